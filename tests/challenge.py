@@ -6,10 +6,12 @@ import pandas as pd
 import napari_mrsi
 from napari_mrsi.io.basis.files import basis_for
 from napari_mrsi.io.images import read_image
+from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.pipeline import prepare
 from napari_mrsi.processing.overlap import label_fractions
 from napari_mrsi.runtime.threads import Work
+from tests import brain_slice
 
 SCORED = {
     "tNAA": ["NAA", "NAAG"],
@@ -110,3 +112,26 @@ def against_grey_matter(shared):
         name: np.corrcoef(result.ratio(name, "tCr").value[mask], grey / (grey + white))[0, 1]
         for name in SCORED
     }
+
+
+def slice_scan(made, **header):
+    header = {"EchoTime": 0.03, "SequenceName": "csi_se"} | header
+    fids = made.fids[:, :, None].astype(np.complex64)
+    return Spectra.from_array(fids, 1 / made.bandwidth_hz, brain_slice.MHZ, "1H", header=header)
+
+
+def fit_slice(made, *, knowing=False, **settings):
+    """Its brain, with no basis or ``knowing`` the true signals, widths and macromolecules."""
+    scan = slice_scan(made)
+    if knowing:
+        names = tuple(name for name in made.signals if name != "Lip")
+        signals = np.array([made.signals[name] for name in names])
+        settings["basis"] = BasisSet(names, signals, scan.sampling, echo_time_s=0.03)
+    return quest(scan, mask=made.brain[..., None], **settings)
+
+
+def slice_score(made, result):
+    """Each ratio's error in per cent and in SDs, both (voxel, ratio), over the whole brain."""
+    truth = np.transpose([made.ratio(name)[made.brain] for name in SCORED])
+    values, sds = over_creatine(result)[:, made.brain.ravel()]
+    return 100 * (values / truth - 1), (values - truth) / sds

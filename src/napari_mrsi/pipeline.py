@@ -21,6 +21,7 @@ from napari_mrsi.analysis.regions import aligned_mean
 from napari_mrsi.fitters import fitter_named
 from napari_mrsi.fitters.interface import Fitter
 from napari_mrsi.io.basis.files import basis_for
+from napari_mrsi.io.basis.nulled import with_nulled_scan
 from napari_mrsi.io.exam import open_exam, steps_left
 from napari_mrsi.io.priors.files import AUTOMATIC_PRIOR, default_preset, named_prior, preset_names
 from napari_mrsi.io.settings import chosen_settings
@@ -46,6 +47,7 @@ from napari_mrsi.quantitation.voxels import VoxelFitter
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, one_blas_thread
 from napari_mrsi.settings.fit import FitSettings, Method
+from napari_mrsi.simulation.sequences import needs_a_basis
 
 
 def prepare(
@@ -61,6 +63,7 @@ def prepare(
     if fitter_named(method.fitter).takes_basis:
         exam = _preprocessed(exam, method, None, work or Work())
         basis = _basis(exam.scan, method, changes.get("basis"))
+        basis = with_nulled_scan(basis, exam.scan, method, work or Work())
         return Job(exam, settings, basis, given_prior=prior is not None)
     if changes.get("basis") is not None:
         remedy = "Add --fitter quest, or give a prior"
@@ -111,10 +114,11 @@ class Job:
         """Survey, fit and analyse. ``on_block`` is shown the result while its arrays fill in."""
         work = work or Work()
         work.report("Surveying the scan (a fitter's first use also compiles it)")
-        return self._run(self.exam, work, self.surveyed[0].edge, on_block)
+        scan_model = self._survey(work)[0]
+        return self._run(self.exam, work, scan_model.edge, scan_model.leakage, on_block)
 
     def _run(
-        self, exam: Exam, work: Work, edge: NDArray | None = None,
+        self, exam: Exam, work: Work, edge: NDArray | None = None, leakage: NDArray | None = None,
         on_block: Callable[[FitResult], None] | None = None,
     ) -> FitResult:  # fmt: skip
         scan_model, fitter = self.surveyed
@@ -127,7 +131,8 @@ class Job:
                 scan_model, self.prior, self.basis, self.model.sums, inputs=exam.inputs,
             ).told(*said)  # fmt: skip
 
-        for arrays in fit_voxels(exam, fitter, self.model.model_for(scan_model), edge, work):
+        model = self.model.model_for(scan_model)
+        for arrays in fit_voxels(exam, fitter, model, edge, leakage, work):
             if on_block is not None:
                 on_block(result(*arrays))
         return self._analysis.of(result(*arrays), exam, work)
@@ -135,19 +140,24 @@ class Job:
     @property
     def surveyed(self) -> tuple[ScanModel, VoxelFitter]:
         """What holds for the whole scan, and what fits a voxel by that; worked out on first use."""
+        return self._survey(Work(1))
+
+    def _survey(self, work: Work) -> tuple[ScanModel, VoxelFitter]:
         with self._lock, one_blas_thread(), np.errstate(all="ignore"):
             if self._surveyed is None:
                 # Peaks that were picked within a mask describe only its voxels.
                 picked = str(self.settings.prior).lower() == AUTOMATIC_PRIOR
                 exam = self.exam if picked else replace(self.exam, mask=None)
-                scan_model = survey(exam, self.model, self._earlier)
+                scan_model = survey(exam, self.model, replace(work, progress=None), self._earlier)
                 windows = windows_shown(exam, self.method.processing, scan_model.delay_s.value)
                 self._surveyed = scan_model, VoxelFitter(self.model, scan_model, windows)
             return self._surveyed
 
     def run_voxel(self, voxel: Voxel) -> FitResult:
         """Fit one voxel as `run` would. The result is a grid of that voxel alone."""
-        return self._run(self.exam.alone(voxel), Work(1), part_of(self.surveyed[0].edge, voxel))
+        found = self.surveyed[0]
+        there = (part_of(each, voxel) for each in (found.edge, found.leakage))
+        return self._run(self.exam.alone(voxel), Work(1), *there)
 
     def run_mean(self, weights: NDArray, work: Work | None = None) -> FitResult:
         """Fit the aligned mean of the voxels, with these weights (x, y, z)."""
@@ -191,6 +201,8 @@ def _with_default_preset(exam: Exam, settings: FitSettings) -> tuple[Exam, FitSe
     if others := [other for other in preset_names(exam.scan.sampling.nucleus) if other != name]:
         text = f"The prior {name} was assumed; for other tissues choose {' or '.join(others)}."
         exam = exam.told(Message.note("prior-assumed", text))
+    if needs_a_basis(exam.scan):
+        exam = exam.told(Message.note("basis-advised", "For short-echo ¹H, add --fitter quest."))
     return exam, settings.replace(prior=name)
 
 

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from napari_mrsi.fitters.peak_model import compile_prior
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import LearnedPrior, LineModel
+from napari_mrsi.model.lines import Adaptation, LearnedPrior, LineModel
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.settings.declared import Declared
 
@@ -135,9 +135,9 @@ class Fitter(ABC):
         """The options that have no effect as things stand, each with the reason."""
         return {}
 
-    def _own_priors(self, mean: Block, count: int) -> tuple[LearnedPrior, ...]:
-        """What the aligned mean of so many voxels teaches of priors that are not `ties`."""
-        return ()
+    def _learn(self, mean: Block, count: int) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
+        """What the aligned mean of so many voxels teaches, beyond the priors that are `ties`."""
+        return (), Adaptation()
 
     @abstractmethod
     def fit(self, block: Block) -> Estimates: ...

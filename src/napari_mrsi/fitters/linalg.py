@@ -12,6 +12,23 @@ _RIDGE = 1e-11
 
 
 @kernel
+def _subtract_rows(factors: Floats, rows: Floats, start: int, target: Floats) -> None:
+    """``target -= factors @ rows[:, start:]``, four rows at a time."""
+    whole, first = len(factors) // 4 * 4, np.uintp(start)
+    for i in range(0, whole, 4):
+        a, b, c, d = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
+        for j in range(np.uintp(len(target))):  # unsigned indices let the loop vectorise
+            at = first + j
+            target[j] -= (
+                a * rows[i, at] + b * rows[i + 1, at] + c * rows[i + 2, at] + d * rows[i + 3, at]
+            )
+    for i in range(whole, len(factors)):
+        a = factors[i]
+        for j in range(np.uintp(len(target))):
+            target[j] -= a * rows[i, first + j]
+
+
+@kernel
 def cholesky(a: Floats, size: int) -> None:
     """Overwrite the upper triangle of a matrix with a unit diagonal by U, where UᵀU = a.
 
@@ -19,16 +36,12 @@ def cholesky(a: Floats, size: int) -> None:
     singular matrix gives huge variances instead of an error.
     """
     for k in range(size):
-        row = a[k]
-        inverse = 1 / np.sqrt(max(row[k], _RIDGE))
-        row[k] = inverse
-        for j in range(k + 1, size):
+        row = a[k, k:size]
+        _subtract_rows(a[:k, k], a[:k], k, row)
+        inverse = 1 / np.sqrt(max(row[0], _RIDGE))
+        for j in range(len(row)):
             row[j] *= inverse
-        for i in range(k + 1, size):
-            factor = row[i]
-            source, target = row[i:size], a[i, i:size]
-            for j in range(size - i):
-                target[j] -= factor * source[j]
+        row[0] = inverse
 
 
 @kernel
@@ -67,10 +80,9 @@ def invert(information: Floats, covariance: Floats) -> None:
     for i in range(size):
         row = root[i]
         row[i] = unit[i]
-        for k in range(i):
-            factor, earlier = u[k, i], root[k]
-            for j in range(k + 1):
-                row[j] -= factor * earlier[j]
+        for start in range(0, i, 16):  # rows are zero beyond their diagonal
+            stop = min(start + 16, i)
+            _subtract_rows(u[start:stop, i], root[start:stop], 0, row[:stop])
         for j in range(i + 1):
             row[j] *= u[i, i]
     if size:

@@ -52,13 +52,21 @@ def _rules(
     yield fitter.takes_basis, ("prior", "adapt"), f"{name} fits a basis set, not a list of peaks"
     yield fitter.takes_basis, ("lineshape",), f"it is for peaks; see --{name}-basis-lineshape"
     recipe = _RECIPE[exam.water is not None :]  # sub-echoes add up to the echo time
-    yield not fitter.takes_basis, ("basis", *recipe), f"{name} fits peaks, not a basis set"
+    yield (
+        not fitter.takes_basis,
+        ("basis", "nulled_file", *recipe),
+        f"{name} fits peaks, not a basis set",
+    )
     yield settings.basis, recipe, "the basis is read from a file, not simulated"
     yield facts.sequence.value != "steam", ("mixing_time_ms",), "the sequence is not STEAM"
     refused = facts.echo_is_delay and facts.delay_s != facts.echo_time_s and facts.echo_time_s[0]
     yield refused, ("echo_time_ms",), "a FID has no echo; see --sequence and --delay-ms"
     for key, why in fitter.idle_options.items():
-        yield True, (f"{name}-{key.replace('_', '-')}",), why
+        yield (
+            True,
+            (key, f"{name}-{key.replace('_', '-')}")[key in fitter.Options.model_fields :],
+            why,
+        )
     of_phosphorus = (key for key in PhosphorusSettings.model_fields if key not in _FACTS)
     yield not phosphates, of_phosphorus, "this is no ³¹P scan"
     yield uncorrected, _SATURATION, "saturation is not corrected"

@@ -13,11 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats, part_of
+from napari_mrsi.model.basis import BroadLine
 from napari_mrsi.model.spectra import Sampling
 
 # The rows of a table of lines: a, f in Hz from the centre, d in 1/s, β in 1/s², φ in radians.
 AMPLITUDE, FREQUENCY, DAMPING, GAUSS, PHASE = range(5)
 BASELINE = -1
+FAT = "Fat from outside"
+"""The name of the `LearnedPrior` by which the survey says that it has seen such fat."""
 
 
 class LearnedPrior(NamedTuple):
@@ -29,6 +32,21 @@ class LearnedPrior(NamedTuple):
     preset_sd: float
     centre: float
     sd: float
+
+
+class Adaptation(NamedTuple):
+    """How a scan's mean changed a basis set's macromolecules, and what it left unknown.
+
+    Attributes
+    ----------
+    lines
+        Each is added to the template of its name.
+    covariance
+        (L, L) Of the error that all voxels' amplitudes share, for amplitudes that sum to 1.
+    """
+
+    lines: tuple[BroadLine, ...] = ()
+    covariance: tuple[tuple[float, ...], ...] = ()
 
 
 class Tie(NamedTuple):
@@ -135,6 +153,9 @@ class LineModel:
             rows[row] *= prior.preset_sd / prior.sd
             targets[row] = (targets[row] * prior.preset_sd + prior.centre - prior.preset) / prior.sd
         return replace(self, soft_rows=rows, soft_targets=targets)
+
+    def adapted(self, adaptation: Adaptation) -> Self:
+        return self
 
     def window(self, start: int, stop: int) -> "LineModel":
         """The same model for the samples from ``start`` up to ``stop``."""

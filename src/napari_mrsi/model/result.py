@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.basis import BasisSet
+from napari_mrsi.model.covariances import Covariances, blank_covariances, variances
 from napari_mrsi.model.curves import Curves
 from napari_mrsi.model.estimate import Estimate, linear, quotient
 from napari_mrsi.model.geometry import Voxel
@@ -47,6 +48,8 @@ class FittedVoxel(NamedTuple):
 class VoxelValues:
     """The numbers of a fit. Each array starts with the voxel axes; M counts metabolites.
 
+    In a large grid the covariances are `Covariances`, which stay on disk.
+
     Attributes
     ----------
     amplitude, amplitude_covariance
@@ -82,7 +85,8 @@ class VoxelValues:
         m = n_metabolites
         status = np.full(shape, Status.MASKED, np.uint8)
         return cls(
-            *(nan(m), nan(m, m), nan(m), nan(m, m), nan(m), nan(m), nan(m)),
+            *(nan(m), blank_covariances((*shape, m, m)), nan(m), blank_covariances((*shape, m, m))),
+            *(nan(m), nan(m), nan(m)),
             *(status, np.zeros(shape, np.uint16), nan(len(QUALITY_MAPS))),
         )
 
@@ -199,7 +203,9 @@ class FitResult(WithMessages):
         return total
 
 
-def _read_only(array: NDArray) -> NDArray:
+def _read_only(array: Any) -> Any:
+    if isinstance(array, Covariances):
+        return array
     view = array.view()
     view.flags.writeable = False
     return view
@@ -209,7 +215,7 @@ def _atp_weights(result: FitResult) -> Floats:
     values, sampling = result.values, result.data.sampling
     places = [result.metabolites.index(name) for name in atp_resonances(result.metabolites)]
     chosen = np.isin(np.arange(len(result.metabolites)), places)
-    variance = np.diagonal(values.amplitude_covariance, axis1=-2, axis2=-1)
+    variance = variances(values.amplitude_covariance)
     # What the receiver has filtered out is fitted as a precise zero, and anywhere.
     cut_off = np.zeros(variance.shape, bool)
     hz = sampling.to_hz(values.shift_ppm[..., places[:1]] + _FROM_GAMMA_PPM[: len(places)])

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.acquisition import Fact
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import LearnedPrior
+from napari_mrsi.model.lines import Adaptation, LearnedPrior
 from napari_mrsi.model.messages import Message, WithMessages
 
 Span = tuple[float, float]
@@ -41,10 +41,12 @@ class ScanModel(WithMessages):
         The noise's correlation at lags of 1, 2, ... samples.
     start
         The parameters of the aligned mean's fit, whose shifts and widths every voxel starts from.
-    learned
-        The soft priors that the scan taught, each beside the preset's.
+    learned, adaptation
+        The soft priors that the scan taught, each beside the preset's; and what it taught a basis.
     edge
         (x, y, z) The voxels at or beyond the edge of the excited volume, if there are any.
+    leakage
+        (x, y, z, M) What fat from outside the brain may add to each amplitude, if any was seen.
     """
 
     delay_s: Fact[float]
@@ -57,5 +59,7 @@ class ScanModel(WithMessages):
     noise_lags: NDArray | None = None
     start: Floats | None = None
     learned: tuple[LearnedPrior, ...] = ()
+    adaptation: Adaptation = Adaptation()
     edge: NDArray | None = None
+    leakage: Floats | None = None
     messages: tuple[Message, ...] = ()

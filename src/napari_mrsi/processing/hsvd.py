@@ -9,17 +9,22 @@ for such matrices finds those vectors with one product a step, and each product 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
+from napari_mrsi.model.arrays import Floats
 from napari_mrsi.runtime.errors import MrsiError
 
 Complexes = NDArray[np.complex128]
 
 MIN_POINTS = 8
 _MAX_POINTS = 2048  # for the poles; later samples add time and little else
+_QUICK_POINTS = 1024
+_NOISE, _QUIET_STEPS = 2.2, 4
+"""The recurrence has reached the noise when so many steps give under so many times its level."""
 _CHUNK = 32
 _SPARE_STEPS = 15
 _CONVERGED = 1e-3  # a vector's residual over its singular value
@@ -60,11 +65,14 @@ class Sinusoids:
         return chunks.reshape(*chunks.shape[:-2], -1)[..., :n_points]
 
 
-def decompose(fids: ArrayLike, dwell_s: float, order: int = 25) -> Sinusoids:
+def decompose(
+    fids: ArrayLike, dwell_s: float, order: int = 25, noise_sd: ArrayLike | None = None
+) -> Sinusoids:
     """Model one finite FID, or each of many (..., time), by ``order`` damped sinusoids.
 
     The order is cut to a third of the FID's length. The answer is the same on every run and for
-    any grouping of the FIDs; about 16 in one call take the least time each.
+    any grouping of the FIDs; about 16 in one call take the least time each. Given each one's
+    ``noise_sd``, the search ends where only noise is left, which is much quicker.
     """
     given = np.asarray(fids, np.complex128)
     n_points = given.shape[-1]
@@ -75,7 +83,10 @@ def decompose(fids: ArrayLike, dwell_s: float, order: int = 25) -> Sinusoids:
     scale = np.abs(rows).max(axis=1, keepdims=True)
     rows = rows / np.where(scale > 0, scale, 1)
 
-    vectors = _signal_space(rows[:, :_MAX_POINTS], order)
+    floor = np.zeros(len(rows)) if noise_sd is None else np.ravel(noise_sd) / (scale[:, 0] + 1e-300)
+    vectors = _signal_space(
+        rows[:, : _MAX_POINTS if noise_sd is None else _QUICK_POINTS], order, floor
+    )
     pole = _poles(vectors)
     pole /= np.maximum(np.abs(pole) / np.exp(_MAX_GROWTH / n_points), 1)
     pole = np.take_along_axis(pole, np.argsort(np.angle(pole), axis=1), axis=1)
@@ -85,7 +96,7 @@ def decompose(fids: ArrayLike, dwell_s: float, order: int = 25) -> Sinusoids:
     return Sinusoids((amplitude * scale).reshape(shape), pole.reshape(shape), dwell_s)
 
 
-def _signal_space(rows: Complexes, order: int) -> Complexes:
+def _signal_space(rows: Complexes, order: int, noise_sd: Floats) -> Complexes:
     """The leading left singular vectors (n, order, size) of each Hankel matrix H.
 
     The recurrence builds an orthonormal Q and a tridiagonal T with H conj(Q) = Q T. Vectors that
@@ -105,8 +116,10 @@ def _signal_space(rows: Complexes, order: int) -> Complexes:
 
     basis = np.empty((count, steps, size), np.complex128)
     band = np.zeros((count, steps, steps), np.complex128)
+    vectors, going = np.zeros((count, order, size), np.complex128), np.arange(count)
+    level, quiet = _NOISE * noise_sd * np.sqrt(2 * size), np.zeros(count, int)
     # Fresh directions keep the recurrence going once a noise-free signal is exhausted.
-    fresh = np.random.default_rng(0).standard_normal((steps, size))
+    fresh = _fresh(steps, size)
     vector = times_conjugate(np.broadcast_to(fresh[0], (count, size)))
     for step in range(steps):
         vector += 1e-14 * fresh[step]
@@ -116,16 +129,39 @@ def _signal_space(rows: Complexes, order: int) -> Complexes:
         norm = np.sqrt(np.vecdot(vector, vector).real)
         basis[:, step] = vector * (1 / norm)[:, None]
         vector = times_conjugate(basis[:, step])
+        quiet = (quiet + 1) * (np.vecdot(vector, vector).real < 2 * level**2)
         band[:, step, step] = np.vecdot(basis[:, step], vector)
         vector = vector - band[:, step, step, None] * basis[:, step]
         if step:
             band[:, step, step - 1] = band[:, step - 1, step] = norm
             vector -= norm[:, None] * basis[:, step - 1]
-    left, values, _ = np.linalg.svd(band)
-    left, values = left[..., :order], values[:, :order]
-    error = np.abs(left[:, -1]) * np.linalg.norm(vector, axis=1, keepdims=True) * (steps < size)
-    found = (error < _CONVERGED * values) & (values > _NEGLIGIBLE * values[:, :1])
-    return (left * found[:, None]).mT @ basis
+        taken = step + 1
+        done = (quiet >= _QUIET_STEPS) & (taken % 4 == 0) | (taken == steps)
+        if done.any():
+            left, values, _ = np.linalg.svd(band[done, :taken, :taken])
+            left, values = left[..., :order], values[:, :order]
+            error = np.abs(left[:, -1]) * np.linalg.norm(vector[done], axis=1, keepdims=True)
+            found = (error * (taken < size) < _CONVERGED * values) & (
+                values > _NEGLIGIBLE * values[:, :1]
+            )
+            vectors[going[done], :taken] = (left * found[:, None]).mT @ basis[done, :taken]
+            if done.all():
+                break
+            kept = np.flatnonzero(~done)
+            basis[: len(kept), :taken] = basis[kept, :taken]
+            basis, band, vector, spectrum = (
+                basis[: len(kept)],
+                band[kept],
+                vector[kept],
+                spectrum[kept],
+            )
+            going, level, quiet = going[kept], level[kept], quiet[kept]
+    return vectors
+
+
+@lru_cache(4)
+def _fresh(steps: int, size: int) -> Floats:
+    return np.random.default_rng(0).standard_normal((steps, size))
 
 
 def _orthogonalise(vector: Complexes, earlier: Complexes) -> NDArray[np.bool_]:

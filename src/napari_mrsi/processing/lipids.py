@@ -7,18 +7,20 @@ taken only where lipids dominate, since over the whole band L c takes NAA and cr
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
-from napari_mrsi.model.arrays import Fids, Voxels
+from napari_mrsi.model.arrays import Fids, Floats, Voxels
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Sampling, Spectra, Step, to_spectrum
 from napari_mrsi.processing.hsvd import decompose
-from napari_mrsi.processing.noise import noise_variance
+from napari_mrsi.processing.noise import noise_variance, power_of
 from napari_mrsi.processing.steps import each_block, holds_signal, recorded, transformed
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, one_blas_thread
 
 _LIPID_PPM, _METABOLITE_PPM = (0.7, 1.75), (1.9, 3.9)
 _FITTED_PPM = (0.2, 1.8)
+_ONSET_S, _LOOK_S = 0.008, 0.15
 _NARROW_PPM = 0.1
 _DOMINANCE = 4.0  # of the energy in the first band over that in the second
 _FAINTEST = 0.02  # of the strongest such voxel's energy
@@ -40,6 +42,24 @@ def scalp_voxels(data: Spectra, work: Work) -> NDArray[np.intp]:
     lipid, other = np.concatenate([found for _, found in blocks]).T
     lipid = np.where(lipid > _DOMINANCE * other, lipid, 0)
     return np.argsort(-lipid)[: np.count_nonzero(lipid > _FAINTEST * lipid.max())]
+
+
+def fat_and_rest(fids: Fids, sampling: Sampling, noise_sd: Floats) -> tuple[Floats, Floats]:
+    """The energy beyond the noise's where lipids lie, and where metabolites do."""
+    window = fat_window(sampling, fids.shape[1])
+    power = power_of(fft.fft(fids[:, : len(window)] * window, norm="ortho"))
+    power -= 2 * noise_sd[:, None] ** 2 * np.mean(window**2)
+    ppm = sampling.to_ppm(fft.fftfreq(len(window), sampling.dwell_s))
+    fat, rest = (
+        power @ ((low <= ppm) & (ppm <= high)) for low, high in (_LIPID_PPM, _METABOLITE_PPM)
+    )
+    return np.maximum(fat, 0), np.maximum(rest, 0)
+
+
+def fat_window(sampling: Sampling, most: int) -> Floats:
+    """It starts softly, so that the tails of water and of fat stay where they belong."""
+    t = sampling.times_s()[: min(int(_LOOK_S / sampling.dwell_s) + 8, most)]
+    return -np.expm1(-((t / _ONSET_S) ** 2)) * np.cos(np.pi / 2 * t / t[-1])
 
 
 def remove_lipids(data: Spectra, work: Work, strength: float = 1.0) -> Spectra:

@@ -1,15 +1,19 @@
 """Removal of residual water by HSVD."""
 
 import numpy as np
+from scipy import fft
 
 from napari_mrsi.model.arrays import Fids, Voxels
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.hsvd import decompose
+from napari_mrsi.processing.noise import power_of, rough_noise_sd
 from napari_mrsi.processing.steps import recorded, transformed
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 
 ORDER = 25
+_SURE_SDS = 6.0
+"""A voxel with no more power near water than noise gives, by so many SDs, is left as it is."""
 
 
 def remove_water(data: Spectra, work: Work, half_width_ppm: float = 0.5) -> Spectra:
@@ -23,13 +27,20 @@ def remove_water(data: Spectra, work: Work, half_width_ppm: float = 0.5) -> Spec
         )
     # A broader sinusoid is baseline, and reaches under the metabolites.
     widest_hz = max(2 * half_width_ppm * sampling.frequency_mhz, 120)
+    axis = sampling.to_ppm(fft.fftfreq(sampling.n_points, sampling.dwell_s))
+    near = np.abs(axis - water_ppm) <= half_width_ppm
 
     def without_water(fids: Fids, _: Voxels) -> Fids:
-        rows = np.moveaxis(fids, 1, -1)
-        found = decompose(rows, sampling.dwell_s, ORDER)
-        is_water = np.abs(sampling.to_ppm(found.frequency_hz) - water_ppm) <= half_width_ppm
-        is_water &= found.damping_per_s < np.pi * widest_hz
-        return np.moveaxis(rows - found.fid(sampling.n_points, is_water), -1, 1)
+        shape = np.moveaxis(fids, 1, -1).shape
+        rows = np.moveaxis(fids, 1, -1).reshape(-1, sampling.n_points)
+        noise_sd = rough_noise_sd(rows)
+        power = power_of(fft.fft(rows, norm="ortho")[:, near]) / (2 * noise_sd[:, None] ** 2)
+        if (wet := power.sum(axis=1) > near.sum() + _SURE_SDS * near.sum() ** 0.5).any():
+            found = decompose(rows[wet], sampling.dwell_s, ORDER, noise_sd[wet])
+            is_water = np.abs(sampling.to_ppm(found.frequency_hz) - water_ppm) <= half_width_ppm
+            is_water &= found.damping_per_s < np.pi * widest_hz
+            rows[wet] -= found.fid(sampling.n_points, is_water)
+        return np.moveaxis(rows.reshape(shape), -1, 1)
 
     details = (
         f"Residual water was removed by HSVD, from {water_ppm - half_width_ppm:g} to "

@@ -80,11 +80,19 @@ class FitModel(WithMessages):
 
     def model_for(self, scan: ScanModel) -> LineModel:
         """For all of a scan's samples, the skipped ones included."""
-        return replace(self.models[scan.baseline_peaks], delay_s=scan.delay_s.value)
+        model = replace(self.models[scan.baseline_peaks], delay_s=scan.delay_s.value)
+        return model.adapted(scan.adaptation)
 
     def fitter_for(self, scan: ScanModel) -> Fitter:
         """Set up, once, for the samples that are fitted."""
-        key = scan.delay_s.value, scan.baseline_peaks, scan.skip, scan.end, scan.learned
+        key = (
+            scan.delay_s.value,
+            scan.baseline_peaks,
+            scan.skip,
+            scan.end,
+            scan.learned,
+            scan.adaptation,
+        )
         if key not in self._fitters:
             model = self.model_for(scan).window(scan.skip, scan.end).taught(scan.learned)
             self._fitters[key] = self.fitter(model, self.options)

@@ -20,14 +20,19 @@ _BLOCK_SAMPLES = 2**17
 
 
 def fit_voxels(
-    exam: Exam, fitter: VoxelFitter, model: LineModel, edge: NDArray | None, work: Work
-) -> Iterator[tuple[VoxelValues, Curves]]:
-    """Yield the grid's arrays after each block, while they fill in; ``edge`` is the survey's."""
+    exam: Exam, fitter: VoxelFitter, model: LineModel, edge: NDArray | None,
+    leakage: NDArray | None, work: Work,
+) -> Iterator[tuple[VoxelValues, Curves]]:  # fmt: skip
+    """Yield the grid's arrays after each block, while they fill in. See `ScanModel` for the maps."""
     data = exam.scan
     collector = Collector(data, model, fitter.points)
     size = max(max(_BLOCK_SAMPLES // data.sampling.n_points, 8) // fitter.fitter.slowness, 1)
     blocks = in_blocks(exam.voxels, size)
     for block, outcome in work.map("Fitting", lambda b: fitter.fit(*exam.read(b)), blocks):
+        _, chosen, fitted = outcome
+        if leakage is not None and fitted is not None:
+            leaked = leakage.reshape(-1, len(model.names))[block[chosen]]
+            fitted.values.amplitude_covariance[:] += leaked[:, :, None] * leaked[:, None]
         collector.add(block, *outcome)
         if edge is not None:
             collector.doubt(block[edge.flat[block]], Reason.EDGE_OF_EXCITED_VOLUME)

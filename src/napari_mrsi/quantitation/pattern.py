@@ -69,7 +69,8 @@ class Pattern:
         self.nuisance = nuisance_space(model, nuisance_ppm, count)
         self._loud: NDArray | None = None
         loud, self._most = model.ties and model.sampling.profile.mobile_ppm, _MOST_MOBILE
-        if model.own_background and nuisance_ppm:
+        self.minds_fat = model.own_background and bool(nuisance_ppm)
+        if self.minds_fat:
             loud, self._most = _FAT_PPM, _MOST_FAT
         if loud:
             space = self.head(nuisance_space(model, (loud,), count).T)

@@ -76,6 +76,7 @@ def fit_page(result: FitResult, anatomy: Image | None = None, work: Work | None 
         statuses=_statuses(result),
         settings=methods.settings_rows(result, redact),
         learned=_learned(result, redact),
+        paragraph=methods.paragraph(result, redact),
         citations=methods.citations(result),
         checklist=methods.checklist(result, redact),
         **_fits(result),

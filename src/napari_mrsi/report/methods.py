@@ -20,6 +20,7 @@ from napari_mrsi.settings.declared import Declared
 Rows = list[tuple[str, str]]
 Redact = Callable[[str], str]
 
+_METHOD_CODES = "basis-simulated", "fitter", "fat"
 _BOUNDS = (
     "Cavassila S, Deval S, Huegen C, van Ormondt D, Graveron-Demilly D. Cramér-Rao bounds: an "
     "evaluation tool for quantitation. NMR Biomed 2001;14:278-283."
@@ -51,6 +52,19 @@ def settings_rows(result: FitResult, redact: Redact) -> Rows:
         if about.get("sha256")
     ]
     return [(label, redact(text)) for label, text in rows]
+
+
+def paragraph(result: FitResult, redact: Redact) -> str:
+    """What was done, for a paper's methods."""
+    steps = [message.text for message in result.messages if message.code == "step"]
+    title = described_fitter(result.settings.fitter).title
+    fitted = f"The spectra were fitted in napari-mrsi {__version__} by {title}, with {model_name(result)}."
+    sds = "Standard deviations are from the covariance of the fit."
+    return redact(" ".join([*steps, fitted, *_of_the_fit(result), sds]))
+
+
+def _of_the_fit(result: FitResult) -> list[str]:
+    return [each.text for each in result.messages if each.code in _METHOD_CODES]
 
 
 def citations(result: FitResult) -> Rows:
@@ -124,6 +138,7 @@ def _fit_items(result: FitResult) -> dict[str, Rows]:
     outputs = ["amplitudes in the scan's units", *result.settings.ratios, *result.derived]
     assumptions = [
         f"Fitted with {model_name(result)}: {', '.join(result.metabolites)}.",
+        *_of_the_fit(result),
         f"Acquisition delay {delay_line(result)}.",
         *(
             [f"The first {result.skipped_points} points are left out."]

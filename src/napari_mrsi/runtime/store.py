@@ -24,6 +24,8 @@ class FidStore:
     another, with time running faster than the extra dimensions. Both are cheap here.
     """
 
+    in_memory = True
+
     def __init__(self, array: NDArray) -> None:
         self._array = array
         self.shape: tuple[int, ...] = array.shape
@@ -61,6 +63,8 @@ class FidStore:
 
 class _ScratchStore(FidStore):
     """Tiles of (plane, 64 voxels) in a nameless file; a memory map would count as resident."""
+
+    in_memory = False
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.shape, self.dtype = shape, dtype

@@ -44,6 +44,12 @@ class Method(Declared):
         description="For quest: an LCModel .BASIS file, or a jMRUI or FSL-MRS folder; by default "
         "one is simulated from the header.",
     )
+    nulled_file: str | None = Field(
+        None,
+        title="Nulled scan",
+        description="For quest: a metabolite-nulled scan by the same sequence, whose "
+        "macromolecules stand in for the built-in ones.",
+    )
     ratios: tuple[str, ...] = Field(
         (), title="Ratios", description="Ratio maps to make, such as PCr/ATP or Cho/(NAA+Cr)."
     )

@@ -11,7 +11,7 @@ from napari_mrsi.runtime.threads import one_blas_thread
 from napari_mrsi.settings.simulation import SEQUENCE_TITLES, BasisRecipe
 from napari_mrsi.simulation.density import Complexes, transitions
 from napari_mrsi.simulation.molecules import chosen_names, molecules
-from napari_mrsi.simulation.sequences import completed, steps_of
+from napari_mrsi.simulation.sequences import completed, ideal_pulses, steps_of
 
 _CHUNK = 64
 
@@ -64,7 +64,11 @@ def assembled(
         sampling,
         echo_time_s=recipe.echo_time_ms / 1e3 if recipe.echo_time_ms else None,
         sequence=title,
-        messages=(Message.note("basis-simulated", made), *messages),
+        messages=(
+            Message.note("basis-simulated", made),
+            *messages,
+            *ideal_pulses(recipe, sampling),
+        ),
         delay_s=delay_s,
         spin_amplitude=1.0,
     )

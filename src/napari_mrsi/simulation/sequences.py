@@ -6,7 +6,7 @@ from napari_mrsi.model.acquisition import Origin
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.names import loose
 from napari_mrsi.model.nuclei import profile_of
-from napari_mrsi.model.spectra import Spectra
+from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.simulation import (
     REFOCUSING_PULSES,
@@ -20,12 +20,35 @@ _FIRST_PRESS_ECHO_MS = 12.0
 _SEMI_LASER_ECHOES_MS = (8, 5.5, 5.5, 9)  # a common timing at 28 ms, stretched to other echo times
 _MIXING_TIME_MS = 10.0
 _SHORTEST_ECHO_MS = 1.0
+_HIGH_FIELD_T = 2.5
 _LONG_ECHO_MS = 50.0  # beyond it, coupled signals depend much on how the echo time is divided
 
 
 class Completed(NamedTuple):
     recipe: BasisRecipe
     messages: tuple[Message, ...]
+
+
+def needs_a_basis(data: Spectra) -> bool:
+    """Whether it is short-echo ¹H, which lists of peaks fit badly, and we can simulate for it."""
+    facts = data.acquisition
+    echo_s = facts.echo_time_s.value
+    short = facts.sequence.value == "pulse-acquire" or 0 < 1e3 * (echo_s or 0) <= _LONG_ECHO_MS
+    return data.sampling.profile.water_and_fat and short and not facts.edited
+
+
+def ideal_pulses(recipe: BasisRecipe, sampling: Sampling) -> tuple[Message, ...]:
+    """A warning where real pulses differ much (Lange et al., Am J Neuroradiol 2006;27:895)."""
+    long_press = recipe.sequence == "press" and (recipe.echo_time_ms or 0) > _LONG_ECHO_MS
+    if not (long_press and sampling.profile.water_and_fat and sampling.field_t > _HIGH_FIELD_T):
+        return ()
+    text = (
+        "The basis has ideal pulses. In real PRESS at this field and echo time, coupled spins are "
+        "refocused in different boxes, so lactate can read far too low (most near 144 ms), and "
+        "alanine, Glu, Gln and Ins are also biased. The SDs leave that out. Give a basis simulated "
+        "with your pulses (--basis), or use semi-LASER."
+    )
+    return (Message.warning("ideal-pulses", text),)
 
 
 def completed(recipe: BasisRecipe, nucleus: str, data: Spectra | None = None) -> Completed:

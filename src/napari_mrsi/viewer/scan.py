@@ -179,7 +179,7 @@ class Scan:
             return settings.replace(prior=None), None
         facts = settings.simulation.model_dump(include={"sequence", "echo_time_ms"})
         return settings.replace(
-            basis=None, simulation=facts
+            basis=None, nulled_file=None, simulation=facts
         ), self.prior if self.prior_edited else None
 
     @property

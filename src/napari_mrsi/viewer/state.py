@@ -16,6 +16,7 @@ from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.report.planes import DisplayFrame
 from napari_mrsi.report.traces import DisplaySettings
 from napari_mrsi.runtime.errors import MrsiError
+from napari_mrsi.simulation.sequences import needs_a_basis
 from napari_mrsi.viewer import notify
 from napari_mrsi.viewer.opening import prior_for, scan_name, unique_name
 from napari_mrsi.viewer.scan import Overlay, Run, Scan, first_maps, same_grid
@@ -141,6 +142,8 @@ class State(QObject):
             )
         else:
             scan.prior = prior_for(None, data)
+            if needs_a_basis(data):
+                scan.settings = scan.settings.replace(fitter="quest")
         self._lone_anatomy = None
         self.scans.append(scan)
         self.switch(scan)

@@ -10,20 +10,32 @@ background. The covariance is the inverse of the whole curvature, so it includes
 the background and of the lineshape.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 from napari_mrsi.fitters.interface import Block, Estimates, Fitter
 from napari_mrsi.fitters.quest.options import QuestOptions
 from napari_mrsi.fitters.quest.signals import BasisModel, basis_model
 from napari_mrsi.model.basis import BasisSet
-from napari_mrsi.model.lines import LearnedPrior
+from napari_mrsi.model.lines import Adaptation, LearnedPrior
 from napari_mrsi.model.spectra import Sampling
 
 if TYPE_CHECKING:
     from napari_mrsi.fitters.quest.problem import Problem
 
 _WATER_PPM = 4.3, 5.0
+_BACKGROUNDS = {
+    "spline": "a penalised spline whose stiffness the data chose",
+    "subtract": "a background modelled from the first points (Subtract-QUEST)",
+    "constant": "a constant",
+}
+_LINESHAPES = {
+    "smooth": "one lineshape for all signals (a Voigt line times a smooth, fitted correction)",
+    "voigt": "a Voigt lineshape",
+    "lorentzian": "Lorentzian lines",
+    "water": "the lineshape of the voxel's water (Popa et al.)",
+    "reference": "the lineshape of a reference peak (Popa et al.)",
+}
 
 
 class Quest(Fitter):
@@ -55,7 +67,14 @@ class Quest(Fitter):
     @property
     def notes(self) -> tuple[str, ...]:
         low, high = self.model.range_ppm
-        return (f"The spectrum was fitted from {low:.1f} to {high:.1f} ppm.", *self.model.notes)
+        options, paper = self.options, _as_in_the_paper(self.options)
+        done = (
+            f"The spectrum was fitted from {low:.1f} to {high:.1f} ppm, with "
+            f"{_LINESHAPES[options.basis_lineshape]}, over {_BACKGROUNDS[options.background]}."
+        )
+        if paper:
+            done += f" This goes beyond the QUEST paper; for its method add {' '.join(paper)}."
+        return (done, *self.model.notes)
 
     @cached_property
     def _problem(self) -> "Problem":
@@ -66,10 +85,28 @@ class Quest(Fitter):
     @property
     def idle_options(self) -> dict[str, str]:
         subtracts = self.options.background == "subtract"
-        return {} if subtracts else {"untangle_ms": "the background is not 'subtract'"}
+        idle = {} if subtracts else {"untangle_ms": "the background is not 'subtract'"}
+        if not self.model.in_profile.any():
+            idle["nulled_file"] = "no macromolecules are added to this basis"
+        return idle
 
-    def _own_priors(self, mean: Block, count: int) -> tuple[LearnedPrior, ...]:
-        return self._problem.learn(mean, count) if count > 1 else ()
+    def _learn(self, mean: Block, count: int) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
+        from napari_mrsi.fitters.quest.learning import learn
+        from napari_mrsi.fitters.quest.problem import Problem
+
+        problem = partial(Problem, options=self.options, water_ppm=self.nuisance_ppm)
+        return learn(self.model, problem, mean, count)
 
     def fit(self, block: Block) -> Estimates:
-        return self._problem.fit(block)
+        return self._problem.solve(block)[1]
+
+
+def _as_in_the_paper(options: QuestOptions) -> list[str]:
+    """The flags that would give the method of Ratiney et al."""
+    flags = {
+        "--quest-background subtract": options.background != "subtract",
+        "--quest-basis-lineshape lorentzian": options.basis_lineshape != "lorentzian",
+        "--no-quest-normal-priors": options.normal_priors,
+        "--no-quest-macromolecules": options.macromolecules,
+    }
+    return [flag for flag, differs in flags.items() if differs]

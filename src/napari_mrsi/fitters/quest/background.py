@@ -1,4 +1,4 @@
-"""What lies under the signals: a spline, the tails of water, or Subtract-QUEST's model."""
+"""What lies under the signals: a spline, the tails of water, scalp fat, or Subtract-QUEST's model."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,32 +6,34 @@ from scipy import fft, linalg, ndimage
 from scipy.interpolate import CubicSpline
 
 from napari_mrsi.fitters.quest.band import Band
+from napari_mrsi.fitters.quest.brain_constants import SCALP_FAT
 from napari_mrsi.fitters.quest.solve import Background
 from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.processing.hsvd import MIN_POINTS, decompose
 
 _KNOT_WIDTHS = 2.2
 """The distance between knots, in usual linewidths: 0.1 ppm for ¹H."""
 _SLOPE_COST, _SIZE_COST = 4.0, 1e-3  # over that of a bend
 _TAILS = 3
+_FAT_SHAPES = 12
+_FAT_SHIFT_PPM, _FAT_WIDTH_PPM, _FAT_DAMPING_PER_S = 0.15, 0.07, 25.0
+"""The SD of the scalp's field about a voxel's, and the narrowest that its lines are."""
+_FAT_SIDES = 0.5
+"""The relative SD of each lesser peak, which couplings and the pulses' bands change."""
 _MOST_KNOTS = 64
 _HSVD_ORDER = 8
 _BROAD_S = 0.004
 
 
-def as_real(columns: NDArray) -> Floats:
-    """(2K, 2C): each complex column (K, C), and i times it, as real parts above imaginary ones."""
-    both = np.stack([columns, 1j * columns], axis=-1).reshape(len(columns), -1)
-    return np.vstack([both.real, both.imag])
-
-
-def as_complex(rows: Floats) -> NDArray[np.complex128]:
-    real, imaginary = np.split(rows, 2, axis=-1)
-    return real + 1j * imaginary
+def as_real(shapes: NDArray) -> Floats:
+    """(2C, 2K): each complex shape (C, K), and i times it, as real and imaginary parts in turn."""
+    both = np.stack([shapes, 1j * shapes], axis=1).reshape(-1, shapes.shape[1])
+    return np.ascontiguousarray(both, np.complex128).view(np.float64)
 
 
 def _background(columns: NDArray, roughness: Floats) -> Background:
-    return Background(np.ascontiguousarray(as_real(columns).T), np.repeat(roughness, 2))
+    return Background(as_real(columns.T), np.repeat(roughness, 2))
 
 
 def constant(band: Band) -> Background:
@@ -80,16 +82,30 @@ def modelled_by_hsvd(band: Band, untangled: NDArray, seconds: float) -> NDArray[
 
 
 def water_tails(band: Band, water_ppm: tuple[tuple[float, float], ...]) -> Floats:
-    """(2K, W): the principal shapes that lines near water have in the band, each at its weight."""
+    """(W, 2K): the principal shapes that lines near water have in the band, each at its weight."""
     if not water_ppm:
-        return np.zeros((2 * len(band.hz), 0))
+        return np.zeros((0, 2 * len(band.hz)))
     sampling = band.sampling
     low, high = map(sampling.to_hz, water_ppm[0])
     places = (low + high) / 2 + (high - low) * np.linspace(-0.2, 0.2, 9)
     rates = np.add.outer(2j * np.pi * places, [-10.0, -30.0, -90.0]).ravel()
     tails = band.spectra(np.exp(np.outer(rates, sampling.times_s())))
     shapes, sizes, _ = linalg.svd((tails - tails.mean(axis=1, keepdims=True)).T, False)
-    return as_real((shapes * sizes / sizes[0])[:, :_TAILS])
+    return as_real((shapes * sizes / sizes[0])[:, :_TAILS].T)
+
+
+def scalp_fat(band: Band, delay_s: float) -> Floats:
+    """(W, 2K): the principal shapes of fat from places of many fields, each at its weight."""
+    sampling, t = band.sampling, band.sampling.times_s(delay_s)
+    ppm, protons = np.array(SCALP_FAT).T[..., None]
+    blur = GAUSS_PER_HZ2 * (_FAT_WIDTH_PPM * sampling.frequency_mhz) ** 2 * t
+    peaks = protons * np.exp((2j * np.pi * sampling.to_hz(ppm) - _FAT_DAMPING_PER_S - blur) * t)
+    parts = np.vstack([peaks.sum(axis=0), _FAT_SIDES * peaks[1:]])
+    sds = np.linspace(-3.5, 3.5, 29)[:, None]
+    turns = 2j * np.pi * _FAT_SHIFT_PPM * sampling.frequency_mhz * sds * t
+    fats = band.spectra((np.exp(turns - sds**2 / 4)[:, None] * parts).reshape(-1, len(t)))
+    shapes, sizes, _ = linalg.svd((fats - fats.mean(axis=1, keepdims=True)).T, False)
+    return as_real((shapes * sizes / sizes[0])[:, :_FAT_SHAPES].T)
 
 
 def in_time(band: Band, inside: NDArray, left: NDArray, noise_sd: Floats) -> NDArray:

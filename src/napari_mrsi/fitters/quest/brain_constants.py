@@ -1,7 +1,5 @@
 """What is known of the ¹H spectrum of brain. docs/quest.md gives the sources."""
 
-from typing import NamedTuple
-
 CREATINE_MM = 8.0
 MAJOR_MM = {
     "NAA": 10.0, "NAAG": 1.5, "Cr": 4.0, "PCr": 4.0, "GPC": 1.0, "PCh": 0.6, "Cho": 0.3,
@@ -15,37 +13,20 @@ MINOR_MM = {
 }  # fmt: skip
 """The middle of each published normal range."""
 
-
-class Hump(NamedTuple):
-    """Gaussian lines, each (ppm, full width in ppm, protons), and their size over the first's."""
-
-    lines: tuple[tuple[float, float, float], ...]
-    usual: float
-    spread: float = 0.0
-
-
-MACROMOLECULES = {
-    "MM09": Hump(((0.92, 0.11, 3),), 1.0),
-    "MM12": Hump(((1.22, 0.08, 3),), 0.41, 0.2),
-    "MM14": Hump(((1.41, 0.09, 3),), 0.98, 0.67),
-    "MM17": Hump(((1.66, 0.13, 2),), 1.19, 1.1),
-    "MM20": Hump(((2.05, 0.16, 2),), 2.53, 0.81),
-    "MM23": Hump(((2.28, 0.16, 2),), 1.2, 0.4),
-    "MM30": Hump(((3.00, 0.10, 2),), 1.1, 0.32),
-    "MM32": Hump(((3.21, 0.16, 2),), 0.1, 0.22),
-    "MM38": Hump(((3.75, 0.40, 2),), 2.33, 0.72),
-}
-COUPLING_HZ = 12.0
-"""What unresolved couplings add to a hump's width, in quadrature."""
-MACROMOLECULE_DAMPING_PER_S = 25.0
-"""How much faster than metabolites they relax."""
-
 # A fatty acid chain of about ten plain CH2 groups: those, its end, and the groups beside the ester
-# and a double bond.
-LIPIDS = {
-    "Lip13": Hump(((1.29, 0.0, 2),), 1.0),
-    "Lip09": Hump(((0.89, 0.0, 3),), 0.12, 0.1),
-    "Lip20": Hump(((2.03, 0.05, 2), (2.25, 0.0, 1), (1.59, 0.05, 1)), 0.15, 0.1),
-}
-LIPID_DAMPING_PER_S = 45.0
+# and a double bond. Each line is a name, ppm, a width in ppm, and protons.
+LIPIDS = (
+    ("Lip13", 1.29, 0.0, 2), ("Lip09", 0.89, 0.0, 3),
+    ("Lip20", 2.03, 0.05, 2), ("Lip20", 2.25, 0.0, 1), ("Lip20", 1.59, 0.05, 1),
+)  # fmt: skip
+LIPID_RATIOS = {"Lip09": (0.12, 0.1), "Lip20": (0.15, 0.1)}
+"""Over Lip13, each with its SD."""
+LIPID_COUPLING_HZ, LIPID_DAMPING_PER_S = 12.0, 45.0
+MACROMOLECULE_PROTONS = {"MM09": 3, "MM12": 3, "MM14": 3}
+"""What an amplitude of 1 stands for; 2 for the rest."""
+MM09_OVER_CREATINE = 1.3
+"""At no echo time; a starting value only."""
 CREATINE_CH2_PPM = 3.92
+
+SCALP_FAT = ((1.30, 60), (0.90, 9), (1.59, 6), (2.03, 8), (2.25, 6), (2.77, 2), (4.1, 2), (4.3, 2))
+"""The ppm and the protons of a mean triglyceride (Ren et al., J Lipid Res 2008;49:2055)."""

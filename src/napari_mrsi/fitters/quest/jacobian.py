@@ -1,8 +1,11 @@
-"""Eq. 1 and its derivatives in the fitted band.
+"""Eq. 1 in the fitted band: its value and gradient exactly, and its Jacobian for the curvature.
 
-The parameters p are each line's amplitude, own shift and own damping; the five that all lines
-share; each line's own phase, if it has one; the lineshape's complex coefficients; and those of the
-tails of water. Arrays hold a sample a row and a signal a column, so loops vectorise across signals.
+The parameters p are each line's amplitude; each family's own shift and own damping; the five that
+all lines share; each line's own phase, if it has one; the lineshape's complex coefficients; and
+those of fixed shapes, such as the tails of water. A family is lines that move and widen together.
+
+The gradient takes one transform, of the residual. The Jacobian takes one for each column, but only
+steers the steps and gives the covariance, so it is taken seldom and in single precision.
 """
 
 from typing import NamedTuple
@@ -15,48 +18,98 @@ from napari_mrsi.runtime.jit import kernel
 
 SHIFT, DAMPING, GAUSS, PHASE, DEAD_TIME = range(5)
 SHARED = 5
-_DEAD = 1e-14
+_DEAD = 1e-12
+"""Decays are cut off here, because subnormal numbers are slow."""
+
+Complexes = NDArray[np.complex128]
 
 
 class Signals(NamedTuple):
-    """What the model is made of, for T short samples, K bins and L lines.
+    """What the model is made of, for T short samples, K bins, L lines and F families.
 
     Attributes
     ----------
-    real, imaginary
-        (T, L): the templates.
+    templates, family
+        (L, T) and (L,).
     waves
-        (T, J): the functions that the smooth lineshape is a sum of.
-    tails
-        (2K, W): the tails of water, real parts above imaginary ones.
-    rows, ramp, hz
-        (K,): where `_transform` leaves each bin, the factor that completes it, and its frequency.
-    twiddles
-        (T / 2,): the roots of unity.
+        (J, T): the functions that the smooth lineshape is a sum of.
+    fixed
+        (W, 2K): the fixed shapes. Spectra are stored as real and imaginary parts in turn.
+    places, ramp, hz
+        (K,): each bin's place in the short transform, the factor that completes it, its frequency.
+    reversed, twiddles
+        (T,): where `_transform` leaves each place; and (T / 2,): the roots of unity.
     n_phases
         L if each line has a phase of its own, and else 0.
     """
 
-    real: Floats
-    imaginary: Floats
+    templates: Complexes
+    family: NDArray[np.intp]
+    n_families: int
     times_s: Floats
     waves: Floats
-    tails: Floats
-    rows: NDArray[np.intp]
-    ramp: NDArray[np.complex128]
+    fixed: Floats
+    places: NDArray[np.intp]
+    ramp: Complexes
     hz: Floats
-    twiddles: NDArray[np.complex128]
+    reversed: NDArray[np.intp]
+    twiddles: Complexes
     n_phases: int
 
 
-def bit_reversed(places: NDArray[np.intp], size: int) -> NDArray[np.intp]:
+class State(NamedTuple):
+    """The model at some p.
+
+    Attributes
+    ----------
+    decays, families
+        (F, T): each family's factor, and its signal with that factor.
+    envelope, smooth, total
+        (T,): the given lineshape times the Gaussian; the smooth one; the families times envelope.
+    turns, spectrum
+        (K,): the phase and the ramp, and the lines' spectrum with them.
+    """
+
+    decays: Complexes
+    families: Complexes
+    envelope: Complexes
+    smooth: Complexes
+    total: Complexes
+    turns: Complexes
+    spectrum: Complexes
+
+
+def bit_reversed(size: int) -> NDArray[np.intp]:
     bits = size.bit_length() - 1
-    return ((places[:, None] >> np.arange(bits)) & 1) @ (1 << np.arange(bits)[::-1])
+    return ((np.arange(size)[:, None] >> np.arange(bits)) & 1) @ (1 << np.arange(bits)[::-1])
 
 
 @kernel
-def _transform(work: Floats, twiddles: NDArray) -> None:
-    """The DFT down the columns of (T, 2, C) real and imaginary parts; rows end bit-reversed."""
+def new_state(signals: Signals) -> State:
+    each, bins = np.empty((3, len(signals.times_s)), np.complex128), len(signals.hz)
+    families = np.empty((2, signals.n_families, len(signals.times_s)), np.complex128)
+    spectra = np.empty((2, bins), np.complex128)
+    return State(families[0], families[1], each[0], each[1], each[2], spectra[0], spectra[1])
+
+
+@kernel
+def _transform_one(values: Complexes, twiddles: Complexes) -> None:
+    """The DFT in place; it ends bit-reversed."""
+    size = len(values)
+    half = size // 2
+    while half:
+        stride = size // (2 * half)
+        for start in range(0, size, 2 * half):
+            for k in range(half):
+                upper, lower = np.uintp(start + k), np.uintp(start + k + half)
+                a, b = values[upper], values[lower]
+                values[upper], values[lower] = a + b, (a - b) * twiddles[np.uintp(k * stride)]
+        half //= 2
+
+
+@kernel
+def _transform(work: NDArray[np.float32], twiddles: Complexes) -> None:
+    """The same down the columns of (T, 2, C) real and imaginary parts."""
     size, _, width = work.shape
     flat = work.reshape(-1)
     one, two = np.uintp(width), np.uintp(2 * width)  # unsigned indices let the loop vectorise
@@ -64,112 +117,203 @@ def _transform(work: Floats, twiddles: NDArray) -> None:
     for start in range(0, size, 2):
         half = (start & -start if start else size) // 2
         while half:
+            stride = size // (2 * half)
             for k in range(half):
-                turn = twiddles[k * (size // (2 * half))]
+                turn = twiddles[k * stride]
+                cosine, sine = np.float32(turn.real), np.float32(turn.imag)
                 upper, lower = np.uintp(start + k) * two, np.uintp(start + k + half) * two
                 for c in range(one):
                     a, b = flat[upper + c], flat[upper + one + c]
                     x, y = flat[lower + c], flat[lower + one + c]
                     flat[upper + c], flat[upper + one + c] = a + x, b + y
-                    flat[lower + c] = (a - x) * turn.real - (b - y) * turn.imag
-                    flat[lower + one + c] = (a - x) * turn.imag + (b - y) * turn.real
+                    flat[lower + c] = (a - x) * cosine - (b - y) * sine
+                    flat[lower + one + c] = (a - x) * sine + (b - y) * cosine
             half //= 2
 
 
 @kernel
-def _fill_samples(signals: Signals, shape: NDArray, p: Floats, work: Floats) -> None:
-    """Columns: each line; each line times t; the sum times t²; the sum's change with each wave."""
-    times, waves = signals.times_s, signals.waves
-    lines, n_waves = signals.real.shape[1], waves.shape[1]
-    shared = 3 * lines
+def _geometric(first: complex, exponent: complex, out: Complexes) -> None:
+    """Fill ``out`` with ``first · exp(exponent · n)``, by doubling."""
+    out[0], step, filled = first, np.exp(exponent), 1
+    while filled < len(out):
+        if abs(step.real) + abs(step.imag) < _DEAD:
+            step = 0j
+        later = out[filled : 2 * filled]
+        for n in range(len(later)):
+            later[n] = out[n] * step
+        step *= step
+        filled *= 2
+
+
+@kernel
+def _add(factor: float, values: Floats, to: Floats) -> None:
+    for n in range(len(to)):
+        to[n] += factor * values[n]
+
+
+@kernel
+def evaluate(signals: Signals, shape: Complexes, p: Floats, state: State) -> None:
+    """Fill the state for p, with a given lineshape (T,)."""
+    times, lines, count = signals.times_s, len(signals.family), signals.n_families
+    shared, size, dwell = lines + 2 * count, len(times), times[1] - times[0]
     first_wave = shared + SHARED + signals.n_phases
-    re, im, step_re, step_im = np.empty(lines), np.empty(lines), np.empty(lines), np.empty(lines)
-    slowest = np.inf
+    state.families.fill(0.0)
     for m in range(lines):
-        damping = p[2 * lines + m] + p[shared + DAMPING]
-        slowest = min(slowest, damping)
-        rate = complex(-damping, 2 * np.pi * (p[lines + m] + p[shared + SHIFT]))
-        phase = p[shared + SHARED + m] if signals.n_phases else 0.0
-        value, step = np.exp(rate * times[0] + 1j * phase), np.exp(rate * (times[1] - times[0]))
-        re[m], im[m], step_re[m], step_im[m] = value.real, value.imag, step.real, step.imag
+        signal, template = state.families[signals.family[m]], signals.templates[m]
+        if signals.n_phases:
+            turned = p[m] * np.exp(1j * p[shared + SHARED + m])
+            for n in range(size):
+                signal[n] += turned * template[n]
+        elif p[m]:
+            _add(p[m], template.view(np.float64), signal.view(np.float64))
+    total, smooth = state.total, state.smooth
+    total.fill(0.0)
+    for f in range(count):
+        damping = p[lines + count + f] + p[shared + DAMPING]
+        rate = complex(-damping, 2 * np.pi * (p[lines + f] + p[shared + SHIFT]))
+        decay, signal = state.decays[f], state.families[f]
+        _geometric(np.exp(rate * times[0]), rate * dwell, decay)
+        for n in range(size):
+            signal[n] *= decay[n]
+            total[n] += signal[n]
+    smooth.fill(1.0)
+    for j in range(len(signals.waves)):
+        re, im, wave = p[first_wave + 2 * j], p[first_wave + 2 * j + 1], signals.waves[j]
+        for n in range(size):
+            smooth[n] += complex(re * wave[n], im * wave[n])
+    beta, short = p[shared + GAUSS], np.empty(size, np.complex128)
+    value, step = np.exp(-beta * times[0] ** 2), np.exp(-beta * dwell * (2 * times[0] + dwell))
+    curve = np.exp(-2 * beta * dwell**2)
+    for n in range(size):
+        state.envelope[n] = shape[n] * value
+        total[n] *= state.envelope[n]
+        short[n] = total[n] * smooth[n]
+        value, step = (value * step, step * curve) if value > _DEAD else (0.0, 0.0)
+    _transform_one(short, signals.twiddles)
+    slope, hz = 2j * np.pi * p[shared + DEAD_TIME], signals.hz
+    _geometric(np.exp(1j * p[shared + PHASE] + slope * hz[0]), slope * (hz[1] - hz[0]), state.turns)
+    for k in range(len(hz)):
+        state.turns[k] *= signals.ramp[k]
+        state.spectrum[k] = short[signals.reversed[signals.places[k]]] * state.turns[k]
+
+
+@kernel
+def fill_gradient(
+    signals: Signals, p: Floats, state: State, residual: Complexes, gradient: Floats
+) -> None:
+    """Jᵀr for all but the fixed shapes, from the residual taken back to the time domain."""
+    times, lines, count = signals.times_s, len(signals.family), signals.n_families
+    shared, size = lines + 2 * count, len(times)
+    first_wave = shared + SHARED + signals.n_phases
+    scratch = np.zeros((4, size), np.complex128)
+    short, bare, shaped, own = scratch[0], scratch[1], scratch[2], scratch[3]
+    by_phase = by_dead_time = by_gauss = 0.0
+    for k in range(len(residual)):
+        short[signals.places[k]] = residual[k].conjugate() * state.turns[k]
+        turned = (residual[k] * state.spectrum[k].conjugate()).imag
+        by_phase += turned
+        by_dead_time += 2 * np.pi * signals.hz[k] * turned
+    _transform_one(short, signals.twiddles)
+    for n in range(size):
+        back = short[signals.reversed[n]]
+        bare[n], shaped[n] = back * state.total[n], back * state.envelope[n] * state.smooth[n]
+        by_gauss -= (bare[n] * state.smooth[n]).real * times[n] ** 2
+    for j in range(len(signals.waves)):
+        re, im, wave = 0.0, 0.0, signals.waves[j]
+        for n in range(size):
+            re += bare[n].real * wave[n]
+            im -= bare[n].imag * wave[n]
+        gradient[first_wave + 2 * j], gradient[first_wave + 2 * j + 1] = re, im
+    gradient[shared + SHIFT] = gradient[shared + DAMPING] = 0.0
+    gradient[shared + GAUSS], gradient[shared + PHASE] = by_gauss, by_phase
+    gradient[shared + DEAD_TIME] = by_dead_time
+    for f in range(count):
+        re, im, decay, signal = 0.0, 0.0, state.decays[f], state.families[f]
+        for n in range(size):
+            own[n] = (shaped[n] * decay[n]).conjugate()
+            value = shaped[n] * signal[n]
+            re += value.real * times[n]
+            im += value.imag * times[n]
+        gradient[lines + f], gradient[lines + count + f] = -2 * np.pi * im, -re
+        gradient[shared + SHIFT] -= 2 * np.pi * im
+        gradient[shared + DAMPING] -= re
+        for m in range(lines):
+            if signals.family[m] == f and signals.n_phases:
+                value = np.vdot(own, signals.templates[m]) * np.exp(1j * p[shared + SHARED + m])
+                gradient[m], gradient[shared + SHARED + m] = value.real, -p[m] * value.imag
+            elif signals.family[m] == f:
+                gradient[m] = np.dot(signals.templates[m].view(np.float64), own.view(np.float64))
+
+
+@kernel
+def _fill_samples(signals: Signals, p: Floats, state: State, work: NDArray[np.float32]) -> None:
+    """Columns: each line; each family times t; the sum times t²; its change with each wave."""
+    times, lines, count = signals.times_s, len(signals.family), signals.n_families
+    factors = np.empty(count, np.complex128)
     work.fill(0.0)
     for n in range(len(times)):
-        t = times[n]
-        if t * (slowest + p[shared + GAUSS] * t) > -np.log(_DEAD):
-            break
-        envelope, smooth = shape[n] * np.exp(-p[shared + GAUSS] * t * t), 1.0 + 0j
-        for j in range(n_waves):
-            smooth += complex(p[first_wave + 2 * j], p[first_wave + 2 * j + 1]) * waves[n, j]
-        both = envelope * smooth
-        out_re, out_im = work[n, 0], work[n, 1]
-        own_re, own_im = signals.real[n], signals.imaginary[n]
-        sum_re, sum_im = 0.0, 0.0
+        re, im, t = work[n, 0], work[n, 1], times[n]
+        both = state.envelope[n] * state.smooth[n]
+        for f in range(count):
+            factors[f] = both * state.decays[f, n]
+            if abs(factors[f].real) + abs(factors[f].imag) > _DEAD:
+                value = both * state.families[f, n]
+                re[lines + f], im[lines + f] = value.real * t, value.imag * t
+            else:
+                factors[f] = 0.0
         for m in range(lines):
-            x, y = re[m] * own_re[m] - im[m] * own_im[m], re[m] * own_im[m] + im[m] * own_re[m]
-            sum_re += p[m] * x
-            sum_im += p[m] * y
-            out_re[m], out_im[m] = x * both.real - y * both.imag, x * both.imag + y * both.real
-        for m in range(lines):
-            x, y = re[m] * step_re[m] - im[m] * step_im[m], re[m] * step_im[m] + im[m] * step_re[m]
-            alive = abs(x) + abs(y) > _DEAD  # subnormal numbers are slow
-            re[m], im[m] = x if alive else 0.0, y if alive else 0.0
-        for m in range(lines):
-            out_re[lines + m], out_im[lines + m] = t * out_re[m], t * out_im[m]
-        total = complex(sum_re, sum_im) * envelope
-        curved = total * smooth * t * t
-        out_re[2 * lines], out_im[2 * lines] = curved.real, curved.imag
-        for j in range(n_waves):
-            out_re[2 * lines + 1 + j] = total.real * waves[n, j]
-            out_im[2 * lines + 1 + j] = total.imag * waves[n, j]
+            value = signals.templates[m, n] * factors[np.uintp(signals.family[m])]
+            re[m], im[m] = value.real, value.imag
+        total = state.total[n]
+        if abs(total.real) + abs(total.imag) > _DEAD:
+            value, at = total * state.smooth[n], lines + count
+            re[at], im[at] = value.real * t * t, value.imag * t * t
+            for j in range(len(signals.waves)):
+                wave = signals.waves[j, n]
+                re[at + 1 + j], im[at + 1 + j] = total.real * wave, total.imag * wave
 
 
 @kernel
 def fill_jacobian(
-    signals: Signals, spectrum: NDArray, shape: NDArray, p: Floats, work: Floats, jacobian: Floats
-) -> None:
-    """Fill (2K, P + 1): the derivatives by p, then the residual; real parts above imaginary ones.
-
-    ``shape`` (T,) is a given lineshape, and ``work`` is (T, 2, at least 2L + 1 + J).
-    """
-    _fill_samples(signals, shape, p, work)
+    signals: Signals, p: Floats, state: State, work: NDArray[np.float32],
+    jacobian: NDArray[np.float32],
+) -> None:  # fmt: skip
+    """Fill (2K, P - W). ``work`` is (T, 2, at least L + F + 1 + J)."""
+    _fill_samples(signals, p, state, work)
     _transform(work, signals.twiddles)
-    lines, n_waves, count = signals.real.shape[1], signals.waves.shape[1], len(spectrum)
-    shared = 3 * lines
+    lines, count = len(signals.family), signals.n_families
+    shared, curved = lines + 2 * count, lines + count
     first_wave = shared + SHARED + signals.n_phases
-    first_tail = first_wave + 2 * n_waves
-    for k in range(count):
-        omega = 2 * np.pi * signals.hz[k]
-        turn = signals.ramp[k] * np.exp(1j * (p[shared + PHASE] + omega * p[shared + DEAD_TIME]))
-        re, im = work[signals.rows[k], 0], work[signals.rows[k], 1]
+    phases = np.exp(1j * p[shared + SHARED : first_wave])
+    for k in range(len(signals.hz)):
+        columns = work[signals.reversed[signals.places[k]]]
+        re, im = columns[0], columns[1]
+        cosine, sine = np.float32(state.turns[k].real), np.float32(state.turns[k].imag)
         for c in range(len(re)):
             x, y = re[c], im[c]
-            re[c], im[c] = x * turn.real - y * turn.imag, x * turn.imag + y * turn.real
+            re[c], im[c] = x * cosine - y * sine, x * sine + y * cosine
+        for m in range(signals.n_phases):
+            value = complex(re[m], im[m]) * phases[m]
+            re[m], im[m] = value.real, value.imag
         # A row takes one part of a value z, and for i·z the other part, with a sign.
         for part in range(2):
-            row, sign = jacobian[part * count + k], 2.0 * part - 1
-            same, other = work[signals.rows[k], part], work[signals.rows[k], 1 - part]
-            fit, turned, by_shift, by_damping = 0.0, 0.0, 0.0, 0.0
+            row, sign = jacobian[2 * k + part], np.float32(2 * part - 1)
+            same, other = columns[part], columns[1 - part]
             for m in range(lines):
                 row[m] = same[m]
-                fit += p[m] * same[m]
-                turned += sign * p[m] * other[m]
-            for m in range(lines):
-                shifted, damped = (
-                    2 * np.pi * sign * p[m] * other[lines + m],
-                    -p[m] * same[lines + m],
-                )
-                row[lines + m], row[2 * lines + m] = shifted, damped
+            by_shift = by_damping = np.float32(0)
+            for f in range(count):
+                shifted, damped = np.float32(2 * np.pi) * sign * other[lines + f], -same[lines + f]
+                row[lines + f], row[curved + f] = shifted, damped
                 by_shift += shifted
                 by_damping += damped
             row[shared + SHIFT], row[shared + DAMPING] = by_shift, by_damping
-            row[shared + GAUSS] = -same[2 * lines]
-            row[shared + PHASE], row[shared + DEAD_TIME] = turned, omega * turned
+            row[shared + GAUSS] = -same[curved]
+            turned = state.spectrum[k].real if part else -state.spectrum[k].imag
+            row[shared + PHASE] = turned
+            row[shared + DEAD_TIME] = 2 * np.pi * signals.hz[k] * turned
             for m in range(signals.n_phases):
                 row[shared + SHARED + m] = sign * p[m] * other[m]
-            for j in range(n_waves):
-                row[first_wave + 2 * j] = same[2 * lines + 1 + j]
-                row[first_wave + 2 * j + 1] = sign * other[2 * lines + 1 + j]
-            for j in range(signals.tails.shape[1]):
-                row[first_tail + j] = signals.tails[part * count + k, j]
-                fit += p[first_tail + j] * row[first_tail + j]
-            row[len(p)] = (spectrum[k].imag if part else spectrum[k].real) - fit
+            for j in range(len(signals.waves)):
+                row[first_wave + 2 * j] = same[curved + 1 + j]
+                row[first_wave + 2 * j + 1] = sign * other[curved + 1 + j]

@@ -16,7 +16,7 @@ def lift_priors(out: Solution, rules: Constraints, chosen: list[int]) -> tuple[F
     count, lines = rules.anchors.shape[1], rules.line[chosen]
     amplitude, weights = out.p[:, :count], out.weights[:, chosen]
     covariance = np.nan_to_num(out.covariance[:, :count, :count])
-    rows = np.eye(count)[lines] - rules.centre[chosen, None] * rules.anchors[chosen]
+    rows = rules.rows[chosen]
 
     def lifted(covariance: Floats) -> tuple[Floats, Floats]:
         carried = rows @ covariance
@@ -31,5 +31,7 @@ def lift_priors(out: Solution, rules: Constraints, chosen: list[int]) -> tuple[F
     among = absent * (amplitude <= 0)[..., None] + np.eye(count) * (amplitude > 0)[:, None]
     among += 1e-9 * np.eye(count) * (among + 1e-100)
     own, gain = lifted(covariance - absent @ np.linalg.solve(among, absent.mT))
-    moves[:, lines] = np.maximum(own * gain * (amplitude @ rows.T), -amplitude[:, lines])
+    moves[:, lines] = np.maximum(
+        own * gain * (amplitude @ rows.T - out.targets[:, chosen]), -amplitude[:, lines]
+    )
     return moves, variances

@@ -1,6 +1,5 @@
 """One model's least-squares problem, and the passes that each choice of method takes over it."""
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +8,15 @@ from numpy.typing import NDArray
 from napari_mrsi.fitters.interface import Block, Estimates
 from napari_mrsi.fitters.quest import background, jacobian, lineshapes
 from napari_mrsi.fitters.quest.band import Band
-from napari_mrsi.fitters.quest.layout import Layout
+from napari_mrsi.fitters.quest.layout import Counts, Layout
 from napari_mrsi.fitters.quest.minor import lift_priors
 from napari_mrsi.fitters.quest.options import QuestOptions
 from napari_mrsi.fitters.quest.signals import BasisModel
 from napari_mrsi.fitters.quest.solve import Background, Solution, fit_block
+from napari_mrsi.fitters.ranges import Ranges
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.curves import reshaped
-from napari_mrsi.model.lines import AMPLITUDE, LearnedPrior
+from napari_mrsi.model.lines import AMPLITUDE, FAT
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -28,46 +28,56 @@ _CANCELLED = 2.0
 
 class Problem:
     def __init__(
-        self, model: BasisModel, options: QuestOptions, water_ppm: tuple[tuple[float, float], ...]
-    ) -> None:
+        self, model: BasisModel, options: QuestOptions, water_ppm: Ranges, subject: bool = False,
+        details: NDArray | None = None,
+    ) -> None:  # fmt: skip
+        """For a voxel, or for the mean of a ``subject``'s voxels. ``details`` are further templates
+        of macromolecules, of either sign, at their usual size over the noise's SD."""
         assert model.templates is not None
         self.model, self.options, self._templates = model, options, model.templates
         self.band = band = Band(model, model.range_ppm)
-        short, size = band.shortened(model.templates).T, len(band.times_s)
         n_waves = _WAVES if options.basis_lineshape == "smooth" else 0
+        details = model.templates[:0] if details is None else details
+        n_phases, size = (
+            len(model.templates) + len(details) if options.own_phases else 0,
+            len(band.times_s),
+        )
         self._waves = lineshapes.waves(model.times_s, model.unit_hz, n_waves)
+        tails = background.water_tails(band, water_ppm)
+        has_fat = any(prior.name == FAT for prior in model.learned)
+        fat = background.scalp_fat(band, model.delay_s) if has_fat else tails[:0]
+        counts = Counts(len(details), n_phases, 2 * n_waves, len(tails), len(fat))
+        self.layout = layout = Layout(model, np.ptp(band.hz), counts, subject)
+        shift, damping = layout.own[..., None]
+        short = band.shortened(model.templates)
+        self._scale = np.abs(short).max()  # keeps any basis within single precision
+        short = (
+            np.vstack([short / self._scale, band.shortened(details)])
+            if len(details)
+            else short / self._scale
+        )
         self.signals = jacobian.Signals(
-            real=np.ascontiguousarray(short.real),
-            imaginary=np.ascontiguousarray(short.imag),
+            templates=short * np.exp((2j * np.pi * shift - damping) * band.times_s),
+            family=layout.family,
+            n_families=layout.n_families,
             times_s=band.times_s,
-            waves=lineshapes.waves(band.times_s, model.unit_hz, n_waves),
-            tails=background.water_tails(band, water_ppm),
-            rows=jacobian.bit_reversed(band.places, size),
+            waves=lineshapes.waves(band.times_s, model.unit_hz, n_waves).T.copy(),
+            fixed=np.vstack([tails, fat]),
+            places=band.places,
             ramp=band.ramp,
             hz=band.hz,
+            reversed=jacobian.bit_reversed(size),
             twiddles=np.exp(-2j * np.pi * np.arange(size // 2) / size),
-            n_phases=len(model.templates) if options.own_phases else 0,
+            n_phases=n_phases,
         )
-        self.layout = Layout(model, self.signals)
-        self._rules = self.layout.constraints(options.fit_dead_time)
+        self._rules = layout.constraints(options.fit_dead_time)
         self._under = self._offset = background.constant(band)
         if options.background == "spline":
             self._under = background.spline(band, model.unit_hz)
         elif options.background == "subtract":
             self._under = background.first_samples(band, options.untangle_ms / 1e3)
 
-    def fit(self, block: Block) -> Estimates:
-        return self._fit(block)[1]
-
-    def learn(self, mean: Block, count: int) -> tuple[LearnedPrior, ...]:
-        """A voxel must not confirm its own prior, so its share of the mean is left out."""
-        loose = copy(self)
-        loose._rules = self.layout.constraints(self.options.fit_dead_time, subject=True)
-        p, found = loose._fit(mean)
-        sound = found.converged[0] and np.isfinite(p).all()
-        return tuple(self.layout.learned(p[0], 1 - 1 / count)) if sound else ()
-
-    def _fit(self, block: Block) -> tuple[Floats, Estimates]:
+    def solve(self, block: Block) -> tuple[Solution, Estimates]:
         fids, noise_sd, options = block.fids, block.noise_sd, self.options
         shape = None
         if options.basis_lineshape == "water":
@@ -77,55 +87,66 @@ class Problem:
                     "Give one with --water",
                 )
             shape = lineshapes.of_water(block.water, self.model.sampling)
-        p = self.layout.starts(block.start, noise_sd)
-        p, found = self._pass(fids, noise_sd, p, shape, self._under)
+        p = self.layout.starts(block.start, noise_sd / self._scale)
+        out, found = self._pass(fids, noise_sd, p, shape, self._under)
         for _ in range(_REFERENCE_PASSES if options.basis_lineshape == "reference" else 0):
             shape = self._reference_shape(fids, noise_sd, found) * (1 if shape is None else shape)
-            p, found = self._pass(fids, noise_sd, p, shape, self._under)
+            out, found = self._pass(fids, noise_sd, out.p, shape, self._under)
         if options.background != "subtract":
-            return p, found
+            return out, found
         # The first pass left the first samples out. What it does not explain of them is modelled
         # and subtracted; its covariance stands, since the refit sees no new information.
         seconds = options.untangle_ms / 1e3
         beneath = background.modelled_by_hsvd(self.band, fids - self._signal(found), seconds)
-        refit = self._pass(fids - beneath, noise_sd, p, shape, self._offset)[1]
+        refit = self._pass(fids - beneath, noise_sd, out.p, shape, self._offset)[1]
         assert refit.background is not None
         beneath += refit.background
-        return p, replace(refit, covariance=found.covariance, spent=found.spent, background=beneath)
+        return out, replace(
+            refit, covariance=found.covariance, spent=found.spent, background=beneath
+        )
 
     def _pass(
         self, fids: NDArray, noise_sd: Floats, p: Floats, shape: NDArray | None, under: Background
-    ) -> tuple[Floats, Estimates]:
+    ) -> tuple[Solution, Estimates]:
         """Fit from ``p``, with a given lineshape (n, time) or none, over a background."""
         band, layout, spectra = self.band, self.layout, self.band.spectra(fids)
-        out = Solution.starting_at(p, len(under.roughness), len(self._rules.line))
+        out = Solution.starting_at(p, len(under.roughness), layout.first_weights(p, self._rules))
         scaled = np.ascontiguousarray(spectra / noise_sd[:, None])
         short = np.ones((len(p), len(band.times_s)), np.complex128)
         if shape is not None:
             short[:] = shape[:, band.nearest_samples]
         fit_block(scaled, short, band.values, self.signals, under, self._rules, out)
 
-        units = np.where(self.model.kind == AMPLITUDE, noise_sd[:, None], 1.0)
+        units = np.where(self.model.kind == AMPLITUDE, noise_sd[:, None] / self._scale, 1.0)
         lifted = np.zeros(units.shape)
         if layout.minor:  # the amplitudes come first, in p as in θ
             lines = np.arange(len(self._templates))
-            lifted[:, lines], variances = lift_priors(out, self._rules, layout.minor)
-            out.covariance[:, lines, lines] += variances
+            lifted[:, lines], variances = (
+                each[:, lines] for each in lift_priors(out, self._rules, layout.minor)
+            )
         covariance = layout.to_theta @ out.covariance @ layout.to_theta.T
+        if layout.minor:
+            covariance[:, lines, lines] += variances
         # The fit estimated the noise for itself; the interface wants the given one.
         covariance *= units[:, :, None] * (units / out.variance[:, None])[:, None]
+        if (shared := self.model.shared_error) is not None:
+            size = out.p[:, : len(shared)] @ layout.sizing * noise_sd / self._scale
+            covariance[:, : len(shared), : len(shared)] += size[:, None, None] ** 2 * shared
         if self._waves.size:
             shape = 1 + np.ascontiguousarray(out.p[:, layout.waves]).view(complex) @ self._waves.T
-        theta, dead_s = out.p @ layout.to_theta.T * units, out.p[:, layout.dead_time]
+        theta, dead_s = (
+            out.p @ layout.to_theta.T * units + layout.offset,
+            out.p[:, layout.dead_time],
+        )
         found = Estimates(theta, covariance, out.converged, lineshape=shape, spent=out.spent)
 
         unshifted = self._signal(found)
         signal = reshaped(unshifted, band.sampling.dwell_s, None, dead_s)
         fitted = band.spectra(unshifted) * np.exp(2j * np.pi * np.outer(dead_s, band.hz))
-        parts = out.background @ under.shapes + out.p[:, layout.tails] @ self.signals.tails.T
-        inside = background.as_complex(parts) * noise_sd[:, None]
+        parts = out.background @ under.shapes + out.p[:, layout.fixed] @ self.signals.fixed
+        inside = parts.view(np.complex128) * noise_sd[:, None]
         inside += fitted - band.spectra(signal)  # what the dead time moves before the first sample
-        return out.p, replace(
+        return out, replace(
             found,
             converged=out.converged & (fitted.var(axis=1) < _CANCELLED * spectra.var(axis=1)),
             background=background.in_time(band, inside, fids - signal, noise_sd),

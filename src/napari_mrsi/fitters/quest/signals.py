@@ -11,7 +11,7 @@ from napari_mrsi.fitters.parameters import ParameterTable, Term
 from napari_mrsi.fitters.quest import brain_constants
 from napari_mrsi.fitters.quest.options import QuestOptions
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.basis import BasisSet
+from napari_mrsi.model.basis import BasisSet, BroadLine, lacks_macromolecules
 from napari_mrsi.model.lines import (
     AMPLITUDE,
     BASELINE,
@@ -19,6 +19,7 @@ from napari_mrsi.model.lines import (
     FREQUENCY,
     GAUSS,
     PHASE,
+    Adaptation,
     LearnedPrior,
     LineModel,
 )
@@ -28,11 +29,24 @@ from napari_mrsi.model.spectra import Sampling, to_spectrum
 from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.processing.singlets import Singlet, out_of_scale, singlets
 from napari_mrsi.runtime.errors import MrsiError
+from napari_mrsi.simulation import macromolecules
 
-_PROTON_PPM = 0.2, 4.0
+_PROTON_PPM = 0.2, 4.2
 _MOST_GROWTH = 8.0
 _RARE = 0.05
 """The scale, over creatine, of the Cauchy prior on what is absent unless the data ask for it."""
+_FROM_NULLED = (
+    "The macromolecules were those of the given nulled scan, less its residual metabolites, and "
+    "were adapted to the scan's mean spectrum."
+)
+_FROM_TABLE = (
+    "The macromolecules were a profile of measured ones (Cudalbu et al. 2021; Murali-Manohar et "
+    "al. 2020) for this field and echo time, and were adapted to the scan's mean spectrum."
+)
+_CH2_LOSS = 0.3
+"""The same for what creatine's CH2 has lost. It is wide, so that tCr rests on the CH3."""
+_BY_GROUPS = 0.35
+"""The share of the measured spread that whole groups may take. Their details take the rest."""
 
 
 class RatioPrior(NamedTuple):
@@ -45,6 +59,8 @@ class RatioPrior(NamedTuple):
     freedom: float = 3.0
     minor: bool = False
     """Whether the line is a minor metabolite's, which is reported without this prior."""
+    profile: bool = False
+    """Whether it ties two groups of the macromolecules' profile."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +78,9 @@ class BasisModel(LineModel):
     spare_damping
         How much of its own damping the basis may still hold, in 1/s.
     learned
-        Signals' own shifts and widths, and minor signals' levels, as the scan taught them.
+        Signals' own shifts and widths, and the ratio priors, as the scan taught them.
+    shared_error
+        The covariance of `Adaptation`.
     """
 
     range_ppm: tuple[float, float] = _PROTON_PPM
@@ -72,9 +90,29 @@ class BasisModel(LineModel):
     ratio_priors: tuple[RatioPrior, ...] = ()
     notes: tuple[str, ...] = ()
     learned: tuple[LearnedPrior, ...] = ()
+    shared_error: Floats | None = None
 
     def taught(self, learned: Sequence[LearnedPrior]) -> Self:
         return replace(self, learned=tuple(learned))
+
+    def adapted(self, adaptation: Adaptation) -> Self:
+        assert self.templates is not None
+        templates, lines = self.templates.copy(), adaptation.lines
+        if lines:
+            np.add.at(templates, [self.names.index(line.name) for line in lines], self.broad(lines))
+        shared = np.array(adaptation.covariance) if adaptation.covariance else None
+        return replace(self, templates=templates, shared_error=shared)
+
+    def broad(self, lines: Sequence[BroadLine]) -> NDArray[np.complex128]:
+        """Templates for lines of macromolecules."""
+        damping = macromolecules.DAMPING_PER_S
+        return macromolecules.broad_signals(lines, self.sampling, self.times_s, damping)
+
+    @property
+    def in_profile(self) -> NDArray[np.bool_]:
+        """Whether each line is a group of the macromolecules' profile."""
+        tied = [(prior.line, *prior.anchors) for prior in self.ratio_priors if prior.profile]
+        return np.isin(np.arange(len(self.molecules)), tied)
 
 
 @dataclass
@@ -109,7 +147,7 @@ def basis_model(basis: BasisSet, options: QuestOptions) -> BasisModel:
     if known:
         _add_normal_priors(signals, known, options.normal_priors)
     if profile.water_and_fat and options.macromolecules:
-        _add_humps(signals, basis, known, (low, high))
+        _add_broad_signals(signals, basis, known, (low, high))
     n_named = len(signals.names)
     if known and low < brain_constants.CREATINE_CH2_PPM < high:
         _add_creatine_loss(signals, basis, known[0])
@@ -234,7 +272,7 @@ def _add_normal_priors(signals: _Signals, known: list[Singlet], wanted: bool) ->
         )
 
 
-def _add_humps(
+def _add_broad_signals(
     signals: _Signals, basis: BasisSet, known: list[Singlet], range_ppm: tuple[float, float]
 ) -> None:
     """Macromolecules for a brain basis that has none, and lipids for any that has none."""
@@ -243,36 +281,58 @@ def _add_humps(
     creatine, before = _creatine(signals.names), len(signals.names)
     size = sum(signals.starts[line] for line in creatine) or max(signals.starts)
 
-    def add(table: dict[str, brain_constants.Hump], share: float, damping: float) -> int | None:
-        """The humps in the range, each tied softly to the first, whose line is returned."""
-        first, unit = None, 1.0
-        for name, hump in table.items():
-            if not range_ppm[0] < hump.lines[0][0] < range_ppm[1]:
-                continue
-            ppm, width_ppm, count = np.array(hump.lines).T[..., None]
-            width2 = (width_ppm * sampling.frequency_mhz) ** 2 + brain_constants.COUPLING_HZ**2
-            rate = 2j * np.pi * sampling.to_hz(ppm) - damping - GAUSS_PER_HZ2 * width2 * t
-            template = spin * (count * np.exp(rate * t)).sum(axis=0)
-            line = signals.add(name, template, share * size * hump.usual)
-            if first is None:
-                first, unit = line, hump.usual
-            else:
-                prior = RatioPrior(line, (first,), hump.usual / unit, hump.spread / unit)
-                signals.priors.append(prior)
-        return first
+    def add(lines: Sequence[BroadLine], damping: float, starts: dict[str, float]) -> dict[str, int]:
+        """The signals whose strongest line is in the range, each with its number."""
+        added, fids = {}, macromolecules.broad_signals(lines, sampling, t, damping)
+        for name, start in starts.items():
+            own = [line for line in lines if line.name == name]
+            tallest = max(own, key=lambda line: line.size / line.width_hz)
+            if range_ppm[0] < tallest.ppm < range_ppm[1]:
+                fid = fids[[line.name == name for line in lines]].sum(axis=0)
+                added[name] = signals.add(name, spin * fid, size * start)
+        return added
 
-    if signals_of(basis.names, "NAA", "tNAA") and not signals_of(basis.names, "MM"):
-        damping = brain_constants.MACROMOLECULE_DAMPING_PER_S
-        share = max(np.exp(-damping * (basis.echo_time_s or 0.03)), 0.02)
-        add(brain_constants.MACROMOLECULES, share, damping)
+    if lacks_macromolecules(basis):
+        lines, amounts = _in_protons(
+            basis.macromolecules
+            or macromolecules.profile(sampling.frequency_mhz, macromolecules.echo_time_of(basis))
+        )
+        added = add(lines, macromolecules.DAMPING_PER_S, amounts)
+        if added:
+            signals.notes.append(_FROM_NULLED if basis.macromolecules else _FROM_TABLE)
+        for name, (other, spread) in macromolecules.SPREADS.items():
+            if other not in added:
+                other, spread = next(iter(added), name), 0.4
+            if name in added and other != name:
+                ratio = amounts[name] / amounts[other]
+                scale = ratio * spread * _BY_GROUPS
+                prior = RatioPrior(added[name], (added[other],), ratio, scale, 8.0, profile=True)
+                signals.priors.append(prior)
     if not signals_of(basis.names, "Lip"):
-        fat = add(brain_constants.LIPIDS, 0.1, brain_constants.LIPID_DAMPING_PER_S)
-        if creatine and fat is not None:
-            signals.priors.append(RatioPrior(fat, creatine, 0.0, _RARE, 1.0))
+        mhz, ratios = sampling.frequency_mhz, brain_constants.LIPID_RATIOS
+        lipids = [
+            BroadLine(name, ppm, np.hypot(width * mhz, brain_constants.LIPID_COUPLING_HZ), protons)
+            for name, ppm, width, protons in brain_constants.LIPIDS
+        ]
+        starts = {"Lip13": 0.1} | {name: 0.1 * ratio for name, (ratio, _) in ratios.items()}
+        added = add(lipids, brain_constants.LIPID_DAMPING_PER_S, starts)
+        if (main := added.pop("Lip13", None)) is not None:
+            signals.priors += [RatioPrior(added[name], (main,), *ratios[name]) for name in added]
+        for line in added.values() if main is None else (main,):
+            signals.priors += [RatioPrior(line, creatine, 0.0, _RARE, 1.0)] * bool(creatine)
     if simulated := signals.names[before:]:
         signals.notes.append(
             f"The basis lacks these, so they were simulated: {', '.join(simulated)}."
         )
+
+
+def _in_protons(lines: Sequence[BroadLine]) -> tuple[list[BroadLine], dict[str, float]]:
+    """The lines of each group's unit signal, and each group's usual amplitude over creatine's."""
+    amounts = dict.fromkeys((line.name for line in lines), 0.0)
+    for line in lines:
+        amounts[line.name] += line.size / brain_constants.MACROMOLECULE_PROTONS.get(line.name, 2)
+    unit = [line._replace(size=line.size / amounts[line.name]) for line in lines]
+    return unit, {name: 3 * brain_constants.MM09_OVER_CREATINE * x for name, x in amounts.items()}
 
 
 def _add_creatine_loss(signals: _Signals, basis: BasisSet, singlet: Singlet) -> None:
@@ -282,7 +342,7 @@ def _add_creatine_loss(signals: _Signals, basis: BasisSet, singlet: Singlet) -> 
         line = np.exp(2j * np.pi * hz * basis.sampling.times_s(basis.delay_s))
         start = 0.01 * signals.starts[creatine[0]]
         number = signals.add("-CrCH2", -2 * singlet.spin_amplitude * line, start)
-        signals.priors.append(RatioPrior(number, creatine, 0.0, _RARE, 1.0))
+        signals.priors.append(RatioPrior(number, creatine, 0.0, _CH2_LOSS, 1.0))
 
 
 def _reference(names: tuple[str, ...], heights: Floats, asked: str | None) -> int:

@@ -12,14 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.fitters import linalg
-from napari_mrsi.fitters.quest.jacobian import Signals, fill_jacobian
+from napari_mrsi.fitters.quest import jacobian
+from napari_mrsi.fitters.quest.jacobian import Signals, State
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.runtime.jit import kernel
 
 _NEAR, _SETTLED = 10.0, 0.02
 """The expected falls of χ² below which strengths are revised, and below which the fit ends."""
-_LINEAR = 2.0
-"""Until χ² has fallen by so much since the last Jacobian, that one still holds."""
+_CHANGED = 0.1
+"""Until a family's signal has changed by this share, and by its noise, the Jacobian holds."""
+_COARSE = 1e4
+"""Where overlap makes a variance so many times larger, products need double precision."""
 _FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_STEPS = 3, 12, 100
 
 
@@ -35,6 +38,10 @@ class Constraints(NamedTuple):
         and how many well-determined parameters that expectation counts for.
     line, anchors, centre, scale, freedom
         As in `RatioPrior`; ``anchors`` is (R, L).
+    least_error
+        The least noise variance, over the spectrum's mean power.
+    rows
+        (R, L): the sum of amplitudes that each prior acts on.
     """
 
     lower: Floats
@@ -49,6 +56,8 @@ class Constraints(NamedTuple):
     centre: Floats
     scale: Floats
     freedom: Floats
+    rows: Floats
+    least_error: float
 
 
 class Background(NamedTuple):
@@ -67,8 +76,8 @@ class Solution(NamedTuple):
         (n, P): starting values on the way in.
     background
         (n, B): the coefficients of its shapes.
-    weights
-        (n, R): the precision that each ratio prior had in the end.
+    weights, targets
+        (n, R): each ratio prior's precision in the end, and the value that it drew its row to.
     variance, spent, steps
         (n,): the noise's, the effective number of parameters, and the Jacobians that were taken.
     """
@@ -77,18 +86,19 @@ class Solution(NamedTuple):
     covariance: Floats
     background: Floats
     weights: Floats
+    targets: Floats
     variance: Floats
     spent: Floats
     steps: NDArray[np.intp]
     converged: NDArray[np.bool_]
 
     @classmethod
-    def starting_at(cls, p: Floats, n_shapes: int, n_priors: int) -> "Solution":
+    def starting_at(cls, p: Floats, n_shapes: int, weights: Floats) -> "Solution":
         count, size = p.shape
         return cls(
             p.copy(), np.empty((count, size, size)), np.empty((count, n_shapes)),
-            np.zeros((count, n_priors)), np.empty(count), np.zeros(count),
-            np.zeros(count, np.intp), np.zeros(count, np.bool_),
+            weights, np.zeros(weights.shape), np.empty(count), np.zeros(count),
+            np.zeros((count, 4), np.intp), np.zeros(count, np.bool_),
         )  # fmt: skip
 
 
@@ -98,71 +108,112 @@ class _Strengths(NamedTuple):
     levels: Floats
     group_sd: Floats
     weights: Floats
+    targets: Floats
+
+
+class _Curvature(NamedTuple):
+    """The Jacobian's products with itself (P, P), and with the background's shapes (B, P)."""
+
+    products: Floats
+    projections: Floats
 
 
 @kernel
-def _absorbed(background: Background, strengths: _Strengths, shape: int) -> float:
-    """The share of a residual of this shape that the background takes up."""
-    return 1 / (1 + strengths.levels[0] * strengths.levels[1] * background.roughness[shape])
+def _absorbed(background: Background, strengths: _Strengths) -> Floats:
+    """The share of a residual of each shape that the background takes up."""
+    return 1 / (1 + strengths.levels[0] * strengths.levels[1] * background.roughness)
 
 
 @kernel
-def _normal_equations(
-    products: Floats, projections: Floats, p: Floats, background: Background, rules: Constraints,
-    strengths: _Strengths, hessian: Floats, gradient: Floats,
-) -> float:  # fmt: skip
-    """Fill them and return χ², from [J r]ᵀ[J r] and the shapes' products with [J r]."""
-    size, precision = len(p), 1 / strengths.levels[0]
-    taken = np.empty(projections.shape)
-    for b in range(len(projections)):
-        share = _absorbed(background, strengths, b)
-        for j in range(size + 1):
-            taken[b, j] = share * projections[b, j]
-    lost = np.dot(projections.T, taken)
-    cost = (products[size, size] - lost[size, size]) * precision
+def _fill_curvature(
+    slopes: NDArray[np.float32], linear: Floats, single: NDArray[np.float32], precise: bool,
+    out: _Curvature,
+) -> None:  # fmt: skip
+    """``linear`` holds the background's shapes and then the fixed ones, and so does ``single``."""
+    size, count = slopes.shape[1], len(out.projections)
+    if precise:
+        double = slopes.astype(np.float64)
+        own, mixed = np.dot(double.T, double), np.dot(linear, double)
+    else:
+        own = np.dot(slopes.T, slopes).astype(np.float64)
+        mixed = np.dot(single, slopes).astype(np.float64)
     for i in range(size):
         for j in range(size):
-            hessian[i, j] = (products[i, j] - lost[i, j]) * precision
-        gradient[i] = (products[i, size] - lost[i, size]) * precision
-        if rules.group[i] >= 0:
-            weight = 1 / strengths.group_sd[rules.group[i]] ** 2
-            hessian[i, i] += weight
-            gradient[i] -= weight * (p[i] - rules.expected[i])
-            cost += weight * (p[i] - rules.expected[i]) ** 2
-    row = np.empty(rules.anchors.shape[1])
-    for r in range(len(rules.line)):
-        miss = 0.0
-        for i in range(len(row)):
-            row[i] = (i == rules.line[r]) - rules.centre[r] * rules.anchors[r, i]
-            miss += row[i] * p[i]
-        cost += strengths.weights[r] * miss * miss
-        for i in range(len(row)):
-            if row[i]:
-                gradient[i] -= strengths.weights[r] * miss * row[i]
-                for j in range(len(row)):
-                    hessian[i, j] += strengths.weights[r] * row[i] * row[j]
-    return cost
+            out.products[i, j] = own[i, j]
+    for b in range(len(linear)):
+        for j in range(size):
+            if b < count:
+                out.projections[b, j] = mixed[b, j]
+            else:
+                out.products[size + b - count, j] = out.products[j, size + b - count] = mixed[b, j]
 
 
 @kernel
-def _reweigh(
-    products: Floats, projections: Floats, p: Floats, covariance: Floats, background: Background,
-    rules: Constraints, strengths: _Strengths, values: float, least_variance: float,
-) -> float:  # fmt: skip
-    """One round towards the strengths of greatest evidence; returns the parameters spent."""
-    size, lines = len(p), rules.anchors.shape[1]
-    levels, spent = strengths.levels, float(size)
-    for g in range(len(strengths.group_sd)):
-        variance, determined, squares = strengths.group_sd[g] ** 2, 0.0, 0.0
-        for i in range(size):
-            if rules.group[i] == g:
-                determined += 1 - covariance[i, i] / variance
-                spent -= covariance[i, i] / variance
-                squares += (p[i] - rules.expected[i]) ** 2
-        squares += rules.prior_freedom[g] * rules.usual_sd[g] ** 2
-        spread = np.sqrt(squares / (max(determined, 0.0) + rules.prior_freedom[g]))
-        strengths.group_sd[g] = min(spread, rules.most_sd[g])
+def _fill_hessian(
+    curvature: _Curvature, background: Background, rules: Constraints, strengths: _Strengths,
+    hessian: Floats,
+) -> None:  # fmt: skip
+    size, precision = len(hessian), 1 / strengths.levels[0]
+    projections, shares = curvature.projections, _absorbed(background, strengths)
+    taken = np.empty(projections.shape)
+    for b in range(len(projections)):
+        for j in range(size):
+            taken[b, j] = shares[b] * projections[b, j]
+    np.dot(projections.T, taken, hessian)
+    for i in range(size):
+        for j in range(size):
+            hessian[i, j] = (curvature.products[i, j] - hessian[i, j]) * precision
+        if rules.group[i] >= 0:
+            hessian[i, i] += 1 / strengths.group_sd[rules.group[i]] ** 2
+    for r in range(len(rules.line)):
+        row = rules.rows[r]
+        for i in range(len(row)):
+            if row[i]:
+                for j in range(len(row)):
+                    hessian[i, j] += strengths.weights[r] * row[i] * row[j]
 
+
+@kernel
+def _cost(
+    residual: Floats, along: Floats, p: Floats, background: Background, rules: Constraints,
+    strengths: _Strengths,
+) -> float:  # fmt: skip
+    """χ², from the residual and its products with the background's shapes."""
+    cost = np.dot(residual, residual) - np.dot(along, along * _absorbed(background, strengths))
+    cost /= strengths.levels[0]
+    for i in range(len(p)):
+        if rules.group[i] >= 0:
+            cost += ((p[i] - rules.expected[i]) / strengths.group_sd[rules.group[i]]) ** 2
+    misses = np.dot(rules.rows, p[: rules.rows.shape[1]]) - strengths.targets
+    return cost + np.dot(misses, misses * strengths.weights)
+
+
+@kernel
+def _fill_gradient(
+    signals: Signals, state: State, residual: Floats, along: Floats, p: Floats,
+    background: Background, rules: Constraints, strengths: _Strengths, gradient: Floats,
+) -> None:  # fmt: skip
+    left = residual - np.dot(along * _absorbed(background, strengths), background.shapes)
+    jacobian.fill_gradient(signals, p, state, left.view(np.complex128), gradient)
+    first = len(p) - len(signals.fixed)
+    by_fixed, lines = np.dot(signals.fixed, left), rules.rows.shape[1]
+    pulls = np.dot(
+        (np.dot(rules.rows, p[:lines]) - strengths.targets) * strengths.weights, rules.rows
+    )
+    for i in range(len(p)):
+        gradient[i] = (gradient[i] if i < first else by_fixed[i - first]) / strengths.levels[0]
+        if rules.group[i] >= 0:
+            gradient[i] -= (p[i] - rules.expected[i]) / strengths.group_sd[rules.group[i]] ** 2
+        if i < lines:
+            gradient[i] -= pulls[i]
+
+
+@kernel
+def _weigh_priors(
+    p: Floats, covariance: Floats, rules: Constraints, strengths: _Strengths
+) -> float:
+    """Reweight the ratio priors; returns the parameters that they held."""
+    lines, weights, held = rules.anchors.shape[1], strengths.weights, 0.0
     for r in range(len(rules.line)):
         line, anchor, doubt = rules.line[r], 0.0, 0.0
         for i in range(lines):
@@ -170,49 +221,78 @@ def _reweigh(
                 anchor += p[i]
                 for j in range(lines):
                     doubt += rules.anchors[r, j] * covariance[i, j]
-        spent -= min(strengths.weights[r] * covariance[line, line], 1.0)
+        held += min(weights[r] * covariance[line, line], 1.0)
         spread = rules.freedom[r] * rules.scale[r] ** 2 * (anchor**2 + abs(doubt))
         miss = p[line] - rules.centre[r] * anchor
-        strengths.weights[r] = (rules.freedom[r] + 1) / (spread + miss**2)
+        weights[r] = (rules.freedom[r] + 1) / (spread + miss**2)
+        strengths.targets[r] = np.dot(rules.rows[r], p[:lines]) - miss
+    return held
 
-    slopes = np.empty((len(projections), size))
+
+@kernel
+def _reweigh(
+    squares: float, along: Floats, projections: Floats, p: Floats, covariance: Floats,
+    background: Background, rules: Constraints, strengths: _Strengths, values: float,
+    least_variance: float,
+) -> float:  # fmt: skip
+    """One round towards the strengths of greatest evidence; returns the parameters spent."""
+    size, levels = len(p), strengths.levels
+    spent = size - _weigh_priors(p, covariance, rules, strengths)
+    for g in range(len(strengths.group_sd)):
+        variance, determined, moved = strengths.group_sd[g] ** 2, 0.0, 0.0
+        for i in range(size):
+            if rules.group[i] == g:
+                determined += 1 - covariance[i, i] / variance
+                spent -= covariance[i, i] / variance
+                moved += (p[i] - rules.expected[i]) ** 2
+        moved += rules.prior_freedom[g] * rules.usual_sd[g] ** 2
+        spread = np.sqrt(moved / (max(determined, 0.0) + rules.prior_freedom[g]))
+        strengths.group_sd[g] = min(spread, rules.most_sd[g])
+
+    carried, shares = np.dot(projections, covariance), _absorbed(background, strengths)
+    determined, penalty = 0.0, 0.0
     for b in range(len(projections)):
+        share, shared = shares[b], 0.0
         for j in range(size):
-            slopes[b, j] = projections[b, j]
-    carried = np.dot(slopes, covariance)
-    squares, determined, penalty = products[size, size], 0.0, 0.0
-    for b in range(len(projections)):
-        share, shared = _absorbed(background, strengths, b), 0.0
-        for j in range(size):
-            shared += carried[b, j] * slopes[b, j]
+            shared += carried[b, j] * projections[b, j]
         own = share - share * (1 - share) * shared / levels[0]
         spent += own
-        squares -= share * (2 - share) * projections[b, size] ** 2
+        squares -= share * (2 - share) * along[b] ** 2
         if background.roughness[b]:
             determined += own
-            penalty += background.roughness[b] * (share * projections[b, size]) ** 2
+            penalty += background.roughness[b] * (share * along[b]) ** 2
     levels[0] = max(squares / max(values - spent, 0.2 * values), least_variance)
     levels[1] = (max(determined, 0.0) + 0.1) / (penalty + 0.01 * levels[0])  # kept finite
     return spent
 
 
 @kernel
-def _moved(
-    products: Floats, projections: Floats, p: Floats, trial: Floats
-) -> tuple[Floats, Floats]:
-    """Both at ``trial``, for a model that is linear from ``p`` to there."""
-    size = len(p)
-    products, projections = products.copy(), projections.copy()
-    for b in range(len(projections)):
-        for j in range(size):
-            projections[b, size] -= projections[b, j] * (trial[j] - p[j])
-    for i in range(size):
-        before = after = products[i, size]
-        for j in range(size):
-            after -= products[i, j] * (trial[j] - p[j])
-        products[i, size] = after
-        products[size, size] -= (before + after) * (trial[i] - p[i])
-    return products, projections
+def _has_changed(state: State, before: NDArray, variance: float) -> bool:
+    """Whether a family's signal is now far from what it was; if so ``before`` becomes it."""
+    size, changed = len(state.total), False
+    shape = state.envelope * state.smooth * state.turns[len(state.turns) // 2]
+    now = np.empty(before.shape, np.complex128)
+    for f in range(len(before)):
+        energy = moved = 0.0
+        for n in range(size):
+            now[f, n] = value = state.families[f, n] * shape[n]
+            miss = value - before[f, n]
+            energy += value.real**2 + value.imag**2
+            moved += miss.real**2 + miss.imag**2
+        changed |= not moved < _CHANGED**2 * energy + 9 * variance / size
+    if changed:
+        for f in range(len(before)):
+            for n in range(size):
+                before[f, n] = now[f, n]
+    return changed
+
+
+@kernel
+def _is_coarse(curvature: _Curvature, covariance: Floats, variance: float) -> bool:
+    for i in range(len(covariance)):
+        if not 0 <= curvature.products[i, i] * covariance[i, i] < _COARSE * variance:
+            return True
+    return False
 
 
 @kernel
@@ -221,12 +301,21 @@ def fit_block(
     rules: Constraints, out: Solution,
 ) -> None:  # fmt: skip
     """Fit spectra (n, K) that hold so many independent values, with given lineshapes (n, T)."""
-    size, count = out.p.shape[1], spectra.shape[1]
-    columns = 2 * signals.real.shape[1] + 1 + signals.waves.shape[1]
-    work = np.empty((len(signals.times_s), 2, -(-columns // 8) * 8))
-    jacobian = np.empty((2 * count, size + 1))
-    hessian, new_hessian = np.empty((size, size)), np.empty((size, size))
-    gradient, new_gradient = np.empty(size), np.empty(size)
+    size, count, n_shapes = out.p.shape[1], spectra.shape[1], len(background.shapes)
+    first = size - len(signals.fixed)
+    columns = len(signals.family) + signals.n_families + 1 + len(signals.waves)
+    work = np.empty((len(signals.times_s), 2, -(-columns // 8) * 8), np.float32)
+    slopes = np.empty((2 * count, first), np.float32)
+    linear = np.concatenate((background.shapes, signals.fixed))
+    single, with_fixed = linear.astype(np.float32), np.dot(linear, signals.fixed.T)
+    curvature = _Curvature(np.empty((size, size)), np.empty((n_shapes, size)))
+    for j in range(first, size):
+        for b in range(n_shapes):
+            curvature.projections[b, j] = with_fixed[b, j - first]
+        for i in range(first, size):
+            curvature.products[i, j] = with_fixed[n_shapes + i - first, j - first]
+    state, hessian, gradient = jacobian.new_state(signals), np.empty((size, size)), np.empty(size)
+    before = np.empty(state.families.shape, np.complex128)
     trial, stiffness = np.empty(size), np.empty(size)
     scratch, free = np.empty((size + 2, size)), np.empty(size, np.intp)
 
@@ -235,51 +324,59 @@ def fit_block(
         power = 0.0
         for k in range(count):
             power += (spectrum[k].real ** 2 + spectrum[k].imag ** 2) / count
-        least_variance = max(1e-7 * power, 0.05)  # simulated data may have no noise
-        strengths = _Strengths(np.empty(2), rules.most_sd.copy(), out.weights[voxel])
-        strengths.levels[0] = max(1e-4 * power, 1.0)
-        strengths.levels[1] = 1 / power
+        least_variance = max(rules.least_error * power, 0.05)
+        strengths = _Strengths(
+            np.empty(2), rules.most_sd.copy(), out.weights[voxel], out.targets[voxel]
+        )
+        levels = strengths.levels
+        levels[0], levels[1] = max(1e-4 * power, least_variance, 1.0), 1 / power
         for i in range(size):
             trial[i], stiffness[i] = p[i], 0.0
-        products = projections = np.empty((0, 0))
-        cost, expected, drift, damping, rounds = np.inf, 0.0, 0.0, 1e-3, 0
+        before.fill(np.nan)
+        along = np.zeros(n_shapes)
+        cost, expected, damping, rounds, precise = np.inf, 0.0, 1e-3, 0, False
         for step in range(_MOST_STEPS):
-            drift += expected
-            if step and drift < _LINEAR:
-                new_products, new_projections = _moved(products, projections, p, trial)
-            else:
-                drift = 0.0
-                out.steps[voxel] += 1
-                fill_jacobian(signals, spectrum, shapes[voxel], trial, work, jacobian)
-                new_products = np.dot(jacobian.T, jacobian)
-                new_projections = np.dot(background.shapes, jacobian)
-            new_cost = _normal_equations(
-                new_products, new_projections, trial, background, rules, strengths, new_hessian,
-                new_gradient,
-            )  # fmt: skip
+            jacobian.evaluate(signals, shapes[voxel], trial, state)
+            residual = (spectrum - state.spectrum).view(np.float64)
+            residual -= np.dot(trial[first:], signals.fixed)
+            new_along = np.dot(background.shapes, residual)
+            new_cost = _cost(residual, new_along, trial, background, rules, strengths)
             if step:
                 damping = linalg.next_damping(damping, cost - new_cost, expected)
             if new_cost < cost or not step:
-                cost, products, projections = new_cost, new_products, new_projections
-                hessian, new_hessian = new_hessian, hessian
-                gradient, new_gradient = new_gradient, gradient
+                cost, along = new_cost, new_along
                 for i in range(size):
                     p[i] = trial[i]
+                if _has_changed(state, before, levels[0]):
+                    out.steps[voxel, 0] += 1
+                    jacobian.fill_jacobian(signals, p, state, work, slopes)
+                    _fill_curvature(slopes, linear, single, precise, curvature)
+                    _fill_hessian(curvature, background, rules, strengths, hessian)
                 near = step > 0 and expected < max(_NEAR, 0.03 * cost)
                 if near and rounds < _MOST_ROUNDS:
                     rounds += 1
+                    out.steps[voxel, 2] += 1
                     linalg.invert(hessian, covariance)
+                    if not precise and _is_coarse(curvature, covariance, levels[0]):
+                        precise = True
+                        out.steps[voxel, 3] += 1
+                        _fill_curvature(slopes, linear, single, precise, curvature)
+                        _fill_hessian(curvature, background, rules, strengths, hessian)
+                        linalg.invert(hessian, covariance)
                     out.spent[voxel] = _reweigh(
-                        products, projections, p, covariance, background, rules, strengths, values,
-                        least_variance,
+                        np.dot(residual, residual), along, curvature.projections, p, covariance,
+                        background, rules, strengths, values, least_variance,
                     )  # fmt: skip
-                    cost = _normal_equations(
-                        products, projections, p, background, rules, strengths, hessian, gradient
-                    )
+                    _fill_hessian(curvature, background, rules, strengths, hessian)
+                    cost = _cost(residual, along, p, background, rules, strengths)
                     stiffness.fill(0.0)
+                _fill_gradient(
+                    signals, state, residual, along, p, background, rules, strengths, gradient
+                )
             if not np.isfinite(cost):
                 p.fill(np.nan)
                 break
+            out.steps[voxel, 1] += 1
             for _ in range(12):  # bounds can spoil a long step
                 expected = linalg.bounded_step(
                     hessian, gradient, p, rules.lower, rules.upper, stiffness, damping, trial,
@@ -292,6 +389,7 @@ def fit_block(
                 out.converged[voxel] = True
                 break
         linalg.invert(hessian, covariance)
-        out.variance[voxel] = strengths.levels[0]
-        for b in range(len(projections)):
-            out.background[voxel, b] = _absorbed(background, strengths, b) * projections[b, size]
+        out.variance[voxel] = levels[0]
+        shares = _absorbed(background, strengths)
+        for b in range(n_shapes):
+            out.background[voxel, b] = shares[b] * along[b]

@@ -2,6 +2,7 @@
 
 Every stored name is written out here, so no rename in the code changes the format. Version 1 has
 texts in place of messages, and of the scan model only the delay and the skipped points.
+Of an array too large for memory only the fitted voxels are stored, with their numbers.
 """
 
 import json
@@ -17,16 +18,18 @@ from numpy.lib import format as npy
 
 from napari_mrsi.io.scans.history import with_history_in_words
 from napari_mrsi.model.acquisition import Fact, Origin
-from napari_mrsi.model.basis import BasisSet
+from napari_mrsi.model.basis import BasisSet, BroadLine
+from napari_mrsi.model.covariances import Covariances
 from napari_mrsi.model.curves import Curves
 from napari_mrsi.model.estimate import Estimate
 from napari_mrsi.model.geometry import Geometry
-from napari_mrsi.model.lines import LearnedPrior
+from napari_mrsi.model.lines import Adaptation, LearnedPrior
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.result import Derived, FitResult, VoxelValues
 from napari_mrsi.model.scan_model import OffsetSearch, ScanModel
 from napari_mrsi.model.spectra import Sampling, Spectra
+from napari_mrsi.model.status import Status
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
 from napari_mrsi.settings.fit import FitSettings
@@ -48,7 +51,15 @@ _DATA = ("source", "sha256", "file_format", "selected")
 
 
 def write_arrays(archive: zipfile.ZipFile, result: FitResult, work: Work) -> None:
+    fitted = np.flatnonzero(result.values.status <= Status.DOUBTFUL)
+
     def stored(value: Any, name: str) -> Any:
+        if isinstance(value, Covariances):
+            return {"triangles": stored(value.packed, name), "shape": value.shape}
+        if isinstance(value, FidStore) and not value.in_memory:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                _write_array(file, value, work, fitted)
+            return {"npy": name, "voxels": stored(fitted, f"{name}.voxels")}
         if isinstance(value, np.ndarray | FidStore):
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 _write_array(file, value, work)
@@ -74,10 +85,10 @@ def _index(result: FitResult) -> dict[str, Any]:
         "curves": named(result.curves, *_CURVES, *_CURVE_STORES),
         "settings": result.settings.model_dump(mode="json"),
         "scan_model": named(scan, *_SCAN_MODEL, "delay_s", "span_hz", "offsets", "messages")
-        | {"learned": scan.learned},
+        | {"learned": scan.learned, "adaptation": scan.adaptation},
         "prior": result.prior and result.prior.model_dump(mode="json"),
         "basis": basis and {
-            **named(basis, *_BASIS, "names", "fids", "messages"),
+            **named(basis, *_BASIS, "names", "fids", "messages", "macromolecules"),
             "sampling": named(basis.sampling, *SAMPLING),
         },
         "derived": {
@@ -97,7 +108,12 @@ def read_arrays(archive: zipfile.ZipFile, data: Spectra) -> FitResult:
     def read(stored: Any, as_store: bool = False) -> Any:
         if not isinstance(stored, dict):
             return stored
-        return _read_array(archive, f"{stored['npy']}.npy", as_store=as_store)
+        if "triangles" in stored:
+            return Covariances(tuple(stored["shape"]), read(stored["triangles"], True))
+        voxels = read(stored.get("voxels"))
+        return _read_array(
+            archive, f"{stored['npy']}.npy", as_store, voxels, data.geometry.n_voxels
+        )
 
     def named(stored: Mapping[str, Any], *names: str) -> dict[str, Any]:
         return {name: read(stored[name], name in _CURVE_STORES) for name in names if name in stored}
@@ -119,6 +135,7 @@ def read_arrays(archive: zipfile.ZipFile, data: Spectra) -> FitResult:
         **{name: index[f"data.{name}"] for name in _DATA},
     )
     (delay_s, origin, *about), offsets = scan["delay_s"], scan.get("offsets")
+    added, shared = scan.get("adaptation", ((), ()))
     settings = FitSettings.checked(index["settings"])
     prior = index["prior"] and PriorKnowledge.checked(index["prior"])
     return FitResult(
@@ -133,6 +150,7 @@ def read_arrays(archive: zipfile.ZipFile, data: Spectra) -> FitResult:
             offsets=offsets and OffsetSearch(tuple(offsets[0]), tuple(offsets[1]), offsets[2]),
             messages=_messages(scan.get("messages", ())),
             learned=tuple(LearnedPrior(*each) for each in scan.get("learned", ())),
+            adaptation=Adaptation(_broad_lines(added), tuple(map(tuple, shared))),
             **named(scan, *_SCAN_MODEL),
         ),
         prior=prior,
@@ -140,6 +158,7 @@ def read_arrays(archive: zipfile.ZipFile, data: Spectra) -> FitResult:
             tuple(basis["names"]), read(basis["fids"]),
             Sampling(**named(basis["sampling"], *SAMPLING)),
             messages=_messages(basis["messages"]), **named(basis, *_BASIS),
+            macromolecules=_broad_lines(basis.get("macromolecules", ())),
         ),
         sums={name: tuple(terms) for name, terms in index["sums"].items()},
         derived={
@@ -153,6 +172,10 @@ def read_arrays(archive: zipfile.ZipFile, data: Spectra) -> FitResult:
 
 def _messages(stored: Iterable[list]) -> tuple[Message, ...]:
     return tuple(Message(*each) for each in stored)
+
+
+def _broad_lines(stored: Iterable[list]) -> tuple[BroadLine, ...]:
+    return tuple(BroadLine(*each) for each in stored)
 
 
 def _from_version_1(index: dict[str, Any]) -> dict[str, Any]:
@@ -176,23 +199,29 @@ def _from_version_1(index: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _blocks(shape: tuple[int, ...], dtype: np.dtype) -> list[Any]:
-    size = max(1, _BLOCK_BYTES // max(1, prod(shape[1:]) * dtype.itemsize))
-    return in_blocks(np.arange(shape[0]), size)
+def _blocks(voxels: np.ndarray, store: FidStore) -> list[Any]:
+    return in_blocks(voxels, max(1, _BLOCK_BYTES // max(1, store.n_planes * store.dtype.itemsize)))
 
 
-def _write_array(file: IO[bytes], array: np.ndarray | FidStore, work: Work) -> None:
+def _write_array(
+    file: IO[bytes], array: np.ndarray | FidStore, work: Work, voxels: np.ndarray | None = None
+) -> None:
     if isinstance(array, np.ndarray):
         npy.write_array(file, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
         return
-    header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
-    npy.write_array_header_1_0(file, header)
-    for voxels in _blocks(array.shape, array.dtype):
-        work.report("Writing the parameters", int(voxels[0]), array.shape[0])
-        file.write(array.read(voxels).tobytes())
+    voxels = np.arange(array.shape[0]) if voxels is None else voxels
+    shape = len(voxels), *array.shape[1:]
+    npy.write_array_header_1_0(
+        file, {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
+    )
+    for block in _blocks(voxels, array):
+        work.report("Writing the parameters", int(block[0]), array.shape[0])
+        file.write(array.read(block).tobytes())
 
 
-def _read_array(archive: zipfile.ZipFile, name: str, *, as_store: bool) -> np.ndarray | FidStore:
+def _read_array(
+    archive: zipfile.ZipFile, name: str, as_store: bool, voxels: np.ndarray | None, n_voxels: int
+) -> np.ndarray | FidStore:
     with archive.open(name) as file:
         npy.read_magic(file)
         shape, _, dtype = npy.read_array_header_1_0(file)
@@ -201,8 +230,8 @@ def _read_array(archive: zipfile.ZipFile, name: str, *, as_store: bool) -> np.nd
         if not as_store:
             file.seek(0)
             return npy.read_array(file, allow_pickle=False)
-        store = FidStore.zeros(shape, dtype)
-        for voxels in _blocks(shape, dtype):
-            piece = file.read(len(voxels) * store.n_planes * dtype.itemsize)
-            store.write(voxels, np.frombuffer(piece, dtype).reshape(-1, *shape[1:]))
+        store = FidStore.zeros((n_voxels, *shape[1:]), dtype)
+        for block in _blocks(np.arange(n_voxels) if voxels is None else voxels, store):
+            piece = file.read(len(block) * store.n_planes * dtype.itemsize)
+            store.write(block, np.frombuffer(piece, dtype).reshape(len(block), *shape[1:]))
         return store

@@ -8,18 +8,21 @@ from numpy.typing import NDArray
 from napari_mrsi.fitters.interface import Block, Fitter
 from napari_mrsi.model.arrays import Floats, part_of
 from napari_mrsi.model.exam import Exam
+from napari_mrsi.model.lines import Adaptation
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Aligner, Match, Pattern, rotations
 from napari_mrsi.quantitation.residuals import autocorrelation
 from napari_mrsi.quantitation.starts import Starter, explain, fit_of_mean
+from napari_mrsi.quantitation.survey.fat import with_fat
 from napari_mrsi.quantitation.survey.initial_fits import Sample
 from napari_mrsi.quantitation.survey.inspection import Inspection, before_looking
 from napari_mrsi.quantitation.survey.offsets import offset_search
 from napari_mrsi.quantitation.survey.sampling import strongest
 from napari_mrsi.quantitation.survey.ties import learn_ties
 from napari_mrsi.quantitation.survey.volume import edge_of_volume
+from napari_mrsi.runtime.threads import Work
 
 _RIVALS, _AMBIGUOUS = 2, 0.6
 """So many are tried, if they have this share of the best match. With NAA, none has half."""
@@ -27,12 +30,12 @@ _NOISE_VOXELS = 12
 """The noise's colour is from the weakest of the sample, which leave the least misfit."""
 
 
-def survey(exam: Exam, model: FitModel, known: ScanModel | None = None) -> ScanModel:
+def survey(exam: Exam, model: FitModel, work: Work, known: ScanModel | None = None) -> ScanModel:
     """``known`` spares finding the delay, the first points and the noise's colour again."""
     data, nuisance = exam.scan, model.nuisance_ppm
     found = known or before_looking(data, model)
     sample, end = strongest(data, exam.voxels, model.models[0], nuisance, found)
-    found = replace(found, end=end, learned=(), edge=None)
+    found = replace(found, end=end, learned=(), adaptation=Adaptation(), edge=None, leakage=None)
     if known is None and len(sample.fids):
         found = Inspection(data, model, sample, found).run()
     fitter, points = model.fitter_for(found), np.s_[:, found.skip : end]
@@ -42,7 +45,8 @@ def survey(exam: Exam, model: FitModel, known: ScanModel | None = None) -> ScanM
     if not len(sample.fids):
         return replace(found, start=fitter.model.start, noise_lags=autocorrelation(sample.fids))
     waters, aligner = part_of(exam.read(sample.voxels)[1], points), Aligner(pattern, search)
-    found = replace(found, edge=edge_of_volume(data, aligner, points[1]))
+    found = replace(found, edge=edge_of_volume(data, aligner, points[1], work))
+    found = with_fat(found, data, pattern, work)
     return _learn_from(sample, waters, model, aligner, found)
 
 
@@ -67,7 +71,8 @@ def _learn_from(
         whole = Block(mean, noise_sd, starter.starts(mean, noise_sd), part_of(waters, slice(1)))
         voxels, key = Block(aligned, sample.noise_sd, starts), model.sides.sum(axis=(0, 1)) > 0
         learned = learn_ties(fitter.model, whole, voxels, key)
-        found = replace(found, learned=learned + fitter._own_priors(whole, len(aligned)))
+        own, adaptation = fitter._learn(whole, len(aligned))
+        found = replace(found, learned=(*found.learned, *learned, *own), adaptation=adaptation)
         fitter = model.fitter_for(found)
     if (lags := found.noise_lags) is None:
         few = np.s_[-_NOISE_VOXELS:]

@@ -9,6 +9,7 @@ from napari_mrsi.fitters.ranges import Ranges
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
+from napari_mrsi.processing.lipids import fat_and_rest
 from napari_mrsi.processing.noise import energy_of, power_of, rough_noise_sd
 from napari_mrsi.processing.steps import scattered
 from napari_mrsi.quantitation.pattern import Pattern
@@ -24,6 +25,8 @@ _ENOUGH = 8
 """With this many strong voxels, the rest of a large grid is not searched."""
 _CLEAR_MATCH = 40.0
 """Captured energy over the noise variance: noise reaches 32 in one voxel of a thousand."""
+_SOME_FAT = 2.0
+"""With more than this many times the rest's energy in fat, a voxel counts as weaker than it is."""
 _RINGING, _QUIET = 30.0, 4.0
 """A filter's ringing ends at this many times the noise's median power, and starts at that."""
 
@@ -50,6 +53,9 @@ def strongest(
         head = pattern.head(fids[:, found.skip :])
         count = head.shape[1]
         strength = (energy_of(head) / sample.noise_sd**2 - 2 * count) / np.sqrt(count)
+        if pattern.minds_fat:  # or the scalp would fill the sample
+            fat, rest = fat_and_rest(fids[:, found.skip :], data.sampling, sample.noise_sd)
+            strength *= np.minimum(_SOME_FAT * rest / (fat + 1e-300), 1) ** 3
         best = np.argsort(-strength, kind="stable")[: 2 * _KEPT]
         kept.append(sample.take(best))
         strengths.append(strength[best])

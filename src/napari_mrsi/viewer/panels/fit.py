@@ -124,6 +124,7 @@ class FitPanel(QWidget):
         self.common.rows.setRowVisible(self.prior, not fitter.takes_basis)
         self.common.show_row("basis", fitter.takes_basis)
         self.common.show_values(settings)
+        self.more.show_row("nulled_file", fitter.takes_basis)
         self.more.show_values(settings)
         self.groups.show_values(settings)
         self.groups.show_row("phosphorus", scan is None or scan.data.sampling.profile.phosphates)

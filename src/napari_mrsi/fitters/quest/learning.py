@@ -1,0 +1,118 @@
+"""What the aligned mean of a scan's voxels teaches the fit of each.
+
+The mean is fitted with every metabolite free to move and to widen, and with the details of the
+macromolecules' profile free within what measurements differ by. Voxels then hold all that fixed, and
+what the mean could not determine is an error that they share.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_mrsi.fitters.interface import Block
+from napari_mrsi.fitters.quest.layout import OWN, PROFILE, UNITS, WHOLE_PROFILE, Layout, own_name
+from napari_mrsi.fitters.quest.problem import Problem
+from napari_mrsi.fitters.quest.signals import BasisModel
+from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.basis import BroadLine
+from napari_mrsi.model.lines import AMPLITUDE, Adaptation, LearnedPrior
+from napari_mrsi.simulation import macromolecules
+
+_MOST_OWN = 0.3
+"""In usual linewidths. A metabolite that differs by more has taken up what the model lacks."""
+_REGIONS = 0.08
+"""How much the profile's ratios differ within a brain."""
+_DETAILS = 0.06
+"""The SD of a detail, over the profile's height there."""
+
+
+def learn(
+    model: BasisModel, problem: Callable[..., Problem], mean: Block, count: int
+) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
+    """``problem(model, subject=..., details=...)`` sets a model up."""
+    noise_sd, details = mean.noise_sd.item(), []
+    if model.in_profile.any():
+        found = problem(model).solve(mean)[1]
+        details = _details(model, model.lines(np.nan_to_num(found.theta[0]))[AMPLITUDE])
+    if count == 1 and not details:
+        return (), Adaptation()
+    templates = model.broad(details) / noise_sd if details else None
+    whole = problem(model, subject=count > 1, details=templates)
+    solution, found = whole.solve(mean)
+    layout, p, covariance = whole.layout, solution.p[0], solution.covariance[0]
+    if not (found.converged[0] and np.isfinite(p).all()):
+        return (), Adaptation()
+    share = 1 - 1 / count  # a voxel must not confirm its own prior
+    learned = [*_profile(model, layout, p)] if details else []
+    held = np.arange(layout.size)[layout.details]
+    if count > 1:
+        learned += [*_own_shapes(model, layout, p, share), *_ratios(layout, p, covariance, share)]
+        sharp = np.isin(layout.kinds, ("metabolite", "other"))
+        held = np.unique([*held, *layout.places(0)[sharp], *layout.places(1)[sharp]])
+    amplitudes = model.lines(found.theta[0])[AMPLITUDE]
+    lines = tuple(
+        line._replace(size=float(line.size * size / amplitude))
+        for line, size in zip(details, p[layout.details], strict=True)
+        if (amplitude := amplitudes[model.names.index(line.name)]) > 0
+    )
+    shared = _shared_error(model, layout, p, covariance, held)
+    return tuple(learned), Adaptation(lines, tuple(map(tuple, shared.tolist())))
+
+
+def _shared_error(
+    model: BasisModel, layout: Layout, p: Floats, covariance: Floats, held: NDArray[np.intp]
+) -> Floats:
+    """The part of the amplitudes' covariance that comes from what the voxels will hold fixed."""
+    named = slice(layout.details.start)
+    through = covariance[named, held]
+    shared = through @ np.linalg.solve(covariance[np.ix_(held, held)], through.T)
+    for line in np.flatnonzero(model.in_profile):  # a group's amplitude leaves out its details
+        spread = macromolecules.SPREADS.get(model.names[line], macromolecules.SPREADS["MM12"])[1]
+        shared[line, line] += (spread * p[line]) ** 2
+    return np.asarray(shared / (p[named] @ layout.sizing + 1e-100) ** 2)
+
+
+def _details(model: BasisModel, amplitudes: Floats) -> list[BroadLine]:
+    assert model.templates is not None
+    groups = np.flatnonzero(model.in_profile)
+    if not amplitudes[groups].any():
+        return []
+    signals = model.templates[groups] * amplitudes[groups, None]
+    comb = macromolecules.details(
+        signals, [model.names[n] for n in groups], model.sampling, model.times_s
+    )
+    return [line._replace(size=_DETAILS * line.size) for line in comb]
+
+
+def _profile(model: BasisModel, layout: Layout, p: Floats) -> Iterator[LearnedPrior]:
+    for number, (what, unit) in enumerate(UNITS.items()):
+        hz = float(p[layout.places(number)[layout.in_profile][0]] / unit)
+        before, after = (each[number].usual * model.unit_hz for each in (WHOLE_PROFILE, OWN["MM"]))
+        yield LearnedPrior(own_name(PROFILE, what), "Hz", 0.0, before, hz, min(before, after))
+
+
+def _own_shapes(
+    model: BasisModel, layout: Layout, p: Floats, share: float
+) -> Iterator[LearnedPrior]:
+    for line, (name, kind) in enumerate(zip(model.names, layout.kinds, strict=False)):
+        if kind == "Lip" or layout.in_profile[line]:  # fat is another voxel's, at another field
+            continue
+        for number, (what, unit) in enumerate(UNITS.items()):
+            hz = float(p[layout.places(number)[line]] / unit)
+            sd = OWN[kind][number].usual * model.unit_hz
+            misfit = kind == "metabolite" and abs(hz) > _MOST_OWN * model.unit_hz
+            yield LearnedPrior(own_name(name, what), "Hz", 0.0, sd, 0 if misfit else share * hz, sd)
+
+
+def _ratios(layout: Layout, p: Floats, covariance: Floats, share: float) -> Iterator[LearnedPrior]:
+    for (line, anchors, *_, is_profile), prior in layout.ratio_priors():
+        if not prior.name or not (below := p[list(anchors)].sum()) > 0:
+            continue
+        centre = float(prior.preset + share * (p[line] / below - prior.preset))
+        sd = max(prior.sd, centre / 2)
+        if is_profile:
+            pair, slope = [line, *anchors], np.array([1, -p[line] / below]) / below
+            unknown = min(slope @ covariance[np.ix_(pair, pair)] @ slope, prior.sd**2)
+            sd = np.sqrt(unknown + (1 - share) * prior.sd**2 + (_REGIONS * centre) ** 2)
+        yield prior._replace(centre=centre, sd=float(sd))

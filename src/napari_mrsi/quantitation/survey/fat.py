@@ -1,0 +1,86 @@
+"""Whether fat from outside the brain reaches its voxels, and how much of it each may hold.
+
+Leakage comes from the scalp or from beyond the grid, and fades inwards. A lesion's own lipid is a
+hill of its own. So the leakage at a voxel is at most the level of the highest path of fat that leads
+there from outside: the grey-scale reconstruction (Vincent, IEEE Trans Image Process 1993;2:176).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.lines import AMPLITUDE, FAT, LearnedPrior, LineModel
+from napari_mrsi.model.messages import Message
+from napari_mrsi.model.molecule_names import signals_of
+from napari_mrsi.model.scan_model import ScanModel
+from napari_mrsi.model.spectra import Spectra
+from napari_mrsi.processing.lipids import fat_and_rest
+from napari_mrsi.processing.noise import rough_noise_sd
+from napari_mrsi.quantitation.pattern import Pattern
+from napari_mrsi.quantitation.survey.volume import FEWEST_ACROSS, each_voxel, filled, usual_level
+from napari_mrsi.runtime.threads import Work
+
+_OWN_SHARE = 0.15
+"""Brain has so much of its energy where fat lies, in macromolecules."""
+_SEEN, _CHANCE = 0.3, 8.0
+"""Fat counts from this share of the brain's signal, and from so many times the noise's SD."""
+_BRAIN, _SCALP = 0.3, 2.0
+"""Brain has over this share of its usual signal, and under so many times as much fat."""
+
+
+def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> ScanModel:
+    """The scan's model, told of any such fat."""
+    if not (pattern.minds_fat and signals_of(pattern.model.names, "Lip")):
+        return found
+
+    def levels(fids: NDArray) -> Floats:
+        noise_sd = rough_noise_sd(fids)
+        fat, rest = fat_and_rest(fids, data.sampling, noise_sd)
+        return np.stack([np.sqrt(np.maximum(fat - _OWN_SHARE * rest, 0)), rest**0.5, noise_sd])
+
+    fat, rest, noise_sd = each_voxel(data, slice(found.skip, found.end), levels, work)
+    usual = usual_level(rest, rest**2 / (rest**2 + fat**2 + 1e-300)) or np.inf
+    brain = filled((rest > _BRAIN * usual) & (fat < _SCALP * rest))
+    mapped = sorted(fat.shape)[1] >= FEWEST_ACROSS
+    leakage = _from_outside(fat, brain) if mapped else fat
+    reached = leakage > np.maximum(_SEEN * usual, _CHANCE * noise_sd)
+    if not reached.any():
+        return found
+    most = float(leakage.max() / usual)
+    text = (
+        f"Fat was seen in {np.count_nonzero(reached)} of {fat.size} voxels, at up to {most:.2g} "
+        "times the brain's signal. What has not the place and phase of a voxel's own lipid was "
+        "fitted as baseline, and the SDs include it. "
+    )
+    text += (
+        "The SDs of the lipids also include what may have leaked in from outside the brain."
+        if mapped
+        else "Without a grid, the rest cannot be told from fat outside the voxel."
+    )
+    prior = LearnedPrior(FAT, "× the brain's signal", 0.0, 0.0, 0.0, most)
+    found = replace(found, learned=(*found.learned, prior)).told(Message.note("fat", text))
+    if not mapped:
+        return found
+    return replace(found, leakage=leakage[..., None] * _as_lipids(pattern.model))
+
+
+def _from_outside(fat: Floats, brain: NDArray[np.bool_]) -> Floats:
+    wide = np.array(fat.shape) >= FEWEST_ACROSS
+    near = np.ones(np.where(wide, 3, 1), bool)
+    level = np.where(ndimage.binary_erosion(brain, near), 0.0, fat)
+    while not np.array_equal(
+        level, grown := np.minimum(ndimage.maximum_filter(level, near.shape), fat)
+    ):
+        level = grown
+    return ndimage.maximum_filter(level, near.shape) ** 0.5 * level**0.5  # it rings, and has nulls
+
+
+def _as_lipids(model: LineModel) -> Floats:
+    """(M,): the amplitudes of lipids, in their usual shares, that hold a unit of fat."""
+    lines = model.lines(model.start)
+    lines[AMPLITUDE] *= np.isin(model.metabolite, signals_of(model.names, "Lip"))
+    fat = fat_and_rest(model.signals(lines).sum(axis=0)[None], model.sampling, np.zeros(1))[0]
+    return np.asarray(model.members @ lines[AMPLITUDE] / np.sqrt(fat + 1e-300))
