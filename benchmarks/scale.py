@@ -15,9 +15,10 @@ import time
 from pathlib import Path
 
 SHAPES = ((32, 32, 4), (64, 64, 10), (64, 64, 32))
+COMMAND = [sys.executable, "-m", "benchmarks.scale"]
 
 
-def timed_fit(scan, out):
+def timed_fit(scan, out, flags):
     """Run the command in this process, noting when its writing begins."""
     from napari_mrsi import export
     from napari_mrsi.cli import main
@@ -29,7 +30,7 @@ def timed_fit(scan, out):
         write(*arguments, **options)
 
     export.export_result = marked
-    status = main(["fit", scan, "--out", out, "--prior", "heart-31p", "--workers", "2"])
+    status = main(["fit", scan, "--out", out, *flags, "--workers", "2"])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     figures = {
         "cpu": time.process_time(),
@@ -45,13 +46,16 @@ def measure(shape):
     with tempfile.TemporaryDirectory() as folder:
         scan, out = Path(folder, "scan.nii.gz"), Path(folder, "out")
         # A child inherits its parent's peak memory, so the parent does none of the work.
-        command = [sys.executable, "-m", "benchmarks.scale"]
-        subprocess.run([*command, "--make", scan, *map(str, shape)], check=True)
-        start = time.perf_counter()
-        subprocess.run([*command, "--fit", scan, out], check=True, stdout=subprocess.DEVNULL)
-        wall = time.perf_counter() - start
-        counts = json.loads((out / "run.json").read_text())["counts"]
-        return json.loads((out / "timing.json").read_text()) | {"wall": wall, "counts": counts}
+        subprocess.run([*COMMAND, "--make", scan, *map(str, shape)], check=True)
+        return timed(scan, out, "--prior", "heart-31p")
+
+
+def timed(scan, out, *flags):
+    start = time.perf_counter()
+    subprocess.run([*COMMAND, "--fit", scan, out, *flags], check=True, stdout=subprocess.DEVNULL)
+    wall = time.perf_counter() - start
+    counts = json.loads((out / "run.json").read_text())["counts"]
+    return json.loads((out / "timing.json").read_text()) | {"wall": wall, "counts": counts}
 
 
 def main(shapes):
@@ -75,8 +79,8 @@ def main(shapes):
 
 if __name__ == "__main__":
     match sys.argv[1:]:
-        case ["--fit", scan, out]:
-            sys.exit(timed_fit(scan, out))
+        case ["--fit", scan, out, *flags]:
+            sys.exit(timed_fit(scan, out, flags))
         case ["--make", scan, *sizes]:
             from benchmarks.grids import write_grid
 

@@ -135,3 +135,12 @@ def slice_score(made, result):
     truth = np.transpose([made.ratio(name)[made.brain] for name in SCORED])
     values, sds = over_creatine(result)[:, made.brain.ravel()]
     return 100 * (values / truth - 1), (values - truth) / sds
+
+
+def philips_pair(shared):
+    """The ratios with our macromolecules, and with those of the subject's own nulled scan."""
+    folder = shared / "macromolecules" / "press-3t"
+    return [
+        over_creatine(quest(folder / "metabolites.SDAT", nulled_file=nulled))[0, 0]
+        for nulled in (None, str(folder / "nulled.SDAT"))
+    ]

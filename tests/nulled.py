@@ -1,5 +1,6 @@
 """The public metabolite-nulled scans, for tests and benchmarks alike."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ class Nulled(NamedTuple):
 def varian(shared, name):
     folder = shared / "macromolecules" / "varian" / f"{name}.fid"
     rows = (folder / "procpar").read_text().splitlines()
-    values = {row.split()[0]: after for row, after in zip(rows, rows[1:], strict=False) if row}
+    values = {row.split()[0]: after for row, after in pairwise(rows) if row}
     bandwidth_hz, mhz, echo_s = (float(values[key].split()[1]) for key in ("sw", "sfrq", "te"))
     fid = np.fromfile(folder / "fid", ">f4", offset=60).reshape(-1, 2) @ [1, -1j]
     return Nulled(fid, bandwidth_hz, mhz, 4.65, 1e3 * echo_s)

@@ -26,7 +26,6 @@ from napari_mrsi.io.exam import open_exam, steps_left
 from napari_mrsi.io.priors.files import AUTOMATIC_PRIOR, default_preset, named_prior, preset_names
 from napari_mrsi.io.settings import chosen_settings
 from napari_mrsi.io.unused import unused_settings
-from napari_mrsi.model.arrays import part_of
 from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.curves import Curves
 from napari_mrsi.model.exam import Exam
@@ -114,14 +113,13 @@ class Job:
         """Survey, fit and analyse. ``on_block`` is shown the result while its arrays fill in."""
         work = work or Work()
         work.report("Surveying the scan (a fitter's first use also compiles it)")
-        scan_model = self._survey(work)[0]
-        return self._run(self.exam, work, scan_model.edge, scan_model.leakage, on_block)
+        return self._run(self.exam, work, self._survey(work)[0], on_block)
 
     def _run(
-        self, exam: Exam, work: Work, edge: NDArray | None = None, leakage: NDArray | None = None,
+        self, exam: Exam, work: Work, scan_model: ScanModel,
         on_block: Callable[[FitResult], None] | None = None,
     ) -> FitResult:  # fmt: skip
-        scan_model, fitter = self.surveyed
+        fitter = self.surveyed[1]
         data, window = as_presented(exam, self.method.processing, scan_model.delay_s.value, work)
         said = (*data.messages, *self._messages(exam, scan_model, fitter.fitter))
 
@@ -132,7 +130,7 @@ class Job:
             ).told(*said)  # fmt: skip
 
         model = self.model.model_for(scan_model)
-        for arrays in fit_voxels(exam, fitter, model, edge, leakage, work):
+        for arrays in fit_voxels(exam, fitter, model, scan_model, work):
             if on_block is not None:
                 on_block(result(*arrays))
         return self._analysis.of(result(*arrays), exam, work)
@@ -155,14 +153,13 @@ class Job:
 
     def run_voxel(self, voxel: Voxel) -> FitResult:
         """Fit one voxel as `run` would. The result is a grid of that voxel alone."""
-        found = self.surveyed[0]
-        there = (part_of(each, voxel) for each in (found.edge, found.leakage))
-        return self._run(self.exam.alone(voxel), Work(1), *there)
+        return self._run(self.exam.alone(voxel), Work(1), self.surveyed[0].at(voxel))
 
     def run_mean(self, weights: NDArray, work: Work | None = None) -> FitResult:
         """Fit the aligned mean of the voxels, with these weights (x, y, z)."""
         mean = aligned_mean(self.exam.scan, self.surveyed[1], weights, work or Work())
-        return self._run(replace(self.exam, scan=mean, water=None, mask=None, tissue=None), Work(1))
+        exam = replace(self.exam, scan=mean, water=None, mask=None, tissue=None)
+        return self._run(exam, Work(1), self.surveyed[0].at(None))
 
     def with_prior(self, prior: PriorKnowledge, *, afresh: bool = False) -> "Job":
         """The same job for an edited prior. Unless ``afresh``, the scan's delay, first points and

@@ -64,6 +64,8 @@ class Estimates:
         (n,) optional: the effective number of parameters, the background's included.
     lifted
         (n, P) optional: what is added to an amplitude, as reported, to undo its own prior's pull.
+    signal
+        (n, time) optional: the sum of the fitted lines, which then need not be rebuilt.
     """
 
     theta: Floats
@@ -74,6 +76,7 @@ class Estimates:
     time_shift_s: Floats | None = None
     spent: Floats | None = None
     lifted: Floats | None = None
+    signal: NDArray[np.complex128] | None = None
 
 
 class FitterOptions(Declared):

@@ -68,8 +68,11 @@ class Curves:
 
         templates = part_of(self.templates, chosen)
         lines = self.lines[voxels]
-        fids = self._shaped(sum_lines(lines[..., chosen], self.times_s, templates), voxels)
-        fids[np.isnan(lines[:, 0, 0])] = np.nan
+        fitted = ~np.isnan(lines[:, 0, 0])
+        fids = np.full((len(voxels), len(self.times_s)), np.nan, np.complex128)
+        if fitted.any():
+            summed = sum_lines(lines[fitted][..., chosen], self.times_s, templates)
+            fids[fitted] = self._shaped(summed, voxels[fitted])
         return fids
 
     def _shaped(self, fids: NDArray, voxels: NDArray[np.intp]) -> NDArray[np.complex128]:
@@ -88,9 +91,15 @@ def reshaped(
     if lineshape is not None:
         fids = fids * lineshape
     if time_shift_s is not None:
+        from scipy import fft
+
         count = fids.shape[-1]
         padded = count + max(count // 4, 64)  # or the first samples would wrap round to the end
-        frequencies = np.fft.fftfreq(padded, dwell_s)
-        ramp = np.exp(2j * np.pi * frequencies * time_shift_s[:, None])
-        fids = np.fft.ifft(np.fft.fft(fids, padded) * ramp)[..., :count]
+        turn = 2j * np.pi * time_shift_s[:, None] / (padded * dwell_s)
+        steps, lowest = np.arange(int(padded**0.5) + 1), -(padded // 2)
+        coarse, fine = np.exp(turn * (lowest + len(steps) * steps)), np.exp(turn * steps)
+        ramp = (coarse[:, :, None] * fine[:, None]).reshape(len(turn), -1)[:, :padded]
+        spectra = fft.fft(fids, padded)
+        spectra *= fft.ifftshift(ramp, axes=-1)
+        fids = fft.ifft(spectra, overwrite_x=True)[..., :count]
     return fids

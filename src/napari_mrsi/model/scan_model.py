@@ -1,12 +1,13 @@
 """What the survey learned from a whole grid, whatever the mask."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 from numpy.typing import NDArray
 
 from napari_mrsi.model.acquisition import Fact
-from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.arrays import Floats, part_of
+from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.lines import Adaptation, LearnedPrior
 from napari_mrsi.model.messages import Message, WithMessages
 
@@ -45,8 +46,9 @@ class ScanModel(WithMessages):
         The soft priors that the scan taught, each beside the preset's; and what it taught a basis.
     edge
         (x, y, z) The voxels at or beyond the edge of the excited volume, if there are any.
-    leakage
-        (x, y, z, M) What fat from outside the brain may add to each amplitude, if any was seen.
+    scalp, leakage
+        Where fat from outside the brain was seen: (x, y, z) the voxels that hold nothing else, and
+        (x, y, z, M) what it may add to each amplitude.
     """
 
     delay_s: Fact[float]
@@ -59,7 +61,13 @@ class ScanModel(WithMessages):
     noise_lags: NDArray | None = None
     start: Floats | None = None
     learned: tuple[LearnedPrior, ...] = ()
-    adaptation: Adaptation = Adaptation()
+    adaptation: Adaptation = field(default_factory=Adaptation)
     edge: NDArray | None = None
+    scalp: NDArray | None = None
     leakage: Floats | None = None
     messages: tuple[Message, ...] = ()
+
+    def at(self, voxel: Voxel | None) -> Self:
+        """With one voxel of its maps, or with no maps."""
+        maps = {name: getattr(self, name) for name in ("edge", "scalp", "leakage")}
+        return replace(self, **{name: voxel and part_of(of, voxel) for name, of in maps.items()})  # type: ignore[arg-type]

@@ -19,6 +19,7 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, one_blas_thread
 
 _LIPID_PPM, _METABOLITE_PPM = (0.7, 1.75), (1.9, 3.9)
+_FAT_FREE_PPM = (2.95, 3.7)
 _FITTED_PPM = (0.2, 1.8)
 _ONSET_S, _LOOK_S = 0.008, 0.15
 _NARROW_PPM = 0.1
@@ -44,19 +45,17 @@ def scalp_voxels(data: Spectra, work: Work) -> NDArray[np.intp]:
     return np.argsort(-lipid)[: np.count_nonzero(lipid > _FAINTEST * lipid.max())]
 
 
-def fat_and_rest(fids: Fids, sampling: Sampling, noise_sd: Floats) -> tuple[Floats, Floats]:
-    """The energy beyond the noise's where lipids lie, and where metabolites do."""
-    window = fat_window(sampling, fids.shape[1])
+def band_energies(fids: Fids, sampling: Sampling, noise_sd: Floats) -> Floats:
+    """(3, n) beyond the noise's: where lipids lie, where metabolites do, and where only they do."""
+    window = _fat_window(sampling, fids.shape[1])
     power = power_of(fft.fft(fids[:, : len(window)] * window, norm="ortho"))
     power -= 2 * noise_sd[:, None] ** 2 * np.mean(window**2)
     ppm = sampling.to_ppm(fft.fftfreq(len(window), sampling.dwell_s))
-    fat, rest = (
-        power @ ((low <= ppm) & (ppm <= high)) for low, high in (_LIPID_PPM, _METABOLITE_PPM)
-    )
-    return np.maximum(fat, 0), np.maximum(rest, 0)
+    ranges = _LIPID_PPM, _METABOLITE_PPM, _FAT_FREE_PPM
+    return np.maximum(np.array([(low <= ppm) & (ppm <= high) for low, high in ranges]) @ power.T, 0)
 
 
-def fat_window(sampling: Sampling, most: int) -> Floats:
+def _fat_window(sampling: Sampling, most: int) -> Floats:
     """It starts softly, so that the tails of water and of fat stay where they belong."""
     t = sampling.times_s()[: min(int(_LOOK_S / sampling.dwell_s) + 8, most)]
     return -np.expm1(-((t / _ONSET_S) ** 2)) * np.cos(np.pi / 2 * t / t[-1])

@@ -19,6 +19,8 @@ _UNUSUAL, _LOOSER = 0.1, 4.0
 
 def with_conflict(model: LineModel, found: Estimates) -> Estimates:
     """Such a tissue differs in its shifts or its widths, or in the reference's or ATP's width."""
+    if not model.ties:
+        return found
     shifts = [tie.row for tie in model.ties if tie.kind == FREQUENCY]
     widths = [tie.row for tie in model.ties if tie.kind != FREQUENCY]
     groups = [np.eye(len(model.soft_rows))[rows] for rows in (shifts, widths) if rows]

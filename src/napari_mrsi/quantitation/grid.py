@@ -10,6 +10,7 @@ from napari_mrsi.model.curves import Curves
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.result import VoxelValues
+from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.quantitation.voxels import Fitted, VoxelFitter, copy_rows
@@ -20,22 +21,27 @@ _BLOCK_SAMPLES = 2**17
 
 
 def fit_voxels(
-    exam: Exam, fitter: VoxelFitter, model: LineModel, edge: NDArray | None,
-    leakage: NDArray | None, work: Work,
-) -> Iterator[tuple[VoxelValues, Curves]]:  # fmt: skip
-    """Yield the grid's arrays after each block, while they fill in. See `ScanModel` for the maps."""
+    exam: Exam, fitter: VoxelFitter, model: LineModel, found: ScanModel, work: Work
+) -> Iterator[tuple[VoxelValues, Curves]]:
+    """Yield the grid's arrays after each block, while they fill in."""
     data = exam.scan
     collector = Collector(data, model, fitter.points)
-    size = max(max(_BLOCK_SAMPLES // data.sampling.n_points, 8) // fitter.fitter.slowness, 1)
-    blocks = in_blocks(exam.voxels, size)
-    for block, outcome in work.map("Fitting", lambda b: fitter.fit(*exam.read(b)), blocks):
-        _, chosen, fitted = outcome
-        if leakage is not None and fitted is not None:
-            leaked = leakage.reshape(-1, len(model.names))[block[chosen]]
+
+    def fit(block: NDArray[np.intp]) -> tuple[NDArray[np.uint8], NDArray[np.intp], Fitted | None]:
+        fids, water = exam.read(block)
+        if found.scalp is not None:
+            fids[found.scalp.flat[block]] = 0
+        status, chosen, fitted = fitter.fit(fids, water)
+        if found.leakage is not None and fitted is not None:
+            leaked = found.leakage.reshape(-1, len(model.names))[block[chosen]]
             fitted.values.amplitude_covariance[:] += leaked[:, :, None] * leaked[:, None]
+        return status, chosen, fitted
+
+    size = max(max(_BLOCK_SAMPLES // data.sampling.n_points, 8) // fitter.fitter.slowness, 1)
+    for block, outcome in work.map("Fitting", fit, in_blocks(exam.voxels, size)):
         collector.add(block, *outcome)
-        if edge is not None:
-            collector.doubt(block[edge.flat[block]], Reason.EDGE_OF_EXCITED_VOLUME)
+        if found.edge is not None:
+            collector.doubt(block[found.edge.flat[block]], Reason.EDGE_OF_EXCITED_VOLUME)
         yield collector.grid_values, collector.curves
 
 

@@ -147,6 +147,8 @@ def _own_phases(pattern: Pattern, theta: Floats, fid: NDArray) -> Floats:
 
 def explain(model: LineModel, fids: NDArray, found: Estimates) -> tuple[NDArray, NDArray]:
     """The metabolites' fitted signal, and the residual after the baseline too."""
+    if found.signal is not None and found.background is not None:
+        return found.signal.copy(), fids - found.signal - found.background
     lines = model.lines(found.theta)
 
     def total(chosen: NDArray[np.bool_]) -> NDArray:

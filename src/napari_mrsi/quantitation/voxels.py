@@ -27,8 +27,9 @@ from napari_mrsi.quantitation.values import Reporter
 _RIVAL_SHARE, _RIVAL_CHI2 = 0.6, 12.0
 """Another offset is tried if it matches this well. It must then fit better by this much, since a
 far offset is unlikely, and among many one fits noise well."""
-_WORTH_A_RIVAL = 2 * rules.SIGNAL
-"""A basis is slow to fit, so it tries only offsets at which it clearly matches."""
+_WORTH_A_BASIS, _WORTH_A_RIVAL = 0.75 * rules.SIGNAL, 2 * rules.SIGNAL
+"""A basis is slow to fit, so it passes over more noise, and tries only offsets that clearly match.
+"""
 _FURTHER = 2.5
 """A voxel with no reference is also looked for in this many times the span: in ¹H, far enough to
 tell a missing NAA from one that was taken for creatine."""
@@ -64,6 +65,7 @@ class VoxelFitter:
         )
         self.reporter = Reporter(self.judge, ranges, model.sides, windows)
         self._adapt = model.adapt
+        self._worth_fitting = _WORTH_A_BASIS if fitter.model.own_background else rules.WORTH_FITTING
         self._reach = _FURTHER if model.adapt and model.max_offset_ppm is None else 1.0
         self.doubts = Reason.LOOKS_MIRRORED if scan.mirrored else Reason(0)
 
@@ -81,7 +83,7 @@ class VoxelFitter:
         noise_sd = rough_noise_sd(fids)
         match = self.aligner.match(fids)
         keep = np.flatnonzero(
-            (match.energy > rules.WORTH_FITTING * noise_sd**2)
+            (match.energy > self._worth_fitting * noise_sd**2)
             | self._rings(fids, noise_sd, rules.MAY_RING_SDS)
         )
         if not len(keep):

@@ -58,7 +58,8 @@ def paragraph(result: FitResult, redact: Redact) -> str:
     """What was done, for a paper's methods."""
     steps = [message.text for message in result.messages if message.code == "step"]
     title = described_fitter(result.settings.fitter).title
-    fitted = f"The spectra were fitted in napari-mrsi {__version__} by {title}, with {model_name(result)}."
+    program = f"napari-mrsi {__version__}"
+    fitted = f"The spectra were fitted in {program} by {title}, with {model_name(result)}."
     sds = "Standard deviations are from the covariance of the fit."
     return redact(" ".join([*steps, fitted, *_of_the_fit(result), sds]))
 

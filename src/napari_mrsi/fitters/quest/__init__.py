@@ -49,7 +49,7 @@ class Quest(Fitter):
     )
     Options = QuestOptions
     takes_basis = True
-    slowness = 4
+    slowness = 2
     model: BasisModel
 
     @classmethod

@@ -1,9 +1,8 @@
-"""What lies under the signals: a spline, the tails of water, scalp fat, or Subtract-QUEST's model."""
+"""What lies under the signals: a spline or Subtract-QUEST's model, water's tails, and fat."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, linalg, ndimage
-from scipy.interpolate import CubicSpline
 
 from napari_mrsi.fitters.quest.band import Band
 from napari_mrsi.fitters.quest.brain_constants import SCALP_FAT
@@ -119,9 +118,7 @@ def in_time(band: Band, inside: NDArray, left: NDArray, noise_sd: Floats) -> NDA
     power = ndimage.uniform_filter1d(whole.real**2 + whole.imag**2, 9, mode="wrap")
     whole *= power > 8 * noise_sd[:, None] ** 2
     whole += fft.fft(left * brief, norm="ortho")
-    hz = fft.fftfreq(count, sampling.dwell_s)
-    bins = np.flatnonzero((band.hz[0] - hz[1] < hz) & (hz < band.hz[-1] + hz[1]))
-    whole[:, bins] = CubicSpline(band.hz, np.nan_to_num(inside), axis=1)(hz[bins]) * np.sqrt(
-        band.length / count
-    )
+    bins, to_bins = band.to_own_bins
+    parts = np.nan_to_num([inside.real, inside.imag]) @ to_bins
+    whole[:, bins] = parts[0] + 1j * parts[1]
     return fft.ifft(whole, norm="ortho", overwrite_x=True)

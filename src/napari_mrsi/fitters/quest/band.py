@@ -1,8 +1,11 @@
 """The fitted part of the spectrum, and signals cut down to just the samples that it needs."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
+from scipy.interpolate import CubicSpline
 
 from napari_mrsi.model.lines import LineModel
 
@@ -56,6 +59,15 @@ class Band:
     def spectra(self, fids: NDArray) -> NDArray[np.complex128]:
         """(n, bin), from FIDs (n, time)."""
         return self._whole(fids)[:, self.bins]
+
+    @cached_property
+    def to_own_bins(self) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+        """The band's bins in a FID's own transform, and the matrix that interpolates to them."""
+        count = self.sampling.n_points
+        hz = fft.fftfreq(count, self.sampling.dwell_s)
+        bins = np.flatnonzero((self.hz[0] - hz[1] < hz) & (hz < self.hz[-1] + hz[1]))
+        matrix = CubicSpline(self.hz, np.eye(len(self.hz)), axis=1)(hz[bins])
+        return bins, np.where(np.abs(matrix) > 1e-20, matrix, 0) * np.sqrt(self.length / count)
 
     def _whole(self, fids: NDArray) -> NDArray[np.complex128]:
         return fft.fft(fids, self.length, norm="ortho")

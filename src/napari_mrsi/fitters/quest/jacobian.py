@@ -20,6 +20,8 @@ SHIFT, DAMPING, GAUSS, PHASE, DEAD_TIME = range(5)
 SHARED = 5
 _DEAD = 1e-12
 """Decays are cut off here, because subnormal numbers are slow."""
+_RUN = 16
+"""Samples are filled so many at a time, which keeps them in the cache. No band has fewer."""
 
 Complexes = NDArray[np.complex128]
 
@@ -109,26 +111,35 @@ def _transform_one(values: Complexes, twiddles: Complexes) -> None:
 
 @kernel
 def _transform(work: NDArray[np.float32], twiddles: Complexes) -> None:
-    """The same down the columns of (T, 2, C) real and imaginary parts."""
+    """The same down the columns of (T, 2, C) real and imaginary parts, two stages at a time."""
     size, _, width = work.shape
-    flat = work.reshape(-1)
-    one, two = np.uintp(width), np.uintp(2 * width)  # unsigned indices let the loop vectorise
-    # Pieces are split depth first, so that the later stages stay in the cache.
-    for start in range(0, size, 2):
-        half = (start & -start if start else size) // 2
-        while half:
-            stride = size // (2 * half)
-            for k in range(half):
-                turn = twiddles[k * stride]
-                cosine, sine = np.float32(turn.real), np.float32(turn.imag)
-                upper, lower = np.uintp(start + k) * two, np.uintp(start + k + half) * two
+    flat, one, two = work.reshape(-1), np.uintp(width), np.uintp(2 * width)
+    span = size
+    while span >= 4:
+        stride, quarter = size // span, np.uintp(span // 4) * two
+        for start in range(0, size, span):
+            for k in range(span // 4):
+                w1, w2 = np.complex64(twiddles[k * stride]), np.complex64(twiddles[2 * k * stride])
+                w3, first = w1 * w2, np.uintp(start + k) * two
+                r0, r1 = flat[first : first + two], flat[first + quarter : first + quarter + two]
+                first += quarter + quarter
+                r2, r3 = flat[first : first + two], flat[first + quarter : first + quarter + two]
                 for c in range(one):
-                    a, b = flat[upper + c], flat[upper + one + c]
-                    x, y = flat[lower + c], flat[lower + one + c]
-                    flat[upper + c], flat[upper + one + c] = a + x, b + y
-                    flat[lower + c] = (a - x) * cosine - (b - y) * sine
-                    flat[lower + one + c] = (a - x) * sine + (b - y) * cosine
-            half //= 2
+                    d = c + one
+                    sr, si, tr, ti = r0[c] + r2[c], r0[d] + r2[d], r1[c] + r3[c], r1[d] + r3[d]
+                    ur, ui, vr, vi = r0[c] - r2[c], r0[d] - r2[d], r1[d] - r3[d], r3[c] - r1[c]
+                    r0[c], r0[d] = sr + tr, si + ti
+                    x, y = sr - tr, si - ti
+                    r1[c], r1[d] = x * w2.real - y * w2.imag, x * w2.imag + y * w2.real
+                    x, y = ur + vr, ui + vi
+                    r2[c], r2[d] = x * w1.real - y * w1.imag, x * w1.imag + y * w1.real
+                    x, y = ur - vr, ui - vi
+                    r3[c], r3[d] = x * w3.real - y * w3.imag, x * w3.imag + y * w3.real
+        span //= 4
+    for start in range(0, size if span == 2 else 0, 2):
+        upper, lower = work[start].reshape(-1), work[start + 1].reshape(-1)
+        for c in range(two):
+            upper[c], lower[c] = upper[c] + lower[c], upper[c] - lower[c]
 
 
 @kernel
@@ -246,31 +257,40 @@ def fill_gradient(
 
 
 @kernel
+def _alive(value: complex) -> complex:
+    return value if abs(value.real) + abs(value.imag) > _DEAD else 0j
+
+
+@kernel
 def _fill_samples(signals: Signals, p: Floats, state: State, work: NDArray[np.float32]) -> None:
     """Columns: each line; each family times t; the sum times t²; its change with each wave."""
     times, lines, count = signals.times_s, len(signals.family), signals.n_families
-    factors = np.empty(count, np.complex128)
+    factors, at = np.empty((count, _RUN), np.complex128), lines + count
     work.fill(0.0)
-    for n in range(len(times)):
-        re, im, t = work[n, 0], work[n, 1], times[n]
-        both = state.envelope[n] * state.smooth[n]
+    for start in range(0, len(times), _RUN):
+        out, t = work[start : start + _RUN], times[start : start + _RUN]
+        smooth, total = state.smooth[start:], state.total[start:]
+        both = state.envelope[start : start + _RUN] * smooth[:_RUN]
         for f in range(count):
-            factors[f] = both * state.decays[f, n]
-            if abs(factors[f].real) + abs(factors[f].imag) > _DEAD:
-                value = both * state.families[f, n]
-                re[lines + f], im[lines + f] = value.real * t, value.imag * t
-            else:
-                factors[f] = 0.0
+            decay, signal = state.decays[f, start:], state.families[f, start:]
+            for n in range(_RUN):
+                factors[f, n], value = (
+                    _alive(both[n] * decay[n]),
+                    _alive(both[n] * signal[n]) * t[n],
+                )
+                out[n, 0, lines + f], out[n, 1, lines + f] = value.real, value.imag
         for m in range(lines):
-            value = signals.templates[m, n] * factors[np.uintp(signals.family[m])]
-            re[m], im[m] = value.real, value.imag
-        total = state.total[n]
-        if abs(total.real) + abs(total.imag) > _DEAD:
-            value, at = total * state.smooth[n], lines + count
-            re[at], im[at] = value.real * t * t, value.imag * t * t
+            factor, template = factors[signals.family[m]], signals.templates[m, start:]
+            for n in range(_RUN):
+                value = template[n] * factor[n]
+                out[n, 0, m], out[n, 1, m] = value.real, value.imag
+        for n in range(_RUN):
+            bare = _alive(total[n])
+            value = bare * smooth[n]
+            out[n, 0, at], out[n, 1, at] = value.real * t[n] ** 2, value.imag * t[n] ** 2
             for j in range(len(signals.waves)):
-                wave = signals.waves[j, n]
-                re[at + 1 + j], im[at + 1 + j] = total.real * wave, total.imag * wave
+                wave = signals.waves[j, start + n]
+                out[n, 0, at + 1 + j], out[n, 1, at + 1 + j] = bare.real * wave, bare.imag * wave
 
 
 @kernel

@@ -97,7 +97,7 @@ class Layout:
     own
         (2, L): each line's own shift and damping, as the scan taught them.
     to_theta, offset
-        θ is this matrix on p, plus that: a line's value is the shared one, its family's and its own.
+        θ is this matrix on p, plus that. A line has the shared value, its family's and its own.
     """
 
     def __init__(self, model: BasisModel, span_hz: float, counts: Counts, subject: bool) -> None:
@@ -114,11 +114,11 @@ class Layout:
         self.sizing = (self.kinds != "Lip")[: self.details.start]
         self._learned = {prior.name: prior for prior in model.learned}
         self._placed = own_name(PROFILE, "shift") in self._learned
-        self.own = np.zeros((2, lines))
+        self.own, names = np.zeros((2, lines)), (*model.names, *[""] * lines)[:lines]
         for own, (what, unit) in zip(self.own, UNITS.items(), strict=True):
-            for name, members in (*zip(model.names, range(lines)), (PROFILE, self.in_profile)):  # noqa: B905
+            for line, name in enumerate(np.where(self.in_profile, PROFILE, names)):
                 if prior := self._learned.get(own_name(name, what)):
-                    own[members] += unit * prior.centre
+                    own[line] = unit * prior.centre
         self.family = self._families()
         self.n_families = count = int(self.family.max()) + 1
 
@@ -224,6 +224,8 @@ class Layout:
             group[places] = number
         most, usual, prior_freedom = np.array([spread for _, spread in groups]).T.copy()
 
+        first = np.where(most == _TAILS.most, most, np.minimum(most, 1.5 * usual))
+
         priors = list(self.ratio_priors())
         anchors = np.zeros((len(priors), lines))
         for row, (prior, _) in zip(anchors, priors, strict=True):
@@ -233,8 +235,9 @@ class Layout:
         line = np.array([prior.line for prior, _ in priors], np.intp)
         # Minor signals must not drag creatine, on which every ratio rests.
         pulls = centre * [not prior.minor for prior, _ in priors]
+        lower, upper = self._bounds()
         return Constraints(
-            *self._bounds(), group, expected, most, usual, prior_freedom,
+            lower, upper, group, expected, most, usual, first, prior_freedom,
             line, anchors, centre, scale, freedom, np.eye(lines)[line] - pulls[:, None] * anchors,
             _MODEL_ERROR if self._teaches_profile else _NO_ERROR,
         )  # fmt: skip

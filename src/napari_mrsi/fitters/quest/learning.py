@@ -1,8 +1,8 @@
 """What the aligned mean of a scan's voxels teaches the fit of each.
 
 The mean is fitted with every metabolite free to move and to widen, and with the details of the
-macromolecules' profile free within what measurements differ by. Voxels then hold all that fixed, and
-what the mean could not determine is an error that they share.
+macromolecules' profile free within what measurements differ by. Voxels then hold all that fixed,
+and what the mean could not determine is an error that they share.
 """
 
 from collections.abc import Callable, Iterator

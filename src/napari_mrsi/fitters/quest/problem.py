@@ -110,7 +110,7 @@ class Problem:
     ) -> tuple[Solution, Estimates]:
         """Fit from ``p``, with a given lineshape (n, time) or none, over a background."""
         band, layout, spectra = self.band, self.layout, self.band.spectra(fids)
-        out = Solution.starting_at(p, len(under.roughness), layout.first_weights(p, self._rules))
+        out = Solution.starting_at(p, len(band.hz), layout.first_weights(p, self._rules))
         scaled = np.ascontiguousarray(spectra / noise_sd[:, None])
         short = np.ones((len(p), len(band.times_s)), np.complex128)
         if shape is not None:
@@ -138,19 +138,16 @@ class Problem:
             out.p @ layout.to_theta.T * units + layout.offset,
             out.p[:, layout.dead_time],
         )
-        found = Estimates(theta, covariance, out.converged, lineshape=shape, spent=out.spent)
+        found = Estimates(theta, covariance, out.converged, None, shape, dead_s, out.spent)
 
-        unshifted = self._signal(found)
-        signal = reshaped(unshifted, band.sampling.dwell_s, None, dead_s)
-        fitted = band.spectra(unshifted) * np.exp(2j * np.pi * np.outer(dead_s, band.hz))
-        parts = out.background @ under.shapes + out.p[:, layout.fixed] @ self.signals.fixed
-        inside = parts.view(np.complex128) * noise_sd[:, None]
-        inside += fitted - band.spectra(signal)  # what the dead time moves before the first sample
+        signal = self._signal(found)
+        fitted = band.spectra(signal)
+        inside = spectra - fitted - out.residual.view(np.complex128) * noise_sd[:, None]
         return out, replace(
             found,
             converged=out.converged & (fitted.var(axis=1) < _CANCELLED * spectra.var(axis=1)),
             background=background.in_time(band, inside, fids - signal, noise_sd),
-            time_shift_s=dead_s,
+            signal=signal,
             lifted=lifted * units,
         )
 

@@ -17,10 +17,11 @@ from napari_mrsi.fitters.quest.jacobian import Signals, State
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.runtime.jit import kernel
 
-_NEAR, _SETTLED = 10.0, 0.02
+_NEAR, _SETTLED = 10.0, 0.1
 """The expected falls of χ² below which strengths are revised, and below which the fit ends."""
-_CHANGED = 0.1
-"""Until a family's signal has changed by this share, and by its noise, the Jacobian holds."""
+_STEERS, _HOLDS = 0.3, 0.1
+"""The Jacobian steers until a family's signal has changed by the first share, and by its noise. It
+holds for the covariance within the second."""
 _COARSE = 1e4
 """Where overlap makes a variance so many times larger, products need double precision."""
 _FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_STEPS = 3, 12, 100
@@ -33,9 +34,9 @@ class Constraints(NamedTuple):
     ----------
     group, expected
         (P,): each parameter's group, or -1, and the value that it is drawn to.
-    most_sd, usual_sd, prior_freedom
-        (G,): a group's largest spread, with which it starts; the one that it is expected to have;
-        and how many well-determined parameters that expectation counts for.
+    most_sd, usual_sd, first_sd, prior_freedom
+        (G,): a group's largest spread, the one that it is expected to have, and its first; and how
+        many well-determined parameters that expectation counts for.
     line, anchors, centre, scale, freedom
         As in `RatioPrior`; ``anchors`` is (R, L).
     least_error
@@ -50,6 +51,7 @@ class Constraints(NamedTuple):
     expected: Floats
     most_sd: Floats
     usual_sd: Floats
+    first_sd: Floats
     prior_freedom: Floats
     line: NDArray[np.intp]
     anchors: Floats
@@ -74,8 +76,8 @@ class Solution(NamedTuple):
     ----------
     p
         (n, P): starting values on the way in.
-    background
-        (n, B): the coefficients of its shapes.
+    residual
+        (n, 2K): what neither the signals nor the background explain.
     weights, targets
         (n, R): each ratio prior's precision in the end, and the value that it drew its row to.
     variance, spent, steps
@@ -84,7 +86,7 @@ class Solution(NamedTuple):
 
     p: Floats
     covariance: Floats
-    background: Floats
+    residual: Floats
     weights: Floats
     targets: Floats
     variance: Floats
@@ -93,12 +95,12 @@ class Solution(NamedTuple):
     converged: NDArray[np.bool_]
 
     @classmethod
-    def starting_at(cls, p: Floats, n_shapes: int, weights: Floats) -> "Solution":
+    def starting_at(cls, p: Floats, n_bins: int, weights: Floats) -> "Solution":
         count, size = p.shape
         return cls(
-            p.copy(), np.empty((count, size, size)), np.empty((count, n_shapes)),
+            p.copy(), np.empty((count, size, size)), np.empty((count, 2 * n_bins)),
             weights, np.zeros(weights.shape), np.empty(count), np.zeros(count),
-            np.zeros((count, 4), np.intp), np.zeros(count, np.bool_),
+            np.zeros(count, np.intp), np.zeros(count, np.bool_),
         )  # fmt: skip
 
 
@@ -267,7 +269,7 @@ def _reweigh(
 
 
 @kernel
-def _has_changed(state: State, before: NDArray, variance: float) -> bool:
+def _has_changed(state: State, before: NDArray, share: float, variance: float) -> bool:
     """Whether a family's signal is now far from what it was; if so ``before`` becomes it."""
     size, changed = len(state.total), False
     shape = state.envelope * state.smooth * state.turns[len(state.turns) // 2]
@@ -279,7 +281,7 @@ def _has_changed(state: State, before: NDArray, variance: float) -> bool:
             miss = value - before[f, n]
             energy += value.real**2 + value.imag**2
             moved += miss.real**2 + miss.imag**2
-        changed |= not moved < _CHANGED**2 * energy + 9 * variance / size
+        changed |= not moved < share**2 * (energy + 900 * variance / size)
     if changed:
         for f in range(len(before)):
             for n in range(size):
@@ -326,14 +328,14 @@ def fit_block(
             power += (spectrum[k].real ** 2 + spectrum[k].imag ** 2) / count
         least_variance = max(rules.least_error * power, 0.05)
         strengths = _Strengths(
-            np.empty(2), rules.most_sd.copy(), out.weights[voxel], out.targets[voxel]
+            np.empty(2), rules.first_sd.copy(), out.weights[voxel], out.targets[voxel]
         )
         levels = strengths.levels
         levels[0], levels[1] = max(1e-4 * power, least_variance, 1.0), 1 / power
         for i in range(size):
             trial[i], stiffness[i] = p[i], 0.0
         before.fill(np.nan)
-        along = np.zeros(n_shapes)
+        along, kept = np.zeros(n_shapes), np.zeros(2 * count)
         cost, expected, damping, rounds, precise = np.inf, 0.0, 1e-3, 0, False
         for step in range(_MOST_STEPS):
             jacobian.evaluate(signals, shapes[voxel], trial, state)
@@ -344,22 +346,21 @@ def fit_block(
             if step:
                 damping = linalg.next_damping(damping, cost - new_cost, expected)
             if new_cost < cost or not step:
-                cost, along = new_cost, new_along
+                cost, along, kept = new_cost, new_along, residual
                 for i in range(size):
                     p[i] = trial[i]
-                if _has_changed(state, before, levels[0]):
-                    out.steps[voxel, 0] += 1
+                share = _HOLDS if step and rounds and expected < 10 * _SETTLED else _STEERS
+                if _has_changed(state, before, share, levels[0]):
+                    out.steps[voxel] += 1
                     jacobian.fill_jacobian(signals, p, state, work, slopes)
                     _fill_curvature(slopes, linear, single, precise, curvature)
                     _fill_hessian(curvature, background, rules, strengths, hessian)
                 near = step > 0 and expected < max(_NEAR, 0.03 * cost)
                 if near and rounds < _MOST_ROUNDS:
                     rounds += 1
-                    out.steps[voxel, 2] += 1
                     linalg.invert(hessian, covariance)
                     if not precise and _is_coarse(curvature, covariance, levels[0]):
                         precise = True
-                        out.steps[voxel, 3] += 1
                         _fill_curvature(slopes, linear, single, precise, curvature)
                         _fill_hessian(curvature, background, rules, strengths, hessian)
                         linalg.invert(hessian, covariance)
@@ -376,7 +377,6 @@ def fit_block(
             if not np.isfinite(cost):
                 p.fill(np.nan)
                 break
-            out.steps[voxel, 1] += 1
             for _ in range(12):  # bounds can spoil a long step
                 expected = linalg.bounded_step(
                     hessian, gradient, p, rules.lower, rules.upper, stiffness, damping, trial,
@@ -390,6 +390,6 @@ def fit_block(
                 break
         linalg.invert(hessian, covariance)
         out.variance[voxel] = levels[0]
-        shares = _absorbed(background, strengths)
-        for b in range(n_shapes):
-            out.background[voxel, b] = shares[b] * along[b]
+        out.residual[voxel] = kept - np.dot(
+            along * _absorbed(background, strengths), background.shapes
+        )

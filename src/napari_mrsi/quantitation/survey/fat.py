@@ -1,7 +1,7 @@
 """Whether fat from outside the brain reaches its voxels, and how much of it each may hold.
 
 Leakage comes from the scalp or from beyond the grid, and fades inwards. A lesion's own lipid is a
-hill of its own. So the leakage at a voxel is at most the level of the highest path of fat that leads
+hill of its own. So a voxel's leakage is at most the level of the highest path of fat that leads
 there from outside: the grey-scale reconstruction (Vincent, IEEE Trans Image Process 1993;2:176).
 """
 
@@ -17,7 +17,7 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.molecule_names import signals_of
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.lipids import fat_and_rest
+from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.processing.noise import rough_noise_sd
 from napari_mrsi.quantitation.pattern import Pattern
 from napari_mrsi.quantitation.survey.volume import FEWEST_ACROSS, each_voxel, filled, usual_level
@@ -38,11 +38,12 @@ def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> S
 
     def levels(fids: NDArray) -> Floats:
         noise_sd = rough_noise_sd(fids)
-        fat, rest = fat_and_rest(fids, data.sampling, noise_sd)
-        return np.stack([np.sqrt(np.maximum(fat - _OWN_SHARE * rest, 0)), rest**0.5, noise_sd])
+        fat, rest, clear = band_energies(fids, data.sampling, noise_sd)
+        return np.sqrt([np.maximum(fat - _OWN_SHARE * rest, 0), rest, clear, noise_sd**2])
 
-    fat, rest, noise_sd = each_voxel(data, slice(found.skip, found.end), levels, work)
-    usual = usual_level(rest, rest**2 / (rest**2 + fat**2 + 1e-300)) or np.inf
+    fat, rest, clear, noise_sd = each_voxel(data, slice(found.skip, found.end), levels, work)
+    purity = rest**2 / (rest**2 + fat**2 + 1e-300)
+    usual = usual_level(rest, purity) or np.inf
     brain = filled((rest > _BRAIN * usual) & (fat < _SCALP * rest))
     mapped = sorted(fat.shape)[1] >= FEWEST_ACROSS
     leakage = _from_outside(fat, brain) if mapped else fat
@@ -51,20 +52,22 @@ def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> S
         return found
     most = float(leakage.max() / usual)
     text = (
-        f"Fat was seen in {np.count_nonzero(reached)} of {fat.size} voxels, at up to {most:.2g} "
-        "times the brain's signal. What has not the place and phase of a voxel's own lipid was "
+        f"Fat was seen in {np.count_nonzero(reached)} of {fat.size} voxels, at up to {most:.3g} "
+        "times the brain's signal. What differs from a voxel's own lipid in shift or phase was "
         "fitted as baseline, and the SDs include it. "
     )
-    text += (
-        "The SDs of the lipids also include what may have leaked in from outside the brain."
-        if mapped
-        else "Without a grid, the rest cannot be told from fat outside the voxel."
-    )
+    if mapped:
+        scalp = reached & ~brain & (fat > _SCALP * rest)
+        scalp &= clear < _BRAIN * usual_level(clear, purity)
+        found = replace(found, scalp=scalp, leakage=leakage[..., None] * _as_lipids(pattern.model))
+        text += "The lipids' SDs also include what may have leaked in from outside the brain."
+        text += f" {scalp.sum()} voxels hold only the scalp, and count as empty." * bool(
+            scalp.any()
+        )
+    else:
+        text += "Without a grid, the fitted lipids cannot be told from fat outside the voxel."
     prior = LearnedPrior(FAT, "× the brain's signal", 0.0, 0.0, 0.0, most)
-    found = replace(found, learned=(*found.learned, prior)).told(Message.note("fat", text))
-    if not mapped:
-        return found
-    return replace(found, leakage=leakage[..., None] * _as_lipids(pattern.model))
+    return replace(found, learned=(*found.learned, prior)).told(Message.note("fat", text))
 
 
 def _from_outside(fat: Floats, brain: NDArray[np.bool_]) -> Floats:
@@ -82,5 +85,5 @@ def _as_lipids(model: LineModel) -> Floats:
     """(M,): the amplitudes of lipids, in their usual shares, that hold a unit of fat."""
     lines = model.lines(model.start)
     lines[AMPLITUDE] *= np.isin(model.metabolite, signals_of(model.names, "Lip"))
-    fat = fat_and_rest(model.signals(lines).sum(axis=0)[None], model.sampling, np.zeros(1))[0]
+    fat = band_energies(model.signals(lines).sum(axis=0)[None], model.sampling, np.zeros(1))[0]
     return np.asarray(model.members @ lines[AMPLITUDE] / np.sqrt(fat + 1e-300))

@@ -35,7 +35,7 @@ def survey(exam: Exam, model: FitModel, work: Work, known: ScanModel | None = No
     data, nuisance = exam.scan, model.nuisance_ppm
     found = known or before_looking(data, model)
     sample, end = strongest(data, exam.voxels, model.models[0], nuisance, found)
-    found = replace(found, end=end, learned=(), adaptation=Adaptation(), edge=None, leakage=None)
+    found = replace(found.at(None), end=end, learned=(), adaptation=Adaptation())
     if known is None and len(sample.fids):
         found = Inspection(data, model, sample, found).run()
     fitter, points = model.fitter_for(found), np.s_[:, found.skip : end]

@@ -9,7 +9,7 @@ from napari_mrsi.fitters.ranges import Ranges
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.lipids import fat_and_rest
+from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.processing.noise import energy_of, power_of, rough_noise_sd
 from napari_mrsi.processing.steps import scattered
 from napari_mrsi.quantitation.pattern import Pattern
@@ -54,7 +54,7 @@ def strongest(
         count = head.shape[1]
         strength = (energy_of(head) / sample.noise_sd**2 - 2 * count) / np.sqrt(count)
         if pattern.minds_fat:  # or the scalp would fill the sample
-            fat, rest = fat_and_rest(fids[:, found.skip :], data.sampling, sample.noise_sd)
+            fat, rest, _ = band_energies(fids[:, found.skip :], data.sampling, sample.noise_sd)
             strength *= np.minimum(_SOME_FAT * rest / (fat + 1e-300), 1) ** 3
         best = np.argsort(-strength, kind="stable")[: 2 * _KEPT]
         kept.append(sample.take(best))

@@ -1,0 +1,134 @@
+"""QUEST on ¹H brain with nothing but the scan.
+
+    python -m benchmarks.brain [accuracy] [speed] [whole]
+
+``speed`` sets today's time beside the first release's, and ``whole`` needs 10 GB of disk.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import ROOT, shared_data
+from tests import brain_slice
+from tests.brain_slice import make_slice
+
+HEADER = {"EchoTime": 0.03, "SequenceName": "csi_se"}
+SEEDS = range(10, 16)
+"""Others than those with which the constants were chosen."""
+
+
+def accuracy():
+    from tests.challenge import fit_slice, over_creatine, philips_pair, slice_score
+
+    cases = {
+        "SNR 24, true basis": ({}, True),
+        "SNR 24": ({}, False),
+        "SNR 200": ({"snr": 200}, False),
+        "fat 30": ({"fat": 30}, False),
+        "no filter": ({"hamming": False}, False),
+        "no filter, fat 30": ({"hamming": False, "fat": 30}, False),
+    }
+    for profile in brain_slice.MACROMOLECULES:
+        for label, (changes, knowing) in cases.items():
+            errors, misses, lactate = [], [], []
+            for seed in SEEDS:
+                made = make_slice(seed=seed, macromolecules=profile, **changes)
+                result = fit_slice(made, knowing=knowing)
+                error, in_sds = slice_score(made, result)
+                value, sd = over_creatine(result, ["Lac"])[:, made.tumour.ravel(), 0]
+                errors.append(error)
+                misses.append(in_sds)
+                lactate.append((value - made.ratio("Lac")[made.tumour]) / sd)
+            covered, lactate = (np.mean(np.abs(each) < 1.96) for each in (misses, lactate))
+            print(
+                f"{profile}, {label}: {np.abs(errors).mean():.1f}%, covered {covered:.0%}, lactate "
+                f"covered {lactate:.0%}; median signed", np.median(errors, axis=(0, 1)).round(),
+                flush=True,
+            )  # fmt: skip
+    ours, own = philips_pair(shared_data())
+    print("Philips pair:", ours.round(2), "with its own nulled scan", own.round(2))
+
+
+def time_fits():
+    """In ms a voxel, by the package that is imported."""
+    import napari_mrsi
+
+    warnings.simplefilter("ignore")
+    made, folder = make_slice(), shared_data() / "fitting-challenge"
+    reading = {"bandwidth_hz": 4000, "frequency_mhz": 123.2, "nucleus": "1H"}
+    contest = [napari_mrsi.load(f, **reading).fids.ravel() for f in folder.glob("spectra/*.RAW")]
+    tiled = np.tile(made.fids[made.brain], (8, 1))
+    cases = {
+        "slice": (napari_mrsi.Spectra.from_array(tiled, 1 / 1200, 123.25, "1H", header=HEADER), {}),
+        "challenge": (
+            napari_mrsi.Spectra.from_array(np.tile(contest, (48, 1)), 1 / 4000, 123.2, "1H"),
+            {"basis": folder / "press3T_30ms.BASIS"},
+        ),
+        "real brain": (napari_mrsi.load(shared_data() / "brain-1h" / "csi.nii.gz"), {}),
+    }
+    times = {}
+    for name, (scan, given) in cases.items():
+        for _ in range(2):  # the first compiles
+            start = time.process_time()
+            napari_mrsi.fit(scan, "quest", workers=1, **given)
+        times[name] = 1e3 * (time.process_time() - start) / scan.geometry.n_voxels
+    print(json.dumps(times))
+
+
+def speed():
+    from benchmarks.release import FIRST_RELEASE, unpacked
+
+    command = [sys.executable, "-m", "benchmarks.brain", "time_fits"]
+    before, now = (
+        json.loads(
+            subprocess.check_output(command, cwd=ROOT, env=os.environ | {"PYTHONPATH": path})
+        )
+        for path in (str(unpacked(FIRST_RELEASE)), str(ROOT / "src"))
+    )
+    for name, ms in now.items():
+        print(f"{name}: {ms:.1f} ms a voxel, against {before[name]:.1f}: {before[name] / ms:.1f}×")
+
+
+def write_brain(path):
+    """32 copies of a slice with scalp, each with noise of its own."""
+    import napari_mrsi
+    from napari_mrsi.io.scans.nifti_mrs import write_spectra
+
+    made, rng = make_slice(snr=1e6, fat=30, size=64), np.random.default_rng(0)
+    noisy = make_slice(size=12)
+    sd = noisy.fids[0, 0].real.std() * np.abs(made.fids[32, 32, 40:]).mean()
+    sd /= np.abs(noisy.fids[6, 6, 40:]).mean()
+    noise = rng.standard_normal((64, 64, 32, 1024), np.float32).view(np.complex64)
+    fids = np.float32(sd) * noise + made.fids[:, :, None].astype(np.complex64)
+    scan = napari_mrsi.Spectra.from_array(fids, 1 / 1200, 123.25, "1H", header=HEADER)
+    write_spectra(scan, Path(path))
+    print(f"{32 * made.brain.sum():,} voxels of brain")
+
+
+def whole():
+    from benchmarks.scale import timed
+
+    with tempfile.TemporaryDirectory() as folder:
+        scan = Path(folder, "scan.nii.gz")
+        subprocess.run([sys.executable, "-m", "benchmarks.brain", "--make", scan], check=True)
+        timed(
+            ROOT / "sample_data" / "brain" / "csi.nii.gz", Path(folder, "warm"), "--fitter", "quest"
+        )
+        print(timed(scan, Path(folder, "out"), "--fitter", "quest"))
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["--make", path]:
+            write_brain(path)
+        case parts:
+            for part in parts or ("accuracy", "speed", "whole"):
+                {f.__name__: f for f in (accuracy, speed, whole, time_fits)}[part]()
