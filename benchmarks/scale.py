@@ -27,7 +27,7 @@ def timed_fit(scan, out, flags):
 
     def marked(*arguments, **options):
         marks.append((time.perf_counter(), time.process_time()))
-        write(*arguments, **options)
+        return write(*arguments, **options)
 
     export.export_result = marked
     status = main(["fit", scan, "--out", out, *flags, "--workers", "2"])

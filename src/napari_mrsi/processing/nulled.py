@@ -21,6 +21,7 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.simulation import macromolecules
 
 _RANGE_PPM, _REACH_PPM, _LIVED_S = (0.3, 4.15), 0.35, 0.25
+_DETAIL_PPM = 0.08
 _SINGLETS_PPM = 2.008, 3.028, 3.21, 3.92
 _MULTIPLETS = "NAA", "Ins", "Glu", "Tau"
 _WIDTH_PPM, _WIDER_PPM = 0.04, 0.1
@@ -51,7 +52,7 @@ def nulled_lines(scan: Spectra, fid: NDArray, basis: BasisSet) -> tuple[BroadLin
     names = np.array([line.name for line in profile])
     members = np.array([names == name for name in dict.fromkeys(names)], float)
     details = macromolecules.details(
-        members @ usual, list(dict.fromkeys(names.tolist())), sampling, t
+        members @ usual, list(dict.fromkeys(names.tolist())), sampling, t, _DETAIL_PPM
     )
     singlets = np.exp(2j * np.pi * np.outer(sampling.to_hz(np.array(_SINGLETS_PPM)), t))
     coupled = basis.fids[signals_of(basis.names, *_MULTIPLETS), : len(t)]

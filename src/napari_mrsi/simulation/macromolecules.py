@@ -19,7 +19,7 @@ from napari_mrsi.model.widths import GAUSS_PER_HZ2
 
 class _Row(NamedTuple):
     """``coupling_hz`` widens a line in quadrature. ``size`` is at no echo time, and ``t2_ms`` is
-    how it falls with echo time at 9.4 T, its couplings included."""
+    how it falls with echo time, its couplings included. That was measured at 9.4 T alone."""
 
     name: str
     ppm: float
@@ -47,8 +47,8 @@ _TABLE = (
     _Row("MM38", 3.937, 0.155, 24, 0.73, 12),
     _Row("MM38", 4.281, 0.168, 65, 1.27, 10),
 )
-_SERIES_MHZ = 399.7
-_DETAIL_RANGE_PPM, _DETAIL_PPM, _DETAIL_FLOOR = (0.7, 4.3), 0.11, 0.3
+_LONGEST_ECHO_MS = 60.0
+_DETAIL_RANGE_PPM, _DETAIL_FLOOR = (0.7, 4.3), 0.3
 DAMPING_PER_S = 25.0
 """How much faster than metabolites their FIDs decay."""
 SPREADS = {
@@ -59,14 +59,14 @@ SPREADS = {
 
 
 def profile(frequency_mhz: float, echo_time_s: float) -> tuple[BroadLine, ...]:
-    """Relaxation rates are taken to grow as the root of the field, as those of metabolites do."""
-    echo_ms = 1e3 * echo_time_s * np.sqrt(frequency_mhz / _SERIES_MHZ)
+    """Beyond the measured echo times it keeps its shape; little of it is left there."""
+    echo_ms = min(1e3 * echo_time_s, _LONGEST_ECHO_MS)
     return tuple(
         BroadLine(
             row.name,
             row.ppm,
             float(np.hypot(row.width_ppm * frequency_mhz, row.coupling_hz)),
-            float(row.size * np.exp(-min(echo_ms, 100) / row.t2_ms)),
+            float(row.size * np.exp(-echo_ms / row.t2_ms)),
         )
         for row in _TABLE
     )
@@ -78,12 +78,12 @@ def echo_time_of(basis: BasisSet) -> float:
 
 
 def details(
-    groups: NDArray, names: Sequence[str], sampling: Sampling, times_s: Floats
+    groups: NDArray, names: Sequence[str], sampling: Sampling, times_s: Floats, width_ppm: float
 ) -> list[BroadLine]:
     """A comb of lines that can reshape a profile, whose groups have these FIDs. Each is about as
     tall as the profile is there, and is named for the group that is tallest there."""
-    ppm = np.arange(*_DETAIL_RANGE_PPM, 0.75 * _DETAIL_PPM).tolist()
-    comb = [BroadLine("", at, _DETAIL_PPM * sampling.frequency_mhz, 1.0) for at in ppm]
+    ppm = np.arange(*_DETAIL_RANGE_PPM, 0.75 * width_ppm).tolist()
+    comb = [BroadLine("", at, width_ppm * sampling.frequency_mhz, 1.0) for at in ppm]
     matched = broad_signals(comb, sampling, times_s, DAMPING_PER_S).conj()
     heights = (matched @ groups.T).real / np.vecdot(matched, matched).real[:, None]
     sizes = np.hypot(heights.sum(axis=1), _DETAIL_FLOOR * heights.sum(axis=1).max())

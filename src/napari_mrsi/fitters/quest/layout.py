@@ -52,6 +52,7 @@ _TAILS = _FAT = Spread(1e6, 0.1, 0.1)  # noise SDs
 _MODEL_ERROR, _NO_ERROR = 3e-3, 1e-7
 """The least noise variance, over a spectrum's mean power. A clean mean would otherwise bend the
 profile to the small errors of the basis; and simulated data may have no noise."""
+_SETTLED, _MEAN_SETTLED = 0.1, 0.002
 _FIXED = Spread(1e-12, 1e-12)
 _SHARED_ROWS = (
     (rows.FREQUENCY, jacobian.SHIFT),
@@ -240,6 +241,7 @@ class Layout:
             lower, upper, group, expected, most, usual, first, prior_freedom,
             line, anchors, centre, scale, freedom, np.eye(lines)[line] - pulls[:, None] * anchors,
             _MODEL_ERROR if self._teaches_profile else _NO_ERROR,
+            _MEAN_SETTLED if self._teaches_profile or self._subject else _SETTLED,
         )  # fmt: skip
 
     def first_weights(self, p: Floats, rules: Constraints) -> Floats:

@@ -23,8 +23,9 @@ _MOST_OWN = 0.3
 """In usual linewidths. A metabolite that differs by more has taken up what the model lacks."""
 _REGIONS = 0.08
 """How much the profile's ratios differ within a brain."""
-_DETAILS = 0.06
-"""The SD of a detail, over the profile's height there."""
+_DETAILS, _DETAIL_PPM = 0.09, 0.14
+"""The SD of a detail, over the profile's height there, and its width. Narrower ones would take
+the metabolites' signal."""
 
 
 def learn(
@@ -80,7 +81,7 @@ def _details(model: BasisModel, amplitudes: Floats) -> list[BroadLine]:
         return []
     signals = model.templates[groups] * amplitudes[groups, None]
     comb = macromolecules.details(
-        signals, [model.names[n] for n in groups], model.sampling, model.times_s
+        signals, [model.names[n] for n in groups], model.sampling, model.times_s, _DETAIL_PPM
     )
     return [line._replace(size=_DETAILS * line.size) for line in comb]
 

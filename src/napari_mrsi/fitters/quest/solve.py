@@ -17,8 +17,8 @@ from napari_mrsi.fitters.quest.jacobian import Signals, State
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.runtime.jit import kernel
 
-_NEAR, _SETTLED = 10.0, 0.1
-"""The expected falls of χ² below which strengths are revised, and below which the fit ends."""
+_NEAR = 10.0
+"""The expected fall of χ² below which strengths are revised."""
 _STEERS, _HOLDS = 0.3, 0.1
 """The Jacobian steers until a family's signal has changed by the first share, and by its noise. It
 holds for the covariance within the second."""
@@ -39,8 +39,9 @@ class Constraints(NamedTuple):
         many well-determined parameters that expectation counts for.
     line, anchors, centre, scale, freedom
         As in `RatioPrior`; ``anchors`` is (R, L).
-    least_error
-        The least noise variance, over the spectrum's mean power.
+    least_error, settled
+        The least noise variance, over the spectrum's mean power; and the expected fall of χ² below
+        which the fit ends.
     rows
         (R, L): the sum of amplitudes that each prior acts on.
     """
@@ -60,6 +61,7 @@ class Constraints(NamedTuple):
     freedom: Floats
     rows: Floats
     least_error: float
+    settled: float
 
 
 class Background(NamedTuple):
@@ -349,7 +351,7 @@ def fit_block(
                 cost, along, kept = new_cost, new_along, residual
                 for i in range(size):
                     p[i] = trial[i]
-                share = _HOLDS if step and rounds and expected < 10 * _SETTLED else _STEERS
+                share = _HOLDS if step and rounds and expected < 10 * rules.settled else _STEERS
                 if _has_changed(state, before, share, levels[0]):
                     out.steps[voxel] += 1
                     jacobian.fill_jacobian(signals, p, state, work, slopes)
@@ -385,7 +387,7 @@ def fit_block(
                 if expected >= 0:
                     break
                 damping = linalg.next_damping(damping, -1.0, expected)
-            if expected < _SETTLED and (rounds >= _FEWEST_ROUNDS or damping > 1e3):
+            if expected < rules.settled and (rounds >= _FEWEST_ROUNDS or damping > 1e3):
                 out.converged[voxel] = True
                 break
         linalg.invert(hessian, covariance)
