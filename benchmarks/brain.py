@@ -1,8 +1,9 @@
 """QUEST on ¹H brain with nothing but the scan.
 
-    python -m benchmarks.brain [accuracy] [speed] [whole]
+    python -m benchmarks.brain [accuracy] [speed] [whole] [scalp]
 
-``speed`` sets today's time beside the first release's, and ``whole`` needs 10 GB of disk.
+``speed`` sets today's time beside the first release's. ``whole`` fits a brain of 64 × 64 × 32,
+and ``scalp`` the same in a ring of fat; they need 10 GB of disk.
 """
 
 import json
@@ -97,15 +98,14 @@ def speed():
         print(f"{name}: {ms:.1f} ms a voxel, against {before[name]:.1f}: {before[name] / ms:.1f}×")
 
 
-def write_brain(path):
-    """32 copies of a slice with scalp, each with noise of its own."""
+def write_brain(path, fat):
+    """32 copies of a slice, each with noise of its own."""
     import napari_mrsi
     from napari_mrsi.io.scans.nifti_mrs import write_spectra
 
-    made, rng = make_slice(snr=1e6, fat=30, size=64), np.random.default_rng(0)
-    noisy = make_slice(size=12)
-    sd = noisy.fids[0, 0].real.std() * np.abs(made.fids[32, 32, 40:]).mean()
-    sd /= np.abs(noisy.fids[6, 6, 40:]).mean()
+    made, rng = make_slice(snr=1e6, fat=fat, size=64), np.random.default_rng(0)
+    height = np.median(np.abs(np.fft.fft(made.fids[made.brain]))[:, 350:400].max(axis=1))
+    sd = height / (24 * np.sqrt(512))
     noise = rng.standard_normal((64, 64, 32, 1024), np.float32).view(np.complex64)
     fids = np.float32(sd) * noise + made.fids[:, :, None].astype(np.complex64)
     scan = napari_mrsi.Spectra.from_array(fids, 1 / 1200, 123.25, "1H", header=HEADER)
@@ -113,22 +113,26 @@ def write_brain(path):
     print(f"{32 * made.brain.sum():,} voxels of brain")
 
 
-def whole():
+def whole(fat=0):
     from benchmarks.scale import timed
 
     with tempfile.TemporaryDirectory() as folder:
-        scan = Path(folder, "scan.nii.gz")
-        subprocess.run([sys.executable, "-m", "benchmarks.brain", "--make", scan], check=True)
-        timed(
-            ROOT / "sample_data" / "brain" / "csi.nii.gz", Path(folder, "warm"), "--fitter", "quest"
+        scan, flags = Path(folder, "scan.nii.gz"), ("--fitter", "quest")
+        subprocess.run(
+            [sys.executable, "-m", "benchmarks.brain", "--make", scan, str(fat)], check=True
         )
-        print(timed(scan, Path(folder, "out"), "--fitter", "quest"))
+        timed(ROOT / "sample_data" / "brain" / "csi.nii.gz", Path(folder, "warm"), *flags)
+        print(timed(scan, Path(folder, "out"), *flags))
+
+
+def scalp():
+    whole(30)
 
 
 if __name__ == "__main__":
     match sys.argv[1:]:
-        case ["--make", path]:
-            write_brain(path)
+        case ["--make", path, fat]:
+            write_brain(path, float(fat))
         case parts:
-            for part in parts or ("accuracy", "speed", "whole"):
-                {f.__name__: f for f in (accuracy, speed, whole, time_fits)}[part]()
+            for part in parts or ("accuracy", "speed", "whole", "scalp"):
+                {f.__name__: f for f in (accuracy, speed, whole, scalp, time_fits)}[part]()

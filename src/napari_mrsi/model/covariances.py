@@ -1,5 +1,6 @@
 """A covariance matrix for each voxel of a grid too large to hold them in memory."""
 
+from copy import copy
 from math import prod
 from typing import Any
 
@@ -10,6 +11,8 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.runtime import store
 from napari_mrsi.runtime.store import FidStore
 
+_KEPT_PLANES = 100
+
 
 class Covariances:
     """Stands in for an array (*voxels, M, M), and keeps each matrix's upper triangle in a store.
@@ -18,6 +21,7 @@ class Covariances:
     """
 
     def __init__(self, shape: tuple[int, ...], packed: FidStore | None = None) -> None:
+        self._planes: dict[int, Floats] = {}
         self.shape, self._upper = shape, np.triu_indices(shape[-1])
         self._places = np.zeros(shape[-2:], np.intp)
         self._places[self._upper] = self._places.T[self._upper] = np.arange(len(self._upper[0]))
@@ -25,11 +29,14 @@ class Covariances:
         self.packed = packed or FidStore.zeros(size, np.float64)
 
     def reshape(self, *shape: int) -> "Covariances":
-        return Covariances(shape, self.packed)
+        view = copy(self)
+        view.shape = shape
+        return view
 
     def __setitem__(self, voxels: NDArray[np.intp], matrices: Floats) -> None:
         rows = np.column_stack([matrices[(..., *self._upper)], np.ones(len(voxels))])
         self.packed.write(voxels, rows)
+        self._planes.clear()
 
     def __getitem__(self, key: Any) -> Floats:
         if isinstance(key, tuple) and key[0] is ...:
@@ -44,11 +51,15 @@ class Covariances:
         rows[rows[:, -1] == 0] = np.nan
         return rows[:, self._places].reshape(*np.shape(voxels), *self.shape[-2:])
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
+    def __array__(self, *_: Any, **__: Any) -> Floats:
         return self[:]
 
     def _plane(self, number: int) -> Floats:
-        return self.packed.read_planes(number, number + 1).reshape(self.shape[:-2])
+        if (plane := self._planes.get(number)) is None:
+            if len(self._planes) >= _KEPT_PLANES:
+                self._planes.clear()
+            plane = self._planes[number] = self.packed.read_planes(number, number + 1)
+        return plane.reshape(self.shape[:-2])
 
 
 def blank_covariances(shape: tuple[int, ...]) -> Any:

@@ -19,7 +19,7 @@ from napari_mrsi.runtime.version import __version__
 
 T = TypeVar("T")
 
-_BLOCK_VOXELS = 16
+_BLOCK_VOXELS, _FEWEST_SAMPLES = 16, 2**16
 _BLOCK_SAMPLES = 2**20
 
 
@@ -38,7 +38,8 @@ def each_block(
     data: Spectra, work: Work, doing: str, task: Callable[[Fids, Voxels], T]
 ) -> Iterator[tuple[Voxels, T]]:
     """Run ``task(fids, voxels)`` on the blocks of a grid, on threads, and yield in order."""
-    size = min(max(_BLOCK_SAMPLES // prod(data.store.shape[1:]), 1), _BLOCK_VOXELS)
+    each = prod(data.store.shape[1:])
+    size = min(max(_BLOCK_SAMPLES // each, 1), max(_BLOCK_VOXELS, _FEWEST_SAMPLES // each))
     return work.map(
         doing,
         lambda voxels: task(data.store.read(voxels).astype(np.complex128), voxels),

@@ -26,19 +26,22 @@ def fit_voxels(
     """Yield the grid's arrays after each block, while they fill in."""
     data = exam.scan
     collector = Collector(data, model, fitter.points)
+    fatty = np.ones(data.geometry.n_voxels, bool) if found.fatty is None else found.fatty.ravel()
 
     def fit(block: NDArray[np.intp]) -> tuple[NDArray[np.uint8], NDArray[np.intp], Fitted | None]:
         fids, water = exam.read(block)
         if found.scalp is not None:
             fids[found.scalp.flat[block]] = 0
-        status, chosen, fitted = fitter.fit(fids, water)
+        status, chosen, fitted = (fitter if fatty[block[0]] else fitter.lean).fit(fids, water)
         if found.leakage is not None and fitted is not None:
             leaked = found.leakage.reshape(-1, len(model.names))[block[chosen]]
             fitted.values.amplitude_covariance[:] += leaked[:, :, None] * leaked[:, None]
         return status, chosen, fitted
 
     size = max(max(_BLOCK_SAMPLES // data.sampling.n_points, 8) // fitter.fitter.slowness, 1)
-    for block, outcome in work.map("Fitting", fit, in_blocks(exam.voxels, size)):
+    kinds = (exam.voxels[fatty[exam.voxels] == kind] for kind in (False, True))
+    blocks = [block for voxels in kinds for block in in_blocks(voxels, size)]
+    for block, outcome in work.map("Fitting", fit, blocks):
         collector.add(block, *outcome)
         if found.edge is not None:
             collector.doubt(block[found.edge.flat[block]], Reason.EDGE_OF_EXCITED_VOLUME)

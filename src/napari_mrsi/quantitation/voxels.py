@@ -1,7 +1,8 @@
 """Fitting a block of voxels: align, fit, judge, and start again where that ended badly."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, is_dataclass
+from copy import copy
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Block
 from napari_mrsi.model.arrays import Floats, part_of
-from napari_mrsi.model.lines import FREQUENCY, PHASE
+from napari_mrsi.model.lines import FAT, FREQUENCY, PHASE
 from napari_mrsi.model.result import VoxelValues
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Window
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.processing.apodisation import window_values
+from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
 from napari_mrsi.quantitation import status as rules
 from napari_mrsi.quantitation.conflict import with_conflict
@@ -30,6 +32,8 @@ far offset is unlikely, and among many one fits noise well."""
 _WORTH_A_BASIS, _WORTH_A_RIVAL = 0.75 * rules.SIGNAL, 2 * rules.SIGNAL
 """A basis is slow to fit, so it passes over more noise, and tries only offsets that clearly match.
 """
+_MOSTLY_FAT = 12.0
+"""With so many times the metabolites' energy in fat, a voxel stays doubtful however it starts."""
 _FURTHER = 2.5
 """A voxel with no reference is also looked for in this many times the span: in ¹H, far enough to
 tell a missing NAA from one that was taken for creatine."""
@@ -48,7 +52,10 @@ class Fitted:
 
 
 class VoxelFitter:
-    """Fits any voxel of a scan, alone, by what the survey has settled for them all."""
+    """Fits any voxel of a scan, alone, by what the survey has settled for them all.
+
+    ``lean`` does so for the voxels that no fat from outside reaches.
+    """
 
     def __init__(self, model: FitModel, scan: ScanModel, windows: Sequence[Window]) -> None:
         """``windows`` are those with which the spectra are shown, for their SNR and widths."""
@@ -68,6 +75,10 @@ class VoxelFitter:
         self._worth_fitting = _WORTH_A_BASIS if fitter.model.own_background else rules.WORTH_FITTING
         self._reach = _FURTHER if model.adapt and model.max_offset_ppm is None else 1.0
         self.doubts = Reason.LOOKS_MIRRORED if scan.mirrored else Reason(0)
+        self.lean = self
+        if (lean := tuple(prior for prior in scan.learned if prior.name != FAT)) != scan.learned:
+            self.lean = copy(self)
+            self.lean.fitter = model.fitter_for(replace(scan, learned=lean))
 
     def fit(
         self, fids: NDArray, water: NDArray | None = None
@@ -155,9 +166,13 @@ class VoxelFitter:
         if model.own_background:  # a tumour matches a basis at several offsets
             lost, least = lost | Reason.ILL_DETERMINED, _WORTH_A_RIVAL
             stages[1:] = (1.0, lost), (1.0, lost), (self._reach, lost)
+        hopeful = np.ones(len(fids), bool)
+        if self.aligner.pattern.minds_fat:
+            fat, rest, _ = band_energies(fids, model.sampling, noise_sd)
+            hopeful = fat < _MOSTLY_FAT * rest
         tried = np.tile(first.offset_hz[:, None], len(stages))
         for stage, (reach, causes) in enumerate(stages):
-            bad = np.flatnonzero(fitted.values.reason & causes.value)
+            bad = np.flatnonzero(hopeful & (fitted.values.reason & causes.value > 0))
             match, margin = Match(*(field[bad] for field in first)), 1.0
             if reach and len(bad):
                 other = self.aligner.match_elsewhere(fids[bad], tried[bad], reach)

@@ -48,7 +48,7 @@ _NATURAL_WIDTH, _NATURAL = 0.4, Spread(2, 0.12, 3)
 _OWN_PHASE = Spread(0.1, 0.1, 4)  # radians
 _DEAD_TIME = Spread(0.3, 0.015, 0.5)  # turns of phase across the band
 _WAVES = Spread(0.15, 0.03)
-_TAILS = _FAT = Spread(1e6, 0.1, 0.1)  # noise SDs
+_TAILS = Spread(1e6, 0.1, 0.1)  # noise SDs
 _MODEL_ERROR, _NO_ERROR = 3e-3, 1e-7
 """The least noise variance, over a spectrum's mean power. A clean mean would otherwise bend the
 profile to the small errors of the basis; and simulated data may have no noise."""
@@ -197,13 +197,13 @@ class Layout:
         return bounds.T.copy()
 
     def constraints(self, fit_dead_time: bool) -> Constraints:
-        model, lines = self._model, self._lines
+        model, lines, fat = self._model, self._lines, self._learned.get(rows.FAT)
         groups: list[tuple[NDArray | slice | int, Spread]] = [
             (self._phases, _OWN_PHASE),
             (self.dead_time, _DEAD_TIME.times(1 / self._span_hz) if fit_dead_time else _FIXED),
             (self.waves, _WAVES),
             (self._tails, _TAILS),
-            (self._fat, _FAT),
+            (self._fat, Spread(_TAILS.most, fat.sd, 2) if fat and fat.sd else _TAILS),
             (self.details, _DETAIL),
         ]
         spreads = OWN | {"metabolite": _SUBJECTS} if self._subject else OWN

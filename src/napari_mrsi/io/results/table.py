@@ -1,12 +1,13 @@
 """results.csv: one row a voxel and name."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.io.sheets import csv_line, spell_non_finite
+from napari_mrsi.model.covariances import variances
 from napari_mrsi.model.estimate import Estimate
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Reason, Status
@@ -32,30 +33,45 @@ def write_table(
     result: FitResult, amplitudes: Mapping[str, Estimate], path: Path, work: Work
 ) -> None:
     """Write the table, a block of voxels at a time; ``amplitudes`` holds each of its names."""
-    n_voxels = result.data.geometry.n_voxels
+    n_voxels, status = result.data.geometry.n_voxels, result.values.status.ravel()
+    with np.errstate(invalid="ignore"):
+        shift_sd = np.sqrt(variances(result.values.shift_covariance))
+    # Voxels with no fit differ only in their place, so their rows are made once.
+    kinds = np.where(
+        status > Status.DOUBTFUL, status + 256 * result.values.reason.ravel().astype(int), 0
+    )
+    codes, firsts = np.unique(kinds, return_index=True)
+    blank = dict(zip(codes.tolist(), _rows(result, amplitudes, shift_sd, firsts), strict=True))
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(",".join(COLUMNS) + "\n")
         for voxels in in_blocks(np.arange(n_voxels), _BLOCK):
             work.report("Writing the table", int(voxels[0]), n_voxels)
-            file.write(_rows(result, amplitudes, voxels))
+            own = _rows(result, amplitudes, shift_sd, voxels[kinds[voxels] == 0])
+            places = _formatted("%d,%d,%d", *np.unravel_index(voxels, result.data.geometry.shape))
+            for place, kind in zip(places, kinds[voxels].tolist(), strict=True):
+                file.write(place + place.join(blank[kind] if kind else next(own)))
 
 
-def _rows(result: FitResult, amplitudes: Mapping[str, Estimate], voxels: NDArray[np.intp]) -> str:
+def _rows(
+    result: FitResult,
+    amplitudes: Mapping[str, Estimate],
+    shift_sd: NDArray,
+    voxels: NDArray[np.intp],
+) -> Iterator[list[str]]:
+    """Each voxel's rows, without its place."""
     values, at = result.values, np.unravel_index(voxels, result.data.geometry.shape)
 
     def with_sums(of_metabolites: NDArray) -> NDArray:
         padding = len(amplitudes) - len(result.metabolites)
         return np.pad(of_metabolites, ((0, 0), (0, padding)), constant_values=np.nan)
 
-    with np.errstate(invalid="ignore"):
-        shift_sd = np.sqrt(np.diagonal(values.shift_covariance[at], axis1=-2, axis2=-1))
     estimates = _formatted(
         "%.10g,%.10g,%.8g,%.7g,%.7g",
         np.stack([estimate.value[at] for estimate in amplitudes.values()], axis=-1),
         np.stack([estimate.sd[at] for estimate in amplitudes.values()], axis=-1),
         *(with_sums(of[at]) for of in (values.shift_ppm, values.linewidth_hz, values.phase_deg)),
     )
-    spreads = _formatted("%.6g,%.6g", with_sums(shift_sd), with_sums(values.linewidth_sd[at]))
+    spreads = _formatted("%.6g,%.6g", with_sums(shift_sd[at]), with_sums(values.linewidth_sd[at]))
     qualities = _formatted(
         ",".join(["%.7g"] * len(_QUALITY)), *(result.quality[key][at] for key in _QUALITY.values())
     )
@@ -63,11 +79,11 @@ def _rows(result: FitResult, amplitudes: Mapping[str, Estimate], voxels: NDArray
     verdicts = {code: f"{Status(code[0]).label},{Reason(code[1]).label}" for code in set(codes)}
     names = [csv_line([name]) for name in amplitudes]
     numbers = zip(estimates, spreads, strict=True)
-    return "".join(
-        f"{index},{name},{estimate},{verdicts[code]},{spread},{quality}\n"
-        for index, code, quality in zip(_formatted("%d,%d,%d", *at), codes, qualities, strict=True)
-        for name, (estimate, spread) in zip(names, numbers, strict=False)
-    )
+    for code, quality in zip(codes, qualities, strict=True):
+        yield [
+            f",{name},{estimate},{verdicts[code]},{spread},{quality}\n"
+            for name, (estimate, spread) in zip(names, numbers, strict=False)
+        ]
 
 
 def _formatted(template: str, *columns: NDArray) -> list[str]:

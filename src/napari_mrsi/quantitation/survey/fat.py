@@ -23,10 +23,11 @@ from napari_mrsi.quantitation.pattern import Pattern
 from napari_mrsi.quantitation.survey.volume import FEWEST_ACROSS, each_voxel, filled, usual_level
 from napari_mrsi.runtime.threads import Work
 
-_OWN_SHARE = 0.15
+_OWN_SHARE = 0.06
 """Brain has so much of its energy where fat lies, in macromolecules."""
-_SEEN, _CHANCE = 0.3, 8.0
-"""Fat counts from this share of the brain's signal, and from so many times the noise's SD."""
+_SEEN, _FITTED, _CHANCE = 0.4, 0.12, 6.0
+"""Fat is seen in a scan from the first share of the brain's signal, and then fitted from the
+second; both only from so many times the noise's SD."""
 _BRAIN, _SCALP = 0.3, 2.0
 """Brain has over this share of its usual signal, and under so many times as much fat."""
 
@@ -46,18 +47,23 @@ def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> S
     usual = usual_level(rest, purity) or np.inf
     brain = filled((rest > _BRAIN * usual) & (fat < _SCALP * rest))
     mapped = sorted(fat.shape)[1] >= FEWEST_ACROSS
-    leakage = _from_outside(fat, brain) if mapped else fat
-    reached = leakage > np.maximum(_SEEN * usual, _CHANCE * noise_sd)
-    if not reached.any():
+    leakage = nearby = fat
+    if mapped:  # leakage rings, and where it cancels a voxel's own signal it looks like none
+        level, wide = _from_outside(fat, brain), np.array(fat.shape) >= FEWEST_ACROSS
+        leakage = np.maximum(level, ndimage.median_filter(level, 1 + 2 * wide))
+        nearby = ndimage.maximum_filter(level, 1 + 4 * wide)
+    reached = nearby > np.maximum(_FITTED * usual, _CHANCE * noise_sd)
+    if not (seen := reached & (fat > _SEEN * usual) & (nearby > _SEEN * usual)).any():
         return found
+    found = replace(found, fatty=reached)
     most = float(leakage.max() / usual)
     text = (
-        f"Fat was seen in {np.count_nonzero(reached)} of {fat.size} voxels, at up to {most:.3g} "
+        f"Fat was seen in {np.count_nonzero(seen)} of {fat.size} voxels, at up to {most:.3g} "
         "times the brain's signal. What differs from a voxel's own lipid in shift or phase was "
         "fitted as baseline, and the SDs include it. "
     )
     if mapped:
-        scalp = reached & ~brain & (fat > _SCALP * rest)
+        scalp = seen & ~brain & (fat > _SCALP * rest)
         scalp &= clear < _BRAIN * usual_level(clear, purity)
         found = replace(found, scalp=scalp, leakage=leakage[..., None] * _as_lipids(pattern.model))
         text += "The lipids' SDs also include what may have leaked in from outside the brain."
@@ -66,7 +72,9 @@ def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> S
         )
     else:
         text += "Without a grid, the fitted lipids cannot be told from fat outside the voxel."
-    prior = LearnedPrior(FAT, "× the brain's signal", 0.0, 0.0, 0.0, most)
+    inside = reached & brain if (reached & brain).any() else reached
+    spread = np.median(leakage[inside] / noise_sd[inside]) if mapped else 0.0
+    prior = LearnedPrior(FAT, "noise SDs", 0.0, 0.0, 0.0, float(spread))
     return replace(found, learned=(*found.learned, prior)).told(Message.note("fat", text))
 
 
@@ -78,7 +86,7 @@ def _from_outside(fat: Floats, brain: NDArray[np.bool_]) -> Floats:
         level, grown := np.minimum(ndimage.maximum_filter(level, near.shape), fat)
     ):
         level = grown
-    return ndimage.maximum_filter(level, near.shape) ** 0.5 * level**0.5  # it rings, and has nulls
+    return level
 
 
 def _as_lipids(model: LineModel) -> Floats:

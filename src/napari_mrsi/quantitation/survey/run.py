@@ -10,6 +10,7 @@ from napari_mrsi.model.arrays import Floats, part_of
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.lines import Adaptation
 from napari_mrsi.model.scan_model import ScanModel
+from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Aligner, Match, Pattern, rotations
@@ -60,14 +61,18 @@ def _learn_from(
         match = _by_fitting(sample, waters, fitter, aligner, match)
     turns = rotations(match.offset_hz, match.phase, fitter.model.times_s)
     aligned = sample.fids * turns.conj()
+    lean = np.ones(len(aligned))
+    if found.fatty is not None:
+        fat, rest, _ = band_energies(aligned, fitter.model.sampling, sample.noise_sd)
+        lean = ((rest + sample.noise_sd**2) / (rest + fat + sample.noise_sd**2)) ** 2
     # Each voxel counts alike, in units that keep the mean's amplitudes like the voxels' own.
-    mean, noise_sd = _mean(aligned, sample, 1 / np.sqrt(match.energy + sample.noise_sd**2))
+    mean, noise_sd = _mean(aligned, sample, lean / np.sqrt(match.energy + sample.noise_sd**2))
     theta = fit_of_mean(fitter, pattern, mean[0], noise_sd.item(), part_of(waters, 0))
     starter = Starter(pattern, theta)
     starts = starter.starts(aligned, sample.noise_sd)
     if model.adapt:
         # For the priors each counts by its SNR, which shows the weak lines best.
-        mean, noise_sd = _mean(aligned, sample, np.sqrt(match.energy) / sample.noise_sd**2)
+        mean, noise_sd = _mean(aligned, sample, lean * np.sqrt(match.energy) / sample.noise_sd**2)
         whole = Block(mean, noise_sd, starter.starts(mean, noise_sd), part_of(waters, slice(1)))
         voxels, key = Block(aligned, sample.noise_sd, starts), model.sides.sum(axis=(0, 1)) > 0
         learned = learn_ties(fitter.model, whole, voxels, key)
