@@ -1,14 +1,10 @@
-"""QUEST on the ISMRM fitting challenge and the other public ¹H scans: accuracy, then speed."""
+"""QUEST on the ISMRM fitting challenge and the other public ¹H scans."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.common import best_time, shared_data
-from napari_mrsi.fitters.quest import problem
-from napari_mrsi.pipeline import prepare
-from napari_mrsi.runtime.threads import Work, one_blas_thread
+from benchmarks.common import shared_data
 from tests import challenge
 from tests.challenge import SCORED, Challenge, as_scan, over_creatine
 
@@ -83,47 +79,12 @@ def other_checks(contest, shared):
         print(f"brain-1h, {name}/tCr: {medians}, r = {r:.2f} with grey matter")
 
 
-def speed(contest, shared):
-    work, scan = Work(1), as_scan(np.tile(contest.fids, (24, 1)))
-    count = scan.geometry.n_voxels
-    whole = best_time(lambda: challenge.quest(scan, basis=contest.basis), 2)[0] / count
-    job = prepare(scan, work=work, fitter="quest", basis=contest.basis)
-    solver, steps = job.surveyed[1].fitter._problem, []
-    kernel = problem.fit_block
-
-    def counted(*arguments):
-        kernel(*arguments)
-        steps.extend(arguments[-1].steps)
-
-    problem.fit_block = counted
-    fitting = best_time(lambda: job.run(work), 2)[0] / count
-    problem.fit_block = kernel
-
-    # The products and transforms of each Jacobian, and about 20 factorisations and 10 inverses.
-    size, rows, samples = solver.layout.size, 2 * len(solver.band.hz), len(solver.band.times_s)
-    columns, shapes = 2 * solver.signals.real.shape[1] + 7, len(solver._under.roughness)
-    each = rows * size * (size + 2 * shapes) + columns * samples * (5 * np.log2(samples) + 12)
-    flops = np.mean(steps) * each + (20 / 3 + 10) * size**3
-    square = np.ones((500, 500))
-    with one_blas_thread():
-        rate = 2 * 500**3 / best_time(lambda: square @ square, 10)[0]
-    print(
-        f"A spectrum in a grid of {count}, one core: {whole * 1e3:.1f} ms with water removal, "
-        f"{fitting * 1e3:.1f} ms for the fit; {np.mean(steps):.1f} Jacobians, {flops / 1e6:.0f} "
-        f"Mflop, which at {rate / 1e9:.0f} Gflop/s take {flops / rate * 1e3:.1f} ms"
-    )
-    start = time.process_time()
-    challenge.quest(shared / "brain-1h" / "csi.nii.gz")
-    print(f"brain-1h, 256 voxels from file to fit: {time.process_time() - start:.1f} s")
-
-
 def main():
     shared = shared_data()
     contest = Challenge(shared)
     accuracy(contest)
     other_noise(contest)
     other_checks(contest, shared)
-    speed(contest, shared)
 
 
 if __name__ == "__main__":

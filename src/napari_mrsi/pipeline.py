@@ -147,6 +147,8 @@ class Job:
                 picked = str(self.settings.prior).lower() == AUTOMATIC_PRIOR
                 exam = self.exam if picked else replace(self.exam, mask=None)
                 scan_model = survey(exam, self.model, replace(work, progress=None), self._earlier)
+                if scan_model.scalp is not None and self.exam.mask is not None:
+                    scan_model = replace(scan_model, scalp=scan_model.scalp & ~self.exam.mask)
                 windows = windows_shown(exam, self.method.processing, scan_model.delay_s.value)
                 self._surveyed = scan_model, VoxelFitter(self.model, scan_model, windows)
             return self._surveyed

@@ -48,11 +48,11 @@ def many_draws():
 def test_the_kernel_matches_the_plain_model_and_its_differences():
     options = QuestOptions(own_phases=True)
     model = basis_model(basis(), options)
-    problem, count = Problem(model, options, ((4.3, 5.0),)), len(model.templates)
+    problem = Problem(model, options, ((4.3, 5.0),))
     layout, band, signals = problem.layout, problem.band, problem.signals
-    p = layout.starts(model.start[None], np.ones(1))[0]
-    p += np.random.default_rng(0).normal(0, 0.1, layout.size)
-    p[count : 3 * count] *= 10
+    rng, size = np.random.default_rng(0), layout.fixed.start
+    p = layout.starts(model.start[None], np.ones(1))[0] + rng.normal(0, 0.1, layout.size)
+    p[np.append(layout.places(0), layout.places(1))] *= 10
     p[layout.dead_time] = 2e-4
 
     def plain(p):
@@ -62,20 +62,19 @@ def test_the_kernel_matches_the_plain_model_and_its_differences():
         )
         fid = lines.sum(axis=0) * (1 + problem._waves @ p[layout.waves].view(complex))
         waves = np.exp(-2j * np.pi * np.outer(band.hz, TIMES - p[layout.dead_time]))
-        spectrum = waves @ fid / np.sqrt(band.length)
-        return np.append(spectrum.real, spectrum.imag) + signals.tails @ p[layout.tails]
+        return (waves @ fid / np.sqrt(band.length) / problem._scale).view(float)
 
-    found = np.empty((2 * len(band.hz), layout.size + 1))
-    work, flat = (
-        np.empty((len(band.times_s), 2, 2 * count + 8)),
-        np.ones(len(band.times_s), complex),
-    )
-    jacobian.fill_jacobian(signals, np.zeros(len(band.hz), complex), flat, p, work, found)
-    steps = 1e-7 * np.eye(layout.size)
-    expected = np.transpose([*((plain(p + h) - plain(p - h)) / 2e-7 for h in steps), -plain(p)])
-    misses = np.linalg.norm(found - expected, axis=0) / np.linalg.norm(expected, axis=0)
-    assert misses[-1] < 2e-4
-    assert misses.max() < 3e-3
+    state, residual = jacobian.new_state(signals), rng.normal(size=2 * len(band.hz))
+    jacobian.evaluate(signals, np.ones(len(band.times_s), complex), p, state)
+    assert np.linalg.norm(state.spectrum.view(float) - plain(p)) < 2e-4 * np.linalg.norm(plain(p))
+    found, gradient = np.empty((len(residual), size), "f4"), np.empty(layout.size)
+    jacobian.fill_jacobian(signals, p, state, np.empty((len(band.times_s), 2, 64), "f4"), found)
+    jacobian.fill_gradient(signals, p, state, residual.view(complex), gradient)
+    steps = 1e-7 * np.eye(layout.size)[:size]
+    expected = np.transpose([(plain(p + h) - plain(p - h)) / 2e-7 for h in steps])
+    norms = np.linalg.norm(expected, axis=0)
+    assert (np.linalg.norm(found - expected, axis=0) / norms).max() < 3e-3
+    np.testing.assert_allclose(gradient[:size] / norms, residual @ found / norms, atol=1e-4)
 
 
 def test_amplitudes_multiply_the_basis_and_widths_are_whole():

@@ -165,7 +165,8 @@ def test_the_stored_names_are_those_of_format_2(folder):
         index = json.loads(archive.read("index.json"))
     with zipfile.ZipFile(Path(__file__).parent / "kept" / "result-2" / "fit.npz") as archive:
         kept = json.loads(archive.read("index.json"))
-    kept["scan_model"]["learned"] = []  # which a folder may lack
+    kept["scan_model"] |= {"learned": [], "adaptation": []}  # which a folder may lack
+    kept["basis"]["macromolecules"] = []
     assert set(index) == set(kept)
     assert all(
         set(index[key]) == set(kept[key]) for key in ("values", "curves", "scan_model", "basis")

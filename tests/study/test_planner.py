@@ -157,6 +157,7 @@ def test_what_makes_no_sense_is_refused(changes, words):
 
 
 @pytest.mark.filterwarnings("ignore:The echo time")
+@pytest.mark.filterwarnings("ignore:The basis has ideal pulses")
 def test_quest_plans_too(samples):
     brain = samples / "brain" / "csi.nii.gz"
     answer = plan(brain, "tCho/tCr", 5, averages=1, fitter="quest", voxel=(8, 8, 0), runs=16)

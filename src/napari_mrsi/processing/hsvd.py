@@ -23,7 +23,7 @@ Complexes = NDArray[np.complex128]
 MIN_POINTS = 8
 _MAX_POINTS = 2048  # for the poles; later samples add time and little else
 _QUICK_POINTS = 1024
-_NOISE, _QUIET_STEPS = 2.2, 4
+_NOISE, _QUIET_STEPS = 2.2, 7
 """The recurrence has reached the noise when so many steps give under so many times its level."""
 _CHUNK = 32
 _SPARE_STEPS = 15

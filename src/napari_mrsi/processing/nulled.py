@@ -15,7 +15,6 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.basis import BasisSet, BroadLine
 from napari_mrsi.model.molecule_names import signals_of
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.simulation import macromolecules
@@ -24,14 +23,15 @@ _RANGE_PPM, _REACH_PPM, _LIVED_S = (0.3, 4.15), 0.35, 0.25
 _DETAIL_PPM = 0.08
 _SINGLETS_PPM = 2.008, 3.028, 3.21, 3.92
 _MULTIPLETS = "NAA", "Ins", "Glu", "Tau"
-_WIDTH_PPM, _WIDER_PPM = 0.04, 0.1
-"""A metabolite's usual width, and how much wider than the profile's the lines may be."""
+_WIDTH_PPM = 0.04
 _GROUPS, _DETAILS, _SINGLETS, _COUPLED = 0.5, 0.1, 0.5, 0.05
 """The SDs of the sizes: the first two over the profile's own, the others over MM09's."""
 _LEAST_NOISE = 0.02
 """Of the spectrum's RMS. It keeps a clean scan from being fitted by sizes that cancel."""
 _MOST_METABOLITES, _MOST_MISFIT, _LEAST_SIGNAL = 2.0, 0.15, 400.0
 """Energies: the first two over the macromolecules', and theirs over the noise's variance."""
+_MOST_STRAIN = 3.0
+"""The RMS of the groups' and the details' sizes, in their SDs. A real nulled scan has about 1."""
 
 
 class _Fit(NamedTuple):
@@ -82,35 +82,31 @@ def nulled_lines(scan: Spectra, fid: NDArray, basis: BasisSet) -> tuple[BroadLin
     best = int((np.abs(matches) ** 2 * energy_of(trials)).argmax())
 
     def fitted(x: Floats) -> _Fit:
-        """For a shift, a width, a phase and a widening, each scaled to about 1."""
-        fids = signals * shaped(x[0] / 30, x[1])
-        fids[:broad] *= np.exp(-GAUSS_PER_HZ2 * (x[3] * _WIDER_PPM * mhz * t) ** 2)
-        parts = spectra(fids) * matches[best] * np.exp(0.3j * x[2])
+        """For a shift, a width and a phase, each scaled to about 1."""
+        parts = spectra(signals * shaped(x[0] / 30, x[1])) * matches[best] * np.exp(0.3j * x[2])
         gram = (parts.conj() @ parts.T).real + sd**2 * np.eye(len(parts))
         sizes = np.linalg.solve(gram, (parts.conj() @ data).real)
         residual = data - sizes @ parts
         cost = energy_of(residual) / sd**2 + sizes @ sizes + np.linalg.slogdet(gram)[1]
-        return _Fit(float(cost + (x[1] / 0.3) ** 2 + x[3] ** 2), sizes, parts, residual)
+        return _Fit(float(cost + (x[1] / 0.3) ** 2), sizes, parts, residual)
 
-    x = minimize(lambda x: fitted(x).cost, [30 * shifts[best], 0, 0, 0.5]).x
+    x = minimize(lambda x: fitted(x).cost, [30 * shifts[best], 0, 0]).x
     _, sizes, parts, residual = fitted(x)
     own = energy_of(sizes[:broad] @ parts[:broad])
     scales = (30 * sizes[0] + _GROUPS * sizes[1 : 1 + len(members)]) @ members
     misfit = energy_of(residual) - 2 * band.sum() * noise_sd**2
-    cause = None
+    cause, strain = None, sizes[1:broad].std()
     if own < _LEAST_SIGNAL * noise_sd**2:
         cause = "The nulled scan shows too little signal"
     elif energy_of(sizes[broad:] @ parts[broad:]) > _MOST_METABOLITES * own:
         cause = "This scan holds more metabolites than macromolecules, so it is not nulled"
-    elif not (
-        misfit < _MOST_MISFIT * own and scales.min() > 0 and scales.max() < 4 * np.median(scales)
-    ):
-        cause = "The nulled scan is unlike brain's macromolecules; it may hold fat, or be mirrored"
+    elif not (misfit < _MOST_MISFIT * own and scales.min() > 0 and strain < _MOST_STRAIN):
+        cause = (
+            "This scan is unlike brain's macromolecules: it may be a water scan, be not nulled, "
+            "hold fat, or be mirrored"
+        )
     if cause:
         raise MrsiError(cause, "Give another, or leave out --nulled-file", scan.source)
     factors = np.append(scales, _DETAILS * sizes[1 + len(members) : broad]) / scales[0]
     lines = zip((*profile, *details), factors.tolist(), strict=True)
-    return tuple(
-        BroadLine(name, ppm, float(np.hypot(width_hz, x[3] * _WIDER_PPM * mhz)), size * factor)
-        for (name, ppm, width_hz, size), factor in lines
-    )
+    return tuple(line._replace(size=line.size * factor) for line, factor in lines)

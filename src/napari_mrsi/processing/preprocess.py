@@ -69,7 +69,8 @@ def _caveats(scan: Spectra, water: Spectra | None) -> Iterator[Message]:
         yield Message.warning("uneven-noise", text)
     if scan.had("remove_lipids"):
         text = (
-            "Lipid removal also takes away lactate and alanine, and moves NAA; SDs leave that out."
+            "Lipid removal also takes away lactate, alanine and a lesion's own lipid, so don't use "
+            "their values. It moves NAA too. SDs leave all that out."
         )
         yield Message.warning("lipids-removed", text)
 

@@ -6,7 +6,7 @@ from scipy import fft, linalg, ndimage
 
 from napari_mrsi.fitters.quest.band import Band
 from napari_mrsi.fitters.quest.brain_constants import SCALP_FAT
-from napari_mrsi.fitters.quest.solve import Background
+from napari_mrsi.fitters.quest.evidence import Background
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.processing.hsvd import MIN_POINTS, decompose

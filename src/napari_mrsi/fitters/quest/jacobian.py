@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_mrsi.fitters.quest.fourier import Complexes, transform, transform_one
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.runtime.jit import kernel
 
@@ -22,8 +23,6 @@ _DEAD = 1e-12
 """Decays are cut off here, because subnormal numbers are slow."""
 _RUN = 16
 """Samples are filled so many at a time, which keeps them in the cache. No band has fewer."""
-
-Complexes = NDArray[np.complex128]
 
 
 class Signals(NamedTuple):
@@ -40,7 +39,7 @@ class Signals(NamedTuple):
     places, ramp, hz
         (K,): each bin's place in the short transform, the factor that completes it, its frequency.
     reversed, twiddles
-        (T,): where `_transform` leaves each place; and (T / 2,): the roots of unity.
+        (T,): where `transform` leaves each place; and (T / 2,): the roots of unity.
     n_phases
         L if each line has a phase of its own, and else 0.
     """
@@ -81,65 +80,12 @@ class State(NamedTuple):
     spectrum: Complexes
 
 
-def bit_reversed(size: int) -> NDArray[np.intp]:
-    bits = size.bit_length() - 1
-    return ((np.arange(size)[:, None] >> np.arange(bits)) & 1) @ (1 << np.arange(bits)[::-1])
-
-
 @kernel
 def new_state(signals: Signals) -> State:
     each, bins = np.empty((3, len(signals.times_s)), np.complex128), len(signals.hz)
     families = np.empty((2, signals.n_families, len(signals.times_s)), np.complex128)
     spectra = np.empty((2, bins), np.complex128)
     return State(families[0], families[1], each[0], each[1], each[2], spectra[0], spectra[1])
-
-
-@kernel
-def _transform_one(values: Complexes, twiddles: Complexes) -> None:
-    """The DFT in place; it ends bit-reversed."""
-    size = len(values)
-    half = size // 2
-    while half:
-        stride = size // (2 * half)
-        for start in range(0, size, 2 * half):
-            for k in range(half):
-                upper, lower = np.uintp(start + k), np.uintp(start + k + half)
-                a, b = values[upper], values[lower]
-                values[upper], values[lower] = a + b, (a - b) * twiddles[np.uintp(k * stride)]
-        half //= 2
-
-
-@kernel
-def _transform(work: NDArray[np.float32], twiddles: Complexes) -> None:
-    """The same down the columns of (T, 2, C) real and imaginary parts, two stages at a time."""
-    size, _, width = work.shape
-    flat, one, two = work.reshape(-1), np.uintp(width), np.uintp(2 * width)
-    span = size
-    while span >= 4:
-        stride, quarter = size // span, np.uintp(span // 4) * two
-        for start in range(0, size, span):
-            for k in range(span // 4):
-                w1, w2 = np.complex64(twiddles[k * stride]), np.complex64(twiddles[2 * k * stride])
-                w3, first = w1 * w2, np.uintp(start + k) * two
-                r0, r1 = flat[first : first + two], flat[first + quarter : first + quarter + two]
-                first += quarter + quarter
-                r2, r3 = flat[first : first + two], flat[first + quarter : first + quarter + two]
-                for c in range(one):
-                    d = c + one
-                    sr, si, tr, ti = r0[c] + r2[c], r0[d] + r2[d], r1[c] + r3[c], r1[d] + r3[d]
-                    ur, ui, vr, vi = r0[c] - r2[c], r0[d] - r2[d], r1[d] - r3[d], r3[c] - r1[c]
-                    r0[c], r0[d] = sr + tr, si + ti
-                    x, y = sr - tr, si - ti
-                    r1[c], r1[d] = x * w2.real - y * w2.imag, x * w2.imag + y * w2.real
-                    x, y = ur + vr, ui + vi
-                    r2[c], r2[d] = x * w1.real - y * w1.imag, x * w1.imag + y * w1.real
-                    x, y = ur - vr, ui - vi
-                    r3[c], r3[d] = x * w3.real - y * w3.imag, x * w3.imag + y * w3.real
-        span //= 4
-    for start in range(0, size if span == 2 else 0, 2):
-        upper, lower = work[start].reshape(-1), work[start + 1].reshape(-1)
-        for c in range(two):
-            upper[c], lower[c] = upper[c] + lower[c], upper[c] - lower[c]
 
 
 @kernel
@@ -200,7 +146,7 @@ def evaluate(signals: Signals, shape: Complexes, p: Floats, state: State) -> Non
         total[n] *= state.envelope[n]
         short[n] = total[n] * smooth[n]
         value, step = (value * step, step * curve) if value > _DEAD else (0.0, 0.0)
-    _transform_one(short, signals.twiddles)
+    transform_one(short, signals.twiddles)
     slope, hz = 2j * np.pi * p[shared + DEAD_TIME], signals.hz
     _geometric(np.exp(1j * p[shared + PHASE] + slope * hz[0]), slope * (hz[1] - hz[0]), state.turns)
     for k in range(len(hz)):
@@ -224,7 +170,7 @@ def fill_gradient(
         turned = (residual[k] * state.spectrum[k].conjugate()).imag
         by_phase += turned
         by_dead_time += 2 * np.pi * signals.hz[k] * turned
-    _transform_one(short, signals.twiddles)
+    transform_one(short, signals.twiddles)
     for n in range(size):
         back = short[signals.reversed[n]]
         bare[n], shaped[n] = back * state.total[n], back * state.envelope[n] * state.smooth[n]
@@ -300,7 +246,7 @@ def fill_jacobian(
 ) -> None:  # fmt: skip
     """Fill (2K, P - W). ``work`` is (T, 2, at least L + F + 1 + J)."""
     _fill_samples(signals, p, state, work)
-    _transform(work, signals.twiddles)
+    transform(work, signals.twiddles)
     lines, count = len(signals.family), signals.n_families
     shared, curved = lines + 2 * count, lines + count
     first_wave = shared + SHARED + signals.n_phases

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters.quest import jacobian
 from napari_mrsi.fitters.quest.brain_constants import LIPID_DAMPING_PER_S, MINOR_MM
+from napari_mrsi.fitters.quest.evidence import Constraints
 from napari_mrsi.fitters.quest.signals import BasisModel, RatioPrior
-from napari_mrsi.fitters.quest.solve import Constraints
 from napari_mrsi.model import lines as rows
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import LearnedPrior
@@ -52,6 +52,7 @@ _TAILS = Spread(1e6, 0.1, 0.1)  # noise SDs
 _MODEL_ERROR, _NO_ERROR = 3e-3, 1e-7
 """The least noise variance, over a spectrum's mean power. A clean mean would otherwise bend the
 profile to the small errors of the basis; and simulated data may have no noise."""
+_AT_3_T = 5.5  # a usual linewidth, in Hz
 _SETTLED, _MEAN_SETTLED = 0.1, 0.002
 _FIXED = Spread(1e-12, 1e-12)
 _SHARED_ROWS = (
@@ -206,7 +207,12 @@ class Layout:
             (self._fat, Spread(_TAILS.most, fat.sd, 2) if fat and fat.sd else _TAILS),
             (self.details, _DETAIL),
         ]
-        spreads = OWN | {"metabolite": _SUBJECTS} if self._subject else OWN
+        spreads = dict(OWN)
+        if self._subject:  # T2s differ no less at lower fields
+            spreads["metabolite"] = (
+                _SUBJECTS[0],
+                _SUBJECTS[1].times(max(_AT_3_T / model.unit_hz, 1)),
+            )
         kinds = [(self.kinds == kind, spread) for kind, spread in spreads.items()]
         shift = OWN["MM"][0] if self._placed else WHOLE_PROFILE[0]
         kinds.append((self.in_profile, (shift, WHOLE_PROFILE[1])))
@@ -225,7 +231,9 @@ class Layout:
             group[places] = number
         most, usual, prior_freedom = np.array([spread for _, spread in groups]).T.copy()
 
-        first = np.where(most == _TAILS.most, most, np.minimum(most, 1.5 * usual))
+        first = np.where(
+            (most == _TAILS.most) | (self.kinds[0] == "other"), most, np.minimum(most, 1.5 * usual)
+        )
 
         priors = list(self.ratio_priors())
         anchors = np.zeros((len(priors), lines))
@@ -247,5 +255,5 @@ class Layout:
     def first_weights(self, p: Floats, rules: Constraints) -> Floats:
         """(n, R). The profile holds from the start; other priors begin after a fit without them."""
         spread = (p[:, : self._lines] @ rules.anchors.T) * rules.scale
-        holds = [prior.profile for prior in self._model.ratio_priors]
+        holds = np.array([prior.profile for prior in self._model.ratio_priors], bool)
         return np.where(holds & (spread > 0), 1 / (spread**2 + 1e-100), 0.0)

@@ -7,7 +7,8 @@ signal's own amplitude takes this up: its neighbours keep what the prior gave th
 
 import numpy as np
 
-from napari_mrsi.fitters.quest.solve import Constraints, Solution
+from napari_mrsi.fitters.quest.evidence import Constraints
+from napari_mrsi.fitters.quest.solve import Solution
 from napari_mrsi.model.arrays import Floats
 
 

@@ -40,7 +40,10 @@ class QuestOptions(FitterOptions):
         None, title="From", description="The low end of the fit, in ppm; 0.2 for 1H."
     )
     high_ppm: float | None = Field(
-        None, title="To", description="The high end of the fit, in ppm; 4.2 for 1H."
+        None,
+        title="To",
+        description="The high end of the fit, in ppm; for 1H 4.0, or 4.2 where macromolecules "
+        "are added.",
     )
     reference_signal: str | None = Field(
         None,

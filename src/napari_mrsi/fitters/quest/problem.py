@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Block, Estimates
-from napari_mrsi.fitters.quest import background, jacobian, lineshapes
+from napari_mrsi.fitters.quest import background, fourier, jacobian, lineshapes
 from napari_mrsi.fitters.quest.band import Band
+from napari_mrsi.fitters.quest.evidence import Background
 from napari_mrsi.fitters.quest.layout import Counts, Layout
 from napari_mrsi.fitters.quest.minor import lift_priors
 from napari_mrsi.fitters.quest.options import QuestOptions
 from napari_mrsi.fitters.quest.signals import BasisModel
-from napari_mrsi.fitters.quest.solve import Background, Solution, fit_block
+from napari_mrsi.fitters.quest.solve import Solution, fit_block
 from napari_mrsi.fitters.ranges import Ranges
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.curves import reshaped
@@ -66,7 +67,7 @@ class Problem:
             places=band.places,
             ramp=band.ramp,
             hz=band.hz,
-            reversed=jacobian.bit_reversed(size),
+            reversed=fourier.bit_reversed(size),
             twiddles=np.exp(-2j * np.pi * np.arange(size // 2) / size),
             n_phases=n_phases,
         )

@@ -31,7 +31,8 @@ from napari_mrsi.processing.singlets import Singlet, out_of_scale, singlets
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.simulation import macromolecules
 
-_PROTON_PPM = 0.2, 4.2
+_PROTON_PPM, _WITH_PROFILE_PPM = (0.2, 4.0), (0.2, 4.2)
+"""Under our own profile, Ins needs its line at 4.05 ppm too."""
 _MOST_GROWTH = 8.0
 _RARE = 0.05
 """The scale, over creatine, of the Cauchy prior on what is absent unless the data ask for it."""
@@ -44,7 +45,8 @@ _FROM_TABLE = (
     "al. 2020) for this field and echo time, and were adapted to the scan's mean spectrum."
 )
 _CH2_LOSS = 0.3
-"""The same for what creatine's CH2 has lost. It is wide, so that tCr rests on the CH3."""
+"""The same for what creatine's CH2 has lost, where it lies on our profile. That is unsure near
+water, so tCr is to rest on the CH3."""
 _BY_GROUPS = 0.35
 """The share of the measured spread that whole groups may take. Their details take the rest."""
 
@@ -141,7 +143,8 @@ def basis_model(basis: BasisSet, options: QuestOptions) -> BasisModel:
     own_damping = min(max(known[0].damping_per_s, 0), _MOST_GROWTH / t[-1]) if known else 0.0
     templates = basis.fids * np.exp(own_damping * t)
     spectra = np.abs(to_spectrum(templates * np.exp(-np.pi * unit_hz * t), 4 * len(t)))
-    low, high = _range_ppm(spectra, sampling, options, unit_hz)
+    ours = options.macromolecules and lacks_macromolecules(basis)
+    low, high = _range_ppm(spectra, sampling, options, unit_hz, ours)
 
     signals = _Signals(list(basis.names), list(templates), _usual_amplitudes(basis, spectra, known))
     if known:
@@ -197,11 +200,11 @@ def _terms(
 
 
 def _range_ppm(
-    spectra: Floats, sampling: Sampling, options: QuestOptions, unit_hz: float
+    spectra: Floats, sampling: Sampling, options: QuestOptions, unit_hz: float, with_profile: bool
 ) -> tuple[float, float]:
     """The user's range, or else the usual one, or else the span of the basis's peaks."""
     axis = sampling.ppm_axis(spectra.shape[1])
-    low, high = _PROTON_PPM
+    low, high = _WITH_PROFILE_PPM if with_profile else _PROTON_PPM
     if sampling.profile.metabolites_ppm is None:
         peaks = axis[(spectra > 0.3 * spectra.max(axis=1, keepdims=True)).any(axis=0)]
         margin = 10 * unit_hz / sampling.frequency_mhz
@@ -321,9 +324,7 @@ def _add_broad_signals(
         for line in added.values() if main is None else (main,):
             signals.priors += [RatioPrior(line, creatine, 0.0, _RARE, 1.0)] * bool(creatine)
     if simulated := signals.names[before:]:
-        signals.notes.append(
-            f"The basis lacks these, so they were simulated: {', '.join(simulated)}."
-        )
+        signals.notes.append(f"The basis lacks these, so they were added: {', '.join(simulated)}.")
 
 
 def _in_protons(lines: Sequence[BroadLine]) -> tuple[list[BroadLine], dict[str, float]]:
@@ -342,7 +343,8 @@ def _add_creatine_loss(signals: _Signals, basis: BasisSet, singlet: Singlet) -> 
         line = np.exp(2j * np.pi * hz * basis.sampling.times_s(basis.delay_s))
         start = 0.01 * signals.starts[creatine[0]]
         number = signals.add("-CrCH2", -2 * singlet.spin_amplitude * line, start)
-        signals.priors.append(RatioPrior(number, creatine, 0.0, _CH2_LOSS, 1.0))
+        scale = _CH2_LOSS if any(prior.profile for prior in signals.priors) else _RARE
+        signals.priors.append(RatioPrior(number, creatine, 0.0, scale, 1.0))
 
 
 def _reference(names: tuple[str, ...], heights: Floats, asked: str | None) -> int:

@@ -1,9 +1,8 @@
 """Levenberg-Marquardt over a block of voxels, with the constraints' strengths from the data.
 
 The background is linear, and is eliminated in its own eigenbasis. Whenever the fit has nearly
-settled, the noise, the background's stiffness and the spread of each group of soft constraints move
-towards the values of greatest evidence (MacKay, Neural Comput 1992;4:415), and the heavy-tailed
-priors on amplitudes are reweighted. The first such round is thus that of a fit without them.
+settled, the strengths are revised (`evidence`). The first such round is that of a fit without the
+priors on minor signals.
 """
 
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters import linalg
 from napari_mrsi.fitters.quest import jacobian
+from napari_mrsi.fitters.quest.evidence import Background, Constraints, Strengths, absorbed, reweigh
 from napari_mrsi.fitters.quest.jacobian import Signals, State
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.runtime.jit import kernel
@@ -25,50 +25,6 @@ holds for the covariance within the second."""
 _COARSE = 1e4
 """Where overlap makes a variance so many times larger, products need double precision."""
 _FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_STEPS = 3, 12, 100
-
-
-class Constraints(NamedTuple):
-    """Bounds on the P parameters, G groups of them under soft constraints, and R ratio priors.
-
-    Attributes
-    ----------
-    group, expected
-        (P,): each parameter's group, or -1, and the value that it is drawn to.
-    most_sd, usual_sd, first_sd, prior_freedom
-        (G,): a group's largest spread, the one that it is expected to have, and its first; and how
-        many well-determined parameters that expectation counts for.
-    line, anchors, centre, scale, freedom
-        As in `RatioPrior`; ``anchors`` is (R, L).
-    least_error, settled
-        The least noise variance, over the spectrum's mean power; and the expected fall of χ² below
-        which the fit ends.
-    rows
-        (R, L): the sum of amplitudes that each prior acts on.
-    """
-
-    lower: Floats
-    upper: Floats
-    group: NDArray[np.intp]
-    expected: Floats
-    most_sd: Floats
-    usual_sd: Floats
-    first_sd: Floats
-    prior_freedom: Floats
-    line: NDArray[np.intp]
-    anchors: Floats
-    centre: Floats
-    scale: Floats
-    freedom: Floats
-    rows: Floats
-    least_error: float
-    settled: float
-
-
-class Background(NamedTuple):
-    """Orthonormal shapes (B, 2K), and the penalty on each one's square at unit stiffness."""
-
-    shapes: Floats
-    roughness: Floats
 
 
 class Solution(NamedTuple):
@@ -106,26 +62,11 @@ class Solution(NamedTuple):
         )  # fmt: skip
 
 
-class _Strengths(NamedTuple):
-    """``levels`` holds the noise's variance and the background's stiffness."""
-
-    levels: Floats
-    group_sd: Floats
-    weights: Floats
-    targets: Floats
-
-
 class _Curvature(NamedTuple):
     """The Jacobian's products with itself (P, P), and with the background's shapes (B, P)."""
 
     products: Floats
     projections: Floats
-
-
-@kernel
-def _absorbed(background: Background, strengths: _Strengths) -> Floats:
-    """The share of a residual of each shape that the background takes up."""
-    return 1 / (1 + strengths.levels[0] * strengths.levels[1] * background.roughness)
 
 
 @kernel
@@ -154,11 +95,11 @@ def _fill_curvature(
 
 @kernel
 def _fill_hessian(
-    curvature: _Curvature, background: Background, rules: Constraints, strengths: _Strengths,
+    curvature: _Curvature, background: Background, rules: Constraints, strengths: Strengths,
     hessian: Floats,
 ) -> None:  # fmt: skip
     size, precision = len(hessian), 1 / strengths.levels[0]
-    projections, shares = curvature.projections, _absorbed(background, strengths)
+    projections, shares = curvature.projections, absorbed(background, strengths)
     taken = np.empty(projections.shape)
     for b in range(len(projections)):
         for j in range(size):
@@ -180,10 +121,10 @@ def _fill_hessian(
 @kernel
 def _cost(
     residual: Floats, along: Floats, p: Floats, background: Background, rules: Constraints,
-    strengths: _Strengths,
+    strengths: Strengths,
 ) -> float:  # fmt: skip
     """χ², from the residual and its products with the background's shapes."""
-    cost = np.dot(residual, residual) - np.dot(along, along * _absorbed(background, strengths))
+    cost = np.dot(residual, residual) - np.dot(along, along * absorbed(background, strengths))
     cost /= strengths.levels[0]
     for i in range(len(p)):
         if rules.group[i] >= 0:
@@ -195,9 +136,9 @@ def _cost(
 @kernel
 def _fill_gradient(
     signals: Signals, state: State, residual: Floats, along: Floats, p: Floats,
-    background: Background, rules: Constraints, strengths: _Strengths, gradient: Floats,
+    background: Background, rules: Constraints, strengths: Strengths, gradient: Floats,
 ) -> None:  # fmt: skip
-    left = residual - np.dot(along * _absorbed(background, strengths), background.shapes)
+    left = residual - np.dot(along * absorbed(background, strengths), background.shapes)
     jacobian.fill_gradient(signals, p, state, left.view(np.complex128), gradient)
     first = len(p) - len(signals.fixed)
     by_fixed, lines = np.dot(signals.fixed, left), rules.rows.shape[1]
@@ -213,64 +154,6 @@ def _fill_gradient(
 
 
 @kernel
-def _weigh_priors(
-    p: Floats, covariance: Floats, rules: Constraints, strengths: _Strengths
-) -> float:
-    """Reweight the ratio priors; returns the parameters that they held."""
-    lines, weights, held = rules.anchors.shape[1], strengths.weights, 0.0
-    for r in range(len(rules.line)):
-        line, anchor, doubt = rules.line[r], 0.0, 0.0
-        for i in range(lines):
-            if rules.anchors[r, i]:
-                anchor += p[i]
-                for j in range(lines):
-                    doubt += rules.anchors[r, j] * covariance[i, j]
-        held += min(weights[r] * covariance[line, line], 1.0)
-        spread = rules.freedom[r] * rules.scale[r] ** 2 * (anchor**2 + abs(doubt))
-        miss = p[line] - rules.centre[r] * anchor
-        weights[r] = (rules.freedom[r] + 1) / (spread + miss**2)
-        strengths.targets[r] = np.dot(rules.rows[r], p[:lines]) - miss
-    return held
-
-
-@kernel
-def _reweigh(
-    squares: float, along: Floats, projections: Floats, p: Floats, covariance: Floats,
-    background: Background, rules: Constraints, strengths: _Strengths, values: float,
-    least_variance: float,
-) -> float:  # fmt: skip
-    """One round towards the strengths of greatest evidence; returns the parameters spent."""
-    size, levels = len(p), strengths.levels
-    spent = size - _weigh_priors(p, covariance, rules, strengths)
-    for g in range(len(strengths.group_sd)):
-        variance, determined, moved = strengths.group_sd[g] ** 2, 0.0, 0.0
-        for i in range(size):
-            if rules.group[i] == g:
-                determined += 1 - covariance[i, i] / variance
-                spent -= covariance[i, i] / variance
-                moved += (p[i] - rules.expected[i]) ** 2
-        moved += rules.prior_freedom[g] * rules.usual_sd[g] ** 2
-        spread = np.sqrt(moved / (max(determined, 0.0) + rules.prior_freedom[g]))
-        strengths.group_sd[g] = min(spread, rules.most_sd[g])
-
-    carried, shares = np.dot(projections, covariance), _absorbed(background, strengths)
-    determined, penalty = 0.0, 0.0
-    for b in range(len(projections)):
-        share, shared = shares[b], 0.0
-        for j in range(size):
-            shared += carried[b, j] * projections[b, j]
-        own = share - share * (1 - share) * shared / levels[0]
-        spent += own
-        squares -= share * (2 - share) * along[b] ** 2
-        if background.roughness[b]:
-            determined += own
-            penalty += background.roughness[b] * (share * along[b]) ** 2
-    levels[0] = max(squares / max(values - spent, 0.2 * values), least_variance)
-    levels[1] = (max(determined, 0.0) + 0.1) / (penalty + 0.01 * levels[0])  # kept finite
-    return spent
-
-
-@kernel
 def _has_changed(state: State, before: NDArray, share: float, variance: float) -> bool:
     """Whether a family's signal is now far from what it was; if so ``before`` becomes it."""
     size, changed = len(state.total), False
@@ -283,7 +166,7 @@ def _has_changed(state: State, before: NDArray, share: float, variance: float) -
             miss = value - before[f, n]
             energy += value.real**2 + value.imag**2
             moved += miss.real**2 + miss.imag**2
-        changed |= not moved < share**2 * (energy + 900 * variance / size)
+        changed |= not moved < share**2 * (energy + 300 * variance / size)
     if changed:
         for f in range(len(before)):
             for n in range(size):
@@ -329,7 +212,7 @@ def fit_block(
         for k in range(count):
             power += (spectrum[k].real ** 2 + spectrum[k].imag ** 2) / count
         least_variance = max(rules.least_error * power, 0.05)
-        strengths = _Strengths(
+        strengths = Strengths(
             np.empty(2), rules.first_sd.copy(), out.weights[voxel], out.targets[voxel]
         )
         levels = strengths.levels
@@ -337,6 +220,7 @@ def fit_block(
         for i in range(size):
             trial[i], stiffness[i] = p[i], 0.0
         before.fill(np.nan)
+        share = _STEERS
         along, kept = np.zeros(n_shapes), np.zeros(2 * count)
         cost, expected, damping, rounds, precise = np.inf, 0.0, 1e-3, 0, False
         for step in range(_MOST_STEPS):
@@ -366,7 +250,7 @@ def fit_block(
                         _fill_curvature(slopes, linear, single, precise, curvature)
                         _fill_hessian(curvature, background, rules, strengths, hessian)
                         linalg.invert(hessian, covariance)
-                    out.spent[voxel] = _reweigh(
+                    out.spent[voxel] = reweigh(
                         np.dot(residual, residual), along, curvature.projections, p, covariance,
                         background, rules, strengths, values, least_variance,
                     )  # fmt: skip
@@ -387,11 +271,13 @@ def fit_block(
                 if expected >= 0:
                     break
                 damping = linalg.next_damping(damping, -1.0, expected)
-            if expected < rules.settled and (rounds >= _FEWEST_ROUNDS or damping > 1e3):
+            if expected < rules.settled and (
+                (rounds >= _FEWEST_ROUNDS and share == _HOLDS) or damping > 1e3
+            ):
                 out.converged[voxel] = True
                 break
         linalg.invert(hessian, covariance)
         out.variance[voxel] = levels[0]
         out.residual[voxel] = kept - np.dot(
-            along * _absorbed(background, strengths), background.shapes
+            along * absorbed(background, strengths), background.shapes
         )

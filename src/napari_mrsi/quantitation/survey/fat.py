@@ -25,7 +25,7 @@ from napari_mrsi.runtime.threads import Work
 
 _OWN_SHARE = 0.06
 """Brain has so much of its energy where fat lies, in macromolecules."""
-_SEEN, _FITTED, _CHANCE = 0.4, 0.12, 6.0
+_SEEN, _FITTED, _CHANCE = 0.3, 0.12, 6.0
 """Fat is seen in a scan from the first share of the brain's signal, and then fitted from the
 second; both only from so many times the noise's SD."""
 _BRAIN, _SCALP = 0.3, 2.0
@@ -52,6 +52,7 @@ def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> S
         level, wide = _from_outside(fat, brain), np.array(fat.shape) >= FEWEST_ACROSS
         leakage = np.maximum(level, ndimage.median_filter(level, 1 + 2 * wide))
         nearby = ndimage.maximum_filter(level, 1 + 4 * wide)
+        found = replace(found, leakage=leakage[..., None] * _as_lipids(pattern.model))
     reached = nearby > np.maximum(_FITTED * usual, _CHANCE * noise_sd)
     if not (seen := reached & (fat > _SEEN * usual) & (nearby > _SEEN * usual)).any():
         return found
@@ -65,13 +66,15 @@ def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> S
     if mapped:
         scalp = seen & ~brain & (fat > _SCALP * rest)
         scalp &= clear < _BRAIN * usual_level(clear, purity)
-        found = replace(found, scalp=scalp, leakage=leakage[..., None] * _as_lipids(pattern.model))
+        found = replace(found, scalp=scalp)
         text += "The lipids' SDs also include what may have leaked in from outside the brain."
-        text += f" {scalp.sum()} voxels hold only the scalp, and count as empty." * bool(
-            scalp.any()
-        )
+        if scalp.any():
+            text += (
+                " Unless a mask includes them, those that hold only fat and lie at the brain's "
+                f"outside ({scalp.sum()}) count as empty. They are scalp, or necrosis next to it."
+            )
     else:
-        text += "Without a grid, the fitted lipids cannot be told from fat outside the voxel."
+        text += "In so few voxels, the fitted lipids cannot be told from fat that leaks in."
     inside = reached & brain if (reached & brain).any() else reached
     spread = np.median(leakage[inside] / noise_sd[inside]) if mapped else 0.0
     prior = LearnedPrior(FAT, "noise SDs", 0.0, 0.0, 0.0, float(spread))
@@ -81,7 +84,8 @@ def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> S
 def _from_outside(fat: Floats, brain: NDArray[np.bool_]) -> Floats:
     wide = np.array(fat.shape) >= FEWEST_ACROSS
     near = np.ones(np.where(wide, 3, 1), bool)
-    level = np.where(ndimage.binary_erosion(brain, near), 0.0, fat)
+    inner = ndimage.binary_erosion(np.ones(fat.shape, bool), near)
+    level = np.where(brain & inner, 0.0, fat)
     while not np.array_equal(
         level, grown := np.minimum(ndimage.maximum_filter(level, near.shape), fat)
     ):

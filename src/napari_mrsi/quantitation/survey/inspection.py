@@ -9,6 +9,7 @@ from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.scan_model import ScanModel, Span
 from napari_mrsi.model.spectra import Spectra
+from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern
@@ -27,6 +28,8 @@ _MIRROR_FITTED_CHI2 = 20.0
 """Then its fit must be better too, by this much for each √voxels."""
 _MIRROR_UNFITTED = 1.5
 """Where no quick fit can tell, it must capture this many times as much."""
+_MIRROR_FAT = 3.0
+"""Or fat must lie on the wrong side of water, with this many times the energy of all else."""
 _WELL_MATCHED = 0.8
 """With this share of the signal matched, no better place can remain in the band."""
 _FAR_SHARE, _FAR_CHI2 = 1.2, 25.0
@@ -100,6 +103,13 @@ class Inspection:
         return DelayScan(np.array([self.found.delay_s.value]), energy.sum(keepdims=True))
 
     def _looks_mirrored(self, sample: Sample, scan: DelayScan, usual_hz: Span) -> bool:
+        if self.plain.own_background and self.nuisance:  # fat can match anything, but has a side
+            (fat, rest, _), (far_fat, far_rest, _) = (
+                band_energies(each, self.plain.sampling, sample.noise_sd).sum(axis=1)
+                for each in (sample.fids, sample.fids.conj())
+            )
+            if fat > far_fat + far_rest + rest or far_fat > _MIRROR_FAT * (fat + rest + far_rest):
+                return bool(far_fat > fat)
         fids = sample.fids.copy()
         if self.nuisance:  # its mirror image would lie outside the nuisance range
             head = self._pattern(self.found.delay_s.value).head(fids[:, self.skip :])

@@ -55,7 +55,12 @@ def strongest(
         strength = (energy_of(head) / sample.noise_sd**2 - 2 * count) / np.sqrt(count)
         if pattern.minds_fat:  # or the scalp would fill the sample
             fat, rest, _ = band_energies(fids[:, found.skip :], data.sampling, sample.noise_sd)
-            strength *= np.minimum(_SOME_FAT * rest / (fat + 1e-300), 1) ** 3
+            strength *= (
+                np.minimum(
+                    _SOME_FAT * (rest + _CLEAR_MATCH * sample.noise_sd**2) / (fat + 1e-300), 1
+                )
+                ** 3
+            )
         best = np.argsort(-strength, kind="stable")[: 2 * _KEPT]
         kept.append(sample.take(best))
         strengths.append(strength[best])
