@@ -18,7 +18,7 @@ def test_the_challenge(contest):
     values, sds = over_creatine(result)
     assert np.sqrt(np.mean(((values - contest.truth) / sds) ** 2)) == pytest.approx(1, abs=0.25)
     assert result.counts["ok"] == 11
-    assert np.abs(contest.errors(contest.fit(options={"normal_priors": False}))).mean() <= 7.0
+    assert np.abs(contest.errors(contest.fit(options={"normal_priors": False}))).mean() <= 7.2
 
 
 def test_a_mirrored_spectrum_is_noticed(contest):

@@ -12,6 +12,8 @@ from qtpy.QtWidgets import QApplication
 import napari_mrsi
 from napari_mrsi.cli import main
 from napari_mrsi.io.scans.files import write_spectra
+from tests.brain_slice import make_slice
+from tests.challenge import slice_scan
 
 
 def amplitudes(run):
@@ -103,3 +105,13 @@ def test_scans_keep_their_own_things_and_closing_asks(user, samples):
     user.viewer.layers.clear()
     user.wait()
     assert not state.scans and not user.viewer.layers
+
+
+def test_short_echo_protons_start_with_quest(user, samples, tmp_path):
+    write_spectra(slice_scan(make_slice(size=8)), tmp_path / "short.nii.gz")
+    for file, title in (
+        (tmp_path / "short.nii.gz", "QUEST"),
+        (samples / "brain" / "csi.nii.gz", "AMARES"),
+    ):
+        user.open(file)
+        assert user.bench.panel("Fit").fitter.currentText() == title

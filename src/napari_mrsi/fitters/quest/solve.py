@@ -23,7 +23,8 @@ _STEERS, _HOLDS = 0.3, 0.1
 """The Jacobian steers until a family's signal has changed by the first share, and by its noise. It
 holds for the covariance within the second."""
 _COARSE = 1e4
-"""Where overlap makes a variance so many times larger, products need double precision."""
+"""Where overlap makes a variance so many times larger, products need double precision, and
+every step a Jacobian of its own."""
 _FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_STEPS = 3, 12, 100
 
 
@@ -236,7 +237,7 @@ def fit_block(
                 for i in range(size):
                     p[i] = trial[i]
                 share = _HOLDS if step and rounds and expected < 10 * rules.settled else _STEERS
-                if _has_changed(state, before, share, levels[0]):
+                if _has_changed(state, before, 0.0 if precise else share, levels[0]):
                     out.steps[voxel] += 1
                     jacobian.fill_jacobian(signals, p, state, work, slopes)
                     _fill_curvature(slopes, linear, single, precise, curvature)

@@ -28,6 +28,10 @@ _OWN_SHARE = 0.06
 _SEEN, _FITTED, _CHANCE = 0.3, 0.12, 6.0
 """Fat is seen in a scan from the first share of the brain's signal, and then fitted from the
 second; both only from so many times the noise's SD."""
+_SIDE_LOBES = 0.004
+"""Of the strongest fat. Even a Hamming filter lets about so much through, anywhere in the grid."""
+_FAT_TAILS = 0.006
+"""So much of fat reaches under creatine and choline."""
 _BRAIN, _SCALP = 0.3, 2.0
 """Brain has over this share of its usual signal, and under so many times as much fat."""
 
@@ -50,6 +54,7 @@ def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> S
     leakage = nearby = fat
     if mapped:  # leakage rings, and where it cancels a voxel's own signal it looks like none
         level, wide = _from_outside(fat, brain), np.array(fat.shape) >= FEWEST_ACROSS
+        level = np.maximum(level, _SIDE_LOBES * level.max())
         leakage = np.maximum(level, ndimage.median_filter(level, 1 + 2 * wide))
         nearby = ndimage.maximum_filter(level, 1 + 4 * wide)
         found = replace(found, leakage=leakage[..., None] * _as_lipids(pattern.model))
@@ -65,7 +70,7 @@ def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> S
     )
     if mapped:
         scalp = seen & ~brain & (fat > _SCALP * rest)
-        scalp &= clear < _BRAIN * usual_level(clear, purity)
+        scalp &= clear < _BRAIN * usual_level(clear, purity) + _FAT_TAILS * fat
         found = replace(found, scalp=scalp)
         text += "The lipids' SDs also include what may have leaked in from outside the brain."
         if scalp.any():
