@@ -59,7 +59,7 @@ def accuracy():
 
 
 def time_fits():
-    """In ms a voxel, by the package that is imported."""
+    """In ms a voxel, the least of two runs, by the package that is imported."""
     import napari_mrsi
 
     warnings.simplefilter("ignore")
@@ -70,17 +70,18 @@ def time_fits():
     cases = {
         "slice": (napari_mrsi.Spectra.from_array(tiled, 1 / 1200, 123.25, "1H", header=HEADER), {}),
         "challenge": (
-            napari_mrsi.Spectra.from_array(np.tile(contest, (48, 1)), 1 / 4000, 123.2, "1H"),
+            napari_mrsi.Spectra.from_array(np.tile(contest, (96, 1)), 1 / 4000, 123.2, "1H"),
             {"basis": folder / "press3T_30ms.BASIS"},
         ),
         "real brain": (napari_mrsi.load(shared_data() / "brain-1h" / "csi.nii.gz"), {}),
     }
     times = {}
     for name, (scan, given) in cases.items():
-        for _ in range(2):  # the first compiles
+        for _ in range(2):  # the first may compile
             start = time.process_time()
             napari_mrsi.fit(scan, "quest", workers=1, **given)
-        times[name] = 1e3 * (time.process_time() - start) / scan.geometry.n_voxels
+            ms = 1e3 * (time.process_time() - start) / scan.geometry.n_voxels
+            times[name] = min(ms, times.get(name, ms))
     print(json.dumps(times))
 
 

@@ -84,9 +84,8 @@ def decompose(
     rows = rows / np.where(scale > 0, scale, 1)
 
     floor = np.zeros(len(rows)) if noise_sd is None else np.ravel(noise_sd) / (scale[:, 0] + 1e-300)
-    vectors = _signal_space(
-        rows[:, : _MAX_POINTS if noise_sd is None else _QUICK_POINTS], order, floor
-    )
+    most = _MAX_POINTS if noise_sd is None else _QUICK_POINTS
+    vectors = _signal_space(rows[:, :most], order, floor)
     pole = _poles(vectors)
     pole /= np.maximum(np.abs(pole) / np.exp(_MAX_GROWTH / n_points), 1)
     pole = np.take_along_axis(pole, np.argsort(np.angle(pole), axis=1), axis=1)
@@ -144,18 +143,18 @@ def _signal_space(rows: Complexes, order: int, noise_sd: Floats) -> Complexes:
             found = (error * (taken < size) < _CONVERGED * values) & (
                 values > _NEGLIGIBLE * values[:, :1]
             )
-            vectors[going[done], :taken] = (left * found[:, None]).mT @ basis[done, :taken]
+            for row, mixes in zip(np.flatnonzero(done), (left * found[:, None]).mT, strict=True):
+                np.matmul(mixes, basis[row, :taken], out=vectors[going[row], : len(mixes)])
             if done.all():
                 break
-            kept = np.flatnonzero(~done)
-            basis[: len(kept), :taken] = basis[kept, :taken]
-            basis, band, vector, spectrum = (
-                basis[: len(kept)],
-                band[kept],
-                vector[kept],
-                spectrum[kept],
-            )
-            going, level, quiet = going[kept], level[kept], quiet[kept]
+            # The last rows move into the places of those that are done.
+            kept = np.arange(np.count_nonzero(~done))
+            holes = np.flatnonzero(done[kept])
+            kept[holes] = len(kept) + np.flatnonzero(~done[len(kept) :])
+            for hole in holes:
+                basis[hole, :taken] = basis[kept[hole], :taken]
+            basis, band, vector = basis[: len(kept)], band[kept], vector[kept]
+            spectrum, going, level, quiet = spectrum[kept], going[kept], level[kept], quiet[kept]
     return vectors
 
 

@@ -19,7 +19,7 @@ from napari_mrsi.runtime.version import __version__
 
 T = TypeVar("T")
 
-_BLOCK_VOXELS, _FEWEST_SAMPLES = 16, 2**16
+_BLOCK_VOXELS, _FEWEST_SAMPLES = 16, 2**15
 _BLOCK_SAMPLES = 2**20
 
 

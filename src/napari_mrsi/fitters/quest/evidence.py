@@ -26,9 +26,9 @@ class Constraints(NamedTuple):
         many well-determined parameters that expectation counts for.
     line, anchors, centre, scale, freedom
         As in `RatioPrior`; ``anchors`` is (R, L).
-    least_error, settled
-        The least noise variance, over the spectrum's mean power; and the expected fall of χ² below
-        which the fit ends.
+    least_error, settled, most_rounds
+        The least noise variance, over the spectrum's mean power; the expected fall of χ² below
+        which the fit ends; and how often the strengths may be revised.
     rows
         (R, L): the sum of amplitudes that each prior acts on.
     """
@@ -49,6 +49,7 @@ class Constraints(NamedTuple):
     rows: Floats
     least_error: float
     settled: float
+    most_rounds: int
 
 
 class Background(NamedTuple):

@@ -53,7 +53,8 @@ _MODEL_ERROR, _NO_ERROR = 3e-3, 1e-7
 """The least noise variance, over a spectrum's mean power. A clean mean would otherwise bend the
 profile to the small errors of the basis; and simulated data may have no noise."""
 _AT_3_T = 5.5  # a usual linewidth, in Hz
-_SETTLED, _MEAN_SETTLED = 0.1, 0.002
+_QUICK, _THOROUGH = (0.1, 7), (0.002, 12)
+"""`Constraints.settled` and `most_rounds`, for a ¹H voxel and for all else."""
 _FIXED = Spread(1e-12, 1e-12)
 _SHARED_ROWS = (
     (rows.FREQUENCY, jacobian.SHIFT),
@@ -249,7 +250,7 @@ class Layout:
             lower, upper, group, expected, most, usual, first, prior_freedom,
             line, anchors, centre, scale, freedom, np.eye(lines)[line] - pulls[:, None] * anchors,
             _MODEL_ERROR if self._teaches_profile else _NO_ERROR,
-            _MEAN_SETTLED if self._teaches_profile or self._subject else _SETTLED,
+            *(_THOROUGH if self._teaches_profile or self._subject or self.kinds[0] == "other" else _QUICK),
         )  # fmt: skip
 
     def first_weights(self, p: Floats, rules: Constraints) -> Floats:

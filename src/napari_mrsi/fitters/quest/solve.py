@@ -25,7 +25,7 @@ holds for the covariance within the second."""
 _COARSE = 1e4
 """Where overlap makes a variance so many times larger, products need double precision, and
 every step a Jacobian of its own."""
-_FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_STEPS = 3, 12, 100
+_FEWEST_ROUNDS, _MOST_STEPS = 3, 100
 
 
 class Solution(NamedTuple):
@@ -243,7 +243,7 @@ def fit_block(
                     _fill_curvature(slopes, linear, single, precise, curvature)
                     _fill_hessian(curvature, background, rules, strengths, hessian)
                 near = step > 0 and expected < max(_NEAR, 0.03 * cost)
-                if near and rounds < _MOST_ROUNDS:
+                if near and rounds < (rules.most_rounds * 2 if precise else rules.most_rounds):
                     rounds += 1
                     linalg.invert(hessian, covariance)
                     if not precise and _is_coarse(curvature, covariance, levels[0]):
