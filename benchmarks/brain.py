@@ -59,7 +59,7 @@ def accuracy():
 
 
 def time_fits():
-    """In ms a voxel, the least of two runs, by the package that is imported."""
+    """In ms a voxel, the least of three runs, by the package that is imported."""
     import napari_mrsi
 
     warnings.simplefilter("ignore")
@@ -77,7 +77,7 @@ def time_fits():
     }
     times = {}
     for name, (scan, given) in cases.items():
-        for _ in range(2):  # the first may compile
+        for _ in range(3):  # the first may compile
             start = time.process_time()
             napari_mrsi.fit(scan, "quest", workers=1, **given)
             ms = 1e3 * (time.process_time() - start) / scan.geometry.n_voxels

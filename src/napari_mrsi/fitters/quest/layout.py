@@ -246,11 +246,12 @@ class Layout:
         # Minor signals must not drag creatine, on which every ratio rests.
         pulls = centre * [not prior.minor for prior, _ in priors]
         lower, upper = self._bounds()
+        quick = not (self._teaches_profile or self._subject or self.kinds[0] == "other")
         return Constraints(
             lower, upper, group, expected, most, usual, first, prior_freedom,
             line, anchors, centre, scale, freedom, np.eye(lines)[line] - pulls[:, None] * anchors,
             _MODEL_ERROR if self._teaches_profile else _NO_ERROR,
-            *(_THOROUGH if self._teaches_profile or self._subject or self.kinds[0] == "other" else _QUICK),
+            *(_QUICK if quick else _THOROUGH),
         )  # fmt: skip
 
     def first_weights(self, p: Floats, rules: Constraints) -> Floats:
