@@ -44,14 +44,18 @@ def accuracy():
                 made = make_slice(seed=seed, macromolecules=profile, **changes)
                 result = fit_slice(made, knowing=knowing)
                 error, in_sds = slice_score(made, result)
-                value, sd = over_creatine(result, ["Lac"])[:, made.tumour.ravel(), 0]
-                errors.append(error)
-                misses.append(in_sds)
-                lactate.append((value - made.ratio("Lac")[made.tumour]) / sd)
-            covered, lactate = (np.mean(np.abs(each) < 1.96) for each in (misses, lactate))
+                ok = result.status[..., 0] == "ok"
+                value, sd = over_creatine(result, ["Lac"])[:, (made.tumour & ok).ravel(), 0]
+                errors.append(error[ok[made.brain]])
+                misses.append(in_sds[ok[made.brain]])
+                lactate.append((value - made.ratio("Lac")[made.tumour & ok]) / sd)
+            errors, share = np.vstack(errors), sum(map(len, errors)) / made.brain.sum() / len(SEEDS)
+            covered, lactate = (
+                np.mean(np.abs(np.concatenate(z)) < 1.96) for z in (misses, lactate)
+            )
             print(
-                f"{profile}, {label}: {np.abs(errors).mean():.1f}%, covered {covered:.0%}, lactate "
-                f"covered {lactate:.0%}; median signed", np.median(errors, axis=(0, 1)).round(),
+                f"{profile}, {label}: {share:.0%} ok; {np.abs(errors).mean():.1f}%, covered "
+                f"{covered:.0%}, lactate {lactate:.0%}; median", np.median(errors, axis=0).round(),
                 flush=True,
             )  # fmt: skip
     ours, own = philips_pair(shared_data())

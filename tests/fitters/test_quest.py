@@ -197,6 +197,18 @@ def test_the_basis_takes_a_misshapen_line(shape):
     assert result.quality["r_factor"].mean() < 0.6 * plain.quality["r_factor"].mean()
 
 
+def test_what_the_mean_leaves_unknown_does_not_grow_with_a_wrong_noise():
+    """QUALITY ends the FID in zeros, so the first estimate of the noise is far too low."""
+    water = brain_scan(noisy(5e4 * VOIGT * np.exp(-15 * TIMES), 1, 24, seed=1))
+    steps = DRY | {"lineshape_correction": "quality"}
+    options = {"macromolecules": False, "background": "constant", "basis_lineshape": "lorentzian"}
+    scan = brain_scan(noisy(brain_fid(), 2, 24))
+    result = quest(scan, basis=basis(), water=water, processing=steps, options=options)
+    naa = result.amplitude("NAA")
+    assert result.counts["ok"] == 24
+    assert np.median(naa.sd) < 4 * naa.value.std()
+
+
 def test_the_lineshape_of_water_needs_water():
     with pytest.raises(MrsiError, match="--water"):
         fit(brain_fid(), basis_lineshape="water")

@@ -25,7 +25,7 @@ def propagated_sd(gradient: NDArray, covariance: NDArray) -> Floats:
 
     An infinite variance counts only where the function depends on it.
     """
-    used = np.flatnonzero((gradient != 0).reshape(-1, gradient.shape[-1]).any(axis=0))
+    used = _used(gradient)
     gradient, covariance = gradient[..., used], covariance[..., used[:, None], used]
     infinite = np.isinf(covariance)
     with np.errstate(all="ignore"):
@@ -35,6 +35,10 @@ def propagated_sd(gradient: NDArray, covariance: NDArray) -> Floats:
         return np.where(unbounded & ~np.isnan(variance), np.inf, np.sqrt(np.maximum(variance, 0)))
 
 
+def _used(weights: NDArray) -> NDArray[np.intp]:
+    return np.flatnonzero((weights != 0).reshape(-1, weights.shape[-1]).any(axis=0))
+
+
 def linear(weights: NDArray, values: Floats, covariance: Floats) -> Estimate:
     """A weighted sum of values (..., M)."""
     return Estimate(_weighted(weights, values), propagated_sd(weights, covariance))
@@ -42,11 +46,16 @@ def linear(weights: NDArray, values: Floats, covariance: Floats) -> Estimate:
 
 def _weighted(weights: NDArray, values: Floats) -> Floats:
     # A value that is missing, outside a fitted range, spoils only the sums that hold it.
+    used = _used(weights)
+    weights, values = weights[..., used], values[..., used]
     return np.where(weights != 0, weights * values, 0.0).sum(axis=-1)
 
 
 def quotient(above: NDArray, below: NDArray, values: Floats, covariance: Floats) -> Estimate:
     """The ratio of two weighted sums; NaN where the denominator is zero."""
+    used = _used((above != 0) | (below != 0))
+    above, below, values = above[..., used], below[..., used], values[..., used]
+    covariance = covariance[..., used[:, None], used]
     with np.errstate(all="ignore"):
         denominator = _weighted(below, values)
         denominator = np.where(denominator == 0, np.nan, denominator)

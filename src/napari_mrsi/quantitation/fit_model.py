@@ -85,14 +85,8 @@ class FitModel(WithMessages):
 
     def fitter_for(self, scan: ScanModel) -> Fitter:
         """Set up, once, for the samples that are fitted."""
-        key = (
-            scan.delay_s.value,
-            scan.baseline_peaks,
-            scan.skip,
-            scan.end,
-            scan.learned,
-            scan.adaptation,
-        )
+        samples = scan.delay_s.value, scan.baseline_peaks, scan.skip, scan.end
+        key = *samples, scan.learned, scan.adaptation
         if key not in self._fitters:
             model = self.model_for(scan).window(scan.skip, scan.end).taught(scan.learned)
             self._fitters[key] = self.fitter(model, self.options)

@@ -152,7 +152,7 @@ class Layout:
         ]
         for line in np.flatnonzero(((self.kinds == "MM") | self._subject) & ~self.in_profile):
             keys[line] = str(line)
-        for line in np.flatnonzero(self._model.metabolite == rows.BASELINE):
+        for line in np.flatnonzero(self._model.metabolite == rows.BASELINE):  # creatine's loss
             keys[line] = keys[self._model.ratio_priors[-1].anchors[0]]
         return np.unique(keys, return_inverse=True)[1]
 

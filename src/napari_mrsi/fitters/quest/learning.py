@@ -42,7 +42,9 @@ def learn(
     whole = problem(model, subject=count > 1, details=templates)
     solution, found = whole.solve(mean)
     layout, p, covariance = whole.layout, solution.p[0], solution.covariance[0]
-    if not (found.converged[0] and np.isfinite(p).all()):
+    # A fit that still creeps is good enough to learn from; one that the background holds up is not.
+    cancelled = solution.converged[0] and not found.converged[0]
+    if cancelled or not (np.isfinite(p).all() and np.isfinite(covariance).all()):
         return (), Adaptation()
     share = 1 - 1 / count  # a voxel must not confirm its own prior
     learned = [*_profile(model, layout, p)] if details else []

@@ -39,10 +39,8 @@ class Problem:
         self.band = band = Band(model, model.range_ppm)
         n_waves = _WAVES if options.basis_lineshape == "smooth" else 0
         details = model.templates[:0] if details is None else details
-        n_phases, size = (
-            len(model.templates) + len(details) if options.own_phases else 0,
-            len(band.times_s),
-        )
+        n_phases = len(model.templates) + len(details) if options.own_phases else 0
+        size = len(band.times_s)
         self._waves = lineshapes.waves(model.times_s, model.unit_hz, n_waves)
         tails = background.water_tails(band, water_ppm)
         has_fat = any(prior.name == FAT for prior in model.learned)
@@ -52,11 +50,9 @@ class Problem:
         shift, damping = layout.own[..., None]
         short = band.shortened(model.templates)
         self._scale = np.abs(short).max()  # keeps any basis within single precision
-        short = (
-            np.vstack([short / self._scale, band.shortened(details)])
-            if len(details)
-            else short / self._scale
-        )
+        short /= self._scale
+        if len(details):
+            short = np.vstack([short, band.shortened(details)])
         self.signals = jacobian.Signals(
             templates=short * np.exp((2j * np.pi * shift - damping) * band.times_s),
             family=layout.family,
@@ -119,26 +115,22 @@ class Problem:
         fit_block(scaled, short, band.values, self.signals, under, self._rules, out)
 
         units = np.where(self.model.kind == AMPLITUDE, noise_sd[:, None] / self._scale, 1.0)
-        lifted = np.zeros(units.shape)
-        if layout.minor:  # the amplitudes come first, in p as in θ
-            lines = np.arange(len(self._templates))
-            lifted[:, lines], variances = (
-                each[:, lines] for each in lift_priors(out, self._rules, layout.minor)
-            )
         covariance = layout.to_theta @ out.covariance @ layout.to_theta.T
-        if layout.minor:
-            covariance[:, lines, lines] += variances
+        lifted, lines = np.zeros(units.shape), np.arange(len(self._templates))
+        if layout.minor:  # the amplitudes come first, in p as in θ
+            moves, variances = lift_priors(out, self._rules, layout.minor)
+            lifted[:, lines] = moves[:, lines]
+            covariance[:, lines, lines] += variances[:, lines]
         # The fit estimated the noise for itself; the interface wants the given one.
         covariance *= units[:, :, None] * (units / out.variance[:, None])[:, None]
         if (shared := self.model.shared_error) is not None:
             size = out.p[:, : len(shared)] @ layout.sizing * noise_sd / self._scale
+            size /= np.sqrt(out.variance)  # this error does not grow with the noise
             covariance[:, : len(shared), : len(shared)] += size[:, None, None] ** 2 * shared
         if self._waves.size:
             shape = 1 + np.ascontiguousarray(out.p[:, layout.waves]).view(complex) @ self._waves.T
-        theta, dead_s = (
-            out.p @ layout.to_theta.T * units + layout.offset,
-            out.p[:, layout.dead_time],
-        )
+        theta = out.p @ layout.to_theta.T * units + layout.offset
+        dead_s = out.p[:, layout.dead_time]
         found = Estimates(theta, covariance, out.converged, None, shape, dead_s, out.spent)
 
         signal = self._signal(found)

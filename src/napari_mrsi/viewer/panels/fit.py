@@ -128,7 +128,9 @@ class FitPanel(QWidget):
         self.more.show_values(settings)
         self.groups.show_values(settings)
         self.groups.show_row("phosphorus", scan is None or scan.data.sampling.profile.phosphates)
-        usual = "; ".join(scan.prior.ratios) if scan and scan.prior else ""
+        usual = (
+            "; ".join(scan.prior.ratios) if scan and scan.prior and not fitter.takes_basis else ""
+        )
         self.common.controls["ratios"].native.setPlaceholderText(usual or "such as A/B; C/(A+B)")
         with self.live.changed.blocked():
             self.live.value = fitting_of(self._state).live
