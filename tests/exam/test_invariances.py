@@ -159,8 +159,7 @@ def test_a_mask_changes_no_voxels_numbers(heart, fitter, chosen):
     mask = np.isin(np.arange(40), [*chosen, 12]).reshape(data.geometry.shape)
     masked = napari_mrsi.fit(data, fitter, mask=mask)
     assert masked.counts["masked"] == 40 - mask.sum() and masked.delay_s == whole[fitter].delay_s
-    # Single precision makes more of the rounding that differs between blocks.
-    assert_same_numbers(masked, whole[fitter], mask, sds=1e-2 if fitter == "quest" else 1e-4)
+    assert_same_numbers(masked, whole[fitter], mask, sds=1e-4)
 
 
 def test_a_one_voxel_mask_changes_nothing_in_a_real_heart(shared, fitter):
@@ -168,7 +167,7 @@ def test_a_one_voxel_mask_changes_nothing_in_a_real_heart(shared, fitter):
     mask = np.zeros(data.geometry.shape, bool)
     mask[4, 2, 0] = True
     masked, whole = (napari_mrsi.fit(data, fitter, mask=each) for each in (mask, None))
-    assert_same_numbers(masked, whole, mask, sds=1e-2 if fitter == "quest" else 1e-4)
+    assert_same_numbers(masked, whole, mask, sds=1e-4)
 
 
 STEPS = st.fixed_dictionaries(

@@ -54,7 +54,7 @@ _MODEL_ERROR, _NO_ERROR = 3e-3, 1e-7
 profile to the small errors of the basis; and simulated data may have no noise."""
 _AT_3_T = 5.5  # a usual linewidth, in Hz
 _QUICK, _THOROUGH = (0.1, 7), (0.002, 12)
-"""`Constraints.settled` and `most_rounds`, for a ¹H voxel and for all else."""
+"""`Constraints.settled` and `most_rounds`, for a voxel and for a scan's mean."""
 _FIXED = Spread(1e-12, 1e-12)
 _SHARED_ROWS = (
     (rows.FREQUENCY, jacobian.SHIFT),
@@ -246,12 +246,14 @@ class Layout:
         # Minor signals must not drag creatine, on which every ratio rests.
         pulls = centre * [not prior.minor for prior, _ in priors]
         lower, upper = self._bounds()
-        quick = not (self._teaches_profile or self._subject or self.kinds[0] == "other")
+        settled, rounds = _THOROUGH if self._teaches_profile or self._subject else _QUICK
+        if self.kinds[0] == "other":  # every line has its own shift and width to settle
+            rounds = _THOROUGH[1]
         return Constraints(
             lower, upper, group, expected, most, usual, first, prior_freedom,
             line, anchors, centre, scale, freedom, np.eye(lines)[line] - pulls[:, None] * anchors,
             _MODEL_ERROR if self._teaches_profile else _NO_ERROR,
-            *(_QUICK if quick else _THOROUGH),
+            settled, rounds,
         )  # fmt: skip
 
     def first_weights(self, p: Floats, rules: Constraints) -> Floats:

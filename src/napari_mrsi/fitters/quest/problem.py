@@ -107,8 +107,10 @@ class Problem:
     ) -> tuple[Solution, Estimates]:
         """Fit from ``p``, with a given lineshape (n, time) or none, over a background."""
         band, layout, spectra = self.band, self.layout, self.band.spectra(fids)
+        # Rounded, a voxel is the same in any block: a weak one's fit magnifies the last digits.
+        p = np.clip(p.astype(np.float32), self._rules.lower, self._rules.upper)
         out = Solution.starting_at(p, len(band.hz), layout.first_weights(p, self._rules))
-        scaled = np.ascontiguousarray(spectra / noise_sd[:, None])
+        scaled = np.ascontiguousarray(spectra / noise_sd[:, None], np.complex64).astype(complex)
         short = np.ones((len(p), len(band.times_s)), np.complex128)
         if shape is not None:
             short[:] = shape[:, band.nearest_samples]
