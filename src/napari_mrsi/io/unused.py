@@ -62,11 +62,8 @@ def _rules(
     refused = facts.echo_is_delay and facts.delay_s != facts.echo_time_s and facts.echo_time_s[0]
     yield refused, ("echo_time_ms",), "a FID has no echo; see --sequence and --delay-ms"
     for key, why in fitter.idle_options.items():
-        yield (
-            True,
-            (key, f"{name}-{key.replace('_', '-')}")[key in fitter.Options.model_fields :],
-            why,
-        )
+        is_own = key in fitter.Options.model_fields
+        yield True, (f"{name}-{key.replace('_', '-')}" if is_own else key,), why
     of_phosphorus = (key for key in PhosphorusSettings.model_fields if key not in _FACTS)
     yield not phosphates, of_phosphorus, "this is no ³¹P scan"
     yield uncorrected, _SATURATION, "saturation is not corrected"
