@@ -5,7 +5,7 @@ excitation. A peak's template is 1; a basis signal is the template of its own li
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from napari_mrsi.model.arrays import Floats, part_of
 from napari_mrsi.model.basis import BroadLine
 from napari_mrsi.model.spectra import Sampling
+from napari_mrsi.model.traits import FitterTraits
 
 # The rows of a table of lines: a, f in Hz from the centre, d in 1/s, β in 1/s², φ in radians.
 AMPLITUDE, FREQUENCY, DAMPING, GAUSS, PHASE = range(5)
@@ -79,9 +80,8 @@ class LineModel:
         The time of the first sample.
     templates
         (L, time), or None for plain lines.
-    own_background
-        Whether the fitter models all that is broad, corrupted first points included. The survey
-        then leaves that to it, and does not judge the scan by fits that lack it.
+    traits
+        How voxels are aligned, screened and restarted for the fitter that compiled the model.
     delay_built_in
         Whether the model holds for ``delay_s`` alone, so that no other delay can be tried.
     ties
@@ -105,7 +105,7 @@ class LineModel:
     sampling: Sampling
     delay_s: float = 0.0
     templates: NDArray[np.complex128] | None = None
-    own_background: bool = False
+    traits: FitterTraits = field(default_factory=FitterTraits)
     delay_built_in: bool = False
     ties: tuple[Tie, ...] = ()
 
@@ -117,6 +117,11 @@ class LineModel:
     def members(self) -> Floats:
         """(M, L): 1 where a line belongs to a metabolite."""
         return (self.metabolite == np.arange(len(self.names))[:, None]).astype(np.float64)
+
+    @property
+    def is_baseline_peak(self) -> NDArray[np.bool_]:
+        """(L,): whether a line is a rough stand-in for a broad signal, such as lipid."""
+        return np.asarray(self.metabolite == BASELINE)
 
     @cached_property
     def matrix(self) -> Floats:

@@ -24,8 +24,6 @@ _FAT_PPM, _MOST_FAT = (0.7, 1.6), 0.3
 """Fat is turned down to this share of the other signals' energy."""
 _MOST_MOBILE = 0.1
 """Likewise a peak that wanders: it says nothing of the offset, and could pass for any other."""
-_BACKGROUND_S = 5e-3
-"""What dies within it is too broad for a metabolite."""
 _LIVED = 0.98
 """A pattern lasts until this share of its energy has passed; what follows is mostly noise."""
 
@@ -69,8 +67,7 @@ class Pattern:
         self.nuisance = nuisance_space(model, nuisance_ppm, count)
         self._loud: NDArray | None = None
         loud, self._most = model.ties and model.sampling.profile.mobile_ppm, _MOST_MOBILE
-        self.minds_fat = model.own_background and bool(nuisance_ppm)
-        if self.minds_fat:
+        if model.traits.downweights_lipids:
             loud, self._most = _FAT_PPM, _MOST_FAT
         if loud:
             space = self.head(nuisance_space(model, (loud,), count).T)
@@ -217,19 +214,18 @@ def rotations(offset_hz: Floats, phase: Floats, times_s: Floats) -> NDArray:
 
 
 def nuisance_space(model: LineModel, ranges_ppm: Ranges, count: int) -> NDArray:
-    """(count, K): orthonormal columns that span lines of modest width within the ranges."""
+    """(count, K): orthonormal columns that span lines of modest width within the ranges, and the
+    first samples, in which the fitter's background would drag the offset."""
     times = model.times_s[:count] - model.delay_s
-    columns = [np.zeros((count, 0), complex)]
+    n_background = min(round(model.traits.background_s / model.sampling.dwell_s), count // 4)
+    background = np.eye(count, n_background, dtype=complex)
+    if not ranges_ppm:
+        return background
+    columns = []
     for low, high in (map(model.sampling.to_hz, pair) for pair in ranges_ppm):
         frequencies = np.linspace(low, high, min(int(2 * (high - low) * times[-1]) + 4, 200))
         rates = np.add.outer(2j * np.pi * frequencies, [-2.0, -15.0, -60.0]).ravel()
         columns.append(np.exp(np.outer(times, rates)))
-    if len(columns) == 1:
-        return columns[0]
     vectors, sizes, _ = np.linalg.svd(np.hstack(columns), full_matrices=False)
     vectors = vectors[:, : min(np.count_nonzero(sizes > 1e-3 * sizes[0]), count // 2)]
-    if not model.own_background:
-        return vectors
-    # The background would drag the offset.
-    first = np.eye(count, min(round(_BACKGROUND_S / model.sampling.dwell_s), count // 4))
-    return np.linalg.qr(np.hstack([first, vectors]))[0]
+    return np.linalg.qr(np.hstack([background, vectors]))[0]

@@ -10,11 +10,11 @@ from napari_mrsi.model.status import Reason
 from napari_mrsi.model.widths import full_width_hz
 from napari_mrsi.quantitation.residuals import Residual
 
-WORTH_FITTING, SIGNAL = 16.0, 32.0
-"""Captured energy over the noise variance. Noise alone passes the first level in a voxel of ten,
-and the second in one of a thousand."""
+SIGNAL = 32.0
+"""Captured energy over the noise variance, which noise alone passes in one voxel of a thousand."""
 MAY_RING_SDS, RINGS_SDS = 4.0, 6.0
-"""The same two levels for a signal of any spectrum, in SDs of the noise's own energy."""
+"""For a signal of any spectrum, the levels at which a voxel is fitted and at which it is not empty,
+in SDs of the noise's own energy."""
 _CLEAR_SNR = 5.0
 """A line's matched-filter SNR, which noise does not reach anywhere in a grid's search."""
 _VAGUEST_RATIO, _VAGUEST_PAIR = 0.3, 0.15
@@ -111,8 +111,8 @@ class StatusRules:
     def _baseline_dominates(self, theta: Floats) -> NDArray[np.bool_]:
         """Whether a baseline peak, which is only a rough model, outweighs all the metabolites."""
         model = self.model
-        nuisance = model.metabolite == BASELINE
-        if model.own_background or not nuisance.any():
+        nuisance = model.is_baseline_peak
+        if not nuisance.any():
             return np.zeros(len(theta), bool)
         lines = model.lines(theta)
         decay = np.pi * full_width_hz(lines[:, DAMPING], lines[:, GAUSS]) + 1

@@ -29,9 +29,6 @@ from napari_mrsi.quantitation.values import Reporter
 _RIVAL_SHARE, _RIVAL_CHI2 = 0.6, 12.0
 """Another offset is tried if it matches this well. It must then fit better by this much, since a
 far offset is unlikely, and among many one fits noise well."""
-_WORTH_A_BASIS, _WORTH_A_RIVAL = 0.75 * rules.SIGNAL, 2 * rules.SIGNAL
-"""A basis is slow to fit, so it passes over more noise, and tries only offsets that clearly match.
-"""
 _MOSTLY_FAT = 12.0
 """With so many times the metabolites' energy in fat, a voxel stays doubtful however it starts."""
 _FURTHER = 2.5
@@ -72,7 +69,6 @@ class VoxelFitter:
         )
         self.reporter = Reporter(self.judge, ranges, model.sides, windows)
         self._adapt = model.adapt
-        self._worth_fitting = _WORTH_A_BASIS if fitter.model.own_background else rules.WORTH_FITTING
         self._reach = _FURTHER if model.adapt and model.max_offset_ppm is None else 1.0
         self.doubts = Reason.LOOKS_MIRRORED if scan.mirrored else Reason(0)
         self.lean = self
@@ -94,7 +90,7 @@ class VoxelFitter:
         noise_sd = rough_noise_sd(fids)
         match = self.aligner.match(fids)
         keep = np.flatnonzero(
-            (match.energy > self._worth_fitting * noise_sd**2)
+            (match.energy > self.fitter.model.traits.min_signal_energy * noise_sd**2)
             | self._rings(fids, noise_sd, rules.MAY_RING_SDS)
         )
         if not len(keep):
@@ -152,22 +148,26 @@ class VoxelFitter:
         cost = np.where(failed, np.inf, cost)
         return Fitted(values, lines, cost, background, found.lineshape, found.time_shift_s)
 
+    def _restart_stages(self) -> list[tuple[float, Reason]]:
+        """For each further attempt: how far another offset is sought, in spans of the scan's
+        offsets (0 keeps the offset), and the reasons for doubt that call for the attempt."""
+        model, traits = self.fitter.model, self.fitter.model.traits
+        # A weak reference may mean a wrong offset, but other starting values won't strengthen it.
+        stages = [(0.0, Reason.POOR_RESIDUAL | Reason.NOT_CONVERGED | Reason.UNUSUAL_LINES)]
+        stages += [(1.0, traits.near_rival_reasons) for _ in range(traits.near_rivals)]
+        stages.append((self._reach, traits.far_rival_reasons))
+        if soft_cost(model, self.starter.theta) < len(model.soft_rows) + rules.MOST_STRAIN:
+            return stages
+        # The scan's mean has unusual lines too, so a voxel that has them is not lost.
+        return [(reach, reasons & ~Reason.UNUSUAL_LINES) for reach, reasons in stages]
+
     def _restart(
         self, fitted: Fitted, fids: NDArray, water: NDArray | None, noise_sd: Floats, first: Match
     ) -> None:
         """Try other starting values, and then the best other offset. The better fit stays."""
-        model, anew = self.fitter.model, Reason.POOR_RESIDUAL | Reason.NOT_CONVERGED
-        if soft_cost(model, self.starter.theta) < len(model.soft_rows) + rules.MOST_STRAIN:
-            anew |= Reason.UNUSUAL_LINES  # unless they are usual in this scan
-        # A weak reference may mean a wrong offset, but other starting values won't strengthen it.
-        lost, least = anew | Reason.WEAK_REFERENCE, 0.0
-        # With a list of peaks, a poor residual may be fat, which would pass for a peak further on.
-        stages = [(0.0, anew), (1.0, lost), (self._reach, Reason.WEAK_REFERENCE)]
-        if model.own_background:  # a tumour matches a basis at several offsets
-            lost, least = lost | Reason.ILL_DETERMINED, _WORTH_A_RIVAL
-            stages[1:] = (1.0, lost), (1.0, lost), (self._reach, lost)
+        model, stages = self.fitter.model, self._restart_stages()
         hopeful = np.ones(len(fids), bool)
-        if self.aligner.pattern.minds_fat:
+        if model.traits.downweights_lipids:
             fat, rest, _ = band_energies(fids, model.sampling, noise_sd)
             hopeful = fat < _MOSTLY_FAT * rest
         tried = np.tile(first.offset_hz[:, None], len(stages))
@@ -177,7 +177,8 @@ class VoxelFitter:
             if reach and len(bad):
                 other = self.aligner.match_elsewhere(fids[bad], tried[bad], reach)
                 tried[bad, stage] = other.offset_hz
-                floor = np.maximum(_RIVAL_SHARE * match.energy, least * noise_sd[bad] ** 2)
+                min_energy = model.traits.min_rival_energy * noise_sd[bad] ** 2
+                floor = np.maximum(_RIVAL_SHARE * match.energy, min_energy)
                 rival, margin = other.energy > floor, _RIVAL_CHI2
                 bad, match = bad[rival], Match(*(field[rival] for field in other))
             if not len(bad):

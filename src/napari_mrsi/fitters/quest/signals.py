@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from napari_mrsi.fitters.parameters import ParameterTable, Term
 from napari_mrsi.fitters.quest import brain_constants
 from napari_mrsi.fitters.quest.options import QuestOptions
+from napari_mrsi.fitters.quest.traits import quest_traits
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.basis import BasisSet, BroadLine, lacks_macromolecules
 from napari_mrsi.model.lines import (
@@ -111,6 +112,11 @@ class BasisModel(LineModel):
         return macromolecules.broad_signals(lines, self.sampling, self.times_s, damping)
 
     @property
+    def is_baseline_peak(self) -> NDArray[np.bool_]:
+        """No line is one: the only line without a metabolite corrects creatine's CH2."""
+        return np.zeros(len(self.metabolite), bool)
+
+    @property
     def in_profile(self) -> NDArray[np.bool_]:
         """Whether each line is a group of the macromolecules' profile."""
         tied = [(prior.line, *prior.anchors) for prior in self.ratio_priors if prior.profile]
@@ -169,7 +175,7 @@ def basis_model(basis: BasisSet, options: QuestOptions) -> BasisModel:
             sampling=sampling,
             delay_s=basis.delay_s,
             templates=templates,
-            own_background=True,
+            traits=quest_traits(profile),
             delay_built_in=True,
         ),
         range_ppm=(low, high),

@@ -87,8 +87,8 @@ class Follower:
 
     @property
     def passes(self) -> int:
-        """A basis set's neighbouring signals and background give up a smeared Pi only by steps."""
-        return 1 if self._moving is None or self._model.templates is None else 3
+        """How often the mean is fitted and corrected."""
+        return 1 if self._moving is None else self._model.traits.moving_signal_passes
 
     def sharper_mean(self, first: FitResult, mean: Spectra, work: Work) -> Spectra:
         """The mean with each frame's drift undone, and the moving signal held in one place."""
@@ -107,9 +107,9 @@ class Follower:
             if (k := self._moving) is not None:
                 sizes = weights * fit.amplitudes[..., k]
                 shares = np.maximum(sizes, 0) + 1e-300
-                # A basis signal cannot move far, so it stays where the first fit has it.
                 place = np.average(own_hz, 1, shares, keepdims=True)
-                place *= self._model.templates is None
+                if self._model.traits.pins_shifts:  # it stays where the first fit has it
+                    place = np.zeros_like(place)
                 decay = -own_damping - damping
                 there, here = (ramps(0 * hz, 2j * np.pi * x + decay, t) for x in (own_hz, place))
                 total += whole.signals[:, k] * (sizes[:, None] @ (here - there))[:, 0]

@@ -38,7 +38,7 @@ _BRAIN, _SCALP = 0.3, 2.0
 
 def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> ScanModel:
     """The scan's model, told of any such fat."""
-    if not (pattern.minds_fat and signals_of(pattern.model.names, "Lip")):
+    if not (pattern.model.traits.fits_scalp_lipids and signals_of(pattern.model.names, "Lip")):
         return found
 
     def levels(fids: NDArray) -> Floats:

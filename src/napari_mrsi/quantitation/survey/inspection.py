@@ -65,6 +65,8 @@ class Inspection:
         self.plain, self.humped = (each.window(0, found.end) for each in model.models)
         self.model, self.nuisance = model, model.nuisance_ppm
         self.sample, self.found = sample, found
+        # The initial fits are by AMARES, which needs a list of peaks.
+        self.has_peak_list = not model.fitter.takes_basis
         self.suspects = first_points.suspect_points(self.plain.sampling) if model.adapt else 0
         self.skip = max(found.skip, self.suspects)
         hidden = data.acquisition.is_echo or self.nuisance
@@ -82,7 +84,7 @@ class Inspection:
             return replace(self.found, mirrored=True, messages=(Message.warning("mirrored", text),))
         if self.scans:
             self._settle_delay(few, scan)
-        if self.model.adapt and not self.plain.own_background:
+        if self.model.adapt and self.has_peak_list:
             self._settle_first_points()
         return self.found
 
@@ -103,7 +105,7 @@ class Inspection:
         return DelayScan(np.array([self.found.delay_s.value]), energy.sum(keepdims=True))
 
     def _looks_mirrored(self, sample: Sample, scan: DelayScan, usual_hz: Span) -> bool:
-        if self.plain.own_background and self.nuisance:  # fat can match anything, but has a side
+        if self.plain.traits.downweights_lipids:  # fat can match anything, but has a side
             (fat, rest, _), (far_fat, far_rest, _) = (
                 band_energies(each, self.plain.sampling, sample.noise_sd).sum(axis=1)
                 for each in (sample.fids, sample.fids.conj())
@@ -120,7 +122,7 @@ class Inspection:
         ours, theirs = scan.energy.max(), other.energy.max()
         if theirs < (1 + _MIRROR_SHARE) * ours + _MIRROR_CHI2 * np.sqrt(count):
             return False
-        if self.plain.own_background or self.nuisance:
+        if self.nuisance or not self.has_peak_list:
             return bool(theirs > _MIRROR_UNFITTED * ours)
         straight, flipped = (
             initial_fit(replace(self.plain, delay_s=each.best_s), voxels, self.skip, span)

@@ -26,8 +26,8 @@ from napari_mrsi.quantitation.survey.ties import learn_ties
 from napari_mrsi.quantitation.survey.volume import edge_of_volume
 from napari_mrsi.runtime.threads import Work
 
-_RIVALS, _AMBIGUOUS = 2, 0.6
-"""So many are tried, if they have this share of the best match. With NAA, none has half."""
+_MIN_RIVAL_SHARE = 0.6
+"""The least match that a rival offset needs, relative to the best. With NAA, none has half."""
 _NOISE_VOXELS = 12
 """The noise's colour is from the weakest of the sample, which leave the least misfit."""
 
@@ -57,9 +57,7 @@ def _learn_from(
 ) -> ScanModel:
     """The starting values from the aligned mean, then the priors and the noise's colour."""
     fitter, pattern = model.fitter_for(found), aligner.pattern
-    match = aligner.match(sample.fids)
-    if fitter.model.own_background:
-        match = _by_fitting(sample, waters, fitter, aligner, match)
+    match = _best_by_fitting(sample, waters, fitter, aligner)
     turns = rotations(match.offset_hz, match.phase, fitter.model.times_s)
     aligned = sample.fids * turns.conj()
     lean = np.ones(len(aligned))
@@ -88,11 +86,12 @@ def _learn_from(
     return replace(found, start=theta, noise_lags=lags)
 
 
-def _by_fitting(
-    sample: Sample, waters: NDArray | None, fitter: Fitter, aligner: Aligner, match: Match
+def _best_by_fitting(
+    sample: Sample, waters: NDArray | None, fitter: Fitter, aligner: Aligner
 ) -> Match:
-    """Let fits decide between offsets that match alike. With no NAA, a basis's pattern takes
-    choline for creatine, and a mean of such voxels would teach false priors."""
+    """Each voxel's offset and phase. Where rival offsets match alike, fits decide between them,
+    since a mean of misaligned voxels would teach false priors."""
+    match = aligner.match(sample.fids)
     model, tried, best = fitter.model, match.offset_hz[:, None], Match(*map(np.copy, match))
     starter, lowest = Starter(aligner.pattern, model.start), np.full(len(tried), np.nan)
 
@@ -103,10 +102,10 @@ def _by_fitting(
         found = fitter.fit(Block(fids, few.noise_sd, starts, part_of(waters, which)))
         return energy_of(explain(model, fids, found)[1])
 
-    for _ in range(_RIVALS):
+    for _ in range(model.traits.survey_rivals):
         other = aligner.match_elsewhere(sample.fids, tried, 1.0)
         tried = np.column_stack([tried, other.offset_hz])
-        if not (unsure := np.flatnonzero(other.energy > _AMBIGUOUS * match.energy)).size:
+        if not (unsure := np.flatnonzero(other.energy > _MIN_RIVAL_SHARE * match.energy)).size:
             break
         if (new := unsure[np.isnan(lowest[unsure])]).size:
             lowest[new] = cost(match, new)

@@ -53,7 +53,7 @@ def strongest(
         head = pattern.head(fids[:, found.skip :])
         count = head.shape[1]
         strength = (energy_of(head) / sample.noise_sd**2 - 2 * count) / np.sqrt(count)
-        if pattern.minds_fat:  # or the scalp would fill the sample
+        if model.traits.downweights_lipids:  # or the scalp would fill the sample
             fat, rest, _ = band_energies(fids[:, found.skip :], data.sampling, sample.noise_sd)
             strength *= (
                 np.minimum(
