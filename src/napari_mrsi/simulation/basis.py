@@ -11,7 +11,7 @@ from napari_mrsi.runtime.threads import one_blas_thread
 from napari_mrsi.settings.simulation import SEQUENCE_TITLES, BasisRecipe
 from napari_mrsi.simulation.density import Complexes, transitions
 from napari_mrsi.simulation.molecules import chosen_names, molecules
-from napari_mrsi.simulation.sequences import completed, ideal_pulses, steps_of
+from napari_mrsi.simulation.sequences import completed, ideal_pulses, pulses_of
 
 _CHUNK = 64
 
@@ -26,13 +26,13 @@ def signals(recipe: BasisRecipe, sampling: Sampling, delay_s: float) -> Complexe
     """The FIDs (signal, time) of a completed recipe."""
     if sampling.n_points > MAX_BASIS_POINTS:
         raise MrsiError(f"A basis may have {MAX_BASIS_POINTS} points, not {sampling.n_points}")
-    steps, known = steps_of(recipe), molecules(sampling.nucleus)
+    pulses, known = pulses_of(recipe), molecules(sampling.nucleus)
     names = chosen_names(sampling.nucleus, recipe.metabolites)
     fids = np.zeros((len(names), sampling.n_points), np.complex128)
     with one_blas_thread():
         for fid, name in zip(fids, names, strict=True):
             for system, count in known[name].parts:
-                ppm, amplitude = transitions(system, steps, sampling.frequency_mhz)
+                ppm, amplitude = transitions(system, pulses, sampling.frequency_mhz)
                 fid += count * _fid(sampling.to_hz(ppm), amplitude, sampling, delay_s)
     return fids * np.exp(-np.pi * recipe.basis_width_hz * sampling.times_s(delay_s))
 

@@ -41,7 +41,7 @@ class SpinSystem:
     partners: tuple[Partner, ...] = ()
 
 
-class Step(NamedTuple):
+class Pulse(NamedTuple):
     """A pulse, the coherence order that is kept after it, and the wait that follows."""
 
     flip_deg: float
@@ -49,36 +49,40 @@ class Step(NamedTuple):
     wait_s: float
 
 
-def echo_train(echo_times_s: Sequence[float]) -> list[Step]:
+def echo_train(echo_times_s: Sequence[float]) -> list[Pulse]:
     """An excitation, then a refocusing pulse in the middle of each echo time."""
     halves = [0.0, *(time / 2 for time in echo_times_s), 0.0]
     count = len(echo_times_s)
     return [
-        Step(180 if n else 90, -((-1) ** (count - n)), halves[n] + halves[n + 1])
+        Pulse(180 if n else 90, -((-1) ** (count - n)), halves[n] + halves[n + 1])
         for n in range(count + 1)
     ]
 
 
-def stimulated_echo(echo_time_s: float, mixing_time_s: float) -> list[Step]:
+def stimulated_echo(echo_time_s: float, mixing_time_s: float) -> list[Pulse]:
     """Zero-quantum coherence survives the mixing time, as it does in the scanner."""
-    return [Step(90, 1, echo_time_s / 2), Step(90, 0, mixing_time_s), Step(90, -1, echo_time_s / 2)]
+    return [
+        Pulse(90, 1, echo_time_s / 2),
+        Pulse(90, 0, mixing_time_s),
+        Pulse(90, -1, echo_time_s / 2),
+    ]
 
 
 def transitions(
-    system: SpinSystem, steps: Sequence[Step], frequency_mhz: float
+    system: SpinSystem, pulses: Sequence[Pulse], frequency_mhz: float
 ) -> tuple[Floats, Complexes]:
     """The shift in ppm and the complex amplitude of each line at the end of the sequence.
 
     An uncoupled spin gives amplitude 1 and phase 0, whatever the sequence.
     """
-    lone = _transitions(np.zeros(1), np.zeros((1, 1)), steps)[1].sum()
+    lone = _transitions(np.zeros(1), np.zeros((1, 1)), pulses)[1].sum()
     # Each state of a partner only moves the spins' frequencies, so the states are averaged.
     states = list(product(*(np.arange(-p.spin, p.spin + 1) for p in system.partners)))
     found = []
     for state in states:
         moved = sum(m * p.couplings_hz for m, p in zip(state, system.partners, strict=True))
         frequencies_hz = system.shifts_ppm * frequency_mhz + moved
-        found.append(_transitions(frequencies_hz, system.couplings_hz, steps))
+        found.append(_transitions(frequencies_hz, system.couplings_hz, pulses))
     hz, amplitude = map(np.concatenate, zip(*found, strict=True))
     ppm = hz / frequency_mhz
     seen = system.seen[np.abs(ppm[:, None] - system.shifts_ppm).argmin(axis=1)]
@@ -86,7 +90,7 @@ def transitions(
 
 
 def _transitions(
-    frequencies_hz: Floats, couplings_hz: Floats, steps: Sequence[Step]
+    frequencies_hz: Floats, couplings_hz: Floats, pulses: Sequence[Pulse]
 ) -> tuple[Floats, Complexes]:
     count = len(frequencies_hz)
     # In state s, spin a is down where bit a of s is set.
@@ -104,7 +108,7 @@ def _transitions(
     energies, vectors = np.linalg.eigh(hamiltonian)
 
     density = np.diag(total_m / 2**count).astype(np.complex128)
-    for flip_deg, order, wait_s in steps:
+    for flip_deg, order, wait_s in pulses:
         cos, sin = np.cos(np.radians(flip_deg / 2)), np.sin(np.radians(flip_deg / 2))
         pulse = reduce(np.kron, [np.array([[cos, -1j * sin], [-1j * sin, cos]])] * count)
         density = (pulse @ density @ pulse.conj().T) * (total_m[:, None] - total_m == order)

@@ -14,7 +14,7 @@ from napari_mrsi.settings.simulation import (
     BasisRecipe,
     PulseSequence,
 )
-from napari_mrsi.simulation.density import Step, echo_train, stimulated_echo
+from napari_mrsi.simulation.density import Pulse, echo_train, stimulated_echo
 
 _FIRST_PRESS_ECHO_MS = 12.0
 _SEMI_LASER_ECHOES_MS = (8, 5.5, 5.5, 9)  # a common timing at 28 ms, stretched to other echo times
@@ -125,7 +125,7 @@ def _with_facts(recipe: BasisRecipe, data: Spectra, said: list[Message]) -> Basi
     )
 
 
-def steps_of(recipe: BasisRecipe) -> list[Step]:
+def pulses_of(recipe: BasisRecipe) -> list[Pulse]:
     """The pulses of a completed recipe."""
     if recipe.sequence == "steam":
         return stimulated_echo((recipe.echo_time_ms or 0) / 1e3, (recipe.mixing_time_ms or 0) / 1e3)
