@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from napari_mrsi.model.widths import GAUSS_PER_HZ2
-from napari_mrsi.processing.steps import flip
+from napari_mrsi.processing.flip import flip
 from napari_mrsi.runtime import store
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.processing import ProcessingSettings

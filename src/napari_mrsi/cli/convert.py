@@ -27,8 +27,8 @@ def command(
     """Write a scan in any format that we read as NIfTI-MRS."""
 
     from napari_mrsi.io.scans.files import read_spectra, write_spectra
+    from napari_mrsi.processing.flip import flip
     from napari_mrsi.processing.selection import select
-    from napari_mrsi.processing.steps import flip
     from napari_mrsi.runtime.errors import MrsiError
     from napari_mrsi.runtime.threads import Work
 

@@ -38,6 +38,7 @@ from napari_mrsi.processing.selection import (
     only_coils_and_transients,
     select,
 )
+from napari_mrsi.processing.step_table import STEPS
 from napari_mrsi.processing.transients import broken_cycles
 from napari_mrsi.processing.water_references import checked_scan, checked_water, split_water
 from napari_mrsi.runtime.errors import MrsiError
@@ -197,11 +198,14 @@ def _differences(
 
 
 def steps_left(settings: FitSettings, data: Spectra) -> FitSettings:
-    """A record's flip and grid shift are not repeated on the spectra that they have made."""
-    steps = {"flip": Step("flip"), "grid_shift": Step("grid_shift", settings.grid_shift)}
-    return settings.without(
-        k for k in steps.keys() & settings.provenance.keys if data.has_had(steps[k])
-    )
+    """A record's repeatable steps, such as a flip, are not repeated on the spectra they made."""
+    method, done = settings.method, []
+    for step in STEPS:
+        values = step.requested(method)
+        is_recorded = step.repeatable and step.name in settings.provenance.keys
+        if is_recorded and values is not None and data.has_had(Step(step.name, values)):
+            done.append(step.name)
+    return settings.without(done)
 
 
 def _given_facts(settings: FitSettings, sampling: Sampling) -> dict[str, Any]:

@@ -1,20 +1,24 @@
-"""The settings that were given and have no effect on a fit, so that none is dropped unsaid."""
+"""The settings that were given and have no effect on a fit, so that none is dropped unsaid.
 
-from collections.abc import Iterable, Iterator, Sequence
+A preprocessing step and a fitter each say when their own settings are idle. The rules for the
+other settings are here.
+"""
+
+from collections.abc import Iterator, Sequence
 
 from napari_mrsi.fitters.interface import Fitter
 from napari_mrsi.io.flags import changed_values
 from napari_mrsi.model.acquisition import agree
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
+from napari_mrsi.processing.step_table import STEPS
 from napari_mrsi.settings.concentrations import ConcentrationSettings, TissueSettings
 from napari_mrsi.settings.dynamic import DynamicSettings
 from napari_mrsi.settings.fit import FitSettings
+from napari_mrsi.settings.idle import IdleRule
 from napari_mrsi.settings.phosphorus import PhosphorusSettings
 
-_FACTS = ("repetition_time_ms", "tr_s")
-_SATURATION = ("flip_angle_deg", "flip_angle_file", "t1_s")
-_RECIPE = ("sub_echoes_ms", "mixing_time_ms", "metabolites", "basis_width_hz")
+_REPETITION_TIMES = ("repetition_time_ms", "tr_s")
 
 
 def unused_settings(
@@ -24,9 +28,11 @@ def unused_settings(
     given = changed_flags(settings)
     if has_prior:
         given.setdefault("prior", "--prior")
-    for idle, keys, why in _rules(settings, exam, fitter):
-        if flags := [given.pop(key) for key in keys if idle and key in given]:
-            yield no_effect(flags, why)
+    for rule in idle_rules(settings, exam, fitter):
+        spared = settings.provenance.keys if rule.spares_records else frozenset()
+        keys = [key for key in rule.keys if key in given and key not in spared]
+        if rule.holds and keys:
+            yield no_effect([given.pop(key) for key in keys], rule.reason)
 
 
 def changed_flags(settings: FitSettings) -> dict[str, str]:
@@ -42,61 +48,110 @@ def no_effect(flags: Sequence[str], why: str) -> Message:
     return Message.warning("no-effect", f"{', '.join(flags)} {verb} no effect, since {why}.")
 
 
-def _rules(
-    settings: FitSettings, exam: Exam, fitter: Fitter
-) -> Iterator[tuple[object, Iterable[str], str]]:
-    """Whether some settings are idle, their keys, and why. The first reason is the one given."""
-    scan, name, steps = exam.scan, settings.fitter, settings.processing
-    facts, phosphates = scan.acquisition, scan.sampling.profile.phosphates
-    tissue = settings.concentrations
-    uncorrected = settings.phosphorus.saturation_correction is False
-    yield fitter.takes_basis, ("prior", "adapt"), f"{name} fits a basis set, not a list of peaks"
-    yield fitter.takes_basis, ("lineshape",), f"it is for peaks; see --{name}-basis-lineshape"
-    recipe = _RECIPE[exam.water is not None :]  # sub-echoes add up to the echo time
-    yield (
+def idle_rules(settings: FitSettings, exam: Exam, fitter: Fitter) -> Iterator[IdleRule]:
+    """Every rule. Where several hold for one setting, the first one's reason is given."""
+    yield from _model_rules(settings, exam, fitter)
+    yield from _time_course_rules(settings)
+    yield from _phosphorus_rules(settings, exam)
+    yield from _timing_rules(settings, exam)
+    yield from _concentration_rules(settings, exam)
+    yield from _region_rules(settings, exam)
+    method = settings.method
+    for step in STEPS:
+        yield from step.idle_rules(exam, method)
+
+
+def _model_rules(settings: FitSettings, exam: Exam, fitter: Fitter) -> Iterator[IdleRule]:
+    """For the fitter's options, the prior and the basis set."""
+    name = settings.fitter
+    for key, reason in fitter.idle_options.items():
+        is_option = key in fitter.Options.model_fields
+        yield IdleRule(True, [f"{name}-{key.replace('_', '-')}" if is_option else key], reason)
+    yield IdleRule(
+        fitter.takes_basis,
+        ["prior", "adapt", "lineshape"],
+        f"{name} fits a basis set, not a list of peaks",
+    )
+    recipe = ["mixing_time_ms", "metabolites", "basis_width_hz"]
+    if exam.water is None:  # concentrations need the echo time, to which the sub-echoes add up
+        recipe.insert(0, "sub_echoes_ms")
+    yield IdleRule(
         not fitter.takes_basis,
-        ("basis", "nulled_file", *recipe),
+        ["basis", "nulled_file", *recipe],
         f"{name} fits peaks, not a basis set",
     )
-    yield settings.basis, recipe, "the basis is read from a file, not simulated"
-    yield facts.sequence.value != "steam", ("mixing_time_ms",), "the sequence is not STEAM"
-    refused = facts.echo_is_delay and facts.delay_s != facts.echo_time_s and facts.echo_time_s[0]
-    yield refused, ("echo_time_ms",), "a FID has no echo; see --sequence and --delay-ms"
-    for key, why in fitter.idle_options.items():
-        is_own = key in fitter.Options.model_fields
-        yield True, (f"{name}-{key.replace('_', '-')}" if is_own else key,), why
+    yield IdleRule(bool(settings.basis), recipe, "the basis is read from a file, not simulated")
+
+
+def _time_course_rules(settings: FitSettings) -> Iterator[IdleRule]:
     kinetics = settings.dynamic.kinetics
-    yield not kinetics, DynamicSettings.model_fields, "this is no time course; see --kinetics"
-    yield kinetics == "none", ("start_s",), "there are no kinetics"
-    yield kinetics != "pyruvate", ("pulses_per_frame",), "the kinetics are not pyruvate's"
-    used = (*_FACTS, *("t1_s", "flip_angle_deg") * (kinetics == "pyruvate"))
-    of_phosphorus = (key for key in PhosphorusSettings.model_fields if key not in used)
-    yield not phosphates, of_phosphorus, "this is no ³¹P scan"
-    yield uncorrected, _SATURATION, "saturation is not corrected"
-    yield exam.flip_map, ("flip_angle_deg",), "there is a map of the flip angle"
-    needs_tr = exam.water is not None or kinetics or (phosphates and not uncorrected)
-    yield not needs_tr, _FACTS, "no number rests on TR"
-    if settings.phosphorus.tr_s and tissue.repetition_time_ms:
-        differ = not agree(1e3 * settings.phosphorus.tr_s, tissue.repetition_time_ms)
-        yield differ, (_FACTS[not phosphates],), "TR is given twice, and the other value counts"
-    used_anyway = (*_FACTS, *TissueSettings.model_fields)
-    of_water = (key for key in ConcentrationSettings.model_fields if key not in used_anyway)
-    yield exam.water is None, of_water, "there is no water scan (--water)"
+    yield IdleRule(
+        not kinetics, DynamicSettings.model_fields, "this is no time course; see --kinetics"
+    )
+    yield IdleRule(kinetics == "none", ["start_s"], "there are no kinetics")
+    yield IdleRule(kinetics != "pyruvate", ["pulses_per_frame"], "the kinetics are not pyruvate's")
+
+
+def _phosphorus_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
+    used_elsewhere = list(_REPETITION_TIMES)
+    if settings.dynamic.kinetics == "pyruvate":
+        used_elsewhere += ["t1_s", "flip_angle_deg"]
+    yield IdleRule(
+        not exam.scan.sampling.profile.phosphates,
+        [key for key in PhosphorusSettings.model_fields if key not in used_elsewhere],
+        "this is no ³¹P scan",
+    )
+    yield IdleRule(
+        settings.phosphorus.saturation_correction is False,
+        ["flip_angle_deg", "flip_angle_file", "t1_s"],
+        "saturation is not corrected",
+    )
+    yield IdleRule(
+        exam.flip_map is not None, ["flip_angle_deg"], "there is a map of the flip angle"
+    )
+
+
+def _timing_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
+    """For the sequence's mixing, echo and repetition times."""
+    facts, is_phosphorus = exam.scan.acquisition, exam.scan.sampling.profile.phosphates
+    yield IdleRule(facts.sequence.value != "steam", ["mixing_time_ms"], "the sequence is not STEAM")
+    is_not_the_delay = bool(facts.echo_time_s.value) and facts.delay_s != facts.echo_time_s
+    yield IdleRule(
+        facts.echo_is_delay and is_not_the_delay,
+        ["echo_time_ms"],
+        "a FID has no echo; see --sequence and --delay-ms",
+    )
+    corrects_saturation = is_phosphorus and settings.phosphorus.saturation_correction is not False
+    needs_tr = exam.water is not None or settings.dynamic.kinetics or corrects_saturation
+    yield IdleRule(not needs_tr, _REPETITION_TIMES, "no number rests on TR")
+    tr_s, tr_ms = settings.phosphorus.tr_s, settings.concentrations.repetition_time_ms
+    yield IdleRule(
+        tr_s is not None and tr_ms is not None and not agree(1e3 * tr_s, tr_ms),
+        ["repetition_time_ms" if is_phosphorus else "tr_s"],
+        "TR is given twice, and the other value counts",
+    )
+
+
+def _concentration_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
+    given = settings.concentrations
+    used_elsewhere = (*_REPETITION_TIMES, *TissueSettings.model_fields)
+    yield IdleRule(
+        exam.water is None,
+        [key for key in ConcentrationSettings.model_fields if key not in used_elsewhere],
+        "there is no water scan (--water)",
+    )
     # A record of the first release holds FAST's labels whether or not the user gave them.
-    own_labels = not (settings.provenance.keys and tissue.tissue_labels == (2, 3, 1))
-    yield (
-        own_labels and not tissue.segmentation_file,
-        ("tissue_labels",),
+    is_old_default = bool(settings.provenance.keys) and given.tissue_labels == (2, 3, 1)
+    yield IdleRule(
+        not is_old_default and not given.segmentation_file,
+        ["tissue_labels"],
         "there is no segmentation",
     )
-    yield exam.tissue is not None, ("tissue_fractions",), "the fractions come from images"
-    yield steps.spatial_filter != "gaussian", ("spatial_width_mm",), "the filter is not gaussian"
-    yield (
-        not settings.regions and exam.regions in ((), exam.segmentation),
-        ("region_names",),
-        "there are no --regions",
-    )
-    yield not exam.regions, ("reference_region",), "there are no --regions"
-    yield scan.geometry.n_voxels == 1, ("spatial_filter", "point_spread"), "there is only one voxel"
-    yield not scan.had("remove_water"), ("water_reach_ppm",), "no water is removed"
-    yield not steps.remove_lipids, ("lipid_strength",), "no lipids are removed"
+    yield IdleRule(exam.tissue is not None, ["tissue_fractions"], "the fractions come from images")
+
+
+def _region_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
+    has_own_regions = bool(settings.regions) or exam.regions not in ((), exam.segmentation)
+    yield IdleRule(not has_own_regions, ["region_names"], "there are no --regions")
+    yield IdleRule(not exam.regions, ["reference_region"], "there are no --regions")
+    yield IdleRule(exam.scan.geometry.n_voxels == 1, ["point_spread"], "there is only one voxel")

@@ -10,7 +10,7 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Image, Voxel
 from napari_mrsi.model.messages import Message, WithMessages
 from napari_mrsi.model.regions import Labels
-from napari_mrsi.model.spectra import Spectra, Window
+from napari_mrsi.model.spectra import Spectra, Step, Window
 from napari_mrsi.model.timing import Timing
 
 
@@ -31,6 +31,8 @@ class Exam(WithMessages):
     windows, n_points
         The apodisation and the length that the scan came with. A fit sees the samples as they were
         measured, and its result shows them so again.
+    earlier_steps
+        The preprocessing steps that the scan came with.
     frames, timing
         Of a time course. Once it is preprocessed, ``scan`` is the mean of its ``frames``.
     """
@@ -48,6 +50,7 @@ class Exam(WithMessages):
     timing: Timing | None = None
     regions: tuple[Labels, ...] = ()
     segmentation: tuple[Labels, ...] = ()
+    earlier_steps: tuple[Step, ...] = ()
 
     @property
     def voxels(self) -> NDArray[np.intp]:

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -26,16 +26,11 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.settings.reading import ReadingHints, nucleus_name
 
-StepName = Literal[
-    "grid_shift", "flip", "spatial_filter", "combine_coils", "average", "lineshape_correction",
-    "remove_water", "remove_lipids", "align_voxels", "apodise", "zero_fill",
-]  # fmt: skip
-
 
 class Step(NamedTuple):
     """A step that spectra have been through here, with the values that it was given."""
 
-    name: StepName
+    name: str
     values: tuple[Any, ...] = ()
 
 
@@ -255,7 +250,7 @@ class Spectra(WithMessages):
         kept = tuple(each for each in self.messages if each.code not in RECHECKED)
         return replace(self, acquisition=facts, messages=kept).told(*doubts(facts))
 
-    def had(self, name: StepName) -> list[Step]:
+    def had(self, name: str) -> list[Step]:
         return [step for step in self.steps if step.name == name]
 
     def has_had(self, step: Step) -> bool:

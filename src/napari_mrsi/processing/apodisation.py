@@ -22,6 +22,7 @@ from napari_mrsi.processing.window_estimate import estimated_window
 from napari_mrsi.runtime.threads import Work, in_blocks
 from napari_mrsi.settings.processing import ProcessingSettings
 
+STEPS_AFTER_THE_FIT = ("apodise", "zero_fill")
 _ZERO = 1e-6
 """Of a FID's largest sample. Zeros that have been through single precision lie below it."""
 _FEWEST_POINTS = 64

@@ -5,14 +5,17 @@ With the coils' noise covariance Ψ and a voxel's sensitivities s, the weights a
 scaled to unit length, so that amplitudes are the root of the sum of squares over the coils.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Fids, Voxels
+from napari_mrsi.model.exam import Exam
+from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.noise import power_of
+from napari_mrsi.processing.step_definition import StepDefinition
 from napari_mrsi.processing.steps import (
     each_block,
     holds_signal,
@@ -21,6 +24,7 @@ from napari_mrsi.processing.steps import (
     without_dimension,
 )
 from napari_mrsi.runtime.threads import Work
+from napari_mrsi.settings.fit import Method
 
 COIL = "DIM_COIL"
 _NOISE_VOXELS = 256
@@ -33,6 +37,57 @@ class CoilWeights:
 
     weights: Fids
     from_water: bool
+
+
+class CoilCombination(StepDefinition):
+    """A water scan with the scan's coils and grid gives the weights for both."""
+
+    name = "combine_coils"
+    acts_on_water = True
+
+    def requested(self, method: Method) -> tuple[()]:
+        return ()
+
+    def run(self, exam: Exam, method: Method, work: Work) -> Exam:
+        exam = _combined_by_water(exam, work)
+        scan = _combined_alone(exam.scan, work)
+        return replace(exam, scan=scan, water=exam.water and _combined_alone(exam.water, work))
+
+
+def _combined_by_water(exam: Exam, work: Work) -> Exam:
+    """The exam combined with its water scan's weights, or with a warning if they cannot serve."""
+    scan, water = exam.scan, exam.water
+    if water is None:
+        return exam
+    scan_coils, water_coils = _coil_count(scan), _coil_count(water)
+    if scan_coils == water_coils == 1 and "coil" not in scan.selected:
+        return exam
+    same_choice = scan.selected.get("coil") == water.selected.get("coil")
+    if exam.matching_water is None or scan_coils != water_coils or not same_choice:
+        text = (
+            "The scan and its water scan differ in their coils or grid, so they were not "
+            "combined with the same weights. Concentrations may be off by a factor."
+        )
+        return exam.told(Message.warning("water-unlike", text))
+    if COIL not in water.extra_dims:
+        return exam
+    weights = coil_weights(scan if COIL in scan.extra_dims else water, work, water)
+    if COIL in scan.extra_dims:
+        scan = combine_coils(scan, work, weights)
+    return replace(exam, scan=scan, water=combine_coils(water, work, weights))
+
+
+def _combined_alone(data: Spectra, work: Work) -> Spectra:
+    while COIL in data.extra_dims:
+        data = combine_coils(data, work, coil_weights(data, work))
+    return data
+
+
+def _coil_count(data: Spectra) -> int:
+    """How many coils it has, or had before they were combined with the water scan's weights."""
+    if COIL in data.extra_dims:
+        return data.store.shape[2 + data.extra_dims.index(COIL)]
+    return next((step.values[0] for step in data.had(CoilCombination.name) if step.values[1]), 1)
 
 
 def coil_weights(data: Spectra, work: Work, water: Spectra | None = None) -> CoilWeights:
@@ -93,7 +148,7 @@ def combine_coils(data: Spectra, work: Work, weights: CoilWeights) -> Spectra:
     )
     origin = "the water scan" if weights.from_water else "the scan itself"
     details = f"{count} coils were combined, with whitened noise and weights from {origin}."
-    step = Step("combine_coils", (count, weights.from_water))
+    step = Step(CoilCombination.name, (count, weights.from_water))
     return recorded(one, "RF coil combination", details, step)
 
 

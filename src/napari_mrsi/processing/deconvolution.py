@@ -6,18 +6,69 @@ the noise grows where w has died. QUECC (Bartha et al., 44:641, 2000) is QUALITY
 and ECC after it, with the gain held so that the FID has no step.
 """
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from napari_mrsi.model.arrays import Fids, Floats, Voxels
+from napari_mrsi.model.exam import Exam
+from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Sampling, Spectra, Step
 from napari_mrsi.processing.noise import noise_variance
+from napari_mrsi.processing.step_definition import OptionalStep
 from napari_mrsi.processing.steps import along_time, holds_signal, recorded, transformed
+from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
+from napari_mrsi.settings.fit import Method
 from napari_mrsi.settings.processing import LineshapeCorrection
 
 _CROSSOVER = 0.1  # of water's first magnitude
 _FLOOR = 0.01  # below this QUALITY's gain fades, where it would grow without bound
 _LEAST_SNR = 10.0
+
+
+class WaterDeconvolution(OptionalStep):
+    name = "lineshape_correction"
+    phases_voxels = True
+    acts_on_water = True
+
+    def requested(self, method: Method) -> tuple[str] | None:
+        correction = method.processing.lineshape_correction
+        return None if correction == "none" else (correction,)
+
+    def check(self, exam: Exam, method: Method) -> None:
+        correction = method.processing.lineshape_correction
+        if not exam.scan.has_had(Step(self.name, (correction,))):
+            _check_reference(exam, correction.upper())
+
+    def apply(self, data: Spectra, values: tuple[Any, ...], exam: Exam, work: Work) -> Spectra:
+        if exam.matching_water is None:  # the scan was corrected earlier, with another water scan
+            return data
+        return correct_lineshape(data, work, *values, water=exam.matching_water)
+
+    def caveats(self, step: Step) -> Iterator[Message]:
+        if (correction := step.values[0]) != "ecc":
+            text = f"{correction.upper()} makes the noise uneven in time, so SDs are rough."
+            yield Message.warning("uneven-noise", text)
+
+
+def _check_reference(exam: Exam, title: str) -> None:
+    """Refuse a water scan that is missing, or was not acquired like the scan."""
+    scan, water = exam.scan, exam.water
+    if water is None:
+        raise MrsiError(f"{title} needs a water scan", "Give one with --water", scan.source)
+    own, other = scan.sampling, water.sampling
+    alike = (own.nucleus, own.n_points) == (other.nucleus, other.n_points)
+    if exam.matching_water is None or not alike:
+        differs = f"is {other.nucleus} of shape {water.shape[:4]}"
+        differs += f", and the scan {own.nucleus} of shape {scan.shape[:4]}"
+    elif abs(other.dwell_s / own.dwell_s - 1) > 1e-3:
+        differs = f"has a bandwidth of {other.bandwidth_hz:g} Hz, not {own.bandwidth_hz:g} Hz"
+    else:
+        return
+    remedy = f"{title} needs one that was acquired like the scan"
+    raise MrsiError(f"The water scan {differs}", remedy, water.source)
 
 
 def correct_lineshape(
@@ -42,7 +93,7 @@ def correct_lineshape(
     done = transformed(data, work, "Correcting lineshapes", corrected)
     rest = f", except in {sum(left_out)} voxels with too little water" if any(left_out) else ""
     details = f"Lineshapes were corrected by {method.upper()} with the water scan{rest}."
-    step = Step("lineshape_correction", (method,))
+    step = Step(WaterDeconvolution.name, (method,))
     return recorded(done, "Eddy current correction", details, step)
 
 

@@ -9,24 +9,43 @@ the two, so the outcome is the same whichever way the axes and the spectra were 
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra, Step
+from napari_mrsi.processing.step_definition import OptionalStep
 from napari_mrsi.processing.steps import recorded
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work
+from napari_mrsi.settings.fit import Method
 
 _SAMPLES_AT_ONCE = 2**20
 # Neighbours of a smooth object correlate near +1, and near -1 if every other voxel is negated.
 _OPPOSED = -0.3
 _WRAPS_FROM = 0.2
 """Of a voxel. The opposite edge then counts a quarter as much as the voxel's own place."""
+
+
+class GridShift(OptionalStep):
+    name = "grid_shift"
+    mixes_voxels = True
+    acts_on_water = True
+    repeatable = True
+
+    def requested(self, method: Method) -> tuple[float, ...] | None:
+        return method.grid_shift if any(method.grid_shift) else None
+
+    def apply(self, data: Spectra, values: tuple[Any, ...], exam: Exam, work: Work) -> Spectra:
+        if data is exam.water and data.geometry.n_voxels == 1:
+            return data
+        return shift_grid(data, values, work)
 
 
 def shifted_geometry(geometry: Geometry, shift: Sequence[float]) -> Geometry:
@@ -85,7 +104,7 @@ def shift_grid(data: Spectra, shift: Sequence[float], work: Work | None = None) 
     details += f", which is ({mm}) mm." if geometry.positioned else "."
     moved = data.with_fids(store, geometry=geometry)
     moved = moved.told(*(Message.warning("grid-shift", text) for text in warnings))
-    return recorded(moved, "Fourier grid shift", details, Step("grid_shift", tuple(shift)))
+    return recorded(moved, "Fourier grid shift", details, Step(GridShift.name, tuple(shift)))
 
 
 def wrapped_voxels(data: Spectra) -> NDArray[np.bool_]:

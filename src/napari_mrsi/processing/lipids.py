@@ -5,18 +5,25 @@ With the scalp's spectra as the columns of L, the paper turns each spectrum x in
 taken only where lipids dominate, since over the whole band L c takes NAA and creatine too.
 """
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
 from napari_mrsi.model.arrays import Fids, Floats, Voxels
+from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Sampling, Spectra, Step, to_spectrum
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.noise import noise_variance, power_of
+from napari_mrsi.processing.step_definition import OptionalStep
 from napari_mrsi.processing.steps import each_block, holds_signal, recorded, transformed
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, one_blas_thread
+from napari_mrsi.settings.fit import Method
+from napari_mrsi.settings.idle import IdleRule
 
 _LIPID_PPM, _METABOLITE_PPM = (0.7, 1.75), (1.9, 3.9)
 _FAT_FREE_PPM = (2.95, 3.7)
@@ -27,6 +34,29 @@ _DOMINANCE = 4.0  # of the energy in the first band over that in the second
 _FAINTEST = 0.02  # of the strongest such voxel's energy
 _MOST_VOXELS = 256
 _KNEE = 0.02  # at strength 1, what has this share of L's largest singular value is halved
+
+
+class LipidRemoval(OptionalStep):
+    name = "remove_lipids"
+    mixes_voxels = True
+    acts_on_frames = False
+
+    def requested(self, method: Method) -> tuple[float] | None:
+        return (method.processing.lipid_strength,) if method.processing.remove_lipids else None
+
+    def apply(self, data: Spectra, values: tuple[Any, ...], exam: Exam, work: Work) -> Spectra:
+        return remove_lipids(data, work, *values)
+
+    def caveats(self, step: Step) -> Iterator[Message]:
+        text = (
+            "Lipid removal also takes away lactate, alanine and a lesion's own lipid, so don't use "
+            "their values. It moves NAA too. SDs leave all that out."
+        )
+        yield Message.warning("lipids-removed", text)
+
+    def idle_rules(self, exam: Exam, method: Method) -> Iterator[IdleRule]:
+        is_off = not method.processing.remove_lipids
+        yield IdleRule(is_off, ["lipid_strength"], "no lipids are removed")
 
 
 def scalp_voxels(data: Spectra, work: Work) -> NDArray[np.intp]:
@@ -88,7 +118,7 @@ def remove_lipids(data: Spectra, work: Work, strength: float = 1.0) -> Spectra:
 
     done = transformed(data, work, "Removing lipids", leaner)
     details = f"Lipids were removed by L2 at strength {strength:g}, from {len(scalp)} scalp voxels."
-    return recorded(done, "Nuisance peak removal", details, Step("remove_lipids", (strength,)))
+    return recorded(done, "Nuisance peak removal", details, Step(LipidRemoval.name, (strength,)))
 
 
 def _lipid_part(fids: Fids, sampling: Sampling) -> Fids:

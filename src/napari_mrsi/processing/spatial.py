@@ -1,19 +1,47 @@
 """Windows on k-space, applied as the small convolutions that they equal."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.spectra import Spectra, Step
+from napari_mrsi.processing.step_definition import OptionalStep
 from napari_mrsi.processing.steps import each_block, holds_signal, recorded
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
+from napari_mrsi.settings.fit import Method
+from napari_mrsi.settings.idle import IdleRule
 from napari_mrsi.settings.processing import SpatialFilter
 
 _NEIGHBOUR = {"hamming": 0.23, "hann": 0.25}  # a - (1 - a)·cos in k-space is three taps
 _BLOCK_SAMPLES = 2**20
+
+
+class SpatialFiltering(OptionalStep):
+    name = "spatial_filter"
+    mixes_voxels = True
+    acts_on_water = True
+
+    def requested(self, method: Method) -> tuple[Any, ...] | None:
+        window, width_mm = method.processing.spatial_filter, method.processing.spatial_width_mm
+        if window == "none":
+            return None
+        return (window, width_mm) if window == "gaussian" else (window,)
+
+    def apply(self, data: Spectra, values: tuple[Any, ...], exam: Exam, work: Work) -> Spectra:
+        return filter_spatially(data, work, *values)
+
+    def idle_rules(self, exam: Exam, method: Method) -> Iterator[IdleRule]:
+        is_gaussian = method.processing.spatial_filter == "gaussian"
+        yield IdleRule(not is_gaussian, ["spatial_width_mm"], "the filter is not gaussian")
+        is_one_voxel = exam.scan.geometry.n_voxels == 1
+        yield IdleRule(is_one_voxel, [self.name, "spatial_width_mm"], "there is only one voxel")
 
 
 def kernels(geometry: Geometry, window: SpatialFilter, width_mm: float = 10.0) -> list[Floats]:
@@ -58,5 +86,5 @@ def filter_spatially(
         else f"{window.title()} filter"
     )
     details = f"A spatial {name} was applied, so neighbouring voxels share signal and noise."
-    step = Step("spatial_filter", (window, width_mm) if window == "gaussian" else (window,))
+    step = Step(SpatialFiltering.name, (window, width_mm) if window == "gaussian" else (window,))
     return recorded(data.with_fids(store), "Spatial filtering", details, step)

@@ -130,10 +130,3 @@ def recorded(
     steps = data.steps if step is None else (*data.steps, step)
     done = replace(data, header={**data.header, "ProcessingApplied": applied}, steps=steps)
     return done.told(Message.note(code, details))
-
-
-def flip(data: Spectra, work: Work) -> Spectra:
-    """Mirror every spectrum about the centre of the band, which also negates its phase."""
-    flipped = transformed(data, work, "Flipping spectra", lambda fids, _: np.conj(fids))
-    details = f"The spectra were mirrored about {data.sampling.centre_ppm:g} ppm."
-    return recorded(flipped, "Conjugation", details, Step("flip"))

@@ -1,10 +1,12 @@
 """From the transients of each voxel to one FID: cycles summed, the rest aligned and averaged."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from napari_mrsi.model.arrays import Fids, Voxels
+from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.plausibility import UNLOCALISED
 from napari_mrsi.model.spectra import Spectra, Step
@@ -16,12 +18,27 @@ from napari_mrsi.processing.selection import (
     listed,
     part,
 )
+from napari_mrsi.processing.step_definition import StepDefinition
 from napari_mrsi.processing.steps import recorded, transformed, without_dimension
 from napari_mrsi.runtime.threads import Work
+from napari_mrsi.settings.fit import Method
 from napari_mrsi.settings.processing import ProcessingSettings
 
 _MOST_CORRUPTED, _WATER_SPREAD = 0.4, 0.2
 _CHOOSE = "Look at them, and choose those to keep with --select, such as dyn=2:18."
+
+
+class TransientAveraging(StepDefinition):
+    name = "average"
+    acts_on_water = True
+
+    def requested(self, method: Method) -> tuple[()]:
+        return ()
+
+    def run(self, exam: Exam, method: Method, work: Work) -> Exam:
+        scan = one_transient(exam.scan, method.processing, work, is_water=False)
+        water = exam.water and one_transient(exam.water, method.processing, work, is_water=True)
+        return replace(exam, scan=scan, water=water)
 
 
 def one_transient(data: Spectra, asked: ProcessingSettings, work: Work, is_water: bool) -> Spectra:
@@ -97,7 +114,7 @@ def _whole_cycles(data: Spectra, number: int, work: Work, is_water: bool) -> Spe
     if count % period:
         details += f" The last {count % period}, which fill no cycle, were left out."
     done = transformed(data, work, "Summing cycles", cycles, tuple(shape))
-    step = Step("average", (period, "cycle"))
+    step = Step(TransientAveraging.name, (period, "cycle"))
     return recorded(done, "Subtraction / Addition of sub-spectra", details, step).told(*doubts)
 
 
@@ -177,4 +194,4 @@ def average_transients(data: Spectra, work: Work, number: int) -> Spectra:
     if count == 1:
         return one
     details = f"{count} transients were averaged."
-    return recorded(one, "Signal averaging", details, Step("average", (count,)))
+    return recorded(one, "Signal averaging", details, Step(TransientAveraging.name, (count,)))

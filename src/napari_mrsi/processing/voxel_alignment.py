@@ -1,16 +1,33 @@
 """One frequency and phase for all voxels of a grid."""
 
+from typing import Any
+
 import numpy as np
 
 from napari_mrsi.model.arrays import Fids, Voxels
+from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.noise import noise_variance
 from napari_mrsi.processing.registration import Offsets, absorptive_phase, register, steady_part
+from napari_mrsi.processing.step_definition import OptionalStep
 from napari_mrsi.processing.steps import each_block, holds_signal, recorded, transformed
 from napari_mrsi.runtime.threads import Work
+from napari_mrsi.settings.fit import Method
 
 _PILOT_VOXELS = 256
 _CANDIDATES = 5
+
+
+class VoxelAlignment(OptionalStep):
+    name = "align_voxels"
+    phases_voxels = True
+    acts_on_frames = False
+
+    def requested(self, method: Method) -> tuple[()] | None:
+        return () if method.processing.align_voxels else None
+
+    def apply(self, data: Spectra, values: tuple[Any, ...], exam: Exam, work: Work) -> Spectra:
+        return align_voxels(data, work)
 
 
 def voxel_offsets(data: Spectra, work: Work) -> Offsets:
@@ -41,7 +58,7 @@ def align_voxels(data: Spectra, work: Work) -> Spectra:
         f"by up to {np.abs(offsets.hz).max():.1f} Hz; shifts no longer show the field's offset."
     )
     done = transformed(data, work, "Aligning voxels", aligned)
-    return recorded(done, "Frequency and phase correction", details, Step("align_voxels"))
+    return recorded(done, "Frequency and phase correction", details, Step(VoxelAlignment.name))
 
 
 def _typical_fid(data: Spectra) -> Fids:

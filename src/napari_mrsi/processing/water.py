@@ -1,19 +1,39 @@
 """Removal of residual water by HSVD."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 from scipy import fft
 
 from napari_mrsi.model.arrays import Fids, Voxels
+from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.noise import power_of, rough_noise_sd
+from napari_mrsi.processing.step_definition import OptionalStep
 from napari_mrsi.processing.steps import recorded, transformed
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
+from napari_mrsi.settings.fit import Method
+from napari_mrsi.settings.idle import IdleRule
 
 ORDER = 25
 _SURE_SDS = 6.0
 """A voxel with no more power near water than noise gives, by so many SDs, is left as it is."""
+
+
+class WaterRemoval(OptionalStep):
+    name = "remove_water"
+
+    def requested(self, method: Method) -> tuple[float] | None:
+        return (method.processing.water_reach_ppm,) if method.processing.remove_water else None
+
+    def apply(self, data: Spectra, values: tuple[Any, ...], exam: Exam, work: Work) -> Spectra:
+        return remove_water(data, work, *values)
+
+    def idle_rules(self, exam: Exam, method: Method) -> Iterator[IdleRule]:
+        yield IdleRule(not exam.scan.had(self.name), ["water_reach_ppm"], "no water is removed")
 
 
 def remove_water(data: Spectra, work: Work, half_width_ppm: float = 0.5) -> Spectra:
@@ -47,4 +67,6 @@ def remove_water(data: Spectra, work: Work, half_width_ppm: float = 0.5) -> Spec
         f"{water_ppm + half_width_ppm:g} ppm."
     )
     dry = transformed(data, work, "Removing water", without_water)
-    return recorded(dry, "Nuisance peak removal", details, Step("remove_water", (half_width_ppm,)))
+    return recorded(
+        dry, "Nuisance peak removal", details, Step(WaterRemoval.name, (half_width_ppm,))
+    )

@@ -28,8 +28,6 @@ SUBJECT_FILES = {
     "csf_file": "concentrations",
     "flip_angle_file": "phosphorus",
 }
-# Steps that would act once more on spectra that have had them.
-REPEATABLE_STEPS = ("flip", "grid_shift")
 
 
 class Method(Declared):
@@ -216,7 +214,8 @@ class FitSettings(Method):
         self, inputs: Mapping[str, Any], prior: Any = None, folder: Path | None = None
     ) -> Self:
         """As the record of a fit with these `Exam.inputs`."""
-        keys = {*self.subject_files, *REPEATABLE_STEPS, "prior", *inputs.keys() & {"water"}}
+        keys = {*Method.model_fields, *ProcessingSettings.model_fields, *self.subject_files}
+        keys |= inputs.keys() & {"water"}
         hashes = {role: about.get("sha256") for role, about in inputs.items()}
         return self.with_provenance(Provenance(hashes, frozenset(keys), folder, prior))
 
@@ -242,14 +241,20 @@ class FitSettings(Method):
         return new.with_provenance(new.provenance, named)
 
     def without(self, keys: Iterable[str]) -> Self:
-        """With some of `SUBJECT_FILES` and `REPEATABLE_STEPS` back at their defaults."""
+        """With these settings back at their defaults. A subject's file or a setting of the
+        preprocessing is named without its group."""
         changes: dict[str, Any] = {}
         for key in keys:
-            if group := SUBJECT_FILES.get(key):
-                changes.setdefault(group, {})[key] = None
+            default = FitSettings()._value(key)
+            if group := _group_of(key):
+                changes.setdefault(group, {})[key] = default
             else:
-                changes[key] = FitSettings.model_fields[key].default
+                changes[key] = default
         return self.overridden(changes)
 
     def _value(self, key: str) -> Any:
-        return getattr(getattr(self, group) if (group := SUBJECT_FILES.get(key)) else self, key)
+        return getattr(getattr(self, group) if (group := _group_of(key)) else self, key)
+
+
+def _group_of(key: str) -> str | None:
+    return "processing" if key in ProcessingSettings.model_fields else SUBJECT_FILES.get(key)

@@ -86,6 +86,7 @@ class Quest(Fitter):
     def idle_options(self) -> dict[str, str]:
         subtracts = self.options.background == "subtract"
         idle = {} if subtracts else {"untangle_ms": "the background is not 'subtract'"}
+        idle["lineshape"] = "it is for peaks; see --quest-basis-lineshape"
         if not self.model.in_profile.any():
             idle["nulled_file"] = "no macromolecules are added to this basis"
         return idle

@@ -7,29 +7,40 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import product
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, FiniteFloat, ValidationError
+from pydantic import AfterValidator, BaseModel, FiniteFloat, ValidationError
 
 from napari_mrsi.model.acquisition import CORRECTABLE, Fact, Origin, agree
 from napari_mrsi.model.header import as_number, bare, point_spread_from
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.spectra import Spectra, Step, StepName, Window
+from napari_mrsi.model.spectra import Spectra, Step, Window
 from napari_mrsi.settings.simulation import SEQUENCE_TITLES
 
 OUR_KEY = "NapariMrsiHistory"
 
 
+def _known_step(name: str) -> str:
+    from napari_mrsi.processing.step_table import step_names
+
+    if name not in step_names():
+        raise ValueError(f"this release has no step {name}")
+    return name
+
+
+_StepName = Annotated[str, AfterValidator(_known_step)]
+
+
 class _History(BaseModel):
-    steps: list[tuple[StepName, tuple[str | int | float, ...]]] = []
+    steps: list[tuple[_StepName, tuple[str | int | float, ...]]] = []
     windows: list[tuple[FiniteFloat, FiniteFloat, FiniteFloat]] = []
     selected: dict[str, int | str] = {}
     facts: dict[str, tuple[str | float, Origin, str | float | None]] = {}  # value, origin, header's
     spreads: dict[Literal["point_spread", "noise_spread"], tuple[dict, Origin, str]] = {}
 
 
-# The first release recorded its steps only in words.
-_RELEASE_1: dict[StepName, str] = {
+# The first release recorded its steps only in words. Later steps need no line here.
+_RELEASE_1: dict[str, str] = {
     "grid_shift": r"grid was shifted by \((\S+), (\S+), (\S+)\) voxels",
     "flip": r"spectra were mirrored",
     "spatial_filter": r"spatial (\w+) filter (?:of (\S+) mm )?was applied",

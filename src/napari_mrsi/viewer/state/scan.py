@@ -18,6 +18,7 @@ from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.values import VoxelValues, part_of_maps
 from napari_mrsi.processing.encoding import Extent
+from napari_mrsi.processing.step_table import repeatable_settings
 from napari_mrsi.report.planes import DisplayFrame
 from napari_mrsi.report.traces import (
     DisplaySettings,
@@ -28,7 +29,7 @@ from napari_mrsi.report.traces import (
     usual_range,
 )
 from napari_mrsi.runtime.errors import MrsiError
-from napari_mrsi.settings.fit import REPEATABLE_STEPS, FitSettings
+from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
 
 
@@ -236,7 +237,7 @@ class Scan:
         """
         settings = self.settings
         if self.made_by is not None:  # so that the record leads here from the raw scan too
-            earlier = {key for key in REPEATABLE_STEPS if settings.without([key]) == settings}
+            earlier = {key for key in repeatable_settings() if settings.without([key]) == settings}
             settings = self.made_by.replace(**{k: v for k, v in settings if k not in earlier})
         # Regions are layers here, and are measured after the fit.
         settings = settings.replace(regions=None, region_names=None, reference_region=None)

@@ -1,0 +1,31 @@
+"""Mirroring spectra whose frequency axis was stored the other way round."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_mrsi.model.exam import Exam
+from napari_mrsi.model.spectra import Spectra, Step
+from napari_mrsi.processing.step_definition import OptionalStep
+from napari_mrsi.processing.steps import recorded, transformed
+from napari_mrsi.runtime.threads import Work
+from napari_mrsi.settings.fit import Method
+
+
+class Flip(OptionalStep):
+    name = "flip"
+    acts_on_water = True
+    repeatable = True
+
+    def requested(self, method: Method) -> tuple[()] | None:
+        return () if method.flip else None
+
+    def apply(self, data: Spectra, values: tuple[Any, ...], exam: Exam, work: Work) -> Spectra:
+        return flip(data, work)
+
+
+def flip(data: Spectra, work: Work) -> Spectra:
+    """Mirror every spectrum about the centre of the band, which also negates its phase."""
+    flipped = transformed(data, work, "Flipping spectra", lambda fids, _: np.conj(fids))
+    details = f"The spectra were mirrored about {data.sampling.centre_ppm:g} ppm."
+    return recorded(flipped, "Conjugation", details, Step(Flip.name))
