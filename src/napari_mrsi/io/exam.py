@@ -39,7 +39,6 @@ from napari_mrsi.processing.selection import (
     select,
 )
 from napari_mrsi.processing.step_table import STEPS
-from napari_mrsi.processing.transients import broken_cycles
 from napari_mrsi.processing.water_references import checked_scan, checked_water, split_water
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import in_blocks
@@ -74,7 +73,6 @@ def open_exam(
         said.append(Message.note("preprocessed", f"Earlier steps, which cannot be undone: {done}."))
 
     read, timing = _chosen(data, settings)
-    read = read.told(*broken_cycles(data, read))
     ranges = {name: chosen for name, chosen in read.selected.items() if isinstance(chosen, str)}
     kept = {k: v for k, v in settings.select.items() if dimension_named(k) not in ranges}
     settings = settings.replace(select=kept | ranges)  # with their ends as this scan has them

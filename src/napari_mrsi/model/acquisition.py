@@ -70,6 +70,13 @@ CORRECTABLE = {
 }
 
 
+class BrokenCycle(NamedTuple):
+    """A selection, such as ``isis=0:3``, that splits add-subtract cycles of ``period`` steps."""
+
+    selection: str
+    period: int
+
+
 @dataclass(frozen=True)
 class Acquisition:
     """How a scan was acquired. No later stage reads a header or a setting for one of these.
@@ -83,6 +90,11 @@ class Acquisition:
         Whether the sequence's name is that of an edited one, and which condition these spectra are.
     add_subtract_steps
         How many transients localise together, as far as the sequence's name tells.
+    broken_cycles
+        The selections that kept only a part of such a cycle.
+    unsuppressed
+        Whether the spectra bear out a header which says that water was not suppressed. It is None
+        until they have been looked at, which must be before any water is removed.
     averages
         The count that the scanner states.
     duration_s
@@ -114,6 +126,8 @@ class Acquisition:
     echo_is_delay: bool = False
     edited: bool = False
     add_subtract_steps: int = 1
+    broken_cycles: tuple[BrokenCycle, ...] = ()
+    unsuppressed: bool | None = None
 
     @property
     def delay_s(self) -> Fact[float | None]:

@@ -55,7 +55,10 @@ def with_header(acquisition: Acquisition, header: Mapping[str, Any]) -> Acquisit
     for key, name in names.items():
         if sequence := "pulse-acquire" if is_fid else sequence_named(name):
             facts.setdefault("sequence", stated(sequence, key))
-    if isinstance(condition := bare(header.get("EditCondition")), str):
+    condition = bare(header.get("EditCondition"))
+    if isinstance(condition, list) and len(condition) == 1:  # the standard wants a list
+        (condition,) = condition
+    if isinstance(condition, str):
         facts["edit_condition"] = stated(condition, "EditCondition")
     with suppress(TypeError, ValueError):
         box = np.array(bare(header.get("VOI")), float).reshape(16)

@@ -13,7 +13,11 @@ IMPLAUSIBLE, EDITED, NULLED, UNSUPPRESSED = "implausible", "edited", "nulled", "
 RECHECKED = (IMPLAUSIBLE, EDITED, NULLED)
 UNLOCALISED = "part-of-a-cycle"
 UNSUITED = (EDITED, NULLED, UNSUPPRESSED, UNLOCALISED)
-"""The codes of scans that no model of ours describes, so that every voxel is doubtful."""
+"""The codes of scans that no model of ours describes, so that every voxel is doubtful.
+
+A file does not store messages. So each of these must follow from a fact of the `Acquisition`, which
+the header or our history in it does store.
+"""
 # In tesla. Magnets that are sold as 3 T have 2.89 or 3.00.
 _COMMON_FIELDS = (1.495, 2.893, 3.0, 4.7, 7.0, 9.4, 11.75)
 _RARE_FIELDS = (0.55, 1.0, 2.0, 2.1, 2.35, 4.0, 5.0, 5.9, 10.5, 11.1, 14.1, 15.2, 16.4, 17.4, 18.8)
@@ -64,6 +68,17 @@ def doubts(facts: Acquisition) -> Iterator[Message]:
         why = "would excite next to nothing"
         yield doubt(angle, f"The flip angle of {angle.value:g}°", why, "--flip-angle-deg")
     yield from _prepared(facts)
+    yield from unlocalised(facts)
+
+
+def unlocalised(facts: Acquisition) -> Iterator[Message]:
+    """A warning for each selection that broke add-subtract cycles."""
+    for selection, period in facts.broken_cycles:
+        text = (
+            f"{selection} is not made of whole cycles of {period} add-subtract steps, so it holds "
+            "signal from outside the voxel."
+        )
+        yield Message.warning(UNLOCALISED, text)
 
 
 def _prepared(facts: Acquisition) -> Iterator[Message]:

@@ -7,10 +7,13 @@ from itertools import groupby, product
 
 import numpy as np
 
+from napari_mrsi.model.acquisition import BrokenCycle
 from napari_mrsi.model.header import DELAY_KEYS, with_header
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.names import find, loose
+from napari_mrsi.model.plausibility import unlocalised
 from napari_mrsi.model.spectra import Spectra
+from napari_mrsi.processing.cycles import add_subtract_period, breaks_cycles
 from napari_mrsi.processing.steps import recorded
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.store import FidStore
@@ -53,11 +56,23 @@ def select(data: Spectra, choices: Choices) -> Spectra:
         return data
     picked = {name: _spelled(group) for name, (group,) in resolved.items()}
     for name, (group,) in resolved.items():
+        data = _with_cycles_checked(data, names.index(name), group, f"{name}={picked[name]}")
+    for name, (group,) in resolved.items():
         data = part(data, names.index(name), group) if len(group) > 1 else data
     data = pick(data, {names.index(name): i for name, i in picked.items() if isinstance(i, int)})
     details = ", ".join(f"{name}={index}" for name, index in picked.items())
     data = replace(data, selected={**data.selected, **picked})
     return recorded(data, "Selection", f"Only {details} is used.")
+
+
+def _with_cycles_checked(data: Spectra, axis: int, indices: list[int], choice: str) -> Spectra:
+    """Only the whole scan shows that a choice breaks its cycles, so that is kept as a fact."""
+    period = add_subtract_period(data, axis)
+    if not breaks_cycles(indices, period):
+        return data
+    broken = (*data.acquisition.broken_cycles, BrokenCycle(choice, period))
+    facts = replace(data.acquisition, broken_cycles=broken)
+    return replace(data, acquisition=facts).told(*unlocalised(facts))
 
 
 def each(data: Spectra, choices: Choices) -> list[dict[str, int | str]]:

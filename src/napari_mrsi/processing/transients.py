@@ -1,6 +1,5 @@
 """From the transients of each voxel to one FID: cycles summed, the rest aligned and averaged."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +7,11 @@ import numpy as np
 from napari_mrsi.model.arrays import Fids, Voxels
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.plausibility import UNLOCALISED
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.selection import (
     CYCLE_TAGS,
     TRANSIENT,
     as_ranges,
-    dimensions,
-    listed,
     part,
 )
 from napari_mrsi.processing.step_definition import StepDefinition
@@ -51,25 +47,6 @@ def one_transient(data: Spectra, asked: ProcessingSettings, work: Work, is_water
                 data = _repeats(data, number, asked, work, is_water)
             data = average_transients(data, work, number)
     return data
-
-
-def broken_cycles(whole: Spectra, chosen: Spectra) -> Iterator[Message]:
-    """Warn of a choice that takes some steps of an add-subtract cycle more often than others."""
-    from napari_mrsi.processing.repeats import Look, cycle_length
-
-    for number, (name, labels) in enumerate(dimensions(whole).items()):
-        if chosen.selected.get(name) == whole.selected.get(name):
-            continue
-        period = len(labels) if whole.extra_dims[number] == "DIM_ISIS" else 1
-        if whole.extra_dims[number] == TRANSIENT and whole.acquisition.add_subtract_steps > 1:
-            period = cycle_length(Look.at(whole, number, whole.sampling.profile.steady_ppm))
-        steps = np.array(listed(str(chosen.selected[name]), len(labels))) % period
-        if np.ptp(np.bincount(steps, minlength=period)) > len(steps) // (2 * period):
-            text = (
-                f"{name}={chosen.selected[name]} is not made of whole cycles of {period} "
-                "add-subtract steps, so it holds signal from outside the voxel."
-            )
-            yield Message.warning(UNLOCALISED, text)
 
 
 def _whole_cycles(data: Spectra, number: int, work: Work, is_water: bool) -> Spectra:

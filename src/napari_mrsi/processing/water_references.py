@@ -3,6 +3,7 @@
 In tissue that is some thousands at a short echo time, and some hundreds at a long one.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -106,9 +107,13 @@ def _by_voxel(data: Spectra) -> Heights | None:
 
 def checked_scan(scan: Spectra) -> Spectra:
     """The scan, with a warning if it is a water scan by its header and by its spectra."""
-    if scan.header.get("WaterSuppressed") is not False or (found := _by_voxel(scan)) is None:
+    if scan.header.get("WaterSuppressed") is not False:
         return scan
-    if np.median(found.ratio) < _LEAST and not scan.had("remove_water"):
+    if scan.acquisition.unsuppressed is None and (found := _by_voxel(scan)) is not None:
+        # Where an earlier release has removed the water, only the header is left to tell.
+        unsuppressed = bool(np.median(found.ratio) >= _LEAST or scan.had("remove_water"))
+        scan = replace(scan, acquisition=replace(scan.acquisition, unsuppressed=unsuppressed))
+    if not scan.acquisition.unsuppressed:
         return scan
     text = (
         "This scan was taken without water suppression. Water's side bands and tails are then as "

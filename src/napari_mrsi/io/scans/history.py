@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, FiniteFloat, ValidationError
 
-from napari_mrsi.model.acquisition import CORRECTABLE, Fact, Origin, agree
+from napari_mrsi.model.acquisition import CORRECTABLE, BrokenCycle, Fact, Origin, agree
 from napari_mrsi.model.header import as_number, bare, point_spread_from
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra, Step, Window
@@ -37,6 +37,8 @@ class _History(BaseModel):
     selected: dict[str, int | str] = {}
     facts: dict[str, tuple[str | float, Origin, str | float | None]] = {}  # value, origin, header's
     spreads: dict[Literal["point_spread", "noise_spread"], tuple[dict, Origin, str]] = {}
+    broken_cycles: tuple[BrokenCycle, ...] = ()
+    unsuppressed: bool | None = None
 
 
 # The first release recorded its steps only in words. Later steps need no line here.
@@ -72,6 +74,10 @@ def history_of(spectra: Spectra) -> dict[str, Any]:
         value, origin, _, source = getattr(spectra.acquisition, name)
         if value is not None and origin is not Origin.HEADER:
             history.setdefault("spreads", {})[name] = [value._asdict(), origin.value, source]
+    if broken := spectra.acquisition.broken_cycles:
+        history["broken_cycles"] = [list(cycle) for cycle in broken]
+    if (unsuppressed := spectra.acquisition.unsuppressed) is not None:
+        history["unsuppressed"] = unsuppressed
     about = "The steps that napari-mrsi took, and the values that it was given or estimated."
     return {OUR_KEY: {"Value": history, "Description": about}} if any(history.values()) else {}
 
@@ -85,7 +91,10 @@ def with_history(spectra: Spectra, stored: Any) -> Spectra:
     except ValidationError:
         text = f"The header's {OUR_KEY} cannot be read, so earlier steps may be taken again."
         return spectra.told(Message.warning("header", text))
-    facts: dict[str, Any] = {}
+    facts: dict[str, Any] = {
+        "broken_cycles": history.broken_cycles,
+        "unsuppressed": history.unsuppressed,
+    }
     for name, (value, origin, header) in history.facts.items():
         now = getattr(spectra.acquisition, name).value if name in CORRECTABLE else None
         if value in SEQUENCE_TITLES if name == "sequence" else agree(value, now):
