@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
+from napari_mrsi.viewer.canvas.mouse_position import correct_mouse_positions
 from napari_mrsi.viewer.canvas.pointer import Pointer
 from napari_mrsi.viewer.canvas.scene import Scene
 from napari_mrsi.viewer.regions.dragging import Dragging
@@ -26,6 +27,7 @@ def state_of(viewer: "Viewer") -> State:
     """The viewer's state, made on first use."""
     viewer = getattr(viewer, "__wrapped__", viewer)  # napari hands widgets a new proxy each time
     if (state := _STATES.get(id(viewer))) is None:
+        correct_mouse_positions(viewer)
         state = _STATES[id(viewer)] = State(viewer)
         state.observers = tuple(observer(state) for observer in _OBSERVERS)
     return state

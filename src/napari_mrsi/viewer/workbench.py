@@ -19,6 +19,7 @@ from qtpy.QtWidgets import QDockWidget, QMainWindow, QSizePolicy, QSplitter, QWi
 
 from napari_mrsi.viewer.bars import ActionBar, OpenBar
 from napari_mrsi.viewer.canvas.context import OwnContext
+from napari_mrsi.viewer.canvas.mouse_check import MouseCheck
 from napari_mrsi.viewer.canvas.planes import fit_view
 from napari_mrsi.viewer.canvas.side_planes import SidePlanes
 from napari_mrsi.viewer.closing import CloseGuard
@@ -71,6 +72,7 @@ class Workbench(QWidget):
             if window.findChild(CloseGuard) is None:
                 CloseGuard(self.state, window)
                 OwnContext(self.state.viewer, window)
+                MouseCheck(self.state, window)
             planes = 0 if self.side_planes.isHidden() else round(_PLANES * window.width())
             self.side_planes.setFixedWidth(planes)
             share = _CONTROLS_BESIDE_PLANES if planes else _CONTROLS
