@@ -11,7 +11,7 @@ CHECKS ?= lint docs
 CHOSEN ?= -m '"not slow"'
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-quick test-oldest coverage docs lint setup packages pictures benchmarks
+.PHONY: demo test test-all test-quick test-oldest test-newest coverage docs lint setup packages pictures benchmarks
 
 demo: $(INSTALLED)
 	@sh .ci/system-packages --window
@@ -39,6 +39,12 @@ test-oldest:
 	sed -nE '/^dependencies/,/^docs/ s/.*"([A-Za-z0-9-]+)(\[.*\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml > build/oldest.txt
 	echo 'pandas==2.2.2' >> build/oldest.txt
 	$(MAKE) test VENV=.venv-oldest PINS="-c build/oldest.txt" CHECKS= TESTS="-W ignore::DeprecationWarning $(TESTS)"
+
+# The viewer on napari's latest release or pre-release, in an environment of its own. A bound that
+# names a pre-release lets pip take one of napari alone, and each run looks for a later one.
+test-newest:
+	rm -f .venv-newest/.installed
+	$(MAKE) test VENV=.venv-newest PINS="--upgrade 'napari>=0.dev0'" CHECKS= TESTS="tests/viewer $(TESTS)"
 
 # Coverage does not see into numba's compiled loops.
 coverage:
