@@ -30,7 +30,11 @@ def turn_for(state: State, axis: int) -> Turn:
 
 
 class Turning(QObject):
-    """Keeps ``state.turn`` and the layers' affines. Another reader's layer is left alone."""
+    """Keeps ``state.turn`` and the layers' affines. Another reader's layer is left alone.
+
+    napari's Transform tool also writes to the affine, which is therefore the turn after the
+    layer's `user_transform`. The user's layers keep theirs when the turn changes.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
@@ -48,18 +52,28 @@ class Turning(QObject):
         state.turn = turn = turn_for(state, sliced_axis(state.viewer))
         if turn.mirrored != before.mirrored or not np.array_equal(turn.matrix, before.matrix):
             for layer in state.viewer.layers:
-                self._turn(layer)
+                self._turn(layer, None if OWNER_KEY in layer.metadata else before)
             state.viewer.scene.camera.orientation2d = ("up", "right" if turn.mirrored else "left")
             state.turned.emit()
 
     def _inserted(self, event: Any) -> None:
         self._turn(layer := event.value)
+        layer.events.affine.connect(self._turn_after_reset)
         if self._state.scan and layer.source.reader_plugin not in (None, "napari-mrsi"):
             notify.warn(f"{layer.name} {_NOT_PLACED}")
 
-    def _turn(self, layer: "Layer") -> None:
+    def _turn_after_reset(self, event: Any) -> None:
+        """Resetting the Transform tool takes off the turn along with the user's transform."""
+        layer = event.source
+        if np.array_equal(layer.affine.affine_matrix, np.eye(layer.ndim + 1)):
+            self._turn(layer)
+
+    def _turn(self, layer: "Layer", previous_turn: Turn | None = None) -> None:
+        """Given the turn that the layer has had so far, its `user_transform` is kept."""
         if layer.ndim >= 3 and (OWNER_KEY in layer.metadata or layer.source.path is None):
             affine = affine_of(self._state.turn, layer.ndim)
+            if previous_turn is not None:
+                affine = affine @ user_transform(layer, previous_turn)
             if not np.array_equal(layer.affine.affine_matrix, affine):
                 layer.affine = affine
 
@@ -77,3 +91,9 @@ def affine_of(turn: Turn, ndim: int) -> np.ndarray:
     affine = np.eye(ndim + 1)
     affine[-4:-1, -4:-1] = turn.matrix
     return affine
+
+
+def user_transform(layer: "Layer", turn: Turn) -> np.ndarray:
+    """What napari's Transform tool did to a turned layer, as an affine in the display frame."""
+    # Rounding makes it exactly the identity for a layer that was only turned.
+    return (affine_of(turn, layer.ndim).T @ layer.affine.affine_matrix).round(12)

@@ -25,9 +25,10 @@ from napari_mrsi.report.outlines import (
     labelled_parts,
     shown_labels,
 )
-from napari_mrsi.report.planes import DisplayFrame, Placed, in_plane
+from napari_mrsi.report.planes import DisplayFrame, Placed, Turn, in_plane
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.canvas import placing
+from napari_mrsi.viewer.canvas.turning import user_transform
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, at_offset
 from napari_mrsi.viewer.state.scan import Scan
 from napari_mrsi.viewer.state.state import State
@@ -44,12 +45,14 @@ _SAME_MM = 1e-3
 class _Source(NamedTuple):
     """What a layer or a shape was made from, with its place and its pixels' digest at that time.
 
-    Until it is edited, its values are those of the source, as they are on the command line.
+    Until it is edited or stretched, its values are those of the source, as they are on the command
+    line. ``step_mm`` is the size of a layer's pixels.
     """
 
     labels: Labels
     place_mm: Floats
     digest: bytes = b""
+    step_mm: Floats | float = 0.0
 
 
 class Content(NamedTuple):
@@ -96,17 +99,23 @@ def region_layers(state: State) -> list["Layer"]:
     return found
 
 
-def reader(layer: "Layer", frame: DisplayFrame) -> Callable[[], Content]:
+def reader(layer: "Layer", frame: DisplayFrame, turn: Turn) -> Callable[[], Content]:
     """What gives a layer's content, on any thread."""
-    (matrix, origin), title, note = _placement(layer), layer.name, layer.metadata[_KEY]
+    (matrix, origin), title, note = _placement(layer, turn), layer.name, layer.metadata[_KEY]
     if hasattr(layer, "shape_type"):
         _follow_deletions(note, [np.array(corners, float) for corners in layer.data])
         shapes = zip(note.shapes, layer.shape_type, strict=False)
         outlines = [_outline(corners[:, -3:] @ matrix + origin, kind) for corners, kind in shapes]
         return partial(_drawn, outlines, title, dict(note.names), note.sources, frame)
     step, data, names = np.diag(matrix), layer.data, dict(note.names)
-    if not np.allclose(matrix, np.diag(step)) or layer.multiscale:
-        raise MrsiError("The layer is turned or multiscale", "Load its file in Regions", title)
+    if layer.multiscale:
+        raise MrsiError("The layer is multiscale", "Load its file in Regions", title)
+    if not np.allclose(matrix, np.diag(step)) or (step <= 0).any():
+        raise MrsiError(
+            "Labels that are rotated or flipped cannot be measured",
+            "Alt-click the layer's Transform button to reset it, or load its file in Regions",
+            title,
+        )
 
     def read() -> Content:
         array = np.array(data)
@@ -117,8 +126,8 @@ def reader(layer: "Layer", frame: DisplayFrame) -> Callable[[], Content]:
             for label, part in labelled_parts(placed).items()
         }
         own = {label: region.name for label, region in regions.items()}
-        for labels, place_mm, digest in note.sources:
-            if digest == _digest(array):
+        for labels, place_mm, digest, step_mm in note.sources:
+            if digest == _digest(array) and np.allclose(step, step_mm):
                 moved = np.abs(origin - place_mm).max() > _SAME_MM
                 image = labels.image.moved(frame.to_scanner(origin - place_mm) * moved)
                 first = {name: number for number, name in reversed(list(labels.names.items()))}
@@ -142,7 +151,7 @@ def _drawn(
             found.outlines[own] = frame.to_scanner(corners)
             same = [
                 Labels(labels.image, {1: region.name}, own)
-                for labels, place_mm, _ in sources
+                for labels, place_mm, *_ in sources
                 if place_mm.shape == corners.shape and np.allclose(place_mm, corners, 0, _SAME_MM)
             ]
             found.labels.extend(
@@ -249,8 +258,8 @@ def add_outline(state: State, labels: Labels, corners_mm: Floats) -> None:
     """A shape that was drawn before, from its corners in the scanner."""
     corners = state.current.frame.from_scanner(corners_mm)
     layer = _shapes_layer(state, int(np.argmin(np.ptp(corners, axis=0))))
-    matrix, origin = _placement(layer)
-    layer.add_polygons([(corners - origin) / np.diag(matrix)])
+    matrix, origin = _placement(layer, state.turn)
+    layer.add_polygons([(corners - origin) @ np.linalg.inv(matrix)])
     layer.selected_data = set()
     rename(layer, layer.nshapes, labels.names[1])
     layer.metadata[_KEY].sources.append(_Source(labels, corners))
@@ -278,7 +287,9 @@ def add_labels(state: State, placed: Placed, name: str, source: Labels | None = 
     note = _Note(weakref.ref(state.current))
     if source is not None:
         note.on_grid, note.names = is_on_grid(source.image, state.current.frame), dict(source.names)
-        note.sources.append(_Source(source, placed.origin_mm, _digest(placed.array)))
+        note.sources.append(
+            _Source(source, placed.origin_mm, _digest(placed.array), placed.step_mm)
+        )
     options = placing.layer_options(placed)
     return state.viewer.add_labels(
         placed.array, name=name, opacity=0.5, metadata={_KEY: note}, **options
@@ -293,7 +304,9 @@ def move_anatomy(state: State, offset_mm: Floats) -> None:
     step = scan.frame.from_scanner(offset_mm - anatomy_offset_mm(scan.anatomy))
     for layer in region_layers(state):
         if not layer.metadata[_KEY].on_grid:
-            layer.translate = layer.translate + np.pad(step, (layer.ndim - 3, 0))
+            # A layer's translation comes before any stretch or rotation by the Transform tool.
+            layer_step = np.linalg.solve(user_transform(layer, state.turn)[-4:-1, -4:-1], step)
+            layer.translate = layer.translate + np.pad(layer_step, (layer.ndim - 3, 0))
     state.set_anatomy(at_offset(scan.anatomy, offset_mm))
 
 
@@ -309,10 +322,10 @@ def _take_up(state: State, layer: Any, mode: str) -> "Layer":
     return layer
 
 
-def _placement(layer: "Layer") -> tuple[Floats, Floats]:
+def _placement(layer: "Layer", turn: Turn) -> tuple[Floats, Floats]:
     """A layer's last three indices, times the matrix and plus the origin, are its place in mm."""
     corners = np.pad(np.vstack([np.zeros(3), np.eye(3)]), ((0, 0), (layer.ndim - 3, 0)))
-    origin, *ends = (layer.affine.inverse(layer.data_to_world(corner))[-3:] for corner in corners)
+    origin, *ends = (layer.data_to_world(corner)[-3:] @ turn.matrix for corner in corners)
     return (np.array(ends) - origin).round(9), origin.round(9)
 
 

@@ -164,7 +164,7 @@ class Regions(QObject):
             return
         for layer in region_layers(self._state):
             with notify.reporting():
-                readers[layer.unique_id] = reader(layer, scan.frame)
+                readers[layer.unique_id] = reader(layer, scan.frame, self._state.turn)
         count = partial(_rows, readers, scan.frame)
         self._state.tasks.start(_COUNTING, count, self._take, quiet=True)
 
