@@ -78,7 +78,7 @@ def test_maps_fill_in_and_a_stopped_fit_leaves_earlier_results(user, samples, mo
         user.wait()
         threads = [thread.name for thread in threading.enumerate()]
         assert not [name for name in threads if name.startswith(("napari-mrsi", "ThreadPool"))]
-        assert gate.blocks == 4 and scan.runs == [first] and scan.run is first, way
+        assert gate.blocks == 4 and scan.runs == (first,) and scan.run is first, way
         QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
         user.bench = open_workbench(user.viewer)
         user.choose(user.bench.opening.scans, scan.name)

@@ -100,7 +100,7 @@ def test_scans_keep_their_own_things_and_closing_asks(user, samples):
     assert len(user.asked) == 2 and all(heart.name in question for question in user.asked)
     user.agrees = True
     user.press(user.menu("Close"))
-    assert state.scans == [brain] and state.scan is brain
+    assert state.scans == (brain,) and state.scan is brain
 
     user.open(samples / "heart" / "csi.nii.gz")
     state.switch(brain)

@@ -6,6 +6,7 @@ import pytest
 
 import napari_mrsi
 from napari_mrsi.io.images import write_map
+from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.viewer.regions.layers import move_anatomy
 from napari_mrsi.viewer.regions.rows import regions_of
 from tests.viewer.scans import grid_affine, marked_anatomy, numbered_grid
@@ -90,9 +91,7 @@ def test_a_drag_outlasts_a_change_of_plane_until_it_is_reset(user, turned_scan, 
 def test_loaded_labels_may_be_stretched_but_not_rotated(user, turned_scan, tmp_path):
     labels = np.zeros((30, 30, 3), np.uint8)
     labels[13:17, 13:17, 1] = 1
-    geometry = type(turned_scan.data.geometry)(
-        labels.shape, grid_affine(labels.shape, (4, 4, 20), (0, 0, 25))
-    )
+    geometry = Geometry(labels.shape, grid_affine(labels.shape, (4, 4, 20), (0, 0, 25)))
     write_map(labels, geometry, tmp_path / "box.nii.gz")
     user.press(user.bench.panel("Regions").load, choosing=tmp_path / "box.nii.gz")
 

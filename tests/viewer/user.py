@@ -42,7 +42,8 @@ class User:
         self.wait()
         self.viewer.layers.clear()
         self.wait()
-        state.scans.clear()
+        for scan in state.scans:
+            state.close_scan(scan)
         state.anatomies.clear()
         state.filter, state.display = MapFilter(), DisplaySettings()
         state.matches_broadening = state.lists_layers = True

@@ -174,7 +174,7 @@ class ActionBar(QWidget):
         self._show()
 
     def _fit_voxel(self) -> None:
-        self._state.current.region_in_focus = False
+        self._state.focus_on_region(False)
         fitting_of(self._state).fit_voxel()
 
     def _save_figure(self) -> None:

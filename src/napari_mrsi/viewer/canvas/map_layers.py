@@ -12,7 +12,7 @@ from napari_mrsi.model.status import Status
 from napari_mrsi.report.planes import Placed, in_plane
 from napari_mrsi.viewer.canvas.placing import layer_options, sliced_axis
 from napari_mrsi.viewer.canvas.stack import Stack
-from napari_mrsi.viewer.state.scan import Scan
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ class MapLayers(QObject):
         super().__init__(state)
         self._state, self._stack = state, stack
         self._automatic: dict[str, tuple[float, float]] = {}
-        self._drawn: tuple[Scan | None, str | None] = (None, None)
+        self._drawn: tuple[OpenScan | None, str | None] = (None, None)
         self._barred: set[str] = set()
         self._smooth = False
         self._leisure = QTimer(self, singleShot=True, interval=_LEISURE_MS)
@@ -105,7 +105,7 @@ class MapLayers(QObject):
             self._put_empty(scan)
         self._leisure.start()
 
-    def _wanted(self, scan: Scan) -> list[str]:
+    def _wanted(self, scan: OpenScan) -> list[str]:
         """The total signal gives its layer to the first fitted map."""
         listed = self._state.lists_layers
         return [n for n in scan.map_names if n == scan.shown or (listed and n != TOTAL_SIGNAL)]
@@ -157,11 +157,11 @@ class MapLayers(QObject):
             layer.colorbar.visible = True
         return layer
 
-    def _put_empty(self, scan: Scan) -> None:
+    def _put_empty(self, scan: OpenScan) -> None:
         nothing = scan.frame.place(np.full(scan.spectra.geometry.shape, np.nan))
         self._stack.show(self._layer(None, nothing, visible=True), True)
 
-    def _put(self, scan: Scan, name: str) -> None:
+    def _put(self, scan: OpenScan, name: str) -> None:
         found, passes = self._state.map(name, whole=True)
         values = np.where(passes, found.value, np.nan)
         overlay = scan.overlays.get(name)

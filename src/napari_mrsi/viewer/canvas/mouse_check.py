@@ -99,8 +99,9 @@ def _drawn_scene(widget: QOpenGLWidget) -> Any:
     """The vispy node that holds the layers. napari has no public way to its transform."""
     from vispy.scene import ViewBox
 
-    canvas = getattr(widget, "_vispy_canvas", None)
-    children = canvas.central_widget.children if hasattr(canvas, "central_widget") else ()
+    if (canvas := getattr(widget, "_vispy_canvas", None)) is None:
+        return None
+    children = canvas.central_widget.children
     return next((child.scene for child in children if isinstance(child, ViewBox)), None)
 
 

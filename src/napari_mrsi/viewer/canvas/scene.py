@@ -14,7 +14,7 @@ from napari_mrsi.viewer.canvas.planes import fit_view, show_plane, show_position
 from napari_mrsi.viewer.canvas.stack import Stack
 from napari_mrsi.viewer.canvas.turning import Turning
 from napari_mrsi.viewer.parts.theme import SELECTION_COLOURS
-from napari_mrsi.viewer.state.scan import Scan
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.state.tasks import soon
 from napari_mrsi.viewer.work.fitting import GRID, fitting_of
@@ -35,7 +35,7 @@ class Scene(QObject):
         self._state, self._viewer = state, state.viewer
         self.stack = Stack(state)
         self._ndim = 0
-        self._framed: tuple[Scan | None, bool] | None = None
+        self._framed: tuple[OpenScan | None, bool] | None = None
         self._arriving: Layer | None = None
         # The outline costs a redraw of the whole canvas, which the spectrum should not wait for.
         self._outline = QTimer(self, singleShot=True, interval=75)
@@ -97,18 +97,12 @@ class Scene(QObject):
             elif kind == "cells":
                 state.set_display(cells=False)
 
-    def _put_away(self, gone: list[Scan]) -> None:
+    def _put_away(self, gone: list[OpenScan]) -> None:
         """Close scans whose grids were deleted. One with unsaved runs stays on the list."""
         state = self._state
         shown = [scan for scan in state.scans if ("grid", scan) in self.stack.layers]
         current = state.scan if state.scan in shown else next(reversed(shown), None)
-        state.scan = None  # so that a fit that is withdrawn draws nothing
-        for scan in gone:
-            fitting_of(state).stop(scan)
-        state.scans[:] = [
-            scan for scan in state.scans if scan not in gone or "results" in scan.unsaved
-        ]
-        state.switch(current)
+        state.grids_deleted(gone, current)
 
     def _draw_grids(self) -> None:
         state, stack, scan = self._state, self.stack, self._state.scan
@@ -125,7 +119,7 @@ class Scene(QObject):
             for key in stack.keys("grid"):
                 stack.show(stack.layers[key], key[1] is scan)
 
-    def _draw_lines(self, scan: Scan) -> None:
+    def _draw_lines(self, scan: OpenScan) -> None:
         axis = placing.sliced_axis(self._viewer)
         place = placing.line_options(scan.frame, axis)
         lines = placing.grid_lines(scan.frame, axis)
@@ -146,7 +140,7 @@ class Scene(QObject):
         if not self.stack.busy and event.source.visible and key and key[1] is not self._state.scan:
             self._state.switch(key[1])
 
-    def _draw_selection(self, scan: Scan) -> None:
+    def _draw_selection(self, scan: OpenScan) -> None:
         axis = placing.sliced_axis(self._viewer)
         lines = np.concatenate([placing.voxel_outline(scan.frame, axis, v) for v in scan.voxels])
         colours = list(np.repeat(SELECTION_COLOURS[: len(scan.voxels)][::-1], 4))

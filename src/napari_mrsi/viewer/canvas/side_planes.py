@@ -15,7 +15,7 @@ from napari_mrsi.viewer.canvas.turning import turn_for
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.parts.plot import pg
 from napari_mrsi.viewer.parts.theme import SELECTION_COLOURS
-from napari_mrsi.viewer.state.scan import Scan
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
 _SURROUND, _LEAST_MM = 1.2, 150.0
@@ -49,7 +49,7 @@ class SidePlane(pg.GraphicsView):
         self.box.sigResized.connect(self._place_labels)
         self.scene().sigMouseClicked.connect(self._clicked)
 
-    def show_plane(self, scan: Scan, axis: int) -> None:
+    def show_plane(self, scan: OpenScan, axis: int) -> None:
         state, frame = self._state, scan.frame
         self.turn = turn = turn_for(state, axis)
         depth_mm, index = frame.centre_mm(scan.voxel)[axis], frame.cell(scan.voxel)[axis]

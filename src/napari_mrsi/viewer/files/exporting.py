@@ -20,7 +20,8 @@ from napari_mrsi.viewer.parts import notify, readout
 from napari_mrsi.viewer.regions.measuring import measuring_of
 from napari_mrsi.viewer.regions.rows import regions_of
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, unmoved
-from napari_mrsi.viewer.state.scan import Scan, VoxelFit, first_maps
+from napari_mrsi.viewer.state.run import VoxelFit, first_maps
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
@@ -48,10 +49,7 @@ def export_run(
 
     def done(saved: FitResult) -> None:
         said = (each for each in saved.messages if each.code == ANATOMY)
-        run.folder, run.result = folder, run.result.told(*said, replacing=ANATOMY)
-        scan.saved = study
-        state.runs_changed.emit()
-        state.fit_changed.emit()
+        state.run_exported(scan, run, folder, run.result.told(*said, replacing=ANATOMY), study)
         notify.inform(f"The result is in {folder}")
 
     state.tasks.start(f"Writing {folder.name}", write, done)
@@ -119,7 +117,7 @@ def export_figure(state: State, path: Path) -> None:
     )
 
 
-def _fit_and_caption(scan: Scan, shown: Map) -> tuple[VoxelFit | None, str]:
+def _fit_and_caption(scan: OpenScan, shown: Map) -> tuple[VoxelFit | None, str]:
     """Both are of the run whose map is drawn. A voxel's lone fit stands in only for no run."""
     fit, voxel = scan.fit_at(scan.voxel), scan.voxel
     if scan.run is not None:

@@ -60,7 +60,7 @@ class CirclesPanel(QWidget):
         if not self.isVisible():
             return
         scan = self._state.scan
-        fit = scan.fit_at(scan.voxel) if scan and scan.voxels else None
+        fit = scan.fit_at(scan.voxel) if scan else None
         self._plane = fit and complex_plane(fit.result, fit.result.data.geometry.flat(fit.voxel))
         if self._plane is not None:  # the choice outlasts a click on an empty voxel
             names, chosen = [_ALL, *self._plane.circles], self._chosen()

@@ -16,7 +16,8 @@ from napari_mrsi.viewer.parts import notify, widgets
 from napari_mrsi.viewer.parts.forms import form_layout
 from napari_mrsi.viewer.parts.plot import Plot, pg
 from napari_mrsi.viewer.parts.theme import SELECTION_COLOURS
-from napari_mrsi.viewer.state.scan import Run, Scan, same_grid
+from napari_mrsi.viewer.state.run import Run
+from napari_mrsi.viewer.state.scan import OpenScan, same_grid
 from napari_mrsi.viewer.state.state import State
 
 _MOST_POINTS = 3000
@@ -32,7 +33,7 @@ class ComparePanel(QWidget):
         self._runs: list[Run] = []
         self._pair: list[Run] = []
         self._name = ""
-        self._mapped: tuple[Scan, str] | None = None
+        self._mapped: tuple[OpenScan, str] | None = None
         self._inputs: tuple[Any, ...] = ()
         self._values: list[np.ndarray] = []
         self._unit = ""

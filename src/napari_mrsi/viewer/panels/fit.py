@@ -22,7 +22,8 @@ from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.viewer.parts import readout, widgets
 from napari_mrsi.viewer.parts.forms import Form
 from napari_mrsi.viewer.parts.theme import palette_of
-from napari_mrsi.viewer.state.scan import Scan, VoxelFit
+from napari_mrsi.viewer.state.run import VoxelFit
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
@@ -172,7 +173,7 @@ class FitPanel(QWidget):
             self.options_fold.setVisible(bool(fitter.Options.model_fields))
         self.options.show_values(options_for(settings.fitter, settings.options))
 
-    def _offer_priors(self, scan: Scan | None) -> None:
+    def _offer_priors(self, scan: OpenScan | None) -> None:
         if scan is None:
             return widgets.offer(self.prior, [], -1)
         chosen = scan.settings.prior or (default_preset(scan.data) if scan.prior else "")
@@ -216,7 +217,7 @@ class FitPanel(QWidget):
         widgets.guarded(lambda: self._state.show_map(name))()
 
 
-def _rows(found: VoxelFit, maps: list[str], offset_ppm: float) -> list[tuple[str, ...]]:
+def _rows(found: VoxelFit, maps: tuple[str, ...], offset_ppm: float) -> list[tuple[str, ...]]:
     result = found.alone()
     here = (0, 0, 0)
     rows: list[tuple[str, ...]] = []

@@ -20,7 +20,7 @@ from napari_mrsi.viewer.parts import notify, widgets
 from napari_mrsi.viewer.parts.forms import Form
 from napari_mrsi.viewer.parts.plot import Plot
 from napari_mrsi.viewer.regions.rows import current_region
-from napari_mrsi.viewer.state.scan import Scan, same_grid
+from napari_mrsi.viewer.state.scan import OpenScan, same_grid
 from napari_mrsi.viewer.state.state import State
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ class PlannerPanel(QWidget):
         )  # fmt: skip
         self._show(None, "Fitting the pilot…")
 
-    def _pilot_of(self, scan: Scan, source: str) -> tuple[PlanSettings, dict[str, Any]]:
+    def _pilot_of(self, scan: OpenScan, source: str) -> tuple[PlanSettings, dict[str, Any]]:
         if not same_grid(scan.spectra.geometry, (scan.shifted or scan.data).geometry):
             self._state.show_run(None)  # its voxels are not those that the settings would fit
         mask = scan.mask

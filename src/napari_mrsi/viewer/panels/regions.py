@@ -28,7 +28,7 @@ from napari_mrsi.viewer.regions import layers as region_layers
 from napari_mrsi.viewer.regions.measuring import measuring_of
 from napari_mrsi.viewer.regions.rows import Row, regions_of
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
-from napari_mrsi.viewer.state.scan import Scan
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
@@ -183,10 +183,11 @@ class RegionsPanel(QWidget):
             scan = self._state.current
             for row in self._chosen():
                 self._regions.rename(row.key, name)
-                scan.reference = name if scan.reference == row.region.name else scan.reference
+                if scan.reference == row.region.name:
+                    self._state.choose_reference(name)
 
     def _choose_reference(self, index: int) -> None:
-        self._state.current.reference = self.reference.itemText(index) if index else None
+        self._state.choose_reference(self.reference.itemText(index) if index else None)
         self._regions.changed.emit()
 
     def _chosen(self) -> list[Row]:
@@ -235,7 +236,7 @@ class RegionsPanel(QWidget):
         task = self._measuring.task(scan, run, again=True)
         self._state.tasks.start("Fitting the mean spectra", task, done)
 
-    def _map_names(self, scan: Scan) -> list[str]:
+    def _map_names(self, scan: OpenScan) -> list[str]:
         """Those that have values. Until they are measured anew, there are none to show."""
         run = scan.run
         current = run is not None and run.finished and self._measuring.is_current(scan, run)
@@ -291,7 +292,7 @@ class RegionsPanel(QWidget):
     def _estimates(self, row: Row) -> list[RegionValue | None]:
         return [self._values.get((row.region.name, self._name, m)) for m in METHOD_TITLES]
 
-    def _cells(self, scan: Scan, row: Row) -> list[str]:
+    def _cells(self, scan: OpenScan, row: Row) -> list[str]:
         geometry, name, found = scan.spectra.geometry, row.region.name, self._estimates(row)
         volume_ml = row.voxels * geometry.voxel_size_mm.prod() / 1e3
         cells = [name if len(name) < 22 else f"{name[:11]}…{name[-8:]}"]
@@ -300,7 +301,7 @@ class RegionsPanel(QWidget):
         counts = f"{best.voxels} ({best.left_out})"
         return [*cells, figures(best.volume_ml), counts, *map(cell, found)]
 
-    def _remark(self, scan: Scan, chosen: list[Row]) -> str:
+    def _remark(self, scan: OpenScan, chosen: list[Row]) -> str:
         """On the selected region; or else on the point spread, which all values rest on."""
         found = self._estimates(chosen[0]) if len(chosen) == 1 else []
         if (best := next(filter(None, found), None)) is None:

@@ -12,7 +12,7 @@ from napari_mrsi.report.summary import delay_line
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import notify, readout, widgets
 from napari_mrsi.viewer.regions.measuring import with_shown_ratios
-from napari_mrsi.viewer.state.scan import Run
+from napari_mrsi.viewer.state.run import Run
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 

@@ -10,7 +10,7 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.regions.layers import move_anatomy
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
-from napari_mrsi.viewer.state.scan import Scan
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
 
@@ -46,7 +46,7 @@ class Dragging(QObject):
                     move_anatomy(state, moved.round(1))
 
 
-def _shift(scan: Scan, step_mm: Floats) -> Floats:
+def _shift(scan: OpenScan, step_mm: Floats) -> Floats:
     """From the grid as it was acquired to the one in sight, and on by this step; in voxels."""
     first = scan.frame.to_scanner(scan.frame.centre_mm((0, 0, 0)) + step_mm)
     return np.clip(scan.data.geometry.from_scanner(first), -1, 1) * np.greater(
@@ -54,6 +54,6 @@ def _shift(scan: Scan, step_mm: Floats) -> Floats:
     )
 
 
-def _allowed(scan: Scan, step_mm: Floats) -> Floats:
+def _allowed(scan: OpenScan, step_mm: Floats) -> Floats:
     first = scan.frame.from_scanner(scan.data.geometry.to_scanner(_shift(scan, step_mm)))
     return first - scan.frame.centre_mm((0, 0, 0))

@@ -30,7 +30,7 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.canvas import placing
 from napari_mrsi.viewer.canvas.turning import user_transform
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, at_offset
-from napari_mrsi.viewer.state.scan import Scan
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ class _Note:
     made: its first name, and the axis across its slices. ``shapes`` are as they were last seen.
     """
 
-    scan: weakref.ref[Scan]
+    scan: weakref.ref[OpenScan]
     on_grid: bool = False
     tool: tuple[str, int] | None = None
     names: dict[int, str] = field(default_factory=dict)

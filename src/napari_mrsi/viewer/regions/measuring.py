@@ -18,13 +18,14 @@ from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import PointSpreadName
 from napari_mrsi.viewer.regions.layers import fingerprint
 from napari_mrsi.viewer.regions.rows import regions_of
-from napari_mrsi.viewer.state.scan import Run, Scan, VoxelExtent
+from napari_mrsi.viewer.state.run import Run
+from napari_mrsi.viewer.state.scan import OpenScan, VoxelExtent
 from napari_mrsi.viewer.state.state import State
 
 MEASURING, _SPREAD = "Measuring the regions", "Finding the point spread"
 
 
-def with_shown_ratios(scan: Scan, run: Run) -> FitResult:
+def with_shown_ratios(scan: OpenScan, run: Run) -> FitResult:
     """A run's result, with the ratio maps that were made after the fit among its own."""
     result = run.result
     ratios = list(result.settings.ratios)
@@ -49,7 +50,7 @@ class Measuring(QObject):
         for signal in (state.runs_changed, state.settings_changed):
             signal.connect(self._find_extent)
 
-    def is_current(self, scan: Scan, run: Run) -> bool:
+    def is_current(self, scan: OpenScan, run: Run) -> bool:
         return run.measured_for == self._key(scan, run)
 
     def estimates(self, name: str, of_map: str) -> list[RegionValue]:
@@ -59,18 +60,18 @@ class Measuring(QObject):
         own = [row for row in rows if row.region == name and row.map == of_map]
         return sorted(own, key=lambda row: row.method != "unmixed")
 
-    def task(self, scan: Scan, run: Run, *, again: bool = False) -> Callable[[Work], Measured]:
+    def task(self, scan: OpenScan, run: Run, *, again: bool = False) -> Callable[[Work], Measured]:
         """What gives the run with the regions as they are now, on any thread."""
         result, labels = with_shown_ratios(scan, run), list(self._regions.content.labels)
         if self.is_current(scan, run) and not again:
             return lambda _: Measured(result, run.means)
         return partial(_measured, result, labels, self._reference(scan))
 
-    def _reference(self, scan: Scan) -> str | None:
+    def _reference(self, scan: OpenScan) -> str | None:
         names = (name for each in self._regions.content.labels for name in each.names.values())
         return next((name for name in names if name == scan.reference), None)
 
-    def _key(self, scan: Scan, run: Run) -> tuple:
+    def _key(self, scan: OpenScan, run: Run) -> tuple:
         if not scan.regions:
             return ()
         return scan.regions, self._reference(scan), with_shown_ratios(scan, run).settings.ratios
@@ -83,7 +84,7 @@ class Measuring(QObject):
         if run.measured_for is None:  # it came with the regions of its own fit or folder
             labels = run.result.measured.labels if run.result.measured else ()
             own = fingerprint(labels), scan.reference, run.result.settings.ratios
-            run.measured_for = own if labels else ()
+            self._state.regions_measured(scan, run, own if labels else ())
         key = self._key(scan, run)
         running = MEASURING in self._state.tasks.running and self._asked == (run, key)
         if run.measured_for != key and not running:
@@ -91,25 +92,19 @@ class Measuring(QObject):
             done = partial(self._take, scan, run, key)
             self._state.tasks.start(MEASURING, self.task(scan, run), done, quiet=True)
 
-    def _take(self, scan: Scan, run: Run, key: tuple, found: Measured) -> None:
+    def _take(self, scan: OpenScan, run: Run, key: tuple, found: Measured) -> None:
         settings = found.result.settings.replace(ratios=run.result.settings.ratios)
-        run.result, run.means = replace(found.result, settings=settings), found.means
-        run.measured_for, run.maps = key, {}
-        if scan is self._state.scan and run is scan.run:
-            self._state.show_run(run)
+        measured = Measured(replace(found.result, settings=settings), found.means)
+        self._state.regions_measured(scan, run, key, measured)
 
     def _find_extent(self) -> None:
         state, scan = self._state, self._state.scan
         if scan is None or scan.data.geometry.n_voxels == 1 or (scan.run and not scan.run.finished):
             return
         data, asked = scan.spectra, "auto" if scan.run else scan.settings.point_spread
-
-        def done(found: VoxelExtent) -> None:
-            scan.extent = found
-            state.extent_changed.emit()
-
         if self._spread_of != (key := (scan, data.store, data.acquisition, asked)):
             self._spread_of = key
+            done = partial(state.extent_found, scan)
             state.tasks.start(_SPREAD, partial(_extent, data, asked), done, quiet=True)
 
 

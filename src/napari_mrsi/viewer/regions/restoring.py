@@ -16,7 +16,7 @@ from napari_mrsi.runtime.threads import Work
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.regions import layers as region_layers
 from napari_mrsi.viewer.state.anatomy_offset import at_offset
-from napari_mrsi.viewer.state.scan import Scan
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
 _RESTORING = "Reading the regions and the anatomy"
@@ -49,7 +49,7 @@ class Restoring(QObject):
         self._state.tasks.start(_RESTORING, read, lambda found: self._show(scan, result, *found))
 
     def _show(
-        self, scan: Scan, result: FitResult, anatomy: Image | str, placed: dict[str, Placed]
+        self, scan: OpenScan, result: FitResult, anatomy: Image | str, placed: dict[str, Placed]
     ) -> None:
         state, view = self._state, result.view
         if scan is not state.scan:
@@ -66,10 +66,8 @@ class Restoring(QObject):
                 region_layers.add_labels(state, placed[each.title], each.title, each)
             else:
                 region_layers.add_outline(state, each, np.array(view.outlines[each.title]))
-        scan.reference = result.measured.reference_name if result.measured else None
-        scan.regions, scan.arriving = region_layers.fingerprint(labels), None
-        scan.saved = scan.study
-        state.maps_changed.emit()
+        reference = result.measured.reference_name if result.measured else None
+        state.regions_restored(region_layers.fingerprint(labels), reference)
 
 
 def _anatomy(result: FitResult) -> Image | str:

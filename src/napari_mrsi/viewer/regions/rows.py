@@ -21,7 +21,7 @@ from napari_mrsi.viewer.regions.layers import (
     rename,
     show_own_layers,
 )
-from napari_mrsi.viewer.state.scan import Scan
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.shifting import next_grid
 
@@ -50,8 +50,8 @@ class Regions(QObject):
     def __init__(self, state: State) -> None:
         super().__init__(state)
         self._state = state
-        self._scan: Scan | None = None
-        self._masking: WeakKeyDictionary[Scan, list[Key]] = WeakKeyDictionary()
+        self._scan: OpenScan | None = None
+        self._masking: WeakKeyDictionary[OpenScan, list[Key]] = WeakKeyDictionary()
         self._views: WeakKeyDictionary[Any, tuple] = WeakKeyDictionary()
         self._shift: tuple[float, ...] = ()
         self._counted = True
@@ -97,7 +97,7 @@ class Regions(QObject):
 
     def choose(self, keys: list[Key]) -> None:
         self.chosen = keys
-        self._state.current.region_in_focus = bool(keys)
+        self._state.focus_on_region(bool(keys))
         self.changed.emit()
 
     def mask_by(self, keys: list[Key]) -> None:
@@ -169,7 +169,8 @@ class Regions(QObject):
         self._state.tasks.start(_COUNTING, count, self._take, quiet=True)
 
     def _take(self, found: tuple[list[Row], Content, frozenset]) -> None:
-        rows, self.content, self._state.current.regions = found
+        rows, self.content, regions = found
+        self._state.regions_read(regions)
         if self._scan is not None and self.rows:
             self._masking[self._scan] = _renumbered(self.masking, self.rows, rows) or (
                 [_GONE] if self.masking else []
@@ -179,7 +180,7 @@ class Regions(QObject):
         new = [key for key in keys if key not in known]
         self.chosen = new[:1] or [key for key in self.chosen if key in keys] or keys[:1]
         if new and self._counted and self._scan and self._scan.study != self._scan.saved:
-            self._scan.region_in_focus = True
+            self._state.focus_on_region(True)
         self.rows, self._counted = rows, True
         self._follow_with_mask()
         self.changed.emit()

@@ -1,22 +1,22 @@
-"""An open scan and its runs: what the viewer remembers. Only `State` changes them."""
+"""What the viewer remembers of a scan that is open in it."""
 
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.analysis.first_look import TOTAL_SIGNAL
-from napari_mrsi.analysis.maps import SD_PERCENT_PREFIX, SD_PREFIX, Map, named_map
+from napari_mrsi.analysis.maps import SD_PERCENT_PREFIX, SD_PREFIX, Map
 from napari_mrsi.fitters import fitter_named, installed_fitters
 from napari_mrsi.io.exam import steps_left
-from napari_mrsi.model.arrays import part_of
 from napari_mrsi.model.geometry import Geometry, Image, Voxel
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.values import VoxelValues, part_of_maps
 from napari_mrsi.processing.encoding import Extent
 from napari_mrsi.processing.step_table import repeatable_settings
 from napari_mrsi.report.planes import DisplayFrame
@@ -28,96 +28,13 @@ from napari_mrsi.report.traces import (
     traces,
     usual_range,
 )
-from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
+from napari_mrsi.viewer.state.run import LoneFit, Run, VoxelFit
 
-
-@dataclass(eq=False)
-class Run:
-    """A fit of a grid.
-
-    Attributes
-    ----------
-    finished
-        False while the result's arrays are still filling in.
-    folder
-        Where it was last exported to, or read from.
-    from_files
-        Whether files and flags alone repeat it: no edited prior and no drawn mask.
-    reopened
-        Whether it came from a result folder, whose spectra are preprocessed already.
-    measured_for, means
-        What its regions' values were worked out for, and the fit of their mean spectra.
-    asked
-        The scan's `request` when it was started.
-    """
-
-    name: str
-    result: FitResult
-    finished: bool = True
-    folder: Path | None = None
-    from_files: bool = False
-    reopened: bool = False
-    maps: dict[str, Map] = field(default_factory=dict)
-    measured_for: tuple | None = None
-    means: FitResult | None = None
-    asked: tuple | None = None
-    _courses: dict[str, Map | None] = field(default_factory=dict)
-
-    def map(self, text: str) -> Map:
-        """`named_map`, remembered: a ratio over a large grid takes a tenth of a second."""
-        if text not in self.maps:
-            self.maps[text] = found = named_map(self.result, text)
-            self.maps[found.name] = found
-        return self.maps[text]
-
-    def course(self, text: str) -> Map | None:
-        """A map (x, y, z, frame), if this is a time course and the map changes with its frames."""
-        if self.result.series is not None and text not in self._courses:
-            try:
-                self._courses[text] = named_map(self.result.frames, text)
-            except MrsiError:
-                self._courses[text] = None
-        return self._courses.get(text)
-
-    def has_map(self, text: str) -> bool:
-        try:
-            named_map(VoxelFit(self.result, (0, 0, 0)).alone(), text)
-        except MrsiError:
-            return False
-        return True
-
-
-class VoxelFit(NamedTuple):
-    """A fit, and the index that one voxel has in it."""
-
-    result: FitResult
-    voxel: Voxel
-
-    def alone(self) -> FitResult:
-        """The voxel's numbers as a result of one voxel, so that its maps cost nothing."""
-        here = tuple(slice(index, index + 1) for index in self.voxel)
-        values = {name: array[here] for name, array in vars(self.result.values).items()}
-        derived, series = part_of_maps(self.result.derived, here), self.result.series
-        series = series and replace(series, rates=part_of_maps(series.rates, here))
-        # Enough of any reference region to tell that maps against it exist.
-        measured = self.result.measured
-        measured = measured and replace(
-            measured, rows=(), reference=part_of(measured.reference, here)
-        )
-        return replace(
-            self.result, values=VoxelValues(**values), derived=derived, measured=measured,
-            series=series,
-        )  # fmt: skip
-
-
-class LoneFit(NamedTuple):
-    """A fit of one voxel alone; ``exact`` if a fit of the grid would give the same numbers."""
-
-    voxel: Voxel
-    result: FitResult
-    exact: bool
+MOST_SELECTED = 8
+# Every mouse move asks for the frame, and a geometry never changes.
+_display_frame = lru_cache(maxsize=16)(DisplayFrame.of)
 
 
 class VoxelExtent(NamedTuple):
@@ -130,23 +47,23 @@ class VoxelExtent(NamedTuple):
 
 
 class Overlay(NamedTuple):
-    """A map that no run holds, on the grid of `Scan.spectra`, and how to colour it."""
+    """A map that no run holds, on the grid of `OpenScan.spectra`, and how to colour it."""
 
     map: Map
     colormap: str = "viridis"
     limits: tuple[float, float] | None = None
 
 
-@dataclass(eq=False)
-class Scan:
-    """One scan.
+@dataclass(frozen=True, eq=False)
+class OpenScan:
+    """A scan that is open in the viewer, with its runs and choices. Only `State` changes it.
 
     Attributes
     ----------
     data
         The spectra as they were opened, which each fit starts from.
-    voxels
-        The selected voxels, in the file's indices. The last is the one whose fit is shown.
+    chosen_voxels
+        The voxels that were selected on purpose, if any were. See `voxels`.
     settings, mask
         What the next fit is told. The mask is on the grid of ``data``.
     prior, prior_edited
@@ -155,6 +72,8 @@ class Scan:
         The latest fit of one voxel. It is shown in place of the run's.
     maps, overlays, shown
         The names of the run's maps that have layers; the other maps; the one in sight.
+    maps_are_of_peaks
+        Whether those names are a prior's, and not a basis set's. They outlast their run.
     made_by
         If it came from a result folder, the settings that made its spectra.
     shifted
@@ -167,23 +86,23 @@ class Scan:
         The broadening that suits its spectra, once they have been looked at.
     moment
         The frame of a time course that is in sight.
-    has_chosen, region_in_focus
-        Whether a voxel was ever selected on purpose; whether a region was selected since.
+    region_in_focus
+        Whether a region was selected after the last voxel was.
     """
 
     name: str
     data: Spectra
     anatomy: Image | None = None
-    voxels: tuple[Voxel, ...] = ()
+    chosen_voxels: tuple[Voxel, ...] = ()
     settings: FitSettings = field(default_factory=FitSettings)
     mask: NDArray[np.bool_] | None = None
     prior: PriorKnowledge | None = None
     prior_edited: bool = False
-    runs: list[Run] = field(default_factory=list)
+    runs: tuple[Run, ...] = ()
     run: Run | None = None
     lone_fit: LoneFit | None = None
-    maps: list[str] = field(default_factory=list)
-    overlays: dict[str, Overlay] = field(default_factory=dict)
+    maps: tuple[str, ...] = ()
+    overlays: Mapping[str, Overlay] = field(default_factory=lambda: MappingProxyType({}))
     shown: str | None = None
     made_by: FitSettings | None = None
     shifted: Spectra | None = None
@@ -194,10 +113,8 @@ class Scan:
     arriving: FitResult | None = None
     matched_hz: float | None = None
     moment: int = 0
-    has_chosen: bool = False
     region_in_focus: bool = False
     maps_are_of_peaks: bool = True
-    _frame: DisplayFrame | None = None
 
     @property
     def spectra(self) -> Spectra:
@@ -207,12 +124,17 @@ class Scan:
     @property
     def frame(self) -> DisplayFrame:
         """The display frame of `spectra`."""
-        if self._frame is None or self._frame.geometry is not self.spectra.geometry:
-            self._frame = DisplayFrame.of(self.spectra.geometry)
-        return self._frame
+        return _display_frame(self.spectra.geometry)
+
+    @property
+    def voxels(self) -> tuple[Voxel, ...]:
+        """The selection, in the file's indices: the grid's middle until a voxel is chosen."""
+        x, y, z = (size // 2 for size in self.data.geometry.shape)
+        return self.chosen_voxels or ((x, y, z),)
 
     @property
     def voxel(self) -> Voxel:
+        """The last of `voxels`, whose fit is shown."""
         return self.voxels[-1]
 
     @property
@@ -331,10 +253,3 @@ class Scan:
 
 def same_grid(one: Geometry, other: Geometry) -> bool:
     return one.shape == other.shape and np.allclose(one.affine, other.affine, rtol=0, atol=1e-3)
-
-
-def first_maps(result: FitResult) -> tuple[str, ...]:
-    """The maps that a new run brings with it."""
-    if result.series is not None:
-        return (*list(result.rates)[:1], *(list(result.series.courses) or result.metabolites)[:1])
-    return result.settings.ratios or result.metabolites[:1]

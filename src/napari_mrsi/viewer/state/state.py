@@ -1,6 +1,9 @@
 """The one state object of a napari viewer. Panels and layers observe it and never each other."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -10,7 +13,6 @@ from qtpy.QtCore import QObject, Signal
 from napari_mrsi.analysis.first_look import TOTAL_SIGNAL
 from napari_mrsi.analysis.maps import Map, MapFilter
 from napari_mrsi.fitters import fitter_named
-from napari_mrsi.io.priors.files import AUTOMATIC_PRIOR
 from napari_mrsi.model.arrays import part_of
 from napari_mrsi.model.geometry import Image, Voxel
 from napari_mrsi.model.prior import PriorKnowledge
@@ -19,26 +21,31 @@ from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.report.planes import DisplayFrame, Placed, Turn
 from napari_mrsi.report.traces import DisplaySettings
 from napari_mrsi.runtime.errors import MrsiError
-from napari_mrsi.simulation.sequences import needs_a_basis
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, at_offset
-from napari_mrsi.viewer.state.opening import prior_for, scan_name, unique_name
-from napari_mrsi.viewer.state.scan import Overlay, Run, Scan, first_maps, same_grid
+from napari_mrsi.viewer.state.new_scan import new_scan
+from napari_mrsi.viewer.state.opening import prior_for
+from napari_mrsi.viewer.state.run import LoneFit, Run, first_maps
+from napari_mrsi.viewer.state.scan import MOST_SELECTED, OpenScan, Overlay, VoxelExtent, same_grid
 from napari_mrsi.viewer.state.tasks import Tasks
+from napari_mrsi.viewer.state.writing import write
 
 if TYPE_CHECKING:
     from napari import Viewer
     from napari.layers import Layer
 
-MOST_SELECTED = 8
+    from napari_mrsi.analysis.regions.table import Measured
+
 OWNER_KEY = "napari-mrsi: owner"
+_NO_OVERLAYS: Mapping[str, Overlay] = MappingProxyType({})
 
 
 class State(QObject):
     """What is open in one viewer. Get it from `session.state_of`.
 
-    Read `scan` (a `Scan`, or None) freely; change it only through the methods here, which emit
-    the signals. Connect signals to methods of widgets, not to lambdas, so that they are
+    `scan` (an `OpenScan`, or None) is read-only. The methods here change it, and emit the signals:
+    those in the table carry out a user's choice, and those in the past tense take in the outcome
+    of background work. Connect signals to methods of widgets, not to lambdas, so that they are
     disconnected when the widget goes. Methods raise `MrsiError`: see `notify.reporting`.
 
     ==========================  =================================================================
@@ -53,6 +60,8 @@ class State(QObject):
     scan.runs, .run             ``fitting.fit_grid()``, `show_run`, `remove_run`
     scan.fit_at(voxel)          ``fitting.fit_voxel()``; ``fitting.set_live(True)`` keeps refitting
     scan.shown, `map`           `show_map` for a run's map, `add_map` for any other, `remove_map`
+    scan.reference              `choose_reference`
+    scan.region_in_focus        `focus_on_region`; `select` takes the focus back
     filter, display             `set_filter`, `set_display`
     ==========================  =================================================================
 
@@ -99,8 +108,8 @@ class State(QObject):
     def __init__(self, viewer: "Viewer") -> None:
         super().__init__()
         self.viewer = viewer
-        self.scans: list[Scan] = []
-        self.scan: Scan | None = None
+        self._scans: tuple[OpenScan, ...] = ()
+        self._scan: OpenScan | None = None
         self.anatomies: list[Image] = []
         self.filter = MapFilter()
         self.display = DisplaySettings()
@@ -116,7 +125,16 @@ class State(QObject):
         viewer.dims.events.point.connect(self._slid)
 
     @property
-    def current(self) -> Scan:
+    def scans(self) -> tuple[OpenScan, ...]:
+        return self._scans
+
+    @property
+    def scan(self) -> OpenScan | None:
+        """The scan in sight."""
+        return self._scan
+
+    @property
+    def current(self) -> OpenScan:
         """`scan`, for actions that need one."""
         if self.scan is None:
             raise MrsiError("No scan is open", "Open spectra first, or try File > Open Sample")
@@ -138,54 +156,34 @@ class State(QObject):
         if isinstance(opened, Image):
             self.choose_anatomy(opened)
         else:
-            self._add_scan(opened, folder)
+            scan = new_scan(opened, folder, self._lone_anatomy, [s.name for s in self.scans])
+            self._scans, self._lone_anatomy = (*self.scans, scan), None
+            self.switch(scan)
         for line in opened.warnings:
             notify.warn(line)
 
-    def _add_scan(self, opened: Spectra | FitResult, folder: Path | None) -> None:
-        data = opened if isinstance(opened, Spectra) else (opened.series or opened).data
-        name = unique_name(scan_name(data, folder), [scan.name for scan in self.scans])
-        x, y, z = (size // 2 for size in data.geometry.shape)
-        scan = Scan(name, data, self._lone_anatomy, ((x, y, z),))
-        if isinstance(opened, FitResult):
-            scan.run = Run(
-                scan.run_name(opened.settings.fitter), opened, True, folder, reopened=True
-            )
-            scan.runs.append(scan.run)
-            scan.maps.extend(first_maps(opened))
-            view, scan.arriving, scan.maps_are_of_peaks = opened.view, opened, opened.basis is None
-            scan.shown = view.map if view.map and scan.run.has_map(view.map) else scan.maps[0]
-            scan.maps.extend({scan.shown}.difference(scan.maps))
-            inside = tuple(v for v in view.voxels if all(np.less(v, data.geometry.shape)))
-            scan.voxels, scan.has_chosen = inside[-MOST_SELECTED:] or scan.voxels, bool(inside)
-            scan.settings, scan.prior = scan.settings_like(scan.run), opened.prior
-            picked = opened.settings.prior == AUTOMATIC_PRIOR  # a refit picks the same again
-            scan.prior_edited, scan.made_by = (
-                not picked and opened.prior is not None,
-                opened.settings,
-            )
-        else:
-            scan.prior = prior_for(None, data)
-            if needs_a_basis(data):
-                scan.settings = scan.settings.replace(fitter="quest")
-        self._lone_anatomy = None
-        self.scans.append(scan)
-        self.switch(scan)
-
-    def switch(self, scan: Scan | None) -> None:
-        self.scan = scan
+    def switch(self, scan: OpenScan | None) -> None:
+        self._scan = scan
         self._announce()
 
-    def close_scan(self, scan: Scan) -> None:
+    def close_scan(self, scan: OpenScan) -> None:
         self.scan_closing.emit(scan)
-        self.scans.remove(scan)
+        self._scans = tuple(other for other in self.scans if other is not scan)
         self.switch(self.scan if self.scan is not scan else next(reversed(self.scans), None))
+
+    def grids_deleted(self, deleted: Sequence[OpenScan], next_scan: OpenScan | None) -> None:
+        """Close the scans whose grid layers were deleted, unless they have unsaved runs."""
+        self._scan = None  # so that a fit that is withdrawn draws nothing
+        for scan in deleted:
+            self.scan_closing.emit(scan)
+        self._scans = tuple(
+            scan for scan in self.scans if scan not in deleted or "results" in scan.unsaved
+        )
+        self.switch(next_scan)
 
     def show_shifted(self, shifted: Spectra | None) -> None:
         """Show the data on the grid of the next fit, in place of any run."""
-        scan = self.current
-        scan.shifted, scan.run, scan.lone_fit = shifted, None, None
-        scan.overlays.clear()
+        write(self.current, shifted=shifted, run=None, lone_fit=None, overlays=_NO_OVERLAYS)
         self._announce()
 
     def choose_anatomy(self, image: Image | None) -> None:
@@ -205,18 +203,25 @@ class State(QObject):
         if self.scan is None:
             self._lone_anatomy = image
         else:
-            self.scan.anatomy = image
+            write(self.scan, anatomy=image)
         self.anatomy_changed.emit()
 
     def select(self, voxel: Voxel, *, add: bool = False) -> None:
         """Select one voxel; with ``add``, put it into the selection or take it out."""
         scan = self.current
-        scan.region_in_focus, scan.has_chosen = False, True
         x, y, z = map(int, voxel)
         others = tuple(each for each in scan.voxels if add and each != (x, y, z))
         taken_out = others and len(others) < len(scan.voxels)
-        scan.voxels = others if taken_out else (*others, (x, y, z))[-MOST_SELECTED:]
+        voxels = others if taken_out else (*others, (x, y, z))[-MOST_SELECTED:]
+        write(scan, chosen_voxels=voxels, region_in_focus=False)
         self.selection_changed.emit()
+
+    def focus_on_region(self, in_focus: bool) -> None:
+        """Whether read-outs and figures are of the chosen region, and not of the voxel."""
+        write(self.current, region_in_focus=in_focus)
+
+    def choose_reference(self, region_name: str | None) -> None:
+        write(self.current, reference=region_name)
 
     def change_settings(self, **changes: Any) -> None:
         """Change fields of `FitSettings`. Naming a prior reads it, and drops any edits."""
@@ -228,38 +233,39 @@ class State(QObject):
             settings = settings.replace(ratios=changes.get("ratios", ()))
             notify.inform("The ratios were reset, since a basis set names its signals otherwise")
         if "prior" in changes:
-            scan.prior, scan.prior_edited = prior_for(settings.prior, scan.data), False
-        scan.settings = settings
+            write(scan, prior=prior_for(settings.prior, scan.data), prior_edited=False)
+        write(scan, settings=settings)
         self.settings_changed.emit()
 
     def set_prior(self, prior: PriorKnowledge) -> None:
         """Use edited prior knowledge."""
-        self.current.prior, self.current.prior_edited = prior, True
+        write(self.current, prior=prior, prior_edited=True)
         self.settings_changed.emit()
 
     def set_mask(self, mask: NDArray[np.bool_] | None) -> None:
-        self.current.mask = mask
+        write(self.current, mask=mask)
         self.settings_changed.emit()
 
-    def show_run(self, run: Run | None, scan: Scan | None = None) -> None:
+    def show_run(self, run: Run | None, scan: OpenScan | None = None) -> None:
         """Make a run current, and with it the grid that it was fitted on."""
         scan = scan or self.current
         before = scan.spectra.geometry
-        another, scan.run, scan.lone_fit = run is not scan.run, run, None
+        another = run is not scan.run
+        write(scan, run=run, lone_fit=None)
         if run is not None:
             if run.measured_for is None and run.result.measured and not scan.regions:
-                scan.arriving = scan.arriving or run.result
+                write(scan, arriving=scan.arriving or run.result)
             # In a list of peaks Cr is all of creatine, and in a basis set a part of it.
             alike = (run.result.basis is None) == scan.maps_are_of_peaks
             known = [name for name in scan.maps if alike and run.has_map(name)]
-            scan.maps_are_of_peaks = run.result.basis is None
-            scan.maps = list(dict.fromkeys([*first_maps(run.result), *known]))
+            maps = tuple(dict.fromkeys([*first_maps(run.result), *known]))
+            write(scan, maps=maps, maps_are_of_peaks=run.result.basis is None)
             if scan.shown not in (*scan.maps, *(() if another else scan.overlays)):
-                scan.shown = scan.maps[0]
+                write(scan, shown=scan.maps[0])
         elif scan.shown not in scan.overlays and TOTAL_SIGNAL in scan.overlays:
-            scan.shown = TOTAL_SIGNAL
+            write(scan, shown=TOTAL_SIGNAL)
         if not same_grid(before, scan.spectra.geometry):
-            scan.overlays.clear()
+            write(scan, overlays=_NO_OVERLAYS)
             self._announce()
         else:
             self.runs_changed.emit()
@@ -268,21 +274,21 @@ class State(QObject):
 
     def add_run(self, result: FitResult) -> None:
         """Keep and show a finished fit of the current scan's data, made from files alone."""
-        scan = self.current
-        run = Run(scan.run_name(result.settings.fitter), result, from_files=True)
-        scan.runs.append(run)
-        self.show_run(run)
-        self.use_settings_of(run)
+        self.use_settings_of(self.run_arrived(self.current, Run("", result, from_files=True)))
 
     def use_settings_of(self, run: Run) -> None:
         scan = self.current
-        scan.settings, scan.prior = scan.settings_like(run), run.result.prior or scan.prior
-        scan.prior_edited = run.result.prior is not None and not run.from_files
+        write(
+            scan,
+            settings=scan.settings_like(run),
+            prior=run.result.prior or scan.prior,
+            prior_edited=run.result.prior is not None and not run.from_files,
+        )
         self.settings_changed.emit()
 
     def remove_run(self, run: Run) -> None:
         scan = next(scan for scan in self.scans if run in scan.runs)
-        scan.runs.remove(run)
+        write(scan, runs=tuple(other for other in scan.runs if other is not run))
         if scan.run is run:
             self.show_run(next(reversed(scan.runs), None), scan)
         else:
@@ -313,9 +319,9 @@ class State(QObject):
     def show_map(self, text: str) -> None:
         """Bring a map into sight: one of the overlays, or whatever `named_map` understands."""
         scan = self.current
-        scan.shown = self.map(text)[0].name
-        if scan.shown not in (*scan.maps, *scan.overlays):
-            scan.maps.append(scan.shown)
+        name = self.map(text)[0].name
+        is_new = name not in (*scan.maps, *scan.overlays)
+        write(scan, shown=name, maps=(*scan.maps, name) if is_new else scan.maps)
         self.maps_changed.emit()
 
     def add_map(
@@ -327,16 +333,16 @@ class State(QObject):
         replacing: str | None = None,
     ) -> None:
         """Show values on the grid of ``scan.spectra``, in place of any named ``replacing``."""
-        self.current.overlays.pop(replacing or shown.name, None)
-        self.current.overlays[shown.name] = Overlay(shown, colormap, limits)
+        _drop_overlay(self.current, replacing or shown.name)
+        _put_overlay(self.current, Overlay(shown, colormap, limits))
         self.show_map(shown.name)
 
     def remove_map(self, name: str) -> None:
         scan = self.current
-        scan.overlays.pop(name, None)
-        scan.maps = [each for each in scan.maps if each != name]
+        _drop_overlay(scan, name)
+        write(scan, maps=tuple(other for other in scan.maps if other != name))
         if scan.shown == name:
-            scan.shown = next(iter(scan.maps), None) if scan.run else None
+            write(scan, shown=next(iter(scan.maps), None) if scan.run else None)
         self.maps_changed.emit()
 
     def set_filter(self, **changes: Any) -> None:
@@ -347,13 +353,89 @@ class State(QObject):
         self.display = self.display.replace(**changes)
         self.display_changed.emit()
 
+    def match_broadening(self) -> None:
+        """Draw the spectra with the broadening that suits them, unless the user has set theirs."""
+        if self.matches_broadening and self.scan and self.scan.matched_hz is not None:
+            self.set_display(broadening_hz=self.scan.matched_hz)
+
+    def signal_mapped(self, broadening_hz: float, voxel: Voxel, signal: Overlay | None) -> None:
+        """The current scan was looked at. Only the first look picks its broadening and voxel."""
+        scan = self.current
+        is_first_look = scan.matched_hz is None
+        if is_first_look:
+            write(scan, matched_hz=broadening_hz)
+        self.match_broadening()
+        if is_first_look and not scan.chosen_voxels:
+            self.select(voxel)
+        if signal is not None:
+            _put_overlay(scan, signal)
+            if scan.shown not in scan.map_names:
+                write(scan, shown=TOTAL_SIGNAL)
+            self.maps_changed.emit()
+
+    def extent_found(self, scan: OpenScan, extent: VoxelExtent) -> None:
+        write(scan, extent=extent)
+        self.extent_changed.emit()
+
+    def voxel_fitted(self, scan: OpenScan, fit: LoneFit | None) -> None:
+        """A fit of one voxel has ended; with None, in nothing that can be shown."""
+        write(scan, lone_fit=fit)
+        self.fit_changed.emit()
+
+    def run_arrived(self, scan: OpenScan, unnamed: Run) -> Run:
+        """A fit of the grid has its first results. Gives the run as it is kept and shown."""
+        run = replace(unnamed, name=scan.run_name(unnamed.result.settings.fitter))
+        write(scan, runs=(*scan.runs, run))
+        self.show_run(run, scan)
+        return run
+
+    def run_advanced(self, scan: OpenScan, run: Run, latest: Run) -> None:
+        """More of a run's voxels are fitted, or all. ``latest`` has their maps worked out."""
+        write(run, result=latest.result, finished=latest.finished)
+        write(run, _maps=latest._maps, _courses=latest._courses)
+        if run.finished:
+            self.show_run(run, scan)
+        elif scan is self.scan and scan.run is run:
+            self.maps_changed.emit()
+            self.fit_changed.emit()
+
+    def run_exported(
+        self, scan: OpenScan, run: Run, folder: Path, result: FitResult, study: tuple
+    ) -> None:
+        """``result`` has the export's messages, and ``study`` is the scan's as it was written."""
+        write(run, folder=folder, result=result)
+        write(scan, saved=study)
+        self.runs_changed.emit()
+        self.fit_changed.emit()
+
+    def regions_read(self, fingerprint: frozenset) -> None:
+        """The current scan's layers were read, after one of them had changed."""
+        write(self.current, regions=fingerprint)
+
+    def regions_restored(self, fingerprint: frozenset, reference: str | None) -> None:
+        """The regions of the current scan's ``arriving`` result have their layers."""
+        scan = self.current
+        write(scan, regions=fingerprint, reference=reference, arriving=None)
+        write(scan, saved=scan.study)
+        self.maps_changed.emit()
+
+    def regions_measured(
+        self, scan: OpenScan, run: Run, measured_for: tuple, measured: "Measured | None" = None
+    ) -> None:
+        """A run has its regions' values: ``measured``, or else those that it came with."""
+        write(run, measured_for=measured_for)
+        if measured is not None:
+            write(run, result=measured.result, means=measured.means, _maps={}, _courses={})
+            if scan is self.scan and run is scan.run:
+                self.show_run(run)
+
     def _turned(self) -> None:
         self.plane_changed.emit()
 
     def _slid(self) -> None:
         scan, dims = self.scan, self.viewer.dims
         if scan and scan.n_frames and dims.ndim > 3 and scan.moment != round(dims.point[-4]):
-            scan.moment = max(round(dims.point[-4]), 0)
+            write(scan, moment=max(round(dims.point[-4]), 0))
             self.moment_changed.emit()
             self.fit_changed.emit()
 
@@ -363,3 +445,12 @@ class State(QObject):
             *(self.settings_changed, self.runs_changed, self.maps_changed),
         ):
             signal.emit()
+
+
+def _put_overlay(scan: OpenScan, overlay: Overlay) -> None:
+    write(scan, overlays=MappingProxyType({**scan.overlays, overlay.map.name: overlay}))
+
+
+def _drop_overlay(scan: OpenScan, name: str) -> None:
+    kept = {other: overlay for other, overlay in scan.overlays.items() if other != name}
+    write(scan, overlays=MappingProxyType(kept))

@@ -22,10 +22,9 @@ from napari_mrsi.viewer.parts.plot import SpectrumPlot, pg
 from napari_mrsi.viewer.parts.sliders import Slider
 from napari_mrsi.viewer.parts.theme import SELECTION_COLOURS
 from napari_mrsi.viewer.regions.rows import regions_of
-from napari_mrsi.viewer.state.scan import Scan
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
-from napari_mrsi.viewer.work.looking import match_broadening
 
 _AFTER_THE_MAP_MS = 60
 _MOUSE = (
@@ -40,7 +39,7 @@ class SpectrumView(QWidget):
         super().__init__()
         self._state = state
         self._traces: Traces | None = None
-        self._scan: Scan | None = None
+        self._scan: OpenScan | None = None
         self._axis: Range | None = None
         self._range_name: str | None = None
         self._unit = "ppm"
@@ -185,7 +184,7 @@ class SpectrumView(QWidget):
 
     def _match(self) -> None:
         self._state.matches_broadening = True
-        match_broadening(self._state)
+        self._state.match_broadening()
 
     def _clicked(self, ppm: float) -> None:
         if (scan := self._state.scan) is not None:
@@ -246,7 +245,7 @@ class SpectrumView(QWidget):
             export_spectrum(self._state, self.plot.range_ppm, path)
 
 
-def _beside(scan: Scan, shown: Traces, voxel: Voxel, display: DisplaySettings) -> Traces:
+def _beside(scan: OpenScan, shown: Traces, voxel: Voxel, display: DisplaySettings) -> Traces:
     """Another voxel's spectrum, lined up with the one on show unless the axis is the scan's own."""
     other = scan.traces(voxel, display)
     if not display.referenced or (scan.fit_at(voxel) and scan.fit_at(scan.voxel)):
@@ -262,7 +261,7 @@ def _beside(scan: Scan, shown: Traces, voxel: Voxel, display: DisplaySettings) -
     return replace(other, ppm=other.ppm - offset_between(one, two, shown.ppm, reach_ppm))
 
 
-def _heading(scan: Scan) -> str:
+def _heading(scan: OpenScan) -> str:
     # The status line may be naming a region.
     parts = [readout.voxel_index(scan.voxel)] * scan.region_in_focus
     found = scan.fit_at(scan.voxel)
@@ -277,7 +276,7 @@ def _heading(scan: Scan) -> str:
     return " · ".join(parts)
 
 
-def _peaks_ppm(scan: Scan, offset_ppm: float) -> dict[str, float]:
+def _peaks_ppm(scan: OpenScan, offset_ppm: float) -> dict[str, float]:
     """Where the fit has each signal, largest first. Before a fit the axis may be off, so none."""
     found = scan.fit_at(scan.voxel)
     if found is None:

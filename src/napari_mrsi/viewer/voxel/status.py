@@ -11,7 +11,8 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import readout, widgets
 from napari_mrsi.viewer.regions.measuring import measuring_of
 from napari_mrsi.viewer.regions.rows import regions_of
-from napari_mrsi.viewer.state.scan import Scan, first_maps
+from napari_mrsi.viewer.state.run import first_maps
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
@@ -41,7 +42,7 @@ class StatusLine(QElidingLabel):
         self.setText(" · ".join(self._parts(scan)) if scan else _WELCOME)
         widgets.tip(self, self.text())
 
-    def _parts(self, scan: Scan) -> list[str]:
+    def _parts(self, scan: OpenScan) -> list[str]:
         voxel, found = readout.voxel_index(scan.voxel), scan.fit_at(scan.voxel)
         if found is None:
             return [voxel, "not fitted"]

@@ -17,7 +17,8 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.viewer.parts import notify
-from napari_mrsi.viewer.state.scan import LoneFit, Run, Scan, first_maps, same_grid
+from napari_mrsi.viewer.state.run import LoneFit, Run, first_maps
+from napari_mrsi.viewer.state.scan import OpenScan, same_grid
 from napari_mrsi.viewer.state.state import State
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class _Inputs(NamedTuple):
     edited: bool
 
     @classmethod
-    def of(cls, scan: Scan) -> "_Inputs":
+    def of(cls, scan: OpenScan) -> "_Inputs":
         settings, edited = scan.request
         prior = None if fitter_named(settings.fitter).takes_basis else scan.prior
         return cls(scan.data, settings, scan.mask, prior, edited is not None)
@@ -81,7 +82,7 @@ def _work_out(run: Run, *names: str) -> None:
 class _GridFit:
     """One fit of a grid. `run` is on the task's thread, and works out the maps there too."""
 
-    def __init__(self, state: State, scan: Scan) -> None:
+    def __init__(self, state: State, scan: OpenScan) -> None:
         self._state, self._scan = state, scan
         self._inputs = _Inputs.of(scan)
         self._from_files = not (scan.made_by or self._inputs.edited) and scan.mask is None
@@ -121,19 +122,12 @@ class _GridFit:
             self._drawn = time.monotonic()
 
     def _show(self, run: Run) -> None:
-        state, scan, shown = self._state, self._scan, self._shown
         if self._stopped:
             return
-        if shown is None:
-            run.name, self._shown = scan.run_name(self._inputs.settings.fitter), run
-            scan.runs.append(run)
-            return state.show_run(run, scan)
-        shown.result, shown.finished, shown.maps = run.result, run.finished, run.maps
-        if run.finished:
-            state.show_run(shown, scan)
-        elif scan is state.scan and scan.run is shown:
-            state.maps_changed.emit()
-            state.fit_changed.emit()
+        if self._shown is None:
+            self._shown = self._state.run_arrived(self._scan, run)
+        else:
+            self._state.run_advanced(self._scan, self._shown, run)
 
 
 class Fitting(QObject):
@@ -145,7 +139,7 @@ class Fitting(QObject):
         super().__init__(state)
         self._state = state
         self.live = False
-        self._scan: Scan | None = None
+        self._scan: OpenScan | None = None
         self._kept: _Kept | None = None
         self._check_timer = QTimer(self, singleShot=True, interval=400)
         self._check_timer.timeout.connect(self._check)
@@ -237,7 +231,7 @@ class Fitting(QObject):
         self._state.change_settings(flip=not (mirrored.result if mirrored else scan).settings.flip)
         self.fit_grid()
 
-    def stop(self, scan: Scan) -> None:
+    def stop(self, scan: OpenScan) -> None:
         """Cancel the fits of a scan, and let go of its spectra."""
         if scan is self._scan:
             self._state.tasks.cancel(GRID)
@@ -253,19 +247,19 @@ class Fitting(QObject):
         return run
 
     def _show_lone_fit(
-        self, scan: Scan, voxel: Voxel, outcome: tuple[_Kept, FitResult] | None
+        self, scan: OpenScan, voxel: Voxel, outcome: tuple[_Kept, FitResult] | None
     ) -> None:
-        scan.lone_fit = None
+        lone_fit = None
         self._patience.stop()
         if outcome is not None:
             self._kept, result = outcome
             # A grid finds the start of recovery from all of its voxels.
             exact = self._kept.exact and not (result.series and result.series.exercise_s)
             if same_grid(self._kept.job.exam.scan.geometry, scan.spectra.geometry):
-                scan.lone_fit = LoneFit(voxel, result, exact)
+                lone_fit = LoneFit(voxel, result, exact)
             if not self._kept.exact:
                 self._check_timer.start()
-        self._state.fit_changed.emit()
+        self._state.voxel_fitted(scan, lone_fit)
         if outcome is not None and self._again and self._state.scan is not None:
             self.fit_voxel()
 

@@ -6,8 +6,9 @@ import numpy as np
 from qtpy.QtCore import QObject
 
 from napari_mrsi.analysis.first_look import FAINT, TOTAL_SIGNAL, FirstLook, first_look
+from napari_mrsi.analysis.maps import Map
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.viewer.state.scan import Overlay, Scan
+from napari_mrsi.viewer.state.scan import OpenScan, Overlay
 from napari_mrsi.viewer.state.state import State
 
 _LOOKING = "Mapping the signal"
@@ -24,29 +25,19 @@ class Looking(QObject):
         state.tasks.cancel(_LOOKING)
         if scan is None:
             return
-        match_broadening(state)
+        state.match_broadening()
         if scan.matched_hz is None or not (scan.run or TOTAL_SIGNAL in scan.overlays):
             look = partial(first_look, scan.spectra, scan.peaks_ppm)
             state.tasks.start(_LOOKING, look, partial(self._show, scan, scan.spectra), quiet=True)
 
-    def _show(self, scan: Scan, data: Spectra, found: FirstLook) -> None:
-        state, first = self._state, scan.matched_hz is None
-        scan.matched_hz = found.broadening_hz if first else scan.matched_hz
-        match_broadening(state)
-        if first and not scan.has_chosen:
-            state.select(found.voxel)
-        if data is scan.spectra and data.geometry.n_voxels > 1 and found.signal.value.any():
-            values = found.signal.value
-            top = float(np.percentile(values[values > 0], 99))
-            shown = found.signal._replace(value=np.where(values > FAINT * top, values, np.nan))
-            scan.overlays[TOTAL_SIGNAL] = Overlay(shown, limits=(0.0, top))
-            if scan.shown not in scan.map_names:
-                scan.shown = TOTAL_SIGNAL
-            state.maps_changed.emit()
+    def _show(self, scan: OpenScan, data: Spectra, look: FirstLook) -> None:
+        has_map = data is scan.spectra and data.geometry.n_voxels > 1 and look.signal.value.any()
+        signal = _without_faint_voxels(look.signal) if has_map else None
+        self._state.signal_mapped(look.broadening_hz, look.voxel, signal)
 
 
-def match_broadening(state: State) -> None:
-    """Unless the user has set their own."""
-    matched_hz = state.scan.matched_hz if state.scan else None
-    if state.matches_broadening and matched_hz is not None:
-        state.set_display(broadening_hz=matched_hz)
+def _without_faint_voxels(signal: Map) -> Overlay:
+    values = signal.value
+    top = float(np.percentile(values[values > 0], 99))
+    shown = signal._replace(value=np.where(values > FAINT * top, values, np.nan))
+    return Overlay(shown, limits=(0.0, top))

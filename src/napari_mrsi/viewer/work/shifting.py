@@ -11,7 +11,7 @@ from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.grid_shift import shift_grid, shifted_geometry
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import notify
-from napari_mrsi.viewer.state.scan import Scan, same_grid
+from napari_mrsi.viewer.state.scan import OpenScan, same_grid
 
 if TYPE_CHECKING:
     from napari_mrsi.viewer.state.state import State
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 SHIFTING = "Shifting the grid"
 
 
-def next_grid(scan: Scan) -> Geometry:
+def next_grid(scan: OpenScan) -> Geometry:
     """The grid of the next fit."""
     return shifted_geometry(scan.data.geometry, scan.settings.grid_shift)
 
@@ -33,7 +33,7 @@ class Shifting(QObject):
     def __init__(self, state: "State") -> None:
         super().__init__(state)
         self._state = state
-        self._asked: tuple[Scan, tuple[float, ...]] | None = None
+        self._asked: tuple[OpenScan, tuple[float, ...]] | None = None
         state.settings_changed.connect(self._follow)
 
     def _follow(self) -> None:
@@ -57,7 +57,7 @@ class Shifting(QObject):
                 on_stop=partial(self._stopped, scan),
             )
 
-    def _show(self, scan: Scan, shifted: Spectra) -> None:
+    def _show(self, scan: OpenScan, shifted: Spectra) -> None:
         state, run, self._asked = self._state, scan.run, None
         known = (scan.shifted or scan.data).warnings
         state.show_shifted(None if shifted is scan.data else shifted)
@@ -67,12 +67,12 @@ class Shifting(QObject):
             if line not in known:
                 notify.warn(line)
 
-    def _stopped(self, scan: Scan) -> None:
+    def _stopped(self, scan: OpenScan) -> None:
         if self._asked is not None:  # cancelled or failed, and not overtaken by another shift
             self._asked = None
             self._give_up(scan)
 
-    def _give_up(self, scan: Scan) -> None:
+    def _give_up(self, scan: OpenScan) -> None:
         """Put the setting back to the grid that is on show."""
         if scan is self._state.scan:
             first = (scan.shifted or scan.data).geometry.affine[:3, 3]

@@ -15,7 +15,7 @@ from napari_mrsi.report.traces import usual_range
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.state.opening import prior_for
-from napari_mrsi.viewer.state.scan import Scan
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
 
@@ -41,7 +41,7 @@ class Editing(QObject):
     def __init__(self, state: State, parent: QObject) -> None:
         super().__init__(parent)
         self.state = state
-        self._histories: WeakKeyDictionary[Scan, _History] = WeakKeyDictionary()
+        self._histories: WeakKeyDictionary[OpenScan, _History] = WeakKeyDictionary()
         self._restoring = False
         state.settings_changed.connect(self._record)
         self._record()

@@ -20,7 +20,7 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.panels.prior.editing import Editing
 from napari_mrsi.viewer.parts import notify, widgets
 from napari_mrsi.viewer.parts.theme import palette_of
-from napari_mrsi.viewer.state.scan import VoxelFit
+from napari_mrsi.viewer.state.run import VoxelFit
 
 _TOOLTIP = Qt.ItemDataRole.ToolTipRole
 _NO_PEAKS = "Press Add and click the spectrum, or open prior knowledge from the File menu."
