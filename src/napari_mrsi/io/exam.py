@@ -61,12 +61,17 @@ def open_exam(
         data = data.told(Message.warning("no-effect", text))
     if any(value is not None for value in settings.reading.facts.values()):
         data = with_hints(data, settings.reading.replace(series=None))
-    has_array = isinstance(water, Spectra) or not all(
-        isinstance(each, str | PathLike | None) for each in (mask, regions)
-    )
+    arrays = {
+        key: np.array(given)
+        for key, given in (("mask", mask), ("regions", regions))
+        if not isinstance(given, str | PathLike | None)
+    }
+    has_array = isinstance(water, Spectra) or arrays or settings.provenance.arrays
     if data.sha256 is None and (has_array or settings.subject_files):
         data = replace(data, sha256=_sha256_of_samples(data))
     settings, said = own_settings(settings, data)
+    arrays = {**settings.provenance.arrays, **arrays}
+    settings = settings.with_arrays(**arrays)
     settings = settings.replace(reading=data.hints, select={**data.selected, **settings.select})
     if data.steps:
         done = ", ".join(dict.fromkeys(step.name.replace("_", " ") for step in data.steps))
@@ -97,13 +102,15 @@ def open_exam(
         said.extend(Message.warning("image", f"{path.name}: {text}") for text in texts)
         return found
 
-    if not isinstance(mask, str | PathLike | None):
-        mask = _array_mask(mask, grid)
+    if "mask" in arrays:
+        mask = _array_mask(arrays["mask"], grid)
     else:
         mask = mask_on(image(Path(settings.mask)), grid) if settings.mask else None
     flip_file = settings.phosphorus.flip_angle_file
     segmentation, about_tissue = read_tissue(settings.concentrations, image)
-    regions = _regions(regions, settings, grid, image) or segmentation * (grid.n_voxels > 1)
+    regions = _regions(arrays.get("regions"), settings, grid, image) or segmentation * (
+        grid.n_voxels > 1
+    )
     if settings.region_names and regions:
         table = Path(settings.region_names)
         said += code_page_doubt(table, read_names(table).values())
@@ -147,10 +154,10 @@ def _chosen(data: Spectra, settings: FitSettings) -> tuple[Spectra, Timing | Non
 
 
 def own_settings(settings: FitSettings, data: Spectra) -> tuple[FitSettings, list[Message]]:
-    """A record brings its subject's files only to the scan that it was made from."""
-    hashes, keys, folder, _ = settings.provenance
+    """A record brings its subject's files and arrays only to the scan that it was made from."""
+    hashes, keys, folder, _, arrays = settings.provenance
     sha256 = hashes.get("data")
-    files = [key for key in settings.subject_files if key in keys]
+    files = [*(key for key in settings.subject_files if key in keys), *arrays]
     flags = ", ".join(f"--{key.replace('_', '-')}" for key in files)
     source = data.source and Path(data.source).resolve()
     in_folder = folder is not None and source == (folder / DATA).resolve()
@@ -286,12 +293,11 @@ def _array_mask(given: ArrayLike, grid: Geometry) -> NDArray[np.bool_]:
 
 
 def _regions(
-    given: Any, settings: FitSettings, grid: Geometry, read: Callable[[Path], Image]
+    array: NDArray | None, settings: FitSettings, grid: Geometry, read: Callable[[Path], Image]
 ) -> tuple[Labels, ...]:
     table = Path(settings.region_names) if settings.region_names else None
-    if isinstance(given, str | PathLike | None):
+    if array is None:
         return read_regions(Path(settings.regions), table, read) if settings.regions else ()
-    array = np.asarray(given)
     if array.shape[:3] != grid.shape or array.ndim > 4 or array.dtype.kind not in "biuf":
         raise MrsiError(
             f"The regions have shape {array.shape} and the grid {grid.shape}",

@@ -110,12 +110,14 @@ class Method(Declared):
 
 class Provenance(NamedTuple):
     """The fit that settings were recorded from: its inputs' hashes by role, the keys not set
-    since, its result folder, and the prior that stands in for the one that the settings name."""
+    since, its result folder, the prior that stands in for the one that the settings name, and
+    the mask and regions that it was given as arrays."""
 
     hashes: Mapping[str, str | None] = {}
     keys: frozenset[str] = frozenset()
     folder: Path | None = None
     prior: Any = None
+    arrays: Mapping[str, Any] = {}
 
 
 class FitSettings(Method):
@@ -206,9 +208,19 @@ class FitSettings(Method):
         return self._provenance
 
     def with_provenance(self, provenance: Provenance, less: Iterable[str] = ()) -> Self:
-        copy = self.model_copy()
-        copy._provenance = provenance._replace(keys=provenance.keys.difference(less))
+        """``less`` are keys that have been set anew, and so are no longer the record's."""
+        copy, anew = self.model_copy(), set(less)
+        arrays = {key: array for key, array in provenance.arrays.items() if key not in anew}
+        copy._provenance = provenance._replace(keys=provenance.keys - anew, arrays=arrays)
         return copy
+
+    def with_arrays(self, **arrays: Any) -> Self:
+        """With exactly these arrays standing in for the files of ``mask`` and ``regions``.
+
+        No key holds an array, so a settings file does not either. A result folder has its own
+        copies as images, which its run.json finds.
+        """
+        return self.with_provenance(self._provenance._replace(arrays=arrays))
 
     def recorded(
         self, inputs: Mapping[str, Any], prior: Any = None, folder: Path | None = None
@@ -217,7 +229,8 @@ class FitSettings(Method):
         keys = {*Method.model_fields, *ProcessingSettings.model_fields, *self.subject_files}
         keys |= inputs.keys() & {"water"}
         hashes = {role: about.get("sha256") for role, about in inputs.items()}
-        return self.with_provenance(Provenance(hashes, frozenset(keys), folder, prior))
+        arrays = self._provenance.arrays
+        return self.with_provenance(Provenance(hashes, frozenset(keys), folder, prior, arrays))
 
     @property
     def recorded_prior(self) -> Any:

@@ -3,6 +3,7 @@
 import zipfile
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -103,6 +104,9 @@ def read_result(folder: Path) -> FitResult:
     for spectra, shape in shapes:
         if spectra.shape != shape:
             raise MrsiError("It is not the scan that was fitted", remedy, spectra.source)
+    if result.settings.mask is None and result.counts[Status.MASKED.label]:  # it was an array
+        mask = result.values.status != Status.MASKED
+        result = replace(result, settings=result.settings.with_arrays(mask=mask))
     return result
 
 

@@ -144,7 +144,7 @@ class OpenScan:
 
     def settings_like(self, run: Run) -> FitSettings:
         """A run's settings for another fit. A fitter that is no longer installed gives way."""
-        settings = steps_left(run.result.settings, self.data)
+        settings = steps_left(run.result.settings, self.data).with_arrays()  # the mask is `mask`
         return (
             settings
             if settings.fitter in installed_fitters()
