@@ -220,7 +220,7 @@ class Job:
         for each in exam.water.messages if exam.water else ():
             if each not in exam.scan.messages and each.code != "step":
                 yield each._replace(text=f"Water scan: {each.text}")
-        yield from unused_settings(self._asked, self.exam, fitter, self._given_prior)
+        yield from unused_settings(self._asked, self.exam, self.model, fitter, self._given_prior)
         yield from parts_of_sums(self.settings.ratios, self.model.names, self.model.sums)
         yield from (*self.model.messages, *scan_model.messages)
         yield from (Message.note("fitter", text) for text in fitter.notes)

@@ -5,13 +5,19 @@ other settings are here.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from napari_mrsi.fitters.interface import Fitter
 from napari_mrsi.io.flags import changed_values
 from napari_mrsi.model.acquisition import agree
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
+from napari_mrsi.model.names import find
+from napari_mrsi.model.result import ATP_RESONANCES
 from napari_mrsi.processing.step_table import STEPS
+from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.settings.concentrations import ConcentrationSettings, TissueSettings
 from napari_mrsi.settings.dynamic import DynamicSettings
 from napari_mrsi.settings.fit import FitSettings
@@ -22,13 +28,13 @@ _REPETITION_TIMES = ("repetition_time_ms", "tr_s")
 
 
 def unused_settings(
-    settings: FitSettings, exam: Exam, fitter: Fitter, has_prior: bool
+    settings: FitSettings, exam: Exam, model: FitModel, fitter: Fitter, has_prior: bool
 ) -> Iterator[Message]:
     """``has_prior`` is whether the caller gave one as an object."""
     given = changed_flags(settings)
     if has_prior:
         given.setdefault("prior", "--prior")
-    for rule in idle_rules(settings, exam, fitter):
+    for rule in idle_rules(settings, exam, model, fitter):
         spared = settings.provenance.keys if rule.spares_records else frozenset()
         keys = [key for key in rule.keys if key in given and key not in spared]
         if rule.holds and keys:
@@ -48,13 +54,17 @@ def no_effect(flags: Sequence[str], why: str) -> Message:
     return Message.warning("no-effect", f"{', '.join(flags)} {verb} no effect, since {why}.")
 
 
-def idle_rules(settings: FitSettings, exam: Exam, fitter: Fitter) -> Iterator[IdleRule]:
+def idle_rules(
+    settings: FitSettings, exam: Exam, model: FitModel, fitter: Fitter
+) -> Iterator[IdleRule]:
     """Every rule. Where several hold for one setting, the first one's reason is given."""
     yield from _model_rules(settings, exam, fitter)
     yield from _time_course_rules(settings)
     yield from _phosphorus_rules(settings, exam)
+    yield from _phosphate_peak_rules(settings, model)
     yield from _timing_rules(settings, exam)
     yield from _concentration_rules(settings, exam)
+    yield from _water_constant_rules(settings, exam)
     yield from _region_rules(settings, exam)
     method = settings.method
     for step in STEPS:
@@ -111,6 +121,26 @@ def _phosphorus_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
     )
 
 
+def _phosphate_peak_rules(settings: FitSettings, model: FitModel) -> Iterator[IdleRule]:
+    """For the constants of the blood correction, pH and Mg²⁺, which each need certain peaks."""
+
+    def fitted(*names: str) -> list[str]:
+        return [match for name in names if (match := find(name, model.metabolites))]
+
+    blood = ["blood_atp_per_dpg"]
+    yield IdleRule(not fitted("DPG"), blood, "2,3-DPG is not fitted")
+    sides = replace(model, ratios=settings.ratios or model.ratios).sides
+    is_atp = np.isin(model.metabolites, fitted(*ATP_RESONANCES))
+    yield IdleRule(not sides[..., is_atp].any(), blood, "no ratio holds ATP")
+    ph = ["ph_pka", "ph_acid_ppm", "ph_base_ppm"]
+    magnesium = ["mg_pk", "mg_free_ppm", "mg_bound_ppm"]
+    yield IdleRule(not fitted("Pi", "Pin"), ph, "Pi is not fitted")
+    yield IdleRule(not fitted("bATP"), magnesium, "β-ATP is not fitted")
+    yield IdleRule(not fitted("PCr", "aATP"), ph + magnesium, "neither PCr nor α-ATP is fitted")
+    yield IdleRule(not fitted("aATP"), ["alpha_atp_ppm"], "α-ATP is not fitted")
+    yield IdleRule(not fitted("Pi", "Pin", "bATP"), ["alpha_atp_ppm"], "there is no pH and no Mg²⁺")
+
+
 def _timing_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
     """For the sequence's mixing, echo and repetition times."""
     facts, is_phosphorus = exam.scan.acquisition, exam.scan.sampling.profile.phosphates
@@ -148,6 +178,24 @@ def _concentration_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule
         "there is no segmentation",
     )
     yield IdleRule(exam.tissue is not None, ["tissue_fractions"], "the fractions come from images")
+
+
+def _water_constant_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
+    """For the constants of a tissue that no voxel holds, and for T2 where it has no time to act."""
+    tissues = {"grey": "grey matter", "white": "white matter", "csf": "CSF"}
+    fractions = settings.concentrations.tissue_fractions
+    for (prefix, title), fraction in zip(tissues.items(), fractions, strict=True):
+        yield IdleRule(
+            exam.tissue is None and fraction == 0,
+            [f"{prefix}_water", f"{prefix}_t1_ms", f"{prefix}_t2_ms"],
+            f"the fraction of {title} is 0; see --tissue-fractions",
+        )
+    echo_s = exam.scan.acquisition.relaxation_s
+    yield IdleRule(echo_s == 0, ["metabolite_t2_ms", "own_t2_ms"], "the scan has no echo")
+    if exam.water is not None and exam.water.acquisition.relaxation_s is not None:
+        echo_s = exam.water.acquisition.relaxation_s
+    water_t2s = [f"{prefix}_t2_ms" for prefix in tissues]
+    yield IdleRule(echo_s == 0, water_t2s, "the water scan has no echo")
 
 
 def _region_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:

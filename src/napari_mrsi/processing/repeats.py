@@ -13,6 +13,8 @@ from napari_mrsi.processing.registration import rise
 from napari_mrsi.processing.steps import along_dimension
 
 CYCLES = (2, 4, 8)  # add-subtract localisation along one, two or three axes
+MIN_FOR_OUTLIERS = 4
+"""Among fewer transients than this, none can be told to be corrupted."""
 _DECAY_S = 0.04
 _CHANCE = 1e-3
 # As shares of the signal. Aligning over a smaller difference changes the sum by about 1%.
@@ -105,7 +107,7 @@ def outliers(look: Look) -> NDArray[np.bool_]:
     One whose squared distance is over twice the usual one makes the mean worse.
     """
     found, spectra = np.zeros(len(look.spectra), bool), look.spectra[look.taken]
-    if len(spectra) < 4:
+    if len(spectra) < MIN_FOR_OUTLIERS:
         return found
     distance, signal = _from_the_median(spectra)
     usual = np.median(distance)

@@ -1,5 +1,6 @@
 """From the transients of each voxel to one FID: cycles summed, the rest aligned and averaged."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from napari_mrsi.processing.step_definition import StepDefinition
 from napari_mrsi.processing.steps import recorded, transformed, without_dimension
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import Method
+from napari_mrsi.settings.idle import IdleRule
 from napari_mrsi.settings.processing import ProcessingSettings
 
 _MOST_CORRUPTED, _WATER_SPREAD = 0.4, 0.2
@@ -35,6 +37,31 @@ class TransientAveraging(StepDefinition):
         scan = one_transient(exam.scan, method.processing, work, is_water=False)
         water = exam.water and one_transient(exam.water, method.processing, work, is_water=True)
         return replace(exam, scan=scan, water=water)
+
+    def idle_rules(self, exam: Exam, method: Method) -> Iterator[IdleRule]:
+        from napari_mrsi.processing.repeats import MIN_FOR_OUTLIERS
+
+        both, rejection = ["align_transients", "reject_transients"], ["reject_transients"]
+        water_steps = exam.water.steps if exam.water else ()
+        most_ever = _most_repeats((*exam.scan.steps, *water_steps))
+        most_now = _most_repeats((*exam.scan.steps[len(exam.earlier_steps) :], *water_steps))
+        yield IdleRule(most_ever == 1, both, "there are no repeated transients to average")
+        yield IdleRule(
+            most_now == 1, both, "the transients were averaged earlier", spares_records=True
+        )
+        is_tracer = exam.scan.sampling.profile.tracer
+        yield IdleRule(is_tracer, rejection, "a tracer's transients are never left out")
+        yield IdleRule(
+            most_ever < MIN_FOR_OUTLIERS,
+            rejection,
+            f"none is left out of fewer than {MIN_FOR_OUTLIERS} transients",
+        )
+
+
+def _most_repeats(steps: Iterable[Step]) -> int:
+    """The most transients that these steps averaged as repeats, and not as steps of a cycle."""
+    averages = (step.values for step in steps if step.name == TransientAveraging.name)
+    return max((values[0] for values in averages if len(values) == 1), default=1)
 
 
 def one_transient(data: Spectra, asked: ProcessingSettings, work: Work, is_water: bool) -> Spectra:

@@ -87,6 +87,8 @@ class Quest(Fitter):
         subtracts = self.options.background == "subtract"
         idle = {} if subtracts else {"untangle_ms": "the background is not 'subtract'"}
         idle["lineshape"] = "it is for peaks; see --quest-basis-lineshape"
+        if not self.model.sampling.profile.water_and_fat:
+            idle["macromolecules"] = idle["normal_priors"] = "this is no ¹H scan"
         if not self.model.in_profile.any():
             idle["nulled_file"] = "no macromolecules are added to this basis"
         return idle

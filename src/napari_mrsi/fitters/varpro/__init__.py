@@ -75,7 +75,10 @@ class Varpro(Fitter):
 
     @property
     def idle_options(self) -> dict[str, str]:
-        return {} if self.nuisance_ppm else {"hsvd_order": "there is no nuisance range"}
+        idle = {} if self.nuisance_ppm else {"hsvd_order": "there is no nuisance range"}
+        if not self.model.sampling.profile.water_and_fat:
+            idle["water"] = "this is no ¹H scan"
+        return idle
 
     def fit(self, block: Block) -> Estimates:
         from napari_mrsi.fitters.varpro.nuisance import find_nuisance
