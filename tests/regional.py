@@ -140,6 +140,46 @@ def chest(spread="hamming", size=12, coil_mm=None):
     )  # fmt: skip
 
 
+def muscle(noise, seed=0, size=16):
+    """Uniform tissue with a PCr/ATP of 3 and a Pi/PCr of 0.15, and labels of its two halves.
+
+    Each voxel has its own phase and offset. At a noise of 1.8, ATP is 3 SD in a voxel.
+    """
+    random, t = np.random.default_rng(seed), np.arange(256) / 2500
+
+    def lines(ppm, width_hz, hz=(0,), sizes=(1,)):
+        turns = 2j * np.pi * (ppm * 49.9 + np.array(hz))[:, None] - np.pi * width_hz
+        return np.array(sizes) @ np.exp(turns * t)
+
+    atp = sum(lines(ppm, 14, (-8, 8), (0.5, 0.5)) for ppm in (-2.48, -7.52))
+    atp = atp + lines(-16.26, 14, (-16, 0, 16), (0.25, 0.5, 0.25))
+    fid = 3 * lines(0, 8) + atp + 0.45 * lines(4.85, 10) + 0.3 * lines(2.95, 12)
+    shape = size, size, 1, 1
+    turns = random.uniform(0, 1, shape) + random.normal(0, 5, shape) * t
+    fids = fid * np.exp(2j * np.pi * turns) + random.normal(0, noise, (*turns.shape, 2)) @ [1, 1j]
+    labels = 1 + (np.indices(shape[:3])[0] >= size // 2)
+    data = napari_mrsi.Spectra.from_array(
+        fids, 1 / 2500, 49.9, "31P", delay_s=0.0, affine=np.diag([20, 20, 20, 1.0])
+    )
+    return data, labels
+
+
+def lesion_without_naa(seed=0):
+    """White matter (label 1) around a lesion (label 2) of 3 × 3 voxels; and where that lies."""
+    t, labels = np.arange(256) / 1000, np.ones((10, 10, 1), int)
+    labels[5:8, 4:7] = 2
+    lines = [
+        protons * np.exp((2j * np.pi * (ppm - 4.65) * 123.2 - np.pi * 6) * t)
+        for ppm, protons in (*BRAIN_PPM.values(), (3.913, 2))
+    ]
+    fids = (np.array([(11, 6.5, 1.8, 6.5), (0, 5, 3.6, 5)]) @ lines)[labels - 1]
+    fids = fids + np.random.default_rng(seed).normal(0, 3, (*fids.shape, 2)) @ [1, 1j]
+    data = napari_mrsi.Spectra.from_array(
+        fids, t[1], 123.2, "1H", delay_s=0.0, affine=np.diag([10, 10, 15, 1.0])
+    )
+    return data, labels, labels == 2
+
+
 def fit(data, **settings):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", napari_mrsi.MrsiWarning)

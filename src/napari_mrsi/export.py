@@ -40,7 +40,8 @@ _OUR_FILES = (
     MASK,
     "prior.toml",
     "kinetics.csv",
-    *(f"{MEAN}/{name}" for name in ("results.csv", "mrsi.tree", "**/*.nii.gz")),
+    "maps.csv",
+    *(f"{MEAN}/{name}" for name in ("results.csv", "maps.csv", "mrsi.tree", "**/*.nii.gz")),
     REGION_TABLE,
     f"{REGIONS}/*",
 )
@@ -129,7 +130,7 @@ def _with_anatomy(result: FitResult, anatomy: Image | None) -> FitResult:
     texts = [*anatomy.warnings, *frame.reslice(moved, only=middle).warnings]
     texts += [moved_by(view.anatomy_moved_mm)] * any(view.anatomy_moved_mm)
     said = (Message.warning(ANATOMY, text) for text in texts)
-    return replace(result, inputs=inputs, view=view).told(*said, replacing=ANATOMY)
+    return replace(result, inputs=inputs, view=view).with_messages(*said, replacing=ANATOMY)
 
 
 def _with_own_regions(result: FitResult) -> FitResult:
@@ -181,7 +182,7 @@ def _nameless(result: FitResult) -> FitResult:
         measured=measured,
         view=view.replace(anatomy=None),
         data=struck(result.data),
-        series=result.series and replace(result.series, data=struck(result.series.data)),
+        course=result.course and replace(result.course, data=struck(result.course.data)),
         basis=result.basis and cleaned(result.basis, source=None),
         prior=prior,
         settings=result.settings.checked(settings),

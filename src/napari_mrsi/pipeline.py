@@ -1,6 +1,6 @@
 """The one way from a scan to its maps. The window, the commands and Python all take it.
 
-    paths + settings ─open→ Exam ─preprocess→ Exam ─survey→ ScanModel ─fit→ FitResult ─analyse→ maps
+    paths + settings ─open→ Exam ─preprocess→ Exam ─survey→ ScanModel ─fit→ Fit ─analyse→ Maps
 
 `prepare` takes the first two steps and `Job.run` the rest. Each takes frozen objects and returns
 new ones.
@@ -11,16 +11,20 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.analysis.derived import Analysis
+from napari_mrsi.analysis.companions import Companions
+from napari_mrsi.analysis.derived import analysed, analysed_course
 from napari_mrsi.analysis.kinetics.rates import check_kinetics, with_rates
+from napari_mrsi.analysis.kinetics.recovery import Exercise
+from napari_mrsi.analysis.kinetics.start import find_start, strongest_voxels
+from napari_mrsi.analysis.regions.point_spread import with_settled_point_spread
 from napari_mrsi.analysis.regions.table import reference_among, with_regions
+from napari_mrsi.analysis.saturation import checked_saturation
 from napari_mrsi.fitters import fitter_named
-from napari_mrsi.fitters.interface import Fitter
 from napari_mrsi.io.basis.files import basis_for
 from napari_mrsi.io.basis.nulled import with_nulled_scan
 from napari_mrsi.io.exam import open_exam, steps_left
@@ -35,26 +39,27 @@ from napari_mrsi.io.settings import chosen_settings
 from napari_mrsi.io.timing import with_timing
 from napari_mrsi.io.unused import unused_settings
 from napari_mrsi.model.basis import BasisSet
-from napari_mrsi.model.curves import Curves
 from napari_mrsi.model.exam import Exam
+from napari_mrsi.model.fit import Fit, checked_ratios
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.prior import PriorKnowledge
-from napari_mrsi.model.result import FitResult, checked_ratios
+from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.values import VoxelValues
-from napari_mrsi.processing.apodisation import as_presented, windows_shown
+from napari_mrsi.model.status import Status
+from napari_mrsi.model.time_course import TimeCourse
+from napari_mrsi.processing.apodisation import windows_shown
+from napari_mrsi.processing.frames import frame_weights
 from napari_mrsi.processing.preprocess import preprocess
 from napari_mrsi.quantitation.adapt import check_nucleus
-from napari_mrsi.quantitation.averaging import aligned_mean
+from napari_mrsi.quantitation.averaging import fit_mean_spectra
 from napari_mrsi.quantitation.fit_model import centred, fit_model
-from napari_mrsi.quantitation.grid import fit_voxels
-from napari_mrsi.quantitation.series.run import Follower, without_smeared_ties
+from napari_mrsi.quantitation.fitting import ScanFitter
+from napari_mrsi.quantitation.series.run import without_smeared_ties
 from napari_mrsi.quantitation.sums import parts_of_sums
 from napari_mrsi.quantitation.survey.auto_prior import find_prior
 from napari_mrsi.quantitation.survey.run import survey
-from napari_mrsi.quantitation.voxels import VoxelFitter
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, one_blas_thread
 from napari_mrsi.settings.fit import FitSettings, Method
@@ -89,8 +94,15 @@ def prepare(
     exam = _preprocessed(exam, method, prior, work or Work())
     if prior is None:
         prior = find_prior(exam.scan, exam.mask)
-        exam = exam.told(Message.note("peaks-picked", prior.description))
+        exam = exam.with_messages(Message.note("peaks-picked", prior.description))
     return Job(exam, settings, prior)
+
+
+class Surveyed(NamedTuple):
+    """The exam with what the survey has settled of it, and what fits any of its spectra."""
+
+    exam: Exam
+    fitter: ScanFitter
 
 
 class Job:
@@ -118,11 +130,14 @@ class Job:
         ).recorded(exam.inputs, None if settings.prior else self.prior)
         self.method = self.settings.method
         tissue = self.prior.tissue if self.prior else None
-        self._analysis = Analysis(exam, self.method, model, tissue)
+        self._saturation, self._about_saturation = checked_saturation(
+            exam, self.method, model, tissue
+        )
         if exam.timing is not None:
             check_kinetics(self.method, exam.timing, model.metabolites)
-        self._earlier, self._lock = earlier, threading.Lock()
-        self._surveyed: tuple[ScanModel, VoxelFitter] | None = None
+        self._known, self._earlier, self._lock = known, earlier, threading.RLock()
+        self._surveyed: Surveyed | None = None
+        self._start: tuple[Exercise, list[Message]] | None = None
 
     def run(
         self, work: Work | None = None, on_block: Callable[[FitResult], None] | None = None
@@ -130,92 +145,118 @@ class Job:
         """Survey, fit and analyse. ``on_block`` is shown the result while its arrays fill in."""
         work = work or Work()
         work.report("Surveying the scan (a fitter's first use also compiles it)")
-        result = self._run(self.exam, work, self._survey(work)[0], on_block)
-        return with_regions(result, self.exam.regions, work).result
-
-    def _run(
-        self, exam: Exam, work: Work, scan_model: ScanModel,
-        on_block: Callable[[FitResult], None] | None = None,
-    ) -> FitResult:  # fmt: skip
-        """A time course is fitted by way of its mean: first as it is, then with no drift."""
-        if exam.frames is None or exam.timing is None:
-            return self._analysis.of(self._fit(exam, work, scan_model, on_block), exam, work)
-        frames = with_timing(replace(exam.frames, acquisition=exam.scan.acquisition), exam.timing)
-        follower = Follower(frames, exam.timing, self.model.model_for(scan_model), self.surveyed[1])
-        plain = exam.scan
-        for _ in range(follower.passes):
-            first = self._fit(exam, work, scan_model)
-            exam = replace(exam, scan=follower.sharper_mean(first, plain, work))
-        result = self._analysis.of(self._fit(exam, work, scan_model), exam, work)
-        return with_rates(self._analysis.with_frames(result, follower.series(result, work)))
-
-    def _fit(
-        self, exam: Exam, work: Work, scan_model: ScanModel,
-        on_block: Callable[[FitResult], None] | None = None,
-    ) -> FitResult:  # fmt: skip
-        fitter = self.surveyed[1]
-        data, window = as_presented(exam, self.method.processing, scan_model.delay_s.value, work)
-        said = (*data.messages, *self._messages(exam, scan_model, fitter.fitter))
-
-        def result(values: VoxelValues, curves: Curves) -> FitResult:
-            return FitResult(
-                data, self.model.metabolites, values, replace(curves, window=window), self.settings,
-                scan_model, self.prior, self.basis, self.model.sums, inputs=exam.inputs,
-            ).told(*said)  # fmt: skip
-
-        model = self.model.model_for(scan_model)
-        for arrays in fit_voxels(exam, fitter, model, scan_model, work):
-            if on_block is not None:
-                on_block(result(*arrays))
-        return result(*arrays)
-
-    @property
-    def surveyed(self) -> tuple[ScanModel, VoxelFitter]:
-        """What holds for the whole scan, and what fits a voxel by that; worked out on first use."""
-        return self._survey(Work(1))
-
-    def _survey(self, work: Work) -> tuple[ScanModel, VoxelFitter]:
-        with self._lock, one_blas_thread(), np.errstate(all="ignore"):
-            if self._surveyed is None:
-                # Peaks that were picked within a mask describe only its voxels.
-                picked = str(self.settings.prior).lower() == AUTOMATIC_PRIOR
-                exam = self.exam if picked else replace(self.exam, mask=None)
-                scan_model = survey(exam, self.model, replace(work, progress=None), self._earlier)
-                if exam.frames is not None:
-                    scan_model = without_smeared_ties(scan_model, self.model.models[0])
-                if scan_model.scalp is not None and self.exam.mask is not None:
-                    scan_model = replace(scan_model, scalp=scan_model.scalp & ~self.exam.mask)
-                windows = windows_shown(exam, self.method.processing, scan_model.delay_s.value)
-                self._surveyed = scan_model, VoxelFitter(self.model, scan_model, windows)
-            return self._surveyed
+        exam, fitter = self.survey(work)
+        result = self._run(exam, fitter.scan_model, work, on_block)
+        return with_regions(result, exam.regions, work).result
 
     def run_voxel(self, voxel: Voxel) -> FitResult:
         """Fit one voxel as `run` would. The result is a grid of that voxel alone."""
-        return self._run(self.exam.alone(voxel), Work(1), self.surveyed[0].at(voxel))
+        exam, fitter = self.survey()
+        return self._run(exam.alone(voxel), fitter.scan_model.at(voxel), Work(1))
 
     def run_mean(self, weights: NDArray, work: Work | None = None) -> FitResult:
-        """Fit the aligned mean of the voxels, with these weights (x, y, z)."""
-        mean = aligned_mean(self.exam.scan, self.surveyed[1], weights, work or Work())
-        exam = replace(self.exam, scan=mean, water=None, mask=None, tissue=None, frames=None)
-        return self._run(exam, Work(1), self.surveyed[0].at(None))
+        """Fit the mean spectrum of a region, whose voxels have these weights (x, y, z)."""
+        work, weights = work or Work(), np.asarray(weights, float)
+        exam, fitter = self.survey(work)
+        inside = weights.reshape(exam.scan.geometry.shape) > 0
+        voxels = (
+            fitter.fit(replace(exam, mask=inside), fitter.scan_model, work)
+            if inside.any()
+            else None
+        )
+        if voxels is None or not voxels.usable.any():
+            raise MrsiError(
+                "No voxel of the region has a usable spectrum",
+                "Check where the region lies, and the prior knowledge",
+            )
+        mean = fit_mean_spectra(fitter, voxels, exam.scan, weights.reshape(1, -1), work)
+        return FitResult.of(analysed(self._annotated(mean), Companions()), inputs=exam.inputs)
+
+    def _run(
+        self, exam: Exam, scan_model: ScanModel, work: Work,
+        on_block: Callable[[FitResult], None] | None = None,
+    ) -> FitResult:  # fmt: skip
+        fitter = self.survey(work).fitter
+        companions = Companions(exam.water, exam.tissue, self._saturation, work)
+
+        def show(fit: Fit) -> None:
+            if on_block is not None:
+                on_block(FitResult.of(self._annotated(fit), inputs=exam.inputs))
+
+        if exam.frames is None:
+            fit = self._annotated(fitter.fit(exam, scan_model, work, show))
+            return FitResult.of(analysed(fit, companions), inputs=exam.inputs)
+        course = fitter.fit_time_course(exam, scan_model, work)
+        mean = self._annotated(course.mean)
+        if self.method.dynamic.kinetics == "recovery":
+            exercise, messages = self._start_of_recovery(course, work)
+            mean = replace(mean, scan_model=replace(scan_model, exercise_s=exercise)).with_messages(
+                *messages
+            )
+        course = with_rates(analysed_course(replace(course, mean=mean), companions))
+        return FitResult.of(course, inputs=exam.inputs)
+
+    def survey(self, work: Work | None = None) -> Surveyed:
+        """All that is learned from the whole grid, whatever the mask; worked out on first use."""
+        work = replace(work or Work(1), progress=None)
+        with self._lock, one_blas_thread(), np.errstate(all="ignore"):
+            if self._surveyed is None:
+                exam, scan_model = self.exam, self._scan_model(work)
+                windows = windows_shown(exam, self.method.processing, scan_model.delay_s.value)
+                fitter = ScanFitter(self.model, scan_model, self.settings, self._known, windows)
+                exam = with_settled_point_spread(exam, fitter, work)
+                if exam.frames is not None and exam.timing is not None:
+                    frames = replace(exam.frames, acquisition=exam.scan.acquisition)
+                    exam = replace(exam, frames=with_timing(frames, exam.timing))
+                self._surveyed = Surveyed(exam, fitter)
+            return self._surveyed
+
+    def _scan_model(self, work: Work) -> ScanModel:
+        # Peaks that were picked within a mask describe only its voxels.
+        picked = str(self.settings.prior).lower() == AUTOMATIC_PRIOR
+        exam = self.exam if picked else replace(self.exam, mask=None)
+        scan_model = survey(exam, self.model, work, self._earlier)
+        if exam.frames is not None:
+            scan_model = without_smeared_ties(scan_model, self.model.models[0])
+            scan_model = replace(scan_model, frame_weights=frame_weights(exam.frames))
+        if scan_model.scalp is not None and self.exam.mask is not None:
+            scan_model = replace(scan_model, scalp=scan_model.scalp & ~self.exam.mask)
+        return scan_model
+
+    def _start_of_recovery(self, fitted: TimeCourse, work: Work) -> tuple[Exercise, list[Message]]:
+        """This part of the survey needs frames that are fitted, so it uses those it is given.
+
+        Only where they lack some of the strongest voxels are those fitted here.
+        """
+        with self._lock:
+            if self._start is None:
+                exam, fitter = self.survey(work)
+                sample, status = strongest_voxels(exam.scan), fitted.mean.values.status
+                if status.shape != sample.shape or (status[sample] == Status.MASKED).any():
+                    fitted = fitter.fit_time_course(
+                        replace(exam, mask=sample), fitter.scan_model, work
+                    )
+                self._start = find_start(fitted, sample)
+            return self._start
 
     def with_prior(self, prior: PriorKnowledge, *, afresh: bool = False) -> "Job":
         """The same job for an edited prior. Unless ``afresh``, the scan's delay, first points and
         noise are kept."""
-        earlier = self._surveyed[0] if self._surveyed else self._earlier
+        earlier = self._surveyed.fitter.scan_model if self._surveyed else self._earlier
         return Job(self._opened, self._asked, prior, earlier=None if afresh else earlier)
 
     def unfiltered(self) -> "Job":
         """The same job, with results that show the samples as they were measured."""
         plain = {"processing": {"apodise_hz": 0, "apodise_gaussian_hz": 0, "zero_fill": 1}}
-        exam, known = (
-            replace(self._opened, windows=(), n_points=0, regions=()),
-            self.prior or self.basis,
-        )
-        assert known is not None
-        return Job(exam, self._asked.overridden(plain), known, given_prior=self._given_prior)
+        exam = replace(self._opened, windows=(), n_points=0, regions=())
+        return Job(exam, self._asked.overridden(plain), self._known, given_prior=self._given_prior)
 
-    def _messages(self, exam: Exam, scan_model: ScanModel, fitter: Fitter) -> Iterator[Message]:
+    def _annotated(self, fit: Fit) -> Fit:
+        return fit.with_messages(*self._messages())
+
+    def _messages(self) -> Iterator[Message]:
+        exam, scan_fitter = self.survey()
+        scan_model, fitter = scan_fitter.scan_model, scan_fitter.voxel_fitter.fitter
         yield from exam.messages
         for each in exam.water.messages if exam.water else ():
             if each not in exam.scan.messages and each.code != "step":
@@ -224,6 +265,7 @@ class Job:
         yield from parts_of_sums(self.settings.ratios, self.model.names, self.model.sums)
         yield from (*self.model.messages, *scan_model.messages)
         yield from (Message.note("fitter", text) for text in fitter.notes)
+        yield from self._about_saturation
 
 
 def _preprocessed(exam: Exam, method: Method, prior: PriorKnowledge | None, work: Work) -> Exam:
@@ -239,9 +281,11 @@ def _with_default_preset(exam: Exam, settings: FitSettings) -> tuple[Exam, FitSe
     name = default_preset(exam.scan)
     if others := [other for other in preset_names(exam.scan.sampling.nucleus) if other != name]:
         text = f"The prior {name} was assumed; for other tissues choose {' or '.join(others)}."
-        exam = exam.told(Message.note("prior-assumed", text))
+        exam = exam.with_messages(Message.note("prior-assumed", text))
     if needs_a_basis(exam.scan):
-        exam = exam.told(Message.note("basis-advised", "For short-echo ¹H, add --fitter quest."))
+        exam = exam.with_messages(
+            Message.note("basis-advised", "For short-echo ¹H, add --fitter quest.")
+        )
     return exam, settings.replace(prior=name)
 
 

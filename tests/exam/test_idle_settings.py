@@ -35,7 +35,7 @@ def transients(path, count, tag="DIM_DYN", fid=None, **header):
 
 def test_every_setting_has_a_rule_or_is_known_to_need_none(tmp_path):
     job = prepare(subject(tmp_path)[0])
-    rules = idle_rules(job.settings, job.exam, job.model, job.surveyed[1].fitter)
+    rules = idle_rules(job.settings, job.exam, job.model, job.survey().fitter.voxel_fitter.fitter)
     with_rule = {key for rule in rules for key in rule.keys}
     assert {flag.path[-1] for flag in all_flags() if not flag.fitter} - with_rule == NEVER_IDLE
     assert with_rule <= {flag.path[-1] for flag in all_flags()}

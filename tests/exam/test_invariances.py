@@ -247,6 +247,6 @@ def test_zero_filling_and_scaling_change_nothing(fitter, factor, power, before):
     found, result = fitted(512 * (factor - 1) * before, 10.0**power, **filling)
     assert result.data.shape[3] == 512 * factor and (result.status == plain.status).all()
     sds, rtol = (1, 0.01) if fitter == "simplex" else (0.01, 1e-3)
-    compared = np.s_[:, : 1 if fitter == "simplex" else 2]  # its SDs may double: docs/methods.md
+    compared = np.s_[:, : 1 if fitter == "simplex" else 2]  # its SDs may jump: docs/methods.md
     assert (np.abs(found - expected) < sds * expected[:, 1:])[compared].all()
     np.testing.assert_allclose(result.quality["snr"], plain.quality["snr"], rtol=rtol)

@@ -226,7 +226,7 @@ def test_a_water_scan_is_no_nulled_scan(shared):
 def test_fat_does_not_confuse_the_handedness(fat, mirrored):
     made = make_slice(fat=fat, seed=10)
     scan = slice_scan(made._replace(fids=made.fids.conj() if mirrored else made.fids))
-    assert prepare(scan, fitter="quest").surveyed[0].mirrored == mirrored
+    assert prepare(scan, fitter="quest").survey().fitter.scan_model.mirrored == mirrored
 
 
 def test_a_mask_has_voxels_of_pure_fat_fitted():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_mrsi.analysis.maps import colour_limits
+from napari_mrsi.analysis.drawing import colour_limits
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])

@@ -47,7 +47,7 @@ def preprocess_with_water(data, water, settings, work):
     data, water = (each and only_coils_and_transients(each) for each in (data, water))
     exam = steps.preprocess(Exam(data, water), Method(processing=settings), work)
     shown = as_presented(exam, settings, data.delay_s or 0.0, work)[0]
-    return Scans(shown.told(*exam.messages), exam.water)
+    return Scans(shown.with_messages(*exam.messages), exam.water)
 
 
 def preprocess(data, settings, work):

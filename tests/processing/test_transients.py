@@ -111,7 +111,7 @@ def test_add_subtract_steps_are_not_aligned_to_each_other(outside, signs):
     drift = np.repeat(drifting(4), 8, axis=0)
     exam = mean_of(series(steps * drift, 0.02, SequenceName="isis" * (outside == 5j)))
     assert error(exam, brain(0)) < 0.1
-    assert ["differ in turn" in text for text in exam.scan.warnings] == [True] * (outside != 5j)
+    assert ["alternate" in text for text in exam.scan.warnings] == [True] * (outside != 5j)
 
 
 @pytest.mark.parametrize("outside", [0.8, 1.05])

@@ -8,8 +8,8 @@ import pytest
 
 import napari_mrsi
 from napari_mrsi.analysis.water_amplitude import water_amplitude
+from napari_mrsi.model.singlets import singlets
 from napari_mrsi.pipeline import prepare
-from napari_mrsi.processing.singlets import singlets
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.concentrations import ConcentrationSettings

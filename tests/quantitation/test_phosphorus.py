@@ -4,7 +4,7 @@ import pytest
 
 import napari_mrsi
 from napari_mrsi import MrsiError
-from napari_mrsi.analysis.corrections import saturation_factor
+from napari_mrsi.analysis.saturation import saturation_factor
 from napari_mrsi.analysis.titration import magnesium_mm, ph
 from napari_mrsi.settings.phosphorus import PhosphorusSettings
 from tests.synthetic import MUSCLE, fid_of, noisy, scan, spread_over_sd

@@ -9,14 +9,14 @@ from napari_mrsi.export import export_result
 from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.curves import Curves
-from napari_mrsi.model.estimate import Estimate
+from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Reason, Status
-from napari_mrsi.model.values import Derived, VoxelValues
+from napari_mrsi.model.values import VoxelValues
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.settings.fit import FitSettings
 
@@ -61,7 +61,7 @@ def made_result(names=("PCr", "gATP", "aATP", "bATP"), ratios=("PCr/ATP",), head
         prior=PriorKnowledge(peaks=peaks),
         basis=BasisSet(tuple(names), noise(m, points), data.sampling),
         sums={"both": tuple(names[:2])},
-        derived={"pH": Derived(Estimate(*rng.uniform(6.9, 7.1, (2, *SHAPE))), "", "a formula")},
+        derived_maps={"pH": Map("pH", *rng.uniform(6.9, 7.1, (2, *SHAPE)), "", "a formula")},
         messages=(Message.warning("made", "a warning"), Message.note("made", "a note")),
         inputs={"data": {"file": "scan.nii.gz", "sha256": "ab" * 32}},
     )

@@ -57,7 +57,8 @@ def test_a_single_voxel_shows_its_values(run, scan, tmp_path):
     one = Spectra.from_array(data.fid((0, 1, 0)), data.sampling.dwell_s, 49.9, "31P")
     write_spectra(one, tmp_path / "one.nii")
     status, out, _ = run("fit", "one.nii", "--out", "a", "--delay-ms", data.delay_s * 1e3)
-    _, value, _, sd = next(line for line in out.split("\n") if line.startswith("PCr/ATP")).split()
+    line = next(line for line in out.split("\n") if line.startswith("PCr/ATP (ratio of signals)"))
+    value, _, sd, _ = line.split()[4:]
     expected = [part.item() for part in napari_mrsi.load_result("a").ratio("PCr/ATP")]
     assert status == 0
     assert [float(value), float(sd)] == pytest.approx(expected, rel=0.05)

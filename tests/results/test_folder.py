@@ -166,8 +166,11 @@ def test_the_stored_names_are_those_of_format_2(folder):
     with zipfile.ZipFile(Path(__file__).parent / "kept" / "result-2" / "fit.npz") as archive:
         kept = json.loads(archive.read("index.json"))
     kept["scan_model"] |= {"learned": [], "adaptation": []}  # which a folder may lack
+    kept["scan_model"] |= dict.fromkeys(
+        ["frame_weights", "edge", "wrapped", "fatty", "scalp", "leakage"]
+    )
     kept["basis"]["macromolecules"] = []
-    assert set(index) == {*kept, "regions", "derived_weights", "view", "series"}
+    assert set(index) == {*kept, "regions", "view", "series"}
     assert all(
         set(index[key]) == set(kept[key]) for key in ("values", "curves", "scan_model", "basis")
     )

@@ -3,7 +3,8 @@
 result-1 is two voxels of the heart sample, less the files that reopening does not read.
 quest-water-1 is whole but for its report: `tests.exam.made.subject` with gains (1, 0.5), fitted by
 quest with its water, a Hamming filter, 3 Hz of apodisation and --anonymise. result-2 is the
-same fit in format 2.
+same fit in format 2. result-3 is a time course of `tests.series.calf`, with two working voxels, a
+resting one, two regions and a reference; it lacks its report and the mean's maps.
 """
 
 import csv
@@ -12,11 +13,14 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+import pandas as pd
 import pytest
 
 import napari_mrsi
+from napari_mrsi.analysis.regions.table import with_regions
 from napari_mrsi.io.priors.files import read_prior
 from napari_mrsi.io.settings import read_settings
+from napari_mrsi.runtime.threads import Work
 from tests.exam.made import assert_same_numbers, fit, naa_mm, subject
 
 KEPT = Path(__file__).parent / "kept"
@@ -72,6 +76,30 @@ def test_a_quest_result_with_water_opens_whole(tmp_path, version, name):
     assert_same_numbers(refit, fit(scan, "quest", settings=result.settings, water=water))
     assert naa_mm(refit) == pytest.approx(naa_mm(result), rel=0.01)
     assert refit.quality["linewidth_hz"] == pytest.approx(result.quality["linewidth_hz"], rel=0.05)
+
+
+def test_a_time_course_of_format_3_opens_whole(tmp_path, quick_reports):
+    folder = KEPT / "result-3"
+    record, opened = json.loads((folder / "run.json").read_text()), napari_mrsi.load_result(folder)
+    assert record["format_version"] == 3
+    saved = napari_mrsi.save_result(opened, tmp_path / "again")
+    for result in (opened, napari_mrsi.load_result(saved)):
+        assert (result.counts, result.times_s.tolist()) == (record["counts"], record["times_s"])
+        derived = {name: each.estimate for name, each in result.frames.derived.items()}
+        for kind, estimates in (("kinetics", result.rates), ("derived", derived)):
+            for name, file in record["maps"][kind].items():
+                files = file, file.replace(f"{kind}/", f"{kind}_sd/")
+                on_disk = [nibabel.load(folder / each).get_fdata() for each in files]
+                np.testing.assert_allclose(estimates[name], on_disk, rtol=1e-6)
+    for name in ("results.csv", "kinetics.csv", "regions.csv"):
+        before, after = (pd.read_csv(each / name) for each in (folder, saved))
+        pd.testing.assert_frame_equal(after[before.columns], before)
+    assert opened.status[2] == "doubtful"  # for its rate, as that release had it
+    assert pd.read_csv(saved / "mean/maps.csv")["PCr/ATP_status"].tolist() == ["ok"] * 3
+    measured = with_regions(opened, opened.measured.labels, Work()).result
+    for old, new in zip(opened.regions, measured.regions, strict=True):
+        if old.map == "PCr/ATP saturation-corrected":
+            assert new.value == pytest.approx(old.value, abs=0.5 * old.sd)
 
 
 @pytest.mark.parametrize("name", ["heart-31p", "my-heart-31p"])

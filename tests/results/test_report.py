@@ -4,14 +4,16 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
+from napari_mrsi.analysis.drawing import drawing
 from napari_mrsi.model.geometry import Geometry, Image
+from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.status import Status
+from napari_mrsi.model.value_text import with_sd
 from napari_mrsi.model.values import QUALITY_MAPS
 from napari_mrsi.report.figure import map_figure
 from napari_mrsi.report.fit_page import fit_page
 from napari_mrsi.report.fits import chosen_voxels
-from napari_mrsi.report.summary import with_sd
 from tests.results.made import made_result
 
 SCRIPT = "<script>x()</script>"
@@ -57,7 +59,7 @@ def test_the_page_is_whole_in_itself_shows_text_as_text_and_names_nobody():
 
 
 def test_a_fit_with_no_value_still_has_a_report():
-    result = made_result(ratios=(), derived={})
+    result = made_result(ratios=(), derived_maps={})
     status = np.full_like(result.values.status, Status.EMPTY)
     result = replace(result, values=replace(result.values, status=status))
     assert "No voxel was fitted" in Page(fit_page(result)).text
@@ -82,7 +84,8 @@ def test_a_left_voxel_is_drawn_on_its_marker_at_the_side_labelled_left(way):
     anatomy = Image(np.zeros((101, 51, 11)), Geometry((101, 51, 11), affine))
     x, y, _ = anatomy.geometry.from_scanner(grid.to_scanner(voxel)).astype(int)
     anatomy.array[x - 4 : x + 5, y - 4 : y + 5] = 1
-    figure = map_figure(values, grid, anatomy, colormap="autumn", limits=(1, 2), opacity=0.5)
+    drawn = drawing(Map("", values))._replace(colour_range=(1, 2))
+    figure = map_figure(drawn, grid, anatomy, colormap="autumn", opacity=0.5)
     figure.canvas.draw()
     panel = figure.axes[0]
     pixels = np.asarray(figure.canvas.buffer_rgba())[:, : int(panel.bbox.x1), :3].astype(int)

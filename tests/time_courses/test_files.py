@@ -59,7 +59,10 @@ def test_the_folder_has_time_as_an_axis_and_reopens(folder):
         pcr[3, 2, 0, 20]
     )
     own = [row for row in rows(folder / "kinetics.csv") if row["name"] == "tau_s"]
-    assert [row["status"] for row in own] == list(result.status.ravel())
+    is_vague = result.rates["tau_s"].sd_percent >= 50
+    assert is_vague.any() and not result.counts["doubtful"]
+    expected = np.where(is_vague, "doubtful", result.status)
+    assert [row["status"] for row in own] == list(expected.ravel())
     assert "Time course" in (folder / "report.html").read_text(encoding="utf-8")
 
     again = napari_mrsi.dynamic(folder / "spectra" / "data.nii.gz", settings=folder / "run.json")

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import napari_mrsi
-from napari_mrsi.analysis.maps import colour_limits, named_map, ok_values
+from napari_mrsi.analysis.drawing import drawing
+from napari_mrsi.analysis.maps import named_map
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Reason
+from napari_mrsi.model.summary import summarise
 from napari_mrsi.pipeline import prepare
-from napari_mrsi.report.summary import summarise
 from tests.brain import SAMPLING, basis, brain_fid, brain_scan, line
 from tests.contradictions import SUBJECTS, outcome, rows, simulate
 from tests.synthetic import MUSCLE, fid_of, noisy
@@ -79,8 +80,8 @@ def test_the_headers_box_overrides_the_signal_and_doubtful_voxels_set_no_figure(
     inside[4:7, 1:7] = True
     assert np.array_equal(has(result, EDGE), ~inside)
     ratio = named_map(result, "NAA/Cr")
-    assert summarise(result, ratio).voxels == inside.sum()
-    assert colour_limits(ok_values(result, ratio.value))[1] < 0.5 * ratio.value.max()
+    assert summarise(ratio).voxels == inside.sum()
+    assert drawing(ratio).colour_range[1] < 0.5 * ratio.value.max()
 
 
 def test_a_few_strong_voxels_do_not_put_the_rest_outside():

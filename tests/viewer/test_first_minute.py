@@ -1,5 +1,7 @@
 """What the window shows at first, its figure, and what it says of stale or unsaved things."""
 
+import re
+
 import numpy as np
 import pydicom
 import pytest
@@ -154,7 +156,8 @@ def test_the_figure_has_the_frame_in_sight_the_fit_and_the_value(user, shared, t
     user.press(bar.figure, choosing=tmp_path / "voxel.svg")
     value = readout.map_value(scan.run.map("PCr/ATP"), scan.voxel)
     text = (tmp_path / "voxel.svg").read_text(encoding="utf-8")
-    assert f"PCr/ATP {value}" in text and "<!-- PCr -->" in text
+    caption = " ".join(re.findall("<!-- (.*) -->", text))
+    assert f"PCr/ATP {value}" in caption and "<!-- PCr -->" in text
 
     draw_box(user, np.subtract(scan.voxel, (1, 1, 0)), scan.voxel)
     user.press(user.bench.panel("Regions").done)

@@ -6,7 +6,7 @@ import pytest
 from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtGui import QImage
 
-from napari_mrsi.analysis.maps import Map
+from napari_mrsi.model.map import Map
 from tests.viewer.scans import grid_affine, marked_anatomy, numbered_grid
 
 

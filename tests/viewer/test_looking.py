@@ -85,7 +85,7 @@ def test_a_dragged_range_is_mapped_and_spectra_go_into_their_cells(user, one_lin
     assert len(state.scan.overlays) == 2  # with the total signal
     # A real spectrum's whole area is half the first point, times the width of the band.
     whole = HEIGHTS / 2 * 2000 / 123
-    np.testing.assert_allclose(state.map(state.scan.shown)[0].value, whole, rtol=0.03)
+    np.testing.assert_allclose(state.drawing(state.scan.shown).map.value, whole, rtol=0.03)
 
     outline = state.layer("excited").data[:, 0, 1:]
     assert sorted(outline.tolist()) == [[-10, -20], [-10, 20], [10, -20], [10, 20]]

@@ -9,7 +9,7 @@ from npe2 import PluginManifest
 from qtpy.QtCore import Qt
 
 import napari_mrsi
-from napari_mrsi.report.summary import with_sd
+from napari_mrsi.model.value_text import with_sd
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer import launch
 from tests.conftest import ROOT
@@ -56,12 +56,13 @@ def test_from_the_sample_to_a_result_folder(user, samples, tmp_path):
     )
     under_the_voxel = layer.get_value(state.turn.matrix @ state.frame.centre_mm(voxel), world=True)
     assert under_the_voxel == pytest.approx(expected.value[voxel])
-    assert np.isnan(layer.data).sum() >= (~(expected.sd_percent <= 30)).sum() > 0
+    marked = np.count_nonzero(state.drawing(state.scan.shown).marks)
+    assert np.isnan(layer.data).sum() + marked >= (~(expected.sd_percent <= 30)).sum() > marked
 
     user.move(user.canvas, user.pixel(state.scan.frame.centre_mm(voxel)))
     x = state.scan.data.geometry.to_scanner(voxel)[0]
     index, position, value = user.overlay("bottom_left").splitlines()
-    assert (index, value) == ("Voxel 4, 5, 1", text)
+    assert (index, value) == ("Voxel 4, 5, 1", f"{text} (ratio of signals)")
     assert position.startswith(f"{'R' if x >= 0 else 'L'} {abs(x):.1f}")
 
     user.press(bench.actions_bar.export, choosing=tmp_path / "result")

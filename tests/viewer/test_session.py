@@ -9,7 +9,7 @@ from qtpy.QtCore import Qt
 import napari_mrsi
 from napari_mrsi.cli import main
 from napari_mrsi.io.priors.files import write_prior
-from napari_mrsi.report.summary import with_sd
+from napari_mrsi.model.value_text import with_sd
 from tests.viewer.test_prior_editor import click_cell, enter
 from tests.viewer.test_tools import draw_box
 
@@ -66,7 +66,7 @@ def test_a_session_on_a_real_heart_gives_the_command_lines_numbers(user, shared,
     regions = bench.panel("Regions")
     draw_box(user, np.subtract(best, (0.45, 0.45, 0)), np.add(best, (0.45, 0.45, 0)))
     user.press(regions.done)
-    assert float(regions.table.text(0, 4).split()[0]) == pytest.approx(edited[best], abs=0.06)
+    assert float(regions.table.text(0, 3).split()[0]) == pytest.approx(edited[best], abs=0.06)
 
     # Shift the grid, and fit it with two fitters.
     user.type(bench.panel("Shift").grid.boxes[2], "0.5")
@@ -86,7 +86,7 @@ def test_a_session_on_a_real_heart_gives_the_command_lines_numbers(user, shared,
     user.choose(compare.first, "3: amares")
     user.choose(compare.second, "4: varpro")
     user.press(compare.show_map)
-    difference = state.map(scan.shown)[0].value
+    difference = state.drawing(scan.shown).map.value
     both = np.isfinite(difference)
     expected = by_fitter["varpro"] - by_fitter["amares"]
     assert both.sum() > 10

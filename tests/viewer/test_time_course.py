@@ -17,7 +17,7 @@ def test_from_the_sample_to_a_rate_map_and_its_export(user, tmp_path):
     scan = state.scan
     assert scan.shown == "tau_s" and dims.nsteps[0] == 45
     assert bench.views.choice.currentText() == "Time course"
-    tau = state.map("tau_s")[0]
+    tau = state.drawing("tau_s").map
     for voxel, muscle in ((MEDIAL, "medial gastrocnemius"), (SOLEUS, "soleus")):
         user.click(voxel)
         user.wait()
@@ -34,7 +34,7 @@ def test_from_the_sample_to_a_rate_map_and_its_export(user, tmp_path):
         dims.set_current_step(0, frame)
         user.wait()
         heights.append(bench.spectrum.plot.curves["fit"].getData()[1].max())
-        assert state.map("PCr")[0].value[SOLEUS] == dots[frame]
+        assert state.drawing("PCr").map.value[SOLEUS] == dots[frame]
         drawn = state.layer("map", "PCr").data[frame][scan.frame.cell(SOLEUS)]
         assert (
             drawn == pytest.approx(dots[frame]) and f"at {8 * frame} s" in bench.views.status.text()
@@ -46,7 +46,7 @@ def test_from_the_sample_to_a_rate_map_and_its_export(user, tmp_path):
     np.testing.assert_allclose(nib.load(saved).get_fdata(), tau.value, rtol=1e-6)
     user.open(saved.parents[2])
     assert state.scan is not scan and state.scan.n_frames == 45 == state.scan.data.shape[4]
-    np.testing.assert_array_equal(state.map("tau_s")[0].value, tau.value)
+    np.testing.assert_array_equal(state.drawing("tau_s").map.value, tau.value)
     state.show_run(None)
     user.wait()
     assert dims.ndim == 3 and not user.messages("error")

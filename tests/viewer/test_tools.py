@@ -1,5 +1,6 @@
 """Regions, the grid shift and the comparison of runs, by mouse and keyboard."""
 
+import re
 import shlex
 
 import numpy as np
@@ -35,6 +36,11 @@ def draw_box(user, one, other):
     user.drag(user.canvas, at(user, one), at(user, other))
 
 
+def shown_mean(panel):
+    """The selected region's mean, which stands beneath the table unless it is the headline."""
+    return float(re.search(r"Mean: (\S+)", panel.remark.text())[1])
+
+
 def weights(user):
     return current_region(user.state).weights(user.state.scan.frame)
 
@@ -57,7 +63,7 @@ def test_a_drawn_region_has_values_a_mean_spectrum_and_a_mask(user, scan, tmp_pa
     user.wait()
     kept = (found > 0) & (scan.run.result.status == "ok")
     mean = np.average(ratio.value[kept], weights=found[kept])
-    assert float(panel.table.text(0, 4).split()[0]) == pytest.approx(mean, rel=0.01)
+    assert shown_mean(panel) == pytest.approx(mean, rel=0.01)
     user.press(panel.fit_mean)
     of_mean = panel.window_of_mean.result.ratio(scan.shown)
     assert of_mean.value.item() == pytest.approx(mean, rel=0.15)
@@ -153,7 +159,7 @@ def test_runs_are_compared_and_a_shifted_one_is_repeated_by_its_command(
     difference = np.where(both, second.value - first.value, np.nan)
     assert len(panel.points.data) == both.sum() > 20
     user.press(panel.show_map)
-    np.testing.assert_allclose(user.state.map(scan.shown)[0].value, difference)
+    np.testing.assert_allclose(user.state.drawing(scan.shown).map.value, difference)
 
     worst = np.unravel_index(np.nanargmax(np.abs(difference)), both.shape)
     point = QPointF((first.value + second.value)[worst] / 2, difference[worst])
@@ -165,7 +171,7 @@ def test_runs_are_compared_and_a_shifted_one_is_repeated_by_its_command(
     user.state.set_filter(max_sd_percent=10)
     user.wait()
     both = (first.sd_percent <= 10) & (second.sd_percent <= 10)
-    np.testing.assert_array_equal(np.isfinite(user.state.map(scan.shown)[0].value), both)
+    np.testing.assert_array_equal(np.isfinite(user.state.drawing(scan.shown).map.value), both)
     user.press(panel.save, choosing=tmp_path / "both.csv")
     assert pd.read_csv(tmp_path / "both.csv")["difference"].mean() == pytest.approx(
         difference[both].mean()

@@ -10,7 +10,7 @@ from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.viewer.regions.layers import move_anatomy
 from napari_mrsi.viewer.regions.rows import regions_of
 from tests.viewer.scans import grid_affine, marked_anatomy, numbered_grid
-from tests.viewer.test_tools import at, draw_box, weights
+from tests.viewer.test_tools import at, draw_box, shown_mean, weights
 
 
 def filled_voxels(user):
@@ -45,17 +45,17 @@ def test_a_dragged_painting_is_measured_and_exported_at_its_new_place(user, samp
     scan, panel = user.state.scan, user.bench.panel("Regions")
     user.press(panel.paint)
     user.drag(user.canvas, at(user, (3, 5, 1)), at(user, (4, 5, 1)))
-    painted, old_value = weights(user), panel.table.text(0, 4)
+    painted, old_value = weights(user), panel.table.text(0, 3)
     user.press(user.bench.actions_bar.export, choosing=tmp_path / "before")
 
     drag_layer(user, (4, 5, 1), (5, 4, 1))
     moved = np.roll(painted, (1, -1), (0, 1))
     np.testing.assert_allclose(weights(user), moved, atol=0.04)
-    assert panel.table.text(0, 4) != old_value and scan.unsaved == ["regions"]
+    assert panel.table.text(0, 3) != old_value and scan.unsaved == ["regions"]
     expected = np.average(
         scan.run.result.ratio(scan.shown).value[moved > 0], None, moved[moved > 0]
     )
-    assert float(panel.table.text(0, 4).split()[0]) == pytest.approx(expected, rel=0.02)
+    assert shown_mean(panel) == pytest.approx(expected, rel=0.02)
 
     user.press(user.bench.actions_bar.export, choosing=tmp_path / "after")
     centres_mm = []

@@ -6,7 +6,7 @@ from qtpy.QtCore import QEvent, QPoint, QPointF, Qt, QTimer
 from qtpy.QtGui import QMouseEvent
 from qtpy.QtWidgets import QApplication, QFileDialog
 
-from napari_mrsi.analysis.maps import MapFilter
+from napari_mrsi.analysis.drawing import MapFilter
 from napari_mrsi.report.traces import DisplaySettings
 from napari_mrsi.viewer.docking import open_workbench
 from napari_mrsi.viewer.parts import widgets

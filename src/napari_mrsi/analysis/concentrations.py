@@ -14,20 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mrsi.analysis.water_amplitude import water_amplitude
+from napari_mrsi.analysis.companions import Companions
 from napari_mrsi.model.acquisition import Acquisition
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.estimate import Estimate, Weight, linear
-from napari_mrsi.model.exam import Exam
+from napari_mrsi.model.estimate import Estimate, linear
+from napari_mrsi.model.fit import Fit
+from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.molecule_names import molecule_of, signals_of
 from napari_mrsi.model.names import parse_sum
-from napari_mrsi.model.result import FitResult
+from napari_mrsi.model.singlets import SINGLETS, out_of_scale, singlets
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.values import Derived
-from napari_mrsi.processing.singlets import SINGLETS, out_of_scale, singlets
+from napari_mrsi.model.verdict import Terms
 from napari_mrsi.runtime.errors import MrsiError
-from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.concentrations import WaterScaling
 
 _WATER_MM = 55510.0
@@ -67,58 +66,57 @@ class _Timing(NamedTuple):
         return f"TE {self.echo_s * 1e3:g} ms, {rest}"
 
 
-def with_concentrations(
-    result: FitResult, exam: Exam, settings: WaterScaling, work: Work
-) -> FitResult:
-    """The result with a map for each metabolite and sum, or with a warning of why it has none."""
-    water, tissue, said = exam.water, exam.tissue, list[Message]()
-    assert water is not None
+def concentrations(fit: Fit, companions: Companions) -> Iterator[Map | Message]:
+    """A map for each metabolite and sum, or a warning of why the water gives none."""
+    water, tissue, messages = companions.water, companions.tissue, list[Message]()
+    if water is None:
+        return
+    settings = fit.settings.concentrations
     try:
-        _check_water(result.data, water, said)
-        spins = _spin_amplitudes(result)
+        _check_water(fit.data, water, messages)
+        spins = _spin_amplitudes(fit)
     except MrsiError as error:
-        return result.told(Message.warning("no-concentrations", f"No concentrations. {error}"))
-    t1_ms, t2_ms = _relaxation_ms(settings, result.data, said)
-    timing = _timing(result, said)
-    water_timing = _water_timing(water.acquisition, result.data.acquisition, timing, said)
-    delay_s = result.delay_s if water.delay_s is None else water.delay_s
-    signal = water_amplitude(water, delay_s, work)
+        yield Message.warning("no-concentrations", f"No concentrations. {error}")
+        return
+    t1_ms, t2_ms = _relaxation_ms(settings, fit.data, messages)
+    timing = _timing(fit, messages)
+    water_timing = _water_timing(water.acquisition, fit.data.acquisition, timing, messages)
+    delay_s = fit.delay_s if water.delay_s is None else water.delay_s
+    signal = companions.water_amplitude(delay_s)
     standard = _standard_mm(settings, tissue, water_timing.visible(t1_ms[:3], t2_ms[:3]))
     own = (
-        _each_metabolite(result, settings.own_t1_ms, t1_ms[3]),
-        _each_metabolite(result, settings.own_t2_ms, _usual_t2_ms(result, settings, t2_ms[3])),
+        _each_metabolite(fit, settings.own_t1_ms, t1_ms[3]),
+        _each_metabolite(fit, settings.own_t2_ms, _usual_t2_ms(fit, settings, t2_ms[3])),
     )
     factors = spins / timing.visible(*own)
     scale = 2 * standard / signal.value
 
     method = _method(settings, tissue is not None, t1_ms, t2_ms, water_timing)
     unit = "mM" if settings.concentration_unit == "molar" else "mmol/kg"
-    maps, values = {}, result.values
-    for name in (*result.sums, *result.metabolites):
-        terms = np.flatnonzero(np.isin(result.metabolites, result.sums.get(name, name)))
+    maps, values = [], fit.values
+    for name in (*fit.sums, *fit.metabolites):
+        terms = np.flatnonzero(np.isin(fit.metabolites, fit.sums.get(name, name)))
         if np.isfinite(factors[terms]).all():
             covariance = values.amplitude_covariance[..., terms[:, None], terms]
             value, sd = linear(factors[terms], values.amplitude[..., terms], covariance)
             sd = np.hypot(sd, value * signal.sd / signal.value)
             times = "; ".join(
-                f"{result.metabolites[i]}: T1 {own[0][i]:g} ms, T2 {own[1][i]:g} ms" for i in terms
+                f"{fit.metabolites[i]}: T1 {own[0][i]:g} ms, T2 {own[1][i]:g} ms" for i in terms
             )
             how = f"{method}. {times}; {timing}. SDs leave out these constants' errors"
-            maps[f"{name} concentration"] = Derived(Estimate(value * scale, sd * scale), unit, how)
-    said += _doubts(maps, result, signal)
+            terms_of_map = Terms(value, sd, 1 / scale, multiple_of=name)
+            estimate = value * scale, sd * scale
+            maps.append(Map(f"{name} concentration", *estimate, unit, how, terms=terms_of_map))
+    messages += _doubts(maps, fit, signal)
     if tissue is None:
         shares = ", ".join(f"{share:.0%}" for share in settings.tissue_fractions)
         note = f"With no segmentation, grey matter, white matter and CSF were taken as {shares}."
-        said.append(Message.note("tissue-assumed", note))
-    per_mm = 1 / scale
-    weighted = {
-        name: (each, Weight(per_mm, multiple_of=name.removesuffix(" concentration")))
-        for name, each in maps.items()
-    }
-    return result.with_derived(weighted).told(*said)
+        messages.append(Message.note("tissue-assumed", note))
+    yield from maps
+    yield from messages
 
 
-def _check_water(data: Spectra, water: Spectra, said: list[Message]) -> None:
+def _check_water(data: Spectra, water: Spectra, messages: list[Message]) -> None:
     if not (data.sampling.profile.water_standard and water.sampling.profile.water_standard):
         raise MrsiError("Water is a standard only where both scans are of 1H")
     own, other = data.geometry, water.geometry
@@ -136,14 +134,14 @@ def _check_water(data: Spectra, water: Spectra, said: list[Message]) -> None:
             "The water scan's voxels differ from the scan's in size or place, so the "
             "concentrations may be off by a factor."
         )
-        said.append(Message.warning("water-unlike", text))
+        messages.append(Message.warning("water-unlike", text))
 
 
-def _spin_amplitudes(result: FitResult) -> Floats:
+def _spin_amplitudes(fit: Fit) -> Floats:
     """What one proton of each metabolite gives at unit amplitude; NaN where that is unknown."""
-    molecules = [molecule_of(name) for name in result.metabolites]
-    if (basis := result.basis) is None:
-        return _from_peaks(result, molecules)
+    molecules = [molecule_of(name) for name in fit.metabolites]
+    if (basis := fit.basis) is None:
+        return _from_peaks(fit, molecules)
     known = singlets(basis)
     if odd := out_of_scale(known):
         raise MrsiError(
@@ -158,13 +156,13 @@ def _spin_amplitudes(result: FitResult) -> Floats:
     return np.where([molecule in ("MM", "Lip") for molecule in molecules], np.nan, spin)
 
 
-def _from_peaks(result: FitResult, molecules: list[str | None]) -> Floats:
+def _from_peaks(fit: Fit, molecules: list[str | None]) -> Floats:
     """A list of peaks gives the concentrations of the singlets that are where their names say."""
     spins = np.full(len(molecules), np.nan)
     for number, molecule in enumerate(molecules):
-        if molecule in SINGLETS and result.prior is not None:
+        if molecule in SINGLETS and fit.prior is not None:
             ppm, protons = SINGLETS[molecule]
-            peaks = [peak for peak in result.prior.peaks if peak.name == result.metabolites[number]]
+            peaks = [peak for peak in fit.prior.peaks if peak.name == fit.metabolites[number]]
             if peaks and abs((peaks[0].shift_ppm.value or np.inf) - ppm) < _SAME_PPM:
                 spins[number] = 1 / protons
     if np.isnan(spins).all():
@@ -176,18 +174,16 @@ def _tabled_field_t(data: Spectra) -> float:
     return min(_RELAXATION_MS, key=lambda field: abs(field - data.sampling.field_t))
 
 
-def _usual_t2_ms(result: FitResult, settings: WaterScaling, others: float) -> Floats:
-    times = np.full(len(result.metabolites), others)
+def _usual_t2_ms(fit: Fit, settings: WaterScaling, others: float) -> Floats:
+    times = np.full(len(fit.metabolites), others)
     if settings.metabolite_t2_ms is None:
         for molecules, by_field in _SINGLET_T2_MS.items():
-            times[signals_of(result.metabolites, *molecules)] = by_field[
-                _tabled_field_t(result.data)
-            ]
+            times[signals_of(fit.metabolites, *molecules)] = by_field[_tabled_field_t(fit.data)]
     return times
 
 
 def _relaxation_ms(
-    settings: WaterScaling, data: Spectra, said: list[Message]
+    settings: WaterScaling, data: Spectra, messages: list[Message]
 ) -> tuple[Floats, Floats]:
     tesla, nearest = data.sampling.field_t, _tabled_field_t(data)
     given = np.array(
@@ -202,26 +198,28 @@ def _relaxation_ms(
             f"The concentrations use relaxation times for {nearest} T, and the scan is at "
             f"{tesla:.1f} T. Give your own with --grey-t2-ms and the like."
         )
-        said.append(Message.warning("relaxation-assumed", text))
+        messages.append(Message.warning("relaxation-assumed", text))
     t1_ms, t2_ms = np.where(np.isnan(given), _RELAXATION_MS[nearest], given)
     return t1_ms, t2_ms
 
 
-def _timing(result: FitResult, said: list[Message]) -> _Timing:
-    facts, basis = result.data.acquisition, result.basis
+def _timing(fit: Fit, messages: list[Message]) -> _Timing:
+    facts, basis = fit.data.acquisition, fit.basis
     echo_s, repetition_s = facts.relaxation_s, facts.repetition_time_s.value
     if echo_s is None and basis and (basis.echo_time_s or basis.sequence == "pulse-acquire"):
         echo_s = basis.echo_time_s or 0.0
     if echo_s is None:
         echo_s = _USUAL_ECHO_S
-        said.append(_assumed("header", "EchoTime", f"{echo_s * 1e3:g} ms", "--echo-time-ms"))
+        messages.append(_assumed("header", "EchoTime", f"{echo_s * 1e3:g} ms", "--echo-time-ms"))
     if repetition_s is None:
-        said.append(_assumed("header", "RepetitionTime", "full relaxation", "--repetition-time-ms"))
+        messages.append(
+            _assumed("header", "RepetitionTime", "full relaxation", "--repetition-time-ms")
+        )
     return _Timing(echo_s, repetition_s or np.inf)
 
 
 def _water_timing(
-    water: Acquisition, scan: Acquisition, usual: _Timing, said: list[Message]
+    water: Acquisition, scan: Acquisition, usual: _Timing, messages: list[Message]
 ) -> _Timing:
     """Its own, or else the scan's. Where the scan's is assumed too, that has been said."""
     echo_s, repetition_s = water.relaxation_s, water.repetition_time_s.value
@@ -231,7 +229,7 @@ def _water_timing(
          "--water-repetition-time-ms"),
     ):  # fmt: skip
         if own is None and known is not None:
-            said.append(
+            messages.append(
                 _assumed("water scan's header", key, f"the scan's {used_s * 1e3:g} ms", flag)
             )
     return _Timing(usual.echo_s if echo_s is None else echo_s, repetition_s or usual.repetition_s)
@@ -255,21 +253,21 @@ def _standard_mm(settings: WaterScaling, tissue: Floats | None, visible: Floats)
     return _WATER_MM * (contents @ visible) / np.where(enough, holds, np.nan)
 
 
-def _each_metabolite(result: FitResult, given: dict[str, float], usual: Floats | float) -> Floats:
+def _each_metabolite(fit: Fit, given: dict[str, float], usual: Floats | float) -> Floats:
     """A metabolite's own time overrides that of a sum which holds it."""
-    times = np.full(len(result.metabolites), usual)
-    for typed in sorted(given, key=lambda typed: -result.weights(typed).sum()):
-        for name in parse_sum(typed, result.names):
-            times[np.isin(result.metabolites, result.sums.get(name, name))] = given[typed]
+    times = np.full(len(fit.metabolites), usual)
+    for typed in sorted(given, key=lambda typed: -fit.weights(typed).sum()):
+        for name in parse_sum(typed, fit.names):
+            times[np.isin(fit.metabolites, fit.sums.get(name, name))] = given[typed]
     return times
 
 
-def _doubts(maps: dict[str, Derived], result: FitResult, signal: Estimate) -> Iterator[Message]:
-    fitted = np.isfinite(result.values.amplitude).any(axis=-1)
+def _doubts(maps: list[Map], fit: Fit, signal: Estimate) -> Iterator[Message]:
+    fitted = np.isfinite(fit.values.amplitude).any(axis=-1)
     if lost := np.count_nonzero(fitted & np.isnan(signal.value)):
         text = f"The water scan has too little signal for concentrations in {lost} voxels."
         yield Message.warning("water-weak", text)
-    largest = np.fmax.reduce([each.estimate.value for each in maps.values()], axis=0)
+    largest = np.fmax.reduce([shown.value for shown in maps], axis=0)
     low, high = _PLAUSIBLE_MM
     for absurd, side in ((largest < low, f"below {low:g}"), (largest > high, f"above {high:g}")):
         if np.count_nonzero(absurd) > np.isfinite(largest).sum() / 2:

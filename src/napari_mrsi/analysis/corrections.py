@@ -1,169 +1,57 @@
 """³¹P ratios corrected for partial saturation and for the ATP of blood."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from napari_mrsi.model.acquisition import Fact
+from napari_mrsi.analysis.companions import Companions
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.estimate import Weight, covariance_of, linear, quotient
-from napari_mrsi.model.exam import Exam
-from napari_mrsi.model.geometry import Geometry, Image
-from napari_mrsi.model.names import find, loose, parse_ratio
-from napari_mrsi.model.result import ATP_RESONANCES, FitResult, with_atp_weighting_error
-from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.values import Derived
-from napari_mrsi.runtime.errors import MrsiError
-from napari_mrsi.settings.fit import Method
-from napari_mrsi.settings.phosphorus import PhosphorusConstants
-
-_SAME_FIELD = 0.1
-"""T1s hold within this share of their field, which takes in 2.89 T for 3 T."""
-# By tissue and field in tesla: the source, and T1 in s.
-T1_TABLES: dict[tuple[str, float], tuple[str, dict[str, float]]] = {
-    ("heart", 1.5): (
-        "commonly quoted values, unchecked",
-        {"PCr": 4.37, "gATP": 2.52, "aATP": 2.26, "bATP": 2.28, "Pi": 4.3},
-    ),
-    ("heart", 3): (
-        "El-Sharkawy et al., Magn Reson Med 2009;61:785, with γ-ATP's standing for α and β",
-        {"PCr": 5.8, "gATP": 3.1, "aATP": 3.1, "bATP": 3.1},
-    ),
-    ("heart", 7): (
-        "Rodgers et al., Magn Reson Med 2014;72:304",
-        {"PCr": 3.09, "gATP": 1.82, "aATP": 1.39, "bATP": 1.02},
-    ),
-    ("muscle", 1.5): (
-        "Bottomley and Ouwerkerk, J Magn Reson B 1994;104:159, at 2 T, with Pi's of muscle at 3 T",
-        {"PCr": 6.0, "gATP": 3.7, "aATP": 3.7, "bATP": 3.7, "Pi": 5.2},
-    ),
-    ("muscle", 3): (
-        "Meyerspeer et al., Magn Reson Med 2003;49:620",
-        {"PCr": 6.4, "gATP": 4.5, "aATP": 2.6, "bATP": 3.5, "Pi": 5.2},
-    ),
-    ("muscle", 7): (
-        "Bogner et al., Magn Reson Med 2009;62:574",
-        {"PCr": 4.0, "gATP": 3.3, "aATP": 1.8, "bATP": 1.8, "Pi": 6.3, "PDE": 5.7, "PME": 3.1},
-    ),
-    ("brain", 7): (
-        "Ren et al., NMR Biomed 2015;28:1455",
-        {"PCr": 3.39, "gATP": 1.7, "aATP": 1.35, "bATP": 1.13, "Pi": 3.7},
-    ),
-}
+from napari_mrsi.model.atp import ATP_RESONANCES
+from napari_mrsi.model.estimate import covariance_of, linear, quotient
+from napari_mrsi.model.fit import Fit
+from napari_mrsi.model.map import Map
+from napari_mrsi.model.names import find, parse_ratio
+from napari_mrsi.model.verdict import Terms
 
 
-def saturation_factor(tr_s: float, flip_deg: Floats | float, t1_s: Floats | float) -> Floats:
-    """The fully relaxed signal over the steady state's, at one flip angle (Ernst, 1966)."""
-    left = np.exp(-tr_s / np.asarray(t1_s))
-    return (1 - left * np.cos(np.radians(flip_deg))) / (1 - left)
-
-
-@dataclass(frozen=True, eq=False)
-class Saturation:
-    """What the correction needs; ``t1_s`` is NaN for a metabolite that has none."""
-
-    tr_s: float
-    flip: float | Image
-    t1_s: Floats
-    method: str
-
-    @classmethod
-    def of(
-        cls, exam: Exam, settings: PhosphorusConstants, tissue: str | None,
-        metabolites: tuple[str, ...],
-    ) -> "Saturation":  # fmt: skip
-        """Raises `MrsiError`, naming what is missing and how to give it."""
-        data, facts = exam.scan, exam.scan.acquisition
-        tr = _within(data, facts.repetition_time_s, "RepetitionTime", 0.005, 120, "--tr-s")
-        flip = exam.flip_map or _within(
-            data, facts.flip_angle_deg, "ExcitationFlipAngle", 0.1, 180, "--flip-angle-deg"
-        )
-        tesla = data.sampling.field_t
-        source, table = next(
-            (
-                v
-                for (name, t), v in T1_TABLES.items()
-                if name == loose(tissue or "") and abs(tesla / t - 1) < _SAME_FIELD
-            ),
-            ("", {}),
-        )
-        t1 = {find(name, metabolites): value for name, value in table.items()}
-        for typed, value in sorted(
-            settings.t1_s.items(), key=lambda item: not find(item[0], ["ATP"])
-        ):
-            for name in ATP_RESONANCES if find(typed, ["ATP"]) else [typed]:
-                t1[find(name, metabolites)] = value
-        t1.pop(None, None)
-        if not t1:
-            raise MrsiError(
-                f"No T1s are known for this prior at {tesla:.1f} T",
-                "Give them with --t1-s NAME=SECONDS",
-                data.source,
-            )
-        angle = "a flip angle map" if isinstance(flip, Image) else f"a flip angle of {flip:g}°"
-        listed = ", ".join(f"{name} {value:g}" for name, value in t1.items())
-        origin = " and ".join(filter(None, ["the user" * bool(settings.t1_s), source]))
-        method = f"saturation at TR {tr:g} s and {angle}, with T1 in s of {listed} (from {origin})"
-        return cls(tr, flip, np.array([t1.get(name, np.nan) for name in metabolites]), method)
-
-    def factors(self, grid: Geometry) -> Floats:
-        """(M,), or (x, y, z, M) with a map."""
-        if not isinstance(self.flip, Image):
-            return saturation_factor(self.tr_s, self.flip, self.t1_s)
-        from napari_mrsi.processing.overlap import voxel_means
-
-        flip = voxel_means(self.flip, grid)[0]
-        flip = np.where((flip > 0) & (flip < 180), flip, np.nan)
-        return saturation_factor(self.tr_s, flip[..., None], self.t1_s)
-
-
-def _within(data: Spectra, fact: Fact, key: str, low: float, high: float, flag: str) -> float:
-    if fact.value is not None and low <= fact.value < high:
-        return fact.value
-    cause = f"has an absurd {key}" if fact.value or key in data.header else f"has no {key}"
-    raise MrsiError(f"The header {cause}", f"Give it with {flag}", data.source)
-
-
-def corrected_ratios(
-    result: FitResult, method: Method, saturation: Saturation | None
-) -> dict[str, tuple[Derived, Weight]]:
-    """Each of the result's ratios with each correction that applies to it, and with both.
+def corrected_ratios(fit: Fit, companions: Companions) -> Iterator[Map]:
+    """Each of the fit's ratios with each correction that applies to it, and with both.
 
     Blood's ATP is taken from the signals as measured, and saturation is undone after that.
     """
-    names, share = np.array(result.metabolites), method.phosphorus.blood_atp_per_dpg
-    atp = np.isin(names, [find(name, result.metabolites) or "" for name in ATP_RESONANCES])
-    dpg = names == find("DPG", result.metabolites)
-    blood = f"blood's ATP, taken as {share:g} of 2,3-DPG"
-    factors = 1.0 if saturation is None else saturation.factors(result.data.geometry)
+    if not fit.data.sampling.profile.phosphates:
+        return
+    names, share = np.array(fit.metabolites), fit.settings.phosphorus.blood_atp_per_dpg
+    atp = np.isin(names, [find(name, fit.metabolites) or "" for name in ATP_RESONANCES])
+    dpg = names == find("DPG", fit.metabolites)
+    blood, saturation = f"blood's ATP, taken as {share:g} of 2,3-DPG", companions.saturation
+    factors = 1.0 if saturation is None else saturation.factors(fit.data.geometry)
+    fitted = fit.values.amplitude, fit.values.amplitude_covariance
 
     def less_blood(weights: Floats) -> Floats:
         return weights - share * weights[..., atp].sum(axis=-1, keepdims=True) * dpg
 
-    maps = {}
-    for ratio in method.ratios:
-        sums = parse_ratio(ratio, result.names)
-        sides = [result.weights(side) for side in sums]
+    for ratio in fit.settings.ratios:
+        sums = parse_ratio(ratio, fit.names)
+        sides = [fit.weights(side) for side in sums]
         used = sum((side != 0).reshape(-1, len(names)).any(axis=0) for side in sides) > 0
-        ways: dict[str, tuple[Iterable[Floats], str]] = {}
-        if bloody := bool(share and dpg.any() and (used & atp).any()):
-            ways["blood-corrected"] = map(less_blood, sides), blood
+        corrections: dict[str, tuple[Iterable[Floats], str]] = {}
+        if has_blood := bool(share and dpg.any() and (used & atp).any()):
+            corrections["blood-corrected"] = map(less_blood, sides), blood
         if saturation is not None and not np.isnan(saturation.t1_s[used]).any():
             relaxed = [np.where(used, side * factors, 0.0) for side in sides]
-            ways["saturation-corrected"] = relaxed, saturation.method
-            if bloody:
-                ways["corrected"] = map(less_blood, relaxed), f"{blood}, and {saturation.method}"
-        for label, ((above, below), how) in ways.items():
-            values = result.values
-            estimate = quotient(above, below, values.amplitude, values.amplitude_covariance)
-            estimate = with_atp_weighting_error(result, estimate, *sums)
-            size, sd = linear(below, values.amplitude, values.amplitude_covariance)
-            both = covariance_of(above, below, values.amplitude_covariance)
-            unsaturated = {"saturation-corrected": ratio, "corrected": f"{ratio} blood-corrected"}
-            with np.errstate(all="ignore"):
-                shared = (both - estimate.value * sd**2) / size
-            weight = Weight(size, sd**2, shared, unsaturated.get(label, ""))
-            derived = Derived(estimate, "", f"{ratio}, corrected for {how}")
-            maps[f"{ratio} {label}"] = derived, weight
-    return maps
+            corrections["saturation-corrected"] = relaxed, saturation.method
+            if has_blood:
+                both = f"{blood}, and {saturation.method}"
+                corrections["corrected"] = map(less_blood, relaxed), both
+        saturated = {"saturation-corrected": ratio, "corrected": f"{ratio} blood-corrected"}
+        for label, ((above, below), how) in corrections.items():
+            estimate = fit.with_atp_weighting_error(quotient(above, below, *fitted), *sums)
+            terms = Terms(
+                *fit.with_atp_weighting_error(linear(above, *fitted), sums[0]),
+                *fit.with_atp_weighting_error(linear(below, *fitted), sums[1]),
+                covariance_of(above, below, fit.values.amplitude_covariance),
+                saturated.get(label, ""),
+            )
+            method = f"{ratio}, corrected for {how}"
+            yield Map(f"{ratio} {label}", *estimate, method=method, terms=terms)

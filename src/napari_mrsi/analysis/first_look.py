@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.analysis.maps import Map
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Voxel
+from napari_mrsi.model.map import Map
 from napari_mrsi.model.spectra import Spectra, to_spectrum
 from napari_mrsi.processing.noise import power_of, rough_noise_sd
 from napari_mrsi.runtime.threads import Work, in_blocks

@@ -52,8 +52,8 @@ def command(
 
     batch = Batch(out, settings, overwrite, anonymise)
     entries = list_scans(scans, anonymise=anonymise, has_water=bool(settings.water))
-    batch = batch.told(*(message for entry in entries for message in entry.messages))
-    batch = batch.told(*column_messages(entries), *shared_file_messages(entries, settings))
+    batch = batch.with_messages(*(message for entry in entries for message in entry.messages))
+    batch = batch.with_messages(*column_messages(entries), *shared_file_messages(entries, settings))
     say_messages(batch)
     run_and_tell(entries, batch, workers, scheduler)
 

@@ -52,19 +52,17 @@ def command(
 
 
 def _save(result: "FitResult", anatomy: Path, out: Path, overwrite: bool) -> None:
+    from napari_mrsi.analysis.drawing import drawing
     from napari_mrsi.analysis.maps import named_map
     from napari_mrsi.cli.outcome import say_outcome
     from napari_mrsi.export import export_result
     from napari_mrsi.io.images import read_image
     from napari_mrsi.report.figure import map_figure, save_figure
-    from napari_mrsi.report.summary import SHOWN
 
     image, shown = read_image(anatomy), named_map(result, result.settings.ratios[0])
     with watched() as work:
         result = export_result(result, out, overwrite=overwrite, anatomy=image, work=work)
-        figure = map_figure(
-            SHOWN.apply(result, shown), result.data.geometry, image, sd=shown.sd, title=shown.name
-        )
+        figure = map_figure(drawing(shown), result.data.geometry, image)
         picture = save_figure(figure, out / _PICTURE)
     say_outcome(result, out.absolute())
     say(f"The map over its anatomy is {picture.absolute()}")

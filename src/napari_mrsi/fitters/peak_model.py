@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_mrsi.fitters.parameters import ParameterTable, Term
+from napari_mrsi.model.atp import atp_resonances
 from napari_mrsi.model.lines import (
     AMPLITUDE,
     BASELINE,
@@ -15,7 +16,6 @@ from napari_mrsi.model.lines import (
     Tie,
 )
 from napari_mrsi.model.prior import QUANTITIES, Parameter, Peak, PriorKnowledge
-from napari_mrsi.model.result import atp_resonances
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.runtime.errors import MrsiError

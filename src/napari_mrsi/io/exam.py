@@ -58,7 +58,7 @@ def open_exam(
         data = read_spectra(Path(data), settings.reading)
     elif settings.reading.series not in (None, data.hints.series):
         text = "The series has no effect on a scan that is loaded already. Give it to load."
-        data = data.told(Message.warning("no-effect", text))
+        data = data.with_messages(Message.warning("no-effect", text))
     if any(value is not None for value in settings.reading.facts.values()):
         data = with_hints(data, settings.reading.replace(series=None))
     arrays = {
@@ -85,7 +85,7 @@ def open_exam(
     if timing is not None and (angle := scan.acquisition.flip_angle_deg.value):
         usual = {"": np.full(len(timing.times_s), angle)}
         timing = timing._replace(flips_deg={**usual, **timing.flips_deg})
-    scan = scan.told(replacing=EDITED) if settings.basis else scan
+    scan = scan.with_messages(replacing=EDITED) if settings.basis else scan
     grid = shifted_geometry(scan.geometry, steps_left(settings, scan).grid_shift)
     if not isinstance(water, Spectra):
         for_ecc = settings.processing.lineshape_correction != "none"
@@ -94,7 +94,7 @@ def open_exam(
     if water is not None:
         water = _matched_water(water, read.acquisition, scan, settings)
         if water.sha256 == scan.sha256:
-            scan = scan.told(replacing="water-transients")
+            scan = scan.with_messages(replacing="water-transients")
 
     def image(path: Path) -> Image:
         found = read_image(path)
@@ -272,7 +272,7 @@ def _matched_water(
         said.append(
             Message.note("water-averaged", "Its dynamics were averaged, and none selected.")
         )
-    water = water.corrected(own | follows).told(*said)
+    water = water.corrected(own | follows).with_messages(*said)
     return checked_water(water, is_the_scan=is_the_scan, was_split=unsuppressed is not None)
 
 

@@ -40,7 +40,7 @@ def as_series(
     tags = tuple(TRANSIENT if n == axis else tag for n, tag in enumerate(data.extra_dims))
     data = replace(data, extra_dims=tags)
     name = list(dimensions(data))[axis]
-    chosen = choose(data).told(*said, replacing="series-averaged")
+    chosen = choose(data).with_messages(*said, replacing="series-averaged")
     choice = chosen.selected.get(name) if name not in data.selected else None
     kept = listed(":" if choice is None else str(choice), count) or []
     if len(kept) < _FEWEST_FRAMES:
@@ -56,7 +56,7 @@ def as_series(
         if data.geometry.n_voxels > 1 and not settings.dynamic.pulses_per_frame:
             text = f"Each frame is taken to have {pulses} pulse(s), by its time and any TR. The "
             text += "rates depend on that number: give it as --pulses-per-frame."
-            chosen = chosen.told(Message.warning("pulses", text))
+            chosen = chosen.with_messages(Message.warning("pulses", text))
     timing = Timing(times_s[kept], {key: of[kept] for key, of in flips.items()}, pulses)
     return replace(chosen, extra_dims=tags), timing
 

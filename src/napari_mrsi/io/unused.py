@@ -12,10 +12,10 @@ import numpy as np
 from napari_mrsi.fitters.interface import Fitter
 from napari_mrsi.io.flags import changed_values
 from napari_mrsi.model.acquisition import agree
+from napari_mrsi.model.atp import ATP_RESONANCES
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.names import find
-from napari_mrsi.model.result import ATP_RESONANCES
 from napari_mrsi.processing.step_table import STEPS
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.settings.concentrations import ConcentrationSettings, TissueSettings

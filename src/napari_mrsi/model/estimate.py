@@ -7,9 +7,6 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
 
-SHOWN_SD_PERCENT = 30
-"""A value with a larger SD stays out of pictures and medians, unless the user says otherwise."""
-
 
 class Estimate(NamedTuple):
     """The pair of maps ``value`` and ``sd``, in the same units. NaN where there is no value."""
@@ -29,28 +26,12 @@ class Estimate(NamedTuple):
             return 100 * self.sd / np.abs(self.value)
 
 
-class Weight(NamedTuple):
-    """The signal by which each part of a voxel counts in a map, such as a ratio's denominator.
-
-    Attributes
-    ----------
-    value, variance, covariance
-        Maps or constants: the signal, its variance, and its covariance with the map.
-    multiple_of
-        The map that this one is, but for a factor in each voxel; or nothing.
-    """
-
-    value: Floats
-    variance: Floats | float = 0.0
-    covariance: Floats | float = 0.0
-    multiple_of: str = ""
-
-
 def covariance_of(one: NDArray, other: NDArray, covariance: Floats) -> Floats:
-    """Of two weighted sums."""
-    with np.errstate(all="ignore"):
-        plus, minus = (propagated_sd(one + sign * other, covariance) for sign in (1, -1))
-        return (plus**2 - minus**2) / 4
+    """Of two weighted sums. An infinite variance shows in their own SDs, and is left out here."""
+    used = _used((one != 0) | (other != 0))
+    covariance = covariance[..., used[:, None], used]
+    finite = np.where(np.isinf(covariance), 0.0, covariance)
+    return np.einsum("...i,...ij,...j->...", one[..., used], finite, other[..., used])
 
 
 def propagated_sd(gradient: NDArray, covariance: NDArray) -> Floats:

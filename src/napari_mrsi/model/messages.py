@@ -33,7 +33,7 @@ class WithMessages:
     def notes(self) -> tuple[str, ...]:
         return tuple(each.text for each in self.messages if each.level == "note")
 
-    def told(self, *messages: Message, replacing: str = "") -> Self:
+    def with_messages(self, *messages: Message, replacing: str = "") -> Self:
         """A copy with these messages too, each once, and without those of code ``replacing``."""
         kept = (each for each in self.messages if each.code != replacing)
         return replace(self, messages=tuple(dict.fromkeys((*kept, *messages))))  # type: ignore[type-var]

@@ -9,6 +9,15 @@ from napari_mrsi.runtime.errors import MrsiError
 
 MAX_EXPRESSION = 500
 _GREEK = {"α": "a", "β": "b", "γ": "g", "alpha": "a", "beta": "b", "gamma": "g"}
+_GREEK_OF = {"a": "α", "b": "β", "g": "γ"}
+_RATE_LABELS = {
+    "tau_s": "τ",
+    "depletion_percent": "PCr depletion",
+    "initial_rate_percent_per_s": "Initial rate of recovery",
+    "ph_rest": "pH at rest",
+    "ph_end": "pH at the end of exercise",
+    "ph_lowest": "Lowest pH",
+}
 
 
 @lru_cache(maxsize=4096)
@@ -67,6 +76,13 @@ def parse_ratio(text: str, names: Sequence[str]) -> tuple[str, str]:
 
 def ratio_label(above: str, below: str) -> str:
     return "/".join(f"({side})" if "+" in side[:-1] else side for side in (above, below))
+
+
+def label_for_people(name: str) -> str:
+    """A map's name as a paper prints it."""
+    if name in _RATE_LABELS:
+        return _RATE_LABELS[name]
+    return re.sub(r"\b([abg])ATP\b", lambda match: f"{_GREEK_OF[match[1]]}-ATP", name)
 
 
 def _trimmed(text: str) -> str:

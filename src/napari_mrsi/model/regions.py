@@ -1,6 +1,6 @@
 """Regions: the images that label them, and what was measured in them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -8,8 +8,13 @@ import numpy as np
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Image
+from napari_mrsi.model.verdict import Verdict
 
 METHODS = ("mean", "mean-spectrum", "unmixed")
+BEST_FIRST = ("unmixed", "mean-spectrum", "mean")
+SOUND = ("ok", "mixed")
+"""The statuses of a value that nothing speaks against."""
+DETERMINED = "determined"
 TISSUES = ("grey matter", "white matter", "CSF")
 
 
@@ -54,6 +59,46 @@ class RegionValue(NamedTuple):
     relative_sd: float = np.nan
     z: float = np.nan
     z_sd: float = np.nan
+    value_status: str = DETERMINED
+    limit: float = np.nan
+    headline: int = 0
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the data determine the value, whatever else speaks against it."""
+        if self.status == "empty":
+            return Verdict.EMPTY
+        return next((v for v in Verdict if v.label == self.value_status), Verdict.OK)
+
+
+def best_row(rows: Sequence[RegionValue]) -> RegionValue:
+    """Of a map's estimates in one region, the one to lead with.
+
+    That is the first sound one in the order of `BEST_FIRST`. Next come the doubtful values, and
+    then the limits. Among those the unmixed one is the least safe, and comes last.
+    """
+
+    def rank(row: RegionValue) -> tuple[int, ...]:
+        is_determined = row.verdict is Verdict.OK
+        is_sound = is_determined and row.status in SOUND
+        is_limit = row.verdict > Verdict.UNDETERMINED
+        place = BEST_FIRST.index(row.method)
+        order = place if is_sound else (place - 1) % len(BEST_FIRST)
+        return not is_sound, not is_determined, not is_limit, row.status == "empty", order
+
+    return min(rows, key=rank)
+
+
+def with_headlines(rows: Iterable[RegionValue]) -> tuple[RegionValue, ...]:
+    """The rows with the best one of each region and map flagged, if that is determined."""
+    rows = tuple(rows)
+    estimates: dict[tuple[str, str], list[RegionValue]] = {}
+    for row in rows:
+        estimates.setdefault((row.region, row.map), []).append(row)
+    best = {best_row(group)[:3] for group in estimates.values()}
+    return tuple(
+        row._replace(headline=int(row[:3] in best and row.verdict is Verdict.OK)) for row in rows
+    )
 
 
 class Mixture(NamedTuple):

@@ -12,6 +12,7 @@ from napari_mrsi.model.lines import Adaptation, LearnedPrior
 from napari_mrsi.model.messages import Message, WithMessages
 
 Span = tuple[float, float]
+VOXEL_MAPS = ("edge", "wrapped", "fatty", "scalp", "leakage")
 
 
 class OffsetSearch(NamedTuple):
@@ -51,6 +52,10 @@ class ScanModel(WithMessages):
     fatty, scalp, leakage
         Where fat from outside the brain was seen: (x, y, z) the voxels that it reaches, and those
         that hold nothing else; and (x, y, z, M) what it may add to each amplitude.
+    frame_weights
+        What each frame of a time course counts for in their mean.
+    exercise_s
+        When exercise began, if there was rest before it; and when recovery did, with its SD.
     """
 
     delay_s: Fact[float]
@@ -69,10 +74,11 @@ class ScanModel(WithMessages):
     fatty: NDArray | None = None
     scalp: NDArray | None = None
     leakage: Floats | None = None
+    frame_weights: Floats | None = None
+    exercise_s: tuple[float, float, float] | None = None
     messages: tuple[Message, ...] = ()
 
     def at(self, voxel: Voxel | None) -> Self:
         """With one voxel of its maps, or with no maps."""
-        names = ("edge", "wrapped", "fatty", "scalp", "leakage")
-        maps = {name: getattr(self, name) for name in names}
+        maps = {name: getattr(self, name) for name in VOXEL_MAPS}
         return replace(self, **{name: voxel and part_of(of, voxel) for name, of in maps.items()})  # type: ignore[arg-type]

@@ -204,7 +204,7 @@ class Spectra(WithMessages):
         messages = [Message.warning("array", text) for text in fields.pop("warnings", ())]
         messages += [Message.note("array", text) for text in fields.pop("assumptions", ())]
         store = FidStore(array.reshape(-1, *array.shape[3:]))
-        return cls(store, geometry, acquisition, **fields).told(*messages)
+        return cls(store, geometry, acquisition, **fields).with_messages(*messages)
 
     def __repr__(self) -> str:
         own, grid = self.sampling, " × ".join(map(str, self.geometry.shape))
@@ -248,7 +248,7 @@ class Spectra(WithMessages):
         """With these facts in place of the header's, and the doubts that then remain."""
         facts = self.acquisition.corrected(given, origin)
         kept = tuple(each for each in self.messages if each.code not in RECHECKED)
-        return replace(self, acquisition=facts, messages=kept).told(*doubts(facts))
+        return replace(self, acquisition=facts, messages=kept).with_messages(*doubts(facts))
 
     def had(self, name: str) -> list[Step]:
         return [step for step in self.steps if step.name == name]

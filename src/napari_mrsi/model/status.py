@@ -2,6 +2,9 @@
 
 from enum import IntEnum, IntFlag
 
+import numpy as np
+from numpy.typing import NDArray
+
 
 class Status(IntEnum):
     OK = 0
@@ -37,3 +40,22 @@ class Reason(IntFlag):
     def label(self) -> str:
         words = (str(flag.name).lower().replace("_", " ") for flag in self)
         return "; ".join(words).replace("ill determined", "ill-determined")
+
+
+_ONLY_WEAK = Reason.WEAK_REFERENCE | Reason.ILL_DETERMINED | Reason.RATE_UNDETERMINED
+"""These reasons say that some value is unsure, and nothing against the spectrum."""
+
+
+def is_usable(status: NDArray[np.uint8], reason: NDArray[np.uint16]) -> NDArray[np.bool_]:
+    """Where a spectrum was fitted and is sound, however weak it is.
+
+    To leave out the weak voxels would keep those whose noise happened to add to their signal.
+    """
+    return (status <= Status.DOUBTFUL) & (reason & ~np.uint16(_ONLY_WEAK.value) == 0)
+
+
+def without_kinetic_status(
+    status: NDArray[np.uint8], reason: NDArray[np.uint16]
+) -> NDArray[np.uint8]:
+    """Stored time courses may have a voxel doubted for its rate, which is the rate's own matter."""
+    return np.where(reason == Reason.RATE_UNDETERMINED.value, np.uint8(Status.OK), status)

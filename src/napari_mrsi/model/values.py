@@ -1,6 +1,5 @@
 """The arrays of numbers that a fit gives."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,13 +20,6 @@ class Derived(NamedTuple):
     estimate: Estimate
     unit: str
     method: str
-
-
-def part_of_maps(maps: Mapping[str, Derived], index: Any) -> dict[str, Derived]:
-    return {
-        name: each._replace(estimate=Estimate(*(array[index] for array in each.estimate)))
-        for name, each in maps.items()
-    }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +55,9 @@ class VoxelValues:
 
     def __repr__(self) -> str:
         return f"<VoxelValues {self.amplitude.shape}>"
+
+    def part(self, index: Any) -> "VoxelValues":
+        return VoxelValues(*(array[index] for array in vars(self).values()))
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], n_metabolites: int) -> "VoxelValues":

@@ -55,7 +55,7 @@ def as_measured(
             if found:
                 count = kept
                 break
-        data = data.told(_fading(found)) if fades else data
+        data = data.with_messages(_fading(found)) if fades else data
         if likely and not (found or windows) and count >= _FEWEST_POINTS:
             noise = fids[:, :count] - decompose(fids[:, :count], sampling.dwell_s).fid(count)
             found = likely * estimated_window(noise, sampling.dwell_s)[2]
@@ -92,7 +92,9 @@ def as_presented(
         step = Step("apodise", widths)
         details = f"The lines were broadened by {_described(*widths)}."
         text = f"Broadening adds no information, so amplitudes and SDs are as without. {_AS_SHOWN}"
-        data = recorded(data, "Apodization", details, step).told(Message.warning("apodised", text))
+        data = recorded(data, "Apodization", details, step).with_messages(
+            Message.warning("apodised", text)
+        )
     if steps.zero_fill > 1 and (step := Step("zero_fill", (steps.zero_fill,))) not in data.steps:
         details = (
             f"The FIDs were zero-filled from {n_points} to {n_points * steps.zero_fill} points."

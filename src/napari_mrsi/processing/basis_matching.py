@@ -45,8 +45,8 @@ def match_basis(basis: BasisSet, data: Spectra) -> BasisSet:
         )
     if basis.echo_time_s is None and wanted.profile.sequence != "pulse-acquire":
         text = "The basis does not state its echo time, so that could not be checked."
-        matched = matched.told(Message.note("basis-unchecked", text))
-    return matched.told(*(Message.warning("basis-mismatch", text) for text in warnings))
+        matched = matched.with_messages(Message.note("basis-unchecked", text))
+    return matched.with_messages(*(Message.warning("basis-mismatch", text) for text in warnings))
 
 
 def resampled(basis: BasisSet, sampling: Sampling, delay_s: float = 0.0) -> BasisSet:
@@ -92,7 +92,7 @@ def resampled(basis: BasisSet, sampling: Sampling, delay_s: float = 0.0) -> Basi
     # Tissue adds at least some 3 Hz to every line.
     if places[-1] > 1.1 * own.n_points and left * np.exp(-3 * np.pi * lasts_s) > 0.05:
         warnings += (f"The basis ends after {lasts_s * 1e3:.0f} ms, while its signals still ring.",)
-    basis = basis.told(*(Message.warning("basis-mismatch", text) for text in warnings))
+    basis = basis.with_messages(*(Message.warning("basis-mismatch", text) for text in warnings))
     return replace(basis, fids=fids, sampling=sampling, delay_s=delay_s)
 
 

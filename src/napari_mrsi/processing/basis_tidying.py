@@ -56,7 +56,7 @@ def _marker_place_ppm(basis: BasisSet, marker_ppm: float) -> float:
 
 
 def _noted(basis: BasisSet, note: str, **changes: Any) -> BasisSet:
-    return replace(basis, **changes).told(Message.note("basis-tidied", note))
+    return replace(basis, **changes).with_messages(Message.note("basis-tidied", note))
 
 
 def _without_zero_fill(basis: BasisSet) -> BasisSet:
@@ -123,7 +123,7 @@ def _oriented(basis: BasisSet, marker_ppm: float = np.nan) -> BasisSet:
             f"The basis's signals are not where their names say: {basis.names[rows[0]]} is at "
             f"{tallest[0]:.2f} ppm, not {expected[0]:.2f}. Check its frequency and dwell time."
         )
-        return basis.told(Message.warning("basis-misplaced", warning))
+        return basis.with_messages(Message.warning("basis-misplaced", warning))
     _, sign, moves, agree = best
     if sign < 0:
         mirrored = "The basis was stored mirrored, and was flipped."

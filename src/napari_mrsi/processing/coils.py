@@ -68,7 +68,7 @@ def _combined_by_water(exam: Exam, work: Work) -> Exam:
             "The scan and its water scan differ in their coils or grid, so they were not "
             "combined with the same weights. Concentrations may be off by a factor."
         )
-        return exam.told(Message.warning("water-unlike", text))
+        return exam.with_messages(Message.warning("water-unlike", text))
     if COIL not in water.extra_dims:
         return exam
     weights = coil_weights(scan if COIL in scan.extra_dims else water, work, water)

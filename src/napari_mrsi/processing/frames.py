@@ -44,14 +44,14 @@ def first_mean(frames: Spectra, work: Work) -> Spectra:
         return ((weights * turns)[:, None] @ series)[:, 0]
 
     done = transformed(frames, work, "Averaging the frames", mean, frames.store.shape[1:2])
-    return without_dimension(done, 0).told(*_doubts(frames))
+    return without_dimension(done, 0).with_messages(*_doubts(frames))
 
 
 def _doubts(frames: Spectra) -> Iterator[Message]:
     period = cycle_length(Look.at(frames, 0, frames.sampling.profile.steady_ppm))
     if period > 1:
         text = (
-            f"The frames differ in turn, with a period of {period}. If they are the steps of a "
+            f"The frames alternate, with a period of {period}. If they are the steps of a "
             "cycle, such as ISIS, sum each cycle first."
         )
         yield Message.warning("unnamed-cycle", text)

@@ -103,7 +103,7 @@ def shift_grid(data: Spectra, shift: Sequence[float], work: Work | None = None) 
     details = f"The grid was shifted by ({voxels}) voxels along x, y and z"
     details += f", which is ({mm}) mm." if geometry.positioned else "."
     moved = data.with_fids(store, geometry=geometry)
-    moved = moved.told(*(Message.warning("grid-shift", text) for text in warnings))
+    moved = moved.with_messages(*(Message.warning("grid-shift", text) for text in warnings))
     return recorded(moved, "Fourier grid shift", details, Step(GridShift.name, tuple(shift)))
 
 

@@ -99,7 +99,7 @@ def remove_lipids(data: Spectra, work: Work, strength: float = 1.0) -> Spectra:
     scalp = scalp_voxels(data, work)
     if not len(scalp):
         text = "No voxel is mostly lipid, so no lipid was removed."
-        return data.told(Message.warning("no-effect", text))
+        return data.with_messages(Message.warning("no-effect", text))
     lipids = data.store.read(scalp[:: -(-len(scalp) // _MOST_VOXELS)]).astype(np.complex128)
     ppm = data.sampling.ppm_axis()
     band = (ppm >= _FITTED_PPM[0]) & (ppm <= _FITTED_PPM[1])

@@ -30,7 +30,7 @@ _LEAST_NOISE = 0.02
 """Of the spectrum's RMS. It keeps a clean scan from being fitted by sizes that cancel."""
 _MOST_METABOLITES, _MOST_MISFIT, _LEAST_SIGNAL = 2.0, 0.15, 400.0
 """Energies: the first two over the macromolecules', and theirs over the noise's variance."""
-_MOST_STRAIN = 3.0
+_MAX_PRIOR_CHI2 = 3.0
 """The RMS of the groups' and the details' sizes, in their SDs. A real nulled scan has about 1."""
 
 
@@ -100,7 +100,7 @@ def nulled_lines(scan: Spectra, fid: NDArray, basis: BasisSet) -> tuple[BroadLin
         cause = "The nulled scan shows too little signal"
     elif energy_of(sizes[broad:] @ parts[broad:]) > _MOST_METABOLITES * own:
         cause = "This scan holds more metabolites than macromolecules, so it is not nulled"
-    elif not (misfit < _MOST_MISFIT * own and scales.min() > 0 and strain < _MOST_STRAIN):
+    elif not (misfit < _MOST_MISFIT * own and scales.min() > 0 and strain < _MAX_PRIOR_CHI2):
         cause = (
             "This scan is unlike brain's macromolecules: it may be a water scan, be not nulled, "
             "hold fat, or be mirrored"

@@ -115,8 +115,8 @@ def _from_noise(data: Spectra) -> Fact[PointSpread | None]:
     ]
     cut = len(whole) and (across < nearest[whole] / 2).all()
     source = (
-        f"the noise, which neighbours share by {nearest[shared].mean():.2f}, taken to be "
-        "a filter's doing"
+        f"the noise, which neighbours share by {nearest[shared].mean():.2f}, assuming a "
+        "k-space filter"
     )
     return Fact(spread._replace(wraps=not cut), Origin.ESTIMATED, source=source)
 

@@ -30,8 +30,10 @@ def preprocess(exam: Exam, method: Method, work: Work) -> Exam:
         exam = step.run(exam, method, work)
     if exam.segmentation:
         exam = replace(exam, tissue=tissue_fractions(exam.segmentation, Encoding(exam.scan)))
-        exam = exam.told(*[about_point_spread(exam.scan)] * (exam.scan.geometry.n_voxels > 1))
-    scan = exam.scan.told(*_caveats(exam.scan, exam.matching_water))
+        exam = exam.with_messages(
+            *[about_point_spread(exam.scan)] * (exam.scan.geometry.n_voxels > 1)
+        )
+    scan = exam.scan.with_messages(*_caveats(exam.scan, exam.matching_water))
     if exam.timing is None:
         return replace(exam, scan=scan)
     from napari_mrsi.processing.frames import first_mean

@@ -57,7 +57,7 @@ class Look:
 
 
 def cycle_length(look: Look) -> int:
-    """After how many transients the series repeats itself; 1 if they don't differ in turn."""
+    """After how many transients the series repeats itself; 1 if they don't alternate."""
     spectra, length = look.peaks.spectra, 1
     for period in CYCLES:
         if _differ_in_turn(spectra, period, length, _BY_DESIGN):

@@ -72,7 +72,7 @@ def _with_cycles_checked(data: Spectra, axis: int, indices: list[int], choice: s
         return data
     broken = (*data.acquisition.broken_cycles, BrokenCycle(choice, period))
     facts = replace(data.acquisition, broken_cycles=broken)
-    return replace(data, acquisition=facts).told(*unlocalised(facts))
+    return replace(data, acquisition=facts).with_messages(*unlocalised(facts))
 
 
 def each(data: Spectra, choices: Choices) -> list[dict[str, int | str]]:
@@ -241,10 +241,12 @@ def only_coils_and_transients(data: Spectra) -> Spectra:
             what = f"{cause} that differ in {key} ({', '.join(map(str, values[:6]))})"
             if key in OTHER_SPECTRUM:
                 raise MrsiError(f"{what}, which must not be averaged", remedy, data.source)
-            data = data.told(Message.warning("series-averaged", f"{what}, and were averaged."))
+            data = data.with_messages(
+                Message.warning("series-averaged", f"{what}, and were averaged.")
+            )
         if size > 1 and tag == TRANSIENT and data.sampling.profile.tracer:
             text = f"{cause}, which were averaged. For a time course, use 'napari-mrsi dynamic'."
-            data = data.told(Message.warning("series-averaged", text))
+            data = data.with_messages(Message.warning("series-averaged", text))
         lifts = {*OTHER_SPECTRUM, *OTHER_WEIGHTING} - set(differing)
         lifted |= {k: v for k, v in values_at(data, axis, 0).items() if k in lifts}
     data = replace(data, header=lifted, acquisition=with_header(data.acquisition, lifted))

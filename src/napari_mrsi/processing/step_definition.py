@@ -79,7 +79,7 @@ class OptionalStep(StepDefinition):
             if scan.had(self.name):
                 title = self.name.replace("_", " ")
                 text = f"These spectra have had a {title} before, and got another."
-                scan = scan.told(Message.warning("step-repeated", text))
+                scan = scan.with_messages(Message.warning("step-repeated", text))
             scan = self.apply(scan, values, exam, work)
         if water is not None and self.acts_on_water:
             for step in scan.had(self.name)[len(water.had(self.name)) :]:

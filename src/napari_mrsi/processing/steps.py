@@ -129,4 +129,4 @@ def recorded(
     applied = [*earlier, entry] if isinstance(earlier, list | tuple) else [entry]
     steps = data.steps if step is None else (*data.steps, step)
     done = replace(data, header={**data.header, "ProcessingApplied": applied}, steps=steps)
-    return done.told(Message.note(code, details))
+    return done.with_messages(Message.note(code, details))

@@ -88,7 +88,7 @@ def _whole_cycles(data: Spectra, number: int, work: Work, is_water: bool) -> Spe
     period = max(period, min(named, 2 ** int(np.log2(count))))
     if tag == TRANSIENT and period > named == 1:
         text = (
-            f"The transients differ in turn, with a period of {period}. That suits add-subtract "
+            f"The transients alternate, with a period of {period}. That suits add-subtract "
             "localisation. If they are edit conditions, choose one, as with --select dyn=0::2."
         )
         doubts = [Message.warning("unnamed-cycle", text)]
@@ -102,7 +102,7 @@ def _whole_cycles(data: Spectra, number: int, work: Work, is_water: bool) -> Spe
             "The transients are of one size, at phases that cancel in turn, so they are taken for "
             "repeats. If they are meant to cancel, give --no-align-transients."
         )
-        return data.told(Message.warning("phase-steps", text))
+        return data.with_messages(Message.warning("phase-steps", text))
     if period == 1:
         return data
 
@@ -119,7 +119,9 @@ def _whole_cycles(data: Spectra, number: int, work: Work, is_water: bool) -> Spe
         details += f" The last {count % period}, which fill no cycle, were left out."
     done = transformed(data, work, "Summing cycles", cycles, tuple(shape))
     step = Step(TransientAveraging.name, (period, "cycle"))
-    return recorded(done, "Subtraction / Addition of sub-spectra", details, step).told(*doubts)
+    return recorded(done, "Subtraction / Addition of sub-spectra", details, step).with_messages(
+        *doubts
+    )
 
 
 def _repeats(
@@ -145,17 +147,17 @@ def _repeats(
             text = f"{told}, as motion or a spike leaves them, and were left out. To keep them, "
             text += "give --no-reject-transients. For a time course, use 'napari-mrsi dynamic'."
             data = part(data, number, np.flatnonzero(~bad).tolist())
-            done = aligned(data := data.told(Message.warning("transients-rejected", text)))
+            done = aligned(data := data.with_messages(Message.warning("transients-rejected", text)))
         else:
             text = f"{told}, and were averaged with them. {_CHOOSE}"
-            done = done.told(Message.warning("transients-unlike", text))
+            done = done.with_messages(Message.warning("transients-unlike", text))
     if is_water and (spread := size_spread(Look.at(done, number, None))) > _WATER_SPREAD:
         text = f"Its transients differ in size by {spread:.0%}, so concentrations may be off."
-        done = done.told(Message.warning("transients-unlike", text))
+        done = done.with_messages(Message.warning("transients-unlike", text))
     steady = None if is_water else profile.steady_ppm
     if asked.align_transients and unlike(Look.at(done, number, steady)):
         text = f"The transients are not repeats, so they were averaged as they are. {_CHOOSE}"
-        return data.told(Message.warning("transients-unlike", text))
+        return data.with_messages(Message.warning("transients-unlike", text))
     return done
 
 

@@ -72,7 +72,9 @@ def split_water(data: Spectra) -> tuple[Spectra, Spectra | None]:
                     "hold unsuppressed water, and were left out. To use them as the water scan, "
                     "give this file as --water too."
                 )
-                scan = part(data, number, rest).told(Message.note("water-transients", text))
+                scan = part(data, number, rest).with_messages(
+                    Message.note("water-transients", text)
+                )
                 return scan, part(data, number, found)
     return data, None
 
@@ -119,7 +121,7 @@ def checked_scan(scan: Spectra) -> Spectra:
         "This scan was taken without water suppression. Water's side bands and tails are then as "
         "large as the metabolites. If it is a water reference, give it as --water."
     )
-    return scan.told(Message.warning(UNSUPPRESSED, text))
+    return scan.with_messages(Message.warning(UNSUPPRESSED, text))
 
 
 def checked_water(water: Spectra, *, is_the_scan: bool, was_split: bool) -> Spectra:
@@ -144,5 +146,5 @@ def checked_water(water: Spectra, *, is_the_scan: bool, was_split: bool) -> Spec
         raise MrsiError(f"The water scan is suppressed: its {weak}", remedy, water.source)
     if seen[best] and ratio < (_USUAL_AMONG_TRANSIENTS if was_split else _USUAL):
         text = f"Its {weak}. Check that it was taken without water suppression."
-        return water.told(Message.warning("water-weak", text))
+        return water.with_messages(Message.warning("water-weak", text))
     return water

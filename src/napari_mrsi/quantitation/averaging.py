@@ -1,64 +1,63 @@
-"""Weighted means of voxels that are brought to one phase and frequency."""
+"""Weighted means of voxels, each brought to one phase and frequency by its own fit."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.exam import Exam
+from napari_mrsi.model.fit import Fit
+from napari_mrsi.model.geometry import Geometry
+from napari_mrsi.model.lines import AMPLITUDE, BASELINE, PHASE
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.noise import rough_noise_sd
-from napari_mrsi.processing.steps import holds_signal, recorded
-from napari_mrsi.quantitation.pattern import Aligner, rotations
-from napari_mrsi.quantitation.status import SIGNAL
-from napari_mrsi.quantitation.voxels import VoxelFitter
-from napari_mrsi.runtime.errors import MrsiError
+from napari_mrsi.processing.steps import recorded
+from napari_mrsi.quantitation.fitting import ScanFitter
+from napari_mrsi.quantitation.pattern import rotations
+from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
 
 
-def aligned_means(
-    data: Spectra, fitter: VoxelFitter, weights: NDArray | sparse.csr_array, work: Work
-) -> tuple[NDArray, NDArray[np.bool_]]:
-    """(mean, time) for weights (mean, voxel); and which voxels were used.
+def fit_mean_spectra(
+    fitter: ScanFitter, fit: Fit, data: Spectra, weights: NDArray | sparse.csr_array, work: Work
+) -> Fit:
+    """A fit (mean, 1, 1) for weights (mean, voxel). Only the voxels that are usable count.
 
-    A mean stays at its voxels' mean offset, so it is on the data's own axis. Voxels that show no
-    pattern are left out, since aligning noise would build peaks out of it.
+    ``data`` are the spectra of ``fit`` as they were measured.
     """
-    first_s = fitter.fitter.model.delay_s - fitter.points.start * data.sampling.dwell_s
-    times, columns = data.sampling.times_s(first_s), sparse.csc_array(weights, dtype=float)
-    aligner = Aligner(fitter.aligner.pattern, fitter.aligner.search._replace(dead_hz=0.0))
-
-    def summed(
-        voxels: NDArray[np.intp],
-    ) -> tuple[NDArray[np.intp], NDArray | float, NDArray | float]:
-        fids = data.store.read(voxels).astype(np.complex128)
-        if not (good := holds_signal(fids)).any():
-            return voxels[good], 0.0, 0.0
-        fids, voxels = fids[good], voxels[good]
-        match = aligner.match(fids[:, fitter.points])
-        clear = match.energy > SIGNAL * rough_noise_sd(fids[:, fitter.points]) ** 2
-        aligned = (fids * rotations(-match.offset_hz, -match.phase, times))[clear]
-        own = columns[:, voxels[clear]]
-        return voxels[clear], own @ aligned, own @ match.offset_hz[clear]
-
-    sums = np.zeros((columns.shape[0], len(times)), complex)
-    offsets_hz, used = np.zeros(len(sums)), np.zeros(columns.shape[1], bool)
-    blocks = in_blocks(np.flatnonzero(columns.sum(axis=0)), 256)
-    for _, (voxels, fids, hz) in work.map("Aligning", summed, blocks):
-        used[voxels], sums, offsets_hz = True, sums + fids, offsets_hz + hz
-    total = np.maximum(columns @ used, 1e-300)
-    return sums / total[:, None] * np.exp(2j * np.pi * np.outer(offsets_hz / total, times)), used
+    columns = sparse.csc_array(weights * fit.usable.ravel(), dtype=float)
+    fids = _aligned_means(fitter, fit, data, columns, work)
+    means = data.with_fids(FidStore(fids), geometry=Geometry.unpositioned((len(fids), 1, 1)))
+    details = "Each spectrum is the mean of a region's aligned voxels, weighted by their overlap."
+    if len(fids) == 1:
+        used = np.count_nonzero(columns.sum(axis=0))
+        details = f"The mean of {used} aligned voxels, each weighted by its overlap."
+        if left_out := np.count_nonzero(weights.sum(axis=0)) - used:
+            details += f" Another {left_out} had no usable spectrum, and were left out."
+    means = recorded(means, "Signal averaging", details, code="mean-spectrum")
+    return fitter.fit(Exam(means), fitter.scan_model.at(None), work)
 
 
-def aligned_mean(data: Spectra, fitter: VoxelFitter, weights: NDArray, work: Work) -> Spectra:
-    """One mean, for weights (x, y, z), as a scan of one voxel."""
-    flat = np.asarray(weights, float).ravel()
-    (mean,), used = aligned_means(data, fitter, flat[None], work)
-    if not used.any():
-        raise MrsiError(
-            "No voxel of the region shows the expected peaks clearly enough to be aligned",
-            "Check where the region lies, and the prior knowledge",
-        )
-    centre = np.average(np.argwhere(used.reshape(data.geometry.shape)), 0, flat[used])
-    details = f"The mean of {used.sum()} aligned voxels, each weighted by its overlap."
-    if left_out := np.count_nonzero(flat) - used.sum():
-        details += f" Another {left_out} had too little signal to align, and were left out."
-    return recorded(data.alone(centre, mean), "Signal averaging", details, code="mean-spectrum")
+def _aligned_means(
+    fitter: ScanFitter, fit: Fit, data: Spectra, columns: sparse.csc_array, work: Work
+) -> NDArray:
+    """(mean, time). A mean stays at its voxels' mean offset, so it is on the data's own axis."""
+    times_s = fit.curves.times_s
+    offsets_hz = np.nan_to_num(fit.quality["b0_shift_ppm"].ravel()) * data.sampling.frequency_mhz
+
+    def summed(voxels: NDArray[np.intp]) -> NDArray:
+        back = rotations(-offsets_hz[voxels], -_phases(fitter, fit, voxels), times_s)
+        return columns[:, voxels] @ (data.store.read(voxels) * back)
+
+    sums = np.zeros((columns.shape[0], len(times_s)), complex)
+    for _, part in work.map("Aligning", summed, in_blocks(columns.sum(axis=0).nonzero()[0], 256)):
+        sums += part
+    totals = np.maximum(columns.sum(axis=1), 1e-300)
+    mean_offsets_hz = columns @ offsets_hz / totals
+    return sums / totals[:, None] * np.exp(2j * np.pi * np.outer(mean_offsets_hz, times_s))
+
+
+def _phases(fitter: ScanFitter, fit: Fit, voxels: NDArray[np.intp]) -> Floats:
+    """How far each voxel's metabolites are turned from the model's. Strong lines count most."""
+    model, lines = fitter.voxel_fitter.fitter.model, fit.curves.lines[voxels]
+    turns = np.exp(1j * (lines[:, PHASE] - model.lines(model.start)[PHASE]))
+    return np.angle((lines[:, AMPLITUDE] ** 2 * turns) @ (model.metabolite != BASELINE))

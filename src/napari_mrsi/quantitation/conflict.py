@@ -10,8 +10,8 @@ import numpy as np
 
 from napari_mrsi.fitters.interface import Estimates
 from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.atp import atp_resonances
 from napari_mrsi.model.lines import FREQUENCY, LineModel
-from napari_mrsi.model.result import atp_resonances
 
 _UNUSUAL, _LOOSER = 0.1, 4.0
 """The share of such voxels before the data are seen, and how many times looser their ties are."""

@@ -11,12 +11,13 @@ from napari_mrsi.fitters import fitter_named, options_for
 from napari_mrsi.fitters.interface import Fitter, FitterOptions
 from napari_mrsi.fitters.ranges import Ranges
 from napari_mrsi.model.acquisition import Origin
+from napari_mrsi.model.atp import atp_resonances
 from napari_mrsi.model.basis import BasisSet
+from napari_mrsi.model.fit import checked_ratios, reported_names
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.messages import Message, WithMessages
 from napari_mrsi.model.names import parse_ratio, parse_sum
 from napari_mrsi.model.prior import PriorKnowledge
-from napari_mrsi.model.result import atp_resonances, checked_ratios, reported_names
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.quantitation.adapt import effective_prior, without_baseline
@@ -154,4 +155,6 @@ def centred(data: Spectra, prior: PriorKnowledge) -> Spectra:
         f"peaks, so the centre was taken as {shift:g} ppm and the whole band was searched."
     )
     moved = data.corrected({"centre_ppm": shift}, Origin.ESTIMATED)
-    return moved.told(Message.warning("centre-estimated", warning), replacing="centre-assumed")
+    return moved.with_messages(
+        Message.warning("centre-estimated", warning), replacing="centre-assumed"
+    )

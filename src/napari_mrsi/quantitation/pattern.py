@@ -228,4 +228,4 @@ def nuisance_space(model: LineModel, ranges_ppm: Ranges, count: int) -> NDArray:
         columns.append(np.exp(np.outer(times, rates)))
     vectors, sizes, _ = np.linalg.svd(np.hstack(columns), full_matrices=False)
     vectors = vectors[:, : min(np.count_nonzero(sizes > 1e-3 * sizes[0]), count // 2)]
-    return np.linalg.qr(np.hstack([background, vectors]))[0]
+    return np.linalg.qr(np.hstack([background, vectors]))[0] if n_background else vectors

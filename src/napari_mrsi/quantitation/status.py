@@ -17,7 +17,7 @@ MAY_RING_SDS, RINGS_SDS = 4.0, 6.0
 in SDs of the noise's own energy."""
 _CLEAR_SNR = 5.0
 """A line's matched-filter SNR, which noise does not reach anywhere in a grid's search."""
-_VAGUEST_RATIO, _VAGUEST_PAIR = 0.3, 0.15
+_MAX_RATIO_RELATIVE_SD, _MAX_PAIR_RELATIVE_SD = 0.3, 0.15
 """The relative SD under which a default ratio shows that its signals are there; above it a ratio's
 distribution is lopsided. Any other pair of those signals must do twice as well."""
 _MOST_UNWANTED = 25.0
@@ -28,7 +28,7 @@ _MOST_MISFIT = 0.05
 _MOST_OVER_KEY = 4.0
 """The signal counts up to this many times the energy of the metabolites that ratios rest on, so
 that fat which a prior's line has taken up cannot make the misfit look small."""
-MOST_STRAIN = 30.0
+MAX_PRIOR_CHI2 = 30.0
 """The soft priors' χ² beyond its expectation: as for one parameter over 5 SD away."""
 _MOST_WIDTHS_MOVED = 6.0
 """A line with no bounds that has moved further has taken another peak."""
@@ -47,7 +47,9 @@ class StatusRules:
         shared = self._sides @ self._sides.T
         pairs = (shared == 0) & (np.outer(np.diag(shared), np.diag(shared)) > 0)
         ratio = np.arange(len(shared)) // 2
-        self._vaguest = pairs * np.where(ratio[:, None] == ratio, _VAGUEST_RATIO, _VAGUEST_PAIR)
+        self._vaguest = pairs * np.where(
+            ratio[:, None] == ratio, _MAX_RATIO_RELATIVE_SD, _MAX_PAIR_RELATIVE_SD
+        )
         self.has_pairs = bool(pairs.any())
         start = model.lines(model.start)
         # In a Voigt line either width may vanish, and an amplitude of zero is an answer.
@@ -76,17 +78,18 @@ class StatusRules:
         # Far from the soft priors, one peak has often taken another's place, or fat a peak's.
         strain = (found.theta @ model.soft_rows.T - model.soft_targets)[:, self._held] ** 2
         strayed = np.abs(found.theta - model.start) > self._reach
+        lacks_pair = self.has_pairs & ~self._pair_is_there(amplitude, covariance)
         flags = {
             Reason.AT_A_BOUND: (pressed & (clear @ self._drives)).any(axis=1),
             Reason.POOR_RESIDUAL: left.misfit > _MOST_MISFIT * np.minimum(left.signal, most),
             Reason.WEAK_REFERENCE: ~clear[:, model.reference] & fitted[model.reference],
-            Reason.ILL_DETERMINED: (np.isinf(sd) & fitted).any(axis=1)
-            | self.has_pairs & ~self._pair_is_there(amplitude, covariance),
-            Reason.UNUSUAL_LINES: (strain.sum(axis=1) > strain.shape[1] + MOST_STRAIN)
+            Reason.ILL_DETERMINED: (np.isinf(sd) & fitted).any(axis=1) | lacks_pair,
+            Reason.UNUSUAL_LINES: (strain.sum(axis=1) > strain.shape[1] + MAX_PRIOR_CHI2)
             | (strayed & (clear @ self._drives)).any(axis=1),
             Reason.NOT_CONVERGED: ~found.converged,
             Reason.STRONG_BASELINE: self._baseline_dominates(found.theta)
-            | self.has_pairs & (left.signal > _MOST_UNWANTED * energy),
+            | self.has_pairs & (left.signal > _MOST_UNWANTED * energy)
+            | lacks_pair & self._reference_is_fat(amplitude, sd),
         }
         return np.sum([flag.value * where for flag, where in flags.items()], 0, np.uint16)
 
@@ -107,6 +110,17 @@ class StatusRules:
             of_ratios = np.maximum(of_ratios, np.maximum(own[:, None], own[..., None]) / 2)
             there |= (of_ratios < self._vaguest**2).any(axis=(1, 2))
         return there
+
+    def _reference_is_fat(self, amplitude: Floats, sd: Floats) -> NDArray[np.bool_]:
+        """No tissue has a strong NAA and nothing else, but fat that is taken for NAA does.
+
+        Such a voxel is ill-determined too, and must not pass for one that is only weak.
+        """
+        reference, sizes = self.model.reference, self._sizes
+        others = self._key & (np.arange(len(sizes)) != reference)
+        energy = np.sum(((amplitude**2 + sd**2) * sizes**2)[:, others], axis=1)
+        is_alone = (amplitude[:, reference] * sizes[reference]) ** 2 > _MOST_UNWANTED * energy
+        return is_alone & self.model.sampling.profile.water_and_fat
 
     def _baseline_dominates(self, theta: Floats) -> NDArray[np.bool_]:
         """Whether a baseline peak, which is only a rough model, outweighs all the metabolites."""

@@ -156,7 +156,7 @@ class VoxelFitter:
         stages = [(0.0, Reason.POOR_RESIDUAL | Reason.NOT_CONVERGED | Reason.UNUSUAL_LINES)]
         stages += [(1.0, traits.near_rival_reasons) for _ in range(traits.near_rivals)]
         stages.append((self._reach, traits.far_rival_reasons))
-        if soft_cost(model, self.starter.theta) < len(model.soft_rows) + rules.MOST_STRAIN:
+        if soft_cost(model, self.starter.theta) < len(model.soft_rows) + rules.MAX_PRIOR_CHI2:
             return stages
         # The scan's mean has unusual lines too, so a voxel that has them is not lost.
         return [(reach, reasons & ~Reason.UNUSUAL_LINES) for reach, reasons in stages]

@@ -8,14 +8,18 @@ from urllib.parse import quote
 
 import numpy as np
 
-from napari_mrsi.model.regions import RegionValue
-from napari_mrsi.report.regions import by_key
-from napari_mrsi.report.summary import SHOWN_RULE, Summary, figures
+from napari_mrsi.model.regions import SOUND, RegionValue
+from napari_mrsi.model.summary import SUMMARY_RULE
+from napari_mrsi.model.value_text import figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-COLUMNS = ("kind", "map", "unit", *Summary._fields, "outlier", "error")
+_OF_SUMMARY = (
+    "kind", "map", "unit", "voxels", "median", "lower_quartile", "upper_quartile", "median_sd",
+    "unfiltered_voxels", "unfiltered_median",
+)  # fmt: skip
+COLUMNS = (*_OF_SUMMARY, "outlier", "error", "ok_voxels")
 FEWEST_TO_JUDGE = 5
 _ROBUST_SDS = 3.5
 _SD_PER_MAD = 1.4826
@@ -40,7 +44,7 @@ def measures(cohort: Sequence[Member]) -> dict[str, dict[str, float]]:
     found: dict[str, dict[str, float]] = {}
     for name, _, record, *_ in cohort:
         for entry in record["summary"] if record else ():
-            if _is_compared(entry):
+            if _is_compared(entry, record):
                 median = entry["median"]
                 found.setdefault(entry["map"], {})[name] = np.nan if median is None else median
         if record:
@@ -75,11 +79,12 @@ def cohort_table(cohort: Sequence[Member]) -> tuple[list[str], list[list[Any]]]:
     for member in cohort:
         start = [member.name, *(member.labels.get(key) for key in labels)]
         if member.record is None:
-            rows.append([*start, *[None] * (len(COLUMNS) - 1), member.error])
+            rows.append([*start, *[None] * len(_OF_SUMMARY), None, member.error, None])
         for entry in member.record["summary"] if member.record else ():
-            verdict = int(member.name in odd[entry["map"]]) if _is_compared(entry) else None
-            cells = (np.nan if entry[key] is None else entry[key] for key in COLUMNS[:-2])
-            rows.append([*start, *cells, verdict, None])
+            is_compared = _is_compared(entry, member.record)
+            is_outlier = int(member.name in odd[entry["map"]]) if is_compared else None
+            cells = (np.nan if entry[key] is None else entry[key] for key in _OF_SUMMARY)
+            rows.append([*start, *cells, is_outlier, None, entry.get("ok_voxels")])
     own = [f"your_{key}" if key in COLUMNS else key for key in labels]
     return ["scan", *own, *COLUMNS], rows
 
@@ -127,7 +132,7 @@ def cohort_page(cohort: Sequence[Member]) -> bytes:
     return render(
         "cohort.html",
         title=f"{len(cohort)} scan{'s' * (len(cohort) > 1)}",
-        rule=SHOWN_RULE,
+        rule=SUMMARY_RULE,
         grouping=group,
         region_pictures=[picture(figure, title) for title, figure in _region_figures(cohort)],
         failed=[(member.name, member.error) for member in cohort if member.record is None],
@@ -144,25 +149,24 @@ def cohort_page(cohort: Sequence[Member]) -> bytes:
 
 
 def _region_figures(cohort: Sequence[Member]) -> Iterator[tuple[str, "Figure"]]:
-    """The commonest regions' first ratios: each scan's unmixed value and mean, by group."""
+    """The commonest regions' first ratios: each scan's headline, if it is sound, by group."""
     from matplotlib.figure import Figure
 
     key = grouping(cohort)
     groups = [member.labels.get(key or "", "none" if key else "all") for member in cohort]
-    order, found = list(dict.fromkeys(groups)), [by_key(member.regions) for member in cohort]
+    order = list(dict.fromkeys(groups))
+    headlines = [{row[:2]: row for row in m.regions if row.headline} for m in cohort]
     regions = Counter(name for m in cohort for name in dict.fromkeys(r.region for r in m.regions))
     maps = list(dict.fromkeys(row.map for member in cohort for row in member.regions))[:_MOST_MAPS]
     for (region, _), name in product(regions.most_common(_MOST_REGIONS), maps):
         figure = Figure((3.7, 2.5), facecolor="white")
-        axes = figure.add_axes((0.16, 0.14, 0.8, 0.73))
-        for number, (group, rows) in enumerate(zip(groups, found, strict=True)):
-            place = order.index(group) + 0.16 * (number * 0.618 % 1 - 0.5)
-            for method, aside, colour in (("unmixed", -0.15, "#14609e"), ("mean", 0.15, "#8895a3")):
-                row = rows.get((region, name, method))
-                if row and row.status in ("ok", "mixed"):
-                    axes.errorbar(
-                        place + aside, row.value, row.sd, fmt="o", c=colour, ms=3.5, lw=0.7
-                    )
+        axes = figure.add_axes((0.2, 0.14, 0.76, 0.73))
+        for number, (group, rows) in enumerate(zip(groups, headlines, strict=True)):
+            place = order.index(group) + 0.3 * (number * 0.618 % 1 - 0.5)
+            if (row := rows.get((region, name))) and row.status in SOUND:
+                colour = "#14609e" if row.method == "unmixed" else "#8895a3"
+                axes.errorbar(place, row.value, row.sd, fmt="o", c=colour, ms=3.5, lw=0.7)
+                axes.set_ylabel(row.unit, size=8, labelpad=2, parse_math=False)
         axes.set_xticks(range(len(order)), [group[:14] for group in order], parse_math=False)
         axes.set_xlim(-0.6, len(order) - 0.4)
         axes.spines[["top", "right"]].set_visible(False)
@@ -171,8 +175,10 @@ def _region_figures(cohort: Sequence[Member]) -> Iterator[tuple[str, "Figure"]]:
         yield title, figure
 
 
-def _is_compared(entry: Mapping[str, Any]) -> bool:
+def _is_compared(entry: Mapping[str, Any], record: Any) -> bool:
     kind = entry["kind"]
+    if kind == "ratio":
+        return entry["map"] in record["settings"]["ratios"]
     return entry["map"] in _COMPARED_QUALITY if kind == "quality" else kind != "amplitude"
 
 

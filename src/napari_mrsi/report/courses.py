@@ -37,19 +37,19 @@ class Stacked(NamedTuple):
 
 def courses(result: FitResult, voxel: Voxel) -> list[Course]:
     """The signals that the kinetics model, and those that change most."""
-    series = result.series
-    assert series is not None
-    values = series.values.amplitude[voxel]
-    sds = np.sqrt(np.diagonal(series.values.amplitude_covariance[voxel], axis1=1, axis2=2))
+    course = result.course
+    assert course is not None
+    values = course.values.amplitude[voxel]
+    sds = np.sqrt(np.diagonal(course.values.amplitude_covariance[voxel], axis1=1, axis2=2))
     taken = np.isfinite(values).any(axis=1)
     if not taken.any():
         return []
     with np.errstate(all="ignore"):
         change = np.nan_to_num(values[taken].std(axis=0) / np.median(sds[taken], axis=0))
-    modelled = np.isin(result.metabolites, list(series.courses))
+    modelled = np.isin(result.metabolites, list(course.kinetic_curves))
     order = np.lexsort((-change, ~modelled))[:_MOST_CURVES]
     chosen = [n for n in order if modelled[n] or change[n] > _CHANGES] or order[:1].tolist()
-    fits = {name: curves[voxel] for name, curves in series.courses.items()}
+    fits = {name: curves[voxel] for name, curves in course.kinetic_curves.items()}
     return [
         Course(name, values[:, n], sds[:, n], fits.get(name, np.nan * result.times_s))
         for n, name in enumerate(result.metabolites)

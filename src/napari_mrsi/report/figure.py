@@ -18,7 +18,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Affine2D
 from numpy.typing import NDArray
 
-from napari_mrsi.analysis.maps import colour_limits
+from napari_mrsi.analysis.drawing import MARK_SIGNS, MARK_WORDS, Drawing, Mark
 from napari_mrsi.model.geometry import Geometry, Image, Voxel
 from napari_mrsi.model.regions import Labels
 from napari_mrsi.report.outlines import shown_labels
@@ -31,6 +31,7 @@ AROUND_IN = _MARGIN_IN + _GAP_IN + _BAR_IN
 _COLUMNS = 4
 _REGION_COLOURS = ("#ff9232", "#ff6ad5", "#ffffff", "#5ce1ff", "#ff4d4d", "#c8a2ff")
 _MOST_GRID_LINES = 32
+_MARKERS = {Mark.DOUBTFUL: "X", Mark.LOWER_LIMIT: "^", Mark.UPPER_LIMIT: "v"}
 _SIDE_PLACES = {
     "top": (0.5, 0.98, "center", "top"),
     "bottom": (0.5, 0.02, "center", "bottom"),
@@ -44,14 +45,10 @@ _OUTLINED: dict[str, Any] = {
 
 
 def map_figure(
-    values: NDArray,
+    drawn: Drawing,
     geometry: Geometry,
     anatomy: Image | Callable[[float], Placed] | None = None,
     *,
-    sd: NDArray | None = None,
-    title: str = "",
-    unit: str = "",
-    limits: tuple[float, float] | None = None,
     colormap: str | Colormap = "viridis",
     turn: Turn | None = None,
     positions_mm: Sequence[float] | None = None,
@@ -63,12 +60,10 @@ def map_figure(
     regions: Sequence[Labels] = (),
     voxels: Sequence[Voxel] = (),
 ) -> Figure:
-    """A map with its colour bar, a scale bar and side labels. The anatomy shows through NaN.
+    """A map with its marks, its colour bar, a scale bar and side labels.
 
     Parameters
     ----------
-    values, sd
-        (x, y, z), in the file's indices. With SDs, the colours' range follows the precise values.
     anatomy
         An image, or `anatomy_slices`.
     turn, positions_mm
@@ -80,7 +75,7 @@ def map_figure(
     regions, voxels
         Outlined; the regions only if they are few.
     """
-    frame = DisplayFrame.of(geometry)
+    frame, values, title = DisplayFrame.of(geometry), drawn.values, drawn.map.label
     turn = turn or frame.upright(frame.slice_axis, getattr(anatomy, "geometry", None))
     axis = turn.axis
     if isinstance(anatomy, Image):
@@ -89,8 +84,9 @@ def map_figure(
     positions = fullest_slices(over, axis, 1) if positions_mm is None else positions_mm
     unders = [anatomy and anatomy(position) for position in positions]
     box = _box(over, unders[0], turn)
-    low, high = (-0.5, len(classes) - 0.5) if classes else limits or colour_limits(values, sd)
+    low, high = (-0.5, len(classes) - 0.5) if classes else drawn.colour_range
     figure, panels, bar = _layout(len(positions), box, panel_in, bool(title))
+    inches_per_mm = panel_in / max(box[1] - box[0], box[3] - box[2])
     for panel, position, under in zip(panels, positions, unders, strict=True):
         if under is not None:
             _draw_anatomy(panel, under, axis, position, anatomy_limits)
@@ -100,14 +96,16 @@ def map_figure(
         for voxel in voxels:
             _draw_voxel(panel, frame, voxel, axis, position)
         turned = Affine2D.from_values(*np.append(turn.to_picture.T, (0, 0))) + panel.transData
-        for drawn in (*panel.images, *panel.collections, *panel.patches):
-            drawn.set_transform(turned)
+        _draw_marks(panel, frame.place(drawn.marks), axis, position, inches_per_mm)
+        for artist in (*panel.images, *panel.collections, *panel.patches, *panel.lines):
+            artist.set_transform(turned)
         panel.set(xlim=box[:2], ylim=box[2:], xticks=[], yticks=[], facecolor="black")
         if frame.shape[axis] > 1:
             index = frame.voxel_at(np.where(np.arange(3) == axis, position, frame.origin_mm))
             along = frame.axes[axis]
             label = f"{'xyz'[along]} = {index[along]}" if index else ""
             panel.text(0.02, 0.98, label, transform=panel.transAxes, va="top", size=9, **_OUTLINED)
+    _draw_legend(panels[0], drawn.marks)
     _draw_sides(panels[0], frame.sides(turn))
     if geometry.positioned:
         _draw_scale_bar(panels[0], box)
@@ -117,7 +115,7 @@ def map_figure(
     scale.formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
     if classes:
         scale.set_ticks(range(len(classes)), labels=classes, size=7.5)
-    scale.set_label(unit, size=9, parse_math=False)
+    scale.set_label(drawn.map.unit, size=9, parse_math=False)
     if title:
         width, height = figure.get_size_inches()
         top = (_MARGIN_IN / width, 1 - _TITLE_IN / 2 / height)
@@ -253,6 +251,26 @@ def _draw_map(panel: Axes, over: Placed, axis: int, position_mm: float, smooth: 
     panel.vlines(np.linspace(extent[0], extent[1], columns + 1), extent[2], extent[3], **style)
     panel.hlines(np.linspace(extent[2], extent[3], rows + 1), extent[0], extent[1], **style)
     return image
+
+
+def _draw_marks(
+    panel: Axes, marks: Placed, axis: int, position_mm: float, inches_per_mm: float
+) -> None:
+    picture, (left, right, low, high) = marks.section(axis, position_mm)
+    wide, tall = (right - left) / picture.shape[1], (high - low) / picture.shape[0]
+    size = min(0.5 * 72 * inches_per_mm * min(abs(wide), abs(tall)), 6.0)
+    for mark, marker in _MARKERS.items():
+        rows, columns = np.nonzero(picture == mark)
+        places = left + (columns + 0.5) * wide, low + (rows + 0.5) * tall
+        panel.plot(
+            *places, marker, ms=size, mfc="white", mec="black", mew=size / 10, label=mark.name
+        )
+
+
+def _draw_legend(panel: Axes, marks: NDArray) -> None:
+    lines = (f"{MARK_WORDS[mark]} {MARK_SIGNS[mark]}" for mark in _MARKERS if (marks == mark).any())
+    style = {"ha": "right", "va": "top", "size": 7.5, **_OUTLINED}
+    panel.text(0.98, 0.98, "\n".join(lines), transform=panel.transAxes, **style)
 
 
 def _draw_sides(panel: Axes, sides: dict[str, str]) -> None:

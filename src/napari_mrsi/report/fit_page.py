@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import ListedColormap
-from numpy.typing import NDArray
 from scipy.ndimage import center_of_mass
 
-from napari_mrsi.analysis.maps import STATUS, Map, colour_limits, named_map
+from napari_mrsi.analysis.drawing import DRAWING_RULE, Drawing, drawing
+from napari_mrsi.analysis.maps import SD_PREFIX, named_map
 from napari_mrsi.fitters import described_fitter
+from napari_mrsi.model.fit_maps import maps_of
 from napari_mrsi.model.geometry import Image
+from napari_mrsi.model.map import STATUS, Kind, Map
 from napari_mrsi.model.regions import RegionResult
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Reason, Status
+from napari_mrsi.model.summary import BRACKETS_RULE, RATE_RULE, SUMMARY_RULE
+from napari_mrsi.model.value_text import with_sd
+from napari_mrsi.model.verdict import Verdict
 from napari_mrsi.report import methods
 from napari_mrsi.report.courses import course_figure
 from napari_mrsi.report.figure import anatomy_slices, fullest_slices, map_figure
@@ -23,17 +28,14 @@ from napari_mrsi.report.outlines import shown_labels
 from napari_mrsi.report.page import Picture, picture, render
 from napari_mrsi.report.planes import DisplayFrame
 from napari_mrsi.report.privacy import redactor, scan_title
-from napari_mrsi.report.regions import main_maps, make_up, mixture_figure, region_rows
-from napari_mrsi.report.summary import (
-    SHOWN,
-    SHOWN_RULE,
-    frames_line,
-    maps_by_kind,
-    model_name,
-    rate_maps,
-    summary_rows,
-    with_sd,
+from napari_mrsi.report.regions import (
+    estimate_rows,
+    main_maps,
+    make_up,
+    mixture_figure,
+    region_rows,
 )
+from napari_mrsi.report.summary import frames_line, model_name, summary_rows
 from napari_mrsi.report.traces import usual_range
 from napari_mrsi.runtime.threads import Work
 
@@ -51,13 +53,15 @@ def fit_page(
     redact = redactor(result)
     geometry = result.data.geometry
     single = geometry.n_voxels == 1
-    ratios, derived, amplitudes, quality = maps_by_kind(result).values()
+    kinds = Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE, Kind.QUALITY
+    ratios, derived, amplitudes, quality = (maps_of(result, kind) for kind in kinds)
     painter = _Painter(result, anatomy, work)
     large, further, pictured = list[Map](), list[Map](), list[Map]()
     if not (single or result.rates):  # rates have the pictures
-        large = ratios[:_MOST_LARGE]
-        further = _best_determined(result, [*ratios[_MOST_LARGE:], *derived], _MOST_SMALL // 3)
-        pictured = _best_determined(result, amplitudes, _MOST_SMALL - len(further))
+        asked = ratios[: len(result.settings.ratios)]
+        large = asked[:_MOST_LARGE]
+        further = _best_determined([*asked[_MOST_LARGE:], *derived], _MOST_SMALL // 3)
+        pictured = _best_determined(amplitudes, _MOST_SMALL - len(further))
     # A single voxel's status over its anatomy shows where it lay.
     quality_maps = [painter.status()] if anatomy or not single else []
     quality_maps += [] if single else map(painter.small, quality)
@@ -72,17 +76,22 @@ def fit_page(
         warnings=[redact(line) for line in result.warnings],
         notes=[redact(line) for line in result.notes],
         single=single,
-        rule=SHOWN_RULE,
+        rules={
+            "maps": DRAWING_RULE,
+            "tables": SUMMARY_RULE,
+            "rates": RATE_RULE,
+            "brackets": BRACKETS_RULE,
+        },
         main_maps=[p for shown in large for p in painter.with_its_sd(shown)],
         further_maps=[painter.small(shown) for shown in further],
         tables=[
-            summary_rows(result, maps, title)
+            summary_rows(maps, title)
             for title, maps in (("Ratio", ratios), ("Derived", derived), ("Amplitude", amplitudes))
             if maps
         ],
         amplitude_maps=[painter.small(shown) for shown in pictured],
         amplitudes_left_out=len(pictured) < len(amplitudes),
-        quality=summary_rows(result, quality, "Measure"),
+        quality=summary_rows(quality, "Measure"),
         quality_maps=quality_maps,
         statuses=_statuses(result),
         settings=methods.settings_rows(result, redact),
@@ -106,18 +115,12 @@ class _Painter:
         self._under = anatomy_slices(anatomy, frame, frame.slice_axis) if anatomy else None
 
     def with_its_sd(self, shown: Map) -> list[Picture]:
-        values = SHOWN.apply(self._result, shown)
-        count = len(self._slices(_MOST_SLICES))
+        drawn, count = drawing(shown), len(self._slices(_MOST_SLICES))
         layout: dict[str, Any] = {"most": _MOST_SLICES, "panel_in": min(4.7, 10.4 / count)}
-        pictures = [self._draw(values, shown.name, shown.unit, sd=shown.sd, **layout)]
-        if shown.sd is not None:
-            sd = np.where(np.isfinite(values), shown.sd, np.nan)
-            title = f"SD of {shown.name}"
-            limits = (0, colour_limits(sd)[1])
-            pictures.append(
-                self._draw(sd, title, shown.unit, colormap="magma", limits=limits, **layout)
-            )
-        return pictures
+        sd = np.where(shown.status == Verdict.OK, shown.estimate.sd, np.nan)
+        of_sd = drawing(Map(SD_PREFIX + shown.name, sd, unit=shown.unit))
+        of_sd = of_sd._replace(colour_range=(0, of_sd.colour_range[1]))
+        return [self._draw(drawn, **layout), self._draw(of_sd, colormap="magma", **layout)]
 
     def with_regions(self, shown: Map, measured: RegionResult) -> Picture:
         """On the slice that has the most of the smallest region."""
@@ -127,53 +130,36 @@ class _Painter:
         middle = frame.from_scanner(image.geometry.to_scanner(center_of_mass(image.array > 0)))
         voxel = frame.voxel_at(np.where(np.arange(3) == frame.slice_axis, middle, frame.middle_mm))
         place = [frame.centre_mm(voxel)[frame.slice_axis]] if voxel else self._slices(1)
-        values = SHOWN.apply(self._result, shown)
         style: dict[str, Any] = {"regions": measured.labels, "positions_mm": place, "opacity": 0.55}
-        return self._draw(values, shown.name, shown.unit, panel_in=4.0, sd=shown.sd, **style)
+        return self._draw(drawing(shown), panel_in=4.0, **style)
 
     def small(self, shown: Map) -> Picture:
-        return self._draw(SHOWN.apply(self._result, shown), shown.name, shown.unit, sd=shown.sd)
+        return self._draw(drawing(shown))
 
     def status(self) -> Picture:
-        codes = self._result.values.status
-        return self._draw(
-            np.where(codes == Status.MASKED, np.nan, codes),
-            STATUS,
-            "",
-            colormap=_STATUS_COLOURS,
-            classes=[status.label for status in Status],
-        )
+        drawn, labels = drawing(named_map(self._result, STATUS)), [kind.label for kind in Status]
+        return self._draw(drawn, colormap=_STATUS_COLOURS, classes=labels)
 
-    def _draw(
-        self,
-        values: NDArray,
-        title: str,
-        unit: str,
-        most: int = 1,
-        panel_in: float = 2.8,
-        **style: Any,
-    ) -> Picture:
+    def _draw(self, drawn: Drawing, most: int = 1, panel_in: float = 2.8, **style: Any) -> Picture:
         self._work.report("Drawing the report")
         figure = map_figure(
-            values,
+            drawn,
             self._result.data.geometry,
             self._under,
-            title=title,
-            unit=unit,
             panel_in=panel_in,
             turn=self._turn,
             **{"positions_mm": self._slices(most), **style},
         )
-        return picture(figure, f"Map of {title}", photograph=self._under is not None)
+        return picture(figure, f"Map of {drawn.map.name}", photograph=self._under is not None)
 
 
 def _series(result: FitResult, painter: _Painter) -> dict[str, Any] | None:
-    if result.series is None:
+    if result.course is None:
         return None
-    rates = rate_maps(result)
+    rates = result.rate_maps
     drawn = rates * (result.data.geometry.n_voxels > 1)
     chosen = list(chosen_voxels(result))[:2]
-    if drawn and (known := np.flatnonzero(SHOWN.passes(result, drawn[0]))).size:
+    if drawn and (known := np.flatnonzero(drawn[0].status == Verdict.OK)).size:
         order = known[np.argsort(np.asarray(drawn[0].sd).flat[known] / drawn[0].value.flat[known])]
         chosen = list(dict.fromkeys(order[[0, len(order) // 2]].tolist()))  # the best; the median
     peaks_ppm = usual_range(result.data.sampling, result.prior)
@@ -184,11 +170,11 @@ def _series(result: FitResult, painter: _Painter) -> dict[str, Any] | None:
         curves.append((picture(figure, "A time course"), f"Voxel {x}, {y}, {z}"))
     return {
         "frames": frames_line(result),
-        "table": summary_rows(result, rates, "Rate") if rates else None,
+        "table": summary_rows(rates, "Rate") if rates else None,
         "main_maps": [each for shown in drawn[:1] for each in painter.with_its_sd(shown)],
         "further_maps": [painter.small(shown) for shown in drawn[1:7]],
         "curves": curves,
-        "methods": [(name, rate.method) for name, rate in result.series.rates.items()],
+        "methods": [(rate.name, rate.method) for rate in rates],
     }
 
 
@@ -197,10 +183,13 @@ def _regions(result: FitResult, painter: _Painter, redact: methods.Redact) -> di
         return None
     maps, ratios = main_maps(result), result.settings.ratios[:6]
     plots = ((name, mixture_figure(result, name)) for name in ratios if not result.rates)
-    rows = region_rows(result, maps, _MOST_REGIONS)
+    tables = {
+        "table": region_rows(result, maps, _MOST_REGIONS),
+        "estimates": [] if result.rates else estimate_rows(result, maps, _MOST_REGIONS),
+        "make_up": make_up(result, _MOST_REGIONS),
+    }
     return {
-        "table": [(redact(region), *rest) for region, *rest in rows],
-        "make_up": [(redact(region), *rest) for region, *rest in make_up(result, _MOST_REGIONS)],
+        **{key: [(redact(name), *rest) for name, *rest in rows] for key, rows in tables.items()},
         "more": max(len(result.measured.names) - _MOST_REGIONS, 0),
         "reference": result.measured.reference_name,
         "spread": " ".join(each.text for each in result.messages if each.code == "point-spread"),
@@ -209,9 +198,9 @@ def _regions(result: FitResult, painter: _Painter, redact: methods.Redact) -> di
     }
 
 
-def _best_determined(result: FitResult, maps: Sequence[Map], most: int) -> list[Map]:
+def _best_determined(maps: Sequence[Map], most: int) -> list[Map]:
     def doubt(shown: Map) -> tuple[int, float]:
-        keep = SHOWN.passes(result, shown) & (shown.value != 0)
+        keep = (shown.status == Verdict.OK) & (shown.value != 0)
         relative = np.asarray(shown.sd)[keep] / np.abs(shown.value[keep])
         return -int(keep.sum()), float(relative.sum())
 

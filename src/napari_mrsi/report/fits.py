@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Reason, Status
-from napari_mrsi.report.summary import figures
+from napari_mrsi.model.value_text import figures
 from napari_mrsi.report.traces import DisplaySettings, traces, usual_range
 
 _CLEAR_SNR = 30

@@ -13,7 +13,9 @@ from napari_mrsi.analysis.maps import named_map
 from napari_mrsi.fitters import described_fitter
 from napari_mrsi.model.header import as_number, bare
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.report.summary import SHOWN_RULE, delay_line, figures, model_name, summarise
+from napari_mrsi.model.summary import SUMMARY_RULE, summarise
+from napari_mrsi.model.value_text import figures
+from napari_mrsi.report.summary import delay_line, model_name
 from napari_mrsi.runtime.version import __version__
 from napari_mrsi.settings.declared import Declared
 
@@ -148,10 +150,11 @@ def _scan_items(result: FitResult) -> dict[str, Rows]:
 def _fit_items(result: FitResult) -> dict[str, Rows]:
     def median(name: str) -> str:
         shown = named_map(result, name)
-        return f"{figures(summarise(result, shown).median)} {shown.unit}".strip()
+        return f"{figures(summarise(shown).median)} {shown.unit}".strip()
 
     reference = f" of {result.prior.reference_peak.name}" if result.prior else ""
-    outputs = ["amplitudes in the scan's units", *result.settings.ratios, *result.derived]
+    ratios = (named_map(result, name).title for name in result.settings.ratios)
+    outputs = ["amplitudes in the scan's units", *ratios, *result.derived]
     assumptions = [
         f"Fitted with {model_name(result)}: {', '.join(result.metabolites)}.",
         *_of_the_fit(result),
@@ -179,7 +182,7 @@ def _fit_items(result: FitResult) -> dict[str, Rows]:
                 "a. Reported variables",
                 f"Median SNR {median('SNR')} and linewidth {median('Linewidth')}{reference}",
             ),
-            ("b. Exclusion criteria", f"This report's statistics are over {SHOWN_RULE}"),
+            ("b. Exclusion criteria", f"This report's statistics are over {SUMMARY_RULE}"),
             (
                 "c. Quality of the fit",
                 f"An SD for each value, from the fit's covariance; "

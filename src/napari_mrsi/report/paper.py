@@ -24,7 +24,7 @@ def paper_figure(
     figure = draw_map(_MAP_SHARE * width if beside else width - AROUND_IN)
     wide, tall = before = figure.get_size_inches().copy()
     left = wide if beside else 0.08
-    lines = [fill(line, round(14.5 * (width - left))) for line in caption.splitlines()]
+    lines = [fill(line, round(17 * (width - left))) for line in caption.splitlines()]
     text_in = _LINE_IN * sum(line.count("\n") + 1 for line in lines) + 0.06
     below = 0.0 if beside else text_in + _FIT_IN * (draw_fit is not None)
     size = np.array([width, tall + below])

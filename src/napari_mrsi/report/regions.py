@@ -1,20 +1,21 @@
 """Regions as people read them: a short table, and the plot that shows how two were told apart."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from napari_mrsi.analysis.maps import named_map
 from napari_mrsi.model.names import parse_ratio
-from napari_mrsi.model.regions import RegionValue
+from napari_mrsi.model.regions import BEST_FIRST, SOUND, RegionValue, best_row
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.report.summary import figures, with_sd
+from napari_mrsi.model.value_text import NO_VALUE, figures, value_text, with_sd, with_unit
+from napari_mrsi.model.verdict import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-METHOD_TITLES = {"unmixed": "unmixed", "mean": "mean", "mean-spectrum": "mean spectrum"}
+METHOD_TITLES = {method: method.replace("-", " ") for method in BEST_FIRST}
 _MAIN_CONCENTRATIONS = ("tNAA", "tCr", "tCho", "Glx", "Ins", "NAA", "Cr", "Cho")
 
 Lookup = Mapping[tuple[str, str, str], RegionValue]
@@ -24,24 +25,38 @@ def by_key(rows: Sequence[RegionValue]) -> Lookup:
     return {(row.region, row.map, row.method): row for row in rows}
 
 
+def estimates_of(rows: Lookup, region: str, name: str) -> list[RegionValue]:
+    """Those that there are of one map in one region."""
+    return [rows[key] for method in BEST_FIRST if (key := (region, name, method)) in rows]
+
+
 def cell(row: RegionValue | None) -> str:
-    """A value ± SD, in brackets if it is doubtful."""
-    text = "–" if row is None else with_sd(row.value, row.sd)
-    return f"[{text}]" if row and row.status == "doubtful" else text
+    """A value ± SD, a limit or a word. What is doubtful for another reason is in brackets."""
+    if row is None:
+        return NO_VALUE
+    text = value_text(row.value, row.sd, row.verdict, row.limit)
+    return f"[{text}]" if row.status == "doubtful" and row.verdict is Verdict.OK else text
 
 
-def remark(rows: Sequence[RegionValue | None]) -> str:
-    """Why the first of a map's estimates that is doubtful or missing is so."""
-    return next((row.reason for row in rows if row and row.status in ("doubtful", "empty")), "")
+def estimate_text(row: RegionValue) -> str:
+    """Which estimate a row is, and how much of its signal is the region's own."""
+    if row.verdict in (Verdict.UNDETERMINED, Verdict.EMPTY):
+        return ""
+    title = METHOD_TITLES[row.method]
+    return f"{title}, purity {row.purity:.0%}" if np.isfinite(row.purity) else title
+
+
+def remark(row: RegionValue) -> str:
+    return "" if row.status in SOUND else row.reason
 
 
 def headline(rows: Sequence[RegionValue]) -> str:
-    """The first of a map's estimates that is sound, or else its mean."""
-    row = min(rows, key=lambda r: 0 if r.status in ("ok", "mixed") else 1 + (r.method != "mean"))
-    value = " ".join(filter(None, (row.map, with_sd(row.value, row.sd), row.unit)))
-    purity = f", of which {1 - row.purity:.0%} is its neighbours' signal" * (row.status == "mixed")
-    verdict = f", {row.status}: {row.reason}" * (row.status in ("doubtful", "empty"))
-    return f"{value} ({METHOD_TITLES[row.method]}{purity}{verdict})"
+    """The best of a map's estimates in one region, in a line."""
+    row = best_row(rows)
+    parts = [f"{row.map} {with_unit(cell(row), row.unit)}", estimate_text(row)]
+    if remark(row):
+        parts.append(f"{row.status}: {row.reason}")
+    return ", ".join(filter(None, parts))
 
 
 def main_maps(result: FitResult) -> list[str]:
@@ -58,43 +73,52 @@ def main_maps(result: FitResult) -> list[str]:
 
 
 def region_rows(result: FitResult, maps: Sequence[str], most: int) -> list[tuple[str, ...]]:
-    """A table with its heading, of the largest regions."""
-    found = by_key(result.regions)
+    """A table with its heading: the headlines of the largest regions."""
     compared = result.measured is not None and result.measured.reference is not None
-    against = ("relative", "z") * compared
-    rows = [("Region", "map", *METHOD_TITLES.values(), *against, "")]
+    against = ("relative", "z") if compared else ()
+    table = [("Region", "map", "value ± SD", "estimate", *against, "")]
+    for names, rows in _grouped(result, maps, most):
+        best = best_row(rows)
+        against = against_reference(best) if compared else ()
+        table.append((*names, cell(best), estimate_text(best), *against, remark(best)))
+    return table
+
+
+def estimate_rows(result: FitResult, maps: Sequence[str], most: int) -> list[tuple[str, ...]]:
+    """A table with its heading: all three estimates, and what speaks against the first."""
+    table = [("Region", "map", *METHOD_TITLES.values(), "")]
+    for names, rows in _grouped(result, maps, most):
+        by_method = {row.method: row for row in rows}
+        cells = (cell(by_method.get(method)) for method in METHOD_TITLES)
+        table.append((*names, *cells, next(filter(None, map(remark, rows)), "")))
+    return table
+
+
+def _grouped(
+    result: FitResult, maps: Sequence[str], most: int
+) -> Iterator[tuple[tuple[str, str], list[RegionValue]]]:
+    """The first two cells of each line, in which a region is named once, and its estimates."""
+    lookup = by_key(result.regions)
     for region, *_ in _largest(result, most):
-        said = ""
+        label = region
         for name in maps:
-            each = [found.get((region, name, method)) for method in METHOD_TITLES]
-            if (best := next(filter(None, each), None)) is None:
-                continue
-            rows.append(
-                (
-                    region if name == maps[0] else "",
-                    f"{name} ({best.unit})" if best.unit else name,
-                    *map(cell, each),
-                    *(against_reference(each) if compared else ()),
-                    "the same" if said and said == remark(each) else remark(each),
-                )
-            )
-            said = remark(each)
-    return rows
+            if rows := estimates_of(lookup, region, name):
+                unit = named_map(result, name).unit
+                yield (label, f"{name} ({unit})" if unit else name), rows
+                label = ""
 
 
-def against_reference(rows: Sequence[RegionValue | None]) -> tuple[str, str]:
-    """The relative value and the z-score, by the first method that is sound in both regions."""
-    for row in filter(None, rows):
-        if row.status in ("ok", "mixed") and row.relative_sd > 0:
-            method = f" ({METHOD_TITLES[row.method]})" * (row.method != "unmixed")
-            return with_sd(row.relative, row.relative_sd) + method, with_sd(row.z, row.z_sd)
-    return "–", "–"
+def against_reference(row: RegionValue) -> tuple[str, str]:
+    """The relative value and the z-score, where the estimate is sound in both regions."""
+    if row.status in SOUND and row.verdict is Verdict.OK and row.relative_sd > 0:
+        return with_sd(row.relative, row.relative_sd), with_sd(row.z, row.z_sd)
+    return NO_VALUE, NO_VALUE
 
 
 def make_up(result: FitResult, most: int) -> list[tuple[str, ...]]:
     """A table of what the same regions' values rest on."""
     rows: list[tuple[str, ...]] = [
-        ("Region", "mL", "ok voxels", "left out", "purity", "SNR", "width (Hz)")
+        ("Region", "mL", "usable voxels", "left out", "purity", "SNR", "width (Hz)")
     ]
     for row in _largest(result, most):
         purity = f"{row.purity:.0%}".replace("nan%", "–")
@@ -119,8 +143,11 @@ def mixture_figure(result: FitResult, ratio: str) -> "Figure | None":
         return None
     ends = [found.get((name, ratio, "unmixed")) for name in mixture.names]
     figure = Figure((3.3, 2.6), facecolor="white")
-    axes = figure.add_axes((0.16, 0.17, 0.8, 0.72))
-    axes.scatter(mixture.share, named_map(result, ratio).value, 9, "#14609e", alpha=0.6, lw=0)
+    axes = figure.add_axes((0.2, 0.17, 0.76, 0.72))
+    shown = named_map(result, ratio)
+    values = np.where(shown.status == Verdict.OK, shown.value, np.nan)
+    axes.set_ylabel(shown.unit, size=8, labelpad=2)
+    axes.scatter(mixture.share, values, 9, "#14609e", alpha=0.6, lw=0)
     for place, end in zip((1, 0), ends, strict=False):
         if end and end.status == "ok":
             axes.errorbar(place, end.value, end.sd, fmt="o", color="#d9381e", ms=4, capsize=3)
@@ -136,5 +163,5 @@ def mixture_figure(result: FitResult, ratio: str) -> "Figure | None":
     axes.set_xlabel("what the voxel sees", size=8, labelpad=2)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
-    axes.set_title(ratio, size=10, loc="left", parse_math=False)
+    axes.set_title(shown.label, size=10, loc="left", parse_math=False)
     return figure

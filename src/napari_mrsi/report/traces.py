@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from napari_mrsi.analysis.maps import Map
 from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.map import Map
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Sampling, Spectra, to_spectrum

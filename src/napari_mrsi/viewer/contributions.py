@@ -61,7 +61,7 @@ def write_map(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     state, (kind, name) = _owner(attributes)
     if kind != "map":
         raise MrsiError("This layer is not a map", "Select a map's layer, or use another plugin")
-    values = state.map(name, whole=True)[0].value
+    values = state.drawing(name, whole=True).map.value
     write_image(Image(values, state.current.spectra.geometry), Path(path))
     return [path]
 

@@ -50,8 +50,8 @@ class Rate(NamedTuple):
 
 
 class Kinetics(NamedTuple):
-    """The first of the ``rates`` decides whether a voxel is doubtful. ``fitted`` has the model's
-    amplitudes (n, frame) by metabolite, with NaN in the frames that it does not describe."""
+    """The first of the ``rates`` is the main one. ``fitted`` has the model's amplitudes
+    (n, frame) by metabolite, with NaN in the frames that it does not describe."""
 
     rates: dict[str, Rate]
     fitted: dict[str, Floats]

@@ -13,19 +13,19 @@ from napari_mrsi.analysis.kinetics.recovery import ACID_PH, Exercise, find_exerc
 from napari_mrsi.analysis.kinetics.uptake import uptake
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.estimate import Estimate, propagated_sd
+from napari_mrsi.model.map import Kind, Map
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.names import find
-from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.series import Series
-from napari_mrsi.model.status import Reason, Status
+from napari_mrsi.model.status import Status
+from napari_mrsi.model.time_course import TimeCourse
 from napari_mrsi.model.timing import Timing
-from napari_mrsi.model.values import QUALITY_MAPS, Derived, VoxelValues
+from napari_mrsi.model.values import QUALITY_MAPS
+from napari_mrsi.model.verdict import Verdict
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import in_blocks
 from napari_mrsi.settings.fit import Method
 
-_UNDETERMINED = Reason.RATE_UNDETERMINED.value
-_MOST_FOR_THE_START, _STILL_HZ = 4096, 0.01
+_STILL_HZ = 0.01
 
 
 def model_for(
@@ -57,9 +57,9 @@ def check_kinetics(method: Method, timing: Timing, names: tuple[str, ...]) -> No
         model(none)
 
 
-def courses_of(result: FitResult, series: Series, voxels: NDArray[np.intp]) -> Courses:
-    at, names = np.unravel_index(voxels, result.data.geometry.shape), result.metabolites
-    values, scale = series.values, series.scale_covariance[at]
+def courses_of(course: TimeCourse, voxels: NDArray[np.intp]) -> Courses:
+    at, names = np.unravel_index(voxels, course.data.geometry.shape), course.mean.metabolites
+    values, scale = course.values, course.scale_covariance[at]
     amplitude = values.amplitude[at]
     shared = scale[:, None] * amplitude[..., None] * amplitude[..., None, :]
     pi, pcr, distance = place_of(names, "Pi", "Pin"), place_of(names, "PCr"), None
@@ -73,88 +73,49 @@ def courses_of(result: FitResult, series: Series, voxels: NDArray[np.intp]) -> C
     widths = np.nan_to_num(np.diff(values.quality[at][..., QUALITY_MAPS.index("linewidth_hz")]))
     drifts = np.abs(widths).sum(axis=1) > _STILL_HZ
     covariance = (values.amplitude_covariance[at] - shared) * (1 + drifts[:, None, None, None])
-    return Courses(names, series.timing.times_s, amplitude, covariance, scale, distance)
+    return Courses(names, course.timing.times_s, amplitude, covariance, scale, distance)
 
 
-def with_rates(result: FitResult) -> FitResult:
-    """A time course with its kinetics."""
-    series = result.series
-    assert series is not None
-    method, shape = result.settings.method, result.data.geometry.shape
-    fitted, exercise = np.flatnonzero(result.values.status <= Status.DOUBTFUL), None
-    if method.dynamic.kinetics == "recovery":
-        strongest = np.argsort(-result.quality["snr"].flat[fitted])[:_MOST_FOR_THE_START]
-        clearest = courses_of(result, series, fitted[strongest])
-        exercise = find_exercise(clearest, method.dynamic.start_s)
-        result = result.told(*_doubt_of_start(clearest, method.dynamic.start_s))
-    if (model := model_for(method, series.timing, exercise)) is None:
-        return result
+def _model_of(course: TimeCourse) -> Callable[[Courses], Kinetics] | None:
+    exercise_s = course.mean.scan_model.exercise_s
+    exercise = Exercise(*exercise_s) if exercise_s else None
+    return model_for(course.mean.settings.method, course.timing, exercise)
+
+
+def with_rates(course: TimeCourse) -> TimeCourse:
+    """A time course with its kinetics. A rate that is undetermined says nothing of the voxel."""
+    if (model := _model_of(course)) is None:
+        return course
+    spectra, shape = course.mean.values, course.data.geometry.shape
+    fitted = np.flatnonzero(spectra.status <= Status.DOUBTFUL)
     with np.errstate(all="ignore"):
-        parts = [model(courses_of(result, series, v)) for v in in_blocks(fitted, 512) or [fitted]]
+        parts = [model(courses_of(course, v)) for v in in_blocks(fitted, 512) or [fitted]]
 
     def placed(pieces: list[NDArray], blank: float = np.nan) -> NDArray:
         whole = np.full((int(np.prod(shape)), *pieces[0].shape[1:]), blank)
         whole[fitted] = np.concatenate(pieces)
         return whole.reshape(*shape, *whole.shape[1:])
 
-    rates, statuses, status = {}, {}, result.values.status
-    for name, (_, _, _, unit, formula) in parts[0].rates.items():
-        own = [part.rates[name] for part in parts]
-        estimate = Estimate(placed([r.value for r in own]), placed([r.sd for r in own]))
-        rates[name] = Derived(estimate, unit, formula)
-        doubted = (status == Status.OK) & ~placed([r.determined for r in own], False)
-        statuses[name] = np.where(doubted, np.uint8(Status.DOUBTFUL), status)
-    courses = {name: placed([part.fitted[name] for part in parts]) for name in parts[0].fitted}
-    unsure = ~placed([next(iter(part.rates.values())).determined for part in parts], False)
-    series = replace(
-        series, values=_doubted(series.values, unsure[..., None]), rates=rates,
-        statuses=statuses, courses=courses, exercise_s=exercise,
-    )  # fmt: skip
-    result = replace(result, values=_doubted(result.values, unsure), series=series)
-    return result.told(*_messages(method, series))
+    rates = {}
+    for name, first in parts[0].rates.items():
+        pieces = [part.rates[name] for part in parts]
+        value, sd = placed([rate.value for rate in pieces]), placed([rate.sd for rate in pieces])
+        determined = placed([rate.determined for rate in pieces], False)
+        shown = Map(name, value, sd, first.unit, first.method, Kind.RATE)
+        rates[name] = shown.judged(spectra.status, spectra.reason, determined)
+    curves = {name: placed([part.fitted[name] for part in parts]) for name in parts[0].fitted}
+    course = replace(course, rates=rates, kinetic_curves=curves)
+    return replace(course, mean=course.mean.with_messages(*_messages(course)))
 
 
-def _doubt_of_start(courses: Courses, given_s: float | None) -> Iterator[Message]:
-    """A frame's time may be that of its start or of its middle, so that much is no disagreement."""
-    if given_s is None:
-        return
-    t, (_, found, sd) = courses.times_s, find_exercise(courses, None)
-    if found > t[0] and abs(found - given_s) > 0.75 * np.median(np.diff(t)) + 3 * sd:
-        text = (
-            f"Recovery was given to begin at {given_s:g} s, but the data show {found:.1f} ± "
-            f"{sd:.1f} s. A wrong start biases the rates and the depletion beyond their SDs. "
-            "Check --start-s: it counts from the file's first frame."
-        )
-        yield Message.warning("recovery-start-doubted", text)
-
-
-def _doubted(values: VoxelValues, where: NDArray[np.bool_]) -> VoxelValues:
-    where = where & (values.status <= Status.DOUBTFUL)
-    return replace(
-        values,
-        status=np.where(where, np.uint8(Status.DOUBTFUL), values.status),
-        reason=values.reason | (where * _UNDETERMINED).astype(np.uint16),
-    )
-
-
-def whatever_the_rates(result: FitResult) -> FitResult:
-    """The result with the statuses of its spectra alone. A region needs its quiet voxels too."""
-    values = result.values
-    status = np.where(values.reason == _UNDETERMINED, np.uint8(Status.OK), values.status)
-    reason = values.reason & ~np.uint16(_UNDETERMINED)
-    return replace(result, values=replace(values, status=status, reason=reason))
-
-
-def of_regions(result: FitResult, weights: NDArray, noise_gain: Floats) -> Kinetics | None:
-    """The kinetics of each region's mean course, for ``weights`` (region, ok voxel).
+def of_regions(course: TimeCourse, weights: NDArray, noise_gain: Floats) -> Kinetics | None:
+    """The kinetics of each region's mean course, for ``weights`` (region, usable voxel).
 
     ``noise_gain`` is how many times the variance of such a mean exceeds that of independent voxels.
     """
-    series = result.series
-    exercise = Exercise(*series.exercise_s) if series and series.exercise_s else None
-    if series is None or not (model := model_for(result.settings.method, series.timing, exercise)):
+    if (model := _model_of(course)) is None:
         return None
-    own = courses_of(result, series, np.flatnonzero(result.values.status == Status.OK))
+    own = courses_of(course, np.flatnonzero(course.mean.usable))
     shares = np.nan_to_num(weights / weights.sum(axis=1, keepdims=True))
 
     def mixed(factors: Floats, values: NDArray) -> Floats:
@@ -173,21 +134,22 @@ def of_regions(result: FitResult, weights: NDArray, noise_gain: Floats) -> Kinet
     return model(Courses(own.names, own.times_s, amplitude, *covariances, distance))
 
 
-def _messages(method: Method, series: Series) -> Iterator[Message]:
-    first = next(iter(series.rates.values()))
-    yield Message.note("kinetics", f"{next(iter(series.rates))} is from {first.method}.")
-    if series.exercise_s and method.dynamic.start_s is None:
-        _, ends, sd = series.exercise_s
+def _messages(course: TimeCourse) -> Iterator[Message]:
+    rates, exercise_s = course.rates, course.mean.scan_model.exercise_s
+    first = next(iter(rates.values()))
+    yield Message.note("kinetics", f"{first.name} is from {first.method}.")
+    if exercise_s and course.mean.settings.dynamic.start_s is None:
+        _, ends, sd = exercise_s
         text = f"Recovery was found to begin at {ends:.1f} ± {sd:.1f} s; --start-s sets that."
-        if ends == series.timing.times_s[0]:
+        if ends == course.timing.times_s[0]:
             text = "Recovery seems to begin with the first frame; --start-s sets that."
         yield Message.note("recovery-start", text)
-    if series.exercise_s and series.exercise_s[0] == series.timing.times_s[0]:
+    if exercise_s and exercise_s[0] == course.timing.times_s[0]:
         text = "No frame at rest was found, so the depletion is measured from the recovered PCr."
         yield Message.note("no-rest", text)
-    if "ph_end" in series.rates:
-        sure = (series.statuses["ph_end"] == Status.OK) & (series.statuses["tau_s"] == Status.OK)
-        ph = series.rates["ph_end"].estimate
+    if "ph_end" in rates:
+        ph = rates["ph_end"].estimate
+        sure = (rates["ph_end"].status == Verdict.OK) & (rates["tau_s"].status == Verdict.OK)
         if acid := int(np.sum(sure & (ph.value + ph.sd < ACID_PH))):
             text = (
                 f"In {acid} of {sure.sum()} voxels, pH is under {ACID_PH} at the end of exercise. "

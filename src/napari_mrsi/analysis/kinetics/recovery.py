@@ -15,6 +15,7 @@ from napari_mrsi.analysis.kinetics.courses import Courses, Kinetics, Rate, neede
 from napari_mrsi.analysis.kinetics.exponential import WILD, fit_exponential
 from napari_mrsi.analysis.titration import ph
 from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.verdict import MAX_PH_SD
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.phosphorus import PhosphorusConstants
 
@@ -177,7 +178,7 @@ def _ph_rates(
     def rate(distance: Floats, sd: Floats, there: NDArray[np.bool_], when: str) -> Rate:
         value, slope = ph(distance, constants)
         sd = np.abs(slope) * sd
-        there = there & np.isfinite(value) & (sd < 0.2)
+        there = there & np.isfinite(value) & (sd < MAX_PH_SD)
         return Rate(value, np.where(there, sd, np.fmax(sd, 0.5)), there, "", f"pH {when}")
 
     rows, clear = np.arange(len(ppm)), seen(near)

@@ -5,6 +5,7 @@ A surface coil weakens a heart several times against the chest wall. So the obje
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations_with_replacement, product
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import fdtri
 
-from napari_mrsi.model.acquisition import Origin
+from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.point_spread import PointSpread
 from napari_mrsi.model.regions import Labels
@@ -25,6 +26,8 @@ _PRIOR_SD = 5.0
 """Of an amplitude, in the scan's strong signals. It only keeps what no voxel shows finite."""
 _MODEL_ERROR = 0.05
 """Of a voxel's signal. It keeps the strongest voxels from deciding the fit alone."""
+_GUESS_SD = 0.4
+"""Of a region's amplitude about the level of the voxels that it lies in, relative to that."""
 _BY_CHANCE, _PHASINGS = 1e-3, 8
 _OUTERMOST, _CLEARLY_BETTER = 0.3, 0.8
 """A filter that leaves less of the outermost k makes its sign moot. A rival needs this share of the
@@ -74,6 +77,25 @@ class Design:
         prior[self.count :] = _PRIOR_SD**-2
         inverse: Any = np.linalg.inv(whitened.T @ whitened + np.diag(prior))
         return inverse, inverse * prior
+
+    def likely_amplitudes(self) -> Floats:
+        """Each compartment's. What the voxels leave open of a region's, they fill in themselves.
+
+        A small region's own amplitude may come out as anything, even below zero. So it is joined
+        with a guess that it is like its voxels.
+        """
+        overlap, seen = self.compartments.overlap[:, self.voxels], self.matrix[:, : self.count]
+        guess = overlap @ self._signal / (overlap @ seen.sum(axis=1))
+        ones = np.zeros(self.compartments.encoding.grid.shape)
+        ones.flat[self.voxels] = 1
+        # What the regions do not explain is shared by neighbouring voxels.
+        shared = max(self.compartments.encoding.shared_tissue(ones).flat[self.voxels].mean(), 1)
+        gain = max(shared * self.misfit / len(self.voxels), 1)
+        variance = gain * np.diag(self.inverse(self.matrix)[0])[: len(guess)]
+        amplitudes = self.amplitudes[: self.count].copy()
+        step = (guess - amplitudes[:-1]) * variance / (variance + (_GUESS_SD * guess) ** 2)
+        amplitudes[:-1] += np.nan_to_num(step)
+        return amplitudes
 
     def shade(self) -> None:
         """Take in a gain, if the voxels are enough and show one beyond chance."""
@@ -164,18 +186,21 @@ def _excited(compartments: Compartments, data: Spectra) -> Floats:
     return (inside | ~inside.any()).ravel().astype(float)
 
 
-def best_design(
+def best_encoding(
     found: Compartments, labels: Sequence[Labels], data: Spectra, voxels: NDArray[np.intp],
-    signal: Floats, noise_sd: Floats, work: Work,
+    signal: Floats, noise_sd: Floats, work: Work, *, keep_spread: bool = False,
 ) -> Design:  # fmt: skip
-    """Of the encodings that neither a header nor the noise tells apart, the one that fits best."""
+    """Of the encodings that neither a header nor the noise tells apart, the one that fits best.
+
+    With ``keep_spread``, only the sign of the outermost k is open.
+    """
 
     def design(compartments: Compartments) -> Design:
         return Design(compartments, data, voxels, signal, noise_sd, work)
 
     best, spread = design(found), found.encoding.spread
     small, rivals = best.matrix.size < _MOST_ENTRIES, []
-    for each in (spread, *_other_spreads(data, spread, small)):
+    for each in (spread, *([] if keep_spread else other_spreads(data, spread, small))):
         plain = found if each is spread else Compartments(labels, Encoding(data, each))
         rivals += [plain] * (each is not spread)
         even = [axis for axis, steps in enumerate(each.matrix) if steps and not steps % 2]
@@ -184,13 +209,18 @@ def best_design(
             rivals += [plain.under(Encoding(data, each, (x, y, z))) for x, y, z in signs]
     enough = best.misfit * _CLEARLY_BETTER / (1 + 10 / len(voxels))
     better = (each for each in map(design, rivals) if each.misfit < enough)
-    best = min(better, key=lambda each: each.misfit, default=best)
-    best.reweight()
-    best.shade()
-    return best
+    return min(better, key=lambda each: each.misfit, default=best)
 
 
-def _other_spreads(data: Spectra, spread: PointSpread, small: bool) -> list[PointSpread]:
+def with_spread(data: Spectra, spread: PointSpread) -> Spectra:
+    """The scan with the point spread that `best_encoding` chose."""
+    if spread == Encoding(data).spread:
+        return data
+    fact: Fact = Fact(spread, Origin.ESTIMATED, source="how sharply the regions' edges show")
+    return replace(data, acquisition=replace(data.acquisition, point_spread=fact))
+
+
+def other_spreads(data: Spectra, spread: PointSpread, small: bool = True) -> list[PointSpread]:
     """Where no voxels share noise, any axis may be phase-encoded with no filter, or not be."""
     fact, shape = data.acquisition.point_spread, np.array(data.geometry.shape)
     white = data.acquisition.noise_spread.origin is not Origin.HEADER and spread == PointSpread(

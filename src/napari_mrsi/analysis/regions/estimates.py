@@ -1,47 +1,74 @@
 """A map's three estimates in every region."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from napari_mrsi.analysis.maps import named_map
-from napari_mrsi.analysis.regions.design import best_design
+from napari_mrsi.analysis.regions.design import best_encoding, with_spread
+from napari_mrsi.analysis.regions.means import Means, weighted_means
 from napari_mrsi.analysis.regions.sums import Sums, spectrum_sizes, spread_at
-from napari_mrsi.analysis.regions.unmixing import Measure, Residuals, Unmixing, correlated
-from napari_mrsi.model.acquisition import Fact, Origin
+from napari_mrsi.analysis.regions.unmixing import Measure, Unmixing, correlated, terms_of
+from napari_mrsi.analysis.tissue_maps import FRACTION_MAPS
 from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.fit import Fit
+from napari_mrsi.model.fit_maps import map_of
+from napari_mrsi.model.map import Kind
 from napari_mrsi.model.names import parse_ratio
 from napari_mrsi.model.regions import Labels
-from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.status import Status
+from napari_mrsi.model.verdict import Terms
 from napari_mrsi.processing.compartments import Compartments
 from napari_mrsi.runtime.threads import Work
 
 
-class Estimates(NamedTuple):
-    """Of one map. ``clear`` is as in `Unmixing.measure`; ``counted`` is (region, voxel)."""
+class RegionEstimates(NamedTuple):
+    """Of one map, from the voxels' own fits.
+
+    Attributes
+    ----------
+    counted
+        (region, voxel) The weights of the voxels that have the map.
+    voxel_snr
+        The weaker term's size in one voxel, in its SDs.
+    summed
+        The map of the voxels' summed signals, which is what their mean spectrum should give.
+    """
 
     mean: Measure
     spread: Floats
     counted: sparse.csr_array
+    voxel_snr: Floats | float = np.inf
+    summed: Floats | float = np.nan
     unmixed: Measure | None = None
-    clear: Floats | None = None
     unmixing: Unmixing | None = None
+
+    def with_fit_bias(self, of_mean_spectrum: Measure) -> "RegionEstimates":
+        """Count in the SDs the bias of the voxels' fits, which no averaging lessens.
+
+        The mean spectrum is free of it, and so shows it. A fit's bias is of the second order in the
+        noise, so what goes beyond 1 / SNR² has another cause.
+        """
+        apart = np.abs(of_mean_spectrum.value / self.summed - 1)
+        bias = np.nan_to_num(np.minimum(apart, np.minimum(np.power(self.voxel_snr, -2.0), 1)))
+
+        def widened(measure: Measure) -> Measure:
+            return measure._replace(other=measure.other + (bias * measure.value) ** 2)
+
+        unmixed = None if self.unmixed is None else widened(self.unmixed)
+        return self._replace(mean=widened(self.mean), unmixed=unmixed)
 
 
 class Estimator:
-    """Set up once for a result's `ok` voxels, of which there must be some.
+    """Set up once for a fit's usable voxels, of which there must be some.
 
     Attributes
     ----------
     data
         With the point spread that was used.
     weights
-        (region, ok voxel) The overlap.
+        (region, usable voxel) The overlap.
     mean_covariance
         (region, region) Of the weighted means, for noise of unit variance.
     noise_gain
@@ -49,110 +76,116 @@ class Estimator:
     """
 
     def __init__(
-        self, result: FitResult, data: Spectra, labels: Sequence[Labels], found: Compartments,
+        self, fit: Fit, data: Spectra, labels: Sequence[Labels], compartments: Compartments,
         work: Work,
     ) -> None:  # fmt: skip
-        self._work, self.data = work, data
-        voxels = np.flatnonzero(result.values.status == Status.OK)
-        self._sizes = spectrum_sizes(result)[voxels]
-        self.design = best_design(found, labels, data, voxels, *_key_signal(result, voxels), work)
-        if (spread := self.design.compartments.encoding.spread) != found.encoding.spread:
-            fact: Fact = Fact(
-                spread, Origin.ESTIMATED, source="how sharply the regions' edges show"
-            )
-            self.data = replace(data, acquisition=replace(data.acquisition, point_spread=fact))
-        self.weights = self.design.compartments.overlap[:, voxels]
-        encoding, squares = self.design.compartments.encoding, self.weights.power(2).sum(axis=1)
-        self.mean_covariance, smooth = (
-            self.weights @ correlated(self.weights, shared, self.design, voxels, work).T
-            for shared in (encoding.shared_noise, encoding.shared_tissue)
+        self._work, voxels = work, np.flatnonzero(fit.usable)
+        self._sizes, self._noise_sd = spectrum_sizes(fit), fit.quality["noise_sd"][fit.usable]
+        # Tissue fractions rest on the point spread, which was therefore settled before them.
+        is_settled = FRACTION_MAPS[0] in fit.derived_maps
+        self.design = design = best_encoding(
+            compartments, labels, data, voxels, *_key_signal(fit), work, keep_spread=is_settled
         )
-        self.noise_gain = np.diag(self.mean_covariance) / squares
-        self._scatter_gain = np.diag(smooth) / squares
+        design.reweight()
+        design.shade()
+        encoding = design.compartments.encoding
+        self.data = with_spread(data, encoding.spread)
+        self.weights = design.compartments.overlap[:, voxels]
+        shared = correlated(self.weights, encoding.shared_noise, design, voxels, work)
+        self.mean_covariance = self.weights @ shared.T
+        self.noise_gain = np.diag(self.mean_covariance) / self.weights.power(2).sum(axis=1)
         self._unmixings: dict[bytes, Unmixing] = {}
 
-    def of(self, sums: Sums) -> Estimates:
+    def of(self, sums: Sums) -> RegionEstimates:
+        means = weighted_means(sums.shown, self._noise_sd, self.weights)
+        estimates = RegionEstimates(self._mean(sums, means), means.spread, means.counted)
         if sums.sides is None or sums.noise is None:
-            return self._mean(sums)
+            return estimates
         rows = np.asarray(np.isfinite(np.vstack([sums.sides, sums.noise])).all(axis=0))
         if not rows.any():
-            return self._mean(sums)
+            return estimates
         if (key := rows.tobytes()) not in self._unmixings:
             self._unmixings[key] = Unmixing(self.design, rows, self._work)
         unmixing = self._unmixings[key]
-        unmixed, clear, left = unmixing.measure(sums, self._sizes)
-        return self._mean(sums, unmixing, left)._replace(
-            unmixed=unmixed, clear=clear, unmixing=unmixing
+        sides, sds = (
+            means.counted @ np.where(rows, each, 0).T
+            for each in (sums.sides, np.sqrt(sums.noise[::2]))
+        )
+        return estimates._replace(
+            voxel_snr=np.fmin.reduce(np.abs(sides) / sds, axis=1),
+            summed=sides[:, 0] / (sides[:, 1] if sums.is_quotient else means.counted.sum(axis=1)),
+            unmixed=unmixing.measure(sums, self._sizes),
+            unmixing=unmixing,
         )
 
-    def _mean(
-        self, sums: Sums, unmixing: Unmixing | None = None, left: Residuals | None = None
-    ) -> Estimates:
-        known = np.isfinite(sums.own.value)
-        values, counted = np.where(known, sums.own.value, 0), self.weights * known
-        counted = sparse.csr_array(counted)
-        counted.eliminate_zeros()
-        total, squares = counted.sum(axis=1), counted.power(2)
-        value = counted @ values / total
-        pairs = total - squares.sum(axis=1) / total  # Bessel's correction, for weights
-        spread = np.sqrt(np.maximum(counted @ values**2 - total * value**2, 0) / pairs)
-        spread[np.diff(counted.indptr) < 2] = np.nan
-        variance, zero = sums.own.sd**2, np.zeros(len(value))
-        scatter = common = zero
-        if unmixing and left and sums.sides is not None and sums.common is not None:
-            per = np.nan_to_num(1 / sums.sides[1], posinf=0) if sums.is_quotient else known * 1.0
-            shared = np.sqrt(np.maximum(spread_at(sums.common, values), 0)) * self._sizes * per
-            variance, common = (
-                np.maximum(variance - shared**2, 0.1 * variance),
-                (counted @ shared) ** 2,
-            )
-            scatter = unmixing.scatter_of_means(squares, left, value) * self._scatter_gain
-            scatter *= squares @ (self.design.scale * per) ** 2
-        parts = self.noise_gain * (squares @ variance), scatter, common
-        return Estimates(Measure(value, *(part / total**2 for part in parts)), spread, counted)
+    def _mean(self, sums: Sums, means: Means) -> Measure:
+        """Its SD is that of these voxels' mean. Their signal may be mixed, as the purity says."""
+        value, _, counted, gain, share = means
+        squares, total = counted.power(2), counted @ share
+        if sums.noise is None or sums.common is None:
+            variance = squares @ np.where(gain > 0, sums.shown.estimate.sd**2, 0)
+            return Measure(value, self.noise_gain * variance / total**2)
+        moments = np.where(gain > 0, sums.noise, 0) * gain**2
+        # A clear voxel's ratio errs by its own SD, and a weak one's terms about the region's value.
+        is_clear = share > 1 - 1e-9
+        of_clear = np.where(is_clear, spread_at(moments, sums.shown.value), 0)
+        of_weak = spread_at((squares @ (moments * ~is_clear).T).T, value)
+        noise = self.noise_gain * (squares @ of_clear + of_weak)
+        size = counted @ (self._sizes * gain)
+        summed = self.noise_gain * (squares @ moments.T).T + np.outer(sums.common, size**2)
+        return Measure(
+            value,
+            np.maximum(noise, 0) / total**2,
+            np.maximum(spread_at(sums.common, value), 0) * (size / total) ** 2,
+            terms_of(counted @ (np.nan_to_num(sums.sides[0], posinf=0) * gain), total, summed),  # type: ignore[index]
+        )
 
 
 def of_mean_spectra(
-    result: FitResult, fit: FitResult, sums: Sums, found: Estimates, every: dict[str, Sums]
+    means: Fit, sums: Sums, counted: sparse.csr_array, every: dict[str, Sums]
 ) -> Measure | None:
-    """A map in the fit of the mean spectra, with the scatter that the weighted mean has."""
-    weight, factor = result.derived_weights.get(sums.name), np.ones(len(found.spread))
-    name = weight.multiple_of if weight and weight.multiple_of else sums.name
-    if name in result.derived and name not in fit.derived:
+    """A map in the fit of the mean spectra, if they have it or a map that it is a multiple of."""
+    shown, factor = sums.shown, np.ones(counted.shape[0])
+    if shown.terms is not None and shown.terms.multiple_of:
+        base = every[shown.terms.multiple_of]
+        shown, factor = base.shown, _mean_factor(sums, base, counted)
+    if shown.kind is Kind.DERIVED and shown.name not in means.derived_maps:
         return None
-    if name != sums.name:  # a flip angle or water, averaged as the spectra are
-        own, base = sums.sides, every[name].sides
-        if own is None or base is None:
-            return None
-        a, b, plain_a, plain_b = (found.counted @ np.nan_to_num(np.abs(s)) for s in (*own, *base))
-        factor = (
-            a / b / plain_a * (plain_b if every[name].is_quotient else found.counted.sum(axis=1))
-        )
-        seen = np.isfinite(factor)  # where the signal is zero, the others' factor gives its SD
-        factor = np.where(
-            seen | (b == 0), factor, np.median(factor[seen]) if seen.any() else np.nan
-        )
-    _, value, sd, _ = named_map(fit, name)
-    assert sd is not None
-    noise = (factor * sd.ravel()) ** 2
-    return Measure(factor * value.ravel(), noise, found.mean.scatter, np.zeros(len(noise)))
+    fitted = map_of(means, shown.name, shown.kind).part(np.s_[:, 0, 0])
+    value, sd = fitted.estimate
+    terms = fitted.terms or Terms(value, sd, 1.0)
+    terms = terms._replace(
+        above=factor * terms.above,
+        above_sd=factor * terms.above_sd,
+        covariance=factor * terms.covariance,
+    )
+    return Measure(factor * value, (factor * sd) ** 2, terms=terms)
 
 
-def _key_signal(result: FitResult, voxels: np.ndarray) -> tuple[Floats, Floats]:
+def _mean_factor(sums: Sums, base: Sums, counted: sparse.csr_array) -> Floats:
+    """What a flip angle or the water makes of the ``base``, averaged as the spectra are."""
+    assert sums.sides is not None and base.sides is not None
+    above, below, base_above, base_below = (
+        counted @ np.nan_to_num(np.abs(side)) for side in (*sums.sides, *base.sides)
+    )
+    factor = above / below / base_above * (base_below if base.is_quotient else counted.sum(axis=1))
+    # Where the signal is zero, the other regions' factor gives its SD.
+    is_known = np.isfinite(factor)
+    usual = np.median(factor[is_known]) if is_known.any() else np.nan
+    return np.where(is_known | (counted.sum(axis=1) == 0), factor, usual)
+
+
+def _key_signal(fit: Fit) -> tuple[Floats, Floats]:
     """The sum of the signals that ratios rest on, and the SD that noise alone gives it."""
-    sides = {side for ratio in result.settings.ratios for side in parse_ratio(ratio, result.names)}
-    found = [result.amplitude(name) for name in sorted(sides) or result.metabolites]
-    values, sds = np.reshape(found, (len(found), 2, -1))[..., voxels].transpose(1, 0, 2)
-    usable = np.isfinite(values).all(axis=1) & np.isfinite(np.median(sds, axis=1))
-    if not np.abs(values[usable]).sum() > 0:
-        return np.ones(len(voxels)), np.ones(len(voxels))
+    sides = {side for ratio in fit.settings.ratios for side in parse_ratio(ratio, fit.names)}
+    amplitudes = [map_of(fit, name, Kind.AMPLITUDE) for name in sorted(sides) or fit.metabolites]
+    values, sds = np.array([shown.estimate for shown in amplitudes])[..., fit.usable].swapaxes(0, 1)
+    measured = np.isfinite(values).all(axis=1) & np.isfinite(np.median(sds, axis=1))
+    values, sds, noise = values[measured], sds[measured], fit.quality["noise_sd"][fit.usable]
+    if not np.abs(values).sum() > 0:
+        return np.ones(len(noise)), np.ones(len(noise))
     # Each counts by how well it is measured, which is the same in every voxel.
-    counts = np.median(np.abs(values[usable]), axis=1) / (
-        np.median(sds[usable], axis=1) ** 2 + 1e-300
-    )
+    counts = np.median(np.abs(values), axis=1) / (np.median(sds, axis=1) ** 2 + 1e-300)
     counts = (counts + 1e-9 * counts.max() + 1e-300) / (counts.max() + 1e-300)
-    noise, sd = (
-        result.quality["noise_sd"].flat[voxels],
-        np.linalg.norm(counts * sds[usable].T, axis=1),
-    )
-    return counts @ values[usable], noise * np.median(sd / noise)
+    sd = np.linalg.norm(counts * sds.T, axis=1)
+    return counts @ values, noise * np.median(sd / noise)

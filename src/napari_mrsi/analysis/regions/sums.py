@@ -6,19 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.estimate import Estimate, Weight, covariance_of
+from napari_mrsi.model.fit import Fit
+from napari_mrsi.model.fit_maps import map_of, maps_of
+from napari_mrsi.model.map import Kind, Map
 from napari_mrsi.model.molecule_names import molecule_of
 from napari_mrsi.model.names import parse_ratio
-from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.status import Status
+from napari_mrsi.model.verdict import Terms
+
+_MAX_COMMON_SHARE = 0.9
+"""Of a variance. That error is only as exact as the fit's noise level, so some noise stays."""
 
 
 class Sums(NamedTuple):
-    """A map is A / B. Everything is of the voxels that are `ok`.
+    """A map is A / B. Everything is of the n voxels that are usable.
 
     Attributes
     ----------
-    own
+    shown
         The map itself.
     sides, noise
         (2, n) A and B; (3, n) their variances and their covariance, as AA, AB and BB. An amplitude
@@ -27,16 +31,14 @@ class Sums(NamedTuple):
         (3,) The same of the error that all voxels share, for a spectrum of unit size.
     """
 
-    name: str
-    unit: str
-    own: Estimate
+    shown: Map
     sides: Floats | None = None
     noise: Floats | None = None
     common: Floats | None = None
 
     @property
     def is_quotient(self) -> bool:
-        return self.sides is not None and bool(self.sides[1].any())
+        return self.shown.terms is not None
 
 
 def spread_at(moments: Floats, quotient: Floats) -> Floats:
@@ -44,70 +46,50 @@ def spread_at(moments: Floats, quotient: Floats) -> Floats:
     return moments[0] - 2 * quotient * moments[1] + quotient**2 * moments[2]
 
 
-def spectrum_sizes(result: FitResult) -> Floats:
-    """Flat: what the error that all voxels share is in proportion to."""
-    fat = result.data.sampling.profile.shared_widths
-    counted = [not (fat and molecule_of(name) == "Lip") for name in result.metabolites]
-    return np.nansum(result.values.amplitude * counted, axis=-1).ravel()
+def spectrum_sizes(fit: Fit) -> Floats:
+    """Of the usable voxels: what the error that all voxels share is in proportion to."""
+    has_fat = fit.data.sampling.profile.shared_widths
+    counted = [not (has_fat and molecule_of(name) == "Lip") for name in fit.metabolites]
+    return np.nansum(fit.values.amplitude[fit.usable] * counted, axis=-1)
 
 
-def sums_of(result: FitResult) -> Iterator[Sums]:
+def sums_of(fit: Fit) -> Iterator[Sums]:
     """The ratios, the derived maps and the amplitudes."""
-    ok, count = result.values.status == Status.OK, len(result.metabolites)
-    of_lines = result.scan_model.adaptation.covariance
-    members = result.curves.metabolite[: len(of_lines)] == np.arange(count)[:, None]
-    shared = members @ np.reshape(of_lines, (len(of_lines),) * 2) @ members.T
-    sizes = spectrum_sizes(result)[ok.ravel()]
-    amplitudes: dict[str, Estimate] = {}
-
-    def at_ok(estimate: Estimate) -> Estimate:
-        return Estimate(estimate.value[ok], estimate.sd[ok])
-
-    def amplitude(name: str) -> Estimate:
-        if name not in amplitudes:
-            amplitudes[name] = at_ok(result.amplitude(name))
-        return amplitudes[name]
-
-    def common(*sides: str) -> Floats:
-        a, b = (*(_usual(result.weights(side)) for side in sides), np.zeros(count))[:2]
-        return np.array([a @ shared @ a, a @ shared @ b, b @ shared @ b])
-
-    def made(name: str, unit: str, own: Estimate, sides: list, noise: list, both: Floats) -> Sums:
-        moments = np.array(np.broadcast_arrays(*noise))
-        # The share is only as exact as the fit's noise level, so some noise always stays.
-        with np.errstate(all="ignore"):
-            room = np.fmin.reduce(0.9 * moments[::2] / np.outer(both[::2], sizes**2), initial=1.0)
-        moments -= np.outer(both, np.nan_to_num(room) * sizes**2)
-        return Sums(name, unit, own, np.array(np.broadcast_arrays(*sides)), moments, both)
-
-    for label in result.settings.ratios:
-        names = parse_ratio(label, result.names)
-        (a, a_sd), (b, b_sd) = map(amplitude, names)
-        above, below = map(result.weights, names)
-        both = covariance_of(above, below, result.values.amplitude_covariance)[ok]
-        own = at_ok(result.ratio(*names))
-        yield made(label, "", own, [a, b], [a_sd**2, both, b_sd**2], common(*names))
-    for name, (estimate, unit, _) in result.derived.items():
-        own = at_ok(estimate)
-        if (weight := result.derived_weights.get(name)) is None:
-            yield Sums(name, unit, own)
+    sizes = spectrum_sizes(fit)
+    for whole in maps_of(fit, Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE):
+        shown = whole.part(fit.usable)
+        terms = Terms(*shown.estimate, 0.0) if shown.kind is Kind.AMPLITUDE else shown.terms
+        if terms is None:
+            yield Sums(shown)
             continue
-        sides, noise = _weighted(own, weight, ok)
-        base = np.zeros(3)
-        if weight.multiple_of in result.names and (size := np.nansum(sides[0] ** 2)):
-            plain = amplitude(weight.multiple_of).value * np.isfinite(sides[0])
-            base = common(weight.multiple_of) * size / np.sum(plain**2)
-        yield made(name, unit, own, sides, noise, base)
-    for name in result.names:
-        own = amplitude(name)
-        yield made(name, "", own, [own.value, 0.0], [own.sd**2, 0.0, 0.0], common(name))
+        sides = np.array(np.broadcast_arrays(terms.above, terms.below))
+        noise = terms.above_sd**2, terms.covariance, np.square(terms.below_sd)
+        moments, common = np.array(np.broadcast_arrays(*noise)), _common_error(fit, shown)
+        shares = _MAX_COMMON_SHARE * moments[::2] / np.outer(common[::2], sizes**2)
+        moments -= np.outer(common, np.nan_to_num(np.fmin.reduce(shares, initial=1.0)) * sizes**2)
+        yield Sums(shown, sides, moments, common)
 
 
-def _usual(weights: Floats) -> Floats:
-    return weights.reshape(-1, weights.shape[-1]).mean(axis=0)
+def _common_error(fit: Fit, shown: Map) -> Floats:
+    """AA, AB and BB of what the survey could not learn of a basis set."""
+    if shown.kind is Kind.AMPLITUDE:
+        return _common_moments(fit, shown.name)
+    if shown.kind is Kind.RATIO:
+        return _common_moments(fit, *parse_ratio(shown.name, fit.names))
+    terms = shown.terms
+    if terms is None or terms.multiple_of not in fit.names or not np.nansum(terms.above**2):
+        return np.zeros(3)
+    amplitude = map_of(fit, terms.multiple_of, Kind.AMPLITUDE).value[fit.usable]
+    scale = np.nansum(terms.above**2) / np.sum((amplitude * np.isfinite(terms.above)) ** 2)
+    return _common_moments(fit, terms.multiple_of) * scale
 
 
-def _weighted(own: Estimate, weight: Weight, ok: np.ndarray) -> tuple[list, list]:
-    b, variance, shared = (np.broadcast_to(each, ok.shape)[ok] for each in weight[:3])
-    both = b * shared + own.value * variance
-    return [own.value * b, b], [(b * own.sd) ** 2 + own.value * (b * shared + both), both, variance]
+def _common_moments(fit: Fit, *sides: str) -> Floats:
+    count, of_lines = len(fit.metabolites), fit.scan_model.adaptation.covariance
+    if not of_lines:
+        return np.zeros(3)
+    members = fit.curves.metabolite[: len(of_lines)] == np.arange(count)[:, None]
+    shared = members @ np.array(of_lines) @ members.T
+    weights = [fit.weights(side).reshape(-1, count).mean(axis=0) for side in sides]
+    above, below = (*weights, np.zeros(count))[:2]
+    return np.array([above @ shared @ above, above @ shared @ below, below @ shared @ below])

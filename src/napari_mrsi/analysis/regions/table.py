@@ -5,24 +5,36 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from napari_mrsi.analysis.kinetics.rates import of_regions, whatever_the_rates
-from napari_mrsi.analysis.regions.estimates import Estimates, Estimator, of_mean_spectra
-from napari_mrsi.analysis.regions.mean_spectra import fit_means
+from napari_mrsi.analysis.companions import Companions
+from napari_mrsi.analysis.derived import analysed
+from napari_mrsi.analysis.kinetics.rates import of_regions
+from napari_mrsi.analysis.regions.estimates import Estimator, RegionEstimates, of_mean_spectra
 from napari_mrsi.analysis.regions.sums import Sums, sums_of
 from napari_mrsi.analysis.regions.unmixing import Measure
-from napari_mrsi.analysis.regions.verdicts import Verdicts
+from napari_mrsi.analysis.regions.verdicts import Judged, Verdicts
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.names import find
-from napari_mrsi.model.regions import METHODS, Labels, Mixture, RegionResult, RegionValue
+from napari_mrsi.model.regions import (
+    METHODS,
+    SOUND,
+    Labels,
+    Mixture,
+    RegionResult,
+    RegionValue,
+    with_headlines,
+)
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.status import Status
+from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.apodisation import as_measured
 from napari_mrsi.processing.compartments import Compartments
 from napari_mrsi.processing.encoding import Encoding
 from napari_mrsi.processing.point_spread import about_point_spread, with_point_spread
+from napari_mrsi.quantitation.averaging import fit_mean_spectra
+from napari_mrsi.quantitation.fitting import ScanFitter
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 
@@ -54,22 +66,21 @@ def reference_among(typed: str | None, labels: Sequence[Labels]) -> str | None:
 
 def with_regions(result: FitResult, labels: Sequence[Labels], work: Work) -> Measured:
     """It needs nothing but the result, so a reopened one gives the same numbers."""
-    result = replace(result, measured=None).told(replacing=_CODE)
+    result = replace(result, measured=None).with_messages(replacing=_CODE)
     if not labels:
         return Measured(result)
     work.report("Laying the regions on the grid")
     data = with_point_spread(as_measured(result.data, work)[0])
     found, said = Compartments(labels, Encoding(data)), list[Message]()
     reference = reference_among(result.settings.reference_region, labels)
-    judged, result = result.values, whatever_the_rates(result)
     with np.errstate(all="ignore"):
-        if (result.values.status == Status.OK).any():
+        if result.usable.any():
             estimator = Estimator(result, data, labels, found, work)
             data, found = estimator.data, estimator.design.compartments
             table = _Table(result, found, estimator, reference, work)
         else:
             table = _Table(result, found, None, reference, work)
-        rows, mixture = tuple(table.rows()), table.mixture()
+        rows, mixture = with_headlines(table.rows()), table.mixture()
     said += [*table.verdicts.messages(), *[about_point_spread(data)] * (data.geometry.n_voxels > 1)]
     weights = None
     if reference is not None:
@@ -78,11 +89,17 @@ def with_regions(result: FitResult, labels: Sequence[Labels], work: Work) -> Mea
         )
     result = replace(
         result,
-        values=judged,
         data=replace(result.data, acquisition=data.acquisition),
         measured=RegionResult(tuple(labels), rows, mixture, weights, reference),
     )
-    return Measured(result.told(*said, replacing="point-spread"), table.means)
+    return Measured(result.with_messages(*said, replacing="point-spread"), table.means)
+
+
+def _fit_of_means(
+    result: FitResult, data: Spectra, weights: sparse.csr_array, work: Work
+) -> FitResult:
+    means = fit_mean_spectra(ScanFitter.behind(result, data, work), result, data, weights, work)
+    return FitResult.of(analysed(means, Companions()))
 
 
 class _Table:
@@ -92,11 +109,10 @@ class _Table:
     ) -> None:  # fmt: skip
         self._result, self._found, self._estimator, self._work = result, found, estimator, work
         self._reference = found.names.index(reference) if reference else None
-        ok = (result.values.status == Status.OK).ravel()
-        weights = sparse.csr_array(found.overlap * ok)
+        weights = sparse.csr_array(found.overlap * result.usable.ravel())
         self.means, trouble = None, ""
         try:
-            self.means = fit_means(result, estimator.data, weights, work) if estimator else None
+            self.means = _fit_of_means(result, estimator.data, weights, work) if estimator else None
         except MrsiError as error:  # its fitter is no longer installed
             trouble = error.cause
         self.verdicts = Verdicts(
@@ -110,7 +126,7 @@ class _Table:
 
     def rows(self) -> Iterator[RegionValue]:
         """Region by region. One that lies outside the grid has none, unless all do."""
-        every = {sums.name: sums for sums in sums_of(self._result)}
+        every = {sums.shown.name: sums for sums in sums_of(self._result)}
         columns = [each for sums in every.values() for each in self._columns(sums, every)]
         columns[:0] = self._rate_columns()
         inside = self._found.overlap.sum(axis=1) > 0
@@ -122,56 +138,69 @@ class _Table:
         """For each method, each region's cells."""
         self._work.report("Measuring the regions")
         count = len(self._found.names)
-        nothing = Measure(*np.full((4, count), np.nan))
-        found = Estimates(nothing, nothing.value, sparse.csr_array((count, 1)))
+        nothing, shown = Measure(*np.full((2, count), np.nan)), sums.shown
+        found = RegionEstimates(nothing, nothing.value, sparse.csr_array((count, 1)))
         found = self._estimator.of(sums) if self._estimator else found
-        averaged = (
-            of_mean_spectra(self._result, self.means, sums, found, every) if self.means else None
-        )
-        for method, measure in zip(METHODS, (found.mean, averaged, found.unmixed), strict=True):
+        averaged = of_mean_spectra(self.means, sums, found.counted, every) if self.means else None
+        if averaged is not None:
+            found = found.with_fit_bias(averaged)
+        # A mean spectrum holds every usable voxel, also those too weak for a pH of their own.
+        of_spectra = found
+        if self._estimator and not (shown.terms and shown.terms.multiple_of):
+            of_spectra = found._replace(counted=sparse.csr_array(self._estimator.weights))
+        measures = found.mean, averaged, found.unmixed
+        for method, measure, estimates in zip(
+            METHODS, measures, (found, of_spectra, found), strict=True
+        ):
             if measure is not None or sums.sides is not None:
-                yield self._cells(sums.name, sums.unit, method, measure or nothing, found)
+                measure = measure or nothing
+                determined = None if shown.max_sd is None else measure.sd <= shown.max_sd
+                yield self._cells(shown.name, shown.unit, method, measure, estimates, determined)
 
     def _rate_columns(self) -> Iterator[list[tuple[Any, ...]]]:
         """A region's rates are those of its mean course."""
-        if (estimator := self._estimator) is None or not self._result.rates:
+        estimator, course = self._estimator, self._result.course
+        if estimator is None or course is None:
             return
-        kinetics = of_regions(self._result, estimator.weights.toarray(), estimator.noise_gain)
+        kinetics = of_regions(course, estimator.weights.toarray(), estimator.noise_gain)
         for name, rate in kinetics.rates.items() if kinetics else ():
-            measure = Measure(rate.value, rate.sd**2, *np.zeros((2, len(rate.sd))))
-            found = Estimates(measure, np.nan * rate.sd, sparse.csr_array(estimator.weights))
-            yield self._cells(name, rate.unit, "mean", measure, found, ~rate.determined)
+            measure = Measure(rate.value, rate.sd**2)
+            found = RegionEstimates(measure, np.nan * rate.sd, sparse.csr_array(estimator.weights))
+            yield self._cells(name, rate.unit, "mean", measure, found, rate.determined)
 
     def _cells(
-        self, name: str, unit: str, method: str, measure: Measure, found: Estimates,
-        undetermined: Any = False,
+        self, name: str, unit: str, method: str, measure: Measure, found: RegionEstimates,
+        determined: NDArray[np.bool_] | None,
     ) -> list[tuple[Any, ...]]:  # fmt: skip
         voxels = np.diff(found.counted.indptr)
         left_out = np.diff(self._found.overlap.indptr) - voxels
-        measure, status, reason = self.verdicts.of(method, measure, found, undetermined)
+        judged = self.verdicts.of(method, measure, found, determined)
         purity = np.where(method == "unmixed", np.nan, self.verdicts.purity)
-        cells: list[Any] = [measure.value, measure.sd, unit, status, reason, voxels, left_out]
-        cells += [self._volume_ml, purity, found.spread, *self._quality]
-        if self._reference is not None and status[self._reference] in ("ok", "mixed"):
-            cells += self._against_reference(method, measure, found)
+        cells: list[Any] = [judged.value, judged.sd, unit, judged.status, judged.reason]
+        cells += [voxels, left_out, self._volume_ml, purity, found.spread, *self._quality]
+        cells += self._against_reference(method, judged, measure.noise, found)
+        cells += [judged.value_status, judged.limit]
         lists = (np.broadcast_to(each, len(voxels)).tolist() for each in (name, method, *cells))
         return list(zip(*lists, strict=True))
 
-    def _against_reference(self, method: str, measure: Measure, found: Estimates) -> list[Floats]:
-        """The ratio and the z-score, each with its SD."""
-        if (r := self._reference) is None or self._estimator is None:
-            return []
+    def _against_reference(
+        self, method: str, judged: Judged, noise: Floats, found: RegionEstimates
+    ) -> list[Floats | float]:
+        """The ratio and the z-score, each with its SD. ``noise`` is the variance from noise."""
+        r = self._reference
+        if r is None or self._estimator is None or judged.status[r] not in SOUND:
+            return [np.nan] * 4
         covariance = self._estimator.mean_covariance
         if method == "unmixed" and found.unmixing:
             covariance = found.unmixing.noise_covariance
         shared = np.nan_to_num(covariance[r] / np.sqrt(np.diag(covariance) * covariance[r, r]))
         # A signal that the reference lacks is zero there, and has no spread.
-        level, spread = measure.value[r] or np.nan, found.spread[r] or np.nan
-        value, variance = measure.value / level, measure.sd**2
-        both = shared * np.sqrt(measure.noise * measure.noise[r])
+        level, spread = judged.value[r] or np.nan, found.spread[r] or np.nan
+        value, variance = judged.value / level, judged.sd**2
+        both = shared * np.sqrt(noise * noise[r])
         sd = np.sqrt(np.maximum(variance - 2 * value * both + value**2 * variance[r], 0))
         sd[r] = 0
-        z = (measure.value - measure.value[r]) / spread
+        z = (judged.value - judged.value[r]) / spread
         z_sd = np.sqrt(np.maximum(variance - 2 * both + variance[r], 0)) / spread
         return [value, sd / np.abs(level), z, np.where(sd == 0, 0 * np.abs(z), z_sd)]
 

@@ -1,4 +1,4 @@
-"""The regions' pure values, and the SD of any weighted sum of voxels.
+"""The regions' pure values, and their SDs.
 
 With X the `Design`, each signal y is fitted by ``x = P y``, and a map is the quotient of two such
 x. For weights p, the variance of ``Σ p (A - value · B)`` has three parts:
@@ -9,7 +9,7 @@ x. For weights p, the variance of ``Σ p (A - value · B)`` has three parts:
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ from scipy.special import chdtri
 from napari_mrsi.analysis.regions.design import Design
 from napari_mrsi.analysis.regions.sums import Sums, spread_at
 from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.verdict import Terms
 from napari_mrsi.runtime.threads import Work, in_blocks
 
 _BY_CHANCE = 1e-2, 1e-4
@@ -29,16 +30,21 @@ _LEEWAY = 1.2
 
 
 class Measure(NamedTuple):
-    """Of each region: a map's value, and the variances from noise, scatter and the common error."""
+    """Of each region: a map's value, its variance from noise and from all else, and its terms."""
 
     value: Floats
     noise: Floats
-    scatter: Floats
-    common: Floats
+    other: Floats | float = 0.0
+    terms: Terms | None = None
 
     @property
     def sd(self) -> Floats:
-        return np.sqrt(self.noise + self.scatter + self.common)
+        return np.sqrt(self.noise + self.other)
+
+
+def terms_of(above: Floats, below: Floats, moments: Any) -> Terms:
+    """``moments`` are AA, AB and BB."""
+    return Terms(above, np.sqrt(moments[0]), below, np.sqrt(moments[2]), moments[1])
 
 
 class Residuals(NamedTuple):
@@ -115,8 +121,8 @@ class Unmixing:
         self._alike = float(np.sum(encoding.shared_noise(one) ** 2))
         self.freedom = np.minimum(self._noise_kept, 1).sum() / self._alike
 
-    def measure(self, of: Sums, sizes: Floats) -> tuple[Measure, Floats, Residuals]:
-        """The pure values, how many SDs each one's denominator is from zero, and the residuals."""
+    def measure(self, of: Sums, sizes: Floats) -> Measure:
+        """The pure values. ``sizes`` are as from `spectrum_sizes`."""
         assert of.sides is not None and of.noise is not None and of.common is not None
         sides, noise = of.sides[:, self.rows].copy(), of.noise[:, self.rows]
         fitted, count = sides @ self.weights.T, len(self._squares)
@@ -140,10 +146,12 @@ class Unmixing:
             )
 
         size = self.weights[:count] @ sizes[self.rows] if of.common.any() else 0.0
-        common = spread_at(of.common, value) * size**2
-        parts = spread_at(moments, value), scatter(lambda m: spread_at(m, value)), common
-        clear = below / np.sqrt(moments[2] + scatter(lambda m: m[2]))
-        return Measure(value, *(np.maximum(part, 0) / below**2 for part in parts)), clear, left
+        noise_variance = np.maximum(spread_at(moments, value), 0)
+        other = scatter(lambda m: spread_at(m, value)) + spread_at(of.common, value) * size**2
+        moments += of.common[:, None] * size**2
+        moments[::2] += scatter(lambda m: m[0]), scatter(lambda m: m[2])
+        terms = terms_of(fitted[0, :count], below, moments)
+        return Measure(value, noise_variance / below**2, np.maximum(other, 0) / below**2, terms)
 
     def _uncensor(self, signal: Floats, coefficients: Floats) -> None:
         """An amplitude stops at zero. Where a neighbour's negative lobe takes the model below that,
@@ -154,11 +162,6 @@ class Unmixing:
             for _ in range(_UNCENSORINGS):
                 signal[held] = np.minimum(matrix @ coefficients, 0)
                 coefficients[:] = start + weights @ signal[held]
-
-    def scatter_of_means(self, squares: sparse.csr_array, left: Residuals, value: Floats) -> Floats:
-        """Each region's, as a variance in units of the scale; ``squares`` are of its weights."""
-        squares = squares if self.rows.all() else squares[:, self.rows]
-        return _excess(self._sums(squares, squares.power(2), left), lambda m: spread_at(m, value))
 
     def _sums(
         self, weights: Floats, squares: Floats, left: Residuals, factor: Floats | float = 1.0

@@ -1,18 +1,21 @@
 """When a region's value is to be doubted, and why."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import binary_fill_holes
 
 from napari_mrsi.analysis.regions.design import Design
-from napari_mrsi.analysis.regions.estimates import Estimates
+from napari_mrsi.analysis.regions.estimates import RegionEstimates
 from napari_mrsi.analysis.regions.unmixing import Measure, Unmixing
+from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.result import FitResult
+from napari_mrsi.model.regions import DETERMINED
 from napari_mrsi.model.status import Reason, Status
+from napari_mrsi.model.verdict import Verdict, judge
 from napari_mrsi.processing.compartments import Compartments
 
 _PURE = 0.8
@@ -23,6 +26,8 @@ _MOST_LOST = 0.1
 """Of a region's amplitude, that the voxels leave undetermined."""
 _CLEAR_SDS = 4.0
 """A denominator nearer to zero makes a ratio's distribution lopsided."""
+_MIN_VOXEL_SNR = 2.8
+"""A fit of a weaker signal is some 5% too high: it seeks out the noise, and stops at zero."""
 _FEWEST_SPARE = 2.0
 _THIN = 1 / 3
 """Of the slice's thickness. A region that is drawn on one slice of a 3D image fills less."""
@@ -30,12 +35,30 @@ _ALIKE = 0.7
 """Two estimates that correlate so closely are taken for each other."""
 
 
+NOT_DETERMINED = {
+    Verdict.UNDETERMINED: "the data do not determine it",
+    Verdict.LOWER_LIMIT: "its denominator is lost in the noise",
+    Verdict.UPPER_LIMIT: "it is too weak for its noise",
+}
+
+
+class Judged(NamedTuple):
+    """Each region's cells of regions.csv."""
+
+    value: Floats
+    sd: Floats
+    status: NDArray
+    reason: NDArray
+    value_status: NDArray
+    limit: Floats
+
+
 class Verdicts:
     """``purity`` is the share of each region's mean signal that comes from the region itself."""
 
     def __init__(
-        self, result: FitResult, found: Compartments, design: Design | None,
-        means: FitResult | None, trouble: str,
+        self, result: Fit, found: Compartments, design: Design | None,
+        means: Fit | None, trouble: str,
     ) -> None:  # fmt: skip
         self._expected = found.overlap @ _expected(result).ravel()
         self._found, self._design, self._means, self._trouble = found, design, means, trouble
@@ -49,20 +72,25 @@ class Verdicts:
         self.purity = np.full(count, np.nan)
         if design is not None:
             seen = found.overlap[:, design.voxels] @ design.matrix[:, : design.count]
-            signals = np.maximum(seen * design.amplitudes[: design.count], 0)
+            signals = np.maximum(seen * design.likely_amplitudes(), 0)
             # A region within another counts as part of that one.
             within = (found.whole.T @ found.own).toarray() / (found.own.sum(axis=0) + 1e-300)
             own = np.where(within > 0.9, 1, np.eye(count, count + 1))
             self.purity = (signals * own).sum(axis=1) / signals.sum(axis=1)
 
     def of(
-        self, method: str, measure: Measure, found: Estimates, undetermined: Any = False
-    ) -> tuple[Measure, NDArray, NDArray]:
-        """The measure, with no value where there is none to be had; each status; each reason."""
+        self, method: str, measure: Measure, found: RegionEstimates,
+        determined: NDArray[np.bool_] | None = None,
+    ) -> Judged:  # fmt: skip
+        """``determined`` is for a map with a rule of its own; any other is judged by its SD."""
         used = found.counted.sum(axis=1)
+        value, sd, terms = measure.value, measure.sd, measure.terms
+        verdict, limit = judge(value, sd, terms)
+        if determined is not None:
+            verdict, limit = np.where(determined, Verdict.OK, Verdict.UNDETERMINED), np.nan * sd
         empty = [
             (self._filled == 0, "lies outside the grid"),
-            (used == 0, "no voxel is ok and has this map"),
+            (used == 0, "no usable voxel has this map"),
             (method == "mean-spectrum" and bool(self._trouble), self._trouble),
         ]
         doubts: list[tuple[Any, Any]] = [
@@ -72,25 +100,39 @@ class Verdicts:
             doubts.append((True, "the mask leaves too few voxels to tell its purity and scatter"))
         if method == "mean-spectrum" and self._means is not None:
             values = self._means.values
-            reasons = [Reason(each).label for each in values.reason.ravel().tolist()]
-            doubts.append((values.status.ravel() != Status.OK, np.array(reasons, object)))
+            reasons = [Reason(code).label or "no signal" for code in values.reason.ravel().tolist()]
+            doubts.append((~self._means.usable.ravel(), np.array(reasons, object)))
         if method == "unmixed" and found.unmixing is not None:
-            assert found.clear is not None
             own = self._of_unmixing(found.unmixing)
-            doubts += [*own, (found.clear < _CLEAR_SDS, "its denominator is too near to zero")]
             apart = np.logical_or.reduce([where for where, _ in own[:2]]) & (used > 0)
             self._doubted.update(np.array(self._found.names, object)[apart])
             lost = np.diag(found.unmixing.lost)[: self._count] > _MOST_LOST
-            measure = measure._replace(noise=np.where(lost, np.inf, measure.noise))
-        doubts.append((np.isinf(measure.sd) | undetermined, "ill-determined"))
-        empty.append((~np.isfinite(measure.value), "the fit gives no value"))
+            negative = (value < 0) & ~(found.mean.value < 0)
+            unexplained = negative & (verdict == Verdict.OK)
+            doubts += [*own, (unexplained, "it is negative, so the labels do not suit the voxels")]
+            sd = np.where(lost, np.inf, sd)
+            verdict = np.where(lost | unexplained, Verdict.UNDETERMINED, verdict)
+            if terms is not None and determined is None:
+                too_near = (verdict == Verdict.OK) & (terms.below < _CLEAR_SDS * terms.below_sd)
+                doubts.append((too_near, "its denominator is too near to zero"))
+        doubts += [(verdict == kind, why) for kind, why in NOT_DETERMINED.items()]
+        if method != "mean-spectrum":
+            doubts.append((found.voxel_snr < _MIN_VOXEL_SNR, "too weak for fits of single voxels"))
+        is_limit = verdict > Verdict.UNDETERMINED
+        empty.append((~np.isfinite(value) & ~is_limit, "the fit gives no value"))
         mixed = (method != "unmixed") & (self.purity < _PURE)
         status, reason = np.full(self._count, "ok", object), np.full(self._count, "", object)
         status[mixed], reason[mixed] = "mixed", "much of its signal is its neighbours'"
         for label, rules in (("doubtful", doubts), ("empty", empty)):
             for where, why in reversed(rules):
                 status, reason = np.where(where, label, status), np.where(where, why, reason)
-        return Measure(*np.where(status == "empty", np.nan, measure)), status, reason
+        is_empty = status == "empty"
+        words = np.array([DETERMINED, *(kind.label for kind in list(Verdict)[1:])], object)
+        value_status = words[np.where(is_empty, Verdict.UNDETERMINED, verdict)]
+        value, sd, limit = np.where(
+            is_empty, np.nan, [value, sd, np.where(is_limit, limit, np.nan)]
+        )
+        return Judged(value, sd, status, reason, value_status, limit)
 
     def _of_unmixing(self, unmixing: Unmixing) -> list[tuple[NDArray, NDArray | str]]:
         count, inverse = self._count, unmixing.inverse[: self._count + 1, : self._count + 1]
@@ -128,7 +170,7 @@ class Verdicts:
             yield Message.note("regions", text)
 
 
-def _expected(result: FitResult) -> NDArray[np.bool_]:
+def _expected(result: Fit) -> NDArray[np.bool_]:
     """The voxels that should have a value: not those that are masked, or around what is excited."""
     status, reason = result.values.status, result.values.reason
     inside = (status <= Status.DOUBTFUL) & (reason & Reason.EDGE_OF_EXCITED_VOLUME.value == 0)

@@ -26,9 +26,9 @@ from napari_mrsi.model.lines import (
 )
 from napari_mrsi.model.molecule_names import molecule_of, signals_of
 from napari_mrsi.model.names import find
+from napari_mrsi.model.singlets import Singlet, out_of_scale, singlets
 from napari_mrsi.model.spectra import Sampling, to_spectrum
 from napari_mrsi.model.widths import GAUSS_PER_HZ2
-from napari_mrsi.processing.singlets import Singlet, out_of_scale, singlets
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.simulation import macromolecules
 

@@ -55,5 +55,5 @@ def with_nulled_scan(basis: BasisSet, scan: Spectra, method: Method, work: Work)
             f"The nulled scan has an echo time of {1e3 * theirs:g} ms, and the scan of "
             f"{1e3 * ours:g} ms. Its macromolecules were used as they are, and may not suit."
         )
-        basis = basis.told(Message.warning("nulled-unlike", text))
+        basis = basis.with_messages(Message.warning("nulled-unlike", text))
     return basis

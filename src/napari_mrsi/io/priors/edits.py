@@ -3,9 +3,9 @@
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
+from napari_mrsi.model.fit import reported_names
 from napari_mrsi.model.names import parse_ratio, parse_sum, ratio_label
 from napari_mrsi.model.prior import QUANTITIES, Parameter, Peak, PriorKnowledge
-from napari_mrsi.model.result import reported_names
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.runtime.errors import MrsiError
 

@@ -249,7 +249,7 @@ def with_overall(prior: PriorKnowledge, **changes: Any) -> PriorKnowledge:
     if typed := changes.get("reference"):
         changes["reference"] = find(typed, [peak.name for peak in prior.peaks]) or typed
     if "ratios" in changes:
-        from napari_mrsi.model.result import checked_ratios, reported_names
+        from napari_mrsi.model.fit import checked_ratios, reported_names
 
         changes["ratios"] = checked_ratios(changes["ratios"], reported_names(prior.metabolites, {}))
     return prior.replace(**changes)

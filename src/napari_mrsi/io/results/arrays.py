@@ -21,24 +21,31 @@ from numpy.lib import format as npy
 from napari_mrsi.io.images import read_image
 from napari_mrsi.io.labels import as_labels, region_files
 from napari_mrsi.io.results.record import REGIONS
+from napari_mrsi.io.results.stored_maps import (
+    derived_maps,
+    rate_maps,
+    region_rows,
+    stored_maps,
+    stored_rows,
+)
 from napari_mrsi.io.scans.history import with_history_in_words
 from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.basis import BasisSet, BroadLine
 from napari_mrsi.model.covariances import Covariances
 from napari_mrsi.model.curves import Curves
-from napari_mrsi.model.estimate import Estimate, Weight
+from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.lines import Adaptation, LearnedPrior
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.regions import Labels, Mixture, RegionResult, RegionValue
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.scan_model import OffsetSearch, ScanModel
-from napari_mrsi.model.series import Series
+from napari_mrsi.model.scan_model import VOXEL_MAPS, OffsetSearch, ScanModel
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.model.status import Status
+from napari_mrsi.model.time_course import TimeCourse
 from napari_mrsi.model.timing import Timing
-from napari_mrsi.model.values import Derived, VoxelValues
+from napari_mrsi.model.values import VoxelValues
 from napari_mrsi.model.view import View
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
@@ -56,7 +63,16 @@ _CURVES = ("lines", "metabolite", "times_s", "templates", "time_shift_s", "windo
 _CURVE_STORES = ("background", "lineshape")
 SAMPLING = ("n_points", "dwell_s", "frequency_mhz", "nucleus", "centre_ppm")
 _BASIS = ("echo_time_s", "sequence", "source", "sha256", "delay_s", "spin_amplitude")
-_SCAN_MODEL = ("skip", "end", "baseline_peaks", "mirrored", "noise_lags", "start")
+_SCAN_MODEL = (
+    "skip",
+    "end",
+    "baseline_peaks",
+    "mirrored",
+    "noise_lags",
+    "start",
+    "frame_weights",
+    *VOXEL_MAPS,
+)
 _DATA = ("source", "sha256", "file_format", "selected")
 
 
@@ -88,14 +104,8 @@ def _index(result: FitResult) -> dict[str, Any]:
     def named(holder: object, *names: str) -> dict[str, Any]:
         return {name: getattr(holder, name) for name in names}
 
-    def maps(derived: Mapping[str, Derived]) -> dict[str, Any]:
-        return {
-            name: {"estimate": {"value": value, "sd": sd}, "unit": unit, "method": method}
-            for name, ((value, sd), unit, method) in derived.items()
-        }
-
     data, basis, scan, measured = result.data, result.basis, result.scan_model, result.measured
-    series = result.series
+    course = result.course
     return {
         "metabolites": result.metabolites,
         "values": named(result.values, *_VALUES),
@@ -108,18 +118,20 @@ def _index(result: FitResult) -> dict[str, Any]:
             **named(basis, *_BASIS, "names", "fids", "messages", "macromolecules"),
             "sampling": named(basis.sampling, *SAMPLING),
         },
-        "derived": maps(result.derived),
-        "series": series and {
-            **named(series, "lines", "scale_covariance", "statuses", "courses", "exercise_s"),
-            **named(series.timing, "times_s", "flips_deg", "pulses"),
-            "values": named(series.values, *_VALUES),
-            "derived": maps(series.derived),
-            "rates": maps(series.rates),
+        "derived": stored_maps(result.derived_maps),
+        "series": course and {
+            **named(course, "lines", "scale_covariance"),
+            **named(course.timing, "times_s", "flips_deg", "pulses"),
+            "statuses": {name: rate.plain_status for name, rate in course.rates.items()},
+            "courses": course.kinetic_curves,
+            "exercise_s": scan.exercise_s,
+            "values": named(course.values, *_VALUES),
+            "derived": stored_maps(course.derived_maps),
+            "rates": stored_maps(course.rates),
         },
-        "derived_weights": result.derived_weights,
         "regions": measured and {
             "labels": [(each.title, list(each.names.items())) for each in measured.labels],
-            "rows": json.dumps([RegionValue._fields, *measured.rows]),
+            **stored_rows(measured.rows),
             **named(measured, "mixture", "reference", "reference_name"),
         },
         "view": result.view.model_dump(mode="json"),
@@ -148,23 +160,17 @@ def read_arrays(
     def named(stored: Mapping[str, Any], *names: str) -> dict[str, Any]:
         return {name: read(stored[name], name in _CURVE_STORES) for name in names if name in stored}
 
-    def maps(stored: Mapping[str, Any]) -> dict[str, Derived]:
-        return {
-            key: Derived(Estimate(**named(of["estimate"], "value", "sd")), of["unit"], of["method"])
-            for key, of in stored.items()
-        }
-
-    def series(stored: Mapping[str, Any], frames: Spectra) -> Series:
-        flips, statuses, courses = (
+    def time_course(stored: Mapping[str, Any], mean: Fit, frames: Spectra) -> TimeCourse:
+        flips, curves = (
             {name: read(array) for name, array in stored[key].items()}
-            for key in ("flips_deg", "statuses", "courses")
+            for key in ("flips_deg", "courses")
         )
-        return Series(
-            frames, Timing(read(stored["times_s"]), flips, stored["pulses"]),
+        return TimeCourse(
+            mean, frames, Timing(read(stored["times_s"]), flips, stored["pulses"]),
             VoxelValues(**named(stored["values"], *_VALUES)),
             **named(stored, "lines", "scale_covariance"),
-            derived=maps(stored["derived"]), rates=maps(stored["rates"]), statuses=statuses,
-            courses=courses, exercise_s=stored["exercise_s"] and tuple(stored["exercise_s"]),
+            derived_maps=derived_maps(stored["derived"], read),
+            rates=rate_maps(stored, read, mean.values), kinetic_curves=curves,
         )  # fmt: skip
 
     index = json.loads(archive.read(_INDEX))
@@ -189,10 +195,11 @@ def read_arrays(
     settings = FitSettings.checked(index["settings"])
     if settings.regions == REGIONS:
         settings = settings.replace(regions=str((folder / REGIONS).absolute()))
-    regions, weights = index.get("regions"), index.get("derived_weights", {})
+    regions, series = index.get("regions"), index.get("series")
+    exercise_s = series and series["exercise_s"]
     mixture = regions and regions["mixture"]
     prior = index["prior"] and PriorKnowledge.checked(index["prior"])
-    return FitResult(
+    fit = Fit(
         data=data,
         metabolites=tuple(index["metabolites"]),
         values=VoxelValues(**named(index["values"], *_VALUES)),
@@ -205,6 +212,7 @@ def read_arrays(
             messages=_messages(scan.get("messages", ())),
             learned=tuple(LearnedPrior(*each) for each in scan.get("learned", ())),
             adaptation=Adaptation(_broad_lines(added), tuple(map(tuple, shared))),
+            exercise_s=exercise_s and tuple(exercise_s),
             **named(scan, *_SCAN_MODEL),
         ),
         prior=prior,
@@ -215,13 +223,14 @@ def read_arrays(
             macromolecules=_broad_lines(basis.get("macromolecules", ())),
         ),
         sums={name: tuple(terms) for name, terms in index["sums"].items()},
-        derived=maps(index["derived"]),
-        series=series(index["series"], restored(frames)) if frames else None,
+        derived_maps=derived_maps(index["derived"], read, index.get("derived_weights")),
         messages=_messages(index["messages"]),
+    )  # fmt: skip
+    return FitResult.of(
+        time_course(series, fit, restored(frames)) if frames else fit,
         inputs=index["inputs"],
-        derived_weights={name: Weight(*map(read, each)) for name, each in weights.items()},
         measured=regions and RegionResult(
-            _labels(regions["labels"], folder / REGIONS), _rows(regions["rows"]),
+            _labels(regions["labels"], folder / REGIONS), region_rows(regions),
             mixture and Mixture(tuple(mixture[0]), read(mixture[1])), read(regions["reference"]),
             regions["reference_name"],
         ),
@@ -240,12 +249,7 @@ def _labels(stored: list[list], folder: Path) -> tuple[Labels, ...]:
 def read_region_rows(folder: Path) -> tuple[RegionValue, ...]:
     """A result's table of regions, without reading the rest."""
     with zipfile.ZipFile(folder / ARRAYS) as archive:
-        return _rows(json.loads(archive.read(_INDEX))["regions"]["rows"])
-
-
-def _rows(stored: str) -> tuple[RegionValue, ...]:
-    heading, *rows = json.loads(stored)
-    return tuple(RegionValue(**dict(zip(heading, row, strict=True))) for row in rows)
+        return region_rows(json.loads(archive.read(_INDEX))["regions"])
 
 
 def _messages(stored: Iterable[list]) -> tuple[Message, ...]:

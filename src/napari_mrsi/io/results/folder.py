@@ -13,6 +13,12 @@ from napari_mrsi.io.images import write_map
 from napari_mrsi.io.labels import write_regions
 from napari_mrsi.io.results.arrays import ARRAYS, SAMPLING, read_arrays, write_arrays
 from napari_mrsi.io.results.fsleyes import write_tree
+from napari_mrsi.io.results.map_table import (
+    MAP_TABLE,
+    RATE_TABLE,
+    write_map_table,
+    write_rate_table,
+)
 from napari_mrsi.io.results.record import (
     DATA,
     MASK,
@@ -23,14 +29,15 @@ from napari_mrsi.io.results.record import (
     read_record,
     write_record,
 )
-from napari_mrsi.io.results.table import RATE_TABLE, TABLE, write_rates, write_table
+from napari_mrsi.io.results.table import TABLE, write_table
 from napari_mrsi.io.sheets import write_sheet
 from napari_mrsi.model.acquisition import CORRECTABLE
+from napari_mrsi.model.fit_maps import maps_of
+from napari_mrsi.model.map import Kind, Map
 from napari_mrsi.model.regions import RegionValue
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.series import Series
 from napari_mrsi.model.status import Status
-from napari_mrsi.model.values import Derived
+from napari_mrsi.model.time_course import TimeCourse
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 
@@ -43,13 +50,13 @@ def write_result(
     """Fill a folder. The record comes last, and lists all that the folder then holds."""
     from napari_mrsi.io.priors.files import write_prior
 
-    if result.series is None:
+    if result.course is None:
         maps = _write_numbers(result, folder, work, anonymise)
     else:
-        maps = _write_numbers(result.frames, folder, work, anonymise, result.series)
+        maps = _write_numbers(result.frames, folder, work, anonymise, result.course)
         _write_numbers(result, folder / MEAN, work, anonymise)
         if result.rates:
-            write_rates(result, result.series, folder / RATE_TABLE)
+            write_rate_table(result.rate_maps, folder / RATE_TABLE)
     if result.counts[Status.MASKED.label]:
         fitted = (result.values.status != Status.MASKED).astype(np.uint8)
         write_map(fitted, result.data.geometry, folder / MASK)
@@ -64,16 +71,19 @@ def write_result(
 
 
 def _write_numbers(
-    result: FitResult, folder: Path, work: Work, anonymise: bool, series: Series | None = None
+    result: FitResult, folder: Path, work: Work, anonymise: bool, course: TimeCourse | None = None
 ) -> dict[str, dict[str, str]]:
+    """``course`` is given with the result of its frames."""
     from napari_mrsi.io.results.maps import write_maps
     from napari_mrsi.io.results.spectra import write_curves
 
     folder.mkdir(exist_ok=True)
-    amplitudes = {name: result.amplitude(name) for name in result.names}
-    times_s = series.timing.times_s if series else None
+    amplitudes = {shown.name: shown.estimate for shown in maps_of(result, Kind.AMPLITUDE)}
+    times_s = course.timing.times_s if course else None
     write_table(result, amplitudes, folder / TABLE, work, times_s)
-    maps = write_maps(result, amplitudes, folder, work, series)
+    tabled = [*result.rate_maps, *maps_of(result, Kind.RATIO, Kind.DERIVED)]
+    write_map_table(result, tabled, folder / MAP_TABLE, work, times_s)
+    maps = write_maps(result, list(course.rates.values()) if course else [], folder, work)
     write_tree(folder, maps["ratio"].values())
     write_curves(result, folder, work, anonymise)
     return maps
@@ -99,7 +109,7 @@ def read_result(folder: Path) -> FitResult:
         ours = error if isinstance(error, MrsiError) else MrsiError("It is missing or damaged")
         raise MrsiError(ours.cause, remedy, ours.source or folder / ARRAYS) from None
     shapes = [(data, (*result.values.status.shape, n_points))]
-    if frames is not None and result.series is not None:
+    if frames is not None and result.course is not None:
         shapes.append((frames, (*data.shape[:3], len(curves.times_s), len(result.times_s))))
     for spectra, shape in shapes:
         if spectra.shape != shape:
@@ -111,11 +121,11 @@ def read_result(folder: Path) -> FitResult:
 
 
 def _description(result: FitResult) -> dict[str, Any]:
-    def methods(maps: Mapping[str, Derived]) -> dict[str, Any]:
+    def methods(maps: Mapping[str, Map]) -> dict[str, Any]:
         return {name: {"unit": each.unit, "method": each.method} for name, each in maps.items()}
 
-    spread, series = result.data.acquisition.point_spread, result.series
-    timed = series and {"times_s": result.times_s.tolist(), "kinetics": methods(series.rates)}
+    spread, course = result.data.acquisition.point_spread, result.course
+    timed = course and {"times_s": result.times_s.tolist(), "kinetics": methods(course.rates)}
     return {
         "inputs": {role: dict(about) for role, about in result.inputs.items()},
         "settings": result.settings.model_dump(mode="json"),
@@ -135,7 +145,7 @@ def _description(result: FitResult) -> dict[str, Any]:
         "skipped_points": int(result.skipped_points),
         "metabolites": result.metabolites,
         "sums": dict(result.sums),
-        "derived": methods(result.derived),
+        "derived": methods(result.derived_maps),
         **(timed or {}),
         "counts": result.counts,
         "warnings": result.warnings,

@@ -1,4 +1,4 @@
-"""results.csv: one row for each voxel, frame and name. kinetics.csv: for each voxel and rate."""
+"""results.csv: one row for each voxel, frame and name."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -6,15 +6,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.io.sheets import csv_line, spell_non_finite, write_sheet
+from napari_mrsi.io.sheets import csv_line, spell_non_finite
 from napari_mrsi.model.covariances import variances
 from napari_mrsi.model.estimate import Estimate
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.series import Series
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.runtime.threads import Work, in_blocks
 
-TABLE, RATE_TABLE = "results.csv", "kinetics.csv"
+TABLE = "results.csv"
 # Each column of the voxel as a whole, with its map among `FitResult.quality`.
 _QUALITY = {
     "snr": "snr",
@@ -55,26 +54,6 @@ def write_table(
             places = _formatted("%d,%d,%d" + ",%d,%.8g" * len(when), *at, *when)
             for place, kind in zip(places, kinds[voxels].tolist(), strict=True):
                 file.write(place + place.join(blank[kind] if kind else next(own)))
-
-
-def write_rates(result: FitResult, series: Series, path: Path) -> None:
-    def rows() -> Iterator[tuple]:
-        for voxel in np.ndindex(result.data.geometry.shape):
-            others = Reason(int(result.values.reason[voxel])) & ~Reason.RATE_UNDETERMINED
-            for name, ((value, sd), unit, _) in series.rates.items():
-                status = Status(int(series.statuses[name][voxel]))
-                own = Reason.RATE_UNDETERMINED if status is Status.DOUBTFUL else others
-                yield (
-                    *voxel,
-                    name,
-                    value[voxel],
-                    sd[voxel],
-                    unit,
-                    status.label,
-                    (others or own).label,
-                )
-
-    write_sheet(path, (*COLUMNS[:4], "value", "sd", "unit", "status", "reason"), rows())
 
 
 def _rows(

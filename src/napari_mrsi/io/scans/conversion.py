@@ -174,7 +174,7 @@ def _chosen(
         return spectra
     others = " or ".join(prefix + other for other in by_name)
     note = f"Of several scans in the file, '{name}' is read; --series {others} reads another."
-    return spectra.told(Message.note("series-chosen", note))
+    return spectra.with_messages(Message.note("series-chosen", note))
 
 
 def _water_named(asked: str | None, names: list[str]) -> str | None:

@@ -68,10 +68,12 @@ def read_dicom_spectra(files: Sequence[Path], source: Path, hints: ReadingHints)
     if parted and not water:
         text = "The file's water frames were left out; --series ref reads them."
         said.append(Message.note("series-chosen", text))
-    spectra = replace(spectra.told(*said), hints=spectra.hints.replace(series=hints.series))
+    spectra = replace(
+        spectra.with_messages(*said), hints=spectra.hints.replace(series=hints.series)
+    )
     if len({layout.position_mm for layout in layouts}) > len(slices):
         moved = "The files give the voxel different positions; the first is used."
-        spectra = spectra.told(Message.warning("header", moved))
+        spectra = spectra.with_messages(Message.warning("header", moved))
     # A single voxel's file may be one transient of many, and still state the duration of them all.
     duration_s = layouts[0].duration_s if layouts[0].is_grid else 0.0
     geometry = replace(spectra.geometry, visit=describe_dicom(files[0]).visit)
@@ -107,7 +109,7 @@ def assemble_slices(parts: Sequence[Spectra], source: Path) -> Spectra:
             f"The slices are {thickness:.4g} mm thick and {spacing:.4g} mm apart. "
             f"They are drawn, and overlaid on regions, as {spacing:.4g} mm thick."
         )
-        first = first.told(Message.warning("slice-gaps", text))
+        first = first.with_messages(Message.warning("slice-gaps", text))
     affine = parts[0].geometry.affine.copy()
     affine[:3, 2] = spacing * normal
     geometry = Geometry((*first.geometry.shape[:2], len(parts)), affine)

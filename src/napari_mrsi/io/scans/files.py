@@ -69,7 +69,7 @@ def read_spectra(
     _refuse_silence(spectra, path)
     if hints.series and not path.is_dir() and found.format in _ONE_SCAN:
         text = "--series has no effect, since this file holds one scan."
-        spectra = spectra.told(Message.warning("no-effect", text))
+        spectra = spectra.with_messages(Message.warning("no-effect", text))
     sha256 = sha256_of(*found.files)
     return replace(spectra, source=str(path), sha256=sha256, sidecars=sidecars_of(found))
 

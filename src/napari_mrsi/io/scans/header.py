@@ -162,7 +162,7 @@ def with_hints(spectra: Spectra, hints: ReadingHints) -> Spectra:
             f"as is usual for {facts.nucleus.value}."
         )
         said.append(Message.note("centre-assumed", text))
-    return spectra.told(*sorted(said), replacing="centre-assumed")
+    return spectra.with_messages(*sorted(said), replacing="centre-assumed")
 
 
 def _shown(value: float | str) -> str:

@@ -90,7 +90,7 @@ def with_history(spectra: Spectra, stored: Any) -> Spectra:
         history = _History.model_validate(bare(stored))
     except ValidationError:
         text = f"The header's {OUR_KEY} cannot be read, so earlier steps may be taken again."
-        return spectra.told(Message.warning("header", text))
+        return spectra.with_messages(Message.warning("header", text))
     facts: dict[str, Any] = {
         "broken_cycles": history.broken_cycles,
         "unsuppressed": history.unsuppressed,

@@ -36,7 +36,7 @@ def read_twix(file: Path, source: Path, hints: ReadingHints) -> Spectra:
         programs.stage(file, folder / "in" / "scan.dat")
         job = ["twix", "in/scan.dat", "-e", "image", "-m", str(count)]
         (spectra,) = convert([job], folder, [file], source, hints, keys, whole=whole)
-    return _from_the_top(spectra.told(*said), _samples_before_the_top(file), 2 * points)
+    return _from_the_top(spectra.with_messages(*said), _samples_before_the_top(file), 2 * points)
 
 
 def _protocol(path: Path, count: int) -> tuple[Protocol, bool]:
@@ -74,7 +74,7 @@ def _from_the_top(spectra: Spectra, count: int | None, nominal: int) -> Spectra:
             "The file does not tell how many samples come before the echo's top. If the spectrum "
             "needs a first-order phase, give their time as a negative --delay-ms."
         )
-        return spectra.told(Message.warning("before-the-top", text))
+        return spectra.with_messages(Message.warning("before-the-top", text))
     if not count:
         return spectra
     text = f"The {count} samples ({count * dwell_ms:.3g} ms) before the echo's top were left out."
@@ -82,4 +82,4 @@ def _from_the_top(spectra: Spectra, count: int | None, nominal: int) -> Spectra:
     if count > n_points - nominal:
         text += " That is more than the protocol leaves room for: check the first-order phase."
         said = Message.warning("before-the-top", text)
-    return spectra.with_fids(spectra.fids[:, :, :, count:]).told(said)
+    return spectra.with_fids(spectra.fids[:, :, :, count:]).with_messages(said)

@@ -31,7 +31,7 @@ def read_data_list(files: Sequence[Path], source: Path, hints: ReadingHints) -> 
         raise cut_short(data.stat().st_size, promised, data)
     names = ("scan.data", "scan.list", "scan.SPAR")
     spectra = _staged("philips_dl", files, names, source, hints, whole=promised > 0)
-    return spectra.told(*(Message.warning("header", text) for text in spar.doubts()))
+    return spectra.with_messages(*(Message.warning("header", text) for text in spar.doubts()))
 
 
 def read_hyper(spar: Path, sdat: Path, source: Path, hints: ReadingHints) -> Spectra:
@@ -56,7 +56,7 @@ def read_p_file(file: Path, source: Path, hints: ReadingHints) -> Spectra:
         "A P-file holds k-space. spec2nii made these voxels by a plain Fourier transform, which we "
         "have not checked on a real file. Compare them with the scanner's own grid."
     )
-    return spectra.told(Message.warning("k-space", text))
+    return spectra.with_messages(Message.warning("k-space", text))
 
 
 def _staged(

@@ -27,7 +27,7 @@ _OWN_SDS = np.array([15.0, 30.0])[:, None, None]
 """Hz and 1/s: how far a faint moving signal may lie from where the mean's fit has it."""
 
 
-class Shapes(NamedTuple):
+class MeanSignals(NamedTuple):
     """What the fit of the mean gives each voxel, on the samples that hold its signal.
 
     Attributes
@@ -73,7 +73,7 @@ class FrameFit:
     """
 
     def __init__(
-        self, fids: Fids, variance: Floats, shapes: Shapes, frames_s: Floats, drift: Floats
+        self, fids: Fids, variance: Floats, shapes: MeanSignals, frames_s: Floats, drift: Floats
     ) -> None:
         self._fids, self._weight, self._shapes, self._frames_s = (
             fids,

@@ -1,4 +1,4 @@
-"""From the fit of a time course's mean to its frames, and back to a sharper mean."""
+"""From the fit of a time course's mean to its frames, and back to a mean without their drift."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,16 +9,15 @@ from numpy.typing import NDArray
 from napari_mrsi.model import lines as rows
 from napari_mrsi.model.arrays import Fids, Floats, part_of
 from napari_mrsi.model.curves import reshaped
+from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.lines import LineModel, line_signals
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.names import find
-from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.scan_model import ScanModel
-from napari_mrsi.model.series import Series
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Status
+from napari_mrsi.model.time_course import TimeCourse
 from napari_mrsi.model.timing import Timing
-from napari_mrsi.processing.frames import frame_weights
 from napari_mrsi.processing.noise import power_of, rough_noise_sd
 from napari_mrsi.quantitation.pattern import nuisance_space
 from napari_mrsi.quantitation.series.frames import (
@@ -26,7 +25,7 @@ from napari_mrsi.quantitation.series.frames import (
     OWN_DAMPING,
     OWN_HZ,
     FrameFit,
-    Shapes,
+    MeanSignals,
     ramps,
 )
 from napari_mrsi.quantitation.series.values import FrameValues
@@ -58,20 +57,20 @@ def _moving_name(model: LineModel) -> str | None:
 class _Block(NamedTuple):
     fids: Fids
     variance: Floats
-    whole: Shapes
+    whole: MeanSignals
     fit: FrameFit
 
 
-class Follower:
-    """Fits the frames by a first mean, and then by the mean that its drifts give."""
+class FrameFitter:
+    """Fits the frames with the lineshapes of their mean, in which they count by ``weights``."""
 
     def __init__(
-        self, frames: Spectra, timing: Timing, model: LineModel, fitter: VoxelFitter
-    ) -> None:
+        self, frames: Spectra, timing: Timing, weights: Floats, model: LineModel,
+        fitter: VoxelFitter,
+    ) -> None:  # fmt: skip
         self._frames, self._timing, self._model, self._fitter = frames, timing, model, fitter
-        self._weights = frame_weights(frames)
+        self._weights = weights
         self._shares = model.matrix[rows.AMPLITUDE][:, model.kind == rows.AMPLITUDE]
-        self._drift = np.zeros((5, frames.geometry.n_voxels, len(timing.times_s)))
         # The samples that hold the survey's signal, and as many again for narrower voxels.
         first, own_model = fitter.points.start, fitter.fitter.model
         energy = np.cumsum(power_of(own_model.fids(fitter.starter.theta)))
@@ -90,15 +89,16 @@ class Follower:
         """How often the mean is fitted and corrected."""
         return 1 if self._moving is None else self._model.traits.moving_signal_passes
 
-    def sharper_mean(self, first: FitResult, mean: Spectra, work: Work) -> Spectra:
-        """The mean with each frame's drift undone, and the moving signal held in one place."""
-        self._drift[:] = 0
+    def drift_corrected_mean(self, first: Fit, mean: Spectra, work: Work) -> tuple[Spectra, Floats]:
+        """The mean with each frame's drift undone and the moving signal held in one place; and
+        that drift (5, voxel, frame)."""
+        drift = np.zeros((5, mean.geometry.n_voxels, len(self._weights)))
         store, t = FidStore.zeros(mean.store.shape, mean.store.dtype), self._model.times_s
         for voxels in in_blocks(np.arange(mean.geometry.n_voxels), 1024):
             store.write(voxels, mean.store.read(voxels))
 
-        def sharpen(voxels: NDArray[np.intp]) -> Fids:
-            fids, variance, whole, fit = self._fitted(first, voxels, anew=True)
+        def corrected(voxels: NDArray[np.intp]) -> Fids:
+            fids, variance, whole, fit = self._fitted(first, voxels, None)
             weights = self._weights * np.isfinite(variance)
             weights = weights / weights.sum(axis=1, keepdims=True)
             phase, hz, damping, own_hz, own_damping = fit.drift
@@ -113,16 +113,16 @@ class Follower:
                 decay = -own_damping - damping
                 there, here = (ramps(0 * hz, 2j * np.pi * x + decay, t) for x in (own_hz, place))
                 total += whole.signals[:, k] * (sizes[:, None] @ (here - there))[:, 0]
-            self._drift[:, voxels] = fit.drift
-            self._drift[OWN_HZ:, voxels] += self._own_line(first, voxels)
+            drift[:, voxels] = fit.drift
+            drift[OWN_HZ:, voxels] += self._own_line(first, voxels)
             return total
 
-        for voxels, fids in work.map("Following the frames", sharpen, self._blocks(first)):
+        for voxels, fids in work.map("Following the frames", corrected, self._blocks(first)):
             store.write(voxels, fids)
         text = "The lineshapes are those of the frames' mean, with each frame's drift undone."
-        return mean.with_fids(store).told(Message.note("frames", text))
+        return mean.with_fids(store).with_messages(Message.note("frames", text)), drift
 
-    def _blur(self, fit: FrameFit, whole: Shapes, weights: Floats) -> Fids:
+    def _blur(self, fit: FrameFit, whole: MeanSignals, weights: Floats) -> Fids:
         """What the frames' different widths add to their mean, beyond their mean width."""
         damping = fit.drift[DAMPING] - np.vecdot(weights, fit.drift[DAMPING])[:, None]
         sizes = weights[..., None] * np.maximum(fit.amplitudes, 0) + 1e-300
@@ -130,29 +130,31 @@ class Follower:
         steady = whole.amplitudes * (np.arange(sizes.shape[2]) != self._moving)
         return (steady[:, None] @ (whole.signals * (1 - 1 / np.clip(factors, 0.2, None))))[:, 0]
 
-    def series(self, mean: FitResult, work: Work) -> Series:
+    def fit(self, mean: Fit, drift: Floats, work: Work) -> TimeCourse:
+        """``mean`` is the fit of the mean that was corrected for this drift."""
         values = FrameValues(mean, self._model, self._shares, self._fitter, self._weights)
 
         def fit(voxels: NDArray[np.intp]) -> None:
-            _, variance, _, found = self._fitted(mean, voxels, anew=False)
+            _, variance, _, found = self._fitted(mean, voxels, drift[:, voxels])
             split_hz = np.zeros(variance.shape)
             if self._moving is not None:
                 split_hz = found.second_line(self._offsets_hz(mean, voxels))
             values.add(voxels, found, variance, self._moving, split_hz)
 
         list(work.map("Fitting the frames", fit, self._blocks(mean)))
-        return Series(self._frames, self._timing, *values.arrays())
+        return TimeCourse(mean, self._frames, self._timing, *values.arrays())
 
-    def _blocks(self, mean: FitResult) -> list[NDArray[np.intp]]:
+    def _blocks(self, mean: Fit) -> list[NDArray[np.intp]]:
         size = max(_BLOCK_SAMPLES // self._frames.store.n_planes, 1)
         return in_blocks(np.flatnonzero(mean.values.status <= Status.DOUBTFUL), size)
 
-    def _own_line(self, mean: FitResult, voxels: NDArray[np.intp]) -> Floats:
+    def _own_line(self, mean: Fit, voxels: NDArray[np.intp]) -> Floats:
         """(2, n, 1) The moving signal's frequency and damping in the mean's fit."""
         line = mean.curves.lines[voxels][:, [rows.FREQUENCY, rows.DAMPING], self._line]
         return line.T[..., None] * (self._moving is not None)
 
-    def _fitted(self, mean: FitResult, voxels: NDArray[np.intp], *, anew: bool) -> _Block:
+    def _fitted(self, mean: Fit, voxels: NDArray[np.intp], drift: Floats | None) -> _Block:
+        """With no ``drift`` to start from, the frames are searched anew."""
         fids = self._frames.store.read(voxels).mT.astype(np.complex128)
         variance, whole = _noise_variance(fids), self._shapes(mean, voxels)
         head = self._head
@@ -160,7 +162,9 @@ class Follower:
             times_s=whole.times_s[head], signals=whole.signals[..., head],
             known=whole.known[:, head], nuisance=self._nuisance,
         )  # fmt: skip
-        drift, own = self._drift[:, voxels], self._own_line(mean, voxels)
+        anew, own = drift is None, self._own_line(mean, voxels)
+        if drift is None:
+            drift = np.zeros((5, *variance.shape))
         if anew and self._moving is not None:
             reference = (self._model.metabolite == self._model.reference).argmax()
             usual = mean.curves.lines[voxels, rows.DAMPING, reference, None] + _PI_BROADER
@@ -183,7 +187,7 @@ class Follower:
                 fit.step(None if anew else self._weights)
         return _Block(fids, variance, whole, fit)
 
-    def _offsets_hz(self, mean: FitResult, voxels: NDArray[np.intp]) -> Floats:
+    def _offsets_hz(self, mean: Fit, voxels: NDArray[np.intp]) -> Floats:
         """(n, offset) Where the moving signal may lie, from its place in the mean's fit."""
         sampling, model = self._model.sampling, self._model
         low, high = sampling.profile.mobile_ppm or (0, 0)
@@ -192,7 +196,7 @@ class Follower:
         places_hz = sampling.to_hz(np.linspace(low, high, 96) + b0_ppm) - origin_hz
         return places_hz - self._own_line(mean, voxels)[0]
 
-    def _shapes(self, mean: FitResult, voxels: NDArray[np.intp]) -> Shapes:
+    def _shapes(self, mean: Fit, voxels: NDArray[np.intp]) -> MeanSignals:
         curves, model = mean.curves, self._model
         lines = curves.lines[voxels].copy()
         fixed = model.offset[rows.AMPLITUDE]
@@ -213,7 +217,9 @@ class Follower:
         decay = lines[:, rows.DAMPING, reference] + np.sqrt(lines[:, rows.GAUSS, reference])
         least = -np.array([decay / 2, lines[:, rows.DAMPING, self._line]])
         none = np.zeros((0, 0), complex)
-        return Shapes(curves.times_s, signals[:, :-1], amplitudes, known, self._moving, least, none)
+        return MeanSignals(
+            curves.times_s, signals[:, :-1], amplitudes, known, self._moving, least, none
+        )
 
 
 def _noise_variance(fids: Fids) -> Floats:

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model import lines as rows
 from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.lines import LineModel
-from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.model.values import VoxelValues
 from napari_mrsi.quantitation.series.frames import DAMPING, HZ, OWN_DAMPING, OWN_HZ, FrameFit
@@ -21,7 +21,7 @@ class FrameValues:
 
     def __init__(
         self,
-        mean: FitResult,
+        mean: Fit,
         model: LineModel,
         shares: Floats,
         fitter: VoxelFitter,

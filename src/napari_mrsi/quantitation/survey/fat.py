@@ -83,7 +83,7 @@ def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> S
     inside = reached & brain if (reached & brain).any() else reached
     spread = np.median(leakage[inside] / noise_sd[inside]) if mapped else 0.0
     prior = LearnedPrior(FAT, "noise SDs", 0.0, 0.0, 0.0, float(spread))
-    return replace(found, learned=(*found.learned, prior)).told(Message.note("fat", text))
+    return replace(found, learned=(*found.learned, prior)).with_messages(Message.note("fat", text))
 
 
 def _from_outside(fat: Floats, brain: NDArray[np.bool_]) -> Floats:

@@ -89,7 +89,7 @@ class Inspection:
         return self.found
 
     def _tell(self, message: Message) -> None:
-        self.found = self.found.told(message)
+        self.found = self.found.with_messages(message)
 
     def _pattern(self, delay_s: float) -> Pattern:
         model = replace(self.plain, delay_s=delay_s)

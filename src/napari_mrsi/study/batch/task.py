@@ -79,7 +79,7 @@ def _run(entry: Entry, batch: Batch, work: Work) -> Outcome:
     check_folder(folder, overwrite=True)
     anatomy = read_image(entry.anatomy) if entry.anatomy else None
     result = prepare(entry.spectra or entry.data, settings, work).run(work)
-    result = result.told(*(each for each in batch.messages if each.level == "warning"))
+    result = result.with_messages(*(each for each in batch.messages if each.level == "warning"))
     # A worker of an earlier, killed batch may have finished this very scan meanwhile.
     if not _finished(folder, key):
         export_result(

@@ -82,7 +82,7 @@ def made_up_pilot(prior: PriorKnowledge, asked: PlanSettings, settings: FitSetti
         f"{bandwidth:g} Hz; your tissue's proportions may differ."
     )
     data = Spectra.from_array(fid, 1 / bandwidth, mhz, nucleus, centre_ppm=centre, delay_s=delay_s)
-    return data.told(Message.note("made-up-pilot", note))
+    return data.with_messages(Message.note("made-up-pilot", note))
 
 
 def at_snr(fitted: FitResult, snr: float) -> FitResult:

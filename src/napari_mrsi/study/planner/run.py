@@ -212,7 +212,7 @@ def _prepared(
     idle = [
         flag for key, flag in changed_flags(chosen.replace(options={})).items() if key not in used
     ]
-    data = data.told(no_effect(idle, "there is no pilot")) if idle else data
+    data = data.with_messages(no_effect(idle, "there is no pilot")) if idle else data
     return prepare(data, plain, work, prior=prior, processing={"remove_water": False})
 
 
@@ -261,7 +261,7 @@ def _checked(
     pilot = answer.pilot_averages
     water = _water_of(job, asked, simulated)
     simulation = Simulation(
-        fitted, job.surveyed[1], simulated, target, asked.runs, asked.seed, water
+        fitted, job.survey().fitter.voxel_fitter, simulated, target, asked.runs, asked.seed, water
     )
     verdict, enough, levels = search(
         lambda n: simulation.level(n, math.sqrt(n / pilot), work),

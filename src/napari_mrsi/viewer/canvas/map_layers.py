@@ -7,8 +7,7 @@ import numpy as np
 from qtpy.QtCore import QObject, QTimer
 
 from napari_mrsi.analysis.first_look import TOTAL_SIGNAL
-from napari_mrsi.analysis.maps import STATUS, colour_limits, ok_values
-from napari_mrsi.model.status import Status
+from napari_mrsi.model.map import STATUS
 from napari_mrsi.report.planes import Placed, in_plane
 from napari_mrsi.viewer.canvas.placing import layer_options, sliced_axis
 from napari_mrsi.viewer.canvas.stack import Stack
@@ -19,6 +18,8 @@ if TYPE_CHECKING:
     from napari.layers import Layer
 
 EMPTY, _EMPTY_NAME = ("map", None), "Map (none yet)"
+RESULT_KEY = "result"
+"""In the metadata of a run's map layer, for the user's own code: the `FitResult`."""
 _LEISURE_MS = 300
 _MOST_SMOOTH_SAMPLES = 2e6
 
@@ -38,16 +39,6 @@ def smoothed(placed: Placed, axis: int) -> Placed:
     values = np.divide(sums[0], sums[1], out=np.full_like(sums[0], np.nan), where=known)
     step = placed.step_mm / np.where(np.arange(3) == axis, 1, factor)
     return Placed(values, placed.origin_mm - (placed.step_mm - step) / 2, step)
-
-
-def _readable(low: float, high: float) -> tuple[float, float]:
-    """Limits that hold two round numbers, since napari's colour bar may label only those."""
-    unit = 10 ** np.floor(np.log10(high - low))
-    first, last = np.ceil(low / unit) * unit, np.floor(high / unit) * unit
-    if first < last:
-        return low, high
-    reach = 1.001 * unit
-    return (first - reach, high) if first - low > high - last else (low, last + reach)
 
 
 class MapLayers(QObject):
@@ -148,6 +139,7 @@ class MapLayers(QObject):
         layer = self._stack.put(
             ("map", name), "image", array, place, name=name or _EMPTY_NAME, **style
         )
+        layer.metadata.pop(RESULT_KEY, None)
         if new:
             layer.colorbar.position, layer.colorbar.size = "top_right", (14, 140)
             layer.colorbar.font_size = 9
@@ -162,22 +154,20 @@ class MapLayers(QObject):
         self._stack.show(self._layer(None, nothing, visible=True), True)
 
     def _put(self, scan: OpenScan, name: str) -> None:
-        found, passes = self._state.map(name, whole=True)
-        values = np.where(passes, found.value, np.nan)
-        overlay = scan.overlays.get(name)
-        result = scan.run and (scan.run.result.frames if values.ndim > 3 else scan.run.result)
-        sound = ok_values(result, values) if result else values
-        limits = (overlay and overlay.limits) or _readable(*colour_limits(sound, found.sd))
+        drawn, overlay = self._state.drawing(name, whole=True), scan.overlays.get(name)
+        limits = (overlay and overlay.limits) or drawn.colour_range
         colormap = overlay.colormap if overlay else "viridis"
-        placed = scan.frame.place(values.astype(np.float32))
+        placed = scan.frame.place(drawn.values.astype(np.float32))
         if name == STATUS:
-            limits, colormap = (0.0, float(max(Status))), "turbo"
+            colormap = "turbo"
         elif self._smooth and name == scan.shown:
             placed = smoothed(placed, sliced_axis(self._state.viewer))
         if scan.n_frames:  # so that time stays a slider, whichever map is in sight
             shape = scan.n_frames, *placed.array.shape[-3:]
             placed = placed._replace(array=np.broadcast_to(placed.array, shape))
         layer = self._layer(name, placed, name == scan.shown)
+        if scan.run is not None and overlay is None:
+            layer.metadata[RESULT_KEY] = scan.run.result
         before = self._automatic.get(name)
         if before is None and layer.colormap.name != colormap:
             layer.colormap = colormap

@@ -48,6 +48,16 @@ def sliced_axis(viewer: "Viewer") -> int:
     return next((axis - extra for axis in viewer.dims.order if axis >= extra >= 0), 0)
 
 
+def canvas_directions(state: "State") -> Floats | None:
+    """(3, 3) The frame's directions up the canvas, to its left and across it, in a 2D view."""
+    viewer = state.viewer
+    shown = [axis - (viewer.dims.ndim - 3) for axis in viewer.dims.displayed]
+    if viewer.dims.ndim < 3 or len(shown) != 2 or min(shown) < 0:
+        return None
+    signs = [1 if str(way) in ("up", "left") else -1 for way in viewer.scene.camera.orientation2d]
+    return state.turn.matrix[[*shown, sliced_axis(viewer)]] * np.c_[[*signs, 1]]
+
+
 def cine_frame(state: "State") -> int:
     dims, is_taken = state.viewer.dims, state.scan and state.scan.n_frames
     return 0 if is_taken or dims.ndim < 4 else max(round(dims.point[-4]), 0)

@@ -8,11 +8,12 @@ import numpy as np
 from napari.components.overlays import TextOverlay
 from qtpy.QtCore import QObject, QTimer
 
-from napari_mrsi.analysis.maps import STATUS, Map
-from napari_mrsi.model.arrays import Floats
+from napari_mrsi.analysis.drawing import MARK_WORDS, Drawing, Mark
 from napari_mrsi.model.geometry import Voxel
+from napari_mrsi.model.map import STATUS
 from napari_mrsi.model.status import Status
-from napari_mrsi.viewer.canvas.placing import sliced_axis
+from napari_mrsi.model.verdict import Verdict
+from napari_mrsi.viewer.canvas.placing import canvas_directions
 from napari_mrsi.viewer.parts import readout
 from napari_mrsi.viewer.state.state import State
 
@@ -20,6 +21,12 @@ _DRAG_PX = 4
 _SIDES = ("top_center", "bottom_center", "middle_left", "middle_right")
 _TITLE, _HOVER, _UNSEEN = "top_left", "bottom_left", "bottom_right"
 _LETTERS = "0123456789./±:PCrATNtGhoIluxbvwn,V"
+# The canvas's font has no triangles.
+_MARK_NAMES = {
+    Mark.DOUBTFUL: "cross",
+    Mark.LOWER_LIMIT: "triangle up",
+    Mark.UPPER_LIMIT: "triangle down",
+}
 # Each key's axis (up the canvas, to its left, or across the slices) and direction.
 _KEYS = {
     "Up": (0, 1), "Down": (0, -1), "Left": (1, 1), "Right": (1, -1),
@@ -34,7 +41,7 @@ class Pointer(QObject):
         super().__init__(state)
         self._state, viewer = state, state.viewer
         self._hovered: Voxel | None = None
-        self._map: tuple[Map, Any] | None = None
+        self._drawn: Drawing | None = None
         for position in (*_SIDES, _TITLE, _HOVER, _UNSEEN):
             viewer.canvas.overlays[f"mrsi_{position}"] = TextOverlay(
                 position=position, font_size=12 if position in _SIDES else 9
@@ -74,20 +81,9 @@ class Pointer(QObject):
         overlay = self._state.viewer.canvas.overlays[f"mrsi_{position}"]
         overlay.text, overlay.visible = text, bool(text)
 
-    def _ways(self) -> Floats | None:
-        """(3, 3) The frame's directions up the canvas, to its left and across it, in a 2D view."""
-        viewer = self._state.viewer
-        shown = [axis - (viewer.dims.ndim - 3) for axis in viewer.dims.displayed]
-        if viewer.dims.ndim < 3 or len(shown) != 2 or min(shown) < 0:
-            return None
-        signs = [
-            1 if str(way) in ("up", "left") else -1 for way in viewer.scene.camera.orientation2d
-        ]
-        return self._state.turn.matrix[[*shown, sliced_axis(viewer)]] * np.c_[[*signs, 1]]
-
     def _voxel_under(self, event: Any) -> Voxel | None:
         scan = self._state.scan
-        if scan is None or self._ways() is None:
+        if scan is None or canvas_directions(self._state) is None:
             return None
         return scan.frame.voxel_at(event.position[-3:] @ self._state.turn.matrix)
 
@@ -105,7 +101,7 @@ class Pointer(QObject):
             self._state.select(voxel, add=adding)
 
     def _step(self, way: int, sign: int, viewer: Any) -> None:
-        scan, ways = self._state.scan, self._ways()
+        scan, ways = self._state.scan, canvas_directions(self._state)
         if scan is None or ways is None:
             if way == 1:  # napari's own use of these keys
                 axis = viewer.dims.last_used
@@ -133,23 +129,30 @@ class Pointer(QObject):
                 readout.voxel_index(voxel),
                 readout.voxel_position(scan.spectra.geometry, voxel),
             ]
-            if self._map is not None:
-                shown, passes = self._map
-                hidden = not passes[voxel] and np.isfinite(shown.value[voxel])
-                lines.append(readout.map_value(shown, voxel) + " (hidden)" * bool(hidden))
+            if (drawn := self._drawn) is not None:
+                text = readout.map_value(drawn.map, voxel)
+                if drawn.map.status[voxel] == Verdict.DOUBTFUL:
+                    text += ", doubtful"
+                if not drawn.is_drawn[voxel] and np.isfinite(drawn.map.value[voxel]):
+                    text += " (hidden)"
+                lines.append(text)
         self._write(_HOVER, "\n".join(lines))
 
     def _name_map(self) -> None:
         scan = self._state.scan
         title = "" if scan is None else " "  # a first map then need not wait for the overlay
-        self._map = None
+        self._drawn = None
         if scan and scan.shown and (scan.shown in scan.overlays or scan.run is not None):
-            self._map = self._state.map(scan.shown)
-            title = scan.shown + (f" ({self._map[0].unit})" if self._map[0].unit else "")
-            title = f"{title} {scan.when(scan.shown)}".strip()
+            self._drawn = self._state.drawing(scan.shown)
+            title = f"{self._drawn.map.title} {scan.when(scan.shown)}".strip()
             if scan.run is not None and len(scan.runs) > 1 and scan.shown not in scan.overlays:
                 title += f"\nrun {scan.run.name}"
             title += self._clipped(scan.shown)
+            title += "".join(
+                f"\n{_MARK_NAMES[mark]}: {words}"
+                for mark, words in MARK_WORDS.items()
+                if (self._drawn.marks == mark).any()
+            )
             if scan.shown == STATUS:
                 title += "".join(f"\n{status.value} {status.label}" for status in Status)
         self._write(_TITLE, title)
@@ -157,16 +160,16 @@ class Pointer(QObject):
 
     def _clipped(self, name: str) -> str:
         """napari's colour bar has no arrows for values beyond its ends."""
-        if (layer := self._state.layer("map", name)) is None or self._map is None:
+        if (layer := self._state.layer("map", name)) is None or self._drawn is None:
             return ""
         layer.events.contrast_limits.connect(self._name_map)
-        values, (low, high) = self._map[0].value[self._map[1]], layer.contrast_limits
+        values, (low, high) = self._drawn.values, layer.contrast_limits
         slack = 1e-6 * (high - low)
         counts = {"above": np.sum(values > high + slack), "below": np.sum(values < low - slack)}
         return "".join(f"\n{count} {side} the scale" for side, count in counts.items() if count)
 
     def _label_sides(self) -> None:
-        frame, ways, letters = self._state.frame, self._ways(), [""] * 4
+        frame, ways, letters = self._state.frame, canvas_directions(self._state), [""] * 4
         if frame is not None and frame.geometry.positioned and ways is not None:
             letters = [frame.toward(sign * way) for way in ways[:2] for sign in (1, -1)]
         for position, text in zip(_SIDES, letters, strict=True):

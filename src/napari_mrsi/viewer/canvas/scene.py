@@ -10,6 +10,7 @@ from napari_mrsi.viewer.canvas import placing
 from napari_mrsi.viewer.canvas.anatomy import ANATOMY, AnatomyLayer
 from napari_mrsi.viewer.canvas.cells import Cells
 from napari_mrsi.viewer.canvas.map_layers import MapLayers
+from napari_mrsi.viewer.canvas.marks import MarkLayer
 from napari_mrsi.viewer.canvas.planes import fit_view, show_plane, show_position
 from napari_mrsi.viewer.canvas.stack import Stack
 from napari_mrsi.viewer.canvas.turning import Turning
@@ -50,6 +51,7 @@ class Scene(QObject):
         state.extent_changed.connect(self._outline.start)
         self.maps = MapLayers(state, self.stack)
         state.maps_changed.connect(self._follow_time)
+        self.marks = MarkLayer(state, self.stack)
         self.cells = Cells(state, self.stack)
         self._viewer.layers.events.inserted.connect(self._inserted, position="last")
         self._viewer.layers.events.removed.connect(self._removed)

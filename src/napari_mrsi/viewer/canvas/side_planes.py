@@ -7,6 +7,7 @@ from qtpy.QtCore import Qt, QTimer, Signal
 from qtpy.QtGui import QTransform
 from qtpy.QtWidgets import QWidget
 
+from napari_mrsi.analysis.drawing import Mark
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.report.planes import PLANES, Placed, Turn, in_plane
 from napari_mrsi.viewer.canvas import placing
@@ -63,9 +64,11 @@ class SidePlane(pg.GraphicsView):
             )
         self.map.setVisible(bool(over and over.visible))
         if over and scan.shown:
-            shown, passes = state.map(scan.shown)
+            drawn = state.drawing(scan.shown)  # there is no room for marks here
             values = self._laid(
-                self.map, frame.place(np.where(passes, shown.value, np.nan)), depth_mm
+                self.map,
+                frame.place(np.where(drawn.marks == Mark.DOUBTFUL, np.nan, drawn.values)),
+                depth_mm,
             )
             low, high = over.contrast_limits
             colours = over.colormap.map(

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from napari_mrsi.viewer.state.state import State
 
 # From the bottom up. A key is one of these and what tells layers of that kind apart.
-KINDS = ("anatomy", "map", "cells", "excited", "grid", "selection")
+KINDS = ("anatomy", "map", "marks", "cells", "excited", "grid", "selection")
 Key = tuple[str, Any]
 
 

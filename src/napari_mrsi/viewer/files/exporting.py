@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_mrsi.analysis.maps import Map, named_map, status_of
+from napari_mrsi.analysis.maps import named_map
+from napari_mrsi.model.map import Map
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Status
 from napari_mrsi.model.view import View, moved_by
@@ -40,7 +41,7 @@ def export_run(
     anatomy, view = scan.anatomy and unmoved(scan.anatomy), _view(state)
 
     def write(work: Work) -> FitResult:
-        result = measure(work).result.told(replacing=ANATOMY)
+        result = measure(work).result.with_messages(replacing=ANATOMY)
         inputs = {role: about for role, about in result.inputs.items() if role != ANATOMY}
         result = replace(result, view=view, inputs=inputs)
         return export_result(
@@ -49,7 +50,9 @@ def export_run(
 
     def done(saved: FitResult) -> None:
         said = (each for each in saved.messages if each.code == ANATOMY)
-        state.run_exported(scan, run, folder, run.result.told(*said, replacing=ANATOMY), study)
+        state.run_exported(
+            scan, run, folder, run.result.with_messages(*said, replacing=ANATOMY), study
+        )
         notify.inform(f"The result is in {folder}")
 
     state.tasks.start(f"Writing {folder.name}", write, done)
@@ -79,18 +82,20 @@ def export_figure(state: State, path: Path) -> None:
         raise MrsiError("No map is in sight", "Fit the grid, or drag across a peak")
     if (index := slice_index(state.viewer, scan.frame)) is None:
         raise MrsiError("The slice in sight misses the grid", "Click a voxel, or move the slider")
-    (shown, passes), region = state.map(scan.shown), regions.in_focus
+    drawn, region = state.drawing(scan.shown), regions.in_focus
+    shown = drawn.map
     rows = measuring_of(state).estimates(region, shown.name) if region else []
     if not rows and index != scan.frame.cell(scan.voxel)[state.turn.axis]:
         raise MrsiError("The selected voxel is in another slice", "Click one in this slice")
-    values = np.where(passes, shown.value, np.nan)
+    if (layer := state.layer("map", shown.name)) is not None:
+        drawn = drawn._replace(colour_range=tuple(layer.contrast_limits))
     anatomy = scan.anatomy and scan.anatomy.frame(cine_frame(state))
-    draw = partial(map_figure, values, scan.frame.geometry, anatomy, **_look(state, shown))
+    draw = partial(map_figure, drawn, scan.frame.geometry, anatomy, **_look(state, shown))
     draw = partial(draw, regions=list(regions.content.labels), voxels=[] if rows else [scan.voxel])
     fit, caption = _fit_and_caption(scan, shown)
     measure = None
     if rows and scan.run is not None:
-        count = rows[0].voxels
+        count = max(row.voxels for row in rows)
         caption = (
             f"{region}: {headline(rows)}\nThe mean spectrum of {count} voxel{'s' * (count != 1)}"
         )
@@ -128,9 +133,9 @@ def _fit_and_caption(scan: OpenScan, shown: Map) -> tuple[VoxelFit | None, str]:
         shown, voxel = named_map(fit.result, first_maps(fit.result)[0]), fit.voxel
     caption = f"{readout.voxel_index(scan.voxel)}: {shown.name} {readout.map_value(shown, voxel)}"
     caption = f"{caption} {scan.when(shown.name)}".strip()
-    if fit and status_of(fit.result, shown.name)[fit.voxel] != Status.OK:
+    if fit and readout.voxel_status(*fit) != Status.OK.label:
         finished = scan.run is None or scan.run.finished
-        caption += f", {readout.voxel_status(*fit, finished, shown.name)}"
+        caption += f", {readout.voxel_status(*fit, finished)}"
     return fit, caption
 
 
@@ -140,8 +145,6 @@ def _look(state: State, shown: Map) -> dict[str, Any]:
 
     layer, under = (state.layer(*key) for key in (("map", shown.name), ("anatomy", None)))
     options: dict[str, Any] = {
-        "title": shown.name,
-        "unit": shown.unit,
         "turn": state.turn,
         "positions_mm": [state.viewer.dims.point[state.turn.axis - 3]],
         "smooth": state.display.smooth,
@@ -151,7 +154,7 @@ def _look(state: State, shown: Map) -> dict[str, Any]:
         options["colormap"] = ListedColormap(
             layer.colormap.map(np.linspace(0, 1, 256) ** layer.gamma)
         )
-        options |= {"limits": tuple(layer.contrast_limits), "opacity": layer.opacity}
+        options["opacity"] = layer.opacity
     return options
 
 

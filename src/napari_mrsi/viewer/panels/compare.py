@@ -8,9 +8,11 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QCheckBox, QSizePolicy, QWidget
 
 from napari_mrsi.analysis.agreement import Agreement, agreement
-from napari_mrsi.analysis.maps import STATUS, Map, colour_limits, map_names
+from napari_mrsi.analysis.drawing import Mark, colour_limits, drawing
+from napari_mrsi.analysis.maps import map_names
 from napari_mrsi.io.sheets import write_sheet
-from napari_mrsi.report.summary import figures
+from napari_mrsi.model.map import STATUS, Map
+from napari_mrsi.model.value_text import figures
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import notify, widgets
 from napari_mrsi.viewer.parts.forms import form_layout
@@ -105,9 +107,13 @@ class ComparePanel(QWidget):
         if not same_grid(*(run.result.data.geometry for run in self._pair)):
             raise MrsiError("These runs are on different grids, so their voxels don't correspond")
         maps = [run.map(self._name) for run in self._pair]
-        shown = self._state.filter
-        self._values = [shown.apply(r.result, m) for r, m in zip(self._pair, maps, strict=True)]
-        self._unit = maps[0].unit
+        drawn = (
+            drawing(m, run.result, self._state.filter)
+            for run, m in zip(self._pair, maps, strict=True)
+        )
+        # A limit is no value to take a difference of.
+        self._values = [np.where(d.marks > Mark.DOUBTFUL, np.nan, d.values) for d in drawn]
+        self._unit = " and ".join(dict.fromkeys(shown.unit for shown in maps))
         return agreement(*self._values, percent=self.percent.isChecked())
 
     def _show(self) -> None:

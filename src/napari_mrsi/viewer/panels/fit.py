@@ -1,5 +1,6 @@
 """The choice of fitter, prior knowledge and ratios, beside the selected voxel's values."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +9,17 @@ from magicgui.widgets import CheckBox
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
-from napari_mrsi.analysis.maps import RELATIVE_PREFIX, Z_PREFIX, named_map, status_of
+from napari_mrsi.analysis.maps import named_map
+from napari_mrsi.analysis.reference import RELATIVE_PREFIX, Z_PREFIX
 from napari_mrsi.fitters import fitter_named, installed_fitters, options_for
 from napari_mrsi.io.priors.files import AUTOMATIC_PRIOR, MUSCLE_PRIOR, default_preset, preset_names
 from napari_mrsi.io.timing import has_frames
+from napari_mrsi.model.fit_maps import names_of
+from napari_mrsi.model.map import MOLAR_RATIO, SIGNAL_RATIO, Kind, Map
+from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Status
+from napari_mrsi.model.value_text import figures, voxel_text, with_unit
 from napari_mrsi.report.regions import main_maps
-from napari_mrsi.report.summary import figures
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.declared import Declared
 from napari_mrsi.settings.dynamic import DynamicSettings
@@ -29,6 +34,7 @@ from napari_mrsi.viewer.work.fitting import fitting_of
 
 _LONG_NAME, _AFTER_THE_SPECTRUM_MS = 12, 70
 _OF_A_MAP = ("SD ", RELATIVE_PREFIX, Z_PREFIX)
+_HEADINGS = {SIGNAL_RATIO: "Ratios of signals", MOLAR_RATIO: "Ratios of moles", "": "Other values"}
 _NO_FIT = "Press Fit grid, and the selected voxel's values appear here."
 _FROM_A_FILE = "From a file…"
 _KINETICS = {
@@ -81,7 +87,8 @@ class FitPanel(QWidget):
             ("Signal", "Value ± SD", "SD %", "ppm", "Hz"),
             "The selected voxel's ratios, and amplitudes in the data's units, each with one "
             "standard deviation (the CRLB); shifts in ppm; widths in Hz. "
-            "A doubtful rate is in brackets. Double-click a row for its map.",
+            "A value with an SD over 30% is in brackets, or only a limit. "
+            "Double-click a row for its map.",
             _NO_FIT,
         )
         self.values.cellDoubleClicked.connect(self._show_map)
@@ -214,39 +221,45 @@ class FitPanel(QWidget):
 
     def _show_map(self, row: int) -> None:
         name = next(filter(None, (self.values.text(each, 0) for each in range(row, -1, -1))))
-        widgets.guarded(lambda: self._state.show_map(name))()
+        if name not in _HEADINGS.values():
+            widgets.guarded(lambda: self._state.show_map(name))()
 
 
 def _rows(found: VoxelFit, maps: tuple[str, ...], offset_ppm: float) -> list[tuple[str, ...]]:
-    result = found.alone()
-    here = (0, 0, 0)
-    rows: list[tuple[str, ...]] = []
-    ratios = [name for name in maps if "/" in name and not name.startswith(_OF_A_MAP)]
-    first = (
-        *result.rates,
-        *result.settings.ratios,
-        *ratios,
-        *(n for n in main_maps(result) if "/" in n),
-    )
-    for name in dict.fromkeys((*first, *result.names, *result.derived)):
-        try:
-            shown = named_map(result, name)
-        except MrsiError:  # a lone fit may lack a signal of the run's
-            continue
-        shift = width = ""
-        if name in result.metabolites:
-            index = (*here, result.metabolites.index(name))
-            shift = f"{result.values.shift_ppm[index] - offset_ppm:z.2f}".replace("nan", "–")
-            width = figures(result.values.linewidth_hz[index])
-        remark = shown.unit if np.isfinite(shown.value[here]) and "," in shown.unit else ""
-        value = readout.map_value(shown, here).removesuffix(remark).strip()
-        cells: tuple[str, ...] = (value, readout.sd_percent(shown, here), shift, width)
-        if name in result.rates and status_of(found.result, name)[found.voxel] != Status.OK:
-            cells = (f"[{value}]", *cells[1:])
-        if np.isnan(shown.value[here]):
-            cells = (readout.why_missing(name),)
-        while not cells[-1]:
-            cells = cells[:-1]
-        rows += [(name,), ("", *cells)] if len(name) > _LONG_NAME else [(name, *cells)]
-        rows += [("", remark)] * bool(remark)
+    """Any rates; the ratios, under headings that say what they are of; and then all else."""
+    result = found.result.at(found.voxel)
+    typed = [name for name in maps if "/" in name and not name.startswith(_OF_A_MAP)]
+    ratios = (*result.settings.ratios, *typed, *main_maps(result), *names_of(result, Kind.RATIO))
+    shown: list[Map] = []
+    for name in dict.fromkeys((*(n for n in ratios if "/" in n), *result.names, *result.derived)):
+        with suppress(MrsiError):  # a lone fit may lack a signal of the run's
+            shown.append(named_map(result, name))
+    groups: dict[str, list[Map]] = {}
+    for each in shown:
+        groups.setdefault(_HEADINGS.get(each.unit, _HEADINGS[""]), []).append(each)
+    rows = [row for rate in result.rate_maps for row in _rows_of(rate, result, offset_ppm)]
+    for heading, group in groups.items():
+        if len(groups) > 1:
+            rows.append((heading,))
+        rows += [row for each in group for row in _rows_of(each, result, offset_ppm)]
     return rows
+
+
+def _rows_of(shown: Map, result: FitResult, offset_ppm: float) -> list[tuple[str, ...]]:
+    """A long name, and a long unit, get a row of their own."""
+    name, here, shift, width = shown.name, (0, 0, 0), "", ""
+    if name in result.metabolites:
+        index = (*here, result.metabolites.index(name))
+        shift = f"{result.values.shift_ppm[index] - offset_ppm:z.2f}".replace("nan", "–")
+        width = figures(result.values.linewidth_hz[index])
+    is_long = "," in shown.unit and np.isfinite(shown.value[here])
+    value = with_unit(
+        voxel_text(shown, here), "" if is_long or shown.unit in _HEADINGS else shown.unit
+    )
+    cells: tuple[str, ...] = (value, readout.sd_percent(shown, here), shift, width)
+    if np.isnan(shown.value[here]) and np.isnan(shown.limit[here]):
+        cells = (readout.why_missing(name),)
+    while not cells[-1]:
+        cells = cells[:-1]
+    rows = [(name,), ("", *cells)] if len(name) > _LONG_NAME else [(name, *cells)]
+    return [*rows, ("", shown.unit)] if is_long else rows

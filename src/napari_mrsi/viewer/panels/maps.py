@@ -3,8 +3,11 @@
 import numpy as np
 from qtpy.QtWidgets import QLineEdit, QListWidget, QWidget
 
-from napari_mrsi.analysis.maps import SD_PERCENT_PREFIX, SD_PREFIX, STATUS, MapFilter, map_names
-from napari_mrsi.report.summary import figures
+from napari_mrsi.analysis.drawing import MapFilter
+from napari_mrsi.analysis.maps import SD_PERCENT_PREFIX, SD_PREFIX, map_names
+from napari_mrsi.model.map import STATUS
+from napari_mrsi.model.summary import median_text, quartiles_text, summarise
+from napari_mrsi.model.value_text import with_unit
 from napari_mrsi.report.traces import DisplaySettings
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.parts.forms import Form
@@ -96,16 +99,18 @@ class MapsPanel(QWidget):
             slider.show_value(getattr(state.filter, key))
         showing = base in names
         of_the_run = showing and scan is not None and base not in scan.overlays
-        self.kind.setEnabled(of_the_run and state.map(base)[0].sd is not None)
+        self.kind.setEnabled(of_the_run and state.drawing(base).map.sd is not None)
         self.typed.setEnabled(bool(run))
         self.filter.setEnabled(of_the_run)
         self.summary.setText(self._summary(prefix + base) if showing else _NO_MAP)
 
     def _summary(self, name: str) -> str:
-        shown, passes = self._state.map(name)
-        count, hidden = passes.sum(), (np.isfinite(shown.value) & ~passes).sum()
-        text = f"{count} shown, {hidden} hidden, {passes.size - count - hidden} with no value."
-        if count and name != STATUS:
-            low, middle, high = map(figures, np.percentile(shown.value[passes], [25, 50, 75]))
-            text += f"\nMedian {middle} {shown.unit}".rstrip() + f", quartiles {low} to {high}."
+        drawn = self._state.drawing(name)
+        shown, count = drawn.map, drawn.is_drawn.sum()
+        hidden = (np.isfinite(shown.value) & ~drawn.is_drawn).sum()
+        text = f"{count} shown, {hidden} hidden, {shown.value.size - count - hidden} with no value."
+        if name != STATUS and (summary := summarise(shown)).voxels:
+            median, quartiles = median_text(shown, summary), quartiles_text(summary)
+            text += f"\nOf {summary.voxels} usable voxels: median {with_unit(median, shown.unit)}"
+            text += f", quartiles {quartiles}."
         return text

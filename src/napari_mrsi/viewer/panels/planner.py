@@ -9,8 +9,8 @@ from qtpy.QtWidgets import QSizePolicy, QWidget
 
 import pyqtgraph as pg  # isort: skip  (it takes the Qt binding that qtpy has loaded)
 
-from napari_mrsi.analysis.maps import Map
 from napari_mrsi.io.priors.files import preset_names
+from napari_mrsi.model.map import Map
 from napari_mrsi.report.outlines import half_filled
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.fit import FitSettings

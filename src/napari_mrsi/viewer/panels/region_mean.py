@@ -7,6 +7,7 @@ from napari_mrsi.io.scans.files import write_spectra
 from napari_mrsi.io.sheets import write_sheet
 from napari_mrsi.model.regions import RegionValue
 from napari_mrsi.model.result import FitResult
+from napari_mrsi.model.value_text import with_unit
 from napari_mrsi.report.regions import cell
 from napari_mrsi.report.traces import axis_offsets, traces, usual_range
 from napari_mrsi.viewer.parts import notify, readout, widgets
@@ -46,7 +47,7 @@ class MeanWindow(Popout):
         status = readout.voxel_status(means, self._voxel)
         how = f"The mean of {rows[0].voxels} aligned voxels, each weighted by its overlap."
         self.heading.setText(f"{region}  ·  {means.settings.fitter}  ·  {status}\n{how}")
-        self.values.fill([(row.map, f"{cell(row)} {row.unit}".strip()) for row in rows])
+        self.values.fill([(row.map, with_unit(cell(row), row.unit)) for row in rows])
         self._reset_range()
         self._draw()
         self.present()

@@ -9,17 +9,27 @@ from qtpy.QtCore import QItemSelectionModel, QSignalBlocker, QSize, Qt
 from qtpy.QtGui import QColor, QHideEvent
 from qtpy.QtWidgets import QCheckBox, QLineEdit, QMenu, QSizePolicy, QWidget
 
-from napari_mrsi.analysis.maps import Map
 from napari_mrsi.analysis.regions.table import Measured
+from napari_mrsi.analysis.regions.verdicts import NOT_DETERMINED
 from napari_mrsi.io.images import write_map
 from napari_mrsi.io.labels import read_regions
 from napari_mrsi.io.sheets import write_sheet
 from napari_mrsi.io.text import plain
-from napari_mrsi.model.regions import Labels, RegionValue
+from napari_mrsi.model.map import Map
+from napari_mrsi.model.regions import Labels, RegionValue, best_row
+from napari_mrsi.model.value_text import NO_VALUE, figures
+from napari_mrsi.model.verdict import Verdict
 from napari_mrsi.report.outlines import Region, half_filled
 from napari_mrsi.report.planes import Placed
-from napari_mrsi.report.regions import METHOD_TITLES, against_reference, by_key, cell, remark
-from napari_mrsi.report.summary import figures
+from napari_mrsi.report.regions import (
+    METHOD_TITLES,
+    against_reference,
+    by_key,
+    cell,
+    estimate_text,
+    estimates_of,
+    remark,
+)
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.viewer.panels.region_mean import MeanWindow
@@ -35,11 +45,10 @@ from napari_mrsi.viewer.work.fitting import fitting_of
 _COLUMNS = {
     "Region": "A label or a shape. Ctrl-click to select several; double-click to see the overlap.",
     "mL": "The region's volume within the grid, in mL.",
-    "Voxels (out)": "How many ok voxels it touches, and in brackets how many others are left out.",
-    "Unmixed": "The region's own value ± SD, freed of its neighbours' signal. Doubtful values are "
-    "in brackets.",
-    "Mean": "Of its voxels, each weighted by its overlap, ± SD. It holds the neighbours' signal.",
-    "Mean spectrum": "The fit of its voxels' aligned mean, ± SD. It holds the neighbours' signal.",
+    "Voxels (out)": "How many usable voxels it touches, and in brackets how many others.",
+    "Value ± SD": "The best estimate that the data determine. A doubtful one is in brackets.",
+    "Estimate": "Unmixed is the region's own value. The fit of the voxels' mean spectrum, and the "
+    "mean of their values, hold the neighbours' signal; purity is the share that is its own.",
 }
 _NO_REFERENCE = "no reference"
 _NONE = "Paint or draw a region on the anatomy, or load a mask or a segmentation."
@@ -227,9 +236,8 @@ class RegionsPanel(QWidget):
                 r for r in found.result.regions if (r.region, r.method) == (name, "mean-spectrum")
             ]
             if not rows or found.means is None or rows[0].status == "empty":
-                return notify.warn(
-                    f"{name} has no mean spectrum: {remark(rows) or 'no voxel is ok'}."
-                )
+                why = remark(rows[0]) if rows else ""
+                return notify.warn(f"{name} has no mean spectrum: {why or 'no voxel is usable'}.")
             self.window_of_mean = self.window_of_mean or MeanWindow(self, self._state)
             self.window_of_mean.show_fit(name, found.means, names.index(name), rows)
 
@@ -289,29 +297,40 @@ class RegionsPanel(QWidget):
         self.save.setEnabled(bool(rows))
         self.done.setEnabled(bool(layers))
 
-    def _estimates(self, row: Row) -> list[RegionValue | None]:
-        return [self._values.get((row.region.name, self._name, m)) for m in METHOD_TITLES]
+    def _estimates(self, row: Row) -> list[RegionValue]:
+        return estimates_of(self._values, row.region.name, self._name)
 
     def _cells(self, scan: OpenScan, row: Row) -> list[str]:
-        geometry, name, found = scan.spectra.geometry, row.region.name, self._estimates(row)
+        geometry, name, estimates = scan.spectra.geometry, row.region.name, self._estimates(row)
         volume_ml = row.voxels * geometry.voxel_size_mm.prod() / 1e3
-        cells = [name if len(name) < 22 else f"{name[:11]}…{name[-8:]}"]
-        if (best := next(filter(None, found), None)) is None:
-            return [*cells, figures(volume_ml if geometry.positioned else np.nan), "", "", "", ""]
+        name = name if len(name) < 22 else f"{name[:11]}…{name[-8:]}"
+        if not estimates:
+            return [name, figures(volume_ml if geometry.positioned else np.nan), "", "", ""]
+        best = best_row(estimates)
         counts = f"{best.voxels} ({best.left_out})"
-        return [*cells, figures(best.volume_ml), counts, *map(cell, found)]
+        return [name, figures(best.volume_ml), counts, cell(best), estimate_text(best)]
 
     def _remark(self, scan: OpenScan, chosen: list[Row]) -> str:
         """On the selected region; or else on the point spread, which all values rest on."""
-        found = self._estimates(chosen[0]) if len(chosen) == 1 else []
-        if (best := next(filter(None, found), None)) is None:
-            waiting = "Fit the grid to get the regions' values. " * bool(chosen and not scan.run)
+        estimates = self._estimates(chosen[0]) if len(chosen) == 1 else []
+        if not estimates or scan.run is None:
+            waiting = "Fit the grid to get the regions' values. " if chosen and not scan.run else ""
             return waiting + (scan.extent.about if scan.extent else "")
-        doubted = next((row for row in found if row and row.status in ("doubtful", "empty")), None)
-        parts = [doubted and f"{METHOD_TITLES[doubted.method].capitalize()}: {doubted.reason}"]
-        if (mean := found[1]) and np.isfinite(mean.purity):
-            parts.append(f"{mean.purity:.0%} of the mean's signal is from {best.region} itself")
-        if (against := against_reference(found))[0] != "–":
+        best = best_row(estimates)
+        parts = [
+            f"Unit: {best.unit}" if best.unit else "",
+            remark(best)[:1].upper() + remark(best)[1:],
+        ]
+        for row in estimates:
+            if row is not best:
+                is_news = remark(row) not in (
+                    "",
+                    remark(best),
+                    NOT_DETERMINED[Verdict.UNDETERMINED],
+                )
+                why = f" ({remark(row)})" if is_news else ""
+                parts.append(f"{METHOD_TITLES[row.method].capitalize()}: {cell(row)}{why}")
+        if (against := against_reference(best))[0] != NO_VALUE:
             parts.append("Against {}: {} times, z = {}".format(scan.reference, *against))
         return "".join(f"{part}. " for part in parts if part)
 

@@ -1,21 +1,15 @@
 """Numbers and voxels as they are read out."""
 
-import math
-
-from napari_mrsi.analysis.maps import STATUS, Map, status_of
 from napari_mrsi.model.geometry import Geometry, Voxel
+from napari_mrsi.model.map import Map
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.status import Reason, Status
+from napari_mrsi.model.status import Reason, Status, without_kinetic_status
+from napari_mrsi.model.value_text import percent_text, voxel_text, with_unit
 from napari_mrsi.processing.encoding import Extent
-from napari_mrsi.report.summary import figures, with_sd
 
 
 def map_value(shown: Map, voxel: Voxel) -> str:
-    value = shown.value[voxel]
-    if shown.name == STATUS:
-        return Status(int(value)).label
-    text = figures(value) if shown.sd is None else with_sd(value, shown.sd[voxel])
-    return text if math.isnan(value) else f"{text} {shown.unit}".strip()
+    return with_unit(voxel_text(shown, voxel), shown.unit)
 
 
 def voxel_index(voxel: Voxel) -> str:
@@ -36,29 +30,23 @@ def voxel_volumes(geometry: Geometry, extent: Extent) -> str:
 
 def sd_percent(shown: Map, voxel: Voxel) -> str:
     """Of the value: what papers call the CRLB in per cent."""
-    if shown.sd is None or not (shown.value[voxel] and math.isfinite(shown.value[voxel])):
+    if shown.sd is None or shown.max_sd is not None or not abs(shown.value[voxel]) > 0:
         return ""
-    percent = 100 * shown.sd[voxel] / abs(shown.value[voxel])
-    return ">999" if percent > 999 else f"{percent:.{int(percent < 9.95)}f}"
+    return percent_text(100 * shown.sd[voxel] / abs(shown.value[voxel]))
 
 
 def why_missing(name: str) -> str:
     """Why a fitted voxel has no value in a map."""
     if name.endswith((" concentration", " fraction")):
         return "no water or tissue"
-    return {"pH": "no clear Pi", "Mg": "no clear β-ATP"}.get(name, "not determined")
+    return {"pH": "no clear Pi", "Mg": "no clear β-ATP"}.get(name, "undetermined")
 
 
-def voxel_status(result: FitResult, voxel: Voxel, finished: bool = True, name: str = "") -> str:
-    """``name`` is the map in sight, since a rate has a status of its own."""
-    status, reason = (
-        Status(status_of(result, name)[voxel]),
-        Reason(int(result.values.reason[voxel])),
-    )
-    if status is Status.OK:
-        return status.label
-    if status is Status.DOUBTFUL and not reason:
-        reason = Reason.RATE_UNDETERMINED
+def voxel_status(result: FitResult, voxel: Voxel, finished: bool = True) -> str:
+    """The spectrum's. What the data leave open of a value is in that value's own text."""
+    code = result.values.reason[voxel]
+    status = Status(int(without_kinetic_status(result.values.status[voxel], code)))
+    reason = Reason(int(code)) & ~Reason.RATE_UNDETERMINED
     if status is Status.MASKED and not finished:
         return "not fitted yet"
     return f"{status.label} ({reason.label})" if reason else status.label

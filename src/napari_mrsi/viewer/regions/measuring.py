@@ -7,8 +7,9 @@ from functools import partial
 from qtpy.QtCore import QObject
 
 from napari_mrsi.analysis.regions.table import Measured, with_regions
+from napari_mrsi.model.fit import checked_ratios
 from napari_mrsi.model.regions import Labels, RegionValue
-from napari_mrsi.model.result import FitResult, checked_ratios
+from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.apodisation import as_measured
 from napari_mrsi.processing.encoding import Encoding
@@ -54,11 +55,10 @@ class Measuring(QObject):
         return run.measured_for == self._key(scan, run)
 
     def estimates(self, name: str, of_map: str) -> list[RegionValue]:
-        """A region's values of a map in the run in sight, unmixed first; none until known."""
+        """A region's values of a map in the run in sight; none until known."""
         scan = self._state.current
         rows = scan.run.result.regions if scan.run and self.is_current(scan, scan.run) else ()
-        own = [row for row in rows if row.region == name and row.map == of_map]
-        return sorted(own, key=lambda row: row.method != "unmixed")
+        return [row for row in rows if row[:2] == (name, of_map)]
 
     def task(self, scan: OpenScan, run: Run, *, again: bool = False) -> Callable[[Work], Measured]:
         """What gives the run with the regions as they are now, on any thread."""

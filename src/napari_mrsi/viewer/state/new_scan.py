@@ -19,7 +19,7 @@ def new_scan(
     opened: Spectra | FitResult, folder: Path | None, anatomy: Image | None, taken_names: list[str]
 ) -> OpenScan:
     """``folder`` is where a result was read from."""
-    data = opened if isinstance(opened, Spectra) else (opened.series or opened).data
+    data = opened if isinstance(opened, Spectra) else (opened.course or opened).data
     scan = OpenScan(unique_name(scan_name(data, folder), taken_names), data, anatomy)
     if isinstance(opened, FitResult):
         return _as_exported(scan, opened, folder)

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.analysis.first_look import TOTAL_SIGNAL
-from napari_mrsi.analysis.maps import SD_PERCENT_PREFIX, SD_PREFIX, Map
+from napari_mrsi.analysis.maps import SD_PERCENT_PREFIX, SD_PREFIX
 from napari_mrsi.fitters import fitter_named, installed_fitters
 from napari_mrsi.io.exam import steps_left
 from napari_mrsi.model.geometry import Geometry, Image, Voxel
+from napari_mrsi.model.map import Map
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
@@ -232,12 +233,12 @@ class OpenScan:
 
     def now(self, result: FitResult) -> FitResult:
         """The frame in sight of a time course, and any other result as it is."""
-        return result.frame(min(self.moment, len(result.times_s) - 1)) if result.series else result
+        return result.frame(min(self.moment, len(result.times_s) - 1)) if result.course else result
 
     @property
     def n_frames(self) -> int:
         """Of the run in sight; 0 unless it is a time course."""
-        return len(self.run.result.times_s) if self.run and self.run.result.series else 0
+        return len(self.run.result.times_s) if self.run and self.run.result.course else 0
 
     def when(self, name: str) -> str:
         """The time that a map in sight is of, in words, if there is any doubt."""

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from qtpy.QtCore import QObject, Signal
 
+from napari_mrsi.analysis.drawing import Drawing, MapFilter, drawing
 from napari_mrsi.analysis.first_look import TOTAL_SIGNAL
-from napari_mrsi.analysis.maps import Map, MapFilter
 from napari_mrsi.fitters import fitter_named
-from napari_mrsi.model.arrays import part_of
 from napari_mrsi.model.geometry import Image, Voxel
+from napari_mrsi.model.map import Map
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
@@ -59,7 +59,7 @@ class State(QObject):
     scan.mask                   `set_mask`
     scan.runs, .run             ``fitting.fit_grid()``, `show_run`, `remove_run`
     scan.fit_at(voxel)          ``fitting.fit_voxel()``; ``fitting.set_live(True)`` keeps refitting
-    scan.shown, `map`           `show_map` for a run's map, `add_map` for any other, `remove_map`
+    scan.shown, `drawing`       `show_map` for a run's map, `add_map` for any other, `remove_map`
     scan.reference              `choose_reference`
     scan.region_in_focus        `focus_on_region`; `select` takes the focus back
     filter, display             `set_filter`, `set_display`
@@ -121,6 +121,7 @@ class State(QObject):
         self.tasks = Tasks()
         self.observers: tuple[QObject, ...] = ()
         self._lone_anatomy: Image | None = None
+        self._drawn: tuple[tuple, Drawing] | None = None
         viewer.dims.events.order.connect(self._turned)
         viewer.dims.events.point.connect(self._slid)
 
@@ -163,7 +164,7 @@ class State(QObject):
             notify.warn(line)
 
     def switch(self, scan: OpenScan | None) -> None:
-        self._scan = scan
+        self._scan, self._drawn = scan, None
         self._announce()
 
     def close_scan(self, scan: OpenScan) -> None:
@@ -294,22 +295,20 @@ class State(QObject):
         else:
             self.runs_changed.emit()
 
-    def map(self, name: str, *, whole: bool = False) -> tuple[Map, NDArray[np.bool_]]:
-        """A map of the current scan, and where it passes the filter; ``whole`` with any frames."""
+    def drawing(self, name: str, *, whole: bool = False) -> Drawing:
+        """A map of the current scan as it is drawn: in the frame in sight, unless ``whole``."""
         scan = self.current
         if name in scan.overlays:
-            return scan.overlays[name].map, np.isfinite(scan.overlays[name].map.value)
+            return drawing(scan.overlays[name].map)
         if scan.run is None:
             raise MrsiError("There is no fit to make a map from", "Press Fit grid first")
-        if (course := scan.run.course(name)) is None:
-            found = scan.run.map(name)
-            return found, self.filter.passes(scan.run.result, found)
-        if whole:
-            return course, self.filter.passes(scan.run.result.frames, course)
-        frame = scan.now(scan.run.result)
-        now = np.s_[..., frame.frame_number]
-        found = course._replace(value=course.value[now], sd=part_of(course.sd, now))
-        return found, self.filter.passes(frame, found)
+        # Each panel asks for the map in sight, and a large grid's takes a while.
+        if self._drawn is None or self._drawn[0] != (scan.run.result, name, self.filter):
+            self._drawn = (scan.run.result, name, self.filter), scan.run.drawing(name, self.filter)
+        drawn = self._drawn[1]
+        if whole or drawn.values.ndim == 3:
+            return drawn
+        return drawn.part(np.s_[..., min(scan.moment, scan.n_frames - 1)])
 
     def layer(self, kind: str, which: Any = None) -> "Layer | None":
         """One of the plugin's layers: ``("anatomy",)``, ``("map", name)`` or ``("grid", scan)``."""
@@ -319,7 +318,7 @@ class State(QObject):
     def show_map(self, text: str) -> None:
         """Bring a map into sight: one of the overlays, or whatever `named_map` understands."""
         scan = self.current
-        name = self.map(text)[0].name
+        name = self.drawing(text).map.name
         is_new = name not in (*scan.maps, *scan.overlays)
         write(scan, shown=name, maps=(*scan.maps, name) if is_new else scan.maps)
         self.maps_changed.emit()
@@ -392,7 +391,6 @@ class State(QObject):
     def run_advanced(self, scan: OpenScan, run: Run, latest: Run) -> None:
         """More of a run's voxels are fitted, or all. ``latest`` has their maps worked out."""
         write(run, result=latest.result, finished=latest.finished)
-        write(run, _maps=latest._maps, _courses=latest._courses)
         if run.finished:
             self.show_run(run, scan)
         elif scan is self.scan and scan.run is run:
@@ -406,6 +404,7 @@ class State(QObject):
         write(run, folder=folder, result=result)
         write(scan, saved=study)
         self.runs_changed.emit()
+        self.maps_changed.emit()
         self.fit_changed.emit()
 
     def regions_read(self, fingerprint: frozenset) -> None:
@@ -425,7 +424,7 @@ class State(QObject):
         """A run has its regions' values: ``measured``, or else those that it came with."""
         write(run, measured_for=measured_for)
         if measured is not None:
-            write(run, result=measured.result, means=measured.means, _maps={}, _courses={})
+            write(run, result=measured.result, means=measured.means)
             if scan is self.scan and run is scan.run:
                 self.show_run(run)
 

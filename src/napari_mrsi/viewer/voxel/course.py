@@ -41,7 +41,7 @@ class CourseView(QWidget):
         if not self.isVisible():
             return
         found = scan.fit_at(scan.voxel) if scan else None
-        series = found.result.series if found else None
+        series = found.result.course if found else None
         if found and series:
             self.now.setValue(series.timing.times_s[found.result.frame_number])
         if self._drawn == (wanted := (series, found and found.voxel, display, colours)):

@@ -13,7 +13,7 @@ from superqt import QElidingLabel
 from napari_mrsi.analysis.first_look import offset_between
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.report.summary import figures
+from napari_mrsi.model.value_text import figures
 from napari_mrsi.report.traces import DisplaySettings, Range, Traces, range_map
 from napari_mrsi.viewer.files.exporting import export_spectrum
 from napari_mrsi.viewer.parts import readout, widgets
@@ -267,7 +267,7 @@ def _heading(scan: OpenScan) -> str:
     found = scan.fit_at(scan.voxel)
     if found is not None and np.isfinite(snr := found.result.quality["snr"][found.voxel]):
         parts.append(f"SNR {figures(snr)}")
-    if found is not None and found.result.series is not None:
+    if found is not None and found.result.course is not None:
         parts.insert(0, f"{found.result.times_s[found.result.frame_number]:.4g} s")
     if scan.extent is not None and scan.spectra.geometry.positioned:
         parts.append(readout.voxel_volumes(scan.spectra.geometry, scan.extent.extent))

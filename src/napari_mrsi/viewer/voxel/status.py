@@ -70,9 +70,9 @@ class StatusLine(QElidingLabel):
                 shown, here = (
                     (named_map(found.result, name), found.voxel)
                     if alone or not run
-                    else (self._state.map(name)[0], scan.voxel)
+                    else (self._state.drawing(name).map, scan.voxel)
                 )
                 parts.append(f"{name} {readout.map_value(shown, here)} {scan.when(name)}".strip())
             except MrsiError:  # a lone fit may lack a signal of the run's
                 pass
-        return [*parts, readout.voxel_status(*found, alone or not run or run.finished, name)]
+        return [*parts, readout.voxel_status(*found, alone or not run or run.finished)]

@@ -253,10 +253,8 @@ class Fitting(QObject):
         self._patience.stop()
         if outcome is not None:
             self._kept, result = outcome
-            # A grid finds the start of recovery from all of its voxels.
-            exact = self._kept.exact and not (result.series and result.series.exercise_s)
             if same_grid(self._kept.job.exam.scan.geometry, scan.spectra.geometry):
-                lone_fit = LoneFit(voxel, result, exact)
+                lone_fit = LoneFit(voxel, result, self._kept.exact)
             if not self._kept.exact:
                 self._check_timer.start()
         self._state.voxel_fitted(scan, lone_fit)

@@ -6,7 +6,7 @@ import numpy as np
 from qtpy.QtCore import QObject
 
 from napari_mrsi.analysis.first_look import FAINT, TOTAL_SIGNAL, FirstLook, first_look
-from napari_mrsi.analysis.maps import Map
+from napari_mrsi.model.map import Map
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.viewer.state.scan import OpenScan, Overlay
 from napari_mrsi.viewer.state.state import State
@@ -39,5 +39,5 @@ class Looking(QObject):
 def _without_faint_voxels(signal: Map) -> Overlay:
     values = signal.value
     top = float(np.percentile(values[values > 0], 99))
-    shown = signal._replace(value=np.where(values > FAINT * top, values, np.nan))
+    shown = Map(signal.name, np.where(values > FAINT * top, values, np.nan))
     return Overlay(shown, limits=(0.0, top))

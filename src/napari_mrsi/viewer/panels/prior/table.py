@@ -15,7 +15,7 @@ from qtpy.QtWidgets import (
 
 from napari_mrsi.io.priors.sheet import COLUMNS, GROUPS, Column, cell_text, with_cell
 from napari_mrsi.model.prior import PriorKnowledge
-from napari_mrsi.report.summary import figures
+from napari_mrsi.model.value_text import figures
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.panels.prior.editing import Editing
 from napari_mrsi.viewer.parts import notify, widgets

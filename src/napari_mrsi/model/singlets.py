@@ -1,5 +1,6 @@
 """The scale and the width of a ¹H basis set, read from singlets whose protons are known."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -67,3 +68,9 @@ def out_of_scale(found: list[Singlet]) -> Singlet | None:
     sizes = np.array([singlet.spin_amplitude for singlet in found])
     apart = np.abs(np.log(sizes / sizes[:1]))
     return found[apart.argmax()] if apart.max(initial=0) > np.log(_AGREE) else None
+
+
+@lru_cache(maxsize=2)
+def is_molar(basis: BasisSet) -> bool:
+    """Whether its amplitudes count molecules, as they do unless its singlets say otherwise."""
+    return out_of_scale(singlets(basis)) is None
