@@ -77,6 +77,22 @@ def sds(folder):
             print(f"{title:18}{name:8}", *cells)
 
 
+def weak(_):
+    """Uniform muscle in which ATP is 3 SD in a voxel: the rows that are ok, of 200."""
+    truths, draws = {"PCr/ATP": 3.0, "PCr/gATP": 3.0, "Pi/PCr": 0.15}, []
+    for seed in range(1000, 1100):
+        data, labels = regional.muscle(1.8, seed)
+        draws += fit(data, prior="muscle-31p", regions=labels, ratios=list(truths)).regions
+    for name, truth in truths.items():
+        for method in METHODS:
+            of_method = [row for row in draws if row[1:3] == (name, method)]
+            bias = np.mean([row.value for row in of_method]) / truth - 1
+            covered = [abs(r.value - truth) < 2 * r.sd for r in of_method if r.status == "ok"]
+            print(
+                f"{name:9}{method:14} bias {bias:+.1%}, {len(covered)} ok, {sum(covered)} covered"
+            )
+
+
 def real(_):
     for subject in "ab":
         data = napari_mrsi.load(DATA / f"heart-31p/subject-{subject}/csi.dcm")
@@ -148,6 +164,6 @@ def speed(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for part in (accuracy, sds, real, speed):
+        for part in (accuracy, sds, weak, real, speed):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part(Path(scratch))

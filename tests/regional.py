@@ -164,7 +164,7 @@ def muscle(noise, seed=0, size=16):
     return data, labels
 
 
-def lesion_without_naa(seed=0):
+def lesion_without_naa(seed=0, creatine=5):
     """White matter (label 1) around a lesion (label 2) of 3 × 3 voxels; and where that lies."""
     t, labels = np.arange(256) / 1000, np.ones((10, 10, 1), int)
     labels[5:8, 4:7] = 2
@@ -172,7 +172,7 @@ def lesion_without_naa(seed=0):
         protons * np.exp((2j * np.pi * (ppm - 4.65) * 123.2 - np.pi * 6) * t)
         for ppm, protons in (*BRAIN_PPM.values(), (3.913, 2))
     ]
-    fids = (np.array([(11, 6.5, 1.8, 6.5), (0, 5, 3.6, 5)]) @ lines)[labels - 1]
+    fids = (np.array([(11, 6.5, 1.8, 6.5), (0, creatine, 3.6, creatine)]) @ lines)[labels - 1]
     fids = fids + np.random.default_rng(seed).normal(0, 3, (*fids.shape, 2)) @ [1, 1j]
     data = napari_mrsi.Spectra.from_array(
         fids, t[1], 123.2, "1H", delay_s=0.0, affine=np.diag([10, 10, 15, 1.0])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import napari_mrsi
+from napari_mrsi.analysis.maps import named_map
 from napari_mrsi.analysis.regions.table import with_regions
 from napari_mrsi.io.labels import read_regions
 from napari_mrsi.report.regions import cell, estimate_rows, headline, main_maps
@@ -126,3 +127,34 @@ def test_the_negative_concentration_of_a_mislabelled_scan_is_not_ok(shared):
     )
     negative = [row for row in result.regions if row.value < 0]
     assert negative and {(row.status, row.headline) for row in negative} == {("doubtful", 0)}
+
+
+def test_a_lesion_of_choline_alone_is_not_made_normal_by_fits_that_lost_their_place():
+    misnamed = 0
+    for seed in range(4):
+        data, labels, is_core = regional.lesion_without_naa(seed, creatine=0.3)
+        result = fit(data, regions=labels)
+        is_misnamed = is_core & (result.amplitude("Cr").value > result.amplitude("Cho").value)
+        misnamed += is_misnamed.sum()
+        assert not result.usable[is_misnamed].any()
+        assert not any(
+            row.is_sound and row.value < 5 for row in result.regions if row[:2] == ("2", "Cho/Cr")
+        )
+    assert misnamed
+
+
+def test_a_mean_that_holds_only_the_neighbours_naa_gives_way_to_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setitem(regional.BRAIN, "lesion", (0.0, 5.0, 3.6))
+    made = brain()
+    asked = {"ratios": ["Cho/NAA"], "regions": made.write_labels(tmp_path / "l.nii")}
+    result = fit(made.scan(0.3), prior=BRAIN_PRIOR, reference_region="lesion", **asked)
+    estimates = [rows(result)["lesion", "Cho/NAA", method] for method in METHODS]
+    assert estimates[0].value < 3 and not any(row.headline for row in estimates)
+    assert re.match(r"Cho/NAA over \d\d+ \(ratio of signals\), unmixed", headline(estimates))
+
+
+def test_nothing_is_ok_relative_to_a_reference_that_is_undetermined():
+    data, labels, _ = regional.lesion_without_naa()
+    result = fit(data, regions=labels, reference_region="2")
+    assert named_map(result, "Relative Cho/NAA").status.all()
+    assert not named_map(result, "Relative Cho/Cr").status[labels == 1].any()

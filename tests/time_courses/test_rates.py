@@ -5,6 +5,7 @@ import pytest
 
 import napari_mrsi
 from napari_mrsi import MrsiError
+from napari_mrsi.model.summary import summarise
 from tests import series
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_mrsi.MrsiWarning")
@@ -166,3 +167,18 @@ def test_uptake_is_found_and_what_never_rises_is_doubtful():
 def test_what_cannot_be_fitted_is_refused(asked, words):
     with pytest.raises(MrsiError, match=words):
         napari_mrsi.dynamic(series.calf(1, 40, n_points=64)[0], **asked)
+
+
+def test_in_a_weak_series_neither_a_median_nor_a_lowest_ph_passes_for_sound():
+    """Pi is seen only around the end of exercise, and τ is determined in few voxels."""
+    misses = []
+    for seed in range(4):
+        scan = series.calf(12, 9, seed, n_points=256, depletion=0.4, fall_of_ph=0)[0]
+        result = napari_mrsi.dynamic(scan, kinetics="recovery", regions=np.ones((12, 1, 1), int))
+        summary = summarise(result.course.rates["depletion_percent"])
+        assert summary.may_be_biased or not summary.voxels
+        lowest = (row for row in result.regions if row.map == "ph_lowest" and row.is_sound)
+        misses += [(7.05 - row.value) / row.sd for row in lowest]
+    assert max(misses, default=0) < 3
+    strong = napari_mrsi.dynamic(series.calf(4, 60, n_points=256)[0], kinetics="recovery")
+    assert not summarise(strong.course.rates["depletion_percent"]).may_be_biased

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from napari_mrsi.analysis.regions.means import weighted_means
-from napari_mrsi.model.map import Map
+from napari_mrsi.model.map import Kind, Map
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import without_kinetic_status
-from napari_mrsi.model.verdict import Verdict
+from napari_mrsi.model.verdict import Verdict, is_precise
 from napari_mrsi.runtime.errors import MrsiError
 
 RELATIVE_PREFIX, Z_PREFIX = "Relative ", "z of "
@@ -17,7 +17,7 @@ RELATIVE_PREFIX, Z_PREFIX = "Relative ", "z of "
 
 def relative_map(result: FitResult, shown: Map) -> Map:
     mean, mean_sd, _ = _reference_level(result, shown)
-    mean = mean or np.nan
+    mean = mean if _is_determined(shown, mean, mean_sd) else np.nan
     with np.errstate(all="ignore"):
         sd = None if shown.sd is None else np.hypot(shown.sd, shown.value * mean_sd / mean)
         relative = replace(
@@ -29,21 +29,26 @@ def relative_map(result: FitResult, shown: Map) -> Map:
             unit="",
             terms=None,
         )
+        if relative.sd is not None and shown.max_sd is None and shown.kind is not Kind.RATE:
+            is_vague = (shown.status == Verdict.OK) & ~is_precise(*relative.estimate)
+            status = np.where(is_vague, np.uint8(Verdict.UNDETERMINED), shown.status)
+            relative = replace(relative, status=status)
     return relative if mean > 0 else _without_limits(relative)
 
 
 def z_map(result: FitResult, shown: Map) -> Map:
-    """A value near zero is as well known on this scale as any other, so it needs no upper limit."""
+    """A signal that is lost in a voxel has a z-score, if the reference has that signal."""
     mean, mean_sd, spread = _reference_level(result, shown)
     spread = spread or np.nan  # as for a signal that the reference lacks
     of_spectra = without_kinetic_status(result.values.status, result.values.reason)
+    of_lost = of_spectra if _is_determined(shown, mean, mean_sd) else np.uint8(Verdict.UNDETERMINED)
     with np.errstate(all="ignore"):
         z = replace(
             shown,
             name=Z_PREFIX + shown.name,
             value=(shown.value - mean) / spread,
             sd=None if shown.sd is None else np.hypot(shown.sd, mean_sd) / spread,
-            status=np.where(shown.status == Verdict.UPPER_LIMIT, of_spectra, shown.status),
+            status=np.where(shown.status == Verdict.UPPER_LIMIT, of_lost, shown.status),
             limit=np.where(shown.status == Verdict.LOWER_LIMIT, shown.limit - mean, np.nan)
             / spread,
             unit="",
@@ -51,6 +56,10 @@ def z_map(result: FitResult, shown: Map) -> Map:
             max_sd=np.inf,
         )
     return z if np.isfinite(spread) else _without_limits(z)
+
+
+def _is_determined(shown: Map, mean: float, mean_sd: float) -> bool:
+    return bool(mean and (shown.max_sd is not None or is_precise(mean, mean_sd)))
 
 
 def _without_limits(shown: Map) -> Map:

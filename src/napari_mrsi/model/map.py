@@ -97,6 +97,7 @@ class Map:
         that rule rejects is no value at all, as τ is none in a muscle at rest.
         """
         usable, limit = is_usable(status, reason), np.broadcast_to(np.nan, status.shape)
+        of_spectrum = without_kinetic_status(status, reason)
         counted = usable if determined is None else usable & determined
         if determined is None and self.sd is None:
             determined = np.isfinite(self.value)
@@ -104,10 +105,12 @@ class Map:
             determined = np.isfinite(self.value) & (self.estimate.sd <= self.max_sd)
         if determined is None:
             verdict, limit = judge(*self.estimate, self.terms)
-            limit = np.where(usable, limit, np.nan)
+            # A doubtful fit may lack a signal because it has misplaced it.
+            is_unsure = (verdict == Verdict.UPPER_LIMIT) & (of_spectrum != Status.OK)
+            verdict[is_unsure] = Verdict.UNDETERMINED
+            limit = np.where(usable & ~is_unsure, limit, np.nan)
         else:
             verdict = np.where(determined, np.uint8(Verdict.OK), np.uint8(Verdict.UNDETERMINED))
-        of_spectrum = without_kinetic_status(status, reason)
         verdict = np.where(usable & (verdict != Verdict.OK), verdict, of_spectrum)
         return replace(self, status=verdict, reason=reason, limit=limit, usable=counted)
 

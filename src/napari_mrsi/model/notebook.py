@@ -18,7 +18,7 @@ def html_table(title: str, maps: Sequence[Map], warnings: Iterable[str]) -> str:
             cells = [voxel_text(shown, voxel), shown.verdict_text(voxel)]
         else:
             summary = summarise(shown)
-            cells = [median_text(shown, summary), figures(summary.median_sd), str(summary.voxels)]
+            cells = [median_text(summary), figures(summary.median_sd), str(summary.voxels)]
         rows.append(f"<tr><th>{escape(shown.title)}<td>{'<td>'.join(cells)}")
     heading = "value ± SD<th>status" if is_single else f"median<th>median SD<th>{SUMMARY_RULE}"
     return (

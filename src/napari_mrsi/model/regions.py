@@ -70,6 +70,10 @@ class RegionValue(NamedTuple):
             return Verdict.EMPTY
         return next((v for v in Verdict if v.label == self.value_status), Verdict.OK)
 
+    @property
+    def is_sound(self) -> bool:
+        return self.status in SOUND and self.verdict is Verdict.OK
+
 
 def best_row(rows: Sequence[RegionValue]) -> RegionValue:
     """Of a map's estimates in one region, the one to lead with.
@@ -80,25 +84,22 @@ def best_row(rows: Sequence[RegionValue]) -> RegionValue:
 
     def rank(row: RegionValue) -> tuple[int, ...]:
         is_determined = row.verdict is Verdict.OK
-        is_sound = is_determined and row.status in SOUND
         is_limit = row.verdict > Verdict.UNDETERMINED
         place = BEST_FIRST.index(row.method)
-        order = place if is_sound else (place - 1) % len(BEST_FIRST)
-        return not is_sound, not is_determined, not is_limit, row.status == "empty", order
+        order = place if row.is_sound else (place - 1) % len(BEST_FIRST)
+        return not row.is_sound, not is_determined, not is_limit, row.status == "empty", order
 
     return min(rows, key=rank)
 
 
 def with_headlines(rows: Iterable[RegionValue]) -> tuple[RegionValue, ...]:
-    """The rows with the best one of each region and map flagged, if that is determined."""
+    """The rows with the best one of each region and map flagged, if that is sound."""
     rows = tuple(rows)
     estimates: dict[tuple[str, str], list[RegionValue]] = {}
     for row in rows:
         estimates.setdefault((row.region, row.map), []).append(row)
     best = {best_row(group)[:3] for group in estimates.values()}
-    return tuple(
-        row._replace(headline=int(row[:3] in best and row.verdict is Verdict.OK)) for row in rows
-    )
+    return tuple(row._replace(headline=int(row[:3] in best and row.is_sound)) for row in rows)
 
 
 class Mixture(NamedTuple):

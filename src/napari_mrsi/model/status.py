@@ -35,6 +35,7 @@ class Reason(IntFlag):
     WRAPPED_BY_THE_SHIFT = 2048
     UNSUITED_SCAN = 4096
     RATE_UNDETERMINED = 8192
+    LONE_PEAK = 16384
 
     @property
     def label(self) -> str:

@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.map import Map
+from napari_mrsi.model.map import Kind, Map
 from napari_mrsi.model.value_text import NO_VALUE, UNDETERMINED, figures
 from napari_mrsi.model.verdict import MAX_SD_PERCENT, Verdict
 
 SUMMARY_RULE = "all voxels with a usable spectrum, however weak"
 RATE_RULE = "the voxels in which the rate is determined"
 BRACKETS_RULE = (
-    f"A median is in brackets where most of its voxels have an SD over {MAX_SD_PERCENT}%, since "
-    "such weak fits may be biased"
+    "A median is in brackets where it may be biased: most of its voxels have an SD over "
+    f"{MAX_SD_PERCENT}%, or many were too weak to give a value"
 )
+_MAX_SD_PERCENT_OF_SOME = 10
+"""Where only some voxels have a value, a larger SD shows that noise has helped to choose them."""
 
 
 class Summary(NamedTuple):
@@ -31,6 +33,7 @@ class Summary(NamedTuple):
     upper_quartile: float
     median_sd: float
     ok_voxels: int
+    may_be_biased: bool
 
 
 def ranked_values(shown: Map) -> Floats:
@@ -59,13 +62,20 @@ def summarise(shown: Map) -> Summary:
     values = ranked_values(shown)
     counted = ~np.isnan(values)
     if not counted.any():
-        return Summary(0, math.nan, math.nan, math.nan, math.nan, 0)
+        return Summary(0, math.nan, math.nan, math.nan, math.nan, 0, False)
     lower, median, upper = quartiles(values[counted])
     median_sd = math.nan
     if shown.sd is not None:
         median_sd = quartiles(np.nan_to_num(shown.sd[counted], nan=np.inf, posinf=np.inf))[1]
     ok_voxels = int(np.count_nonzero(shown.status == Verdict.OK))
-    return Summary(int(counted.sum()), median, lower, upper, median_sd, ok_voxels)
+    voxels, percent = int(counted.sum()), median_sd_percent(shown)
+    lacking = np.count_nonzero(~counted & (shown.status == Verdict.UNDETERMINED))
+    if shown.kind is Kind.RATE:  # a muscle at rest has none, however strong it is
+        is_selected = lacking > 0.1 * voxels and percent > _MAX_SD_PERCENT_OF_SOME
+    else:
+        is_selected = lacking > voxels
+    may_be_biased = bool(is_selected or percent > MAX_SD_PERCENT)
+    return Summary(voxels, median, lower, upper, median_sd, ok_voxels, may_be_biased)
 
 
 def median_sd_percent(shown: Map) -> float:
@@ -77,12 +87,12 @@ def median_sd_percent(shown: Map) -> float:
     return quartiles(percents)[1] if percents.size else math.nan
 
 
-def median_text(shown: Map, summary: Summary) -> str:
+def median_text(summary: Summary) -> str:
     """See `BRACKETS_RULE`."""
     if math.isinf(summary.median):
         return UNDETERMINED
     text = figures(summary.median)
-    return f"[{text}]" if median_sd_percent(shown) > MAX_SD_PERCENT else text
+    return f"[{text}]" if summary.may_be_biased else text
 
 
 def quartiles_text(summary: Summary) -> str:

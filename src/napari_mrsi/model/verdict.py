@@ -13,7 +13,7 @@ MAX_SD_PERCENT = 30
 MAX_PH_SD = 0.2
 """A pH is determined up to this SD."""
 LIMIT_SDS = 2.0
-"""A limit lies so many SDs out, and so the truth is beyond it in about one case of forty."""
+"""A limit lies so many SDs out, which normal noise exceeds in one case of forty."""
 _CLEAR_SDS = 4.0
 """A signal is clear if it is so many SDs above zero."""
 

@@ -20,6 +20,8 @@ _CLEAR_SNR = 5.0
 _MAX_RATIO_RELATIVE_SD, _MAX_PAIR_RELATIVE_SD = 0.3, 0.15
 """The relative SD under which a default ratio shows that its signals are there; above it a ratio's
 distribution is lopsided. Any other pair of those signals must do twice as well."""
+_HINT_SDS = 2.0
+"""A second peak of so many SDs, at its own place, vouches for the name of the first."""
 _MOST_UNWANTED = 25.0
 """Beyond this many times the energy of the ratios' signals, a 20% error in the model of the rest,
 such as fat, outweighs them."""
@@ -88,8 +90,8 @@ class StatusRules:
             | (strayed & (clear @ self._drives)).any(axis=1),
             Reason.NOT_CONVERGED: ~found.converged,
             Reason.STRONG_BASELINE: self._baseline_dominates(found.theta)
-            | self.has_pairs & (left.signal > _MOST_UNWANTED * energy)
-            | lacks_pair & self._reference_is_fat(amplitude, sd),
+            | self.has_pairs & (left.signal > _MOST_UNWANTED * energy),
+            Reason.LONE_PEAK: lacks_pair & self._may_be_another_peak(amplitude, covariance, clear),
         }
         return np.sum([flag.value * where for flag, where in flags.items()], 0, np.uint16)
 
@@ -111,16 +113,24 @@ class StatusRules:
             there |= (of_ratios < self._vaguest**2).any(axis=(1, 2))
         return there
 
-    def _reference_is_fat(self, amplitude: Floats, sd: Floats) -> NDArray[np.bool_]:
-        """No tissue has a strong NAA and nothing else, but fat that is taken for NAA does.
+    def _may_be_another_peak(
+        self, amplitude: Floats, covariance: Floats, clear: NDArray[np.bool_]
+    ) -> NDArray[np.bool_]:
+        """Whether the one peak of a ¹H voxel may have been misnamed, so that it is not just weak.
 
-        Such a voxel is ill-determined too, and must not pass for one that is only weak.
+        No tissue has a strong NAA and nothing else, but fat that is taken for NAA does. And with no
+        NAA and no hint of a second peak to hold the offset, choline passes for creatine.
         """
         reference, sizes = self.model.reference, self._sizes
         others = self._key & (np.arange(len(sizes)) != reference)
-        energy = np.sum(((amplitude**2 + sd**2) * sizes**2)[:, others], axis=1)
-        is_alone = (amplitude[:, reference] * sizes[reference]) ** 2 > _MOST_UNWANTED * energy
-        return is_alone & self.model.sampling.profile.water_and_fat
+        variance = np.diagonal(covariance, axis1=1, axis2=2)
+        energy = np.sum(((amplitude**2 + variance) * sizes**2)[:, others], axis=1)
+        is_fat = (amplitude[:, reference] * sizes[reference]) ** 2 > _MOST_UNWANTED * energy
+        is_adrift = ~clear[:, reference] & clear[:, others].any(axis=1) & (others.sum() > 1)
+        of_sides = np.vecdot(self._sides @ np.nan_to_num(covariance, posinf=1e100), self._sides)
+        is_hinted = amplitude @ self._sides.T > _HINT_SDS * np.sqrt(np.abs(of_sides))
+        is_adrift &= ~((is_hinted @ (self._vaguest > 0)) & is_hinted).any(axis=1)
+        return (is_fat | is_adrift) & self.model.sampling.profile.water_and_fat
 
     def _baseline_dominates(self, theta: Floats) -> NDArray[np.bool_]:
         """Whether a baseline peak, which is only a rough model, outweighs all the metabolites."""

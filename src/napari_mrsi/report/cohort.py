@@ -8,8 +8,8 @@ from urllib.parse import quote
 
 import numpy as np
 
-from napari_mrsi.model.regions import SOUND, RegionValue
-from napari_mrsi.model.summary import SUMMARY_RULE
+from napari_mrsi.model.regions import RegionValue
+from napari_mrsi.model.summary import BRACKETS_RULE, SUMMARY_RULE
 from napari_mrsi.model.value_text import figures
 
 if TYPE_CHECKING:
@@ -19,7 +19,8 @@ _OF_SUMMARY = (
     "kind", "map", "unit", "voxels", "median", "lower_quartile", "upper_quartile", "median_sd",
     "unfiltered_voxels", "unfiltered_median",
 )  # fmt: skip
-COLUMNS = (*_OF_SUMMARY, "outlier", "error", "ok_voxels")
+_LATER = ("ok_voxels", "may_be_biased")
+COLUMNS = (*_OF_SUMMARY, "outlier", "error", *_LATER)
 FEWEST_TO_JUDGE = 5
 _ROBUST_SDS = 3.5
 _SD_PER_MAD = 1.4826
@@ -79,12 +80,14 @@ def cohort_table(cohort: Sequence[Member]) -> tuple[list[str], list[list[Any]]]:
     for member in cohort:
         start = [member.name, *(member.labels.get(key) for key in labels)]
         if member.record is None:
-            rows.append([*start, *[None] * len(_OF_SUMMARY), None, member.error, None])
+            rows.append(
+                [*start, *[None] * len(_OF_SUMMARY), None, member.error, *[None] * len(_LATER)]
+            )
         for entry in member.record["summary"] if member.record else ():
             is_compared = _is_compared(entry, member.record)
             is_outlier = int(member.name in odd[entry["map"]]) if is_compared else None
             cells = (np.nan if entry[key] is None else entry[key] for key in _OF_SUMMARY)
-            rows.append([*start, *cells, is_outlier, None, entry.get("ok_voxels")])
+            rows.append([*start, *cells, is_outlier, None, *map(entry.get, _LATER)])
     own = [f"your_{key}" if key in COLUMNS else key for key in labels]
     return ["scan", *own, *COLUMNS], rows
 
@@ -116,13 +119,20 @@ def cohort_page(cohort: Sequence[Member]) -> bytes:
     odd = {name: outliers(values) for name, values in compared.items()}
     units = {e["map"]: e["unit"] for m in cohort if m.record for e in m.record["summary"]}
     titles = {key: f"{key} ({units[key]})" if units.get(key) else key for key in compared}
-    group = grouping(cohort)
+    group, unsure = grouping(cohort), {key: set[str]() for key in compared}
+    for name, _, record, *_ in cohort:
+        for entry in record["summary"] if record else ():
+            if entry.get("may_be_biased") and entry["map"] in unsure:
+                unsure[entry["map"]].add(name)
     scans = [
         {
             "name": name,
             "group": labels.get(group or "", ""),
             "link": f"./{quote(name)}/report.html",
-            "cells": [(_text(key, compared[key].get(name)), name in odd[key]) for key in compared],
+            "cells": [
+                (_text(key, compared[key].get(name), name in unsure[key]), name in odd[key])
+                for key in compared
+            ],
             "odd": [key for key in compared if name in odd[key]],
             "warnings": len(record["warnings"]),
         }
@@ -133,6 +143,7 @@ def cohort_page(cohort: Sequence[Member]) -> bytes:
         "cohort.html",
         title=f"{len(cohort)} scan{'s' * (len(cohort) > 1)}",
         rule=SUMMARY_RULE,
+        brackets=BRACKETS_RULE,
         grouping=group,
         region_pictures=[picture(figure, title) for title, figure in _region_figures(cohort)],
         failed=[(member.name, member.error) for member in cohort if member.record is None],
@@ -141,7 +152,10 @@ def cohort_page(cohort: Sequence[Member]) -> bytes:
         scans=scans,
         pictures=[
             picture(
-                _figure(titles[name], values, odd[name], [scan["name"] for scan in scans]), name
+                _figure(
+                    titles[name], values, odd[name], unsure[name], [scan["name"] for scan in scans]
+                ),
+                name,
             )
             for name, values in compared.items()
         ],
@@ -157,13 +171,15 @@ def _region_figures(cohort: Sequence[Member]) -> Iterator[tuple[str, "Figure"]]:
     order = list(dict.fromkeys(groups))
     headlines = [{row[:2]: row for row in m.regions if row.headline} for m in cohort]
     regions = Counter(name for m in cohort for name in dict.fromkeys(r.region for r in m.regions))
-    maps = list(dict.fromkeys(row.map for member in cohort for row in member.regions))[:_MOST_MAPS]
-    for (region, _), name in product(regions.most_common(_MOST_REGIONS), maps):
+    maps = list(dict.fromkeys(name for rows in headlines for _, name in rows))
+    # A corrected ratio is the one to publish, so it follows the first.
+    maps = list(dict.fromkeys([*maps[:1], *(n for n in maps if n.endswith(" corrected")), *maps]))
+    for (region, _), name in product(regions.most_common(_MOST_REGIONS), maps[:_MOST_MAPS]):
         figure = Figure((3.7, 2.5), facecolor="white")
         axes = figure.add_axes((0.2, 0.14, 0.76, 0.73))
         for number, (group, rows) in enumerate(zip(groups, headlines, strict=True)):
             place = order.index(group) + 0.3 * (number * 0.618 % 1 - 0.5)
-            if (row := rows.get((region, name))) and row.status in SOUND:
+            if row := rows.get((region, name)):
                 colour = "#14609e" if row.method == "unmixed" else "#8895a3"
                 axes.errorbar(place, row.value, row.sd, fmt="o", c=colour, ms=3.5, lw=0.7)
                 axes.set_ylabel(row.unit, size=8, labelpad=2, parse_math=False)
@@ -182,11 +198,14 @@ def _is_compared(entry: Mapping[str, Any], record: Any) -> bool:
     return entry["map"] in _COMPARED_QUALITY if kind == "quality" else kind != "amplitude"
 
 
-def _text(measure: str, value: float | None) -> str:
-    return "–" if value is None else f"{value:,}" if measure == _OK else figures(value)
+def _text(measure: str, value: float | None, may_be_biased: bool) -> str:
+    text = "–" if value is None else f"{value:,}" if measure == _OK else figures(value)
+    return f"[{text}]" if may_be_biased else text
 
 
-def _figure(title: str, values: Mapping[str, float], odd: set[str], order: list[Any]) -> "Figure":
+def _figure(
+    title: str, values: Mapping[str, float], odd: set[str], unsure: set[str], order: list[Any]
+) -> "Figure":
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
@@ -195,7 +214,8 @@ def _figure(title: str, values: Mapping[str, float], odd: set[str], order: list[
     numbers = np.arange(1, len(order) + 1)
     heights = np.array([values.get(name, np.nan) for name in order], float)
     colours = ["#d9381e" if name in odd else "#14609e" for name in order]
-    axes.scatter(numbers, heights, 18, colours, zorder=2)
+    fills = ["white" if name in unsure else c for name, c in zip(order, colours, strict=True)]
+    axes.scatter(numbers, heights, 18, fills, edgecolors=colours, zorder=2)
     if np.isfinite(heights).any():
         axes.axhline(np.nanmedian(heights), color="#8895a3", lw=0.8)
     for number, name, height in zip(numbers, order, heights, strict=True):

@@ -90,7 +90,8 @@ def estimate_rows(result: FitResult, maps: Sequence[str], most: int) -> list[tup
     for names, rows in _grouped(result, maps, most):
         by_method = {row.method: row for row in rows}
         cells = (cell(by_method.get(method)) for method in METHOD_TITLES)
-        table.append((*names, *cells, next(filter(None, map(remark, rows)), "")))
+        remarks = (f"{METHOD_TITLES[row.method]}: {remark(row)}" for row in rows if remark(row))
+        table.append((*names, *cells, next(remarks, "")))
     return table
 
 
@@ -110,7 +111,7 @@ def _grouped(
 
 def against_reference(row: RegionValue) -> tuple[str, str]:
     """The relative value and the z-score, where the estimate is sound in both regions."""
-    if row.status in SOUND and row.verdict is Verdict.OK and row.relative_sd > 0:
+    if row.is_sound and row.relative_sd > 0:
         return with_sd(row.relative, row.relative_sd), with_sd(row.z, row.z_sd)
     return NO_VALUE, NO_VALUE
 

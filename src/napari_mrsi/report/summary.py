@@ -46,7 +46,7 @@ def _summary_row(shown: Map) -> tuple[str, ...]:
     summary = summarise(shown)
     return (
         shown.title,
-        median_text(shown, summary),
+        median_text(summary),
         quartiles_text(summary),
         f"{summary.voxels:,}",
         f"{summary.ok_voxels:,}",
@@ -67,6 +67,7 @@ def summaries(result: FitResult) -> list[dict[str, Any]]:
     kinds = Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE, Kind.QUALITY
     for shown in (*result.rate_maps, *maps_of(result, *kinds)):
         numbers = summarise(shown)._asdict()
+        numbers["may_be_biased"] = int(numbers["may_be_biased"])
         # No statistic is filtered. These two keys stay for the programs that read them.
         numbers |= {"unfiltered_voxels": numbers["voxels"], "unfiltered_median": numbers["median"]}
         entry = {"kind": str(shown.kind), "map": shown.name, "unit": shown.unit}

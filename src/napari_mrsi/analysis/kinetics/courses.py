@@ -23,6 +23,8 @@ class Courses(NamedTuple):
         (n, M, M) Of the relative error that all frames share.
     pi_ppm
         (n, frame) Pi's distance from PCr, if both are fitted.
+    pi_in_voxels
+        (n, frame) Whether a region's voxels show Pi one by one, and not only in their sum.
     """
 
     names: tuple[str, ...]
@@ -31,6 +33,7 @@ class Courses(NamedTuple):
     covariance: Floats
     scale_covariance: Floats
     pi_ppm: Estimate | None = None
+    pi_in_voxels: NDArray[np.bool_] | bool = True
 
     def of(self, index: int) -> tuple[Floats, Floats]:
         """One metabolite's amplitudes and their inverse variances, both zero where unknown."""

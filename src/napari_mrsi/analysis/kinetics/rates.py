@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 
 from napari_mrsi.analysis.kinetics.courses import Courses, Kinetics, place_of
 from napari_mrsi.analysis.kinetics.pyruvate import pyruvate
-from napari_mrsi.analysis.kinetics.recovery import ACID_PH, Exercise, find_exercise, recovery
+from napari_mrsi.analysis.kinetics.recovery import (
+    ACID_PH,
+    SEEN_SDS,
+    Exercise,
+    find_exercise,
+    recovery,
+)
 from napari_mrsi.analysis.kinetics.uptake import uptake
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.estimate import Estimate, propagated_sd
@@ -124,14 +130,16 @@ def of_regions(course: TimeCourse, weights: NDArray, noise_gain: Floats) -> Kine
     squares = shares**2 * np.nan_to_num(noise_gain)[:, None]
     missing = mixed(shares, np.isnan(own.amplitude)) > 0
     amplitude = np.where(missing, np.nan, mixed(shares, own.amplitude))
-    distance = None
+    distance, is_seen = None, np.ones(1, bool)
     if own.pi_ppm is not None:  # each voxel counts by its Pi, as in a spectrum
-        pi = np.fmax(own.amplitude[..., place_of(own.names, "Pi", "Pin")], 0) + 1e-300
+        place = place_of(own.names, "Pi", "Pin")
+        pi = np.fmax(own.amplitude[..., place], 0) + 1e-300
         total, sd = mixed(shares, pi), np.minimum(own.pi_ppm.sd, 1)
         ppm = mixed(shares, pi * own.pi_ppm.value) / total
         distance = Estimate(ppm, np.sqrt(mixed(squares, (pi * sd) ** 2)) / total)
+        is_seen = mixed(shares, pi**2 > SEEN_SDS**2 * own.covariance[..., place, place]) > 0.5
     covariances = mixed(squares, own.covariance), mixed(squares, own.scale_covariance)
-    return model(Courses(own.names, own.times_s, amplitude, *covariances, distance))
+    return model(Courses(own.names, own.times_s, amplitude, *covariances, distance, is_seen))
 
 
 def _messages(course: TimeCourse) -> Iterator[Message]:

@@ -22,7 +22,7 @@ from napari_mrsi.settings.phosphorus import PhosphorusConstants
 ACID_PH = 6.8
 """Our own threshold for the warning: the effect on τ sets in gradually."""
 _FEWEST_FRAMES = 5
-_SEEN_SDS = 3.0
+SEEN_SDS = 3.0
 _OVERSHOOT = 0.1
 """First frames that lie further below the last, as a share of the recovery, are not at rest."""
 _SLACK_S = 1.0
@@ -86,7 +86,7 @@ def find_exercise(courses: Courses, ends_s: float | None) -> Exercise:
         ends, sd = best.x[4], np.sqrt(gain * np.linalg.pinv(best.jac.T @ best.jac)[4, 4])
     rest, lowest, plateau, share = best.x[:4]
     recovered = plateau + (lowest - plateau) * np.exp((ends - t[-1]) / np.exp(best.x[6]))
-    seen = _SEEN_SDS * gain**0.5
+    seen = SEEN_SDS * gain**0.5
     if rest - lowest > seen and recovered - rest < max(_OVERSHOOT * (recovered - lowest), seen):
         return Exercise(t[0] + share * (ends - t[0]), float(ends), float(min(sd, span)))
     # It begins during the exercise, or with the recovery.
@@ -173,7 +173,7 @@ def _ph_rates(
     near = np.abs(frames - frames[:, None]) <= 1
 
     def seen(chosen: NDArray) -> NDArray[np.bool_]:
-        return (size * weights) @ chosen > _SEEN_SDS * np.sqrt(weights @ chosen)
+        return (size * weights) @ chosen > SEEN_SDS * np.sqrt(weights @ chosen)
 
     def rate(distance: Floats, sd: Floats, there: NDArray[np.bool_], when: str) -> Rate:
         value, slope = ph(distance, constants)
@@ -182,7 +182,6 @@ def _ph_rates(
         return Rate(value, np.where(there, sd, np.fmax(sd, 0.5)), there, "", f"pH {when}")
 
     rows, clear = np.arange(len(ppm)), seen(near)
-    lowest = np.where(clear & np.isfinite(ppm), ppm + ppm_sd, np.inf).argmin(axis=1)
     rates = {}
     if at_rest.any():
         shares = np.nan_to_num(ppm_sd**-2.0) * at_rest + 1e-300
@@ -194,6 +193,9 @@ def _ph_rates(
     slopes = np.nan_to_num(np.abs(np.gradient(ppm, t, axis=1)[:, end]))
     sd = np.hypot(ppm_sd[:, end], slopes * np.hypot(exercise.ends_sd, t[end] - exercise.ends))
     rates["ph_end"] = rate(ppm[:, end], sd, clear[:, end], "in the frame nearest to t₀")
+    # Where Pi is not seen, its place errs alike in all voxels, and a minimum would seek that out.
+    clear = clear & courses.pi_in_voxels
+    lowest = np.where(clear & np.isfinite(ppm), ppm + ppm_sd, np.inf).argmin(axis=1)
     # A frame with an unsure pH, as from a split Pi, may hide a lower one.
     hidden = ppm[rows, lowest] - np.where(clear, np.nan_to_num(ppm - ppm_sd), np.inf).min(axis=1)
     sd, there = np.fmax(ppm_sd[rows, lowest], hidden / 2), np.asarray(clear.any(axis=1))

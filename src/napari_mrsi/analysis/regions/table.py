@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from napari_mrsi.analysis.companions import Companions
@@ -19,7 +18,6 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.names import find
 from napari_mrsi.model.regions import (
-    METHODS,
     SOUND,
     Labels,
     Mixture,
@@ -148,14 +146,19 @@ class _Table:
         of_spectra = found
         if self._estimator and not (shown.terms and shown.terms.multiple_of):
             of_spectra = found._replace(counted=sparse.csr_array(self._estimator.weights))
-        measures = found.mean, averaged, found.unmixed
-        for method, measure, estimates in zip(
-            METHODS, measures, (found, of_spectra, found), strict=True
-        ):
+        measures = {"mean": found.mean, "mean-spectrum": averaged, "unmixed": found.unmixed}
+        columns: dict[str, tuple[Judged, Floats, RegionEstimates]] = {}
+        for method, measure in measures.items():
             if measure is not None or sums.sides is not None:
                 measure = measure or nothing
+                estimates = of_spectra if method == "mean-spectrum" else found
                 determined = None if shown.max_sd is None else measure.sd <= shown.max_sd
-                yield self._cells(shown.name, shown.unit, method, measure, estimates, determined)
+                judged = self.verdicts.of(method, measure, estimates, determined)
+                columns[method] = judged, measure.noise, estimates
+        for method, (judged, noise, estimates) in columns.items():
+            if "unmixed" in columns:
+                judged = judged.checked_against(columns["unmixed"][0])
+            yield self._cells(shown.name, shown.unit, method, judged, noise, estimates)
 
     def _rate_columns(self) -> Iterator[list[tuple[Any, ...]]]:
         """A region's rates are those of its mean course."""
@@ -166,19 +169,19 @@ class _Table:
         for name, rate in kinetics.rates.items() if kinetics else ():
             measure = Measure(rate.value, rate.sd**2)
             found = RegionEstimates(measure, np.nan * rate.sd, sparse.csr_array(estimator.weights))
-            yield self._cells(name, rate.unit, "mean", measure, found, rate.determined)
+            judged = self.verdicts.of("mean", measure, found, rate.determined)
+            yield self._cells(name, rate.unit, "mean", judged, measure.noise, found)
 
     def _cells(
-        self, name: str, unit: str, method: str, measure: Measure, found: RegionEstimates,
-        determined: NDArray[np.bool_] | None,
+        self, name: str, unit: str, method: str, judged: Judged, noise: Floats,
+        found: RegionEstimates,
     ) -> list[tuple[Any, ...]]:  # fmt: skip
         voxels = np.diff(found.counted.indptr)
         left_out = np.diff(self._found.overlap.indptr) - voxels
-        judged = self.verdicts.of(method, measure, found, determined)
         purity = np.where(method == "unmixed", np.nan, self.verdicts.purity)
         cells: list[Any] = [judged.value, judged.sd, unit, judged.status, judged.reason]
         cells += [voxels, left_out, self._volume_ml, purity, found.spread, *self._quality]
-        cells += self._against_reference(method, judged, measure.noise, found)
+        cells += self._against_reference(method, judged, noise, found)
         cells += [judged.value_status, judged.limit]
         lists = (np.broadcast_to(each, len(voxels)).tolist() for each in (name, method, *cells))
         return list(zip(*lists, strict=True))

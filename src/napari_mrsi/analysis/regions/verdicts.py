@@ -15,7 +15,7 @@ from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.regions import DETERMINED
 from napari_mrsi.model.status import Reason, Status
-from napari_mrsi.model.verdict import Verdict, judge
+from napari_mrsi.model.verdict import LIMIT_SDS, Verdict, judge
 from napari_mrsi.processing.compartments import Compartments
 
 _PURE = 0.8
@@ -28,6 +28,8 @@ _CLEAR_SDS = 4.0
 """A denominator nearer to zero makes a ratio's distribution lopsided."""
 _MIN_VOXEL_SNR = 2.8
 """A fit of a weaker signal is some 5% too high: it seeks out the noise, and stops at zero."""
+_MAX_LONE = 0.1
+"""Of a region. Noise helps to decide which voxels have a lone peak, so the rest are biased."""
 _FEWEST_SPARE = 2.0
 _THIN = 1 / 3
 """Of the slice's thickness. A region that is drawn on one slice of a 3D image fills less."""
@@ -43,7 +45,7 @@ NOT_DETERMINED = {
 
 
 class Judged(NamedTuple):
-    """Each region's cells of regions.csv."""
+    """Each region's cells of regions.csv. ``sound_limit`` is a limit with nothing against it."""
 
     value: Floats
     sd: Floats
@@ -51,6 +53,18 @@ class Judged(NamedTuple):
     reason: NDArray
     value_status: NDArray
     limit: Floats
+    sound_limit: Floats
+
+    def checked_against(self, unmixed: "Judged") -> "Judged":
+        """A mean that lies beyond the region's own limit shows its neighbours, and not itself."""
+        beyond = np.where(unmixed.value_status == Verdict.LOWER_LIMIT.label, 1, -1)
+        is_excluded = beyond * (unmixed.sound_limit - self.value) > LIMIT_SDS * self.sd
+        is_excluded &= self.value_status == DETERMINED
+        return self._replace(
+            status=np.where(is_excluded, "doubtful", self.status),
+            reason=np.where(is_excluded, "the unmixed limit rules it out", self.reason),
+            value_status=np.where(is_excluded, Verdict.UNDETERMINED.label, self.value_status),
+        )
 
 
 class Verdicts:
@@ -61,6 +75,8 @@ class Verdicts:
         means: Fit | None, trouble: str,
     ) -> None:  # fmt: skip
         self._expected = found.overlap @ _expected(result).ravel()
+        is_lone = result.values.reason & Reason.LONE_PEAK.value != 0
+        self._lone = found.overlap @ (is_lone & _expected(result)).ravel()
         self._found, self._design, self._means, self._trouble = found, design, means, trouble
         self._masked = bool((result.values.status == Status.MASKED).any())
         self._count = count = len(found.names)
@@ -94,7 +110,8 @@ class Verdicts:
             (method == "mean-spectrum" and bool(self._trouble), self._trouble),
         ]
         doubts: list[tuple[Any, Any]] = [
-            (used < self._expected / 2, "most of its voxels are left out")
+            (used < self._expected / 2, "most of its voxels are left out"),
+            (self._lone > _MAX_LONE * self._expected, "voxels with a lone peak are left out"),
         ]
         if self._masked and found.unmixing and found.unmixing.freedom < _FEWEST_SPARE:
             doubts.append((True, "the mask leaves too few voxels to tell its purity and scatter"))
@@ -115,6 +132,7 @@ class Verdicts:
             if terms is not None and determined is None:
                 too_near = (verdict == Verdict.OK) & (terms.below < _CLEAR_SDS * terms.below_sd)
                 doubts.append((too_near, "its denominator is too near to zero"))
+        is_sound = ~np.any(np.broadcast_arrays(*(where for where, _ in doubts)), axis=0)
         doubts += [(verdict == kind, why) for kind, why in NOT_DETERMINED.items()]
         if method != "mean-spectrum":
             doubts.append((found.voxel_snr < _MIN_VOXEL_SNR, "too weak for fits of single voxels"))
@@ -132,7 +150,9 @@ class Verdicts:
         value, sd, limit = np.where(
             is_empty, np.nan, [value, sd, np.where(is_limit, limit, np.nan)]
         )
-        return Judged(value, sd, status, reason, value_status, limit)
+        return Judged(
+            value, sd, status, reason, value_status, limit, np.where(is_sound, limit, np.nan)
+        )
 
     def _of_unmixing(self, unmixing: Unmixing) -> list[tuple[NDArray, NDArray | str]]:
         count, inverse = self._count, unmixing.inverse[: self._count + 1, : self._count + 1]

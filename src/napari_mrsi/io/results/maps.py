@@ -60,7 +60,7 @@ def _images_of(kind: str, shown: Map) -> Iterator[tuple[str, NDArray]]:
     yield from zip(("", "_sd"), shown.estimate, strict=True)
     if kind == Kind.RATE:
         yield "_status", shown.plain_status
-    elif kind in (Kind.RATIO, Kind.DERIVED):
+    elif kind != Kind.AMPLITUDE:
         yield "_status", shown.status
     is_limit = shown.status == Verdict.LOWER_LIMIT
     if kind == Kind.RATIO or is_limit.any():

@@ -87,7 +87,7 @@ class FitPanel(QWidget):
             ("Signal", "Value ± SD", "SD %", "ppm", "Hz"),
             "The selected voxel's ratios, and amplitudes in the data's units, each with one "
             "standard deviation (the CRLB); shifts in ppm; widths in Hz. "
-            "A value with an SD over 30% is in brackets, or only a limit. "
+            "A signal that is lost in the noise gives only a limit. "
             "Double-click a row for its map.",
             _NO_FIT,
         )
@@ -256,6 +256,7 @@ def _rows_of(shown: Map, result: FitResult, offset_ppm: float) -> list[tuple[str
     value = with_unit(
         voxel_text(shown, here), "" if is_long or shown.unit in _HEADINGS else shown.unit
     )
+    value = value.replace("[", "").replace("]", "")  # the SD in per cent stands beside it
     cells: tuple[str, ...] = (value, readout.sd_percent(shown, here), shift, width)
     if np.isnan(shown.value[here]) and np.isnan(shown.limit[here]):
         cells = (readout.why_missing(name),)

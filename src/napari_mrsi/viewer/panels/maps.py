@@ -110,7 +110,7 @@ class MapsPanel(QWidget):
         hidden = (np.isfinite(shown.value) & ~drawn.is_drawn).sum()
         text = f"{count} shown, {hidden} hidden, {shown.value.size - count - hidden} with no value."
         if name != STATUS and (summary := summarise(shown)).voxels:
-            median, quartiles = median_text(shown, summary), quartiles_text(summary)
+            median, quartiles = median_text(summary), quartiles_text(summary)
             text += f"\nOf {summary.voxels} usable voxels: median {with_unit(median, shown.unit)}"
             text += f", quartiles {quartiles}."
         return text

@@ -40,6 +40,7 @@ _KEY = "napari-mrsi: regions"
 _PAINT_MM, _MOST_PAINT_SAMPLES = 1.0, 4e6
 _ELLIPSE_CORNERS = 180
 _SAME_MM = 1e-3
+_MIN_PIXELS_A_VOXEL = 3
 
 
 class _Source(NamedTuple):
@@ -291,9 +292,14 @@ def add_labels(state: State, placed: Placed, name: str, source: Labels | None = 
             _Source(source, placed.origin_mm, _digest(placed.array), placed.step_mm)
         )
     options = placing.layer_options(placed)
-    return state.viewer.add_labels(
+    layer = state.viewer.add_labels(
         placed.array, name=name, opacity=0.5, metadata={_KEY: note}, **options
     )
+    # A filled region would tint the map beneath it. napari's outline is a whole pixel wide.
+    plane = list(in_plane(placing.sliced_axis(state.viewer)))
+    if (state.current.frame.step_mm >= _MIN_PIXELS_A_VOXEL * placed.step_mm)[plane].all():
+        layer.contour, layer.opacity = 1, 0.9
+    return layer
 
 
 def move_anatomy(state: State, offset_mm: Floats) -> None:
