@@ -94,7 +94,7 @@ def pure_ratios(name):
     )
 
 
-def press_lines(ppm, couplings):
+def press_lines(ppm, couplings, echoes_s=ECHOES_S):
     """The frequencies in Hz and the complex sizes of a spin system's lines after PRESS."""
 
     def each_spin(one):
@@ -108,7 +108,7 @@ def press_lines(ppm, couplings):
     levels, states = np.linalg.eigh(energy)
     seen, flip = states.T @ sum(up) @ states, states.T @ states[::-1]
     gaps, state = levels[:, None] - levels, seen.T
-    for echo_s in ECHOES_S:
+    for echo_s in echoes_s:
         wait = np.exp(-1j * np.pi * gaps * echo_s)
         state = wait * (flip @ (wait * state) @ flip)
     sizes = state * seen.T / 2 ** (n - 1)
@@ -116,10 +116,10 @@ def press_lines(ppm, couplings):
 
 
 @functools.cache
-def molecule(name, points, bandwidth_hz):
+def molecule(name, points, bandwidth_hz, echoes_s=ECHOES_S):
     t, fid = np.arange(points) / bandwidth_hz, 0
     for count, ppm, couplings in SPINS[name]:
-        hz, sizes = press_lines(ppm, couplings)
+        hz, sizes = press_lines(ppm, couplings, echoes_s)
         fid = fid + count * sizes @ np.exp(2j * np.pi * np.outer(hz, t))
     return fid
 

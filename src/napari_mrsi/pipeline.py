@@ -177,7 +177,8 @@ class Job:
         on_block: Callable[[FitResult], None] | None = None,
     ) -> FitResult:  # fmt: skip
         fitter = self.survey(work).fitter
-        companions = Companions(exam.water, exam.tissue, self._saturation, work)
+        saturation = self._saturation and self._saturation.padded(len(fitter.model.metabolites))
+        companions = Companions(exam.water, exam.tissue, saturation, work)
 
         def show(fit: Fit) -> None:
             if on_block is not None:
@@ -215,7 +216,7 @@ class Job:
         # Peaks that were picked within a mask describe only its voxels.
         picked = str(self.settings.prior).lower() == AUTOMATIC_PRIOR
         exam = self.exam if picked else replace(self.exam, mask=None)
-        scan_model = survey(exam, self.model, work, self._earlier)
+        scan_model = survey(exam, self.model, work, self._earlier, find_peaks=not picked)
         if exam.frames is not None:
             scan_model = without_smeared_ties(scan_model, self.model.models[0])
             scan_model = replace(scan_model, frame_weights=frame_weights(exam.frames))

@@ -21,7 +21,7 @@ from napari_mrsi.model.estimate import Estimate, linear
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.molecule_names import molecule_of, signals_of
+from napari_mrsi.model.molecule_names import counts_molecules, molecule_of, signals_of
 from napari_mrsi.model.names import parse_sum
 from napari_mrsi.model.singlets import SINGLETS, out_of_scale, singlets
 from napari_mrsi.model.spectra import Spectra
@@ -153,7 +153,7 @@ def _spin_amplitudes(fit: Fit) -> Floats:
         spin = known[0].spin_amplitude
     if not spin:
         raise MrsiError(f"The basis's scale needs one of the singlets {', '.join(SINGLETS)}")
-    return np.where([molecule in ("MM", "Lip") for molecule in molecules], np.nan, spin)
+    return np.where([counts_molecules(name) for name in fit.metabolites], spin, np.nan)
 
 
 def _from_peaks(fit: Fit, molecules: list[str | None]) -> Floats:

@@ -1,6 +1,6 @@
 """Partial saturation of ³¹P signals: the T1s, and the factors that undo it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -105,6 +105,11 @@ class Saturation:
         origin = " and ".join(filter(None, ["the user" * bool(settings.t1_s), source]))
         method = f"saturation at TR {tr:g} s and {angle}, with T1 in s of {listed} (from {origin})"
         return cls(tr, flip, np.array([t1.get(name, np.nan) for name in metabolites]), method)
+
+    def padded(self, count: int) -> "Saturation":
+        """Return it for so many metabolites: the peaks that a survey adds have no T1."""
+        unknown = np.full(count - len(self.t1_s), np.nan)
+        return replace(self, t1_s=np.append(self.t1_s, unknown))
 
     def factors(self, grid: Geometry) -> Floats:
         """(M,), or (x, y, z, M) with a map."""

@@ -33,6 +33,8 @@ class Exam(WithMessages):
         measured, and its result shows them so again.
     earlier_steps
         The preprocessing steps that the scan came with.
+    residual_water_hz
+        (n,) How far each voxel's residual water lay from its usual place, before it was removed.
     frames, timing
         Of a time course. Once it is preprocessed, ``scan`` is the mean of its ``frames``.
     """
@@ -51,6 +53,7 @@ class Exam(WithMessages):
     regions: tuple[Labels, ...] = ()
     segmentation: tuple[Labels, ...] = ()
     earlier_steps: tuple[Step, ...] = ()
+    residual_water_hz: Floats | None = None
 
     @property
     def voxels(self) -> NDArray[np.intp]:

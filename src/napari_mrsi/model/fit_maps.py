@@ -7,7 +7,7 @@ import numpy as np
 from napari_mrsi.model.estimate import covariance_of
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.map import MOLAR_RATIO, SIGNAL_RATIO, STATUS, Kind, Map
-from napari_mrsi.model.molecule_names import molecule_of, signals_of
+from napari_mrsi.model.molecule_names import counts_molecules, signals_of
 from napari_mrsi.model.names import parse_ratio, parse_sum, ratio_label
 from napari_mrsi.model.singlets import is_molar
 from napari_mrsi.model.verdict import Terms
@@ -89,7 +89,7 @@ def ratio_unit(fit: Fit, *sides: str) -> str:
     if fit.basis is None or not is_molar(fit.basis):
         return SIGNAL_RATIO
     names = (name for side in sides for name in parse_sum(side, fit.names))
-    if any(molecule_of(name) in ("MM", "Lip") for name in names):
+    if not all(map(counts_molecules, names)):
         return SIGNAL_RATIO
     return MOLAR_RATIO
 

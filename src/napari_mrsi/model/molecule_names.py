@@ -46,6 +46,16 @@ def molecule_of(name: str) -> str | None:
     return "Lip" if text.startswith("lip") else _USUAL.get(text)
 
 
+def is_extra_peak(name: str) -> bool:
+    """Whether it is the name of a peak that a survey has added, such as ``Peak2.40``."""
+    return re.fullmatch(r"Peak-?\d+\.\d\d", name) is not None
+
+
+def counts_molecules(name: str) -> bool:
+    """Whether a basis signal stands for a known molecule, so that it has a concentration."""
+    return molecule_of(name) not in ("MM", "Lip") and not is_extra_peak(name)
+
+
 def signals_of(names: Sequence[str], *molecules: str) -> list[int]:
     """The numbers of the names that stand for any of the molecules."""
     return [number for number, name in enumerate(names) if molecule_of(name) in molecules]

@@ -1,18 +1,20 @@
 """What the survey learned from a whole grid, whatever the mask."""
 
-from dataclasses import dataclass, field, replace
+import dataclasses
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from numpy.typing import NDArray
 
 from napari_mrsi.model.acquisition import Fact
 from napari_mrsi.model.arrays import Floats, part_of
+from napari_mrsi.model.extra_peaks import ExtraPeak
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.lines import Adaptation, LearnedPrior
 from napari_mrsi.model.messages import Message, WithMessages
 
 Span = tuple[float, float]
-VOXEL_MAPS = ("edge", "wrapped", "fatty", "scalp", "leakage")
+VOXEL_MAPS = ("edge", "wrapped", "fatty", "scalp", "leakage", "field")
 
 
 class OffsetSearch(NamedTuple):
@@ -45,6 +47,10 @@ class ScanModel(WithMessages):
         The parameters of the aligned mean's fit, whose shifts and widths every voxel starts from.
     learned, adaptation
         The soft priors that the scan taught, each beside the preset's; and what it taught a basis.
+    extra_peaks
+        The peaks that the scan holds and that were added to the prior or the basis.
+    field
+        (x, y, z, 4) Each voxel's `Field`: the offset and the phase that its neighbours suggest.
     edge
         (x, y, z) The voxels at or beyond the edge of the excited volume, if there are any.
     wrapped
@@ -68,12 +74,14 @@ class ScanModel(WithMessages):
     noise_lags: NDArray | None = None
     start: Floats | None = None
     learned: tuple[LearnedPrior, ...] = ()
-    adaptation: Adaptation = field(default_factory=Adaptation)
+    adaptation: Adaptation = dataclasses.field(default_factory=Adaptation)
+    extra_peaks: tuple[ExtraPeak, ...] = ()
     edge: NDArray | None = None
     wrapped: NDArray | None = None
     fatty: NDArray | None = None
     scalp: NDArray | None = None
     leakage: Floats | None = None
+    field: Floats | None = None
     frame_weights: Floats | None = None
     exercise_s: tuple[float, float, float] | None = None
     messages: tuple[Message, ...] = ()

@@ -36,11 +36,13 @@ class Reason(IntFlag):
     UNSUITED_SCAN = 4096
     RATE_UNDETERMINED = 8192
     LONE_PEAK = 16384
+    OUT_OF_LINE = 32768
 
     @property
     def label(self) -> str:
         words = (str(flag.name).lower().replace("_", " ") for flag in self)
-        return "; ".join(words).replace("ill determined", "ill-determined")
+        text = "; ".join(words).replace("ill determined", "ill-determined")
+        return text.replace("out of line", "out of line with its neighbours")
 
 
 _ONLY_WEAK = Reason.WEAK_REFERENCE | Reason.ILL_DETERMINED | Reason.RATE_UNDETERMINED

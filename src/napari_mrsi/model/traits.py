@@ -32,16 +32,11 @@ class FitterTraits:
     fits_scalp_lipids
         Whether the fitter can model lipids that leak in from the scalp. The survey then maps them,
         and reports them to the model as the `LearnedPrior` named `FAT`.
-    min_signal_energy, min_rival_energy
-        The least energy for which a voxel is fitted, and for which a rival is.
-    survey_rivals
-        How many rivals the survey fits for each of its voxels, before it averages them.
-    near_rivals, near_rival_reasons
-        How many rivals within the scan's span are fitted for a doubtful voxel, and for which
-        reasons.
+    min_signal_energy
+        The least energy for which a voxel is fitted.
     far_rival_reasons
-        The reasons for which a rival is also sought beyond that span. A poor residual is not among
-        them by default: it may be lipid, which would pass for a peak further on.
+        The reasons for which a rival is also sought beyond the scan's span. A poor residual is not
+        among them by default: it may be lipid, which would pass for a peak further on.
     pins_shifts
         Whether the fitter holds each line close to its starting shift. A signal that moves during
         a time course is then gathered at its fitted shift, and not at its mean one.
@@ -53,10 +48,6 @@ class FitterTraits:
     downweights_lipids: bool = False
     fits_scalp_lipids: bool = False
     min_signal_energy: float = 16.0
-    min_rival_energy: float = 0.0
-    survey_rivals: int = 0
-    near_rivals: int = 1
-    near_rival_reasons: Reason = MISALIGNMENT_REASONS
     far_rival_reasons: Reason = Reason.WEAK_REFERENCE
     pins_shifts: bool = False
     moving_signal_passes: int = 1

@@ -1,7 +1,14 @@
-"""The prior knowledge as the settings want it."""
+"""The prior knowledge as the settings want it, and with the peaks that a scan has shown."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from napari_mrsi.model.basis import BasisSet
+from napari_mrsi.model.extra_peaks import ExtraPeak
 from napari_mrsi.model.nuclei import profile_of
 from napari_mrsi.model.prior import Parameter, Peak, PriorKnowledge
+from napari_mrsi.model.singlets import singlets
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.fit import Method
@@ -71,3 +78,35 @@ def without_baseline(prior: PriorKnowledge) -> PriorKnowledge:
         return prior.replace(peaks=tuple(peak for peak in prior.peaks if not peak.baseline))
     except MrsiError:  # a metabolite is tied to one
         return prior
+
+
+def with_extra_peaks(
+    known: PriorKnowledge | BasisSet, peaks: tuple[ExtraPeak, ...], echo_time_s: float
+) -> PriorKnowledge | BasisSet:
+    if not peaks:
+        return known
+    if isinstance(known, PriorKnowledge):
+        return known.replace(peaks=(*known.peaks, *(_as_peak(peak, known) for peak in peaks)))
+    # An amplitude counts nuclei, and the line is as wide as the basis's own singlets.
+    times_s, measured = known.sampling.times_s(known.delay_s), singlets(known)
+    envelope = known.spin_amplitude or np.abs(known.fids).max()
+    if measured:
+        envelope = measured[0].spin_amplitude * np.exp(-measured[0].damping_per_s * times_s)
+    fids = [envelope * peak.signal(known.sampling, times_s, echo_time_s) for peak in peaks]
+    names = (*known.names, *(peak.name for peak in peaks))
+    return replace(known, names=names, fids=np.vstack([known.fids, *fids]))
+
+
+def _as_peak(extra: ExtraPeak, prior: PriorKnowledge) -> Peak:
+    """Return a peak that follows the reference softly. An echo may invert a multiplet."""
+    reference = prior.reference_peak
+    width_hz = (reference.linewidth_hz.value or 0.0) + extra.width_hz
+    amplitude = abs(reference.amplitude.value or 1.0) / 100
+    peak = Peak(
+        name=extra.name,
+        shift_ppm=Parameter(value=extra.ppm),
+        linewidth_hz=Parameter(value=width_hz, min=0),
+        amplitude=Parameter(value=amplitude, min=None if extra.couplings_hz else 0),
+        couplings_hz=extra.couplings_hz,
+    )
+    return _softly_tied(peak, prior, nucleus_name(prior.nucleus or "") or "")

@@ -1,8 +1,9 @@
 """What is fitted to a scan: a list of peaks or a basis set, compiled for its fitter."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from napari_mrsi.fitters.ranges import Ranges
 from napari_mrsi.model.acquisition import Origin
 from napari_mrsi.model.atp import atp_resonances
 from napari_mrsi.model.basis import BasisSet
+from napari_mrsi.model.extra_peaks import ExtraPeak
 from napari_mrsi.model.fit import checked_ratios, reported_names
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.messages import Message, WithMessages
@@ -20,7 +22,7 @@ from napari_mrsi.model.names import parse_ratio, parse_sum
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.quantitation.adapt import effective_prior, without_baseline
+from napari_mrsi.quantitation.adapt import effective_prior, with_extra_peaks, without_baseline
 from napari_mrsi.quantitation.residuals import line_places_hz
 from napari_mrsi.quantitation.sums import usual_ratios, usual_sums
 from napari_mrsi.runtime.errors import MrsiError
@@ -51,6 +53,8 @@ class FitModel(WithMessages):
     adapt: bool = True
     sums: dict[str, tuple[str, ...]] = field(default_factory=dict)
     messages: tuple[Message, ...] = ()
+    echo_time_s: float = 0.0
+    _extend: Callable[[tuple[ExtraPeak, ...]], "FitModel"] | None = None
     _fitters: dict[tuple, Fitter] = field(default_factory=dict, init=False)
 
     @property
@@ -79,6 +83,10 @@ class FitModel(WithMessages):
         ]
         return np.array(rows, bool).reshape(-1, 2, len(self.metabolites))
 
+    def with_peaks(self, peaks: tuple[ExtraPeak, ...]) -> "FitModel":
+        """Return the model of the user's prior or basis, with these peaks added."""
+        return self._extend(peaks) if peaks and self._extend else self
+
     def model_for(self, scan: ScanModel) -> LineModel:
         """For all of a scan's samples, the skipped ones included."""
         model = replace(self.models[scan.baseline_peaks], delay_s=scan.delay_s.value)
@@ -95,6 +103,18 @@ class FitModel(WithMessages):
 
 
 def fit_model(known: PriorKnowledge | BasisSet, method: Method, data: Spectra) -> FitModel:
+    facts = data.acquisition
+    echo_time_s = (facts.echo_time_s.value or 0.0) if facts.is_echo else 0.0
+
+    @cache
+    def extended(peaks: tuple[ExtraPeak, ...]) -> FitModel:
+        model = _compiled(with_extra_peaks(known, peaks, echo_time_s), method, data)
+        return replace(model, echo_time_s=echo_time_s, _extend=extended)
+
+    return extended(())
+
+
+def _compiled(known: PriorKnowledge | BasisSet, method: Method, data: Spectra) -> FitModel:
     fitter, options = fitter_named(method.fitter), options_for(method.fitter, method.options)
     begun, find_skip = partial(FitModel, fitter, options), method.skip_ms is None
     if isinstance(known, BasisSet):

@@ -33,7 +33,8 @@ class ScanFitter:
         self, model: FitModel, scan_model: ScanModel, settings: FitSettings,
         known: PriorKnowledge | BasisSet, windows: Sequence[Window] = (),
     ) -> None:  # fmt: skip
-        self.model, self.scan_model, self._settings = model, scan_model, settings
+        self.model = model = model.with_peaks(scan_model.extra_peaks)
+        self.scan_model, self._settings = scan_model, settings
         self._prior = known if isinstance(known, PriorKnowledge) else None
         self._basis = known if isinstance(known, BasisSet) else None
         with one_blas_thread(), np.errstate(all="ignore"):
@@ -47,7 +48,9 @@ class ScanFitter:
         model = fit_model(known, fit.settings.method, data)
         if scan_model.start is None:  # the first release stored no survey
             with one_blas_thread(), np.errstate(all="ignore"):
-                scan_model = survey(Exam(data), model, replace(work, progress=None))
+                scan_model = survey(
+                    Exam(data), model, replace(work, progress=None), find_peaks=False
+                )
         return cls(model, scan_model, fit.settings, known)
 
     def fit(

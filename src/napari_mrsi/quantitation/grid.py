@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.curves import Curves
 from napari_mrsi.model.exam import Exam
+from napari_mrsi.model.field import Field
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.plausibility import UNSUITED
 from napari_mrsi.model.scan_model import ScanModel
@@ -33,7 +34,10 @@ def fit_voxels(
         fids, water = exam.read(block)
         if found.scalp is not None:
             fids[found.scalp.flat[block]] = 0
-        status, chosen, fitted = (fitter if fatty[block[0]] else fitter.lean).fit(fids, water)
+        field, chosen_fitter = Field.from_map(found.field, block), fitter
+        if not fatty[block[0]]:
+            chosen_fitter = fitter.lean
+        status, chosen, fitted = chosen_fitter.fit(fids, water, field)
         if found.leakage is not None and fitted is not None:
             leaked = found.leakage.reshape(-1, len(model.names))[block[chosen]]
             fitted.values.amplitude_covariance[:] += leaked[:, :, None] * leaked[:, None]

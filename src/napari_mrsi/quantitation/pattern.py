@@ -6,7 +6,6 @@ that distribution capture, with real coefficients under one phase. The tallest p
 part, so a spectrum is found also where its reference is absent.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +14,22 @@ from numpy.typing import NDArray
 from napari_mrsi.fitters.ranges import Ranges
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, PHASE, LineModel
-from napari_mrsi.model.scan_model import OffsetSearch
+from napari_mrsi.model.molecule_names import is_extra_peak, molecule_of
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.model.widths import full_width_hz
+from napari_mrsi.processing.noise import energy_of
+from napari_mrsi.quantitation.choice import LIVED, beyond_chance
 
 _COMPONENTS = 8
+SIGNAL = beyond_chance(tried=60, freedom=6)
+"""The match's energy over the noise's variance that noise does not give at any offset: 32."""
+CANDIDATES = 3
+"""The most offsets that are proposed for a voxel. In a tumour with no NAA, choline can pass for
+creatine, and creatine for choline."""
 _FAT_PPM, _MOST_FAT = (0.7, 1.6), 0.3
 """Fat is turned down to this share of the other signals' energy."""
 _MOST_MOBILE = 0.1
 """Likewise a peak that wanders: it says nothing of the offset, and could pass for any other."""
-_LIVED = 0.98
-"""A pattern lasts until this share of its energy has passed; what follows is mostly noise."""
 
 
 class Match(NamedTuple):
@@ -34,6 +38,9 @@ class Match(NamedTuple):
     offset_hz: Floats
     phase: Floats
     energy: Floats
+
+    def take(self, which: slice | NDArray) -> "Match":
+        return Match(*(values[which] for values in self))
 
 
 class Pattern:
@@ -45,6 +52,8 @@ class Pattern:
         (L, time): each line at unit amplitude, for as long as the pattern lasts.
     width_hz
         The typical width of a line, which sets the step of a search.
+    same_match_hz
+        Two matches that lie closer than this are one.
     """
 
     def __init__(self, model: LineModel, nuisance_ppm: Ranges = ()) -> None:
@@ -60,10 +69,11 @@ class Pattern:
         self.lines[DAMPING] += np.maximum(least - widths, 0)
         signals = model.signals(self.lines)
         energy = np.cumsum(self._amplitudes**2 @ np.abs(signals) ** 2)
-        count = min(max(int(np.searchsorted(energy, _LIVED * energy[-1])), 32), len(energy))
+        count = min(max(int(np.searchsorted(energy, LIVED * energy[-1])), 32), len(energy))
         self.times_s = model.times_s[:count]
         self.signals = signals[:, :count]
         self.width_hz = 0.62 / (count * model.sampling.dwell_s)  # a Lorentzian's, of that length
+        self.same_match_hz = 1.5 * self.width_hz
         self.nuisance = nuisance_space(model, nuisance_ppm, count)
         self._loud: NDArray | None = None
         loud, self._most = model.ties and model.sampling.profile.mobile_ppm, _MOST_MOBILE
@@ -83,6 +93,8 @@ class Pattern:
         members = (self.model.members * self._amplitudes).T
         sizes = np.sqrt(np.einsum("lm,lk,km->m", members, gram.real, members))
         floor = np.divide(0.35 * sizes.max(), sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        if self.model.templates is not None:  # among a basis's many signals these would be lost
+            floor *= np.where(list(map(_may_fill_a_lesion, self.model.names)), 3, 1)
         spread = np.column_stack([self._amplitudes, members * 0.6 * np.maximum(floor, 1)])
         spread = turns[..., None] * spread
         power, vectors = np.linalg.eigh((spread.conj().swapaxes(-1, -2) @ gram @ spread).real)
@@ -104,6 +116,12 @@ class Pattern:
             return head
         return head - (head @ self.nuisance.conj()) @ self.nuisance.T
 
+    def signal_sds(self, fids: NDArray, noise_sd: Floats) -> Floats:
+        """Return by how many SDs a FID starts with more energy than noise, of any spectrum."""
+        count = len(self.times_s)
+        chance = np.sqrt(1 / count + 0.03)  # the second term is the noise estimate's own error
+        return (energy_of(self.head(fids)) / (2 * count * noise_sd**2) - 1) / chance
+
     def _evened(self, fids: NDArray) -> NDArray:
         """`head`, with fat or a wandering peak turned down, since it could pass for others."""
         head = self.head(fids)
@@ -122,70 +140,53 @@ class Pattern:
 
     def scores(self, fids: NDArray, offsets_hz: Floats) -> Floats:
         """(voxel, offset): the captured energy."""
-        if len(fids) < 32:
-            inner = self.project(fids, self._shapes, offsets_hz)
-        else:  # every block of a grid asks for the same offsets
-            key = offsets_hz.tobytes()
-            if key not in self._moved:
-                ramps = rotations(-offsets_hz, np.zeros(len(offsets_hz)), self.times_s)
-                self._moved[key] = (self._shapes[:, None] * ramps).reshape(-1, ramps.shape[1]).T
-            inner = (self._evened(fids) @ self._moved[key]).reshape(len(fids), -1, len(offsets_hz))
-        return captured(inner, self._weights[:, None], 1)
+        return captured(self._inner_products(fids, offsets_hz), self._weights[:, None], 1)
+
+    def _inner_products(self, fids: NDArray, offsets_hz: Floats) -> NDArray:
+        """Return (voxel, component, offset)."""
+        if len(fids) < len(offsets_hz):
+            return self.project(fids, self._shapes, offsets_hz)
+        key = offsets_hz.tobytes()  # every block of a grid asks for the same offsets
+        if key not in self._moved:
+            ramps = rotations(-offsets_hz, np.zeros(len(offsets_hz)), self.times_s)
+            self._moved[key] = (self._shapes[:, None] * ramps).reshape(-1, ramps.shape[1]).T
+        return (self._evened(fids) @ self._moved[key]).reshape(len(fids), -1, len(offsets_hz))
 
     def match(self, fids: NDArray, offsets_hz: Floats, avoid_hz: Floats | None = None) -> Match:
         """The best offset and phase; with ``avoid_hz`` (n, any), the best well away from those."""
         scores = self.scores(fids, offsets_hz)
         allowed = scores
         if avoid_hz is not None:
-            far = np.abs(offsets_hz - avoid_hz[..., None]).min(axis=1) > 1.5 * self.width_hz
+            far = np.abs(offsets_hz - avoid_hz[..., None]).min(axis=1) > self.same_match_hz
             allowed = np.where(far, scores, -1.0)
         return self.match_at(fids, summit(offsets_hz, scores, allowed.argmax(axis=1)))
+
+    def candidates(self, fids: NDArray, offsets_hz: Floats) -> Match:
+        """Return the best matches that lie apart, as (`CANDIDATES`, n) with the best first."""
+        inner, voxels = self._inner_products(fids, offsets_hz), np.arange(len(fids))
+        scores = captured(inner, self._weights[:, None], 1)
+        tops, matches = scores * is_summit(scores), []
+        for _ in range(CANDIDATES):
+            best = tops.argmax(axis=1)
+            offset_hz = summit(offsets_hz, scores, best)
+            matches.append((offset_hz, self._phase(inner[voxels, :, best]), tops[voxels, best]))
+            tops *= np.abs(offsets_hz - offset_hz[:, None]) > self.same_match_hz
+        return Match(*np.swapaxes(matches, 0, 1))
 
     def match_at(self, fids: NDArray, offset_hz: Floats) -> Match:
         """The best phase at each voxel's given offset."""
         ramps = rotations(-offset_hz, np.zeros(len(fids)), self.times_s)
         inner = (self._evened(fids) * ramps) @ self._shapes.T
+        return Match(offset_hz, self._phase(inner), captured(inner, self._weights, 1))
+
+    def _phase(self, inner: NDArray) -> Floats:
+        """Return the best phase for products (n, component), with the first component upright."""
         phase = np.angle(inner**2 @ self._weights) / 2
-        phase += np.pi * ((inner[:, 0] * np.exp(-1j * phase)).real < 0)
-        return Match(offset_hz, phase, captured(inner, self._weights, 1))
+        return phase + np.pi * ((inner[:, 0] * np.exp(-1j * phase)).real < 0)
 
 
-@dataclass(frozen=True, eq=False)
-class Aligner:
-    """Aligns voxels within the span of offsets where a survey found the scan."""
-
-    pattern: Pattern
-    search: OffsetSearch
-
-    @property
-    def centre_hz(self) -> float:
-        return sum(self.search.usual_hz) / 2
-
-    def match(self, fids: NDArray) -> Match:
-        return self._as_asked(
-            fids, self.pattern.match(fids, self.pattern.offsets(*self.search.usual_hz))
-        )
-
-    def match_elsewhere(self, fids: NDArray, avoid_hz: Floats, reach: float) -> Match:
-        """Within ``reach`` times the widest span."""
-        (low, high), band = self.search.widest_hz, self.pattern.model.sampling.bandwidth_hz
-        more = min((reach - 1) * (high - low), max(band - (high - low), 0)) / 2
-        offsets = self.pattern.offsets(low - more, high + more)
-        return self._as_asked(fids, self.pattern.match(fids, offsets, avoid_hz))
-
-    def at_edge(self, offset_hz: Floats) -> NDArray[np.bool_]:
-        """Whether offsets are at or beyond an end of the search, if that was a search at all."""
-        (low, high), width = self.search.widest_hz, self.pattern.width_hz
-        has_ends = 2 * width < high - low < self.pattern.model.sampling.bandwidth_hz - width
-        return has_ends & (np.minimum(offset_hz - low, high - offset_hz) < 0.1 * width)
-
-    def _as_asked(self, fids: NDArray, match: Match) -> Match:
-        if self.search.dead_hz:
-            offset = np.where(np.abs(match.offset_hz) < self.search.dead_hz, 0.0, match.offset_hz)
-            match = self.pattern.match_at(fids, offset)
-        if PHASE not in self.pattern.model.kind:  # fixed phases are meant as written
-            match = match._replace(phase=np.zeros(len(fids)))
-        return match
+def _may_fill_a_lesion(name: str) -> bool:
+    return is_extra_peak(name) or molecule_of(name) in ("GPC", "PCh", "Cho", "tCho")
 
 
 def captured(inner: NDArray, weights: Floats, axis: int) -> Floats:
@@ -193,6 +194,12 @@ def captured(inner: NDArray, weights: Floats, axis: int) -> Floats:
     weighted = weights * inner
     weighted, inner = np.moveaxis(weighted, axis, -1), np.moveaxis(inner, axis, -1)
     return (np.vecdot(weighted, inner).real + np.abs(np.vecdot(weighted.conj(), inner))) / 2
+
+
+def is_summit(scores: Floats) -> NDArray[np.bool_]:
+    """Return where each row has a local maximum."""
+    padded = np.pad(scores, ((0, 0), (1, 1)))
+    return (scores >= padded[:, :-2]) & (scores >= padded[:, 2:])
 
 
 def summit(axis: Floats, values: Floats, best: NDArray[np.intp]) -> Floats:

@@ -10,11 +10,10 @@ from napari_mrsi.fitters.ranges import Ranges, within
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import BASELINE, FREQUENCY, LineModel
 from napari_mrsi.processing.noise import energy_of, median_variance, periodogram, power_of
+from napari_mrsi.quantitation.choice import CLEAR_SDS
 from napari_mrsi.quantitation.pattern import Pattern
 
 _LAGS = 8
-_SURE_SDS = 5.0
-"""What chance does not give, in a grid of any size."""
 _MOST_OVER_ROUGH = 1.5
 """The residual's variance counts as noise up to this many times that of the FID's end."""
 _FADED = 4.0
@@ -31,7 +30,7 @@ def autocorrelation(residuals: NDArray) -> NDArray:
     # A running median drops what is left of the lines.
     smooth = ndimage.median_filter(pooled, len(pooled) // 16 | 1, mode="wrap")
     lags = fft.ifft(smooth)[1 : _LAGS + 1] / (smooth.mean() + 1e-300)
-    chance = _SURE_SDS / np.sqrt(tails.size)
+    chance = CLEAR_SDS / np.sqrt(tails.size)
     return lags * np.cumprod(np.abs(lags) > chance * np.array([1] + [0.6] * (_LAGS - 1)))
 
 
@@ -138,7 +137,7 @@ class ResidualJudge:
             squares=energy_of(left) / residuals.shape[1] if self._ranges else energy_of(residuals),
             noise_sd=np.sqrt(noise),
             variance=np.max([whole, noise + beyond_chance, windowed], axis=0),
-            misfit=np.where(excess > _SURE_SDS * chance, excess * freedom, 0.0),
+            misfit=np.where(excess > CLEAR_SDS * chance, excess * freedom, 0.0),
             signal=power_of(fitted) @ weights,
             r_factor=np.sqrt(energy_of(left) / energy_of(left + fitted)),
             snr=height / np.sqrt(noise / weights.mean()),

@@ -12,14 +12,11 @@ from napari_mrsi.model.curves import reshaped
 from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, PHASE, LineModel
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.processing.noise import energy_of
+from napari_mrsi.quantitation.choice import Score, beyond_chance
 from napari_mrsi.quantitation.pattern import Pattern, rotations
 
-_CLEAR_CHI2 = 9.0
-"""3 SD: what a peak must gain to start elsewhere, or to count as present in the mean."""
-_EQUAL_SHARE, _EQUAL_CHI2 = 1.01, 4.0
-"""Two fits of the mean are equally good within 1% of χ², and 2 SD."""
-_MOBILE_SDS = 3.5
-"""How far a loosely held peak is looked for, in SDs of its prior."""
+_CLEAR_CHI2 = beyond_chance()
+"""What a peak must gain to start elsewhere, or to count as present in the mean."""
 
 
 class Starter:
@@ -84,7 +81,7 @@ def _mobile_peaks(pattern: Pattern, theta: Floats, shapes: NDArray) -> Iterator[
         loose = stiffness[i] * pattern.width_hz < 2 and (model.metabolite[lines] != BASELINE).all()
         if not loose or len(owners) != 1 or (owner := owners.pop()) < 0:
             continue
-        reach = _MOBILE_SDS / stiffness[i]
+        reach = np.sqrt(_CLEAR_CHI2) / stiffness[i]
         span = np.clip([model.lower[i], model.upper[i]] - theta[i], -reach, reach)
         moves, shape = pattern.offsets(*span), amplitudes.index(owner)
         trials = shapes[shape] * rotations(moves, np.zeros(len(moves)), pattern.times_s)
@@ -120,13 +117,16 @@ def fit_of_mean(
     waters = None if water is None else np.tile(water, each)
     block = Block(np.tile(mean, each), np.full(len(starts), noise_sd), starts, waters)
     found = fitter.fit(block)
-    cost = energy_of(explain(model, block.fids, found)[1]) / noise_sd**2
-    cost = np.nan_to_num(cost + soft_cost(model, found.theta), nan=np.inf)
-    # Two peaks that change places fit just as well, so among equal fits the least moved wins.
-    moved = np.nan_to_num(np.abs(found.theta - model.start)[:, model.kind == FREQUENCY].sum(axis=1))
-    best = int(np.where(cost <= _EQUAL_SHARE * cost.min() + _EQUAL_CHI2, moved, np.inf).argmin())
-    if not np.isfinite(cost[best]):
+    fits, residuals = explain(model, block.fids, found)
+    fitted = zip(fits, residuals, block.noise_sd, penalty(model, found), strict=True)
+    scores = [Score.of_fit(*(np.array([part]) for part in parts)) for parts in fitted]
+    lowest = min(scores, key=lambda score: np.nan_to_num(score.chi2[0], nan=np.inf))
+    if not np.isfinite(lowest.chi2[0]):
         return model.start
+    # Two peaks that change places fit just as well, so among equal fits the least moved wins.
+    moved = np.abs(found.theta - model.start)[:, model.kind == FREQUENCY].sum(axis=1)
+    is_worse = [lowest.beats(score, len(scores)) or np.isnan(score.chi2[0]) for score in scores]
+    best = int(np.where(is_worse, np.inf, moved).argmin())
     # What the mean hardly contains says nothing about where its lines are.
     theta, slope = found.theta[best], model.matrix[AMPLITUDE]
     variance = np.einsum("lp,pq,lq->l", slope, found.covariance[best], slope)
@@ -164,6 +164,22 @@ def explain(model: LineModel, fids: NDArray, found: Estimates) -> tuple[NDArray,
     if found.background is not None:
         residuals -= found.background
     return fits, residuals
+
+
+def fit_and_score(fitter: Fitter, block: Block) -> tuple[Score, NDArray]:
+    """Return how well the fitter does on aligned voxels, and its residuals."""
+    estimates = fitter.fit(block)
+    fits, residuals = explain(fitter.model, block.fids, estimates)
+    return Score.of_fit(
+        fits, residuals, block.noise_sd, penalty(fitter.model, estimates)
+    ), residuals
+
+
+def penalty(model: LineModel, estimates: Estimates) -> Floats:
+    """Return what is added to a fit's χ²: its soft priors', and Akaike's for a fitter that chooses
+    its own stiffness."""
+    spent = 0.0 if estimates.spent is None else estimates.spent
+    return soft_cost(model, estimates.theta) + 2 * spent
 
 
 def soft_cost(model: LineModel, theta: Floats) -> Floats:

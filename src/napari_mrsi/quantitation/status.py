@@ -8,30 +8,20 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, LineModel
 from napari_mrsi.model.status import Reason
 from napari_mrsi.model.widths import full_width_hz
+from napari_mrsi.quantitation.choice import CLEAR_CHI2, CLEAR_SDS
 from napari_mrsi.quantitation.residuals import Residual
 
-SIGNAL = 32.0
-"""Captured energy over the noise variance, which noise alone passes in one voxel of a thousand."""
-MAY_RING_SDS, RINGS_SDS = 4.0, 6.0
-"""For a signal of any spectrum, the levels at which a voxel is fitted and at which it is not empty,
-in SDs of the noise's own energy."""
-_CLEAR_SNR = 5.0
-"""A line's matched-filter SNR, which noise does not reach anywhere in a grid's search."""
 _MAX_RATIO_RELATIVE_SD, _MAX_PAIR_RELATIVE_SD = 0.3, 0.15
 """The relative SD under which a default ratio shows that its signals are there; above it a ratio's
 distribution is lopsided. Any other pair of those signals must do twice as well."""
-_HINT_SDS = 2.0
-"""A second peak of so many SDs, at its own place, vouches for the name of the first."""
-_MOST_UNWANTED = 25.0
+MOST_UNWANTED = 25.0
 """Beyond this many times the energy of the ratios' signals, a 20% error in the model of the rest,
 such as fat, outweighs them."""
-_MOST_MISFIT = 0.05
+MOST_MISFIT = 0.05
 """Of the signal's energy. Real lineshapes alone leave less."""
 _MOST_OVER_KEY = 4.0
 """The signal counts up to this many times the energy of the metabolites that ratios rest on, so
 that fat which a prior's line has taken up cannot make the misfit look small."""
-MAX_PRIOR_CHI2 = 30.0
-"""The soft priors' χ² beyond its expectation: as for one parameter over 5 SD away."""
 _MOST_WIDTHS_MOVED = 6.0
 """A line with no bounds that has moved further has taken another peak."""
 
@@ -73,7 +63,7 @@ class StatusRules:
         model, fitted = self.model, self._fitted
         sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         # Whether a line is there at all does not depend on how well its area is known.
-        clear = (np.abs(amplitude) * self._sizes > _CLEAR_SNR * left.noise_sd[:, None]) & fitted
+        clear = (np.abs(amplitude) * self._sizes > CLEAR_SDS * left.noise_sd[:, None]) & fitted
         pressed = (found.theta <= model.lower) & self._watch_lower | (found.theta >= model.upper)
         energy = ((amplitude * self._sizes)[:, self._key] ** 2).sum(axis=1)
         most = _MOST_OVER_KEY * energy if self._key.sum() > 1 else np.inf
@@ -83,15 +73,15 @@ class StatusRules:
         lacks_pair = self.has_pairs & ~self._pair_is_there(amplitude, covariance)
         flags = {
             Reason.AT_A_BOUND: (pressed & (clear @ self._drives)).any(axis=1),
-            Reason.POOR_RESIDUAL: left.misfit > _MOST_MISFIT * np.minimum(left.signal, most),
+            Reason.POOR_RESIDUAL: left.misfit > MOST_MISFIT * np.minimum(left.signal, most),
             Reason.WEAK_REFERENCE: ~clear[:, model.reference] & fitted[model.reference],
             Reason.ILL_DETERMINED: (np.isinf(sd) & fitted).any(axis=1) | lacks_pair,
-            Reason.UNUSUAL_LINES: (strain.sum(axis=1) > strain.shape[1] + MAX_PRIOR_CHI2)
+            Reason.UNUSUAL_LINES: (strain.sum(axis=1) > strain.shape[1] + CLEAR_CHI2)
             | (strayed & (clear @ self._drives)).any(axis=1),
             Reason.NOT_CONVERGED: ~found.converged,
             Reason.STRONG_BASELINE: self._baseline_dominates(found.theta)
-            | self.has_pairs & (left.signal > _MOST_UNWANTED * energy),
-            Reason.LONE_PEAK: lacks_pair & self._may_be_another_peak(amplitude, covariance, clear),
+            | self.has_pairs & (left.signal > MOST_UNWANTED * energy),
+            Reason.LONE_PEAK: lacks_pair & self._is_lone_reference(amplitude, covariance),
         }
         return np.sum([flag.value * where for flag, where in flags.items()], 0, np.uint16)
 
@@ -113,24 +103,15 @@ class StatusRules:
             there |= (of_ratios < self._vaguest**2).any(axis=(1, 2))
         return there
 
-    def _may_be_another_peak(
-        self, amplitude: Floats, covariance: Floats, clear: NDArray[np.bool_]
-    ) -> NDArray[np.bool_]:
-        """Whether the one peak of a ¹H voxel may have been misnamed, so that it is not just weak.
-
-        No tissue has a strong NAA and nothing else, but fat that is taken for NAA does. And with no
-        NAA and no hint of a second peak to hold the offset, choline passes for creatine.
-        """
+    def _is_lone_reference(self, amplitude: Floats, covariance: Floats) -> NDArray[np.bool_]:
+        """Whether a ¹H voxel has a strong NAA and nothing else. No tissue has, but fat that is
+        taken for NAA does."""
         reference, sizes = self.model.reference, self._sizes
         others = self._key & (np.arange(len(sizes)) != reference)
         variance = np.diagonal(covariance, axis1=1, axis2=2)
         energy = np.sum(((amplitude**2 + variance) * sizes**2)[:, others], axis=1)
-        is_fat = (amplitude[:, reference] * sizes[reference]) ** 2 > _MOST_UNWANTED * energy
-        is_adrift = ~clear[:, reference] & clear[:, others].any(axis=1) & (others.sum() > 1)
-        of_sides = np.vecdot(self._sides @ np.nan_to_num(covariance, posinf=1e100), self._sides)
-        is_hinted = amplitude @ self._sides.T > _HINT_SDS * np.sqrt(np.abs(of_sides))
-        is_adrift &= ~((is_hinted @ (self._vaguest > 0)) & is_hinted).any(axis=1)
-        return (is_fat | is_adrift) & self.model.sampling.profile.water_and_fat
+        is_lone = (amplitude[:, reference] * sizes[reference]) ** 2 > MOST_UNWANTED * energy
+        return is_lone & self.model.sampling.profile.water_and_fat
 
     def _baseline_dominates(self, theta: Floats) -> NDArray[np.bool_]:
         """Whether a baseline peak, which is only a rough model, outweighs all the metabolites."""

@@ -1,36 +1,35 @@
-"""Fitting a block of voxels: align, fit, judge, and start again where that ended badly."""
+"""Fitting a block of voxels: align, fit, judge, and fit other candidates where that is in doubt."""
 
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, is_dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Block
 from napari_mrsi.model.arrays import Floats, part_of
-from napari_mrsi.model.lines import FAT, FREQUENCY, PHASE
+from napari_mrsi.model.field import Field
+from napari_mrsi.model.lines import BASELINE, FAT, FREQUENCY, PHASE
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Window
 from napari_mrsi.model.status import Reason, Status
+from napari_mrsi.model.traits import MISALIGNMENT_REASONS
 from napari_mrsi.model.values import VoxelValues
 from napari_mrsi.processing.apodisation import window_values
 from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
-from napari_mrsi.quantitation import status as rules
+from napari_mrsi.quantitation.alignment import Aligner
+from napari_mrsi.quantitation.choice import CLEAR_CHI2, CLEAR_SDS, RIVAL_SHARE, Score
 from napari_mrsi.quantitation.conflict import with_conflict
 from napari_mrsi.quantitation.fit_model import FitModel
-from napari_mrsi.quantitation.pattern import Aligner, Match, Pattern, rotations
+from napari_mrsi.quantitation.pattern import CANDIDATES, SIGNAL, Match, Pattern, rotations
 from napari_mrsi.quantitation.residuals import ResidualJudge
-from napari_mrsi.quantitation.starts import Starter, explain, soft_cost, widened
+from napari_mrsi.quantitation.starts import Starter, explain, penalty, soft_cost, widened
+from napari_mrsi.quantitation.status import MOST_UNWANTED
 from napari_mrsi.quantitation.values import Reporter
 
-_RIVAL_SHARE, _RIVAL_CHI2 = 0.6, 12.0
-"""Another offset is tried if it matches this well. It must then fit better by this much, since a
-far offset is unlikely, and among many one fits noise well."""
-_MOSTLY_FAT = 12.0
-"""With so many times the metabolites' energy in fat, a voxel stays doubtful however it starts."""
 _FURTHER = 2.5
 """A voxel with no reference is also looked for in this many times the span: in ¹H, far enough to
 tell a missing NAA from one that was taken for creatine."""
@@ -38,14 +37,40 @@ tell a missing NAA from one that was taken for creatine."""
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """Fitted voxels, on the data's own axis and phase. ``cost`` ranks two attempts at one."""
+    """Fitted voxels, on the data's own axis and phase.
+
+    Attributes
+    ----------
+    offset_hz, phase
+        Where the fit has put the spectrum, and the phase that it started from.
+    chi2, misfit, signal
+        Its `Score`, by which two fits of one voxel are compared.
+    """
 
     values: VoxelValues
     lines: Floats
-    cost: Floats
+    offset_hz: Floats
+    phase: Floats
+    chi2: Floats
+    misfit: Floats
+    signal: Floats
     background: NDArray | None
     lineshape: NDArray | None
     time_shift_s: Floats | None
+
+    def score(self, which: slice | NDArray = slice(None)) -> Score:
+        return Score(self.chi2[which], self.misfit[which], self.signal[which])
+
+
+class _Voxels(NamedTuple):
+    fids: NDArray
+    water: NDArray | None
+    noise_sd: Floats
+
+    def take(self, which: NDArray) -> "_Voxels":
+        if len(which) == len(self.fids):
+            return self
+        return _Voxels(self.fids[which], part_of(self.water, which), self.noise_sd[which])
 
 
 class VoxelFitter:
@@ -54,7 +79,7 @@ class VoxelFitter:
     ``lean`` does so for the voxels that no fat from outside reaches.
     """
 
-    def __init__(self, model: FitModel, scan: ScanModel, windows: Sequence[Window]) -> None:
+    def __init__(self, model: FitModel, scan: ScanModel, windows: Sequence[Window] = ()) -> None:
         """``windows`` are those with which the spectra are shown, for their SNR and widths."""
         assert scan.offsets and scan.start is not None and scan.noise_lags is not None
         self.fitter = fitter = model.fitter_for(scan)
@@ -69,55 +94,117 @@ class VoxelFitter:
         )
         self.reporter = Reporter(self.judge, ranges, model.sides, windows)
         self._adapt = model.adapt
+        self._peaks_look_alike = model.adapt and fitter.model.sampling.profile.shared_widths
         self._reach = _FURTHER if model.adapt and model.max_offset_ppm is None else 1.0
         self.doubts = Reason.LOOKS_MIRRORED if scan.mirrored else Reason(0)
+        # Where the scan's mean has unusual lines too, a voxel that has them is not lost.
+        usual = soft_cost(fitter.model, scan.start) < len(fitter.model.soft_rows) + CLEAR_CHI2
+        self._harmless = Reason(0) if usual else Reason.UNUSUAL_LINES
         self.lean = self
         if (lean := tuple(prior for prior in scan.learned if prior.name != FAT)) != scan.learned:
             self.lean = copy(self)
             self.lean.fitter = model.fitter_for(replace(scan, learned=lean))
 
     def fit(
-        self, fids: NDArray, water: NDArray | None = None
+        self, fids: NDArray, water: NDArray | None = None, field: Field | None = None
     ) -> tuple[NDArray[np.uint8], NDArray[np.intp], Fitted | None]:
-        """Each voxel's status, which voxels have a fit, and that fit."""
+        """Return each voxel's status, which voxels have a fit, and that fit."""
+        field = field or Field.unknown(len(fids))
         fids = fids[:, self.points].astype(np.complex128)
         energy = energy_of(fids)
         status = np.where(np.isfinite(energy), Status.EMPTY, Status.FAILED).astype(np.uint8)
         chosen = np.flatnonzero(np.isfinite(energy) & (energy > 0))
         if not len(chosen):
             return status, chosen, None
-        fids = _rows(fids, chosen)
-        noise_sd = rough_noise_sd(fids)
-        match = self.aligner.match(fids)
-        keep = np.flatnonzero(
-            (match.energy > self.fitter.model.traits.min_signal_energy * noise_sd**2)
-            | self._rings(fids, noise_sd, rules.MAY_RING_SDS)
-        )
+        fids = fids if len(chosen) == len(fids) else fids[chosen]
+        voxels = _Voxels(fids, part_of(water, np.s_[chosen, self.points]), rough_noise_sd(fids))
+        best = self.aligner.match(fids)
+        least_energy = self.fitter.model.traits.min_signal_energy * voxels.noise_sd**2
+        rings = self.aligner.pattern.signal_sds(fids, voxels.noise_sd) > CLEAR_SDS
+        keep = np.flatnonzero((best.energy > least_energy) | rings)
         if not len(keep):
             return status, keep, None
-        chosen, fids, noise_sd = chosen[keep], _rows(fids, keep), noise_sd[keep]
-        match = Match(*(field[keep] for field in match))
-        water = part_of(water, np.s_[chosen, self.points])
-        fitted = self._attempt(fids, water, noise_sd, match, self.starter)
-        self._restart(fitted, fids, water, noise_sd, match)
-        reason, own = fitted.values.reason, fitted.values.status
+        chosen = chosen[keep]
+        fitted = self._best_fit(voxels.take(keep), best.take(keep), field.take(chosen))
+        reason, fitted_status = fitted.values.reason, fitted.values.status
         if self.reporter.rules.has_pairs:  # other signals vouch for one that the tissue lacks
             reason[reason == Reason.WEAK_REFERENCE] = 0
-        own[(own == Status.DOUBTFUL) & (reason == 0)] = Status.OK
-        status[chosen] = own
+        has_values = fitted_status <= Status.DOUBTFUL
+        fitted_status[has_values] = np.where(reason[has_values], Status.DOUBTFUL, Status.OK)
+        status[chosen] = fitted_status
         return status, chosen, fitted
 
-    def _rings(self, fids: NDArray, noise_sd: Floats, sds: float) -> NDArray[np.bool_]:
-        """Whether the start of a FID has more energy than its end, whatever its spectrum."""
-        head = self.aligner.pattern.head(fids)
-        count = head.shape[1]
-        chance = np.sqrt(1 / count + 0.02)  # the second term is the noise estimate's own error
-        return energy_of(head) > 2 * count * noise_sd**2 * (1 + sds * chance)
+    def _best_fit(self, voxels: _Voxels, best: Match, field: Field) -> Fitted:
+        """Fit each voxel in line with the field, and then wherever else it may lie.
 
-    def _attempt(
-        self, fids: NDArray, water: NDArray | None, noise_sd: Floats, match: Match, starter: Starter
-    ) -> Fitted:
-        model = self.fitter.model
+        The first fit stays unless another is clearly better.
+        """
+        model, everyone = self.fitter.model, np.arange(len(voxels.fids))
+        first, moved = self.aligner.in_line(voxels.fids, best, field)
+        fitted = self._attempt(voxels, first, self.starter)
+        contest = _Contest(fitted, field, self.aligner.pattern.same_match_hz)
+        if len(moved):
+            contest.enter(moved, self._attempt(voxels.take(moved), best.take(moved), self.starter))
+
+        hopeful = np.ones(len(everyone), bool)
+        if model.traits.downweights_lipids:  # mostly fat stays doubtful however it starts
+            fat, rest, _ = band_energies(voxels.fids, model.sampling, voxels.noise_sd)
+            hopeful = fat < MOST_UNWANTED * rest
+
+        def doubted(reasons: Reason) -> NDArray[np.bool_]:
+            return hopeful & (fitted.values.reason & (reasons & ~self._harmless).value > 0)
+
+        # A weak reference may mean a wrong offset, but other starting values won't strengthen it.
+        if len(again := everyone[doubted(MISALIGNMENT_REASONS & ~Reason.WEAK_REFERENCE)]):
+            match = first.take(again)
+            contest.enter(again, self._attempt(voxels.take(again), match, self.restarter))
+
+        tried = np.column_stack([first.offset_hz, best.offset_hz])
+        least_energy = np.maximum(RIVAL_SHARE * best.energy, SIGNAL * voxels.noise_sd**2)
+        # A rival is fitted for a voxel that is in doubt, or if the field allows it too.
+        has_rivals, is_loose = hopeful, ~field.is_known
+        if self._peaks_look_alike:
+            is_loose = field.offset_reach_hz > self.aligner.pattern.same_match_hz
+        for reach in (*[1.0] * (CANDIDATES - 1), None):
+            if reach is None:
+                unsure = everyone[doubted(model.traits.far_rival_reasons)]
+            else:
+                unsure = everyone[has_rivals & (doubted(MISALIGNMENT_REASONS) | is_loose)]
+            if not len(unsure):
+                continue
+            rival = self.aligner.match_elsewhere(
+                voxels.fids[unsure], tried[unsure], reach or self._reach
+            )
+            tried = np.column_stack([tried, first.offset_hz])
+            tried[unsure, -1] = rival.offset_hz
+            is_close = rival.energy > least_energy[unsure]
+            if reach is not None:
+                is_allowed = field.take(unsure).has_offset(rival.offset_hz)
+                is_close &= is_allowed | doubted(MISALIGNMENT_REASONS)[unsure]
+            has_rivals = np.isin(everyone, unsure := unsure[is_close])
+            if len(unsure):
+                attempt = self._attempt(voxels.take(unsure), rival.take(is_close), self.restarter)
+                contest.enter(unsure, attempt)
+        self._doubt_places(fitted, contest, field)
+        return fitted
+
+    def _doubt_places(self, fitted: Fitted, contest: "_Contest", field: Field) -> None:
+        """Doubt the voxels whose peaks may have been given the wrong names.
+
+        A voxel must fit clearly better than at any rival offset that the field allows. To overrule
+        the field it must beat every rival, and show two of its signals.
+        """
+        reason = fitted.values.reason
+        has_values = fitted.values.status <= Status.DOUBTFUL
+        in_line = field.has_offset(fitted.offset_hz) & field.has_phase(fitted.phase)
+        is_tied, is_tied_in_line = contest.ties()
+        lacks_pair = reason & Reason.ILL_DETERMINED.value > 0
+        reason[has_values & ~in_line & (is_tied | lacks_pair)] |= Reason.OUT_OF_LINE.value
+        if self._peaks_look_alike:
+            reason[has_values & in_line & is_tied_in_line] |= Reason.LONE_PEAK.value
+
+    def _attempt(self, voxels: _Voxels, match: Match, starter: Starter) -> Fitted:
+        model, (fids, water, noise_sd) = self.fitter.model, voxels
         back = rotations(-match.offset_hz, -match.phase, model.times_s)
         aligned = fids * back
         found = self.fitter.fit(Block(aligned, noise_sd, starter.starts(aligned, noise_sd), water))
@@ -125,17 +212,19 @@ class VoxelFitter:
         explained = energy_of(fits)
         left = self.judge.judge(residuals, fits, noise_sd, found.spent)
         lines = model.lines(found.theta)
+        moves_hz = lines[:, FREQUENCY] - model.lines(model.start)[FREQUENCY]
+        offset_hz = match.offset_hz + np.median(moves_hz[:, model.metabolite != BASELINE], axis=1)
         lines[:, FREQUENCY] += match.offset_hz[:, None]
         lines[:, PHASE] += match.phase[:, None]
         if found.time_shift_s is not None:  # its first-order phase pivots on the aligned centre
             lines[:, PHASE] -= (2 * np.pi * match.offset_hz * found.time_shift_s)[:, None]
         found = with_conflict(model, found) if self._adapt else found
-        values = self.reporter.values(found, lines, match.offset_hz, noise_sd, left)
+        values = self.reporter.values(found, lines, offset_hz, noise_sd, left)
 
         noise = left.noise_sd**2 * self.judge.colour(np.zeros(1))
-        rings = self._rings(fids, np.sqrt(noise), rules.RINGS_SDS)
-        empty = (match.energy < rules.SIGNAL * noise) & ~rings
-        empty &= explained < (rules.SIGNAL + 2 * len(model.start)) * noise
+        rings = self.aligner.pattern.signal_sds(fids, np.sqrt(noise)) > CLEAR_SDS
+        empty = (match.energy < SIGNAL * noise) & ~rings
+        empty &= explained < (SIGNAL + 2 * len(model.start)) * noise
         failed = ~np.isfinite(left.variance)
         values.reason[:] |= self.doubts.value
         values.reason[self.aligner.at_edge(match.offset_hz)] |= Reason.EDGE_OF_SEARCH.value
@@ -143,52 +232,42 @@ class VoxelFitter:
         values.status[:] = np.select(
             [failed, empty, values.reason > 0], [Status.FAILED, Status.EMPTY, Status.DOUBTFUL]
         )
-        cost = left.squares + soft_cost(model, found.theta) * noise_sd**2
+        variance = noise_sd**2
+        chi2 = np.where(failed, np.inf, left.squares / variance + penalty(model, found))
         background = None if found.background is None else found.background * back.conj()
-        cost = np.where(failed, np.inf, cost)
-        return Fitted(values, lines, cost, background, found.lineshape, found.time_shift_s)
+        return Fitted(
+            values, lines, offset_hz, match.phase.copy(), chi2, left.misfit / variance,
+            left.signal / variance, background, found.lineshape, found.time_shift_s,
+        )  # fmt: skip
 
-    def _restart_stages(self) -> list[tuple[float, Reason]]:
-        """For each further attempt: how far another offset is sought, in spans of the scan's
-        offsets (0 keeps the offset), and the reasons for doubt that call for the attempt."""
-        model, traits = self.fitter.model, self.fitter.model.traits
-        # A weak reference may mean a wrong offset, but other starting values won't strengthen it.
-        stages = [(0.0, Reason.POOR_RESIDUAL | Reason.NOT_CONVERGED | Reason.UNUSUAL_LINES)]
-        stages += [(1.0, traits.near_rival_reasons) for _ in range(traits.near_rivals)]
-        stages.append((self._reach, traits.far_rival_reasons))
-        if soft_cost(model, self.starter.theta) < len(model.soft_rows) + rules.MAX_PRIOR_CHI2:
-            return stages
-        # The scan's mean has unusual lines too, so a voxel that has them is not lost.
-        return [(reach, reasons & ~Reason.UNUSUAL_LINES) for reach, reasons in stages]
 
-    def _restart(
-        self, fitted: Fitted, fids: NDArray, water: NDArray | None, noise_sd: Floats, first: Match
-    ) -> None:
-        """Try other starting values, and then the best other offset. The better fit stays."""
-        model, stages = self.fitter.model, self._restart_stages()
-        hopeful = np.ones(len(fids), bool)
-        if model.traits.downweights_lipids:
-            fat, rest, _ = band_energies(fids, model.sampling, noise_sd)
-            hopeful = fat < _MOSTLY_FAT * rest
-        tried = np.tile(first.offset_hz[:, None], len(stages))
-        for stage, (reach, causes) in enumerate(stages):
-            bad = np.flatnonzero(hopeful & (fitted.values.reason & causes.value > 0))
-            match, margin = Match(*(field[bad] for field in first)), 1.0
-            if reach and len(bad):
-                other = self.aligner.match_elsewhere(fids[bad], tried[bad], reach)
-                tried[bad, stage] = other.offset_hz
-                min_energy = model.traits.min_rival_energy * noise_sd[bad] ** 2
-                floor = np.maximum(_RIVAL_SHARE * match.energy, min_energy)
-                rival, margin = other.energy > floor, _RIVAL_CHI2
-                bad, match = bad[rival], Match(*(field[rival] for field in other))
-            if not len(bad):
-                continue
-            again = self._attempt(
-                fids[bad], part_of(water, bad), noise_sd[bad], match, self.restarter
-            )
-            variance = np.maximum(noise_sd[bad] ** 2, again.cost / (2 * fids.shape[1]))
-            better = again.cost + margin * variance < fitted.cost[bad]
-            copy_rows(fitted, bad[better], again, better)
+class _Contest:
+    """Keeps each voxel's best fit in ``fitted``, and the χ² of the runners-up at other offsets."""
+
+    def __init__(self, fitted: Fitted, field: Field, same_hz: float) -> None:
+        self._fitted, self._field, self._same_hz = fitted, field, same_hz
+        self._runners_up = np.full((2, len(fitted.chi2)), np.inf)
+
+    def enter(self, voxels: NDArray[np.intp], attempt: Fitted) -> None:
+        """At the same offset and phase the lower χ² wins. Elsewhere it must be clearly lower."""
+        fitted, field = self._fitted, self._field.take(voxels)
+        held, held_hz = fitted.score(voxels), fitted.offset_hz[voxels]
+        elsewhere = np.abs(attempt.offset_hz - held_hz) > self._same_hz
+        elsewhere |= np.cos(attempt.phase - fitted.phase[voxels]) < 0
+        is_clearly_better = attempt.score().beats_in_each(held, CANDIDATES)
+        wins = np.where(elsewhere, is_clearly_better, attempt.chi2 + 1 < held.chi2)
+        loser = np.where(elsewhere, np.where(wins, held.chi2, attempt.chi2), np.inf)
+        in_line = field.has_offset(np.where(wins, held_hz, attempt.offset_hz))
+        in_line &= field.has_phase(np.where(wins, fitted.phase[voxels], attempt.phase))
+        losers = loser, np.where(in_line, loser, np.inf)
+        self._runners_up[:, voxels] = np.fmin(self._runners_up[:, voxels], losers)
+        copy_rows(fitted, voxels[wins], attempt, wins)
+
+    def ties(self) -> NDArray[np.bool_]:
+        """Return (2, n): whether a voxel fits about as well at another offset, and at one that is
+        in line with the field."""
+        winner = self._fitted.score()
+        return ~winner.beats_in_each(winner._replace(chi2=self._runners_up), CANDIDATES)
 
 
 def copy_rows(target: Any, rows: NDArray, source: Any, source_rows: NDArray) -> None:
@@ -198,7 +277,3 @@ def copy_rows(target: Any, rows: NDArray, source: Any, source_rows: NDArray) -> 
             copy_rows(array, rows, getattr(source, name), source_rows)
         elif array is not None:
             array[rows] = getattr(source, name)[source_rows]
-
-
-def _rows(fids: NDArray, chosen: NDArray[np.intp]) -> NDArray:
-    return fids if len(chosen) == len(fids) else fids[chosen]

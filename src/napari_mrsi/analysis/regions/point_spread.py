@@ -13,7 +13,7 @@ from napari_mrsi.processing.noise import rough_noise_sd
 from napari_mrsi.processing.point_spread import about_point_spread
 from napari_mrsi.processing.steps import holds_signal
 from napari_mrsi.quantitation.fitting import ScanFitter
-from napari_mrsi.quantitation.status import SIGNAL
+from napari_mrsi.quantitation.pattern import SIGNAL
 from napari_mrsi.runtime.threads import Work, in_blocks
 
 

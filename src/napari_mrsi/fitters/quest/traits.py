@@ -9,19 +9,12 @@ _BACKGROUND_S = 5e-3
 
 
 def quest_traits(profile: NucleusProfile) -> FitterTraits:
-    rival_reasons = MISALIGNMENT_REASONS | Reason.ILL_DETERMINED
     return FitterTraits(
         background_s=_BACKGROUND_S if profile.water_and_fat else 0.0,
         downweights_lipids=profile.water_and_fat,
         fits_scalp_lipids=profile.water_and_fat,
-        # A basis is slow to fit, so more noise is passed over, and a rival must match clearly.
-        min_signal_energy=24.0,
-        min_rival_energy=64.0,
-        # A tumour matches a basis at several offsets: with no NAA, choline passes for creatine.
-        survey_rivals=2,
-        near_rivals=2,
-        near_rival_reasons=rival_reasons,
-        far_rival_reasons=rival_reasons,
+        min_signal_energy=24.0,  # a basis is slow to fit, so more noise is passed over
+        far_rival_reasons=MISALIGNMENT_REASONS | Reason.ILL_DETERMINED,
         pins_shifts=True,
         # The neighbouring signals and the background give up a smeared Pi only gradually.
         moving_signal_passes=3,

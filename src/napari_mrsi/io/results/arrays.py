@@ -33,6 +33,7 @@ from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.basis import BasisSet, BroadLine
 from napari_mrsi.model.covariances import Covariances
 from napari_mrsi.model.curves import Curves
+from napari_mrsi.model.extra_peaks import ExtraPeak
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.lines import Adaptation, LearnedPrior
@@ -112,7 +113,7 @@ def _index(result: FitResult) -> dict[str, Any]:
         "curves": named(result.curves, *_CURVES, *_CURVE_STORES),
         "settings": result.settings.model_dump(mode="json"),
         "scan_model": named(scan, *_SCAN_MODEL, "delay_s", "span_hz", "offsets", "messages")
-        | {"learned": scan.learned, "adaptation": scan.adaptation},
+        | {"learned": scan.learned, "adaptation": scan.adaptation, "extra_peaks": scan.extra_peaks},
         "prior": result.prior and result.prior.model_dump(mode="json"),
         "basis": basis and {
             **named(basis, *_BASIS, "names", "fids", "messages", "macromolecules"),
@@ -212,6 +213,10 @@ def read_arrays(
             messages=_messages(scan.get("messages", ())),
             learned=tuple(LearnedPrior(*each) for each in scan.get("learned", ())),
             adaptation=Adaptation(_broad_lines(added), tuple(map(tuple, shared))),
+            extra_peaks=tuple(
+                ExtraPeak(ppm, width_hz, tuple(couplings_hz))
+                for ppm, width_hz, couplings_hz in scan.get("extra_peaks", ())
+            ),
             exercise_s=exercise_s and tuple(exercise_s),
             **named(scan, *_SCAN_MODEL),
         ),

@@ -5,14 +5,13 @@ import numpy as np
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.processing.noise import power_of
+from napari_mrsi.quantitation.choice import beyond_chance
 from napari_mrsi.quantitation.survey.initial_fits import InitialFit, Sample, initial_fit
 
 _SUSPECT_S, _FEWEST_SUSPECTS = 1.5e-3, 6
 """A receiver's filter and eddy currents settle within them."""
 _LINESHAPE_ERROR = 0.05
 """No real line is exactly the model's, so a miss of this share of the signal is allowed."""
-_NEEDED_SDS = 6.0
-"""How far beyond chance baseline peaks must lower χ², since they can take from the metabolites."""
 
 
 def suspect_points(sampling: Sampling) -> int:
@@ -29,16 +28,13 @@ def baseline_peaks_needed(
     if not extra:
         return False, without
     with_hump = initial_fit(humped, sample, skip, span_hz)
-    count = len(sample.fids)
-    needed = with_hump.gain_over(without, plain.sampling.n_points) > count + _NEEDED_SDS * np.sqrt(
-        2 * count
-    )
-    return bool(needed), with_hump if needed else without
+    needed = with_hump.score.beats(without.score, freedom=len(sample.fids))
+    return needed, with_hump if needed else without
 
 
 def corrupted_points(sample: Sample, attempt: InitialFit, suspects: int) -> int:
     """How many first points disagree with a fit that did not see them; the very first always."""
-    fitted = np.isfinite(attempt.chi2)
+    fitted = np.isfinite(attempt.score.chi2)
     if not fitted.any():
         return 1
     noise = 2 * sample.noise_sd[fitted, None] ** 2
@@ -49,7 +45,6 @@ def corrupted_points(sample: Sample, attempt: InitialFit, suspects: int) -> int:
     )
     misses = (misses / allowed).mean(axis=0)
     usual = max(float(np.median(misses[suspects:])), 1.0)
-    count = np.count_nonzero(fitted)
-    # A quarter over the usual miss, and 3 SD of the mean of so many voxels.
-    corrupted = misses[:suspects] > usual * (1.25 + 3 / np.sqrt(count) + 3 / count)
+    freedom = 2 * int(np.count_nonzero(fitted))
+    corrupted = misses[:suspects] > usual * beyond_chance(suspects, freedom) / freedom
     return int(np.flatnonzero(corrupted).max(initial=0)) + 1

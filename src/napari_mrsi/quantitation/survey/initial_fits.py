@@ -13,9 +13,12 @@ from napari_mrsi.fitters.interface import Block
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.synthesis import sum_lines
-from napari_mrsi.processing.noise import energy_of
+from napari_mrsi.quantitation.choice import Score
 from napari_mrsi.quantitation.pattern import Pattern, rotations
 from napari_mrsi.quantitation.starts import Starter, soft_cost
+
+FEW = 16
+"""So many voxels are fitted to compare candidates."""
 
 
 class Sample(NamedTuple):
@@ -30,15 +33,10 @@ class Sample(NamedTuple):
 
 
 class InitialFit(NamedTuple):
-    """``chi2`` is each voxel's; ``fits`` reach back over the skipped samples."""
+    """``fits`` reach back over the skipped samples."""
 
-    chi2: Floats
+    score: Score
     fits: NDArray[np.complex128]
-
-    def gain_over(self, other: "InitialFit", n_points: int) -> float:
-        """How much lower χ² is than the other's, in units of the misfit that both leave."""
-        level = np.maximum(np.minimum(self.chi2, other.chi2) / (2 * n_points), 1)
-        return float(np.nansum((other.chi2 - self.chi2) / level))
 
 
 def initial_fit(
@@ -55,5 +53,6 @@ def initial_fit(
     )
     theta = Amares(shortened, AmaresOptions(max_iterations=8)).fit(block).theta
     fits = sum_lines(model.lines(theta), model.times_s) * turns
-    chi2 = energy_of(fids - fits[:, skip:]) / sample.noise_sd**2 + soft_cost(model, theta)
-    return InitialFit(chi2, fits)
+    kept = fits[:, skip:]
+    score = Score.of_fit(kept, fids - kept, sample.noise_sd, soft_cost(model, theta))
+    return InitialFit(score, fits)

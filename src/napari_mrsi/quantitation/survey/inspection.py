@@ -10,32 +10,18 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.scan_model import ScanModel, Span
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.lipids import band_energies
-from napari_mrsi.processing.noise import energy_of
+from napari_mrsi.quantitation.choice import RIVAL_SHARE, Score
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern
 from napari_mrsi.quantitation.survey import first_points
 from napari_mrsi.quantitation.survey.delay import (
-    DelayFinder,
     DelayScan,
+    better_delays,
     scan_delays,
+    signal_present,
 )
-from napari_mrsi.quantitation.survey.initial_fits import Sample, initial_fit
+from napari_mrsi.quantitation.survey.initial_fits import FEW, Sample, initial_fit
 
-_FEW, _SOME = 16, 32
-# A mirror image must capture more than the scan itself: by a share, and by χ² for each √voxels.
-_MIRROR_SHARE, _MIRROR_CHI2 = 0.01, 15.0
-_MIRROR_FITTED_CHI2 = 20.0
-"""Then its fit must be better too, by this much for each √voxels."""
-_MIRROR_UNFITTED = 1.5
-"""Where no quick fit can tell, it must capture this many times as much."""
-_MIRROR_FAT = 3.0
-"""Or fat must lie on the wrong side of water, with this many times the energy of all else."""
-_WELL_MATCHED = 0.8
-"""With this share of the signal matched, no better place can remain in the band."""
-_FAR_SHARE, _FAR_CHI2 = 1.2, 25.0
-"""A place outside the usual span must match a fifth better, and by 5 SD."""
-_DELAY_AGREES = 0.2
-"""A given delay within this share of the scan's range of its top is not questioned."""
 _FEWEST_FOR_DELAY = 4
 """Fewer voxels have false minima."""
 
@@ -73,7 +59,7 @@ class Inspection:
         self.scans = self.plain.shows_delay and not hidden
 
     def run(self) -> ScanModel:
-        few = self.sample.take(slice(_FEW))
+        few = self.sample.take(slice(FEW))
         usual_hz = self.found.span_hz
         scan = self._look_further(few, self._scan(few, usual_hz))
         if self._looks_mirrored(few, scan, usual_hz):
@@ -102,51 +88,48 @@ class Inspection:
         if self.scans:
             return scan_delays(pattern, cut, offsets)
         energy = pattern.scores(cut.fids, offsets).max(axis=1) / cut.noise_sd**2
-        return DelayScan(np.array([self.found.delay_s.value]), energy.sum(keepdims=True))
+        delays = np.array([self.found.delay_s.value])
+        return DelayScan(delays, energy.sum(keepdims=True), signal_present(pattern, cut))
 
     def _looks_mirrored(self, sample: Sample, scan: DelayScan, usual_hz: Span) -> bool:
-        if self.plain.traits.downweights_lipids:  # fat can match anything, but has a side
-            (fat, rest, _), (far_fat, far_rest, _) = (
-                band_energies(each, self.plain.sampling, sample.noise_sd).sum(axis=1)
-                for each in (sample.fids, sample.fids.conj())
-            )
-            if fat > far_fat + far_rest + rest or far_fat > _MIRROR_FAT * (fat + rest + far_rest):
-                return bool(far_fat > fat)
-        fids = sample.fids.copy()
+        fids, count = sample.fids.copy(), len(sample.fids)
         if self.nuisance:  # its mirror image would lie outside the nuisance range
             head = self._pattern(self.found.delay_s.value).head(fids[:, self.skip :])
             fids[:, self.skip : self.skip + head.shape[1]] = head
         mirror = sample._replace(fids=fids.conj())
-        other = self._scan(mirror, usual_hz)
-        count = len(sample.fids)
-        ours, theirs = scan.energy.max(), other.energy.max()
-        if theirs < (1 + _MIRROR_SHARE) * ours + _MIRROR_CHI2 * np.sqrt(count):
-            return False
-        if self.nuisance or not self.has_peak_list:
-            return bool(theirs > _MIRROR_UNFITTED * ours)
-        straight, flipped = (
-            initial_fit(replace(self.plain, delay_s=each.best_s), voxels, self.skip, span)
-            for voxels, each, span in (
-                (sample, scan, self.found.span_hz),
-                (mirror, other, usual_hz),
+        mirror_scan = self._scan(mirror, usual_hz)
+        straight, flipped = self._matched(sample, scan), self._matched(mirror, mirror_scan)
+        if flipped.gain_over(straight) > 0 and self.has_peak_list and not self.nuisance:
+            straight, flipped = (
+                initial_fit(replace(self.plain, delay_s=each.best_s), voxels, self.skip, span).score
+                for voxels, each, span in (
+                    (sample, scan, self.found.span_hz),
+                    (mirror, mirror_scan, usual_hz),
+                )
             )
-        )
-        gain = flipped.gain_over(straight, self.plain.sampling.n_points)
-        clear = gain > _MIRROR_FITTED_CHI2 * np.sqrt(count)
-        return bool(clear and np.nansum(straight.chi2 - flipped.chi2) > _MIRROR_SHARE * theirs)
+        return flipped.beats(straight, len(scan.delays_s), count)
+
+    def _matched(self, sample: Sample, scan: DelayScan) -> Score:
+        """Return the pattern's score. Fat counts as matched, if it lies on its side of water."""
+        if self.plain.traits.downweights_lipids:
+            fat = band_energies(sample.fids, self.plain.sampling, sample.noise_sd)[0]
+            scan = scan._replace(energy=scan.energy + np.sum(fat / sample.noise_sd**2))
+        return scan.score()
 
     def _look_further(self, sample: Sample, scan: DelayScan) -> DelayScan:
-        """Search the whole band where a preset matches little of what is there."""
+        """Search the whole band, if a place beyond the usual span could match clearly better."""
         sampling = self.plain.sampling
         if not self.model.adapt or self.model.max_offset_ppm is not None:
             return scan
-        head = self._pattern(0.0).head(sample.fids[:, self.skip :])
-        present = (energy_of(head) / sample.noise_sd**2 - 2 * head.shape[1]).sum()
-        if scan.energy.max() > _WELL_MATCHED * present or sampling.profile.water_and_fat:
+        if (
+            scan.energy.max() > np.sqrt(RIVAL_SHARE) * scan.present
+            or sampling.profile.water_and_fat
+        ):
             return scan
-        band, best = (-sampling.bandwidth_hz / 2, sampling.bandwidth_hz / 2), sample.take(slice(4))
+        band = -sampling.bandwidth_hz / 2, sampling.bandwidth_hz / 2
+        best = sample.take(slice(_FEWEST_FOR_DELAY))
         wide, near = self._scan(best, band), self._scan(best, self.found.span_hz)
-        if wide.energy.max() < _FAR_SHARE * near.energy.max() + _FAR_CHI2:
+        if not wide.score().beats(near.score(), sampling.n_points, len(best.fids)):
             return scan
         pattern = self._pattern(wide.best_s)
         offsets = pattern.offsets(*band)
@@ -165,15 +148,15 @@ class Inspection:
     def _settle_delay(self, sample: Sample, scan: DelayScan) -> None:
         delay = self.found.delay_s
         given = delay.origin is not Origin.ASSUMED
-        if given and scan.energy.max() - scan.at(delay.value) < _DELAY_AGREES * np.ptp(scan.energy):
+        if given and not scan.score().beats(scan.score(delay.value), len(scan.delays_s)):
             return
-        finder = DelayFinder(self.plain, sample, self.skip, self.found.span_hz)
-        if not (delays := finder.better_than(scan, delay.value)):
+        delays = better_delays(self.plain, sample, self.skip, self.found.span_hz, scan, delay.value)
+        if not delays:
             return
         better = delays[0]
         if not given:
             found = Fact(better, Origin.ESTIMATED, source=f"{len(sample.fids)} of the voxels")
-            self.found = replace(self.found, delay_s=delay if better == delay.value else found)
+            self.found = replace(self.found, delay_s=found)
             others = " or ".join(f"{each * 1e3:.2f}" for each in delays[1:])
             doubts = {
                 "was estimated from very few voxels": len(sample.fids) < _FEWEST_FOR_DELAY,
@@ -195,7 +178,7 @@ class Inspection:
             self._tell(Message.warning("delay-disagrees", text))
 
     def _settle_first_points(self) -> None:
-        found, sample = self.found, self.sample.take(slice(_SOME))
+        found, sample = self.found, self.sample.take(slice(2 * FEW))
         plain, humped = (replace(m, delay_s=found.delay_s.value) for m in (self.plain, self.humped))
         looks = self.model.find_skip and found.skip < self.suspects
         if not looks and len(humped.start) == len(plain.start):

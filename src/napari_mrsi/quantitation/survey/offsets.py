@@ -4,51 +4,50 @@ import numpy as np
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.scan_model import OffsetSearch, Span
-from napari_mrsi.quantitation.pattern import Pattern
+from napari_mrsi.quantitation.choice import CLEAR_CHI2
+from napari_mrsi.quantitation.pattern import SIGNAL, Pattern
 from napari_mrsi.quantitation.survey.initial_fits import Sample
 
-# In widths of the pattern's lines.
 _DEAD = 0.3
-"""An offset that a fit takes up by itself."""
-_NEAR, _IN_PLACE = 1.5, 3.0
-"""Within the first, two matches are the same one. The second bounds a table's own place."""
-_CLEAR_SCORE, _MINOR_SHARE = 50.0, 0.1
-"""A match that noise does not give, and that is not just the tail of a taller peak."""
-_SUMMIT, _MOST_VOXELS = 1.3, 0.7
-"""It must stand this far above its flanks, in this share of the voxels."""
+"""An offset that a fit takes up by itself, in widths of the pattern's lines."""
+_MINOR_SHARE = 0.1
+"""A match with less of the best one's energy may be just the tail of a taller peak."""
 
 
-def offset_search(
-    pattern: Pattern, sample: Sample, widest_hz: Span, as_written: bool
+def widest_search(
+    pattern: Pattern, sample: Sample, span_hz: Span, as_written: bool
 ) -> OffsetSearch:
-    """Where the voxels lie: half as far again as 80% of the sample, and a tenth of the span."""
-    if not len(sample.fids):
-        return OffsetSearch(widest_hz, widest_hz)
-    offsets = pattern.offsets(*widest_hz)
+    """Return the search over the whole span, or around a table's own place.
+
+    A table may list only some peaks, and a taller one that it leaves out must not draw it.
+    """
+    if not as_written or not len(sample.fids):
+        return OffsetSearch(span_hz, span_hz)
+    offsets = pattern.offsets(*span_hz)
     scores = pattern.scores(sample.fids, offsets) / sample.noise_sd[:, None] ** 2
-    if as_written and _fits_in_place(offsets, scores, pattern.width_hz):
-        # A table may list only some peaks; a taller one that it leaves out must not draw it.
-        reach = min(_IN_PLACE * pattern.width_hz, widest_hz[1])
-        scores = np.where(np.abs(offsets) <= reach, scores, 0)
-        usual = widest_hz = (-reach, reach)
-        found = offsets[scores.argmax(axis=1)]
-    else:
-        found = offsets[scores.argmax(axis=1)]
-        centre = np.sort(found)[len(found) // 2]
-        reach = 1.5 * np.quantile(np.abs(found - centre), 0.8) + np.ptp(widest_hz) / 10
-        usual = max(centre - reach, widest_hz[0]), min(centre + reach, widest_hz[1])
+    if _fits_in_place(offsets, scores, pattern.same_match_hz):
+        reach = min(2 * pattern.same_match_hz, span_hz[1])
+        scores, span_hz = np.where(np.abs(offsets) <= reach, scores, 0), (-reach, reach)
     dead = _DEAD * pattern.width_hz
-    referenced = as_written and np.median(np.abs(found)) < dead
-    return OffsetSearch(usual, widest_hz, dead if referenced else 0.0)
+    is_referenced = np.median(np.abs(offsets[scores.argmax(axis=1)])) < dead
+    return OffsetSearch(span_hz, span_hz, dead if is_referenced else 0.0)
 
 
-def _fits_in_place(offsets_hz: Floats, scores: Floats, width_hz: float) -> bool:
-    """Whether the pattern has a clear match with no offset, and a taller one only far away."""
-    near = np.abs(offsets_hz) <= _NEAR * width_hz
-    edge = (np.abs(offsets_hz) <= _IN_PLACE * width_hz) & ~near
-    if not near.any() or not edge.any():
+def narrowed(search: OffsetSearch, sample_hz: Floats) -> OffsetSearch:
+    """Return the search with the span where the sample's voxels lie: half as far again as 80% of
+    them, and a tenth of the widest span."""
+    (low, high), centre = search.widest_hz, np.sort(sample_hz)[len(sample_hz) // 2]
+    reach = 1.5 * np.quantile(np.abs(sample_hz - centre), 0.8) + (high - low) / 10
+    return search._replace(usual_hz=(max(centre - reach, low), min(centre + reach, high)))
+
+
+def _fits_in_place(offsets_hz: Floats, scores: Floats, near_hz: float) -> bool:
+    """Whether most voxels have a clear match with no offset, and a taller one only far away."""
+    near = np.abs(offsets_hz) <= near_hz
+    flanks = (np.abs(offsets_hz) <= 2 * near_hz) & ~near
+    if not near.any() or not flanks.any():
         return False
-    here = scores[:, near].max(axis=1)
-    best = scores.max(axis=1)
-    outdone = (here < best) & (here > np.maximum(_MINOR_SHARE * best, _CLEAR_SCORE))
-    return bool(np.mean(outdone & (here > _SUMMIT * scores[:, edge].max(axis=1))) > _MOST_VOXELS)
+    here, best = scores[:, near].max(axis=1), scores.max(axis=1)
+    is_outdone = (here < best) & (here > np.maximum(_MINOR_SHARE * best, SIGNAL))
+    is_summit = here > scores[:, flanks].max(axis=1) + CLEAR_CHI2
+    return bool(2 * np.count_nonzero(is_outdone & is_summit) > len(scores))

@@ -1,123 +1,124 @@
-"""A look at the strongest voxels, which settles how all of them are fitted."""
+"""A look at the strongest voxels and over the whole grid, which settles how all are fitted."""
 
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.fitters.interface import Block, Fitter
 from napari_mrsi.model.arrays import Floats, part_of
 from napari_mrsi.model.exam import Exam
+from napari_mrsi.model.field import Field
 from napari_mrsi.model.lines import Adaptation
-from napari_mrsi.model.scan_model import ScanModel
+from napari_mrsi.model.scan_model import OffsetSearch, ScanModel
+from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.processing.grid_shift import wrapped_voxels
-from napari_mrsi.processing.lipids import band_energies
-from napari_mrsi.processing.noise import energy_of
+from napari_mrsi.processing.steps import scattered
+from napari_mrsi.processing.water import field_by_water
+from napari_mrsi.quantitation.alignment import Aligner
 from napari_mrsi.quantitation.fit_model import FitModel
-from napari_mrsi.quantitation.pattern import Aligner, Match, Pattern, rotations
+from napari_mrsi.quantitation.pattern import Pattern
 from napari_mrsi.quantitation.residuals import autocorrelation
-from napari_mrsi.quantitation.starts import Starter, explain, fit_of_mean
+from napari_mrsi.quantitation.survey.extra_peaks import Peaks, Settled, with_lacking_peaks
 from napari_mrsi.quantitation.survey.fat import with_fat
-from napari_mrsi.quantitation.survey.initial_fits import Sample
+from napari_mrsi.quantitation.survey.field import Candidates, FieldFinder, find_candidates
+from napari_mrsi.quantitation.survey.initial_fits import FEW, Sample
 from napari_mrsi.quantitation.survey.inspection import Inspection, before_looking
-from napari_mrsi.quantitation.survey.offsets import offset_search
+from napari_mrsi.quantitation.survey.learning import Aligned, learn_from
+from napari_mrsi.quantitation.survey.offsets import narrowed, widest_search
 from napari_mrsi.quantitation.survey.sampling import strongest
-from napari_mrsi.quantitation.survey.ties import learn_ties
 from napari_mrsi.quantitation.survey.volume import edge_of_volume
+from napari_mrsi.quantitation.voxels import VoxelFitter
 from napari_mrsi.runtime.threads import Work
 
-_MIN_RIVAL_SHARE = 0.6
-"""The least match that a rival offset needs, relative to the best. With NAA, none has half."""
-_NOISE_VOXELS = 12
-"""The noise's colour is from the weakest of the sample, which leave the least misfit."""
+_MOST_SEARCHED = 1024
+"""Extra peaks are looked for in so many voxels."""
 
 
-def survey(exam: Exam, model: FitModel, work: Work, known: ScanModel | None = None) -> ScanModel:
-    """``known`` spares finding the delay, the first points and the noise's colour again."""
+def survey(
+    exam: Exam, model: FitModel, work: Work, known: ScanModel | None = None,
+    find_peaks: bool = True,
+) -> ScanModel:  # fmt: skip
+    """Return all that holds for the scan. Its voxels are fitted with ``model.with_peaks``.
+
+    ``known`` spares finding the delay, the first points, the noise's colour and extra peaks again.
+    """
     data, nuisance = exam.scan, model.nuisance_ppm
-    found = known or before_looking(data, model)
-    sample, end = strongest(data, exam.voxels, model.models[0], nuisance, found)
-    found = replace(found.at(None), end=end, learned=(), adaptation=Adaptation())
+    scan = known or before_looking(data, model)
+    sample, end = strongest(data, exam.voxels, model.models[0], nuisance, scan)
+    scan = replace(scan.at(None), end=end, learned=(), adaptation=Adaptation())
     if known is None and len(sample.fids):
-        found = Inspection(data, model, sample, found).run()
-    fitter, points = model.fitter_for(found), np.s_[:, found.skip : end]
-    pattern, sample = Pattern(fitter.model, nuisance), sample._replace(fids=sample.fids[points])
-    search = offset_search(pattern, sample, found.span_hz, as_written=not model.adapt)
-    found = replace(found, offsets=search)
+        scan = Inspection(data, model, sample, scan).run()
+    sample = sample._replace(fids=sample.fids[:, scan.skip : end])
     if not len(sample.fids):
-        return replace(found, start=fitter.model.start, noise_lags=autocorrelation(sample.fids))
-    waters, aligner = part_of(exam.read(sample.voxels)[1], points), Aligner(pattern, search)
-    found = replace(found, edge=edge_of_volume(data, aligner, points[1], work))
-    found = with_fat(replace(found, wrapped=wrapped_voxels(data)), data, pattern, work)
-    return _learn_from(sample, waters, model, aligner, found)
+        return replace(
+            scan, offsets=OffsetSearch(scan.span_hz, scan.span_hz),
+            start=model.with_peaks(scan.extra_peaks).fitter_for(scan).model.start,
+            noise_lags=autocorrelation(sample.fids),
+        )  # fmt: skip
+
+    def settle(peaks: Peaks) -> Settled:
+        extended = replace(scan, extra_peaks=peaks)
+        return _settled(exam, model.with_peaks(peaks), extended, sample, work)
+
+    plain = settle(scan.extra_peaks)
+    if known is not None or not find_peaks or scan.mirrored:
+        return plain.scan
+    return with_lacking_peaks(exam, model, plain, settle)
 
 
-def _learn_from(
-    sample: Sample, waters: NDArray | None, model: FitModel, aligner: Aligner, found: ScanModel
-) -> ScanModel:
-    """The starting values from the aligned mean, then the priors and the noise's colour."""
-    fitter, pattern = model.fitter_for(found), aligner.pattern
-    match = _best_by_fitting(sample, waters, fitter, aligner)
-    turns = rotations(match.offset_hz, match.phase, fitter.model.times_s)
-    aligned = sample.fids * turns.conj()
-    lean = np.ones(len(aligned))
-    if found.fatty is not None:
-        fat, rest, _ = band_energies(aligned, fitter.model.sampling, sample.noise_sd)
-        lean = ((rest + sample.noise_sd**2) / (rest + fat + sample.noise_sd**2)) ** 2
-    # Each voxel counts alike, in units that keep the mean's amplitudes like the voxels' own.
-    mean, noise_sd = _mean(aligned, sample, lean / np.sqrt(match.energy + sample.noise_sd**2))
-    theta = fit_of_mean(fitter, pattern, mean[0], noise_sd.item(), part_of(waters, 0))
-    starter = Starter(pattern, theta)
-    starts = starter.starts(aligned, sample.noise_sd)
-    if model.adapt:
-        # For the priors each counts by its SNR, which shows the weak lines best.
-        mean, noise_sd = _mean(aligned, sample, lean * np.sqrt(match.energy) / sample.noise_sd**2)
-        whole = Block(mean, noise_sd, starter.starts(mean, noise_sd), part_of(waters, slice(1)))
-        voxels, key = Block(aligned, sample.noise_sd, starts), model.sides.sum(axis=(0, 1)) > 0
-        learned = learn_ties(fitter.model, whole, voxels, key)
-        own, adaptation = fitter._learn(whole, len(aligned))
-        found = replace(found, learned=(*found.learned, *learned, *own), adaptation=adaptation)
-        fitter = model.fitter_for(found)
-    if (lags := found.noise_lags) is None:
-        few = np.s_[-_NOISE_VOXELS:]
-        block = Block(aligned[few], sample.noise_sd[few], starts[few], part_of(waters, few))
-        residuals = explain(fitter.model, aligned[few], fitter.fit(block))[1] * turns[few]
-        lags = autocorrelation(residuals[np.isfinite(residuals).all(axis=1)])
-    return replace(found, start=theta, noise_lags=lags)
+def _settled(exam: Exam, model: FitModel, scan: ScanModel, sample: Sample, work: Work) -> Settled:
+    """Map the grid's edge, fat and field, and then learn from the aligned sample."""
+    data, lines, points = exam.scan, model.fitter_for(scan).model, slice(scan.skip, scan.end)
+    pattern = Pattern(lines, model.nuisance_ppm)
+    search = widest_search(pattern, sample, scan.span_hz, as_written=not model.adapt)
+    aligner = Aligner(pattern, search)
+    candidates = find_candidates(data, aligner, points, work)
+    edge = edge_of_volume(data, np.sqrt(candidates.energy), candidates.purity)
+    scan = replace(scan, offsets=search, start=lines.start, edge=edge, wrapped=wrapped_voxels(data))
+    scan = with_fat(scan, data, pattern, work)
+    field = _field(exam, model, scan, sample.voxels, candidates, pattern.width_hz, work)
+    scan = replace(scan, field=field.as_map(data.geometry.shape))
+
+    def aligned(voxels: NDArray[np.intp]) -> tuple[Aligned, Floats]:
+        fids, water = exam.read(voxels)
+        fids, water = fids[:, points].astype(np.complex128), part_of(water, np.s_[:, points])
+        best = candidates.best.take(voxels)
+        match, _ = aligner.in_line(fids, aligner.as_asked(fids, best), field.take(voxels))
+        chosen = Sample(fids, candidates.noise_sd[voxels], voxels)
+        return Aligned.of(chosen, water, match, lines.times_s), match.offset_hz
+
+    strong, offsets_hz = aligned(sample.voxels)
+    if search.widest_hz == scan.span_hz:
+        scan = replace(scan, offsets=narrowed(search, offsets_hz))
+    sound = _sound_voxels(candidates, scan)
+    return Settled(learn_from(strong, model, scan), aligned(sound)[0] if len(sound) else strong)
 
 
-def _best_by_fitting(
-    sample: Sample, waters: NDArray | None, fitter: Fitter, aligner: Aligner
-) -> Match:
-    """Each voxel's offset and phase. Where rival offsets match alike, fits decide between them,
-    since a mean of misaligned voxels would teach false priors."""
-    match = aligner.match(sample.fids)
-    model, tried, best = fitter.model, match.offset_hz[:, None], Match(*map(np.copy, match))
-    starter, lowest = Starter(aligner.pattern, model.start), np.full(len(tried), np.nan)
-
-    def cost(at: Match, which: NDArray[np.intp]) -> Floats:
-        few = sample.take(which)
-        fids = few.fids * rotations(-at.offset_hz[which], -at.phase[which], model.times_s)
-        starts = starter.starts(fids, few.noise_sd)
-        found = fitter.fit(Block(fids, few.noise_sd, starts, part_of(waters, which)))
-        return energy_of(explain(model, fids, found)[1])
-
-    for _ in range(model.traits.survey_rivals):
-        other = aligner.match_elsewhere(sample.fids, tried, 1.0)
-        tried = np.column_stack([tried, other.offset_hz])
-        if not (unsure := np.flatnonzero(other.energy > _MIN_RIVAL_SHARE * match.energy)).size:
-            break
-        if (new := unsure[np.isnan(lowest[unsure])]).size:
-            lowest[new] = cost(match, new)
-        costs = cost(other, unsure)
-        better = unsure[costs < lowest[unsure]]
-        lowest[unsure] = np.fmin(costs, lowest[unsure])
-        for kept, rival in zip(best, other, strict=True):
-            kept[better] = rival[better]
-    return best
+def _sound_voxels(candidates: Candidates, scan: ScanModel) -> NDArray[np.intp]:
+    """Return voxels from all over the grid that hold a signal and are not known to be distorted."""
+    is_sound = np.isfinite(candidates.offsets_hz[0])
+    for distorted in (scan.edge, scan.wrapped, scan.scalp):
+        if distorted is not None:
+            is_sound &= ~distorted.ravel()
+    voxels = np.flatnonzero(is_sound)
+    return np.sort(voxels[scattered(len(voxels))[:_MOST_SEARCHED]])
 
 
-def _mean(aligned: NDArray, sample: Sample, weights: Floats) -> tuple[NDArray, Floats]:
-    """It and its noise, as a block of one voxel."""
-    weights = weights[None] / weights.sum()
-    return weights @ aligned, np.linalg.norm(weights * sample.noise_sd, axis=1)
+def _field(
+    exam: Exam, model: FitModel, scan: ScanModel, strongest_first: NDArray[np.intp],
+    candidates: Candidates, width_hz: float, work: Work,
+) -> Field:  # fmt: skip
+    """Return the field, for which fits and water decide between the offsets of some voxels."""
+    finder = FieldFinder(candidates, exam.scan.geometry.shape, width_hz)
+    unsure = strongest_first[finder.undecided[strongest_first]][:FEW]
+    if len(unsure):
+        white_noise = autocorrelation(np.zeros((0, 0)))
+        fitter = VoxelFitter(model, replace(scan, noise_lags=white_noise))
+        _, chosen, fitted = fitter.fit(*exam.read(unsure))
+        if fitted is not None:
+            is_sure = fitted.values.status <= Status.DOUBTFUL
+            is_sure &= fitted.values.reason & Reason.LONE_PEAK.value == 0
+            finder.decide(unsure[chosen[is_sure]], fitted.offset_hz[is_sure])
+    if finder.undecided.any() and (water_hz := field_by_water(exam, work)) is not None:
+        finder.follow_water(water_hz, exam.scan.sampling.frequency_mhz)
+    return finder.field()

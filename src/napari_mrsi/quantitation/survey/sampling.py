@@ -12,19 +12,15 @@ from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.processing.noise import energy_of, power_of, rough_noise_sd
 from napari_mrsi.processing.steps import scattered
-from napari_mrsi.quantitation.pattern import Pattern
-from napari_mrsi.quantitation.survey.initial_fits import Sample
+from napari_mrsi.quantitation.choice import CLEAR_SDS
+from napari_mrsi.quantitation.pattern import SIGNAL, Pattern
+from napari_mrsi.quantitation.survey.initial_fits import FEW, Sample
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import in_blocks
 
-_BATCH, _BATCHES, _KEPT = 256, 32, 64
+_KEPT = 4 * FEW
+_BATCH, _BATCHES = 256, 32
 _FEWEST_POINTS = 16
-_STRONG = 15.0
-"""Energy beyond the noise's, in half SDs of what chance gives."""
-_ENOUGH = 8
-"""With this many strong voxels, the rest of a large grid is not searched."""
-_CLEAR_MATCH = 40.0
-"""Captured energy over the noise variance: noise reaches 32 in one voxel of a thousand."""
 _SOME_FAT = 2.0
 """With more than this many times the rest's energy in fat, a voxel counts as weaker than it is."""
 _RINGING, _QUIET = 30.0, 4.0
@@ -50,21 +46,19 @@ def strongest(
             delayed = replace(model, delay_s=found.delay_s.value)
             pattern = Pattern(delayed.window(found.skip, end), nuisance)
         sample = Sample(fids[:, :end], rough_noise_sd(fids[:, :end]), batch)
-        head = pattern.head(fids[:, found.skip :])
-        count = head.shape[1]
-        strength = (energy_of(head) / sample.noise_sd**2 - 2 * count) / np.sqrt(count)
+        strength = pattern.signal_sds(fids[:, found.skip :], sample.noise_sd)
         if model.traits.downweights_lipids:  # or the scalp would fill the sample
             fat, rest, _ = band_energies(fids[:, found.skip :], data.sampling, sample.noise_sd)
             strength *= (
-                np.minimum(
-                    _SOME_FAT * (rest + _CLEAR_MATCH * sample.noise_sd**2) / (fat + 1e-300), 1
-                )
+                np.minimum(_SOME_FAT * (rest + SIGNAL * sample.noise_sd**2) / (fat + 1e-300), 1)
                 ** 3
             )
         best = np.argsort(-strength, kind="stable")[: 2 * _KEPT]
         kept.append(sample.take(best))
         strengths.append(strength[best])
-        if np.count_nonzero(np.hstack(strengths) > _STRONG) >= _ENOUGH:
+        if (
+            np.count_nonzero(np.hstack(strengths) > CLEAR_SDS) >= FEW
+        ):  # a large grid has shown enough
             break
     if pattern is None:
         nothing = Sample(np.zeros((0, end), complex), np.zeros(0), voxels[:0])
@@ -77,7 +71,7 @@ def strongest(
     matched = pattern.scores(head, pattern.offsets(*found.span_hz)).max(axis=1)
     merit = matched / sample.noise_sd**2
     rank = np.argsort(-merit * matched / energy_of(head), kind="stable")
-    rank = rank[((merit > _CLEAR_MATCH) | (strength[best] > _STRONG))[rank]]
+    rank = rank[((merit > SIGNAL) | (strength[best] > CLEAR_SDS))[rank]]
     return sample.take(rank[:_KEPT]), end
 
 

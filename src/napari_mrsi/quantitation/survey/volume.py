@@ -15,7 +15,6 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.noise import energy_of
-from napari_mrsi.quantitation.pattern import Aligner
 from napari_mrsi.runtime.threads import Work, in_blocks
 
 FEWEST_ACROSS = 5
@@ -30,10 +29,11 @@ _CROSS = ndimage.generate_binary_structure(3, 1)
 _STEPS = np.abs(np.indices(_CROSS.shape) - 1)
 
 
-def edge_of_volume(
-    data: Spectra, aligner: Aligner, points: slice, work: Work
-) -> NDArray[np.bool_] | None:
-    """(x, y, z), by the header's box, or else by the signal of a scan that has a box."""
+def edge_of_volume(data: Spectra, level: Floats, purity: Floats) -> NDArray[np.bool_] | None:
+    """Return (x, y, z), by the header's box, or else by the signal of a scan that has a box.
+
+    ``level`` is the size of each voxel's expected peaks, and ``purity`` their share of its energy.
+    """
     facts, geometry = data.acquisition, data.geometry
     if geometry.n_voxels == 1 or facts.echo_is_delay:  # a FID sequence excites no box
         return None
@@ -47,13 +47,7 @@ def edge_of_volume(
     boxed = facts.is_echo or data.sampling.profile.water_and_fat
     if not boxed or sorted(geometry.shape)[1] < FEWEST_ACROSS:
         return None
-
-    def levels(fids: NDArray) -> Floats:
-        energy = aligner.match(fids).energy
-        whole = energy_of(aligner.pattern.head(fids)) + 1e-300
-        return np.stack([np.sqrt(np.maximum(energy, 0)), energy / whole])
-
-    level, purity = each_voxel(data, points, levels, work)
+    level, purity = level.reshape(geometry.shape), purity.reshape(geometry.shape)
     interior = usual_level(level, purity)
     return _rim_and_beyond(level / interior) if interior else None
 

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.estimate import Estimate
+from napari_mrsi.model.field import Field
 from napari_mrsi.model.lines import AMPLITUDE
 from napari_mrsi.model.names import parse_ratio, parse_sum, ratio_label
 from napari_mrsi.model.result import FitResult
@@ -101,7 +102,7 @@ class Simulation:
         truth = VoxelValues(**{key: array[places] for key, array in vars(pilot.values).items()})
         self._truth = replace(pilot, values=truth)
         self._clean = pilot.curves.fit(voxels) + pilot.curves.baseline(voxels)
-        self._water = water
+        self._water, self._field = water, Field.from_map(pilot.scan_model.field, voxels)
         sampling = pilot.data.sampling
         hz = fft.fftfreq(sampling.n_points, sampling.dwell_s) - self._fitter.aligner.centre_hz
         self._colour = np.sqrt(self._fitter.judge.colour(hz))
@@ -130,7 +131,8 @@ class Simulation:
         def fit(block: NDArray[np.intp]) -> tuple:
             noise = self._noise(block) * (self._quality("noise_sd")[block, None] / gain)
             water = None if self._water is None else self._water[self._turn[block]]
-            return self._fitter.fit(self._clean[self._turn[block]] + noise, water)
+            field = self._field.take(self._turn[block])
+            return self._fitter.fit(self._clean[self._turn[block]] + noise, water, field)
 
         doing = f"Simulating {averages} average{'s' * (averages > 1)}"
         blocks = in_blocks(runs, max(_BLOCK // self._fitter.fitter.slowness, 1))
