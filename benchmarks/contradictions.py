@@ -20,7 +20,7 @@ def main():
     asked = parser.parse_args()
     print("| Preset | What differs | ok | Confidently wrong | Median error of each ratio |")
     for name in asked.presets:
-        for what, subject in rows(name).items():
+        for what, subject in rows(name, asked.seed).items():
             found = outcome(subject, asked.voxels, asked.seed)
             errors = np.ma.median(np.ma.divide(found.value, found.truth), axis=1).compressed() - 1
             shares = f"{found.ok.mean():.0%} | {found.confidently_wrong.mean():.1%}"

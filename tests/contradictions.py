@@ -172,10 +172,24 @@ _VARIES = {
 }
 
 
-def rows(name):
-    """The subjects that contradict one preset, or `quest`, by what each breaks."""
+def _elsewhere(foreign, subject, rng):
+    """The foreign peak at any place among the others that is a linewidth from each of them."""
+    places = [peak.ppm for peak in subject.peaks.values() if peak.ppm is not None]
+    places = np.array(places or [1.31, 2.01, 3.03, 3.21, 3.55, 3.92])  # a basis's tall lines
+    width_ppm = (foreign.width_hz + max(subject.shim_hz)) / subject.mhz
+    while True:
+        ppm = rng.uniform(places.min() - 2 * width_ppm, places.max() + 2 * width_ppm)
+        if np.abs(places - ppm).min() > width_ppm and not (subject.nucleus == "1H" and ppm > 4):
+            return foreign._replace(ppm=ppm)
+
+
+def rows(name, seed=0):
+    """The subjects that contradict one preset, or `quest`, by what each breaks.
+
+    Any other ``seed`` draws the shifts anew, and adds a row with the foreign peak elsewhere.
+    """
     usual, (varies, hz, foreign, lost, (raised, factor)) = SUBJECTS[name], _VARIES[name]
-    proton, rng = usual.nucleus == "1H", np.random.default_rng(1)
+    proton, rng = usual.nucleus == "1H", np.random.default_rng(1 + seed)
     wider = usual.changed(varies, width_hz=lambda width: width + hz)
     narrower = usual.changed(varies, width_hz=lambda width: width - min(hz, 0.4 * width))
     every = " ".join(usual.peaks)
@@ -208,6 +222,8 @@ def rows(name):
         "delay": replace(usual, delay_s=3e-4 if proton else 2.3e-3, delay_known=False),
         "baseline": usual.having({"hump": hump}),
     }  # fmt: skip
+    if seed:
+        found["an extra peak anywhere"] = usual.having({"foreign": _elsewhere(foreign, usual, rng)})
     if any(len(peak.lines) > 1 for peak in usual.peaks.values()):
         stretched = usual.changed(every, lines=lambda lines: [(1.2 * hz, a) for hz, a in lines])
         found["couplings"] = usual.having(stretched)

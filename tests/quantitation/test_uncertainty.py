@@ -58,7 +58,7 @@ def test_two_identical_peaks_have_an_infinite_sd():
 
 
 @pytest.mark.parametrize("prior", [prior_of(OVERLAPPING), "heart-31p"])
-@pytest.mark.filterwarnings("ignore:The noise fades")
+@pytest.mark.filterwarnings("ignore:The noise fades", "ignore:The scan holds")  # half of DPG
 @pytest.mark.parametrize("window", ["zeros", 3.0, 15.0, "gaussian"])
 def test_zero_filling_and_smoothing_do_not_shrink_the_sd(window, prior):
     fids, times = DRAWS[:60], DWELL * np.arange(POINTS)
@@ -74,7 +74,10 @@ def test_zero_filling_and_smoothing_do_not_shrink_the_sd(window, prior):
 
 def test_a_peak_that_the_prior_lacks_makes_the_sd_grow():
     fids = noisy(fid_of({**MUSCLE, "X": (6.0, -11.0, 15.0, [(0, 1)])}), 0.3, 5)
-    result, clean = fit(fids, prior_of()), fit(noisy(fid_of(MUSCLE), 0.3, 5), prior_of())
+    with pytest.warns(napari_mrsi.MrsiWarning, match="a peak at -1[01]\\..*followed as written"):
+        result = fit(fids, prior_of())
+    clean = fit(noisy(fid_of(MUSCLE), 0.3, 5), prior_of())
+    assert result.metabolites == clean.metabolites
     assert (result.amplitude("PCr").sd > 2 * clean.amplitude("PCr").sd).all()
     assert (result.values.reason == Reason.POOR_RESIDUAL).all()
 

@@ -18,7 +18,7 @@ METHYL_COUPLING_HZ = 7.0
 _CANDIDATES = {
     PROTON: (
         (0.95, "amino acids"), (1.14, "propylene glycol"), (1.18, "ethanol"),
-        (1.19, "β-hydroxybutyrate"), (1.31, "lactate"), (1.47, "alanine"), (1.91, "acetate"),
+        (1.19, "β-hydroxybutyrate"), (1.31, "lactate or lipid"), (1.47, "alanine"), (1.91, "acetate"),
         (2.22, "acetone"), (2.36, "pyruvate"), (2.40, "succinate"), (2.60, "citrate"),
         (3.34, "scyllo-inositol"), (3.42, "taurine"), (3.55, "glycine"), (3.65, "ethanol"),
         (3.76, "mannitol"), (3.87, "mannitol"),
@@ -79,6 +79,7 @@ def usual_suspects(
     """
     if nucleus != PROTON:
         return []
+    near: list[tuple[ExtraPeak, ...]]
     near = [(peak,) for peak in _USUAL if abs(peak.ppm - seen.ppm) < 2 * _NEAR_PPM[PROTON]]
     near.sort(key=lambda peaks: abs(peaks[0].ppm - seen.ppm))
     if signals_of(names, "NAA", "tNAA") and not signals_of(names, "Ace"):

@@ -11,11 +11,11 @@ from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.field import Field
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.geometry import Geometry
-from napari_mrsi.model.lines import AMPLITUDE, BASELINE, PHASE
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.steps import recorded
 from napari_mrsi.quantitation.fitting import ScanFitter
 from napari_mrsi.quantitation.pattern import rotations
+from napari_mrsi.quantitation.starts import fitted_phases
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
 
@@ -53,7 +53,8 @@ def _aligned_means(
     offsets_hz = np.nan_to_num(fit.quality["b0_shift_ppm"].ravel()) * data.sampling.frequency_mhz
 
     def summed(voxels: NDArray[np.intp]) -> NDArray:
-        back = rotations(-offsets_hz[voxels], -_phases(fitter, fit, voxels), times_s)
+        phases = fitted_phases(fitter.voxel_fitter.fitter.model, fit.curves.lines[voxels])
+        back = rotations(-offsets_hz[voxels], -phases, times_s)
         return columns[:, voxels] @ (data.store.read(voxels) * back)
 
     sums = np.zeros((columns.shape[0], len(times_s)), complex)
@@ -63,10 +64,3 @@ def _aligned_means(
     mean_offsets_hz = columns @ offsets_hz / totals
     turns = np.exp(2j * np.pi * np.outer(mean_offsets_hz, times_s))
     return sums / totals[:, None] * turns, mean_offsets_hz
-
-
-def _phases(fitter: ScanFitter, fit: Fit, voxels: NDArray[np.intp]) -> Floats:
-    """How far each voxel's metabolites are turned from the model's. Strong lines count most."""
-    model, lines = fitter.voxel_fitter.fitter.model, fit.curves.lines[voxels]
-    turns = np.exp(1j * (lines[:, PHASE] - model.lines(model.start)[PHASE]))
-    return np.angle((lines[:, AMPLITUDE] ** 2 * turns) @ (model.metabolite != BASELINE))

@@ -122,7 +122,7 @@ class Pattern:
         chance = np.sqrt(1 / count + 0.03)  # the second term is the noise estimate's own error
         return (energy_of(self.head(fids)) / (2 * count * noise_sd**2) - 1) / chance
 
-    def _evened(self, fids: NDArray) -> NDArray:
+    def evened(self, fids: NDArray) -> NDArray:
         """`head`, with fat or a wandering peak turned down, since it could pass for others."""
         head = self.head(fids)
         if self._loud is None:
@@ -134,7 +134,7 @@ class Pattern:
 
     def project(self, fids: NDArray, shapes: NDArray, offsets_hz: Floats) -> NDArray:
         """(voxel, shape, offset): inner products with conjugated shapes moved by each offset."""
-        products = self._evened(fids)[:, None, :] * shapes
+        products = self.evened(fids)[:, None, :] * shapes
         ramps = rotations(-offsets_hz, np.zeros(len(offsets_hz)), self.times_s)
         return (products.reshape(-1, len(self.times_s)) @ ramps.T).reshape(*products.shape[:2], -1)
 
@@ -150,7 +150,7 @@ class Pattern:
         if key not in self._moved:
             ramps = rotations(-offsets_hz, np.zeros(len(offsets_hz)), self.times_s)
             self._moved[key] = (self._shapes[:, None] * ramps).reshape(-1, ramps.shape[1]).T
-        return (self._evened(fids) @ self._moved[key]).reshape(len(fids), -1, len(offsets_hz))
+        return (self.evened(fids) @ self._moved[key]).reshape(len(fids), -1, len(offsets_hz))
 
     def match(self, fids: NDArray, offsets_hz: Floats, avoid_hz: Floats | None = None) -> Match:
         """The best offset and phase; with ``avoid_hz`` (n, any), the best well away from those."""
@@ -176,7 +176,7 @@ class Pattern:
     def match_at(self, fids: NDArray, offset_hz: Floats) -> Match:
         """The best phase at each voxel's given offset."""
         ramps = rotations(-offset_hz, np.zeros(len(fids)), self.times_s)
-        inner = (self._evened(fids) * ramps) @ self._shapes.T
+        inner = (self.evened(fids) * ramps) @ self._shapes.T
         return Match(offset_hz, self._phase(inner), captured(inner, self._weights, 1))
 
     def _phase(self, inner: NDArray) -> Floats:

@@ -175,6 +175,12 @@ def fit_and_score(fitter: Fitter, block: Block) -> tuple[Score, NDArray]:
     ), residuals
 
 
+def fitted_phases(model: LineModel, lines: Floats) -> Floats:
+    """Return how far each voxel's lines are turned from the model's. Strong ones count most."""
+    turns = np.exp(1j * (lines[:, PHASE] - model.lines(model.start)[PHASE]))
+    return np.angle((lines[:, AMPLITUDE] ** 2 * turns) @ (model.metabolite != BASELINE))
+
+
 def penalty(model: LineModel, estimates: Estimates) -> Floats:
     """Return what is added to a fit's χ²: its soft priors', and Akaike's for a fitter that chooses
     its own stiffness."""

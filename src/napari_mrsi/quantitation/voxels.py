@@ -26,7 +26,14 @@ from napari_mrsi.quantitation.conflict import with_conflict
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import CANDIDATES, SIGNAL, Match, Pattern, rotations
 from napari_mrsi.quantitation.residuals import ResidualJudge
-from napari_mrsi.quantitation.starts import Starter, explain, penalty, soft_cost, widened
+from napari_mrsi.quantitation.starts import (
+    Starter,
+    explain,
+    fitted_phases,
+    penalty,
+    soft_cost,
+    widened,
+)
 from napari_mrsi.quantitation.status import MOST_UNWANTED
 from napari_mrsi.quantitation.values import Reporter
 
@@ -42,7 +49,7 @@ class Fitted:
     Attributes
     ----------
     offset_hz, phase
-        Where the fit has put the spectrum, and the phase that it started from.
+        Where the fit has put the spectrum.
     chi2, misfit, signal
         Its `Score`, by which two fits of one voxel are compared.
     """
@@ -216,6 +223,7 @@ class VoxelFitter:
         offset_hz = match.offset_hz + np.median(moves_hz[:, model.metabolite != BASELINE], axis=1)
         lines[:, FREQUENCY] += match.offset_hz[:, None]
         lines[:, PHASE] += match.phase[:, None]
+        phase = fitted_phases(model, lines)
         if found.time_shift_s is not None:  # its first-order phase pivots on the aligned centre
             lines[:, PHASE] -= (2 * np.pi * match.offset_hz * found.time_shift_s)[:, None]
         found = with_conflict(model, found) if self._adapt else found
@@ -236,7 +244,7 @@ class VoxelFitter:
         chi2 = np.where(failed, np.inf, left.squares / variance + penalty(model, found))
         background = None if found.background is None else found.background * back.conj()
         return Fitted(
-            values, lines, offset_hz, match.phase.copy(), chi2, left.misfit / variance,
+            values, lines, offset_hz, phase, chi2, left.misfit / variance,
             left.signal / variance, background, found.lineshape, found.time_shift_s,
         )  # fmt: skip
 

@@ -48,7 +48,7 @@ class DelayScan(NamedTuple):
 
 
 def signal_present(pattern: Pattern, sample: Sample) -> float:
-    head = pattern.head(sample.fids)
+    head = pattern.evened(sample.fids)
     return float(np.sum(energy_of(head) / sample.noise_sd**2 - 2 * head.shape[1]))
 
 

@@ -18,11 +18,12 @@ from napari_mrsi.model.extra_peaks import ExtraPeak, usual_suspects
 from napari_mrsi.model.lines import FAT, Adaptation
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.scan_model import ScanModel
-from napari_mrsi.quantitation.choice import Score
+from napari_mrsi.model.synthesis import sum_lines
+from napari_mrsi.processing.noise import energy_of
+from napari_mrsi.quantitation.choice import MODEL_ERROR, Score
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern, rotations
 from napari_mrsi.quantitation.starts import Starter, explain, penalty
-from napari_mrsi.quantitation.status import MOST_MISFIT
 from napari_mrsi.quantitation.survey.learning import Aligned
 from napari_mrsi.quantitation.survey.screen import Proposal, Screen, lineshape_changes
 
@@ -30,7 +31,7 @@ _MOST_PEAKS = 5
 _REMAINDER = 0.2
 """A fit that lacks a peak leaves about this share of its χ² at the peak's own place."""
 _LEAST_UNUSUAL = 3e-3
-"""The share of the signal's energy that a peak must explain, if it is no usual molecule's. A basis
+"""The share of the signal's energy that a ¹H peak must explain, if it is no usual molecule's. A basis
 with wrong timings leaves up to that much beside a multiplet."""
 Peaks = tuple[ExtraPeak, ...]
 
@@ -72,15 +73,12 @@ def _extended(
     profile, blind_ppm, accepted = exam.scan.sampling.profile, model.nuisance_ppm, settled.scan
     if exam.frames is not None and profile.mobile_ppm:  # the frames' mean smears that peak
         blind_ppm = (*blind_ppm, profile.mobile_ppm)
-    # A list of peaks that needs stand-ins for the coupled spins of ¹H lacks many small peaks.
-    has_stand_ins = accepted.baseline_peaks and model.models[1].is_baseline_peak.any()
-    least_share = MOST_MISFIT if has_stand_ins and profile.water_and_fat else 0.0
     explained, refused = 0.0, list[ExtraPeak]()
     while len(peaks := settled.scan.extra_peaks) < _MOST_PEAKS and len(refused) < 2:
         screen = Screen(model.with_peaks(peaks), settled.scan, blind_ppm)
         if (proposal := screen.propose(settled.voxels, (*peaks, *refused))) is None:
             break
-        added, gain, misfit = _trial(model, settled, screen, proposal, least_share)
+        added, gain, misfit = _trial(model, settled, screen, proposal)
         if not added:
             refused.append(proposal.peak)
             continue
@@ -91,25 +89,24 @@ def _extended(
 
 
 def _trial(
-    model: FitModel, settled: Settled, screen: Screen, proposal: Proposal, least_share: float
+    model: FitModel, settled: Settled, screen: Screen, proposal: Proposal
 ) -> tuple[Peaks, float, float]:
     """Return the peaks that are clearly better than none, if any are; and, for one voxel, the χ²
     that they explain and the misfit that is left."""
 
-    def needed(score: Score, share: float) -> float:
+    def needed(score: Score, share: float = 0.0) -> float:
         return proposal.chance + np.nansum(np.maximum(score.allowance(), share * score.signal))
 
     voxels, fitter = settled.voxels.take(proposal.voxels), _untaught(model, settled.scan, ())
     without, residuals = _fitted(fitter, voxels)
     # The fitter often explains what the screen could not, and that is quickly seen.
     remainder = screen.tallest_remainder(residuals, voxels.noise_sd)
-    if remainder < _REMAINDER * needed(without, least_share):
+    if remainder < _REMAINDER * needed(without):
         return (), 0.0, 0.0
     added, score = _best_addition(model, settled.scan, voxels, proposal)
     gain = score.gain_over(_score(fitter, voxels, without))
-    if added == (proposal.peak,):
-        least_share = max(least_share, _LEAST_UNUSUAL)
-    if gain <= needed(score, least_share):
+    unusual_share = _LEAST_UNUSUAL if fitter.model.sampling.profile.water_and_fat else MODEL_ERROR
+    if gain <= needed(score, unusual_share if added == (proposal.peak,) else 0.0):
         return (), 0.0, 0.0
     return added, (gain - proposal.chance) / len(voxels.fids), float(score.misfit.mean())
 
@@ -138,16 +135,23 @@ def _untaught(model: FitModel, scan: ScanModel, added: Peaks) -> Fitter:
 def _score(fitter: Fitter, voxels: Aligned, in_place: Score | None = None) -> Score:
     """Return the voxels' score where they are, or where the fitter's pattern puts them.
 
-    A peak that was lacking may have misplaced a voxel, as acetate does where it passes for NAA.
+    A peak that was lacking may have misplaced a voxel a little, as acetate does where it passes for
+    NAA. And a voxel that lies beyond the search only seems to have other peaks.
     """
     pattern = Pattern(fitter.model, fitter.nuisance_ppm)
-    score = in_place or _fitted(fitter, voxels)[0]
-    match = pattern.match(voxels.fids, pattern.offsets(*np.array([-2, 2]) * pattern.same_match_hz))
-    if (np.abs(match.offset_hz) < pattern.width_hz / 2).all():
-        return score
-    back = rotations(-match.offset_hz, -match.phase, fitter.model.times_s)
-    moved = _fitted(fitter, voxels._replace(fids=voxels.fids * back))[0]
-    return Score(*np.where(moved.chi2 < score.chi2, moved, score))
+    score, sampling = in_place or _fitted(fitter, voxels)[0], fitter.model.sampling
+    far_hz = min(
+        4 * sampling.profile.max_offset_ppm * sampling.frequency_mhz, sampling.bandwidth_hz / 2
+    )
+    fitted_hz = np.zeros(len(voxels.fids))
+    for reach_hz in (2 * pattern.same_match_hz, far_hz):
+        match = pattern.match(voxels.fids, pattern.offsets(-reach_hz, reach_hz))
+        if (np.abs(match.offset_hz - fitted_hz) > pattern.width_hz / 2).any():
+            back = rotations(-match.offset_hz, -match.phase, fitter.model.times_s)
+            moved = _fitted(fitter, voxels._replace(fids=voxels.fids * back))[0]
+            score = Score(*np.where(moved.chi2 < score.chi2, moved, score))
+            fitted_hz = match.offset_hz
+    return score
 
 
 def _fitted(fitter: Fitter, voxels: Aligned) -> tuple[Score, NDArray]:
@@ -155,12 +159,19 @@ def _fitted(fitter: Fitter, voxels: Aligned) -> tuple[Score, NDArray]:
 
     Otherwise a second peak would mend a line that is lopsided.
     """
-    pattern = Pattern(fitter.model, fitter.nuisance_ppm)
-    estimates = fitter.fit(voxels.block(Starter(pattern, fitter.model.start)))
-    fits, residuals = explain(fitter.model, voxels.fids, estimates)
+    model = fitter.model
+    pattern = Pattern(model, fitter.nuisance_ppm)
+    estimates = fitter.fit(voxels.block(Starter(pattern, model.start)))
+    fits, residuals = explain(model, voxels.fids, estimates)
     if estimates.lineshape is None:
         changes = np.nan_to_num(fits)[..., None] * lineshape_changes(pattern, fits.shape[1]).T
         shapes = np.linalg.qr(changes)[0]
         residuals -= (shapes @ (shapes.conj().mT @ residuals[..., None]))[..., 0]
-    priors = penalty(fitter.model, estimates)
-    return Score.of_fit(fits, residuals, voxels.noise_sd, priors), residuals
+    score = Score.of_fit(fits, residuals, voxels.noise_sd, penalty(model, estimates))
+    if model.sampling.profile.water_and_fat and model.is_baseline_peak.any():
+        # A list of peaks that needs stand-ins for the coupled spins lacks many small peaks.
+        stand_ins = sum_lines(
+            model.lines(estimates.theta)[..., model.is_baseline_peak], model.times_s
+        )
+        score = score._replace(misfit=score.misfit + energy_of(stand_ins) / voxels.noise_sd**2)
+    return score, residuals

@@ -10,7 +10,8 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.scan_model import ScanModel, Span
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.lipids import band_energies
-from napari_mrsi.quantitation.choice import RIVAL_SHARE, Score
+from napari_mrsi.processing.noise import energy_of
+from napari_mrsi.quantitation.choice import Score
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern
 from napari_mrsi.quantitation.survey import first_points
@@ -22,6 +23,8 @@ from napari_mrsi.quantitation.survey.delay import (
 )
 from napari_mrsi.quantitation.survey.initial_fits import FEW, Sample, initial_fit
 
+_WELL_MATCHED = 0.8
+"""With this share of the signal matched, no better place can remain in the band."""
 _FEWEST_FOR_DELAY = 4
 """Fewer voxels have false minima."""
 
@@ -113,7 +116,8 @@ class Inspection:
         """Return the pattern's score. Fat counts as matched, if it lies on its side of water."""
         if self.plain.traits.downweights_lipids:
             fat = band_energies(sample.fids, self.plain.sampling, sample.noise_sd)[0]
-            scan = scan._replace(energy=scan.energy + np.sum(fat / sample.noise_sd**2))
+            fat = np.sum(fat / sample.noise_sd**2)
+            scan = DelayScan(scan.delays_s, scan.energy + fat, scan.present + fat)
         return scan.score()
 
     def _look_further(self, sample: Sample, scan: DelayScan) -> DelayScan:
@@ -121,10 +125,10 @@ class Inspection:
         sampling = self.plain.sampling
         if not self.model.adapt or self.model.max_offset_ppm is not None:
             return scan
-        if (
-            scan.energy.max() > np.sqrt(RIVAL_SHARE) * scan.present
-            or sampling.profile.water_and_fat
-        ):
+        # The tallest peak may lie where the pattern turns a wandering one down.
+        head = self._pattern(0.0).head(sample.fids[:, self.skip :])
+        present = np.sum(energy_of(head) / sample.noise_sd**2 - 2 * head.shape[1])
+        if scan.energy.max() > _WELL_MATCHED * present or sampling.profile.water_and_fat:
             return scan
         band = -sampling.bandwidth_hz / 2, sampling.bandwidth_hz / 2
         best = sample.take(slice(_FEWEST_FOR_DELAY))

@@ -90,7 +90,7 @@ class Screen:
         shapes, n_voxels = self._shapes(), len(heads)
         n_tries = len(shapes) * len(self._bins)
         # The peak may be in one voxel, in a few, or in all.
-        groups = [size for size in 2 ** np.arange(7) if size < n_voxels] + [n_voxels]
+        groups = [2**power for power in range(7) if 2**power < n_voxels] + [n_voxels]
         chances = np.array([beyond_chance(n_tries * comb(n_voxels, size), size) for size in groups])
         best, proposal = 0.0, None
         for shape in shapes:
