@@ -15,7 +15,8 @@ from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.model.values import VoxelValues
-from napari_mrsi.quantitation.voxels import Fitted, VoxelFitter, copy_rows
+from napari_mrsi.quantitation.contest import Fitted, copy_rows
+from napari_mrsi.quantitation.voxels import VoxelFitter
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
 

@@ -6,6 +6,7 @@ that distribution capture, with real coefficients under one phase. The tallest p
 part, so a spectrum is found also where its reference is absent.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from napari_mrsi.fitters.ranges import Ranges
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, PHASE, LineModel
 from napari_mrsi.model.molecule_names import is_extra_peak, molecule_of
+from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.model.widths import full_width_hz
 from napari_mrsi.processing.noise import energy_of
@@ -223,13 +225,20 @@ def rotations(offset_hz: Floats, phase: Floats, times_s: Floats) -> NDArray:
 def nuisance_space(model: LineModel, ranges_ppm: Ranges, count: int) -> NDArray:
     """(count, K): orthonormal columns that span lines of modest width within the ranges, and the
     first samples, in which the fitter's background would drag the offset."""
-    times = model.times_s[:count] - model.delay_s
     n_background = min(round(model.traits.background_s / model.sampling.dwell_s), count // 4)
+    return _nuisance_space(model.sampling, tuple(map(tuple, ranges_ppm)), count, n_background)
+
+
+@lru_cache(maxsize=8)
+def _nuisance_space(
+    sampling: Sampling, ranges_ppm: Ranges, count: int, n_background: int
+) -> NDArray:
+    times = sampling.times_s()[:count]
     background = np.eye(count, n_background, dtype=complex)
     if not ranges_ppm:
         return background
     columns = []
-    for low, high in (map(model.sampling.to_hz, pair) for pair in ranges_ppm):
+    for low, high in (map(sampling.to_hz, pair) for pair in ranges_ppm):
         frequencies = np.linspace(low, high, min(int(2 * (high - low) * times[-1]) + 4, 200))
         rates = np.add.outer(2j * np.pi * frequencies, [-2.0, -15.0, -60.0]).ravel()
         columns.append(np.exp(np.outer(times, rates)))

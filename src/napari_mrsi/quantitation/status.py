@@ -17,7 +17,7 @@ distribution is lopsided. Any other pair of those signals must do twice as well.
 MOST_UNWANTED = 25.0
 """Beyond this many times the energy of the ratios' signals, a 20% error in the model of the rest,
 such as fat, outweighs them."""
-_MOST_MISFIT = 0.05
+MOST_MISFIT = 0.05
 """Of the signal's energy. Real lineshapes alone leave less."""
 _MOST_OVER_KEY = 4.0
 """The signal counts up to this many times the energy of the metabolites that ratios rest on, so
@@ -73,7 +73,7 @@ class StatusRules:
         lacks_pair = self.has_pairs & ~self._pair_is_there(amplitude, covariance)
         flags = {
             Reason.AT_A_BOUND: (pressed & (clear @ self._drives)).any(axis=1),
-            Reason.POOR_RESIDUAL: left.misfit > _MOST_MISFIT * np.minimum(left.signal, most),
+            Reason.POOR_RESIDUAL: left.misfit > MOST_MISFIT * np.minimum(left.signal, most),
             Reason.WEAK_REFERENCE: ~clear[:, model.reference] & fitted[model.reference],
             Reason.ILL_DETERMINED: (np.isinf(sd) & fitted).any(axis=1) | lacks_pair,
             Reason.UNUSUAL_LINES: (strain.sum(axis=1) > strain.shape[1] + CLEAR_CHI2)

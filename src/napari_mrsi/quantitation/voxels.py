@@ -2,27 +2,26 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass, is_dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Block
-from napari_mrsi.model.arrays import Floats, part_of
+from napari_mrsi.model.arrays import part_of
 from napari_mrsi.model.field import Field
 from napari_mrsi.model.lines import BASELINE, FAT, FREQUENCY, PHASE
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Window
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.model.traits import MISALIGNMENT_REASONS
-from napari_mrsi.model.values import VoxelValues
 from napari_mrsi.processing.apodisation import window_values
 from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
 from napari_mrsi.quantitation.alignment import Aligner
-from napari_mrsi.quantitation.choice import CLEAR_CHI2, CLEAR_SDS, RIVAL_SHARE, Score
+from napari_mrsi.quantitation.choice import CLEAR_CHI2, CLEAR_SDS
 from napari_mrsi.quantitation.conflict import with_conflict
+from napari_mrsi.quantitation.contest import Contest, Fitted, Measured, Rivals
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import CANDIDATES, SIGNAL, Match, Pattern, rotations
 from napari_mrsi.quantitation.residuals import ResidualJudge
@@ -40,44 +39,6 @@ from napari_mrsi.quantitation.values import Reporter
 _FURTHER = 2.5
 """A voxel with no reference is also looked for in this many times the span: in ¹H, far enough to
 tell a missing NAA from one that was taken for creatine."""
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """Fitted voxels, on the data's own axis and phase.
-
-    Attributes
-    ----------
-    offset_hz, phase
-        Where the fit has put the spectrum.
-    chi2, misfit, signal
-        Its `Score`, by which two fits of one voxel are compared.
-    """
-
-    values: VoxelValues
-    lines: Floats
-    offset_hz: Floats
-    phase: Floats
-    chi2: Floats
-    misfit: Floats
-    signal: Floats
-    background: NDArray | None
-    lineshape: NDArray | None
-    time_shift_s: Floats | None
-
-    def score(self, which: slice | NDArray = slice(None)) -> Score:
-        return Score(self.chi2[which], self.misfit[which], self.signal[which])
-
-
-class _Voxels(NamedTuple):
-    fids: NDArray
-    water: NDArray | None
-    noise_sd: Floats
-
-    def take(self, which: NDArray) -> "_Voxels":
-        if len(which) == len(self.fids):
-            return self
-        return _Voxels(self.fids[which], part_of(self.water, which), self.noise_sd[which])
 
 
 class VoxelFitter:
@@ -124,7 +85,7 @@ class VoxelFitter:
         if not len(chosen):
             return status, chosen, None
         fids = fids if len(chosen) == len(fids) else fids[chosen]
-        voxels = _Voxels(fids, part_of(water, np.s_[chosen, self.points]), rough_noise_sd(fids))
+        voxels = Measured(fids, part_of(water, np.s_[chosen, self.points]), rough_noise_sd(fids))
         best = self.aligner.match(fids)
         least_energy = self.fitter.model.traits.min_signal_energy * voxels.noise_sd**2
         rings = self.aligner.pattern.signal_sds(fids, voxels.noise_sd) > CLEAR_SDS
@@ -141,61 +102,51 @@ class VoxelFitter:
         status[chosen] = fitted_status
         return status, chosen, fitted
 
-    def _best_fit(self, voxels: _Voxels, best: Match, field: Field) -> Fitted:
+    def _best_fit(self, voxels: Measured, best: Match, field: Field) -> Fitted:
         """Fit each voxel in line with the field, and then wherever else it may lie.
 
         The first fit stays unless another is clearly better.
         """
-        model, everyone = self.fitter.model, np.arange(len(voxels.fids))
+        model = self.fitter.model
         first, moved = self.aligner.in_line(voxels.fids, best, field)
         fitted = self._attempt(voxels, first, self.starter)
-        contest = _Contest(fitted, field, self.aligner.pattern.same_match_hz)
+        contest = Contest(fitted, field, self.aligner.pattern.same_match_hz)
         if len(moved):
             contest.enter(moved, self._attempt(voxels.take(moved), best.take(moved), self.starter))
 
-        hopeful = np.ones(len(everyone), bool)
+        is_hopeful = np.ones(len(voxels.fids), bool)
         if model.traits.downweights_lipids:  # mostly fat stays doubtful however it starts
             fat, rest, _ = band_energies(voxels.fids, model.sampling, voxels.noise_sd)
-            hopeful = fat < MOST_UNWANTED * rest
+            is_hopeful = fat < MOST_UNWANTED * rest
 
-        def doubted(reasons: Reason) -> NDArray[np.bool_]:
-            return hopeful & (fitted.values.reason & (reasons & ~self._harmless).value > 0)
+        def is_doubted(reasons: Reason) -> NDArray[np.bool_]:
+            return is_hopeful & (fitted.values.reason & (reasons & ~self._harmless).value > 0)
 
         # A weak reference may mean a wrong offset, but other starting values won't strengthen it.
-        if len(again := everyone[doubted(MISALIGNMENT_REASONS & ~Reason.WEAK_REFERENCE)]):
-            match = first.take(again)
-            contest.enter(again, self._attempt(voxels.take(again), match, self.restarter))
+        if len(again := np.flatnonzero(is_doubted(MISALIGNMENT_REASONS & ~Reason.WEAK_REFERENCE))):
+            attempt = self._attempt(voxels.take(again), first.take(again), self.restarter)
+            contest.enter(again, attempt)
 
-        tried = np.column_stack([first.offset_hz, best.offset_hz])
-        least_energy = np.maximum(RIVAL_SHARE * best.energy, SIGNAL * voxels.noise_sd**2)
-        # A rival is fitted for a voxel that is in doubt, or if the field allows it too.
-        has_rivals, is_loose = hopeful, ~field.is_known
+        rivals = Rivals(self.aligner, voxels, field, first, best)
+        is_loose = ~field.is_known
         if self._peaks_look_alike:
             is_loose = field.offset_reach_hz > self.aligner.pattern.same_match_hz
-        for reach in (*[1.0] * (CANDIDATES - 1), None):
-            if reach is None:
-                unsure = everyone[doubted(model.traits.far_rival_reasons)]
-            else:
-                unsure = everyone[has_rivals & (doubted(MISALIGNMENT_REASONS) | is_loose)]
-            if not len(unsure):
-                continue
-            rival = self.aligner.match_elsewhere(
-                voxels.fids[unsure], tried[unsure], reach or self._reach
-            )
-            tried = np.column_stack([tried, first.offset_hz])
-            tried[unsure, -1] = rival.offset_hz
-            is_close = rival.energy > least_energy[unsure]
-            if reach is not None:
-                is_allowed = field.take(unsure).has_offset(rival.offset_hz)
-                is_close &= is_allowed | doubted(MISALIGNMENT_REASONS)[unsure]
-            has_rivals = np.isin(everyone, unsure := unsure[is_close])
-            if len(unsure):
-                attempt = self._attempt(voxels.take(unsure), rival.take(is_close), self.restarter)
-                contest.enter(unsure, attempt)
+        has_more = is_hopeful
+        for _ in range(CANDIDATES - 1):
+            in_doubt = is_doubted(MISALIGNMENT_REASONS)
+            chosen, rival = rivals.next(has_more & (in_doubt | is_loose), in_doubt, reach=1.0)
+            if not len(chosen):
+                break
+            contest.enter(chosen, self._attempt(voxels.take(chosen), rival, self.restarter))
+            has_more = np.isin(np.arange(len(has_more)), chosen)
+        in_doubt = is_doubted(model.traits.far_rival_reasons)
+        chosen, rival = rivals.next(in_doubt, in_doubt, self._reach)
+        if len(chosen):
+            contest.enter(chosen, self._attempt(voxels.take(chosen), rival, self.restarter))
         self._doubt_places(fitted, contest, field)
         return fitted
 
-    def _doubt_places(self, fitted: Fitted, contest: "_Contest", field: Field) -> None:
+    def _doubt_places(self, fitted: Fitted, contest: Contest, field: Field) -> None:
         """Doubt the voxels whose peaks may have been given the wrong names.
 
         A voxel must fit clearly better than at any rival offset that the field allows. To overrule
@@ -210,7 +161,7 @@ class VoxelFitter:
         if self._peaks_look_alike:
             reason[has_values & in_line & is_tied_in_line] |= Reason.LONE_PEAK.value
 
-    def _attempt(self, voxels: _Voxels, match: Match, starter: Starter) -> Fitted:
+    def _attempt(self, voxels: Measured, match: Match, starter: Starter) -> Fitted:
         model, (fids, water, noise_sd) = self.fitter.model, voxels
         back = rotations(-match.offset_hz, -match.phase, model.times_s)
         aligned = fids * back
@@ -247,41 +198,3 @@ class VoxelFitter:
             values, lines, offset_hz, phase, chi2, left.misfit / variance,
             left.signal / variance, background, found.lineshape, found.time_shift_s,
         )  # fmt: skip
-
-
-class _Contest:
-    """Keeps each voxel's best fit in ``fitted``, and the χ² of the runners-up at other offsets."""
-
-    def __init__(self, fitted: Fitted, field: Field, same_hz: float) -> None:
-        self._fitted, self._field, self._same_hz = fitted, field, same_hz
-        self._runners_up = np.full((2, len(fitted.chi2)), np.inf)
-
-    def enter(self, voxels: NDArray[np.intp], attempt: Fitted) -> None:
-        """At the same offset and phase the lower χ² wins. Elsewhere it must be clearly lower."""
-        fitted, field = self._fitted, self._field.take(voxels)
-        held, held_hz = fitted.score(voxels), fitted.offset_hz[voxels]
-        elsewhere = np.abs(attempt.offset_hz - held_hz) > self._same_hz
-        elsewhere |= np.cos(attempt.phase - fitted.phase[voxels]) < 0
-        is_clearly_better = attempt.score().beats_in_each(held, CANDIDATES)
-        wins = np.where(elsewhere, is_clearly_better, attempt.chi2 + 1 < held.chi2)
-        loser = np.where(elsewhere, np.where(wins, held.chi2, attempt.chi2), np.inf)
-        in_line = field.has_offset(np.where(wins, held_hz, attempt.offset_hz))
-        in_line &= field.has_phase(np.where(wins, fitted.phase[voxels], attempt.phase))
-        losers = loser, np.where(in_line, loser, np.inf)
-        self._runners_up[:, voxels] = np.fmin(self._runners_up[:, voxels], losers)
-        copy_rows(fitted, voxels[wins], attempt, wins)
-
-    def ties(self) -> NDArray[np.bool_]:
-        """Return (2, n): whether a voxel fits about as well at another offset, and at one that is
-        in line with the field."""
-        winner = self._fitted.score()
-        return ~winner.beats_in_each(winner._replace(chi2=self._runners_up), CANDIDATES)
-
-
-def copy_rows(target: Any, rows: NDArray, source: Any, source_rows: NDArray) -> None:
-    """Copy some voxels between two dataclasses of arrays."""
-    for name, array in vars(target).items():
-        if is_dataclass(array):
-            copy_rows(array, rows, getattr(source, name), source_rows)
-        elif array is not None:
-            array[rows] = getattr(source, name)[source_rows]

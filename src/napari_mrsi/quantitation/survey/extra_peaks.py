@@ -76,7 +76,7 @@ def _extended(
     explained, refused = 0.0, list[ExtraPeak]()
     while len(peaks := settled.scan.extra_peaks) < _MOST_PEAKS and len(refused) < 2:
         screen = Screen(model.with_peaks(peaks), settled.scan, blind_ppm)
-        if (proposal := screen.propose(settled.voxels, (*peaks, *refused))) is None:
+        if (proposal := screen.propose(settled.voxels, refused)) is None:
             break
         added, gain, misfit = _trial(model, settled, screen, proposal)
         if not added:

@@ -37,6 +37,7 @@ class Screen:
         assert scan.start is not None
         fitter = fit_model.fitter_for(scan)
         model, self._echo_time_s = fitter.model, fit_model.echo_time_s
+        self._added = scan.extra_peaks
         self._sampling = sampling = model.sampling
         self._pattern = pattern = Pattern(model)
         count = min(2 * len(pattern.times_s), sampling.n_points)
@@ -76,16 +77,23 @@ class Screen:
                 is_seen &= within(sampling.to_ppm(hz), wanted)  # type: ignore[arg-type]
         self._bins, self._hz = np.flatnonzero(is_seen), hz[is_seen]
 
-    def propose(self, voxels: Aligned, tried: Sequence[ExtraPeak]) -> Proposal | None:
-        """Return the peak that stands furthest beyond chance in some of the voxels, if any does."""
+    def propose(self, voxels: Aligned, refused: Sequence[ExtraPeak]) -> Proposal | None:
+        """Return the peak that stands furthest beyond chance in some of the voxels, if any does.
+
+        Once a peak has been refused, what all the voxels share is taken as the model's own error,
+        so that it cannot hide a small lesion.
+        """
         if not len(self._bins):
             return None
         heads = np.ascontiguousarray(voxels.fids[:, : len(self._times_s)])
         explained = (heads.view(float) @ self._vectors.T * self._absorbed) @ self._vectors
         residuals = heads - explained.view(complex)
+        if refused and len(heads) > 1:
+            sizes = np.sqrt(voxels.energy / voxels.energy.sum())
+            residuals -= np.outer(sizes, sizes @ residuals)
         variances = voxels.noise_sd**2, energy_of(heads) / len(self._signals)
 
-        tried_hz = self._sampling.to_hz(np.array([peak.ppm for peak in tried]))
+        tried_hz = self._sampling.to_hz(np.array([peak.ppm for peak in (*self._added, *refused)]))
         is_new = (np.abs(self._hz - tried_hz[:, None]) > self._pattern.width_hz / 2).all(axis=0)
         shapes, n_voxels = self._shapes(), len(heads)
         n_tries = len(shapes) * len(self._bins)

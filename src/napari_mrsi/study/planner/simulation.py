@@ -16,7 +16,8 @@ from napari_mrsi.model.names import parse_ratio, parse_sum, ratio_label
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Status
 from napari_mrsi.model.values import QUALITY_MAPS, VoxelValues
-from napari_mrsi.quantitation.voxels import VoxelFitter, copy_rows
+from napari_mrsi.quantitation.contest import copy_rows
+from napari_mrsi.quantitation.voxels import VoxelFitter
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, in_blocks
 
