@@ -18,10 +18,10 @@ METHYL_COUPLING_HZ = 7.0
 _CANDIDATES = {
     PROTON: (
         (0.95, "amino acids"), (1.14, "propylene glycol"), (1.18, "ethanol"),
-        (1.19, "β-hydroxybutyrate"), (1.31, "lactate or lipid"), (1.47, "alanine"), (1.91, "acetate"),
-        (2.22, "acetone"), (2.36, "pyruvate"), (2.40, "succinate"), (2.60, "citrate"),
-        (3.34, "scyllo-inositol"), (3.42, "taurine"), (3.55, "glycine"), (3.65, "ethanol"),
-        (3.76, "mannitol"), (3.87, "mannitol"),
+        (1.19, "β-hydroxybutyrate"), (1.31, "lactate or lipid"), (1.47, "alanine"),
+        (1.91, "acetate"), (2.22, "acetone"), (2.36, "pyruvate"), (2.40, "succinate"),
+        (2.60, "citrate"), (3.34, "scyllo-inositol"), (3.42, "taurine"), (3.55, "glycine"),
+        (3.65, "ethanol"), (3.76, "mannitol"), (3.87, "mannitol"),
     ),
     PHOSPHORUS: (
         (-9.7, "UDPG"), (-8.3, "NAD"), (2.9, "phosphodiesters"), (4.5, "Pi at another pH"),

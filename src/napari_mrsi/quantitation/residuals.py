@@ -10,7 +10,7 @@ from napari_mrsi.fitters.ranges import Ranges, within
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import BASELINE, FREQUENCY, LineModel
 from napari_mrsi.processing.noise import energy_of, median_variance, periodogram, power_of
-from napari_mrsi.quantitation.choice import CLEAR_SDS
+from napari_mrsi.quantitation.choice import CLEAR_CHI2, CLEAR_SDS, beyond_chance
 from napari_mrsi.quantitation.pattern import Pattern
 
 _LAGS = 8
@@ -30,8 +30,9 @@ def autocorrelation(residuals: NDArray) -> NDArray:
     # A running median drops what is left of the lines.
     smooth = ndimage.median_filter(pooled, len(pooled) // 16 | 1, mode="wrap")
     lags = fft.ifft(smooth)[1 : _LAGS + 1] / (smooth.mean() + 1e-300)
-    chance = CLEAR_SDS / np.sqrt(tails.size)
-    return lags * np.cumprod(np.abs(lags) > chance * np.array([1] + [0.6] * (_LAGS - 1)))
+    # Every scan's first lag is tried. The later ones are tried only where that is clear.
+    chi2 = np.array([CLEAR_CHI2] + [beyond_chance()] * (_LAGS - 1))
+    return lags * np.cumprod(power_of(lags) * tails.size > chi2)
 
 
 class Residual(NamedTuple):

@@ -7,17 +7,15 @@ from napari_mrsi.fitters.interface import Estimates
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, LineModel
 from napari_mrsi.model.status import Reason
+from napari_mrsi.model.verdict import MAX_SD_PERCENT
 from napari_mrsi.model.widths import full_width_hz
 from napari_mrsi.quantitation.choice import CLEAR_CHI2, CLEAR_SDS
 from napari_mrsi.quantitation.residuals import Residual
 
-_MAX_RATIO_RELATIVE_SD, _MAX_PAIR_RELATIVE_SD = 0.3, 0.15
-"""The relative SD under which a default ratio shows that its signals are there; above it a ratio's
-distribution is lopsided. Any other pair of those signals must do twice as well."""
 MOST_UNWANTED = 25.0
 """Beyond this many times the energy of the ratios' signals, a 20% error in the model of the rest,
 such as fat, outweighs them."""
-MOST_MISFIT = 0.05
+_MOST_MISFIT = 0.05
 """Of the signal's energy. Real lineshapes alone leave less."""
 _MOST_OVER_KEY = 4.0
 """The signal counts up to this many times the energy of the metabolites that ratios rest on, so
@@ -39,9 +37,10 @@ class StatusRules:
         shared = self._sides @ self._sides.T
         pairs = (shared == 0) & (np.outer(np.diag(shared), np.diag(shared)) > 0)
         ratio = np.arange(len(shared)) // 2
-        self._vaguest = pairs * np.where(
-            ratio[:, None] == ratio, _MAX_RATIO_RELATIVE_SD, _MAX_PAIR_RELATIVE_SD
-        )
+        # A default ratio that is determined shows that its signals are there. Any other pair of
+        # those signals must be twice as precise.
+        is_default = ratio[:, None] == ratio
+        self._vaguest = pairs * MAX_SD_PERCENT / 100 / np.where(is_default, 1, 2)
         self.has_pairs = bool(pairs.any())
         start = model.lines(model.start)
         # In a Voigt line either width may vanish, and an amplitude of zero is an answer.
@@ -73,7 +72,7 @@ class StatusRules:
         lacks_pair = self.has_pairs & ~self._pair_is_there(amplitude, covariance)
         flags = {
             Reason.AT_A_BOUND: (pressed & (clear @ self._drives)).any(axis=1),
-            Reason.POOR_RESIDUAL: left.misfit > MOST_MISFIT * np.minimum(left.signal, most),
+            Reason.POOR_RESIDUAL: left.misfit > _MOST_MISFIT * np.minimum(left.signal, most),
             Reason.WEAK_REFERENCE: ~clear[:, model.reference] & fitted[model.reference],
             Reason.ILL_DETERMINED: (np.isinf(sd) & fitted).any(axis=1) | lacks_pair,
             Reason.UNUSUAL_LINES: (strain.sum(axis=1) > strain.shape[1] + CLEAR_CHI2)

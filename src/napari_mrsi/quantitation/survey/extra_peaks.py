@@ -7,10 +7,10 @@ tissues has peaks that none of its voxels has.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Fitter
 from napari_mrsi.model.exam import Exam
@@ -20,7 +20,7 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.processing.noise import energy_of
-from napari_mrsi.quantitation.choice import MODEL_ERROR, Score
+from napari_mrsi.quantitation.choice import MODEL_ERROR, Score, beyond_chance
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern, rotations
 from napari_mrsi.quantitation.starts import Starter, explain, penalty
@@ -28,11 +28,9 @@ from napari_mrsi.quantitation.survey.learning import Aligned
 from napari_mrsi.quantitation.survey.screen import Proposal, Screen, lineshape_changes
 
 _MOST_PEAKS = 5
-_REMAINDER = 0.2
-"""A fit that lacks a peak leaves about this share of its χ² at the peak's own place."""
 _LEAST_UNUSUAL = 3e-3
-"""The share of the signal's energy that a ¹H peak must explain, if it is no usual molecule's. A basis
-with wrong timings leaves up to that much beside a multiplet."""
+"""The share of the signal's energy that a ¹H peak must explain, if it is no usual molecule's. A
+basis with wrong timings leaves up to that much beside a multiplet."""
 Peaks = tuple[ExtraPeak, ...]
 
 
@@ -78,7 +76,7 @@ def _extended(
         screen = Screen(model.with_peaks(peaks), settled.scan, blind_ppm)
         if (proposal := screen.propose(settled.voxels, refused)) is None:
             break
-        added, gain, misfit = _trial(model, settled, screen, proposal)
+        added, gain, misfit = _trial(model, settled, proposal)
         if not added:
             refused.append(proposal.peak)
             continue
@@ -88,41 +86,38 @@ def _extended(
     return accepted
 
 
-def _trial(
-    model: FitModel, settled: Settled, screen: Screen, proposal: Proposal
-) -> tuple[Peaks, float, float]:
+def _trial(model: FitModel, settled: Settled, proposal: Proposal) -> tuple[Peaks, float, float]:
     """Return the peaks that are clearly better than none, if any are; and, for one voxel, the χ²
     that they explain and the misfit that is left."""
+    voxels, scan = settled.voxels.take(proposal.voxels), settled.scan
+    count, unnamed = len(voxels.fids), (proposal.peak,)
+    sampling = model.models[0].sampling
+    least_share = _LEAST_UNUSUAL if sampling.profile.water_and_fat else MODEL_ERROR
 
-    def needed(score: Score, share: float = 0.0) -> float:
-        return proposal.chance + np.nansum(np.maximum(score.allowance(), share * score.signal))
+    @cache
+    def in_place(added: Peaks) -> Score:
+        return _fitted(_untaught(model, scan, added), voxels)
 
-    voxels, fitter = settled.voxels.take(proposal.voxels), _untaught(model, settled.scan, ())
-    without, residuals = _fitted(fitter, voxels)
+    def anywhere(added: Peaks) -> Score:
+        return _realigned(_untaught(model, scan, added), voxels, in_place(added))
+
     # The fitter often explains what the screen could not, and that is quickly seen.
-    remainder = screen.tallest_remainder(residuals, voxels.noise_sd)
-    if remainder < _REMAINDER * needed(without):
+    fits_well = in_place(()).misfit.sum() < least_share * np.nansum(in_place(()).signal)
+    if fits_well and in_place(unnamed).gain_over(in_place(())) < beyond_chance(freedom=count):
         return (), 0.0, 0.0
-    added, score = _best_addition(model, settled.scan, voxels, proposal)
-    gain = score.gain_over(_score(fitter, voxels, without))
-    unusual_share = _LEAST_UNUSUAL if fitter.model.sampling.profile.water_and_fat else MODEL_ERROR
-    if gain <= needed(score, unusual_share if added == (proposal.peak,) else 0.0):
+
+    # Of those that fit about equally well, one peak comes before two, and a usual molecule before
+    # a peak of no name.
+    names = model.with_peaks(scan.extra_peaks).metabolites
+    candidates = sorted([*usual_suspects(proposal.peak, names, sampling.nucleus), unnamed], key=len)
+    scores = {added: anywhere(added) for added in candidates}
+    top = max(scores.values(), key=lambda score: score.gain_over(scores[unnamed]))
+    added = next(each for each in candidates if not top.beats(scores[each], freedom=count))
+    score, least = scores[added], least_share if added == unnamed else 0.0
+    gain = score.gain_over(anywhere(())) - proposal.chance
+    if gain <= np.nansum(np.maximum(score.allowance(), least * score.signal)):
         return (), 0.0, 0.0
-    return added, (gain - proposal.chance) / len(voxels.fids), float(score.misfit.mean())
-
-
-def _best_addition(
-    model: FitModel, scan: ScanModel, voxels: Aligned, proposal: Proposal
-) -> tuple[Peaks, Score]:
-    """Return the peaks to add and their score. Of those that fit about equally well, the usual
-    molecules come before a peak of no name, and one peak before two."""
-    extended = model.with_peaks(scan.extra_peaks)
-    suspects = usual_suspects(proposal.peak, extended.metabolites, model.models[0].sampling.nucleus)
-    candidates = sorted([*suspects, (proposal.peak,)], key=len)
-    scores = [_score(_untaught(model, scan, added), voxels) for added in candidates]
-    top = max(scores, key=lambda score: score.gain_over(scores[0]))
-    best = next(n for n, score in enumerate(scores) if not top.beats(score, freedom=len(top.chi2)))
-    return candidates[best], scores[best]
+    return added, gain / count, float(score.misfit.mean())
 
 
 def _untaught(model: FitModel, scan: ScanModel, added: Peaks) -> Fitter:
@@ -132,14 +127,14 @@ def _untaught(model: FitModel, scan: ScanModel, added: Peaks) -> Fitter:
     return model.with_peaks((*scan.extra_peaks, *added)).fitter_for(untaught)
 
 
-def _score(fitter: Fitter, voxels: Aligned, in_place: Score | None = None) -> Score:
+def _realigned(fitter: Fitter, voxels: Aligned, in_place: Score) -> Score:
     """Return the voxels' score where they are, or where the fitter's pattern puts them.
 
     A peak that was lacking may have misplaced a voxel a little, as acetate does where it passes for
     NAA. And a voxel that lies beyond the search only seems to have other peaks.
     """
     pattern = Pattern(fitter.model, fitter.nuisance_ppm)
-    score, sampling = in_place or _fitted(fitter, voxels)[0], fitter.model.sampling
+    score, sampling = in_place, fitter.model.sampling
     far_hz = min(
         4 * sampling.profile.max_offset_ppm * sampling.frequency_mhz, sampling.bandwidth_hz / 2
     )
@@ -148,14 +143,14 @@ def _score(fitter: Fitter, voxels: Aligned, in_place: Score | None = None) -> Sc
         match = pattern.match(voxels.fids, pattern.offsets(-reach_hz, reach_hz))
         if (np.abs(match.offset_hz - fitted_hz) > pattern.width_hz / 2).any():
             back = rotations(-match.offset_hz, -match.phase, fitter.model.times_s)
-            moved = _fitted(fitter, voxels._replace(fids=voxels.fids * back))[0]
+            moved = _fitted(fitter, voxels._replace(fids=voxels.fids * back))
             score = Score(*np.where(moved.chi2 < score.chi2, moved, score))
             fitted_hz = match.offset_hz
     return score
 
 
-def _fitted(fitter: Fitter, voxels: Aligned) -> tuple[Score, NDArray]:
-    """Return a fit's score and residuals, once a lineshape that all peaks share is allowed for.
+def _fitted(fitter: Fitter, voxels: Aligned) -> Score:
+    """Return a fit's score, once a lineshape that all peaks share has been allowed for.
 
     Otherwise a second peak would mend a line that is lopsided.
     """
@@ -174,4 +169,4 @@ def _fitted(fitter: Fitter, voxels: Aligned) -> tuple[Score, NDArray]:
             model.lines(estimates.theta)[..., model.is_baseline_peak], model.times_s
         )
         score = score._replace(misfit=score.misfit + energy_of(stand_ins) / voxels.noise_sd**2)
-    return score, residuals
+    return score

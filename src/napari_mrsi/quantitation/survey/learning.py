@@ -10,12 +10,11 @@ from napari_mrsi.fitters.interface import Block, Fitter
 from napari_mrsi.model.arrays import Floats, part_of
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.processing.lipids import band_energies
-from napari_mrsi.quantitation.choice import Score
+from napari_mrsi.quantitation.choice import Score, beyond_chance
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Match, Pattern, rotations
 from napari_mrsi.quantitation.residuals import autocorrelation
 from napari_mrsi.quantitation.starts import Starter, fit_and_score, fit_of_mean
-from napari_mrsi.quantitation.status import MOST_MISFIT
 from napari_mrsi.quantitation.survey.initial_fits import FEW, Sample
 from napari_mrsi.quantitation.survey.ties import learn_ties
 
@@ -51,8 +50,8 @@ class Aligned(NamedTuple):
 def learn_from(voxels: Aligned, model: FitModel, scan: ScanModel) -> ScanModel:
     """Return the scan's model with its starting values, its priors and its noise's colour.
 
-    What the mean teaches is only a candidate. It is dropped if voxels fit poorly with it and clearly
-    better without, as they may where the mean is of unlike tissues or has been fitted wrongly.
+    What the mean teaches is only a candidate. It is dropped if voxels fit clearly better
+    without it, as they may where the mean is of unlike tissues or was fitted wrongly.
     """
     fitter = model.fitter_for(scan)
     pattern = Pattern(fitter.model, model.nuisance_ppm)
@@ -75,10 +74,14 @@ def learn_from(voxels: Aligned, model: FitModel, scan: ScanModel) -> ScanModel:
     # The weakest of the sample leave the least misfit, so they show the noise's colour best.
     weakest = voxels.take(slice(-FEW, None))
     score, residuals = fit_with(model.fitter_for(taught), model, theta, weakest)
-    if len(voxels.fids) > 1 and score.misfit.sum() > MOST_MISFIT * np.nansum(score.signal):
-        plain_score, plain_residuals = fit_with(fitter, model, fitter.model.start, weakest)
-        if plain_score.beats(score, freedom=len(weakest.fids)):
-            taught, residuals = replace(scan, start=fitter.model.start), plain_residuals
+    checked = slice(None, None, 2)
+    score = Score._make(values[checked] for values in score)
+    if len(voxels.fids) > 1 and score.misfit.sum() > beyond_chance(freedom=len(score.chi2)):
+        plain_start = fitter.model.start
+        plain_score = fit_with(fitter, model, plain_start, weakest.take(checked))[0]
+        if plain_score.beats(score, freedom=len(score.chi2)):
+            taught = replace(scan, start=plain_start)
+            residuals = fit_with(fitter, model, plain_start, weakest)[1]
     if scan.noise_lags is not None:
         return taught
     residuals = residuals * weakest.turns

@@ -15,10 +15,9 @@ from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, GAUSS, PHASE,
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.model.widths import full_width_hz
 from napari_mrsi.processing.noise import energy_of, power_of
+from napari_mrsi.quantitation.choice import beyond_chance
 
 MOST_PEAKS = 24
-_CLEAR = 36.0
-"""The fall of χ² that a peak must bring; the best of all places and widths in noise gives 20."""
 _MISSHAPEN = 0.2, 0.03, 0.002
 """However high the SNR, errors of the lineshape reach the first share of the lines at a place,
 though no more than the second share of the tallest peak, nor less than the third."""
@@ -51,10 +50,11 @@ def pick_peaks(
     per_power = norms / noise_sd**2
     local, most, least = np.square(_MISSHAPEN)
     tallest = (power_of(whole) * per_power).max()
+    chance = beyond_chance(untried.size, freedom=2)  # an amplitude and a phase
     for _ in range(2 * MOST_PEAKS):
         matched = fft.fft(picked.residual * filters, size) / norms
         misshapen = local * power_of(whole - matched) * per_power
-        needed = np.maximum(np.clip(misshapen, least * tallest, most * tallest), _CLEAR)
+        needed = np.maximum(np.clip(misshapen, least * tallest, most * tallest), chance)
         gains = power_of(matched) * per_power
         # The earlier lines have taken some of a neighbour's signal, and a refit gives it back.
         gains *= untried & (gains > needed / 2)

@@ -10,9 +10,9 @@ from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.lipids import band_energies
-from napari_mrsi.processing.noise import energy_of, power_of, rough_noise_sd
+from napari_mrsi.processing.noise import energy_of, median_variance, power_of, rough_noise_sd
 from napari_mrsi.processing.steps import scattered
-from napari_mrsi.quantitation.choice import CLEAR_SDS
+from napari_mrsi.quantitation.choice import CLEAR_CHI2, CLEAR_SDS, beyond_chance
 from napari_mrsi.quantitation.pattern import SIGNAL, Pattern
 from napari_mrsi.quantitation.survey.initial_fits import FEW, Sample
 from napari_mrsi.runtime.errors import MrsiError
@@ -23,8 +23,6 @@ _BATCH, _BATCHES = 256, 32
 _FEWEST_POINTS = 16
 _SOME_FAT = 2.0
 """With more than this many times the rest's energy in fat, a voxel counts as weaker than it is."""
-_RINGING, _QUIET = 30.0, 4.0
-"""A filter's ringing ends at this many times the noise's median power, and starts at that."""
 
 
 def strongest(
@@ -82,10 +80,12 @@ def _last_sample(fids: NDArray) -> int:
     if (end := fids.shape[1]) < 64:
         return end
     tail = power[:, end - end // 4 : end]
-    level = (tail / (np.median(tail, axis=1, keepdims=True) + 1e-300)).mean(axis=0)[::-1]
-    if level[0] < _RINGING or level[len(level) // 4 :].max() > level[0] / 3:
+    level = (tail / (median_variance(tail)[:, None] + 1e-300)).sum(axis=0)[::-1]
+    is_loud = level > beyond_chance(len(level), freedom=2 * len(fids))
+    # Ringing stands clear in every voxel, and has not yet begun a little earlier.
+    if level[0] < 2 * CLEAR_CHI2 * len(fids) or level[len(level) // 4 :].max() > level[0] / 3:
         return end
-    return end - int(np.argmax(level < _QUIET))
+    return end - int(np.argmin(is_loud))
 
 
 def _checked(end: int, data: Spectra, found: ScanModel) -> int:

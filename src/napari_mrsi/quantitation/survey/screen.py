@@ -118,17 +118,6 @@ class Screen:
                 proposal = Proposal(shape._replace(ppm=ppm), few, chance)
         return proposal
 
-    def tallest_remainder(self, residuals: NDArray, noise_sd: Floats) -> float:
-        """Return the most χ² that any one peak holds in the residuals of a real fit."""
-        heads, most = np.nan_to_num(residuals[:, : len(self._times_s)]) / noise_sd[:, None], 0.0
-        for signal in map(self._signal, self._shapes()):
-            gains = np.maximum(self._products(heads, signal), 0) ** 2 / energy_of(signal)
-            most = max(most, gains.sum(axis=0).max())
-        return most
-
-    def _signal(self, shape: ExtraPeak) -> NDArray:
-        return shape.signal(self._sampling, self._times_s, self._echo_time_s) * self._envelope
-
     def _shapes(self) -> list[ExtraPeak]:
         """Return a singlet and a wider one; and for ¹H, a methyl's doublet and triplet."""
         singlet = ExtraPeak(self._sampling.centre_ppm)
@@ -144,7 +133,7 @@ class Screen:
 
         ``signal_variance`` is that of each signal's size. A little of them stays in the residuals.
         """
-        signal = self._signal(shape)
+        signal = shape.signal(self._sampling, self._times_s, self._echo_time_s) * self._envelope
         overlaps, absorbed = (
             self._products(self._vectors.view(complex), signal) ** 2,
             self._absorbed,

@@ -13,6 +13,7 @@ from napari_mrsi.fitters.amares import Amares, AmaresOptions
 from napari_mrsi.fitters.interface import Block
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, FREQUENCY, LearnedPrior, LineModel
+from napari_mrsi.quantitation.choice import CLEAR_SDS
 
 _SUBJECTS, _SUBJECTS_T2 = 1.0, 4.0
 """s. The second is for the widths on which ratios rest, where each molecule has its own T2: real
@@ -26,10 +27,6 @@ _CLEAR_SNR = 10.0
 """By a matched filter. A weaker line is fitted too narrow: it settles on the noise near it."""
 _PRESET_COUNTS_FOR = 4.0
 """The preset's spread weighs as much as this many voxels that determine a tie well."""
-_WIDEST = 4.0
-"""The largest τ. A line that strays further has taken another peak."""
-_FURTHEST = 4.0
-"""The largest μ, in units of s. A line beyond it has taken up something else, such as fat."""
 _ROUNDS = 2
 
 
@@ -86,9 +83,10 @@ def learn_ties(
         squares = ((pull - known @ (step / sd)) ** 2).sum(axis=0) * sd**2 + _PRESET_COUNTS_FOR
         determined = np.abs(np.diag(information)) + _PRESET_COUNTS_FOR
         # The sample is of the strongest voxels, which are more alike than the rest.
-        spread = np.clip(np.sqrt(squares / determined), 1, _WIDEST)
+        spread = np.clip(np.sqrt(squares / determined), 1, CLEAR_SDS)
     taught = centre, np.sqrt(spread**2 + np.abs(np.diag(doubt)))
-    astray = lines @ ((np.abs(centre - untaught[0]) > _FURTHEST * subjects) @ lines)
+    # A line that lies clearly beyond what subjects do has taken up something else, such as fat.
+    astray = lines @ ((np.abs(centre - untaught[0]) > CLEAR_SDS * subjects) @ lines)
     return _priors(model, *np.where(astray, untaught, taught))
 
 
