@@ -7,7 +7,6 @@ tissues has peaks that none of its voxels has.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -94,17 +93,15 @@ def _trial(model: FitModel, settled: Settled, proposal: Proposal) -> tuple[Peaks
     sampling = model.models[0].sampling
     least_share = _LEAST_UNUSUAL if sampling.profile.water_and_fat else MODEL_ERROR
 
-    @cache
-    def in_place(added: Peaks) -> Score:
-        return _fitted(_untaught(model, scan, added), voxels)
+    # The fitter often explains what the screen could not, and the voxels' mean shows that quickly.
+    mean = voxels.mean(np.sqrt(voxels.energy) / voxels.noise_sd**2)
+    without, with_peak = (_fitted(_untaught(model, scan, added), mean) for added in ((), unnamed))
+    fits_well = without.misfit < least_share * without.signal
+    if fits_well and 2 * with_peak.gain_over(without) < with_peak.allowance() + beyond_chance():
+        return (), 0.0, 0.0
 
     def anywhere(added: Peaks) -> Score:
-        return _realigned(_untaught(model, scan, added), voxels, in_place(added))
-
-    # The fitter often explains what the screen could not, and that is quickly seen.
-    fits_well = in_place(()).misfit.sum() < least_share * np.nansum(in_place(()).signal)
-    if fits_well and in_place(unnamed).gain_over(in_place(())) < beyond_chance(freedom=count):
-        return (), 0.0, 0.0
+        return _realigned(_untaught(model, scan, added), voxels)
 
     # Of those that fit about equally well, one peak comes before two, and a usual molecule before
     # a peak of no name.
@@ -127,14 +124,14 @@ def _untaught(model: FitModel, scan: ScanModel, added: Peaks) -> Fitter:
     return model.with_peaks((*scan.extra_peaks, *added)).fitter_for(untaught)
 
 
-def _realigned(fitter: Fitter, voxels: Aligned, in_place: Score) -> Score:
+def _realigned(fitter: Fitter, voxels: Aligned) -> Score:
     """Return the voxels' score where they are, or where the fitter's pattern puts them.
 
     A peak that was lacking may have misplaced a voxel a little, as acetate does where it passes for
     NAA. And a voxel that lies beyond the search only seems to have other peaks.
     """
     pattern = Pattern(fitter.model, fitter.nuisance_ppm)
-    score, sampling = in_place, fitter.model.sampling
+    score, sampling = _fitted(fitter, voxels), fitter.model.sampling
     far_hz = min(
         4 * sampling.profile.max_offset_ppm * sampling.frequency_mhz, sampling.bandwidth_hz / 2
     )
