@@ -7,6 +7,8 @@ import napari_mrsi
 from napari_mrsi.io.basis.files import basis_for
 from napari_mrsi.io.images import read_image
 from napari_mrsi.model.basis import BasisSet
+from napari_mrsi.model.molecule_names import molecule_of
+from napari_mrsi.model.singlets import singlets
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.pipeline import prepare
 from napari_mrsi.processing.overlap import label_fractions
@@ -144,3 +146,37 @@ def philips_pair(shared):
         over_creatine(quest(folder / "metabolites.SDAT", nulled_file=nulled))[0, 0]
         for nulled in (None, str(folder / "nulled.SDAT"))
     ]
+
+
+def made_from_a_file(path, echo_time_s, snr, count, seed=0):
+    """A scan of voxels made from another simulator's basis, and their true ratios (voxel, ratio).
+
+    They are mixtures of `brain_slice`'s grey and white matter, with one set of widths. A basis
+    with no macromolecules gets the Philips subject's, and one with no glycine gets that singlet.
+    """
+    rng, t = np.random.default_rng(seed), np.arange(1024) / 2000
+    header = {"EchoTime": echo_time_s, "SequenceName": "csi_se"}
+
+    def scan(fids):
+        return Spectra.from_array(fids, t[1], brain_slice.MHZ, "1H", header=header)
+
+    basis = basis_for(scan(np.ones(len(t), complex)), path)
+    creatine = singlets(basis)[0]
+    fids = basis.fids * np.exp(creatine.damping_per_s * t) / creatine.spin_amplitude
+    fids *= np.exp(-np.pi * t * rng.uniform(1.5, 2.9, (len(fids), 1)))
+    signals = dict(zip(map(molecule_of, basis.names), fids, strict=True))
+    if "MM" not in signals:
+        ppm, width_ppm, sizes = np.transpose(brain_slice.MACROMOLECULES["philips"])
+        signals["MM"] = brain_slice.peaks(t, ppm, 3 * sizes, 10.0, width_ppm * brain_slice.MHZ)
+    signals.setdefault("Gly", brain_slice.peaks(t, [3.55], [2], 2.2))
+    grey = rng.uniform(0, 1, count)
+    amounts = {
+        name: grey * in_grey + (1 - grey) * in_white
+        for name, (in_grey, in_white, _) in brain_slice.TISSUES.items()
+    }
+    clean = sum(np.outer(amounts[name], signals[name]) for name in amounts if name in signals)
+    clean *= np.exp(-((np.pi * rng.uniform(4, 7, (count, 1)) * t) ** 2) / np.log(16))
+    noise_sd = np.median(np.abs(np.fft.fft(clean, norm="ortho")).max(axis=1)) / snr
+    noise = noise_sd * rng.normal(size=(*clean.shape, 2)) @ [1, 1j]
+    truth = [sum(amounts[each] for each in terms) for terms in brain_slice.SCORED.values()]
+    return scan(clean + noise), np.transpose(truth / (amounts["Cr"] + amounts["PCr"]))

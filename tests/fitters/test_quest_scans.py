@@ -65,7 +65,7 @@ def test_from_a_scanners_file_to_concentrations(shared, files):
     result = quest(data, water=water)
     assert result.counts["ok"] == 1
     assert 1 < result.ratio("tNAA/tCr").value.item() < 1.8
-    assert result.ratio("tNAA/tCr").sd_percent.item() < 10
+    assert result.ratio("tNAA/tCr").sd_percent.item() < 12
     assert 6 < result.derived["tCr concentration"].estimate.value.item() < 12
 
 

@@ -258,4 +258,5 @@ def test_the_real_brain_has_more_choline_in_white_matter_and_more_glx_in_grey(sh
         white, grey = (
             rows(result)[f"{each} matter", name, "unmixed"] for each in ("white", "grey")
         )
-        assert sign * (white.value - grey.value) > 3 * np.hypot(white.sd, grey.sd)
+        # Each SD holds the common error, which mostly cancels in this difference.
+        assert sign * (white.value - grey.value) > 2.5 * np.hypot(white.sd, grey.sd)

@@ -162,6 +162,10 @@ class LineModel:
     def adapted(self, adaptation: Adaptation) -> Self:
         return self
 
+    def shared_covariance(self, amplitudes: Floats) -> Floats | float:
+        """(n, M, M) of the error that all voxels share, for the lines' amplitudes (n, L)."""
+        return 0.0
+
     def window(self, start: int, stop: int) -> "LineModel":
         """The same model for the samples from ``start`` up to ``stop``."""
         return replace(

@@ -74,6 +74,7 @@ class Reporter:
             amplitude += found.lifted @ self._slopes[:m].T
         largest = _INSEPARABLE * np.sqrt(left.variance)[:, None] / self._sizes
         amplitude_covariance = _capped(half[:, 0] @ slopes[0].T, largest)
+        amplitude_covariance += model.shared_covariance(lines[:, AMPLITUDE])
         band = model.sampling.bandwidth_hz
         shift_covariance = _capped(half[:, 1] @ slopes[1].T, band) / mhz**2
 

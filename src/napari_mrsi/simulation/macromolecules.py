@@ -49,6 +49,8 @@ _TABLE = (
 )
 _LONGEST_ECHO_MS = 60.0
 _DETAIL_RANGE_PPM, _DETAIL_FLOOR = (0.7, 4.3), 0.3
+DETAIL_PPM = 0.14
+"""The width of the details that a fit may change. Narrower ones would take metabolites' signal."""
 DAMPING_PER_S = 25.0
 """How much faster than metabolites their FIDs decay."""
 SPREADS = {

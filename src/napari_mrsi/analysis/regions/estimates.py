@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from napari_mrsi.analysis.common_error import spectrum_sizes
 from napari_mrsi.analysis.regions.design import best_encoding, with_spread
 from napari_mrsi.analysis.regions.means import Means, weighted_means
-from napari_mrsi.analysis.regions.sums import Sums, spectrum_sizes, spread_at
+from napari_mrsi.analysis.regions.sums import Sums, spread_at
 from napari_mrsi.analysis.regions.unmixing import Measure, Unmixing, correlated, terms_of
 from napari_mrsi.analysis.tissue_maps import FRACTION_MAPS
 from napari_mrsi.model.arrays import Floats

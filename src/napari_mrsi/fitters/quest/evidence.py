@@ -26,9 +26,11 @@ class Constraints(NamedTuple):
         many well-determined parameters that expectation counts for.
     line, anchors, centre, scale, freedom
         As in `RatioPrior`; ``anchors`` is (R, L).
-    least_error, settled, most_rounds
-        The least noise variance, over the spectrum's mean power; the expected fall of χ² below
-        which the fit ends; and how often the strengths may be revised.
+    model_error
+        (L,): the model's relative error for each line, or 0 for one that does not count. The
+        variance is taken to be at least the energy of the lines' sum, each line times this.
+    settled, most_rounds
+        The expected fall of χ² below which the fit ends, and how often strengths may be revised.
     rows
         (R, L): the sum of amplitudes that each prior acts on.
     """
@@ -47,7 +49,7 @@ class Constraints(NamedTuple):
     scale: Floats
     freedom: Floats
     rows: Floats
-    least_error: float
+    model_error: Floats
     settled: float
     most_rounds: int
 

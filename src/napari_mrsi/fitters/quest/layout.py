@@ -49,9 +49,9 @@ _OWN_PHASE = Spread(0.1, 0.1, 4)  # radians
 _DEAD_TIME = Spread(0.3, 0.015, 0.5)  # turns of phase across the band
 _WAVES = Spread(0.15, 0.03)
 _TAILS = Spread(1e6, 0.1, 0.1)  # noise SDs
-_MODEL_ERROR, _NO_ERROR = 3e-3, 1e-7
-"""The least noise variance, over a spectrum's mean power. A clean mean would otherwise bend the
-profile to the small errors of the basis; and simulated data may have no noise."""
+MODEL_ERROR = LearnedPrior("Model error", "% of the signal", 0.0, 0.33, 0.0, 0.33)
+"""No sample is trusted beyond this share of the norm of the whole signal. A clean spectrum would
+otherwise bend the background and the widths to the small errors of the basis."""
 _AT_3_T = 5.5  # a usual linewidth, in Hz
 _QUICK, _THOROUGH = (0.1, 7), (0.002, 12)
 """`Constraints.settled` and `most_rounds`, for a voxel and for a scan's mean."""
@@ -114,7 +114,7 @@ class Layout:
         if not model.sampling.profile.shared_widths:
             self.kinds = np.full(lines, "other")
         self.in_profile = np.append(model.in_profile, np.ones(counts.details, bool))
-        self.sizing = (self.kinds != "Lip")[: self.details.start]
+        self.sizing = model.sizing
         self._learned = {prior.name: prior for prior in model.learned}
         self._placed = own_name(PROFILE, "shift") in self._learned
         self.own, names = np.zeros((2, lines)), (*model.names, *[""] * lines)[:lines]
@@ -252,9 +252,18 @@ class Layout:
         return Constraints(
             lower, upper, group, expected, most, usual, first, prior_freedom,
             line, anchors, centre, scale, freedom, np.eye(lines)[line] - pulls[:, None] * anchors,
-            _MODEL_ERROR if self._teaches_profile else _NO_ERROR,
+            self._model_error(),
             settled, rounds,
         )  # fmt: skip
+
+    def _model_error(self) -> Floats:
+        """(L,): the usual one while the profile is adapted, and then what the scan taught."""
+        errors = np.zeros(self._lines)
+        if self._teaches_profile:  # the lipids count too, lest the profile bend to their errors
+            errors[: self.details.start] = MODEL_ERROR.sd / 100
+        elif prior := self._learned.get(MODEL_ERROR.name):
+            errors[: self.details.start] = self.sizing * prior.sd / 100
+        return errors
 
     def first_weights(self, p: Floats, rules: Constraints) -> Floats:
         """(n, R). The profile holds from the start; other priors begin after a fit without them."""

@@ -68,11 +68,11 @@ class Problem:
             n_phases=n_phases,
         )
         self._rules = layout.constraints(options.fit_dead_time)
-        self._under = self._offset = background.constant(band)
+        self.under = self._offset = background.constant(band)
         if options.background == "spline":
-            self._under = background.spline(band, model.unit_hz)
+            self.under = background.spline(band, model.unit_hz)
         elif options.background == "subtract":
-            self._under = background.first_samples(band, options.untangle_ms / 1e3)
+            self.under = background.first_samples(band, options.untangle_ms / 1e3)
 
     def solve(self, block: Block) -> tuple[Solution, Estimates]:
         fids, noise_sd, options = block.fids, block.noise_sd, self.options
@@ -85,10 +85,10 @@ class Problem:
                 )
             shape = lineshapes.of_water(block.water, self.model.sampling)
         p = self.layout.starts(block.start, noise_sd / self._scale)
-        out, found = self._pass(fids, noise_sd, p, shape, self._under)
+        out, found = self._pass(fids, noise_sd, p, shape, self.under)
         for _ in range(_REFERENCE_PASSES if options.basis_lineshape == "reference" else 0):
             shape = self._reference_shape(fids, noise_sd, found) * (1 if shape is None else shape)
-            out, found = self._pass(fids, noise_sd, out.p, shape, self._under)
+            out, found = self._pass(fids, noise_sd, out.p, shape, self.under)
         if options.background != "subtract":
             return out, found
         # The first pass left the first samples out. What it does not explain of them is modelled
@@ -109,12 +109,12 @@ class Problem:
         band, layout, spectra = self.band, self.layout, self.band.spectra(fids)
         # Rounded, a voxel is the same in any block: a weak one's fit magnifies the last digits.
         p = np.clip(p.astype(np.float32), self._rules.lower, self._rules.upper)
-        out = Solution.starting_at(p, len(band.hz), layout.first_weights(p, self._rules))
         scaled = np.ascontiguousarray(spectra / noise_sd[:, None], np.complex64).astype(complex)
         short = np.ones((len(p), len(band.times_s)), np.complex128)
         if shape is not None:
             short[:] = shape[:, band.nearest_samples]
-        fit_block(scaled, short, band.values, self.signals, under, self._rules, out)
+        out = Solution.starting_at(p, len(band.hz), layout.first_weights(p, self._rules), short)
+        fit_block(scaled, band.values, self.signals, under, self._rules, out)
 
         units = np.where(self.model.kind == AMPLITUDE, noise_sd[:, None] / self._scale, 1.0)
         covariance = layout.to_theta @ out.covariance @ layout.to_theta.T
@@ -125,10 +125,6 @@ class Problem:
             covariance[:, lines, lines] += variances[:, lines]
         # The fit estimated the noise for itself; the interface wants the given one.
         covariance *= units[:, :, None] * (units / out.variance[:, None])[:, None]
-        if (shared := self.model.shared_error) is not None:
-            size = out.p[:, : len(shared)] @ layout.sizing * noise_sd / self._scale
-            size /= np.sqrt(out.variance)  # this error does not grow with the noise
-            covariance[:, : len(shared), : len(shared)] += size[:, None, None] ** 2 * shared
         if self._waves.size:
             shape = 1 + np.ascontiguousarray(out.p[:, layout.waves]).view(complex) @ self._waves.T
         theta = out.p @ layout.to_theta.T * units + layout.offset

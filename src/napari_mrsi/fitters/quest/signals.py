@@ -106,6 +106,19 @@ class BasisModel(LineModel):
         shared = np.array(adaptation.covariance) if adaptation.covariance else None
         return replace(self, templates=templates, shared_error=shared)
 
+    def shared_covariance(self, amplitudes: Floats) -> Floats | float:
+        if self.shared_error is None:
+            return 0.0
+        lines = slice(len(self.shared_error))
+        members, sizes = self.members[:, lines], amplitudes[:, lines] @ self.sizing[lines]
+        return np.multiply.outer(sizes**2, members @ self.shared_error @ members.T)
+
+    @property
+    def sizing(self) -> NDArray[np.bool_]:
+        """Whether each line counts for a spectrum's size, as all do but the lipids."""
+        has_fat = self.sampling.profile.shared_widths
+        return np.array([not (has_fat and molecule == "Lip") for molecule in self.molecules])
+
     def broad(self, lines: Sequence[BroadLine]) -> NDArray[np.complex128]:
         """Templates for lines of macromolecules."""
         damping = macromolecules.DAMPING_PER_S

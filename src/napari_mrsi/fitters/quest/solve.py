@@ -25,6 +25,8 @@ holds for the covariance within the second."""
 _COARSE = 1e4
 """Where overlap makes a variance so many times larger, products need double precision, and
 every step a Jacobian of its own."""
+_MIN_VARIANCE, _MIN_VARIANCE_OVER_POWER = 0.05, 1e-7
+"""Over the given noise's, and over the spectrum's mean power: simulated data may have no noise."""
 _FEWEST_ROUNDS, _MOST_STEPS = 3, 100
 
 
@@ -39,8 +41,11 @@ class Solution(NamedTuple):
         (n, 2K): what neither the signals nor the background explain.
     weights, targets
         (n, R): each ratio prior's precision in the end, and the value that it drew its row to.
-    variance, spent, steps
-        (n,): the noise's, the effective number of parameters, and the Jacobians that were taken.
+    variance, stiffness, spent, steps
+        (n,): the noise's or the model's error's, whichever is larger; the background's stiffness;
+        the effective number of parameters; and the Jacobians that were taken.
+    shapes
+        (n, T): the given lineshapes.
     """
 
     p: Floats
@@ -49,17 +54,19 @@ class Solution(NamedTuple):
     weights: Floats
     targets: Floats
     variance: Floats
+    stiffness: Floats
     spent: Floats
     steps: NDArray[np.intp]
     converged: NDArray[np.bool_]
+    shapes: NDArray
 
     @classmethod
-    def starting_at(cls, p: Floats, n_bins: int, weights: Floats) -> "Solution":
+    def starting_at(cls, p: Floats, n_bins: int, weights: Floats, shapes: NDArray) -> "Solution":
         count, size = p.shape
         return cls(
             p.copy(), np.empty((count, size, size)), np.empty((count, 2 * n_bins)),
-            weights, np.zeros(weights.shape), np.empty(count), np.zeros(count),
-            np.zeros(count, np.intp), np.zeros(count, np.bool_),
+            weights, np.zeros(weights.shape), np.empty(count), np.empty(count), np.zeros(count),
+            np.zeros(count, np.intp), np.zeros(count, np.bool_), shapes,
         )  # fmt: skip
 
 
@@ -184,11 +191,20 @@ def _is_coarse(curvature: _Curvature, covariance: Floats, variance: float) -> bo
 
 
 @kernel
+def _model_variance(curvature: _Curvature, p: Floats, rules: Constraints) -> float:
+    errors, variance = rules.model_error, 0.0
+    for i in range(len(errors)):
+        for j in range(len(errors)):
+            variance += errors[i] * p[i] * curvature.products[i, j] * errors[j] * p[j]
+    return variance
+
+
+@kernel
 def fit_block(
-    spectra: NDArray, shapes: NDArray, values: float, signals: Signals, background: Background,
-    rules: Constraints, out: Solution,
+    spectra: NDArray, values: float, signals: Signals, background: Background, rules: Constraints,
+    out: Solution,
 ) -> None:  # fmt: skip
-    """Fit spectra (n, K) that hold so many independent values, with given lineshapes (n, T)."""
+    """Fit spectra (n, K) that hold so many independent values."""
     size, count, n_shapes = out.p.shape[1], spectra.shape[1], len(background.shapes)
     first = size - len(signals.fixed)
     columns = len(signals.family) + signals.n_families + 1 + len(signals.waves)
@@ -212,7 +228,7 @@ def fit_block(
         power = 0.0
         for k in range(count):
             power += (spectrum[k].real ** 2 + spectrum[k].imag ** 2) / count
-        least_variance = max(rules.least_error * power, 0.05)
+        least_variance = max(_MIN_VARIANCE_OVER_POWER * power, _MIN_VARIANCE)
         strengths = Strengths(
             np.empty(2), rules.first_sd.copy(), out.weights[voxel], out.targets[voxel]
         )
@@ -225,7 +241,7 @@ def fit_block(
         along, kept = np.zeros(n_shapes), np.zeros(2 * count)
         cost, expected, damping, rounds, precise = np.inf, 0.0, 1e-3, 0, False
         for step in range(_MOST_STEPS):
-            jacobian.evaluate(signals, shapes[voxel], trial, state)
+            jacobian.evaluate(signals, out.shapes[voxel], trial, state)
             residual = (spectrum - state.spectrum).view(np.float64)
             residual -= np.dot(trial[first:], signals.fixed)
             new_along = np.dot(background.shapes, residual)
@@ -253,7 +269,8 @@ def fit_block(
                         linalg.invert(hessian, covariance)
                     out.spent[voxel] = reweigh(
                         np.dot(residual, residual), along, curvature.projections, p, covariance,
-                        background, rules, strengths, values, least_variance,
+                        background, rules, strengths, values,
+                        max(least_variance, _model_variance(curvature, p, rules)),
                     )  # fmt: skip
                     _fill_hessian(curvature, background, rules, strengths, hessian)
                     cost = _cost(residual, along, p, background, rules, strengths)
@@ -278,7 +295,7 @@ def fit_block(
                 out.converged[voxel] = True
                 break
         linalg.invert(hessian, covariance)
-        out.variance[voxel] = levels[0]
+        out.variance[voxel], out.stiffness[voxel] = levels[0], levels[1]
         out.residual[voxel] = kept - np.dot(
             along * absorbed(background, strengths), background.shapes
         )
