@@ -8,6 +8,7 @@ import numpy as np
 from napari_mrsi.analysis.companions import Companions
 from napari_mrsi.analysis.concentrations import concentrations
 from napari_mrsi.analysis.corrections import corrected_ratios
+from napari_mrsi.analysis.inseparable import inseparable_signals
 from napari_mrsi.analysis.tissue_maps import tissue_maps
 from napari_mrsi.analysis.titration import titrations
 from napari_mrsi.model.fit import Fit
@@ -21,6 +22,7 @@ ANALYSES: list[Callable[[Fit, Companions], Iterable[Map | Message]]] = [
     corrected_ratios,
     concentrations,
     tissue_maps,
+    inseparable_signals,
 ]
 """Each yields its maps and its messages, and nothing for a fit that it does not suit."""
 
