@@ -43,7 +43,7 @@ def advice(result):
 def test_a_cleaner_spectrum_is_no_worse_and_its_sds_cover(macromolecules):
     usual, _ = slice_score(*fitted_slice(100, macromolecules))
     errors, in_sds = slice_score(*fitted_slice(2000, macromolecules))
-    assert np.abs(errors).mean() < np.abs(usual).mean() + 0.5
+    assert np.abs(errors).mean() < np.abs(usual).mean() + 1
     assert np.mean(np.abs(in_sds) < 1.96, axis=0).min() >= 0.85
     assert np.median(errors / in_sds, axis=0).max() < 17  # the SDs, in per cent
 

@@ -22,6 +22,9 @@ AMPLITUDE, FREQUENCY, DAMPING, GAUSS, PHASE = range(5)
 BASELINE = -1
 FAT = "Fat from outside"
 """The name of the `LearnedPrior` by which the survey says that it has seen such fat."""
+ERROR_FLOOR = "Model error"
+"""The name of the one that limits how far samples are trusted. It makes a residual larger, so two
+fits are comparable only if both have it."""
 
 
 class LearnedPrior(NamedTuple):

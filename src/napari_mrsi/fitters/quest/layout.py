@@ -49,7 +49,7 @@ _OWN_PHASE = Spread(0.1, 0.1, 4)  # radians
 _DEAD_TIME = Spread(0.3, 0.015, 0.5)  # turns of phase across the band
 _WAVES = Spread(0.15, 0.03)
 _TAILS = Spread(1e6, 0.1, 0.1)  # noise SDs
-MODEL_ERROR = LearnedPrior("Model error", "% of the signal", 0.0, 0.33, 0.0, 0.33)
+MODEL_ERROR = LearnedPrior(rows.ERROR_FLOOR, "% of the signal", 0.0, 0.33, 0.0, 0.33)
 """No sample is trusted beyond this share of the norm of the whole signal. A clean spectrum would
 otherwise bend the background and the widths to the small errors of the basis."""
 _AT_3_T = 5.5  # a usual linewidth, in Hz
