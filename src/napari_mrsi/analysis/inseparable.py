@@ -11,7 +11,7 @@ from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.fit_maps import map_of
 from napari_mrsi.model.map import Kind
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.molecule_names import molecule_of, signals_of
+from napari_mrsi.model.molecule_names import is_extra_peak, molecule_of, signals_of
 from napari_mrsi.model.verdict import LIMIT_SDS, MAX_SD_PERCENT
 
 _USUAL = {*MAJOR_MM, *MINOR_MM, "MM", "Lip"}
@@ -28,7 +28,7 @@ def inseparable_signals(fit: Fit, companions: Companions) -> Iterator[Message]:
     reference = fit.names[creatine[0]]
     level = np.median(fit.amplitude(reference).value[fit.usable])
     for name in fit.metabolites:
-        if molecule_of(name) in _USUAL or not level > 0:
+        if molecule_of(name) in _USUAL or is_extra_peak(name) or not level > 0:
             continue
         shown = map_of(fit, name, Kind.AMPLITUDE)
         value, sd = shown.part(fit.usable).estimate

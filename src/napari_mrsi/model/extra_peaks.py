@@ -73,15 +73,17 @@ _USUAL = (
 def usual_suspects(
     seen: ExtraPeak, names: Sequence[str], nucleus: str
 ) -> list[tuple[ExtraPeak, ...]]:
-    """Return the usual molecules that a peak may be, as sets to add to a model with these names.
+    """Return the usual molecules that a peak may be and that a model lacks, the nearest first."""
+    near = [peak for peak in _USUAL if abs(peak.ppm - seen.ppm) < 2 * _NEAR_PPM[PROTON]]
+    near.sort(key=lambda peak: abs(peak.ppm - seen.ppm))
+    return [(peak,) for peak in near if nucleus == PROTON and peak.name not in names]
+
+
+def hidden_suspects(names: Sequence[str]) -> list[tuple[ExtraPeak, ...]]:
+    """Return what an abscess may add to a model of brain, whatever peak was seen.
 
     Where acetate has passed for NAA it leaves no peak of its own, and all others seem misplaced.
     """
-    if nucleus != PROTON:
+    if not signals_of(names, "NAA", "tNAA") or signals_of(names, "Ace") or _ACETATE.name in names:
         return []
-    near: list[tuple[ExtraPeak, ...]]
-    near = [(peak,) for peak in _USUAL if abs(peak.ppm - seen.ppm) < 2 * _NEAR_PPM[PROTON]]
-    near.sort(key=lambda peaks: abs(peaks[0].ppm - seen.ppm))
-    if signals_of(names, "NAA", "tNAA") and not signals_of(names, "Ace"):
-        near += [(_ACETATE,), (_SUCCINATE, _ACETATE)]
-    return [peaks for peaks in dict.fromkeys(near) if not any(p.name in names for p in peaks)]
+    return [(_ACETATE,)] if _SUCCINATE.name in names else [(_ACETATE,), (_SUCCINATE, _ACETATE)]

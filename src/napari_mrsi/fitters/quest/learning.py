@@ -8,6 +8,7 @@ and what the mean could not determine is an error that they share. So is the mod
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Block
 from napari_mrsi.fitters.quest.layout import (
@@ -26,6 +27,7 @@ from napari_mrsi.fitters.quest.solve import Solution
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.basis import BroadLine
 from napari_mrsi.model.lines import AMPLITUDE, Adaptation, LearnedPrior
+from napari_mrsi.model.verdict import is_precise
 from napari_mrsi.simulation import macromolecules
 
 _MOST_OWN = 0.3
@@ -70,11 +72,11 @@ def learn(
         sharp = np.isin(layout.kinds, ("metabolite", "other"))
         held = np.unique([*held, *layout.places(0)[sharp], *layout.places(1)[sharp]])
     table = model.lines(found.theta[0])
-    amplitudes = table[AMPLITUDE]
+    amplitudes, is_seen = table[AMPLITUDE], _is_seen(p, covariance, np.eye(len(p)))
     lines = tuple(
-        line._replace(size=float(line.size * size / amplitude))
+        line._replace(size=float(line.size * size / amplitudes[group]))
         for line, size in zip(details, p[layout.details], strict=True)
-        if (amplitude := amplitudes[model.names.index(line.name)]) > 0
+        if is_seen[group := model.names.index(line.name)]
     )
     named = slice(layout.details.start)
     through = covariance[named, held]
@@ -91,6 +93,13 @@ def learn(
     shared += np.diag(_group_variances(model, p))
     shared /= (p[named] @ layout.sizing + 1e-100) ** 2
     return tuple(learned), Adaptation(lines, tuple(map(tuple, shared.tolist())))
+
+
+def _is_seen(p: Floats, covariance: Floats, sums: NDArray) -> NDArray[np.bool_]:
+    """Whether the mean determines each of these sums of amplitudes. Nothing can be learned relative
+    to one that it does not, as the macromolecules at a long echo time."""
+    value = sums @ p
+    return (value > 0) & is_precise(value, np.sqrt(np.abs(np.vecdot(sums @ covariance, sums))))
 
 
 def _is_finite(solution: Solution) -> bool:
@@ -140,8 +149,10 @@ def _own_shapes(
 
 def _ratios(layout: Layout, p: Floats, covariance: Floats, share: float) -> Iterator[LearnedPrior]:
     for (line, anchors, *_, is_profile), prior in layout.ratio_priors():
-        if not prior.name or not (below := p[list(anchors)].sum()) > 0:
+        in_anchors = np.isin(np.arange(len(p)), anchors)
+        if not prior.name or not _is_seen(p, covariance, in_anchors[None]):
             continue
+        below = p[in_anchors].sum()
         centre = float(prior.preset + share * (p[line] / below - prior.preset))
         sd = max(prior.sd, centre / 2)
         if is_profile:

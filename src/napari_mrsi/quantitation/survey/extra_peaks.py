@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_mrsi.fitters.interface import Fitter
 from napari_mrsi.model.exam import Exam
-from napari_mrsi.model.extra_peaks import ExtraPeak, usual_suspects
+from napari_mrsi.model.extra_peaks import ExtraPeak, hidden_suspects, usual_suspects
 from napari_mrsi.model.lines import FAT, Adaptation
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.scan_model import ScanModel
@@ -93,11 +93,20 @@ def _trial(model: FitModel, settled: Settled, proposal: Proposal) -> tuple[Peaks
     sampling = model.models[0].sampling
     least_share = _LEAST_UNUSUAL if sampling.profile.water_and_fat else MODEL_ERROR
 
+    names = model.with_peaks(scan.extra_peaks).metabolites
+    suspects = usual_suspects(proposal.peak, names, sampling.nucleus)
+
     # The fitter often explains what the screen could not, and the voxels' mean shows that quickly.
     mean = voxels.mean(np.sqrt(voxels.energy) / voxels.noise_sd**2)
-    without, with_peak = (_fitted(_untaught(model, scan, added), mean) for added in ((), unnamed))
-    fits_well = without.misfit < least_share * without.signal
-    if fits_well and 2 * with_peak.gain_over(without) < with_peak.allowance() + beyond_chance():
+    without = _fitted(_untaught(model, scan, ()), mean)
+
+    def helps(added: Peaks) -> bool:
+        score = _fitted(_untaught(model, scan, added), mean)
+        return bool(2 * score.gain_over(without) > score.allowance() + beyond_chance())
+
+    if without.misfit > least_share * without.signal:
+        suspects += hidden_suspects(names)
+    elif not any(map(helps, [unnamed, *suspects])):
         return (), 0.0, 0.0
 
     def anywhere(added: Peaks) -> Score:
@@ -105,8 +114,7 @@ def _trial(model: FitModel, settled: Settled, proposal: Proposal) -> tuple[Peaks
 
     # Of those that fit about equally well, one peak comes before two, and a usual molecule before
     # a peak of no name.
-    names = model.with_peaks(scan.extra_peaks).metabolites
-    candidates = sorted([*usual_suspects(proposal.peak, names, sampling.nucleus), unnamed], key=len)
+    candidates = sorted([*suspects, unnamed], key=len)
     scores = {added: anywhere(added) for added in candidates}
     top = max(scores.values(), key=lambda score: score.gain_over(scores[unnamed]))
     added = next(each for each in candidates if not top.beats(scores[each], freedom=count))

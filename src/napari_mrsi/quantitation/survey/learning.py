@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Block, Fitter
 from napari_mrsi.model.arrays import Floats, part_of
+from napari_mrsi.model.lines import ERROR_FLOOR, Adaptation
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.quantitation.choice import Score, beyond_chance
@@ -77,7 +78,11 @@ def learn_from(voxels: Aligned, model: FitModel, scan: ScanModel) -> ScanModel:
     checked = slice(None, None, 2)
     score = Score._make(values[checked] for values in score)
     if len(voxels.fids) > 1 and score.misfit.sum() > beyond_chance(freedom=len(score.chi2)):
-        plain_start = fitter.model.start
+        # The model's error is no candidate: a fit that ignores it always leaves less residual.
+        floor = [prior for prior in taught.learned if prior.name == ERROR_FLOOR]
+        shared = Adaptation(covariance=taught.adaptation.covariance)
+        scan = replace(scan, learned=(*scan.learned, *floor), adaptation=shared)
+        fitter, plain_start = model.fitter_for(scan), fitter.model.start
         plain_score = fit_with(fitter, model, plain_start, weakest.take(checked))[0]
         if plain_score.beats(score, freedom=len(score.chi2)):
             taught = replace(scan, start=plain_start)
