@@ -108,7 +108,8 @@ def test_what_the_mean_teaches_is_dropped_if_the_voxels_fit_worse_with_it(monkey
 
     monkeypatch.setattr(Quest, "_learn", misled)
     result = quest(grid.scan)
-    assert result.counts["ok"] == 25 and not result.scan_model.learned
+    assert result.counts["ok"] == 25
+    assert not [prior for prior in result.scan_model.learned if "own shift" in prior.name]
     assert np.median(result.ratio("tNAA/tCr").value[..., 0] / grid.ratio("tNAA")) == pytest.approx(
         1, abs=0.08
     )

@@ -19,10 +19,11 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.processing.noise import energy_of
-from napari_mrsi.quantitation.choice import MODEL_ERROR, Score, beyond_chance
+from napari_mrsi.quantitation.choice import MODEL_ERROR, Score
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern, rotations
 from napari_mrsi.quantitation.starts import Starter, explain, penalty
+from napari_mrsi.quantitation.survey.initial_fits import FEW
 from napari_mrsi.quantitation.survey.learning import Aligned
 from napari_mrsi.quantitation.survey.screen import Proposal, Screen, lineshape_changes
 
@@ -96,15 +97,15 @@ def _trial(model: FitModel, settled: Settled, proposal: Proposal) -> tuple[Peaks
     names = model.with_peaks(scan.extra_peaks).metabolites
     suspects = usual_suspects(proposal.peak, names, sampling.nucleus)
 
-    # The fitter often explains what the screen could not, and the voxels' mean shows that quickly.
-    mean = voxels.mean(np.sqrt(voxels.energy) / voxels.noise_sd**2)
-    without = _fitted(_untaught(model, scan, ()), mean)
+    # The fitter often explains what the screen could not, which the best few voxels show quickly.
+    best_few = voxels.take(slice(FEW // 4))
+    without = _fitted(_untaught(model, scan, ()), best_few)
 
     def helps(added: Peaks) -> bool:
-        score = _fitted(_untaught(model, scan, added), mean)
-        return bool(2 * score.gain_over(without) > score.allowance() + beyond_chance())
+        score = _fitted(_untaught(model, scan, added), best_few)
+        return score.beats(without, freedom=len(best_few.fids))
 
-    if without.misfit > least_share * without.signal:
+    if without.misfit.sum() > least_share * np.nansum(without.signal):
         suspects += hidden_suspects(names)
     elif not any(map(helps, [unnamed, *suspects])):
         return (), 0.0, 0.0

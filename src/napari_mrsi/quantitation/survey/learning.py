@@ -73,7 +73,7 @@ def learn_from(voxels: Aligned, model: FitModel, scan: ScanModel) -> ScanModel:
         taught = replace(taught, learned=(*scan.learned, *ties, *priors), adaptation=adaptation)
 
     # The weakest of the sample leave the least misfit, so they show the noise's colour best.
-    weakest = voxels.take(slice(-FEW, None))
+    weakest = voxels.take(slice(-3 * FEW // 4, None))
     score, residuals = fit_with(model.fitter_for(taught), model, theta, weakest)
     checked = slice(None, None, 2)
     score = Score._make(values[checked] for values in score)

@@ -22,8 +22,8 @@ from napari_mrsi.quantitation.survey.learning import Aligned
 
 
 class Proposal(NamedTuple):
-    """``voxels`` are a few of those that hold the peak. ``chance`` is the fall of χ² that noise
-    could give in them, since both they and the peak were chosen from many."""
+    """``voxels`` are a few of those that hold the peak, the best first. ``chance`` is the fall of
+    χ² that noise could give in them, since both they and the peak were chosen from many."""
 
     peak: ExtraPeak
     voxels: NDArray[np.intp]
