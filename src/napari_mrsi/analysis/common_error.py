@@ -1,4 +1,4 @@
-"""The error that a basis fit gives all voxels alike, and that no averaging lessens."""
+"""The error that a model gives all voxels alike, and that no averaging lessens."""
 
 import numpy as np
 

@@ -23,7 +23,8 @@ def inseparable_signals(fit: Fit, companions: Companions) -> Iterator[Message]:
     It is a warning if the signal stands clear of the noise, and so looks as if it were there.
     """
     creatine = signals_of(fit.names, "tCr") or signals_of(fit.names, "Cr")
-    if not (fit.scan_model.adaptation.covariance and creatine and fit.usable.any()):
+    has_error = fit.basis is not None and fit.scan_model.adaptation.covariance
+    if not (has_error and creatine and fit.usable.any()):
         return
     reference = fit.names[creatine[0]]
     level = np.median(fit.amplitude(reference).value[fit.usable])

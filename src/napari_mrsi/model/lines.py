@@ -39,7 +39,7 @@ class LearnedPrior(NamedTuple):
 
 
 class Adaptation(NamedTuple):
-    """How a scan's mean changed a basis set's macromolecules, and what it left unknown.
+    """How a scan's mean changed a basis set's macromolecules, and the model's error that it shows.
 
     Attributes
     ----------
@@ -89,6 +89,8 @@ class LineModel:
         Whether the model holds for ``delay_s`` alone, so that no other delay can be tried.
     ties
         The soft priors that a scan may teach, as the preset has them.
+    shared_error
+        The covariance of `Adaptation`.
     """
 
     names: tuple[str, ...]
@@ -111,6 +113,7 @@ class LineModel:
     traits: FitterTraits = field(default_factory=FitterTraits)
     delay_built_in: bool = False
     ties: tuple[Tie, ...] = ()
+    shared_error: Floats | None = None
 
     @property
     def times_s(self) -> Floats:
@@ -152,6 +155,15 @@ class LineModel:
         """`line_signals` for the model's samples, or the first so many."""
         return line_signals(lines, self.times_s[:count], part_of(self.templates, np.s_[:, :count]))
 
+    def jacobian(self, lines: Floats) -> NDArray:
+        """(P, time): the derivative of the lines' sum by each parameter, for one table of lines."""
+        unit, t = lines.copy(), self.times_s
+        unit[AMPLITUDE] = 1.0
+        signals = self.signals(unit)
+        whole = signals * lines[AMPLITUDE, :, None]
+        by_row = signals, 2j * np.pi * t * whole, -t * whole, -(t**2) * whole, 1j * whole
+        return np.tensordot(self.matrix, by_row, ((0, 1), (0, 1)))
+
     def taught(self, learned: Sequence[LearnedPrior]) -> Self:
         """The preset's model, with these priors in place of its own."""
         rows, targets = self.soft_rows.copy(), self.soft_targets.copy()
@@ -163,11 +175,21 @@ class LineModel:
         return replace(self, soft_rows=rows, soft_targets=targets)
 
     def adapted(self, adaptation: Adaptation) -> Self:
-        return self
+        shared = np.array(adaptation.covariance) if adaptation.covariance else None
+        return replace(self, shared_error=shared)
+
+    @property
+    def sizing(self) -> NDArray[np.bool_]:
+        """(L,): whether each line counts for a spectrum's size."""
+        return np.asarray(self.metabolite != BASELINE)
 
     def shared_covariance(self, amplitudes: Floats) -> Floats | float:
         """(n, M, M) of the error that all voxels share, for the lines' amplitudes (n, L)."""
-        return 0.0
+        if self.shared_error is None:
+            return 0.0
+        lines = slice(len(self.shared_error))
+        members, sizes = self.members[:, lines], amplitudes[:, lines] @ self.sizing[lines]
+        return np.multiply.outer(sizes**2, members @ self.shared_error @ members.T)
 
     def window(self, start: int, stop: int) -> "LineModel":
         """The same model for the samples from ``start`` up to ``stop``."""

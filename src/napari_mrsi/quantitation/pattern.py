@@ -222,6 +222,12 @@ def rotations(offset_hz: Floats, phase: Floats, times_s: Floats) -> NDArray:
     return sum_lines(lines, times_s)
 
 
+def lineshape_changes(pattern: Pattern, count: int) -> Floats:
+    """Return (function, time): cosines that turn by up to two cycles while the pattern lasts."""
+    lifetimes = np.minimum(np.arange(count) / len(pattern.times_s), 2)
+    return np.cos(np.pi / 2 * np.outer(np.arange(9), lifetimes))
+
+
 def nuisance_space(model: LineModel, ranges_ppm: Ranges, count: int) -> NDArray:
     """(count, K): orthonormal columns that span lines of modest width within the ranges, and the
     first samples, in which the fitter's background would drag the offset."""

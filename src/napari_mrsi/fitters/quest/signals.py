@@ -82,8 +82,6 @@ class BasisModel(LineModel):
         How much of its own damping the basis may still hold, in 1/s.
     learned
         Signals' own shifts and widths, and the ratio priors, as the scan taught them.
-    shared_error
-        The covariance of `Adaptation`.
     """
 
     range_ppm: tuple[float, float] = _PROTON_PPM
@@ -93,7 +91,6 @@ class BasisModel(LineModel):
     ratio_priors: tuple[RatioPrior, ...] = ()
     notes: tuple[str, ...] = ()
     learned: tuple[LearnedPrior, ...] = ()
-    shared_error: Floats | None = None
 
     def taught(self, learned: Sequence[LearnedPrior]) -> Self:
         return replace(self, learned=tuple(learned))
@@ -103,15 +100,7 @@ class BasisModel(LineModel):
         templates, lines = self.templates.copy(), adaptation.lines
         if lines:
             np.add.at(templates, [self.names.index(line.name) for line in lines], self.broad(lines))
-        shared = np.array(adaptation.covariance) if adaptation.covariance else None
-        return replace(self, templates=templates, shared_error=shared)
-
-    def shared_covariance(self, amplitudes: Floats) -> Floats | float:
-        if self.shared_error is None:
-            return 0.0
-        lines = slice(len(self.shared_error))
-        members, sizes = self.members[:, lines], amplitudes[:, lines] @ self.sizing[lines]
-        return np.multiply.outer(sizes**2, members @ self.shared_error @ members.T)
+        return replace(super().adapted(adaptation), templates=templates)
 
     @property
     def sizing(self) -> NDArray[np.bool_]:

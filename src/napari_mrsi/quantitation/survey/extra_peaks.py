@@ -21,11 +21,11 @@ from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.choice import MODEL_ERROR, Score
 from napari_mrsi.quantitation.fit_model import FitModel
-from napari_mrsi.quantitation.pattern import Pattern, rotations
+from napari_mrsi.quantitation.pattern import Pattern, lineshape_changes, rotations
 from napari_mrsi.quantitation.starts import Starter, explain, penalty
 from napari_mrsi.quantitation.survey.initial_fits import FEW
 from napari_mrsi.quantitation.survey.learning import Aligned
-from napari_mrsi.quantitation.survey.screen import Proposal, Screen, lineshape_changes
+from napari_mrsi.quantitation.survey.screen import Proposal, Screen
 
 _MOST_PEAKS = 5
 _LEAST_UNUSUAL = 3e-3

@@ -17,6 +17,7 @@ from napari_mrsi.quantitation.pattern import Match, Pattern, rotations
 from napari_mrsi.quantitation.residuals import autocorrelation
 from napari_mrsi.quantitation.starts import Starter, fit_and_score, fit_of_mean
 from napari_mrsi.quantitation.survey.initial_fits import FEW, Sample
+from napari_mrsi.quantitation.survey.lineshape_error import lineshape_error
 from napari_mrsi.quantitation.survey.ties import learn_ties
 
 
@@ -70,6 +71,9 @@ def learn_from(voxels: Aligned, model: FitModel, scan: ScanModel) -> ScanModel:
         key = model.sides.sum(axis=(0, 1)) > 0
         ties = learn_ties(fitter.model, whole, voxels.block(starter), key)
         priors, adaptation = fitter._learn(whole, len(voxels.fids))
+        # Beyond ¹H, shifts differ so much between voxels that the mean's shape is not theirs.
+        if fitter.model.ties and fitter.model.sampling.profile.shared_widths:
+            adaptation = lineshape_error(fitter.model.taught(ties), whole)
         taught = replace(taught, learned=(*scan.learned, *ties, *priors), adaptation=adaptation)
 
     # The weakest of the sample leave the least misfit, so they show the noise's colour best.

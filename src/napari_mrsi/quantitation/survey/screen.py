@@ -16,7 +16,7 @@ from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.choice import MODEL_ERROR, RIVAL_SHARE, beyond_chance
 from napari_mrsi.quantitation.fit_model import FitModel
-from napari_mrsi.quantitation.pattern import Pattern, nuisance_space
+from napari_mrsi.quantitation.pattern import Pattern, lineshape_changes, nuisance_space
 from napari_mrsi.quantitation.survey.initial_fits import FEW
 from napari_mrsi.quantitation.survey.learning import Aligned
 
@@ -156,12 +156,6 @@ class Screen:
         step_hz = self._sampling.bandwidth_hz / self._n_bins
         near = np.abs(self._hz - self._hz[place]) < 1.5 * step_hz
         return float(np.average(self._hz[near], weights=gains[:, near].sum(axis=0) ** 2))
-
-
-def lineshape_changes(pattern: Pattern, count: int) -> Floats:
-    """Return (function, time): cosines that turn by up to two cycles while the pattern lasts."""
-    lifetimes = np.minimum(np.arange(count) / len(pattern.times_s), 2)
-    return np.cos(np.pi / 2 * np.outer(np.arange(9), lifetimes))
 
 
 def _normalised(fids: NDArray) -> NDArray:

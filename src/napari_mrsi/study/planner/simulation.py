@@ -158,12 +158,7 @@ class Simulation:
     def _direction(self, lines: Floats, slope: Floats, noise_sd: float) -> NDArray:
         """The unit spectrum of white noise that most moves a least-squares fit of the target."""
         model = self._fitter.fitter.model
-        unit = lines.copy()
-        unit[AMPLITUDE] = 1.0
-        signals, t = model.signals(unit), model.times_s
-        whole = signals * lines[AMPLITUDE, :, None]
-        by_row = signals, 2j * np.pi * t * whole, -t * whole, -(t**2) * whole, 1j * whole
-        jacobian = np.tensordot(model.matrix, by_row, ((0, 1), (0, 1)))
+        jacobian = model.jacobian(lines)
         information = (jacobian.conj() @ jacobian.T).real / noise_sd**2
         information += model.soft_rows.T @ model.soft_rows
         units = 1 / np.sqrt(np.maximum(np.diag(information), 1e-200))
