@@ -9,6 +9,7 @@ from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.header import sequence_named
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Sampling, Spectra
+from napari_mrsi.processing.basis_delay import with_held_delay
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.simulation import SEQUENCE_TITLES
 
@@ -29,7 +30,16 @@ def match_basis(basis: BasisSet, data: Spectra) -> BasisSet:
             f"Choose a {wanted.nucleus} basis, {_OWN_BASIS}",
             basis.source,
         )
-    matched = resampled(basis, wanted, data.delay_s or 0.0)
+    basis = with_held_delay(basis, data)
+    delay_s = data.delay_s or 0.0
+    if data.delay_s is None and not data.acquisition.is_echo and basis.delay_s:
+        delay_s = basis.delay_s
+        text = (
+            f"The scan states no delay, so it was taken to have the basis's, {delay_s * 1e3:.2f} "
+            "ms. If it has another or none, give that with --delay-ms."
+        )
+        basis = basis.with_messages(Message.warning("delay-unsure", text))
+    matched = resampled(basis, wanted, delay_s)
     warnings = []
     echo_s, sequence = data.acquisition.echo_time_s.value, data.acquisition.sequence.value
     if basis.echo_time_s and echo_s and abs(basis.echo_time_s - echo_s) > _ECHO_WARNING_S:
@@ -117,12 +127,13 @@ def _interpolated(fids: NDArray, places: NDArray, step: float, centre: float) ->
         half, width, centre = _HALF_TAPS, 1.0, 0.0
     n_points = fids.shape[1]
     # A FID starts with a step, which would ring; its predicted past makes it smooth there.
-    padded = np.concatenate([predicted_before(fids, half), fids, np.zeros((len(fids), 1))], axis=1)
     whole = np.floor(places).astype(int)
+    past = half + max(-int(whole.min()), 0)
+    padded = np.concatenate([predicted_before(fids, past), fids, np.zeros((len(fids), 1))], axis=1)
     out = np.zeros((len(fids), len(places)), np.complex128)
     for tap in range(1 - half, half + 1):
         gap = places - whole - tap
         window = np.i0(_KAISER * np.sqrt(np.maximum(1 - (gap / half) ** 2, 0))) / np.i0(_KAISER)
         weight = window * np.sinc(gap / width) / width * np.exp(2j * np.pi * centre * gap)
-        out += weight * padded[:, np.clip(whole + tap + half, -1, n_points + half)]
+        out += weight * padded[:, np.minimum(whole + tap + past, n_points + past)]
     return out

@@ -33,7 +33,9 @@ def before_looking(data: Spectra, model: FitModel) -> ScanModel:
     """What the acquisition and the method say."""
     sampling, facts = data.sampling, data.acquisition
     delay: Fact[Any] = facts.delay_s
-    if delay.value is None:
+    if delay.value is None and model.models[0].delay_built_in and model.models[0].delay_s:
+        delay = Fact(model.models[0].delay_s, Origin.ESTIMATED, source="the basis")
+    elif delay.value is None:
         # An echo's phases are refocused at its top, which is where recording starts.
         delay = Fact(0.0, source="the scan is an echo" * facts.is_echo)
     if (reach := model.max_offset_ppm) is None:

@@ -35,7 +35,13 @@ _SETTINGS = (
     "timing-assumed", "relaxation-assumed", "delay-unsure", "delay-disagrees", "point-spread",
     "tissue-labels", "no-concentrations", "not-corrected", "far-off-centre", "no-effect",
 )  # fmt: skip
-_BASIS = ("basis-mismatch", "basis-misplaced", "basis-unedited", "sub-echoes-assumed")
+_BASIS = (
+    "basis-mismatch",
+    "basis-delay",
+    "basis-misplaced",
+    "basis-unedited",
+    "sub-echoes-assumed",
+)
 # By a message's code: the button's text, and what it does.
 REMEDIES: dict[str, Remedy] = {
     "mirrored": ("Flip and refit", lambda state: fitting_of(state).flip_and_refit()),
