@@ -1,6 +1,6 @@
 """QUEST on ¹H brain with nothing but the scan.
 
-    python -m benchmarks.brain [accuracy] [speed] [whole] [scalp]
+    python -m benchmarks.brain [accuracy] [compositions] [speed] [whole] [scalp]
 
 ``speed`` sets today's time beside the first release's. ``whole`` fits a brain of 64 × 64 × 32,
 and ``scalp`` the same in a ring of fat; they need 10 GB of disk.
@@ -60,6 +60,20 @@ def accuracy():
             )  # fmt: skip
     ours, own = philips_pair(shared_data())
     print("Philips pair:", ours.round(2), "with its own nulled scan", own.round(2))
+
+
+def compositions():
+    """Scalp fat of 30 times NAA, whose field swings by 15 Hz, in four slices each."""
+    from tests.challenge import fit_slice, slice_score
+
+    fats = {"none": None, "usual": brain_slice.FAT, **brain_slice.OTHER_FATS}
+    for hamming in (True, False):
+        for name, lines in fats.items():
+            fat = {"fat": 30, "fat_lines": lines, "fat_shift_hz": 15} if lines else {}
+            slices = [make_slice(seed=seed, hamming=hamming, **fat) for seed in SEEDS[:4]]
+            errors, misses = np.abs(np.hstack([slice_score(m, fit_slice(m)) for m in slices]))
+            covered = np.mean(misses < 1.96)
+            print(f"{name}, Hamming {hamming}: {np.nanmean(errors):.1f}%, covered {covered:.0%}")
 
 
 def time_fits():
@@ -139,5 +153,6 @@ if __name__ == "__main__":
         case ["--make", path, fat]:
             write_brain(path, float(fat))
         case parts:
-            for part in parts or ("accuracy", "speed", "whole", "scalp"):
-                {f.__name__: f for f in (accuracy, speed, whole, scalp, time_fits)}[part]()
+            known = accuracy, compositions, speed, whole, scalp, time_fits
+            for part in parts or ("accuracy", "compositions", "speed", "whole", "scalp"):
+                {f.__name__: f for f in known}[part]()

@@ -81,6 +81,22 @@ FAT = [
     (0.90, 0.088), (1.30, 0.642), (1.60, 0.058), (2.02, 0.062), (2.24, 0.058), (2.75, 0.006),
     (4.20, 0.039), (5.29, 0.047),
 ]  # fmt: skip
+# Fat as other sequences leave it. A complex size stands for what couplings do during an echo.
+OTHER_FATS = {
+    "two lines": [(0.90, 0.15), (1.30, 0.85)],
+    "inverted": [
+        (0.90, -0.35), (1.30, 0.642), (1.60, 0.1), (2.02, -0.08), (2.24, 0.12), (2.75, -0.02),
+        (4.20, 0.08), (5.29, -0.1),
+    ],
+    "saturated": [
+        (0.90, 0.03), (1.30, 0.642), (1.60, 0.1), (2.02, 0.22), (2.24, 0.25), (2.75, 0.05),
+        (4.20, 0.1), (5.29, 0.1),
+    ],
+    "coupled": [
+        (0.88, 0.1 + 0.1j), (1.27, 0.5), (1.35, 0.15j), (1.57, -0.02), (2.00, 0.03 - 0.05j),
+        (2.22, 0.06j), (2.77, 0.02), (4.10, -0.02j), (4.28, 0.02j), (5.31, 0.04),
+    ],
+}  # fmt: skip
 SCORED = {
     "tNAA": ("NAA", "NAAG"), "tCho": ("GPC", "PCh"), "Ins": ("Ins",), "Glu": ("Glu",),
     "Glx": ("Glu", "Gln"),
@@ -150,8 +166,13 @@ class Slice(NamedTuple):
 def make_slice(
     snr=24.0, fat=0.0, seed=0, *, size=20, points=512, bandwidth_hz=1200.0, macromolecules="rat",
     lesion_lipid_mm=0.0, hamming=True, water=15.0, tumour_radius=0.23,
+    fat_lines=FAT, fat_shift_hz=12.0, fat_widths_hz=(11.0, 10.0),
 ):  # fmt: skip
-    """``snr`` is NAA's height over the noise; ``fat`` and ``water`` are heights over NAA's."""
+    """``snr`` is NAA's height over the noise; ``fat`` and ``water`` are heights over NAA's.
+
+    ``fat_shift_hz`` is how far the scalp's field swings about the brain's, and ``fat_widths_hz``
+    are the Lorentzian and the Gaussian width of each of the ``fat_lines``.
+    """
     rng, t = np.random.default_rng(seed), np.arange(points) / bandwidth_hz
     signals = {
         name: molecule(name, points, bandwidth_hz) * np.exp(-np.pi * t * rng.uniform(1.5, 2.9))
@@ -173,7 +194,7 @@ def make_slice(
     a, b, c = rng.uniform(0.6, 1.0, 3) * rng.choice([-1, 1], 3)
     b0_hz = 8 * a * x + 8 * b * y + 14 * c * (x**2 - y**2)
     b0_hz += 16 * np.exp(-(x**2 + (y - 0.7) ** 2) / 0.08)  # above the sinuses
-    b0_hz += scalp * 12 * np.sin(3 * angle + seed)
+    b0_hz += scalp * fat_shift_hz * np.sin(3 * angle + seed)
     drift = np.exp(2j * np.pi * b0_hz[..., None] * t + 0.5j * (x + y)[..., None]).astype("c8")
     drift *= np.exp(
         -((np.pi * 5.0 * t) ** 2) / np.log(16)
@@ -203,7 +224,8 @@ def make_slice(
     fids += wet * water * naa / np.median(height(wet, 4.3, 5.0)[brain])
     if fat:
         thickness = scalp * (1 + 0.3 * np.cos(2 * angle))
-        ring = encoded(thickness[..., None] * peaks(t, *np.transpose(FAT), 11.0, 10.0) * drift)
+        fat_fid = peaks(t, *zip(*fat_lines, strict=True), *fat_widths_hz)
+        ring = encoded(thickness[..., None] * fat_fid * drift)
         fids += ring * fat * naa / np.median(height(ring, 0.9, 1.7)[encoded(scalp).real > 0.25])
     noise = encoded(rng.normal(size=(size, size, points, 2)) @ [1, 1j], back)
     fids += noise * naa / (snr * noise.real.std() * np.sqrt(points))

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats, part_of
 from napari_mrsi.model.basis import BroadLine
+from napari_mrsi.model.scalp_fat import ScalpFat
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.model.traits import FitterTraits
 
@@ -91,6 +92,8 @@ class LineModel:
         The soft priors that a scan may teach, as the preset has them.
     shared_error
         The covariance of `Adaptation`.
+    fat
+        That of `ScanModel`, once the model is cut to the fitted samples.
     """
 
     names: tuple[str, ...]
@@ -114,6 +117,7 @@ class LineModel:
     delay_built_in: bool = False
     ties: tuple[Tie, ...] = ()
     shared_error: Floats | None = None
+    fat: ScalpFat | None = None
 
     @property
     def times_s(self) -> Floats:

@@ -12,6 +12,7 @@ from napari_mrsi.model.extra_peaks import ExtraPeak
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.lines import Adaptation, LearnedPrior
 from napari_mrsi.model.messages import Message, WithMessages
+from napari_mrsi.model.scalp_fat import ScalpFat
 
 Span = tuple[float, float]
 VOXEL_MAPS = ("edge", "wrapped", "fatty", "scalp", "leakage", "field")
@@ -58,6 +59,8 @@ class ScanModel(WithMessages):
     fatty, scalp, leakage
         Where fat from outside the brain was seen: (x, y, z) the voxels that it reaches, and those
         that hold nothing else; and (x, y, z, M) what it may add to each amplitude.
+    fat
+        The shapes of that fat, if the scalp showed enough of it.
     frame_weights
         What each frame of a time course counts for in their mean.
     exercise_s
@@ -82,6 +85,7 @@ class ScanModel(WithMessages):
     scalp: NDArray | None = None
     leakage: Floats | None = None
     field: Floats | None = None
+    fat: ScalpFat | None = None
     frame_weights: Floats | None = None
     exercise_s: tuple[float, float, float] | None = None
     messages: tuple[Message, ...] = ()

@@ -27,12 +27,15 @@ from napari_mrsi.settings.idle import IdleRule
 
 _LIPID_PPM, _METABOLITE_PPM = (0.7, 1.75), (1.9, 3.9)
 _FAT_FREE_PPM = (2.95, 3.7)
+_MAX_REST_OVER_CLEAR, _MAX_LESSER_PEAKS = 15.0, 2.0
+"""Energies from 1.9 to 3.9 ppm: the most that tissue has, over its energy where no fat lies; and
+the most that fat has, over its energy below 1.75 ppm."""
 _FITTED_PPM = (0.2, 1.8)
 _ONSET_S, _LOOK_S = 0.008, 0.15
 _NARROW_PPM = 0.1
 _DOMINANCE = 4.0  # of the energy in the first band over that in the second
 _FAINTEST = 0.02  # of the strongest such voxel's energy
-_MOST_VOXELS = 256
+MAX_SCALP_VOXELS = 256
 _KNEE = 0.02  # at strength 1, what has this share of L's largest singular value is halved
 
 
@@ -76,12 +79,29 @@ def scalp_voxels(data: Spectra, work: Work) -> NDArray[np.intp]:
 
 
 def band_energies(fids: Fids, sampling: Sampling, noise_sd: Floats) -> Floats:
-    """(3, n) beyond the noise's: where lipids lie, where metabolites do, and where only they do."""
-    window = _fat_window(sampling, fids.shape[1])
+    """(3, n) beyond the noise's: that of lipids, of metabolites, and where only metabolites lie."""
+    window, ranges = _fat_window(sampling, fids.shape[1]), (_LIPID_PPM, _METABOLITE_PPM)
+    fat, rest, clear = _energies(fids, window, sampling, noise_sd, *ranges, _FAT_FREE_PPM)
+    # Fat has peaks from 2.0 to 2.8 ppm too, which grow large where its main one is suppressed.
+    lesser_peaks = np.clip(rest - _MAX_REST_OVER_CLEAR * clear, 0, _MAX_LESSER_PEAKS * fat)
+    return np.array([fat + lesser_peaks, rest - lesser_peaks, clear])
+
+
+def tissue_energy(fids: Fids, sampling: Sampling, noise_sd: Floats) -> Floats:
+    """(n,) beyond the noise's: that of the narrow lines where no fat lies, such as choline's.
+
+    The window rises slowly, so that fat has died down and leaves next to no tails.
+    """
+    window = np.hanning(len(_fat_window(sampling, fids.shape[1])))
+    return np.asarray(_energies(fids, window, sampling, noise_sd, _FAT_FREE_PPM)[0])
+
+
+def _energies(
+    fids: Fids, window: Floats, sampling: Sampling, noise_sd: Floats, *ranges: tuple[float, float]
+) -> Floats:
     power = power_of(fft.fft(fids[:, : len(window)] * window, norm="ortho"))
     power -= 2 * noise_sd[:, None] ** 2 * np.mean(window**2)
     ppm = sampling.to_ppm(fft.fftfreq(len(window), sampling.dwell_s))
-    ranges = _LIPID_PPM, _METABOLITE_PPM, _FAT_FREE_PPM
     return np.maximum(np.array([(low <= ppm) & (ppm <= high) for low, high in ranges]) @ power.T, 0)
 
 
@@ -100,7 +120,7 @@ def remove_lipids(data: Spectra, work: Work, strength: float = 1.0) -> Spectra:
     if not len(scalp):
         text = "No voxel is mostly lipid, so no lipid was removed."
         return data.with_messages(Message.warning("no-effect", text))
-    lipids = data.store.read(scalp[:: -(-len(scalp) // _MOST_VOXELS)]).astype(np.complex128)
+    lipids = data.store.read(scalp[:: -(-len(scalp) // MAX_SCALP_VOXELS)]).astype(np.complex128)
     ppm = data.sampling.ppm_axis()
     band = (ppm >= _FITTED_PPM[0]) & (ppm <= _FITTED_PPM[1])
     with one_blas_thread():

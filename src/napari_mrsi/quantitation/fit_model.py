@@ -95,10 +95,10 @@ class FitModel(WithMessages):
     def fitter_for(self, scan: ScanModel) -> Fitter:
         """Set up, once, for the samples that are fitted."""
         samples = scan.delay_s.value, scan.baseline_peaks, scan.skip, scan.end
-        key = *samples, scan.learned, scan.adaptation
+        key = *samples, scan.learned, scan.adaptation, scan.fat and scan.fat.fids.tobytes()
         if key not in self._fitters:
             model = self.model_for(scan).window(scan.skip, scan.end).taught(scan.learned)
-            self._fitters[key] = self.fitter(model, self.options)
+            self._fitters[key] = self.fitter(replace(model, fat=scan.fat), self.options)
         return self._fitters[key]
 
 

@@ -19,6 +19,7 @@ from napari_mrsi.model.molecule_names import is_extra_peak, molecule_of
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.model.widths import full_width_hz
+from napari_mrsi.processing.fat_shapes import FatFilter
 from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.choice import LIVED, beyond_chance
 
@@ -85,6 +86,7 @@ class Pattern:
             space = self.head(nuisance_space(model, (loud,), count).T)
             vectors, sizes, _ = np.linalg.svd(space.T, full_matrices=False)
             self._loud = vectors[:, sizes > 0.1]
+        self._fat_filter = model.fat and FatFilter(self.head(model.fat.fids))
         mixing, self._weights = self.components(np.ones(len(signals)))
         self._shapes = np.conj(mixing.T @ self.signals)
         self._moved: dict[bytes, NDArray] = {}
@@ -127,6 +129,8 @@ class Pattern:
     def evened(self, fids: NDArray) -> NDArray:
         """`head`, with fat or a wandering peak turned down, since it could pass for others."""
         head = self.head(fids)
+        if self._fat_filter:
+            head = self._fat_filter(head)
         if self._loud is None:
             return head
         loud = head @ self._loud.conj()

@@ -5,21 +5,16 @@ from numpy.typing import NDArray
 from scipy import fft, linalg, ndimage
 
 from napari_mrsi.fitters.quest.band import Band
-from napari_mrsi.fitters.quest.brain_constants import SCALP_FAT
 from napari_mrsi.fitters.quest.evidence import Background
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
+from napari_mrsi.model.lines import LineModel
 from napari_mrsi.processing.hsvd import MIN_POINTS, decompose
+from napari_mrsi.simulation.fat import FAT_SHAPES, usual_fat
 
 _KNOT_WIDTHS = 2.2
 """The distance between knots, in usual linewidths: 0.1 ppm for ¹H."""
 _SLOPE_COST, _SIZE_COST = 4.0, 1e-3  # over that of a bend
 _TAILS = 3
-_FAT_SHAPES = 12
-_FAT_SHIFT_PPM, _FAT_WIDTH_PPM, _FAT_DAMPING_PER_S = 0.15, 0.07, 25.0
-"""The SD of the scalp's field about a voxel's, and the narrowest that its lines are."""
-_FAT_SIDES = 0.5
-"""The relative SD of each lesser peak, which couplings and the pulses' bands change."""
 _MOST_KNOTS = 64
 _HSVD_ORDER = 8
 _BROAD_S = 0.004
@@ -93,18 +88,14 @@ def water_tails(band: Band, water_ppm: tuple[tuple[float, float], ...]) -> Float
     return as_real((shapes * sizes / sizes[0])[:, :_TAILS].T)
 
 
-def scalp_fat(band: Band, delay_s: float) -> Floats:
-    """(W, 2K): the principal shapes of fat from places of many fields, each at its weight."""
-    sampling, t = band.sampling, band.sampling.times_s(delay_s)
-    ppm, protons = np.array(SCALP_FAT).T[..., None]
-    blur = GAUSS_PER_HZ2 * (_FAT_WIDTH_PPM * sampling.frequency_mhz) ** 2 * t
-    peaks = protons * np.exp((2j * np.pi * sampling.to_hz(ppm) - _FAT_DAMPING_PER_S - blur) * t)
-    parts = np.vstack([peaks.sum(axis=0), _FAT_SIDES * peaks[1:]])
-    sds = np.linspace(-3.5, 3.5, 29)[:, None]
-    turns = 2j * np.pi * _FAT_SHIFT_PPM * sampling.frequency_mhz * sds * t
-    fats = band.spectra((np.exp(turns - sds**2 / 4)[:, None] * parts).reshape(-1, len(t)))
+def scalp_fat(band: Band, model: LineModel) -> Floats:
+    """(W, 2K): the principal shapes of the scan's fat, or of the usual, each at its weight."""
+    if (fat := model.fat) is None:
+        fats = band.spectra(usual_fat(model.sampling, model.times_s))
+    else:
+        fats = band.spectra(fat.fids * np.exp(-2j * np.pi * fat.brain_offset_hz * model.times_s))
     shapes, sizes, _ = linalg.svd((fats - fats.mean(axis=1, keepdims=True)).T, False)
-    return as_real((shapes * sizes / sizes[0])[:, :_FAT_SHAPES].T)
+    return as_real((shapes * sizes / sizes[0])[:, :FAT_SHAPES].T)
 
 
 def in_time(band: Band, inside: NDArray, left: NDArray, noise_sd: Floats) -> NDArray:

@@ -27,6 +27,3 @@ MACROMOLECULE_PROTONS = {"MM09": 3, "MM12": 3, "MM14": 3}
 MM09_OVER_CREATINE = 1.3
 """At no echo time; a starting value only."""
 CREATINE_CH2_PPM = 3.92
-
-SCALP_FAT = ((1.30, 60), (0.90, 9), (1.59, 6), (2.03, 8), (2.25, 6), (2.77, 2), (4.1, 2), (4.3, 2))
-"""The ppm and the protons of a mean triglyceride (Ren et al., J Lipid Res 2008;49:2055)."""

@@ -235,6 +235,9 @@ class Layout:
         first = np.where(
             (most == _TAILS.most) | (self.kinds[0] == "other"), most, np.minimum(most, 1.5 * usual)
         )
+        if fat and model.fat and not (self._subject or self._teaches_profile):
+            # Learned fat can mimic the lipids exactly, so a flat first prior is slow to solve.
+            first[group[self._fat]] = 5 * fat.sd
 
         priors = list(self.ratio_priors())
         anchors = np.zeros((len(priors), lines))

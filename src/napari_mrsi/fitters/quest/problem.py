@@ -44,7 +44,7 @@ class Problem:
         self._waves = lineshapes.waves(model.times_s, model.unit_hz, n_waves)
         tails = background.water_tails(band, water_ppm)
         has_fat = any(prior.name == FAT for prior in model.learned)
-        fat = background.scalp_fat(band, model.delay_s) if has_fat else tails[:0]
+        fat = background.scalp_fat(band, model) if has_fat else tails[:0]
         counts = Counts(len(details), n_phases, 2 * n_waves, len(tails), len(fat))
         self.layout = layout = Layout(model, np.ptp(band.hz), counts, subject)
         shift, damping = layout.own[..., None]

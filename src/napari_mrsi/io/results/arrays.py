@@ -41,6 +41,7 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.regions import Labels, Mixture, RegionResult, RegionValue
 from napari_mrsi.model.result import FitResult
+from napari_mrsi.model.scalp_fat import ScalpFat
 from napari_mrsi.model.scan_model import VOXEL_MAPS, OffsetSearch, ScanModel
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.model.status import Status
@@ -113,7 +114,7 @@ def _index(result: FitResult) -> dict[str, Any]:
         "curves": named(result.curves, *_CURVES, *_CURVE_STORES),
         "settings": result.settings.model_dump(mode="json"),
         "scan_model": named(scan, *_SCAN_MODEL, "delay_s", "span_hz", "offsets", "messages")
-        | {"learned": scan.learned, "adaptation": scan.adaptation, "extra_peaks": scan.extra_peaks},
+        | named(scan, "learned", "adaptation", "extra_peaks", "fat"),
         "prior": result.prior and result.prior.model_dump(mode="json"),
         "basis": basis and {
             **named(basis, *_BASIS, "names", "fids", "messages", "macromolecules"),
@@ -208,6 +209,7 @@ def read_arrays(
         settings=settings.recorded(index["inputs"], None if settings.prior else prior),
         scan_model=ScanModel(
             Fact(delay_s, Origin(origin), *about),
+            fat=(fat := scan.get("fat")) and ScalpFat(*map(read, fat)),
             span_hz=tuple(scan.get("span_hz", (0.0, 0.0))),
             offsets=offsets and OffsetSearch(tuple(offsets[0]), tuple(offsets[1]), offsets[2]),
             messages=_messages(scan.get("messages", ())),

@@ -45,7 +45,7 @@ def survey(
     data, nuisance = exam.scan, model.nuisance_ppm
     scan = known or before_looking(data, model)
     sample, end = strongest(data, exam.voxels, model.models[0], nuisance, scan)
-    scan = replace(scan.at(None), end=end, learned=(), adaptation=Adaptation())
+    scan = replace(scan.at(None), end=end, fat=None, learned=(), adaptation=Adaptation())
     if known is None and len(sample.fids):
         scan = Inspection(data, model, sample, scan).run()
     sample = sample._replace(fids=sample.fids[:, scan.skip : end])
@@ -71,11 +71,13 @@ def _settled(exam: Exam, model: FitModel, scan: ScanModel, sample: Sample, work:
     data, lines, points = exam.scan, model.fitter_for(scan).model, slice(scan.skip, scan.end)
     pattern = Pattern(lines, model.nuisance_ppm)
     search = widest_search(pattern, sample, scan.span_hz, as_written=not model.adapt)
+    scan = replace(scan, offsets=search, start=lines.start, wrapped=wrapped_voxels(data))
+    scan = with_fat(scan, data, pattern, work)
+    if scan.fat is not None:  # its shapes help to align the voxels that it reaches
+        pattern = Pattern(model.fitter_for(scan).model, model.nuisance_ppm)
     aligner = Aligner(pattern, search)
     candidates = find_candidates(data, aligner, points, work)
-    edge = edge_of_volume(data, np.sqrt(candidates.energy), candidates.purity)
-    scan = replace(scan, offsets=search, start=lines.start, edge=edge, wrapped=wrapped_voxels(data))
-    scan = with_fat(scan, data, pattern, work)
+    scan = replace(scan, edge=edge_of_volume(data, np.sqrt(candidates.energy), candidates.purity))
     field = _field(exam, model, scan, sample.voxels, candidates, pattern.width_hz, work)
     scan = replace(scan, field=field.as_map(data.geometry.shape))
 
