@@ -12,7 +12,7 @@ from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.basis_matching import resampled
-from napari_mrsi.processing.nulled import nulled_lines
+from napari_mrsi.processing.nulled import nulled_profile
 from napari_mrsi.processing.preprocess import preprocess
 from napari_mrsi.processing.selection import only_coils_and_transients
 from napari_mrsi.runtime.errors import MrsiError
@@ -47,8 +47,16 @@ def with_nulled_scan(basis: BasisSet, scan: Spectra, method: Method, work: Work)
     if not np.isfinite(fid := nulled.fid((0, 0, 0)).astype(complex)).all() or not fid.any():
         raise MrsiError("The nulled scan is empty or not finite", "Convert it again", path)
     with one_blas_thread():
-        lines = nulled_lines(nulled, fid, resampled(basis, nulled.sampling, nulled.delay_s or 0.0))
-    basis = replace(basis, macromolecules=lines)
+        on_its_sampling = resampled(basis, nulled.sampling, nulled.delay_s or 0.0)
+        profile = nulled_profile(nulled, fid, on_its_sampling)
+    basis = replace(basis, macromolecules=profile.lines)
+    if profile.fat:
+        text = (
+            f"The nulled scan holds fat, with {profile.fat:.2g} times the signal of its "
+            "macromolecules. It was fitted and left out, but it hides them from 0.9 to 2.4 ppm, so "
+            "values may be wrong by more than their SDs. Compare with a fit without --nulled-file."
+        )
+        basis = basis.with_messages(Message.warning("nulled-fat", text))
     theirs, ours = (each.acquisition.echo_time_s.value for each in (nulled, scan))
     if theirs and ours and not agree(theirs, ours):
         text = (
