@@ -167,7 +167,7 @@ def test_the_stored_names_are_those_of_format_2(folder):
         kept = json.loads(archive.read("index.json"))
     kept["scan_model"] |= {"learned": [], "adaptation": []}  # which a folder may lack
     kept["scan_model"] |= dict.fromkeys(
-        ["frame_weights", "edge", "wrapped", "fatty", "scalp", "leakage"]
+        ["frame_weights", "edge", "wrapped", "fatty", "scalp", "leakage", "fat"]
     )
     kept["basis"]["macromolecules"] = []
     assert set(index) == {*kept, "regions", "view", "series"}

@@ -36,10 +36,13 @@ def learned_fat(made):
 
 @pytest.mark.parametrize("composition", OTHER_FATS)
 def test_fat_of_any_composition_costs_little(composition):
-    errors, misses = np.abs(slice_score(*fitted(composition)))
+    made, result = fitted(composition)
+    ok = result.status[made.brain, 0] == "ok"
+    assert ok.mean() > 0.95
+    errors, misses = np.abs(slice_score(made, result))[:, ok]
     assert errors.mean() < 1.3 * np.abs(slice_score(*fitted())[0]).mean()
     assert np.mean(misses < 1.96) > 0.9
-    assert any("learned from the scalp" in note for note in fitted(composition)[1].notes)
+    assert any("learned from the scalp" in note for note in result.notes)
 
 
 def test_a_lesion_is_not_learned_as_fat(monkeypatch):

@@ -1,4 +1,4 @@
-"""Whether fat from outside the brain reaches its voxels, and how much each may hold, and its shapes.
+"""Where fat from outside the brain reaches, how much of it a voxel may hold, and its shapes.
 
 Leakage comes from the scalp or from beyond the grid, and fades inwards. A lesion's own lipid is a
 hill of its own. So a voxel's leakage is at most the level of the highest path of fat that leads
