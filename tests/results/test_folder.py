@@ -165,9 +165,13 @@ def test_the_stored_names_are_those_of_format_2(folder):
         index = json.loads(archive.read("index.json"))
     with zipfile.ZipFile(Path(__file__).parent / "kept" / "result-2" / "fit.npz") as archive:
         kept = json.loads(archive.read("index.json"))
-    kept["scan_model"] |= {"learned": [], "adaptation": []}  # which a folder may lack
+    kept["scan_model"] |= {
+        "learned": [],
+        "adaptation": [],
+        "extra_peaks": [],
+    }  # which a folder may lack
     kept["scan_model"] |= dict.fromkeys(
-        ["frame_weights", "edge", "wrapped", "fatty", "scalp", "leakage", "fat"]
+        ["frame_weights", "edge", "wrapped", "fatty", "scalp", "leakage", "fat", "field"]
     )
     kept["basis"]["macromolecules"] = []
     assert set(index) == {*kept, "regions", "view", "series"}
