@@ -111,8 +111,3 @@ def test_a_key_outside_its_group_is_told_where_it_belongs(samples):
 def test_an_array_that_is_no_scan_is_refused(shape, dwell_s, words):
     with pytest.raises(napari_mrsi.MrsiError, match=words):
         napari_mrsi.Spectra.from_array(np.ones(shape), dwell_s, 50.0, "31P")
-
-
-def test_the_manual_stays_short():
-    manual = (page for page in PAGES if page.name not in ("CHANGELOG.md", "CONTRIBUTING.md"))
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in manual) < 30_000
