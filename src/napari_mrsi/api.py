@@ -148,7 +148,7 @@ def dynamic(
     >>> result = napari_mrsi.dynamic("sample_data/calf/csi.nii.gz", kinetics="recovery")
     >>> tau, sd = result.rates["tau_s"]
     >>> print(f"{tau[2, 1, 0]:.0f} ± {sd[2, 1, 0]:.0f} s")
-    47 ± 3 s
+    47 ± 2 s
     """
     from napari_mrsi.io.settings import chosen_settings
 

@@ -116,7 +116,7 @@ class Job:
 
     def __init__(
         self, exam: Exam, settings: FitSettings, known: PriorKnowledge | BasisSet, *,
-        given_prior: bool = False, earlier: ScanModel | None = None,
+        given_prior: bool = False, earlier: ScanModel | None = None, noise_only: bool = False,
     ) -> None:  # fmt: skip
         self._opened, self._asked, self._given_prior = exam, settings, given_prior
         self.prior = known if isinstance(known, PriorKnowledge) else None
@@ -136,6 +136,7 @@ class Job:
         if exam.timing is not None:
             check_kinetics(self.method, exam.timing, model.metabolites)
         self._known, self._earlier, self._lock = known, earlier, threading.RLock()
+        self._noise_only = noise_only
         self._surveyed: Surveyed | None = None
         self._start: tuple[Exercise, list[Message]] | None = None
 
@@ -217,6 +218,10 @@ class Job:
         picked = str(self.settings.prior).lower() == AUTOMATIC_PRIOR
         exam = self.exam if picked else replace(self.exam, mask=None)
         scan_model = survey(exam, self.model, work, self._earlier, find_peaks=not picked)
+        if self._noise_only:
+            scan_model = replace(
+                scan_model, adaptation=scan_model.adaptation._replace(covariance=())
+            )
         if exam.frames is not None:
             scan_model = without_smeared_ties(scan_model, self.model.models[0])
             scan_model = replace(scan_model, frame_weights=frame_weights(exam.frames))
@@ -246,11 +251,13 @@ class Job:
         earlier = self._surveyed.fitter.scan_model if self._surveyed else self._earlier
         return Job(self._opened, self._asked, prior, earlier=None if afresh else earlier)
 
-    def unfiltered(self) -> "Job":
-        """The same job, with results that show the samples as they were measured."""
+    def as_pilot(self) -> "Job":
+        """The same job for the planner. Its results show the samples as they were measured, and its
+        SDs leave out the model's error, which no averaging lessens."""
         plain = {"processing": {"apodise_hz": 0, "apodise_gaussian_hz": 0, "zero_fill": 1}}
         exam = replace(self._opened, windows=(), n_points=0, regions=())
-        return Job(exam, self._asked.overridden(plain), self._known, given_prior=self._given_prior)
+        settings = self._asked.overridden(plain)
+        return Job(exam, settings, self._known, given_prior=self._given_prior, noise_only=True)
 
     def _annotated(self, fit: Fit) -> Fit:
         return fit.with_messages(*self._messages())

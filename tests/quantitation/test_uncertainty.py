@@ -58,7 +58,7 @@ def test_two_identical_peaks_have_an_infinite_sd():
 
 
 @pytest.mark.parametrize("prior", [prior_of(OVERLAPPING), "heart-31p"])
-@pytest.mark.filterwarnings("ignore:The noise fades", "ignore:The scan holds")  # half of DPG
+@pytest.mark.filterwarnings("ignore:The noise fades")
 @pytest.mark.parametrize("window", ["zeros", 3.0, 15.0, "gaussian"])
 def test_zero_filling_and_smoothing_do_not_shrink_the_sd(window, prior):
     fids, times = DRAWS[:60], DWELL * np.arange(POINTS)

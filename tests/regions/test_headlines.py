@@ -129,18 +129,14 @@ def test_the_negative_concentration_of_a_mislabelled_scan_is_not_ok(shared):
     assert negative and {(row.status, row.headline) for row in negative} == {("doubtful", 0)}
 
 
-def test_a_lesion_of_choline_alone_is_not_made_normal_by_fits_that_lost_their_place():
-    misnamed = 0
+def test_a_lesion_of_choline_alone_is_not_made_normal_by_fits_that_lose_their_place():
     for seed in range(4):
         data, labels, is_core = regional.lesion_without_naa(seed, creatine=0.3)
         result = fit(data, regions=labels)
-        is_misnamed = is_core & (result.amplitude("Cr").value > result.amplitude("Cho").value)
-        misnamed += is_misnamed.sum()
-        assert not result.usable[is_misnamed].any()
+        assert (result.amplitude("Cho").value > result.amplitude("Cr").value)[is_core].all()
         assert not any(
             row.is_sound and row.value < 5 for row in result.regions if row[:2] == ("2", "Cho/Cr")
         )
-    assert misnamed
 
 
 def test_a_mean_that_holds_only_the_neighbours_naa_gives_way_to_the_limit(tmp_path, monkeypatch):

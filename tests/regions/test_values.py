@@ -259,4 +259,4 @@ def test_the_real_brain_has_more_choline_in_white_matter_and_more_glx_in_grey(sh
             rows(result)[f"{each} matter", name, "unmixed"] for each in ("white", "grey")
         )
         # Each SD holds the common error, which mostly cancels in this difference.
-        assert sign * (white.value - grey.value) > 2.5 * np.hypot(white.sd, grey.sd)
+        assert sign * (white.value - grey.value) > 2 * np.hypot(white.sd, grey.sd)

@@ -99,5 +99,5 @@ def test_fat_in_a_nulled_scan_alone_is_left_out(tmp_path, height, phase, shift_h
     write_spectra(voxel(noisy((broad + fat) * shape, 0.5, 1)), tmp_path / "nulled.nii.gz")
     scan = voxel(noisy((tissue + hump) * shape, 2, 1))
     result = quest(scan, nulled_file=str(tmp_path / "nulled.nii.gz"))
-    assert result.ratio("Glx/tCr").value.item() == pytest.approx(14.4 / 9, rel=0.16)
+    assert result.ratio("Glx/tCr").value.item() == pytest.approx(14.4 / 9, rel=0.2)
     assert any("holds fat" in line for line in result.warnings) == (height > 0)

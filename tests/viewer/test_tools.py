@@ -156,6 +156,7 @@ def test_runs_are_compared_and_a_shifted_one_is_repeated_by_its_command(
     user.choose(panel.map, "PCr/gATP")
     first, second = (run.result.ratio("PCr/gATP") for run in scan.runs)
     both = (first.sd_percent <= 30) & (second.sd_percent <= 30)
+    both &= scan.runs[0].result.usable & scan.runs[1].result.usable
     difference = np.where(both, second.value - first.value, np.nan)
     assert len(panel.points.data) == both.sum() > 20
     user.press(panel.show_map)

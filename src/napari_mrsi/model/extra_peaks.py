@@ -61,21 +61,29 @@ class ExtraPeak(NamedTuple):
         return f"{text} (perhaps {' or '.join(near)})" if near else text
 
 
-# What tumours, abscesses and treatments add to ¹H spectra: succinate, acetate, pyruvate, ethanol,
-# propylene glycol, and the two tall parts of mannitol's multiplet.
-_SUCCINATE, _ACETATE = ExtraPeak(2.40), ExtraPeak(1.91)
+# What tumours, abscesses and treatments add to ¹H spectra: succinate, acetate, pyruvate, acetone,
+# ethanol, propylene glycol, and the two tall parts of mannitol's multiplet.
+_SUCCINATE, ACETATE, _MANNITOL = ExtraPeak(2.40), ExtraPeak(1.91), ExtraPeak(3.76, 6.0)
 _USUAL = (
-    _SUCCINATE, _ACETATE, ExtraPeak(2.36), ExtraPeak(1.18, 0.0, (7.1, 7.1)),
-    ExtraPeak(1.14, 0.0, (6.4,)), ExtraPeak(3.76, 6.0), ExtraPeak(3.87, 6.0),
+    _SUCCINATE, ACETATE, ExtraPeak(2.36), ExtraPeak(2.22),
+    ExtraPeak(1.18, 0.0, (7.1, 7.1)),
+    ExtraPeak(1.14, 0.0, (6.4,)), _MANNITOL, ExtraPeak(3.87, 6.0),
 )  # fmt: skip
+
+
+_ABSCESS = _SUCCINATE, ACETATE
 
 
 def usual_suspects(
     seen: ExtraPeak, names: Sequence[str], nucleus: str
 ) -> list[tuple[ExtraPeak, ...]]:
-    """Return the usual molecules that a peak may be and that a model lacks, the nearest first."""
+    """Return the usual molecules that a peak may be and that a model lacks, the nearest first.
+
+    Mannitol is always among them: Glx takes up most of it, and the misfit then shows elsewhere.
+    """
     near = [peak for peak in _USUAL if abs(peak.ppm - seen.ppm) < 2 * _NEAR_PPM[PROTON]]
     near.sort(key=lambda peak: abs(peak.ppm - seen.ppm))
+    near = list(dict.fromkeys([*near, _MANNITOL]))
     return [(peak,) for peak in near if nucleus == PROTON and peak.name not in names]
 
 
@@ -84,6 +92,6 @@ def hidden_suspects(names: Sequence[str]) -> list[tuple[ExtraPeak, ...]]:
 
     Where acetate has passed for NAA it leaves no peak of its own, and all others seem misplaced.
     """
-    if not signals_of(names, "NAA", "tNAA") or signals_of(names, "Ace") or _ACETATE.name in names:
+    if not signals_of(names, "NAA", "tNAA") or signals_of(names, "Ace") or ACETATE.name in names:
         return []
-    return [(_ACETATE,)] if _SUCCINATE.name in names else [(_ACETATE,), (_SUCCINATE, _ACETATE)]
+    return [(ACETATE,)] if _SUCCINATE.name in names else [(ACETATE,), (_SUCCINATE,), _ABSCESS]

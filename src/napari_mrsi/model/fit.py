@@ -17,6 +17,7 @@ from napari_mrsi.model.estimate import Estimate, linear, quotient
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message, WithMessages
+from napari_mrsi.model.molecule_names import is_extra_peak
 from napari_mrsi.model.names import find, parse_ratio, parse_sum, ratio_label
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.scan_model import ScanModel
@@ -255,4 +256,10 @@ def reported_names(
 
 def checked_ratios(typed: tuple[str, ...], names: tuple[str, ...]) -> tuple[str, ...]:
     """Ratios in the names' own spelling, each once."""
+    for text in typed:
+        if any(is_extra_peak(side) and side not in names for side in text.split("/")):
+            raise MrsiError(
+                f"{text} names a peak that is not in the prior or the basis",
+                "Leave it out: a peak that the survey adds gets its maps by itself",
+            )
     return tuple(dict.fromkeys(ratio_label(*parse_ratio(text, names)) for text in typed))

@@ -29,9 +29,20 @@ def maps_of(fit: Fit, *kinds: Kind) -> list[Map]:
 
 def names_of(fit: Fit, kind: Kind) -> tuple[str, ...]:
     if kind is Kind.RATIO:
-        return tuple(dict.fromkeys((*fit.settings.ratios, *_over_creatine(fit))))
+        return tuple(
+            dict.fromkeys((*fit.settings.ratios, *added_peak_ratios(fit), *_over_creatine(fit)))
+        )
     names = {Kind.DERIVED: fit.derived_maps, Kind.AMPLITUDE: fit.names}
     return tuple(names.get(kind, QUALITY_TITLES))
+
+
+def added_peak_ratios(fit: Fit) -> list[str]:
+    """Each peak that the survey added, over creatine or else the first ratio's denominator."""
+    below = [fit.names[number] for name in ("tCr", "Cr") for number in signals_of(fit.names, name)]
+    below += [parse_ratio(text, fit.names)[1] for text in fit.settings.ratios]
+    return [
+        ratio_label(peak.name, each) for peak in fit.scan_model.extra_peaks for each in below[:1]
+    ]
 
 
 def _over_creatine(fit: Fit) -> list[str]:

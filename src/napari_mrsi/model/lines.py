@@ -133,6 +133,13 @@ class LineModel:
         """(L,): whether a line is a rough stand-in for a broad signal, such as lipid."""
         return np.asarray(self.metabolite == BASELINE)
 
+    @property
+    def is_stand_in(self) -> NDArray[np.bool_]:
+        """(L,): whether a line is a baseline peak for ¹H's coupled spins, and not for lipid."""
+        ppm = self.sampling.to_ppm(self.lines(self.start)[FREQUENCY])
+        steady_ppm = self.sampling.profile.steady_ppm
+        return self.is_baseline_peak & (ppm > (steady_ppm[0] if steady_ppm else np.inf))
+
     @cached_property
     def matrix(self) -> Floats:
         """(5, L, P): the derivative of the table of lines by θ."""

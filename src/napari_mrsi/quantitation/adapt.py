@@ -87,11 +87,11 @@ def with_extra_peaks(
         return known
     if isinstance(known, PriorKnowledge):
         return known.replace(peaks=(*known.peaks, *(_as_peak(peak, known) for peak in peaks)))
-    # An amplitude counts nuclei, and the line is as wide as the basis's own singlets.
+    # A unit is as large and as wide as creatine's methyl peak, so the ratio to tCr is one of areas.
     times_s, measured = known.sampling.times_s(known.delay_s), singlets(known)
     envelope = known.spin_amplitude or np.abs(known.fids).max()
     if measured:
-        envelope = measured[0].spin_amplitude * np.exp(-measured[0].damping_per_s * times_s)
+        envelope = 3 * measured[0].spin_amplitude * np.exp(-measured[0].damping_per_s * times_s)
     fids = [envelope * peak.signal(known.sampling, times_s, echo_time_s) for peak in peaks]
     names = (*known.names, *(peak.name for peak in peaks))
     return replace(known, names=names, fids=np.vstack([known.fids, *fids]))

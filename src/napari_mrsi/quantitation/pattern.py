@@ -57,6 +57,8 @@ class Pattern:
         The typical width of a line, which sets the step of a search.
     same_match_hz
         Two matches that lie closer than this are one.
+    hump_samples
+        A signal that is over within so many samples is too broad to be a peak.
     """
 
     def __init__(self, model: LineModel, nuisance_ppm: Ranges = ()) -> None:
@@ -76,6 +78,7 @@ class Pattern:
         self.times_s = model.times_s[:count]
         self.signals = signals[:, :count]
         self.width_hz = 0.62 / (count * model.sampling.dwell_s)  # a Lorentzian's, of that length
+        self.hump_samples = count // 16
         self.same_match_hz = 1.5 * self.width_hz
         self.nuisance = nuisance_space(model, nuisance_ppm, count)
         self._loud: NDArray | None = None
@@ -97,8 +100,7 @@ class Pattern:
         members = (self.model.members * self._amplitudes).T
         sizes = np.sqrt(np.einsum("lm,lk,km->m", members, gram.real, members))
         floor = np.divide(0.35 * sizes.max(), sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        if self.model.templates is not None:  # among a basis's many signals these would be lost
-            floor *= np.where(list(map(_may_fill_a_lesion, self.model.names)), 3, 1)
+        floor *= np.where(_may_fill_a_lesion(self.model), 3, 1)
         spread = np.column_stack([self._amplitudes, members * 0.6 * np.maximum(floor, 1)])
         spread = turns[..., None] * spread
         power, vectors = np.linalg.eigh((spread.conj().swapaxes(-1, -2) @ gram @ spread).real)
@@ -191,8 +193,11 @@ class Pattern:
         return phase + np.pi * ((inner[:, 0] * np.exp(-1j * phase)).real < 0)
 
 
-def _may_fill_a_lesion(name: str) -> bool:
-    return is_extra_peak(name) or molecule_of(name) in ("GPC", "PCh", "Cho", "tCho")
+def _may_fill_a_lesion(model: LineModel) -> list[bool]:
+    """Return the metabolites that need more room: added peaks, and a basis's cholines, which would
+    be lost among its many signals."""
+    cholines = () if model.templates is None else ("GPC", "PCh", "Cho", "tCho")
+    return [is_extra_peak(name) or molecule_of(name) in cholines for name in model.names]
 
 
 def captured(inner: NDArray, weights: Floats, axis: int) -> Floats:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 from napari_mrsi.fitters.interface import Block, Estimates, Fitter
+from napari_mrsi.fitters.ranges import within
 from napari_mrsi.model.arrays import Floats, part_of
 from napari_mrsi.model.curves import reshaped
 from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, PHASE, LineModel
@@ -117,9 +119,10 @@ def fit_of_mean(
     waters = None if water is None else np.tile(water, each)
     block = Block(np.tile(mean, each), np.full(len(starts), noise_sd), starts, waters)
     found = fitter.fit(block)
-    fits, residuals = explain(model, block.fids, found)
-    fitted = zip(fits, residuals, block.noise_sd, penalty(model, found), strict=True)
-    scores = [Score.of_fit(*(np.array([part]) for part in parts)) for parts in fitted]
+    score = score_of(fitter, found, *explain(model, block.fids, found), block.noise_sd)
+    # All these fits have the same model, so its misfit favours none of them.
+    score = score._replace(misfit=np.zeros(len(starts)))
+    scores = [Score._make(values[[n]] for values in score) for n in range(len(starts))]
     lowest = min(scores, key=lambda score: np.nan_to_num(score.chi2[0], nan=np.inf))
     if not np.isfinite(lowest.chi2[0]):
         return model.start
@@ -166,13 +169,15 @@ def explain(model: LineModel, fids: NDArray, found: Estimates) -> tuple[NDArray,
     return fits, residuals
 
 
-def fit_and_score(fitter: Fitter, block: Block) -> tuple[Score, NDArray]:
-    """Return how well the fitter does on aligned voxels, and its residuals."""
-    estimates = fitter.fit(block)
-    fits, residuals = explain(fitter.model, block.fids, estimates)
-    return Score.of_fit(
-        fits, residuals, block.noise_sd, penalty(fitter.model, estimates)
-    ), residuals
+def score_of(
+    fitter: Fitter, estimates: Estimates, fits: NDArray, residuals: NDArray, noise_sd: Floats
+) -> Score:
+    """Return a fit's score within the ranges that its fitter fits."""
+    model = fitter.model
+    if fitter.ranges_ppm:
+        ppm = model.sampling.to_ppm(fft.fftfreq(residuals.shape[1], model.sampling.dwell_s))
+        residuals = fft.ifft(fft.fft(residuals) * within(ppm, fitter.ranges_ppm))
+    return Score.of_fit(fits, residuals, noise_sd, penalty(model, estimates))
 
 
 def fitted_phases(model: LineModel, lines: Floats) -> Floats:

@@ -61,6 +61,9 @@ def fit_page(
         asked = ratios[: len(result.settings.ratios)]
         large = asked[:_MOST_LARGE]
         further = _best_determined([*asked[_MOST_LARGE:], *derived], _MOST_SMALL // 3)
+        # In a lesion that has little else, an added peak's ratio is not determined.
+        added = [peak.name for peak in result.scan_model.extra_peaks]
+        large += [shown for shown in amplitudes if shown.name in added]
         pictured = _best_determined(amplitudes, _MOST_SMALL - len(further))
     # A single voxel's status over its anatomy shows where it lay.
     quality_maps = [painter.status()] if anatomy or not single else []
@@ -241,7 +244,7 @@ def _statuses(result: FitResult) -> list[tuple[str, str]]:
 
 def _learned(result: FitResult, redact: methods.Redact) -> list[tuple[str, ...]]:
     rows = [
-        (redact(name), unit, with_sd(preset, preset_sd), with_sd(centre, sd))
+        (redact(name), unit, with_sd(preset, preset_sd), with_sd(round(centre, 9), sd))
         for name, unit, preset, preset_sd, centre, sd in result.scan_model.learned
     ]
     return [("Soft prior", "unit", "preset", "learned"), *rows] if rows else []

@@ -32,6 +32,10 @@ def chosen_voxels(result: FitResult) -> dict[int, str]:
     selected = (grid.flat(v) for v in result.view.voxels if all(np.less(v, grid.shape)))
     candidates = [
         *((voxel, "Selected") for voxel in selected if voxel in fitted),
+        *(
+            (fitted[result.amplitude(peak.name).value.flat[fitted].argmax()], f"Most {peak.name}")
+            for peak in result.scan_model.extra_peaks
+        ),
         (by_snr[len(by_snr) // 2], f"Typical: median SNR of {among} voxels"),
         (fitted[snr[fitted].argmax()], "The highest SNR"),
         (by_misfit[-1], "Worst: the largest R factor"),

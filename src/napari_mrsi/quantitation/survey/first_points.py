@@ -5,11 +5,13 @@ import numpy as np
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.processing.noise import power_of
-from napari_mrsi.quantitation.choice import MODEL_ERROR, beyond_chance
+from napari_mrsi.quantitation.choice import beyond_chance
 from napari_mrsi.quantitation.survey.initial_fits import InitialFit, Sample, initial_fit
 
 _SUSPECT_S, _FEWEST_SUSPECTS = 1.5e-3, 6
 """A receiver's filter and eddy currents settle within them."""
+_LINESHAPE_ERROR = 0.05
+"""No real line is exactly the model's, so a miss of this share of the signal is allowed."""
 
 
 def suspect_points(sampling: Sampling) -> int:
@@ -38,7 +40,9 @@ def corrupted_points(sample: Sample, attempt: InitialFit, suspects: int) -> int:
     noise = 2 * sample.noise_sd[fitted, None] ** 2
     head = slice(0, 4 * suspects)
     misses = power_of(sample.fids[fitted, head] - attempt.fits[fitted, head])
-    allowed = noise + MODEL_ERROR * power_of(attempt.fits[fitted, head]).mean(axis=1, keepdims=True)
+    allowed = noise + _LINESHAPE_ERROR**2 * power_of(attempt.fits[fitted, head]).mean(
+        axis=1, keepdims=True
+    )
     misses = (misses / allowed).mean(axis=0)
     usual = max(float(np.median(misses[suspects:])), 1.0)
     freedom = 2 * int(np.count_nonzero(fitted))

@@ -15,7 +15,7 @@ from napari_mrsi.quantitation.choice import Score, beyond_chance
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Match, Pattern, rotations
 from napari_mrsi.quantitation.residuals import autocorrelation
-from napari_mrsi.quantitation.starts import Starter, fit_and_score, fit_of_mean
+from napari_mrsi.quantitation.starts import Starter, explain, fit_of_mean, score_of
 from napari_mrsi.quantitation.survey.initial_fits import FEW, Sample
 from napari_mrsi.quantitation.survey.lineshape_error import lineshape_error
 from napari_mrsi.quantitation.survey.ties import learn_ties
@@ -37,6 +37,12 @@ class Aligned(NamedTuple):
 
     def take(self, which: slice | NDArray) -> "Aligned":
         return Aligned._make(part_of(values, which) for values in self)
+
+    def last(self, count: int) -> "Aligned":
+        """Return the voxels with only their last samples."""
+        kept = np.s_[:, -count:]
+        water = part_of(self.water, kept)
+        return self._replace(fids=self.fids[kept], water=water, turns=self.turns[kept])
 
     def block(self, starter: Starter) -> Block:
         return Block(self.fids, self.noise_sd, starter.starts(self.fids, self.noise_sd), self.water)
@@ -102,4 +108,6 @@ def fit_with(
 ) -> tuple[Score, NDArray]:
     """Return the score and the residuals of voxels that start from the shapes of ``theta``."""
     starter = Starter(Pattern(fitter.model, model.nuisance_ppm), theta)
-    return fit_and_score(fitter, voxels.block(starter))
+    estimates = fitter.fit(voxels.block(starter))
+    fits, residuals = explain(fitter.model, voxels.fids, estimates)
+    return score_of(fitter, estimates, fits, residuals, voxels.noise_sd), residuals

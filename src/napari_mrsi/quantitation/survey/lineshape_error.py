@@ -59,7 +59,7 @@ def _best_sizes(model: LineModel, theta: Floats, changes: NDArray, mean: Block) 
     fit, is_free = model.fids(theta), (model.lower < theta) & (theta < model.upper)
     slopes = np.vstack([model.jacobian(model.lines(theta))[is_free], fit * changes])
     slopes /= mean.noise_sd
-    n_free, n_changes = np.count_nonzero(is_free), len(changes)
+    n_free, n_changes = int(is_free.sum()), len(changes)
     # The rows are the samples' real and imaginary parts, the soft priors, and the changes' priors.
     design = np.vstack([
         slopes.view(float).T,

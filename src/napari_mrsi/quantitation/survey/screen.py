@@ -12,22 +12,36 @@ from napari_mrsi.fitters.ranges import Ranges, within
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.extra_peaks import METHYL_COUPLING_HZ, ExtraPeak
 from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, PHASE
+from napari_mrsi.model.molecule_names import signals_of
 from napari_mrsi.model.scan_model import ScanModel
-from napari_mrsi.processing.noise import energy_of
+from napari_mrsi.processing.noise import energy_of, power_of
 from napari_mrsi.quantitation.choice import MODEL_ERROR, RIVAL_SHARE, beyond_chance
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern, lineshape_changes, nuisance_space
 from napari_mrsi.quantitation.survey.initial_fits import FEW
 from napari_mrsi.quantitation.survey.learning import Aligned
 
+_LOCAL_SHARE = 0.1
+"""A peak is local if the median voxel shows it by under this share of the χ² of its own."""
+
 
 class Proposal(NamedTuple):
-    """``voxels`` are a few of those that hold the peak, the best first. ``chance`` is the fall of
-    χ² that noise could give in them, since both they and the peak were chosen from many."""
+    """A peak that the residuals show.
+
+    Attributes
+    ----------
+    voxels
+        A few of those that hold it, the best first.
+    chance
+        The fall of χ² that noise could give in them, since they and the peak were chosen from many.
+    is_local
+        Whether most voxels have next to none of it. It is then no usual error of the model.
+    """
 
     peak: ExtraPeak
     voxels: NDArray[np.intp]
     chance: float
+    is_local: bool
 
 
 class Screen:
@@ -56,13 +70,17 @@ class Screen:
 
         whole = _normalised(model.signals(lines, count)[is_named].sum(axis=0))
         lines[AMPLITUDE] = 1.0
-        shares = model.matrix[AMPLITUDE][:, model.kind == AMPLITUDE].T
-        self._signals = signals = _normalised(shares @ model.signals(lines, count))
+        shares = model.matrix[AMPLITUDE][:, model.kind == AMPLITUDE].T * ~model.is_stand_in
+        signals = _normalised(shares @ model.signals(lines, count))
+        is_sharp = ~np.isin(model.metabolite, signals_of(model.names, "MM", "Lip"))
+        in_peak = model.peak == np.unique(model.peak[is_sharp])[:, None]
+        self._peaks = _normalised(in_peak * shares.sum(axis=0) @ model.signals(lines, count))
         lifetimes = np.arange(count) / len(pattern.times_s)
         of_any_phase = np.vstack([
             whole * lineshape_changes(pattern, count),
             signals * lifetimes / np.pi,  # each one's own shift and width
             nuisance_space(model, blind_ppm, count).T,
+            np.eye(pattern.hump_samples, count),
         ])  # fmt: skip
         columns = np.vstack([signals, of_any_phase, 1j * of_any_phase])
         _, sizes, vectors = np.linalg.svd(columns.view(float), full_matrices=False)
@@ -87,11 +105,11 @@ class Screen:
             return None
         heads = np.ascontiguousarray(voxels.fids[:, : len(self._times_s)])
         explained = (heads.view(float) @ self._vectors.T * self._absorbed) @ self._vectors
-        residuals = heads - explained.view(complex)
+        residuals = whole_residuals = heads - explained.view(complex)
         if refused and len(heads) > 1:
             sizes = np.sqrt(voxels.energy / voxels.energy.sum())
-            residuals -= np.outer(sizes, sizes @ residuals)
-        variances = voxels.noise_sd**2, energy_of(heads) / len(self._signals)
+            residuals = residuals - np.outer(sizes, sizes @ residuals)
+        variances = voxels.noise_sd**2, energy_of(heads) / len(self._peaks)
 
         tried_hz = self._sampling.to_hz(np.array([peak.ppm for peak in (*self._added, *refused)]))
         is_new = (np.abs(self._hz - tried_hz[:, None]) > self._pattern.width_hz / 2).all(axis=0)
@@ -114,8 +132,10 @@ class Screen:
                 chance = max(
                     chances[group] * len(few) / len(holders), beyond_chance(n_tries, 2 * len(few))
                 )
+                as_measured = self._gains(whole_residuals, *variances, shape)[:, place]
+                is_local = np.median(as_measured) < _LOCAL_SHARE * np.mean(as_measured[few])
                 ppm = float(self._sampling.to_ppm(self._top_hz(gains[holders], int(place))))
-                proposal = Proposal(shape._replace(ppm=ppm), few, chance)
+                proposal = Proposal(shape._replace(ppm=ppm), few, chance, is_local)
         return proposal
 
     def _shapes(self) -> list[ExtraPeak]:
@@ -135,21 +155,21 @@ class Screen:
         """
         signal = shape.signal(self._sampling, self._times_s, self._echo_time_s) * self._envelope
         overlaps, absorbed = (
-            self._products(self._vectors.view(complex), signal) ** 2,
+            self._products(self._vectors.view(complex), signal).real ** 2,
             self._absorbed,
         )
         by_noise = energy_of(signal) - (absorbed * (2 - absorbed)) @ overlaps
         by_signals = MODEL_ERROR * (absorbed * (1 - absorbed)) @ overlaps
         variance = np.outer(noise_variance, by_noise) + np.outer(signal_variance, by_signals)
-        # A peak that is mostly one of the model's signals would only take that signal's place.
-        likeness = (self._products(self._signals, signal) ** 2).max(axis=0) / energy_of(signal)
+        # A peak that is mostly one of the model's, in any phase, would only take its place.
+        likeness = power_of(self._products(self._peaks, signal)).max(axis=0) / energy_of(signal)
         is_distinct = likeness < RIVAL_SHARE
-        return np.maximum(self._products(residuals, signal), 0) ** 2 * is_distinct / variance
+        return np.maximum(self._products(residuals, signal).real, 0) ** 2 * is_distinct / variance
 
-    def _products(self, fids: NDArray, signal: NDArray) -> Floats:
-        """Return (n, place): the FIDs' real products with a signal that is moved to each place."""
+    def _products(self, fids: NDArray, signal: NDArray) -> NDArray:
+        """Return (n, place): the FIDs' products with a signal that is moved to each place."""
         spectra = fft.fft((fids * signal.conj()).astype(np.complex64), self._n_bins)[:, self._bins]
-        return (spectra * np.exp(-2j * np.pi * self._hz * self._times_s[0])).real
+        return spectra * np.exp(-2j * np.pi * self._hz * self._times_s[0])
 
     def _top_hz(self, gains: Floats, place: int) -> float:
         """Return the centre of the gains at a place and beside it."""

@@ -184,7 +184,7 @@ def _prepared(
         job = prepare(pilot, settings, work, **changes)
         if job.exam.timing is not None:
             raise MrsiError("A time course cannot be planned", "Give one frame, and no kinetics")
-        return job.unfiltered()
+        return job.as_pilot()
     from napari_mrsi.io.priors.files import preset_names, read_prior
     from napari_mrsi.io.settings import chosen_settings
     from napari_mrsi.io.unused import changed_flags, no_effect

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from napari_mrsi.analysis.drawing import Drawing, MapFilter, drawing
 from napari_mrsi.analysis.maps import named_map
+from napari_mrsi.model.fit_maps import added_peak_ratios
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.result import FitResult
@@ -87,4 +88,4 @@ def first_maps(result: FitResult) -> tuple[str, ...]:
             *list(result.rates)[:1],
             *(list(result.course.kinetic_curves) or result.metabolites)[:1],
         )
-    return result.settings.ratios or result.metabolites[:1]
+    return (*(result.settings.ratios or result.metabolites[:1]), *added_peak_ratios(result))
