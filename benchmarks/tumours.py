@@ -42,7 +42,7 @@ def healthy(draws, seed):
 
 def peaks(draws, seed):
     print("| Molecule | mM | Share of the grid | Found | Glu/tCr within 1.96 SD | Names |")
-    for name, amount, share in product(FOREIGN, (1, 4), (0.16, 1)):
+    for name, amount, share in product(FOREIGN, (1, 2, 4), (0.16, 1)):
         amount *= 1 if name in ("succinate", "pyruvate", "acetate") else 4
         names, covered = [], []
         for draw in range(max(draws // 5, 1)):

@@ -17,6 +17,7 @@ def test_few_voxels_are_confidently_wrong(name):
     assert not {what: count for what, count in wrong.items() if count > 3}
     assert np.mean(list(wrong.values())) <= 0.02 * VOXELS
     assert np.mean([each.ok.mean() for each in found.values()]) > 0.8  # doubt is no way out
+    assert found["a minor signal rises"].ok.mean() > 0.8
 
 
 def test_the_count_sees_a_peak_that_passes_for_another():

@@ -155,8 +155,8 @@ def test_runs_are_compared_and_a_shifted_one_is_repeated_by_its_command(
         user.press(user.bench.actions_bar.fit_grid)
     user.choose(panel.map, "PCr/gATP")
     first, second = (run.result.ratio("PCr/gATP") for run in scan.runs)
-    both = (first.sd_percent <= 30) & (second.sd_percent <= 30)
-    both &= scan.runs[0].result.usable & scan.runs[1].result.usable
+    usable = scan.runs[0].result.usable & scan.runs[1].result.usable
+    both = usable & (first.sd_percent <= 30) & (second.sd_percent <= 30)
     difference = np.where(both, second.value - first.value, np.nan)
     assert len(panel.points.data) == both.sum() > 20
     user.press(panel.show_map)
@@ -171,7 +171,7 @@ def test_runs_are_compared_and_a_shifted_one_is_repeated_by_its_command(
 
     user.state.set_filter(max_sd_percent=10)
     user.wait()
-    both = (first.sd_percent <= 10) & (second.sd_percent <= 10)
+    both = usable & (first.sd_percent <= 10) & (second.sd_percent <= 10)
     np.testing.assert_array_equal(np.isfinite(user.state.drawing(scan.shown).map.value), both)
     user.press(panel.save, choosing=tmp_path / "both.csv")
     assert pd.read_csv(tmp_path / "both.csv")["difference"].mean() == pytest.approx(

@@ -25,7 +25,7 @@ from napari_mrsi.runtime.threads import Work, one_blas_thread
 from napari_mrsi.settings.fit import Method
 from napari_mrsi.settings.idle import IdleRule
 
-_LIPID_PPM, _METABOLITE_PPM = (0.7, 1.75), (1.9, 3.9)
+LIPID_PPM, _METABOLITE_PPM = (0.7, 1.75), (1.9, 3.9)
 _FAT_FREE_PPM = (2.95, 3.7)
 _MAX_REST_OVER_CLEAR, _MAX_LESSER_PEAKS = 15.0, 2.0
 """Energies from 1.9 to 3.9 ppm: the most that tissue has, over its energy where no fat lies; and
@@ -65,7 +65,7 @@ class LipidRemoval(OptionalStep):
 def scalp_voxels(data: Spectra, work: Work) -> NDArray[np.intp]:
     """The voxels that hold strong lipid and little else, strongest first."""
     ppm = data.sampling.ppm_axis()
-    bands = np.array([(low <= ppm) & (ppm <= high) for low, high in (_LIPID_PPM, _METABOLITE_PPM)])
+    bands = np.array([(low <= ppm) & (ppm <= high) for low, high in (LIPID_PPM, _METABOLITE_PPM)])
 
     def energies(fids: Fids, _: Voxels) -> NDArray:
         fids[~holds_signal(fids)] = 0
@@ -80,7 +80,7 @@ def scalp_voxels(data: Spectra, work: Work) -> NDArray[np.intp]:
 
 def band_energies(fids: Fids, sampling: Sampling, noise_sd: Floats) -> Floats:
     """(3, n) beyond the noise's: that of lipids, of metabolites, and where only metabolites lie."""
-    window, ranges = _fat_window(sampling, fids.shape[1]), (_LIPID_PPM, _METABOLITE_PPM)
+    window, ranges = _fat_window(sampling, fids.shape[1]), (LIPID_PPM, _METABOLITE_PPM)
     fat, rest, clear = _energies(fids, window, sampling, noise_sd, *ranges, _FAT_FREE_PPM)
     # Fat has peaks from 2.0 to 2.8 ppm too, which grow large where its main one is suppressed.
     lesser_peaks = np.clip(rest - _MAX_REST_OVER_CLEAR * clear, 0, _MAX_LESSER_PEAKS * fat)

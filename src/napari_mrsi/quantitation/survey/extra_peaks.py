@@ -18,6 +18,7 @@ from napari_mrsi.model.lines import FAT, Adaptation
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.synthesis import sum_lines
+from napari_mrsi.processing.lipids import LIPID_PPM
 from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.choice import MODEL_ERROR, Score
 from napari_mrsi.quantitation.fit_model import FitModel
@@ -78,6 +79,8 @@ def _extended(
         blind_ppm = (*blind_ppm, profile.mobile_ppm)
     if profile.water_and_fat:
         blind_ppm = (*blind_ppm, _WATER_WINGS_PPM)
+        if not model.fitter.takes_basis:  # fat has any phase, so one peak would only hide its harm
+            blind_ppm = (*blind_ppm, LIPID_PPM)
     explained, refused = 0.0, list[ExtraPeak]()
     while len(peaks := settled.scan.extra_peaks) < _MOST_PEAKS and len(refused) < 2:
         screen = Screen(model.with_peaks(peaks), settled.scan, blind_ppm)

@@ -135,6 +135,8 @@ class Inspection:
         band = -sampling.bandwidth_hz / 2, sampling.bandwidth_hz / 2
         best = sample.take(slice(_FEWEST_FOR_DELAY))
         wide, near = self._scan(best, band), self._scan(best, self.found.span_hz)
+        if near.energy.max() > _WELL_MATCHED * wide.energy.max():  # another tall peak, at most
+            return scan
         if not wide.score().beats(near.score(), sampling.n_points, len(best.fids)):
             return scan
         pattern = self._pattern(wide.best_s)
