@@ -23,6 +23,8 @@ MODEL_ERROR = 1e-3
 """Of the signal's energy: the least misfit that any model of a real spectrum is taken to have."""
 RIVAL_SHARE = 0.6
 """A candidate is worth a fit if a quick match gives it this share of the best match."""
+MINOR_SHARE = 0.1
+"""A match with under this share of another's χ² may be no more than that one's tail."""
 LIVED = 0.98
 """A signal lasts until this share of its energy has passed; what follows is mostly noise."""
 _LARGE_GRID = 2000

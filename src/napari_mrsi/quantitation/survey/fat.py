@@ -23,6 +23,7 @@ from napari_mrsi.processing.fat_shapes import FatFilter, learned_fat
 from napari_mrsi.processing.lipids import MAX_SCALP_VOXELS, band_energies, tissue_energy
 from napari_mrsi.processing.noise import rough_noise_sd
 from napari_mrsi.processing.steps import scattered
+from napari_mrsi.quantitation.choice import CLEAR_SDS
 from napari_mrsi.quantitation.pattern import Pattern
 from napari_mrsi.quantitation.survey.volume import FEWEST_ACROSS, each_voxel, filled, usual_level
 from napari_mrsi.runtime.threads import Work
@@ -33,8 +34,6 @@ _SUBSTANTIAL, _SLIGHT = 0.3, 0.12
 """Two shares of one signal beside another. Fat is reported where it is substantial beside the
 brain's signal, and fitted where it is more than slight. Its shapes are learned where the brain's
 usual signal is slight beside it, which no lesion's lipid or lactate reaches."""
-_MIN_NOISE_SDS = 6.0
-"""Fat that is weaker than this, in SDs of the noise, may be chance."""
 _SIDE_LOBES = 0.004
 """The share of the strongest fat that even a Hamming filter lets through, anywhere in the grid."""
 
@@ -70,7 +69,7 @@ def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> S
     if is_mapped:
         leakage, nearby = _leakage(fat, brain)
         found = replace(found, leakage=leakage[..., None] * _as_lipids(pattern.model))
-    reached = nearby > np.maximum(_SLIGHT * usual, _MIN_NOISE_SDS * levels.noise_sd)
+    reached = nearby > np.maximum(_SLIGHT * usual, CLEAR_SDS * levels.noise_sd)
     seen = reached & (np.minimum(fat, nearby) > _SUBSTANTIAL * usual)
     if not seen.any():
         return found
@@ -118,7 +117,7 @@ def _shapes(
     brain_fids = FatFilter(pattern.head(fids))(pattern.head(some_of(leanest)[1]))
     brain_offsets_hz = pattern.match(brain_fids, offsets_hz).offset_hz
     # A voxel counts for less the more brain and noise it holds, so that neither is learned as fat.
-    impurity = np.hypot(levels.tissue, _MIN_NOISE_SDS * levels.noise_sd).flat[voxels]
+    impurity = np.hypot(levels.tissue, CLEAR_SDS * levels.noise_sd).flat[voxels]
     return learned_fat(fids / impurity[:, None], brain_offsets_hz, pattern.model)
 
 

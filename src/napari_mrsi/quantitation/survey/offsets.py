@@ -4,14 +4,12 @@ import numpy as np
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.scan_model import OffsetSearch, Span
-from napari_mrsi.quantitation.choice import CLEAR_CHI2
+from napari_mrsi.quantitation.choice import CLEAR_CHI2, MINOR_SHARE
 from napari_mrsi.quantitation.pattern import SIGNAL, Pattern
 from napari_mrsi.quantitation.survey.initial_fits import Sample
 
 _DEAD = 0.3
 """An offset that a fit takes up by itself, in widths of the pattern's lines."""
-_MINOR_SHARE = 0.1
-"""A match with less of the best one's energy may be just the tail of a taller peak."""
 
 
 def widest_search(
@@ -48,6 +46,6 @@ def _fits_in_place(offsets_hz: Floats, scores: Floats, near_hz: float) -> bool:
     if not near.any() or not flanks.any():
         return False
     here, best = scores[:, near].max(axis=1), scores.max(axis=1)
-    is_outdone = (here < best) & (here > np.maximum(_MINOR_SHARE * best, SIGNAL))
+    is_outdone = (here < best) & (here > np.maximum(MINOR_SHARE * best, SIGNAL))
     is_summit = here > scores[:, flanks].max(axis=1) + CLEAR_CHI2
     return bool(2 * np.count_nonzero(is_outdone & is_summit) > len(scores))

@@ -15,14 +15,11 @@ from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAU
 from napari_mrsi.model.molecule_names import signals_of
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.processing.noise import energy_of, power_of
-from napari_mrsi.quantitation.choice import MODEL_ERROR, RIVAL_SHARE, beyond_chance
+from napari_mrsi.quantitation.choice import MINOR_SHARE, MODEL_ERROR, RIVAL_SHARE, beyond_chance
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern, lineshape_changes, nuisance_space
 from napari_mrsi.quantitation.survey.initial_fits import FEW
 from napari_mrsi.quantitation.survey.learning import Aligned
-
-_LOCAL_SHARE = 0.1
-"""A peak is local if the median voxel shows it by under this share of the χ² of its own."""
 
 
 class Proposal(NamedTuple):
@@ -133,7 +130,7 @@ class Screen:
                     chances[group] * len(few) / len(holders), beyond_chance(n_tries, 2 * len(few))
                 )
                 as_measured = self._gains(whole_residuals, *variances, shape)[:, place]
-                is_local = np.median(as_measured) < _LOCAL_SHARE * np.mean(as_measured[few])
+                is_local = np.median(as_measured) < MINOR_SHARE * np.mean(as_measured[few])
                 ppm = float(self._sampling.to_ppm(self._top_hz(gains[holders], int(place))))
                 proposal = Proposal(shape._replace(ppm=ppm), few, chance, is_local)
         return proposal

@@ -141,7 +141,7 @@ def make_plan(
         verdict="overlap" if _overlaps(fitted, target, typical) else "weak",
         pilot_averages=averages,
         pilot_error_percent=float(sd_percent[typical]),
-        notes=fitted.data.notes if pilot is None else (),
+        notes=(*(fitted.data.notes if pilot is None else ()), *_about_model_error(fitted)),
         warnings=(*fitted.warnings, *doubts(fitted)),
     )
     if len(voxels) > 1:
@@ -243,6 +243,15 @@ def _needed_by_bound(
     known = worst < (np.inf if exact else _WEAKEST_PERCENT)
     with np.errstate(over="ignore"):
         return sd_percent, np.where(known, averages * (sd_percent / error_percent) ** 2, np.inf)
+
+
+def _about_model_error(fitted: FitResult) -> tuple[str, ...]:
+    if fitted.basis is None or not fitted.data.sampling.profile.shared_widths:
+        return ()
+    return (
+        "These errors are the noise's alone. A fit's SDs also hold the model's error, which is "
+        "often 5 to 15% and which no averaging lessens.",
+    )
 
 
 def _overlaps(fitted: FitResult, target: "Target", voxel: int) -> bool:
