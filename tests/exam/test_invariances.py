@@ -151,7 +151,7 @@ def heart(samples):
     return napari_mrsi.Spectra.from_array(fids, 4e-4, 49.9, "31P"), {}
 
 
-@pytest.mark.filterwarnings("ignore:The scan holds")  # quest's usual basis has no DPG
+@pytest.mark.filterwarnings("ignore:The scan holds")  # quest cannot find this delay
 @few
 @given(chosen=st.sets(st.integers(0, 39), min_size=1, max_size=6))
 def test_a_mask_changes_no_voxels_numbers(heart, fitter, chosen):

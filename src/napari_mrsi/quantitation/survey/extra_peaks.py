@@ -75,7 +75,8 @@ def _extended(
     left. A usual molecule in a lesion needs no more proof, nor does acetate, which passes for NAA.
     """
     profile, blind_ppm, accepted = exam.scan.sampling.profile, model.nuisance_ppm, settled.scan
-    if exam.frames is not None and profile.mobile_ppm:  # the frames' mean smears that peak
+    # The frames' mean smears the peak that moves with pH, and a basis cannot follow it far.
+    if profile.mobile_ppm and (exam.frames is not None or model.fitter.takes_basis):
         blind_ppm = (*blind_ppm, profile.mobile_ppm)
     if profile.water_and_fat:
         blind_ppm = (*blind_ppm, _WATER_WINGS_PPM)
@@ -122,7 +123,8 @@ def _trial(model: FitModel, settled: Settled, proposal: Proposal) -> tuple[Peaks
         return (), 0.0, 0.0
 
     def anywhere(added: Peaks) -> Score:
-        return _realigned(_untaught(model, scan, added), voxels, proposal.is_local)
+        score = _realigned if model.adapt else _fitted  # a table as written keeps its place
+        return score(_untaught(model, scan, added), voxels, proposal.is_local)
 
     # Of those that fit about equally well, one peak comes before two, and a usual molecule before
     # a peak of no name.

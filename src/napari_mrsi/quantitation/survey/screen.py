@@ -71,7 +71,13 @@ class Screen:
         signals = _normalised(shares @ model.signals(lines, count))
         is_sharp = ~np.isin(model.metabolite, signals_of(model.names, "MM", "Lip"))
         in_peak = model.peak == np.unique(model.peak[is_sharp])[:, None]
-        self._peaks = _normalised(in_peak * shares.sum(axis=0) @ model.signals(lines, count))
+        # Each peak counts where it was fitted and where it usually lies, so that none is displaced.
+        in_place = lines.copy()
+        in_place[FREQUENCY] = usual_hz + moved_hz
+        peaks = [
+            in_peak * shares.sum(axis=0) @ model.signals(at, count) for at in (lines, in_place)
+        ]
+        self._peaks, self._n_signals = _normalised(np.vstack(peaks)), max(len(in_peak), 1)
         lifetimes = np.arange(count) / len(pattern.times_s)
         of_any_phase = np.vstack([
             whole * lineshape_changes(pattern, count),
@@ -106,7 +112,7 @@ class Screen:
         if refused and len(heads) > 1:
             sizes = np.sqrt(voxels.energy / voxels.energy.sum())
             residuals = residuals - np.outer(sizes, sizes @ residuals)
-        variances = voxels.noise_sd**2, energy_of(heads) / len(self._peaks)
+        variances = voxels.noise_sd**2, energy_of(heads) / self._n_signals
 
         tried_hz = self._sampling.to_hz(np.array([peak.ppm for peak in (*self._added, *refused)]))
         is_new = (np.abs(self._hz - tried_hz[:, None]) > self._pattern.width_hz / 2).all(axis=0)
@@ -159,8 +165,8 @@ class Screen:
         by_signals = MODEL_ERROR * (absorbed * (1 - absorbed)) @ overlaps
         variance = np.outer(noise_variance, by_noise) + np.outer(signal_variance, by_signals)
         # A peak that is mostly one of the model's, in any phase, would only take its place.
-        likeness = power_of(self._products(self._peaks, signal)).max(axis=0) / energy_of(signal)
-        is_distinct = likeness < RIVAL_SHARE
+        likeness = power_of(self._products(self._peaks, signal)).max(axis=0, initial=0)
+        is_distinct = likeness < RIVAL_SHARE * energy_of(signal)
         return np.maximum(self._products(residuals, signal).real, 0) ** 2 * is_distinct / variance
 
     def _products(self, fids: NDArray, signal: NDArray) -> NDArray:
