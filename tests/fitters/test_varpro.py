@@ -33,7 +33,9 @@ def test_one_voxel_on_an_axis_that_counts_from_water():
     data = santarelli.scan(0.05, 1, centre_ppm=0.0)
     result = napari_mrsi.fit(data, "varpro", santarelli.prior(centre=0.0))
     assert (santarelli.rrmse(result) < 4 * santarelli.bounds(0.05)).all()
-    blind = napari_mrsi.fit(data, "varpro", santarelli.prior(centre=0.0), options={"water": False})
+    prior = santarelli.prior(centre=0.0)
+    with pytest.warns(napari_mrsi.MrsiWarning, match="holds what the prior lacks"):  # the water
+        blind = napari_mrsi.fit(data, "varpro", prior, options={"water": False})
     assert blind.status.item() != "ok"
 
 

@@ -135,7 +135,9 @@ class Screen:
                 chance = max(
                     chances[group] * len(few) / len(holders), beyond_chance(n_tries, 2 * len(few))
                 )
-                as_measured = self._gains(whole_residuals, *variances, shape)[:, place]
+                as_measured = gains[:, place]
+                if refused:
+                    as_measured = self._gains(whole_residuals, *variances, shape)[:, place]
                 is_local = np.median(as_measured) < MINOR_SHARE * np.mean(as_measured[few])
                 ppm = float(self._sampling.to_ppm(self._top_hz(gains[holders], int(place))))
                 proposal = Proposal(shape._replace(ppm=ppm), few, chance, is_local)
