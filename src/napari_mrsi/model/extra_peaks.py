@@ -14,7 +14,7 @@ from napari_mrsi.model.spectra import Sampling
 METHYL_COUPLING_HZ = 7.0
 """That of a CH3 group beside other protons, as in ethanol, propylene glycol and alanine."""
 
-# Where molecules have their tall peaks, in ppm. docs/quantitation.md gives the sources.
+# Where molecules have their tall peaks, in ppm. These are commonly quoted values, and unchecked.
 _CANDIDATES = {
     PROTON: (
         (0.95, "amino acids"), (1.14, "propylene glycol"), (1.18, "ethanol"),
@@ -74,7 +74,7 @@ _USUAL = (
 _ABSCESS = _SUCCINATE, ACETATE
 
 
-def usual_suspects(
+def usual_molecules_near(
     seen: ExtraPeak, names: Sequence[str], nucleus: str
 ) -> list[tuple[ExtraPeak, ...]]:
     """Return the usual molecules that a peak may be and that a model lacks, the nearest first.
@@ -87,7 +87,7 @@ def usual_suspects(
     return [(peak,) for peak in near if nucleus == PROTON and peak.name not in names]
 
 
-def hidden_suspects(names: Sequence[str]) -> list[tuple[ExtraPeak, ...]]:
+def abscess_molecules(names: Sequence[str]) -> list[tuple[ExtraPeak, ...]]:
     """Return what an abscess may add to a model of brain, whatever peak was seen.
 
     Where acetate has passed for NAA it leaves no peak of its own, and all others seem misplaced.

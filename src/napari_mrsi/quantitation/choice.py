@@ -75,6 +75,9 @@ class Score(NamedTuple):
             energy_of(fits) / variance,
         )
 
+    def take(self, which: slice | NDArray) -> "Score":
+        return Score._make(values[which] for values in self)
+
     def gain_over(self, other: "Score") -> float:
         """Return how much lower χ² is than the other's, in the voxels that both have fitted."""
         return float(np.nansum(other.chi2 - self.chi2))

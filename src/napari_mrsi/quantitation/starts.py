@@ -17,7 +17,7 @@ from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.choice import Score, beyond_chance
 from napari_mrsi.quantitation.pattern import Pattern, rotations
 
-_CLEAR_CHI2 = beyond_chance()
+_ONE_TRY_CHI2 = beyond_chance()
 """What a peak must gain to start elsewhere, or to count as present in the mean."""
 
 
@@ -50,7 +50,7 @@ class Starter:
             found = np.maximum(((head - others @ self._shapes) @ peak.trials).real, 0)
             gain = (found / noise_sd[:, None]) ** 2 - peak.costs
             best = gain.argmax(axis=1)
-            moves = gain.max(axis=1) > gain[:, np.abs(peak.moves_hz).argmin()] + _CLEAR_CHI2
+            moves = gain.max(axis=1) > gain[:, np.abs(peak.moves_hz).argmin()] + _ONE_TRY_CHI2
             starts[moves, peak.parameter] += peak.moves_hz[best[moves]]
             sizes[moves, peak.shape] = found[moves, best[moves]]
         # A line that starts at zero has no derivative by its shift or width.
@@ -83,7 +83,7 @@ def _mobile_peaks(pattern: Pattern, theta: Floats, shapes: NDArray) -> Iterator[
         loose = stiffness[i] * pattern.width_hz < 2 and (model.metabolite[lines] != BASELINE).all()
         if not loose or len(owners) != 1 or (owner := owners.pop()) < 0:
             continue
-        reach = np.sqrt(_CLEAR_CHI2) / stiffness[i]
+        reach = np.sqrt(_ONE_TRY_CHI2) / stiffness[i]
         span = np.clip([model.lower[i], model.upper[i]] - theta[i], -reach, reach)
         moves, shape = pattern.offsets(*span), amplitudes.index(owner)
         trials = shapes[shape] * rotations(moves, np.zeros(len(moves)), pattern.times_s)
@@ -122,7 +122,7 @@ def fit_of_mean(
     score = score_of(fitter, found, *explain(model, block.fids, found), block.noise_sd)
     # All these fits have the same model, so its misfit favours none of them.
     score = score._replace(misfit=np.zeros(len(starts)))
-    scores = [Score._make(values[[n]] for values in score) for n in range(len(starts))]
+    scores = [score.take(slice(n, n + 1)) for n in range(len(starts))]
     lowest = min(scores, key=lambda score: np.nan_to_num(score.chi2[0], nan=np.inf))
     if not np.isfinite(lowest.chi2[0]):
         return model.start
@@ -133,7 +133,7 @@ def fit_of_mean(
     # What the mean hardly contains says nothing about where its lines are.
     theta, slope = found.theta[best], model.matrix[AMPLITUDE]
     variance = np.einsum("lp,pq,lq->l", slope, found.covariance[best], slope)
-    seen = model.lines(theta)[AMPLITUDE] ** 2 > _CLEAR_CHI2 * variance
+    seen = model.lines(theta)[AMPLITUDE] ** 2 > _ONE_TRY_CHI2 * variance
     return np.where(model.matrix[:, seen].any(axis=(0, 1)), theta, model.start)
 
 

@@ -13,7 +13,12 @@ import numpy as np
 
 from napari_mrsi.fitters.interface import Fitter
 from napari_mrsi.model.exam import Exam
-from napari_mrsi.model.extra_peaks import ACETATE, ExtraPeak, hidden_suspects, usual_suspects
+from napari_mrsi.model.extra_peaks import (
+    ACETATE,
+    ExtraPeak,
+    abscess_molecules,
+    usual_molecules_near,
+)
 from napari_mrsi.model.lines import FAT, Adaptation
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.scan_model import ScanModel
@@ -107,7 +112,7 @@ def _trial(model: FitModel, settled: Settled, proposal: Proposal) -> tuple[Peaks
     least_share = _LEAST_UNUSUAL if sampling.profile.water_and_fat else MODEL_ERROR
 
     names = model.with_peaks(scan.extra_peaks).metabolites
-    suspects = usual_suspects(proposal.peak, names, sampling.nucleus)
+    molecules = usual_molecules_near(proposal.peak, names, sampling.nucleus)
 
     # The fitter often explains what the screen could not, which the best few voxels show quickly.
     best_few = voxels.take(slice(FEW // 4))
@@ -118,8 +123,8 @@ def _trial(model: FitModel, settled: Settled, proposal: Proposal) -> tuple[Peaks
         return score.beats(without, freedom=len(best_few.fids))
 
     if without.misfit.sum() > least_share * np.nansum(without.signal):
-        suspects += hidden_suspects(names)
-    elif not any(map(helps, [unnamed, *suspects])):
+        molecules += abscess_molecules(names)
+    elif not any(map(helps, [unnamed, *molecules])):
         return (), 0.0, 0.0
 
     def anywhere(added: Peaks) -> Score:
@@ -128,7 +133,7 @@ def _trial(model: FitModel, settled: Settled, proposal: Proposal) -> tuple[Peaks
 
     # Of those that fit about equally well, one peak comes before two, and a usual molecule before
     # a peak of no name.
-    candidates = sorted([*suspects, unnamed], key=len)
+    candidates = sorted([*molecules, unnamed], key=len)
     scores = {added: anywhere(added) for added in candidates}
     top = max(scores.values(), key=lambda score: score.gain_over(scores[unnamed]))
     added = next(each for each in candidates if not top.beats(scores[each], freedom=count))

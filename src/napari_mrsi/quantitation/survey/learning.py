@@ -86,7 +86,7 @@ def learn_from(voxels: Aligned, model: FitModel, scan: ScanModel) -> ScanModel:
     weakest = voxels.take(slice(-3 * FEW // 4, None))
     score, residuals = fit_with(model.fitter_for(taught), model, theta, weakest)
     checked = slice(None, None, 2)
-    score = Score._make(values[checked] for values in score)
+    score = score.take(checked)
     if len(voxels.fids) > 1 and score.misfit.sum() > beyond_chance(freedom=len(score.chi2)):
         # The model's error is no candidate: a fit that ignores it always leaves less residual.
         floor = [prior for prior in taught.learned if prior.name == ERROR_FLOOR]
