@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.optimize import curve_fit
+from scipy.signal import lfilter
 
 from napari_mrsi.model.spectra import Spectra
 
@@ -33,17 +34,40 @@ def exercise(times_s, tau_s, depletion=0.4, fall_of_ph=0.2):
     return 1 - lost, 0.12 + lost, ph
 
 
+def exercise_under_load(load):
+    """Return a function like `exercise`, in which PCr follows its rate equation.
+
+    `exercise` has the curve that the product assumes for the fall of PCr, and this one does not.
+    ATP is used at the rate ``load(fraction of the exercise that is done)``, and PCr is rebuilt in
+    proportion to what it has lost.
+    """
+
+    def course(times_s, tau_s, depletion, fall_of_ph):
+        steps_s = np.arange(0, times_s[-1] + 0.1, 0.05)
+        done = (steps_s - REST_S) / (END_S - REST_S)
+        use = np.where((done > 0) & (done <= 1), load(done), 0)
+        lost = np.array([lfilter([1], [1, -np.exp(-0.05 / tau)], use) for tau in tau_s])
+        lost *= depletion / lost[:, [round(END_S / 0.05)]]
+        lost = lost[:, np.round(times_s / 0.05).astype(int)]
+        return 1 - lost, 0.12 + lost, 7.05 - fall_of_ph * lost / depletion
+
+    return course
+
+
 def calf(
     count, snr, seed=0, *, times_s=None, n_points=512, depletion=0.4, fall_of_ph=0.2, drift_hz=0.0,
-    jitter=0.0, broadening_hz=0.0, jump_hz=0.0, split_ppm=0.0,
+    jitter=0.0, broadening_hz=0.0, jump_hz=0.0, split_ppm=0.0, course=exercise,
+    titration=(6.75, 3.27, 5.69),
 ):  # fmt: skip
     """The scan, its τ, and the τ of a fit that knows every lineshape. ``snr`` is resting PCr's
-    amplitude in one frame over its SD under a matched filter."""
+    amplitude in one frame over its SD under a matched filter. ``titration`` is phosphate's pKa,
+    and its shifts in ppm as an acid and as a base."""
     random = np.random.default_rng(seed)
     times_s = 4.0 * np.arange(90) if times_s is None else times_s
     t, tau = DWELL_S * np.arange(n_points), random.uniform(20, 60, count)
-    pcr, pi, ph = exercise(times_s, tau, depletion, fall_of_ph)
-    pi_ppm = (3.27 + 5.69 * 10 ** (ph - 6.75)) / (1 + 10 ** (ph - 6.75))
+    pcr, pi, ph = course(times_s, tau, depletion, fall_of_ph)
+    pka, acid_ppm, base_ppm = titration
+    pi_ppm = (acid_ppm + base_ppm * 10 ** (ph - pka)) / (1 + 10 ** (ph - pka))
     fids, known = np.empty((count, len(times_s), n_points), complex), np.empty(count)
     for v in range(count):
         working = (1 - pcr[v, :, None]) / np.max(depletion)
@@ -75,10 +99,11 @@ def calf(
     return as_scan(fids, DWELL_S, MHZ, "31P", header=header), tau, known
 
 
-def injection(rates, pyruvate_deg, lactate_deg, frame_s=2.0, pulses=1):
+def injection(rates, pyruvate_deg, lactate_deg, frame_s=2.0, pulses=1, t1_s=(30, 25)):
     """The signals (rate, frame) of pyruvate and lactate after a smooth bolus, in steps of 10 ms.
 
-    Several pulses are spread evenly over their frame, and their signals are averaged.
+    Several pulses are spread evenly over their frame, and their signals are averaged. ``t1_s`` is
+    pyruvate's T1 and lactate's.
     """
     rates, steps = np.asarray(rates), round(frame_s / 0.01)
     pyruvate, lactate = np.zeros((2, len(rates)))
@@ -90,9 +115,9 @@ def injection(rates, pyruvate_deg, lactate_deg, frame_s=2.0, pulses=1):
                 pyruvate, lactate = np.cos(flips)[:, None] * [pyruvate, lactate]
             since = max(n * frame_s + 0.01 * (step + 0.5) - 3, 0)
             inflow = since**3 * np.exp(-since / 2.5) / 234
-            middle = pyruvate + 0.005 * (inflow - (1 / 30 + rates) * pyruvate)
-            pyruvate = pyruvate + 0.01 * (inflow - (1 / 30 + rates) * middle)
-            lactate = lactate * np.exp(-0.01 / 25) + 0.01 * rates * middle
+            middle = pyruvate + 0.005 * (inflow - (1 / t1_s[0] + rates) * pyruvate)
+            pyruvate = pyruvate + 0.01 * (inflow - (1 / t1_s[0] + rates) * middle)
+            lactate = lactate * np.exp(-0.01 / t1_s[1]) + 0.01 * rates * middle
     return signals
 
 
