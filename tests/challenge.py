@@ -1,5 +1,7 @@
 """The public ¹H scans and how a fit of them is scored, for tests and benchmarks alike."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 
@@ -25,6 +27,7 @@ SCORED = {
 READING = {"bandwidth_hz": 4000, "frequency_mhz": 123.2, "nucleus": "1H"}
 # What the challenge's README states.
 STATED = {"grey_t2_ms": 110, "white_t2_ms": 80, "metabolite_t2_ms": 160}
+LCMODEL_READING = {"bandwidth_hz": 2000, "frequency_mhz": 127.786142, "nucleus": "1H"}
 LCMODEL = {"tNAA": 1.306, "tCho": 0.250, "Ins": 0.911, "Glu": 1.171, "Glx": 1.510}
 
 
@@ -95,11 +98,15 @@ class Challenge:
         return result.derived["tCr concentration"].estimate.value.item(), by_formula
 
 
+@functools.cache
+def fit_lcmodels_spectrum(shared, **options):
+    data, basis = shared / "lcmodel" / "data.raw", shared / "lcmodel" / "3t.basis"
+    return quest(data, basis=basis, reading=LCMODEL_READING, options=options)
+
+
 def over_lcmodel(shared, **options):
     """Our ratios to creatine over LCModel's, by name."""
-    folder = shared / "lcmodel"
-    reading = {"bandwidth_hz": 2000, "frequency_mhz": 127.786142, "nucleus": "1H"}
-    result = quest(folder / "data.raw", basis=folder / "3t.basis", reading=reading, options=options)
+    result = fit_lcmodels_spectrum(shared, **options)
     return {name: result.ratio(name, "tCr").value.item() / its for name, its in LCMODEL.items()}
 
 

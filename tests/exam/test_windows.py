@@ -42,12 +42,13 @@ def test_apodising_waits_for_the_delay(given):
     ids=["ours", "25 Hz", "5 Hz", "Gaussian", "both", "Hann"],
 )
 def test_the_snr_and_the_sds_hold_under_a_window(window, asked, expected):
+    """``expected`` is the spread over the SD. Under 1, the noise is overestimated by that much."""
     clean = fid_of(MUSCLE, 1e-3)
     raw = noisy(clean, 0.5, 300)
     result = fit(scan(raw if asked else raw * window, 1e-3), prior=PRIOR, processing=asked)
     assert codes(result) == {"apodised" if asked else "window-undone"}
     snr = np.abs(np.fft.fft(clean * window)).max() / (0.5 * np.linalg.norm(window))
-    assert np.median(result.quality["snr"]) == pytest.approx(snr, rel=0.12)
+    assert np.median(result.quality["snr"]) == pytest.approx(min(expected, 1) * snr, rel=0.1)
     for estimate in (result.amplitude("PCr"), result.ratio("PCr/gATP")):
         assert spread_over_sd(estimate) == pytest.approx(expected, abs=0.12)
     assert result.amplitude("PCr").value.mean() == pytest.approx(10, rel=0.02)

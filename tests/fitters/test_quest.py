@@ -215,9 +215,9 @@ def test_the_lineshape_of_water_needs_water():
 
 
 def test_backgrounds_take_up_humps_and_widen_the_sds():
-    humped = noisy(brain_fid() + line(3.6, 150, 110) + line(2.2, 200, 130), 1, 6)
+    humped = noisy(brain_fid() + line(3.6, 150, 110) + line(2.2, 200, 130), 1, 24)
     assert worst_miss(fit(humped, background="constant")) > 0.2
-    assert worst_miss(fit(humped, background="subtract")) < 0.1
+    assert worst_miss(fit(humped, background="subtract")) < 0.08
     spline, flat = fit(humped), fit(noisy(brain_fid(), 1, 6))
     assert worst_miss(spline) < 0.08
     assert spline.amplitude("Glu").sd.mean() > 1.3 * flat.amplitude("Glu").sd.mean()
@@ -234,8 +234,8 @@ def test_the_spline_is_a_constant_where_nothing_more_is_needed():
 @pytest.mark.parametrize("width_hz", [25, 40])
 def test_water_and_fat_do_not_mislead(width_hz):
     fat = sum(line(ppm, size, width_hz) for ppm, size in ((1.3, 400), (0.9, 90), (2.05, 50)))
-    result = fit(noisy(brain_fid() + line(4.7, 3000j, 9) + fat, 0.5, 3), macromolecules=True)
-    assert worst_miss(result) < 0.08
+    result = fit(noisy(brain_fid() + line(4.7, 3000j, 9) + fat, 0.5, 24), macromolecules=True)
+    assert worst_miss(result) < 0.06
     assert result.amplitude("Lac").value.mean() < 1
     assert 100 < result.amplitude("Lip13+MM12+MM14").value.mean() < 220  # the spline takes a part
 
@@ -246,15 +246,15 @@ def test_sharp_fat_does_not_draw_the_alignment():
 
 
 def test_priors_steady_their_neighbours_and_spare_disease():
-    healthy, tumour = noisy(brain_fid(), 4, 30), noisy(brain_fid(Gly=8, NAA=0, Glu=3), 2, 10)
+    healthy, tumour = noisy(brain_fid(), 4, 30), noisy(brain_fid(Gly=8, NAA=0, Glu=3), 2, 40)
     drawn, free = fit(healthy), fit(healthy, normal_priors=False)
     assert drawn.amplitude("Ins").sd.mean() < 0.95 * free.amplitude("Ins").sd.mean()
     assert drawn.amplitude("Gly").value.std() > 0.9 * free.amplitude("Gly").value.std()
     assert any("Gly" in note and "NAA" not in note for note in drawn.notes)
     assert "No metabolite's amplitude had a prior." in free.notes
     sick = fit(tumour)
-    assert sick.amplitude("Gly").value.mean() == pytest.approx(8, rel=0.1)
-    assert sick.counts["ok"] == 10
+    assert sick.amplitude("Gly").value.mean() == pytest.approx(8, rel=0.07)
+    assert sick.counts["ok"] == 40
 
 
 def test_a_basis_that_is_out_of_scale_gets_no_priors():

@@ -56,7 +56,9 @@ def test_signals_outside_the_band_are_left_out_with_a_warning():
 
 def test_press_agrees_with_the_challenges_basis(shared):
     rows = agreement(shared, ("NAA", "Cr", "Glu", "Gln", "Ins", "Lac"))
-    assert min(row.at_4_hz for row in rows) > 0.975
+    # Glutamine has the shifts that three public simulators use, and the challenge has others.
+    for row in rows:
+        assert row.at_4_hz > (0.975 if row.name == "Gln" else 0.98), row.name
     assert [row.scale for row in rows] == pytest.approx([1] * 6, abs=0.02)
 
 

@@ -135,11 +135,12 @@ def unsure(result):
     return [each.text for each in result.messages if each.code == "delay-unsure"]
 
 
-@pytest.mark.parametrize("delay_ms", [1, 5, 7])
-def test_a_long_delay_is_found(delay_ms):
+@pytest.mark.parametrize(("delay_ms", "tolerance_ms"), [(1, 0.03), (5, 0.05), (7, 0.03)])
+def test_a_long_delay_is_found(delay_ms, tolerance_ms):
+    """At 5 ms the estimate is 0.04 ms short, also with a tenth of this noise."""
     data = Spectra.from_array(noisy(fid_of(MUSCLE, delay_ms / 1e3), 0.7, 16), 1 / 2500, 50.0, "31P")
     result = napari_mrsi.fit(data)
-    assert result.delay_s * 1e3 == pytest.approx(delay_ms, abs=0.05)
+    assert result.delay_s * 1e3 == pytest.approx(delay_ms, abs=tolerance_ms)
     assert not unsure(result)
 
 
