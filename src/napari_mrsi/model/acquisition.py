@@ -1,4 +1,8 @@
-"""The facts of a scan. Each is resolved once, and says where it came from."""
+"""The acquisition parameters of a scan, such as its nucleus, dwell time and echo time.
+
+Each parameter is a `Fact`: a value together with its origin, which is the header, the user, an
+estimate or an assumption. Facts are settled when a scan is opened, and reports state their origins.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,11 +15,16 @@ from napari_mrsi.model.point_spread import PointSpread
 from napari_mrsi.settings.simulation import PulseSequence
 
 T = TypeVar("T")
-LONGEST_DELAY_S = 5e-3
-"""Phase encoding takes less. A longer echo time is that of a real echo."""
+MAX_DELAY_S = 5e-3
+"""The longest plausible delay before the first sample, since phase encoding takes less time.
+
+An echo time above this limit belongs to a real echo, and is not the delay of a FID sequence.
+"""
 
 
 class Origin(StrEnum):
+    """Where the value of a `Fact` came from."""
+
     HEADER = "header"
     USER = "user"
     ESTIMATED = "estimated"
@@ -23,16 +32,18 @@ class Origin(StrEnum):
 
 
 class Fact(NamedTuple, Generic[T]):
-    """``stated`` is what the header says, even where it is overridden; ``source`` is its key, or
-    the grounds of an estimate or an assumption."""
+    """One acquisition parameter, with a record of where its value came from."""
 
     value: T
     origin: Origin = Origin.ASSUMED
     stated: T | None = None
+    """The value in the header. It is kept even if another value has replaced it."""
     source: str = ""
+    """The header's key, or the data that an estimate rests on, or the reason for an assumption."""
 
     @property
     def whence(self) -> str:
+        """The origin as a phrase for messages, such as "from the header (EchoTime)"."""
         return {
             Origin.HEADER: f"from the header ({self.source})",
             Origin.USER: "given by the user",
@@ -45,17 +56,20 @@ UNKNOWN: Fact[Any] = Fact(None)
 
 
 def stated(value: Any, key: str) -> Fact[Any]:
+    """Return the fact for a value that was read from a header's key. None gives an unknown fact."""
     return UNKNOWN if value is None else Fact(value, Origin.HEADER, value, key)
 
 
-def agree(one: object, other: object) -> bool:
-    """Whether two values of a fact are the same, as far as headers round and frequencies drift."""
-    if isinstance(one, int | float) and isinstance(other, int | float):
-        return math.isclose(one, other, rel_tol=1e-3, abs_tol=1e-9)
-    return one == other
+def agree(first: object, second: object) -> bool:
+    """Return whether two values of a fact are the same.
+
+    Numbers may differ by 0.1%, because headers round them and a scanner's frequency drifts.
+    """
+    if isinstance(first, int | float) and isinstance(second, int | float):
+        return math.isclose(first, second, rel_tol=1e-3, abs_tol=1e-9)
+    return first == second
 
 
-# What a user can give or correct, each with its title.
 CORRECTABLE = {
     "nucleus": "nucleus",
     "frequency_mhz": "frequency",
@@ -68,10 +82,15 @@ CORRECTABLE = {
     "mixing_time_s": "mixing time",
     "flip_angle_deg": "flip angle",
 }
+"""The fields of `Acquisition` that a user can supply or correct, with the titles that users see."""
 
 
 class BrokenCycle(NamedTuple):
-    """A selection, such as ``isis=0:3``, that splits add-subtract cycles of ``period`` steps."""
+    """A selection of transients, such as ``isis=0:3``, that keeps an incomplete add-subtract cycle.
+
+    ``period`` is the number of transients in a complete cycle. Only complete cycles cancel the
+    signal from outside the voxel.
+    """
 
     selection: str
     period: int
@@ -79,31 +98,42 @@ class BrokenCycle(NamedTuple):
 
 @dataclass(frozen=True)
 class Acquisition:
-    """How a scan was acquired. No later stage reads a header or a setting for one of these.
+    """How a scan was acquired. Later stages take these facts from here, and never from a header.
 
     Attributes
     ----------
+    centre_ppm
+        The chemical shift at zero frequency.
     start_time_s, echo_time_s
-        As they are stated. Use `delay_s` and `relaxation_s`, since scanners give a FID sequence's
-        delay as its echo time; ``echo_is_delay`` tells such a sequence.
-    edited, edit_condition
-        Whether the sequence's name is that of an edited one, and which condition these spectra are.
-    add_subtract_steps
-        How many transients localise together, as far as the sequence's name tells.
-    broken_cycles
-        The selections that kept only a part of such a cycle.
-    unsuppressed
-        Whether the spectra bear out a header which says that water was not suppressed. It is None
-        until they have been looked at, which must be before any water is removed.
+        The time of the first sample and the echo time, as the header or the user states them.
+        Scanners often report the delay of a FID sequence as its echo time, so calculations should
+        use the properties `delay_s` and `t2_decay_time_s` instead.
     averages
-        The count that the scanner states.
+        The number of averages that the scanner reports.
     duration_s
-        How long a grid took, with all its averages.
+        The time taken to acquire the grid, with all its averages.
+    edit_condition
+        The condition of a spectral editing sequence that these spectra belong to, such as OFF.
     excited_volume
-        The 16 numbers of the affine from a unit cube about the origin to the box, row by row.
-    point_spread, noise_spread
-        What a voxel saw before any step of ours; and the encoding that explains the noise which
-        voxels share. They differ where the user names the first.
+        The excited box, as the 4 × 4 affine that maps a unit cube centred on the origin to the box.
+        The 16 numbers are listed row by row.
+    point_spread
+        The point spread of a voxel, before any of our preprocessing.
+    noise_spread
+        The point spread that explains the correlation of the noise between voxels. It differs from
+        ``point_spread`` if the user has chosen the latter.
+    echo_is_delay
+        Whether this is a FID sequence, whose reported echo time is really its delay.
+    is_edited
+        Whether the header indicates a spectral editing sequence, such as MEGA-PRESS.
+    add_subtract_steps
+        The number of transients in one localisation cycle, judged by the sequence's name: 8 for
+        ISIS, 2 for SPECIAL, and otherwise 1.
+    broken_cycles
+        The selections of transients that kept only a part of such a cycle.
+    unsuppressed
+        Whether the spectra confirm a header which says that water was not suppressed. It is None
+        until the spectra have been checked, which must happen before any water is removed.
     """
 
     nucleus: Fact[str]
@@ -131,34 +161,44 @@ class Acquisition:
 
     @property
     def delay_s(self) -> Fact[float | None]:
-        """The time of the first sample, from the excitation or the echo's top."""
-        echo = self.echo_time_s
+        """The time from the excitation, or from the top of the echo, to the first sample."""
         if self.start_time_s.value is not None or not self.echo_is_delay:
             return self.start_time_s
-        if echo.origin is Origin.USER and not 0 < (echo.value or 0) <= LONGEST_DELAY_S:
-            echo = stated(echo.stated, "EchoTime")
-        return echo if echo.value else UNKNOWN
+
+        echo_time = self.echo_time_s
+        if echo_time.origin is Origin.USER and not 0 < (echo_time.value or 0) <= MAX_DELAY_S:
+            # The user's echo time cannot be a delay, so the header's echo time is used.
+            echo_time = stated(echo_time.stated, "EchoTime")
+        return echo_time if echo_time.value else UNKNOWN
 
     @property
     def relaxation_s(self) -> float | None:
-        """How long T2 has acted at the time to which amplitudes refer."""
+        """The time of T2 decay that the fitted amplitudes include: TE, or 0 for a FID sequence."""
         return 0.0 if self.echo_is_delay else self.echo_time_s.value
 
     @property
     def is_echo(self) -> bool:
-        return (self.relaxation_s or 0) > LONGEST_DELAY_S
+        """Whether the signal is an echo, judged by an echo time that is too long for a delay."""
+        return (self.relaxation_s or 0) > MAX_DELAY_S
 
-    def corrected(self, given: Mapping[str, Any], origin: Origin = Origin.USER) -> Self:
-        """With these of `CORRECTABLE` in place of the header's, unless they are None."""
+    def corrected(self, corrections: Mapping[str, Any], origin: Origin = Origin.USER) -> Self:
+        """Return a copy in which the corrections replace the header's values.
+
+        ``corrections`` maps the names of correctable fields to values. A value of None is ignored.
+        """
         facts: dict[str, Any] = {
             name: Fact(value, origin, getattr(self, name).stated)
-            for name, value in given.items()
+            for name, value in corrections.items()
             if value is not None
         }
-        new = replace(self, **facts)
-        if new.centre_ppm.origin is Origin.ASSUMED:
-            new = replace(new, centre_ppm=Fact(profile_of(new.nucleus.value).centre_ppm))
-        if new.sequence.origin is Origin.USER:
-            short = self.echo_is_delay or (new.echo_time_s.value or 0) <= LONGEST_DELAY_S
-            new = replace(new, echo_is_delay=short and new.sequence.value == "pulse-acquire")
-        return new
+        updated = replace(self, **facts)
+
+        # An assumed centre depends on the nucleus, and `echo_is_delay` depends on the sequence.
+        if updated.centre_ppm.origin is Origin.ASSUMED:
+            usual_centre_ppm = profile_of(updated.nucleus.value).centre_ppm
+            updated = replace(updated, centre_ppm=Fact(usual_centre_ppm))
+        if updated.sequence.origin is Origin.USER:
+            may_be_delay = self.echo_is_delay or (updated.echo_time_s.value or 0) <= MAX_DELAY_S
+            is_fid_sequence = updated.sequence.value == "pulse-acquire"
+            updated = replace(updated, echo_is_delay=may_be_delay and is_fid_sequence)
+        return updated

@@ -1,4 +1,4 @@
-"""Short names for the kinds of array that pass between packages."""
+"""Type aliases for the arrays that pass between packages, and indexing of an optional array."""
 
 from typing import Any
 
@@ -7,9 +7,11 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Fids = NDArray[np.complex128]
+"""Complex signals in the time domain."""
 Voxels = NDArray[np.intp]
+"""Flat indices of voxels: their positions in a grid (x, y, z) that is flattened in C order."""
 
 
 def part_of(array: NDArray | None, index: Any) -> NDArray | None:
-    """Some of an array that may be absent."""
+    """Return ``array[index]`` as a contiguous array, or None if the array is None."""
     return None if array is None else np.ascontiguousarray(array[index])

@@ -1,4 +1,8 @@
-"""A basis set, the signal of each metabolite at unit concentration."""
+"""A basis set: the simulated or measured FID of each metabolite at unit concentration.
+
+The QUEST fitter models a spectrum as a weighted sum of these FIDs. `io.basis` reads basis sets
+from files, and `simulation` computes them.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -6,14 +10,15 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from napari_mrsi.model.messages import Message, WithMessages
-from napari_mrsi.model.molecule_names import signals_of
+from napari_mrsi.model.names import signals_of
 from napari_mrsi.model.spectra import Sampling
 
 MAX_BASIS_POINTS = 2**16
+"""The limit on the samples of a basis signal. A zero-filled file may hold twice as many."""
 
 
 class BroadLine(NamedTuple):
-    """A Gaussian line of a macromolecule or a lipid. Lines of one name make one signal."""
+    """A Gaussian line of a macromolecule or a lipid. Lines with the same name form one signal."""
 
     name: str
     ppm: float
@@ -23,18 +28,25 @@ class BroadLine(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BasisSet(WithMessages):
-    """Signals (len(names), time), in the sign convention of `Spectra`.
+    """The signals of a basis set, with what is known of how they were made.
 
     Attributes
     ----------
+    names, fids
+        The signals' names, and their FIDs (signal, time) in the sign convention of `Spectra`.
     sampling
-        Its nucleus is empty where neither the file nor the names tell it.
+        How the FIDs are sampled. The nucleus is "" if neither the file nor the names reveal it.
+    echo_time_s, sequence
+        The acquisition that the basis was made for, if that is known.
+    source, sha256
+        The path and the hash of the file or folder that the basis was read from.
     delay_s
-        The time of the first sample, from the excitation or the echo's top.
+        The time from the excitation, or from the top of the echo, to the first sample.
     spin_amplitude
-        What one uncoupled nucleus gives at time zero, where that is known: 1 in our own.
+        The amplitude of one uncoupled nucleus at time zero, if known. It is 1 in our simulations.
     macromolecules
-        The lines of the user's metabolite-nulled scan, to stand in for the built-in profile.
+        The lines fitted to the user's metabolite-nulled scan. If there are any, they replace the
+        built-in profile of the macromolecules.
     """
 
     names: tuple[str, ...]
@@ -51,5 +63,5 @@ class BasisSet(WithMessages):
 
 
 def lacks_macromolecules(basis: BasisSet) -> bool:
-    """Whether it is of brain, and has none among its signals."""
+    """Return whether the basis is for brain (it has NAA) but has no macromolecule signal."""
     return bool(signals_of(basis.names, "NAA", "tNAA")) and not signals_of(basis.names, "MM")

@@ -1,4 +1,9 @@
-"""A covariance matrix for each voxel of a grid too large to hold them in memory."""
+"""Storage for the covariance matrices of a grid that is too large to keep them in memory.
+
+A fit has an M × M covariance matrix for each voxel, where M counts the metabolites. A small grid
+keeps the matrices in a plain array. A large grid uses `Covariances`, which is indexed like that
+array but can keep the numbers in a scratch file.
+"""
 
 from copy import copy
 from math import prod
@@ -11,63 +16,89 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.runtime import store
 from napari_mrsi.runtime.store import FidStore
 
-_KEPT_PLANES = 100
+_MAX_CACHED_COLUMNS = 100
+"""How many matrix elements, each for all voxels, are kept in memory after they have been read."""
 
 
 class Covariances:
-    """Stands in for an array (*voxels, M, M), and keeps each matrix's upper triangle in a store.
+    """A substitute for an array of symmetric matrices, of shape (*voxel axes, M, M).
 
-    Index it by voxels, or as ``[..., rows, columns]``. A voxel that was never written is NaN.
+    It can be indexed by voxels, or as ``[..., rows, columns]`` to get some elements of all the
+    matrices. A voxel that was never written reads as NaN.
+
+    The store ``packed`` has one row per voxel. Its columns are the elements of the matrix's upper
+    triangle, followed by a flag that is 1 once the voxel has been written.
     """
 
     def __init__(self, shape: tuple[int, ...], packed: FidStore | None = None) -> None:
-        self._planes: dict[int, Floats] = {}
-        self.shape, self._upper = shape, np.triu_indices(shape[-1])
-        self._places = np.zeros(shape[-2:], np.intp)
-        self._places[self._upper] = self._places.T[self._upper] = np.arange(len(self._upper[0]))
-        size = prod(shape[:-2]), len(self._upper[0]) + 1  # the last says that it was written
-        self.packed = packed or FidStore.zeros(size, np.float64)
+        self.shape = shape
+        self._cached_columns: dict[int, Floats] = {}
+        self._upper_triangle = np.triu_indices(shape[-1])
+        n_elements = len(self._upper_triangle[0])
+
+        # The store's column for each matrix element. Elements (i, j) and (j, i) share a column.
+        self._column_of_element = np.zeros(shape[-2:], np.intp)
+        self._column_of_element[self._upper_triangle] = np.arange(n_elements)
+        self._column_of_element.T[self._upper_triangle] = np.arange(n_elements)
+
+        n_voxels = prod(shape[:-2])
+        self.packed = packed or FidStore.zeros((n_voxels, n_elements + 1), np.float64)
 
     def reshape(self, *shape: int) -> "Covariances":
+        """Return a view of the same matrices with other voxel axes."""
         view = copy(self)
         view.shape = shape
         return view
 
     def __setitem__(self, voxels: NDArray[np.intp], matrices: Floats) -> None:
-        rows = np.column_stack([matrices[(..., *self._upper)], np.ones(len(voxels))])
+        """Store matrices (n, M, M) for the voxels with these flat indices."""
+        written_flags = np.ones(len(voxels))
+        rows = np.column_stack([matrices[(..., *self._upper_triangle)], written_flags])
         self.packed.write(voxels, rows)
-        self._planes.clear()
+        self._cached_columns.clear()
 
     def __getitem__(self, key: Any) -> Floats:
         if isinstance(key, tuple) and key[0] is ...:
-            wanted, places = np.unique(self._places[key[1:]], return_inverse=True)
-            *maps, written = (self._plane(n) for n in (*wanted, self.packed.n_planes - 1))
-            found = np.moveaxis(
-                np.where(written, np.reshape(maps, (-1, *written.shape)), np.nan), 0, -1
-            )
-            return found[..., places]
-        voxels = np.arange(self.packed.shape[0]).reshape(self.shape[:-2])[key]
-        rows = self.packed.read(np.ravel(voxels))
-        rows[rows[:, -1] == 0] = np.nan
-        return rows[:, self._places].reshape(*np.shape(voxels), *self.shape[-2:])
+            return self._read_elements(key[1:])
+        return self._read_voxels(key)
 
     def __array__(self, *_: Any, **__: Any) -> Floats:
         return self[:]
 
-    def _plane(self, number: int) -> Floats:
-        if (plane := self._planes.get(number)) is None:
-            if len(self._planes) >= _KEPT_PLANES:
-                self._planes.clear()
-            plane = self._planes[number] = self.packed.read_planes(number, number + 1)
-        return plane.reshape(self.shape[:-2])
+    def _read_voxels(self, voxel_index: Any) -> Floats:
+        """Return the whole matrices of some voxels."""
+        voxels = np.arange(self.packed.shape[0]).reshape(self.shape[:-2])[voxel_index]
+        rows = self.packed.read(np.ravel(voxels))
+        is_unwritten = rows[:, -1] == 0
+        rows[is_unwritten] = np.nan
+        return rows[:, self._column_of_element].reshape(*np.shape(voxels), *self.shape[-2:])
+
+    def _read_elements(self, element_index: tuple) -> Floats:
+        """Return some matrix elements of all voxels. Each column of the store is read only once."""
+        columns, order = np.unique(self._column_of_element[element_index], return_inverse=True)
+        element_maps = [self._read_column(column) for column in columns]
+        is_written = self._read_column(self.packed.n_planes - 1)
+        elements = np.where(is_written, np.reshape(element_maps, (-1, *is_written.shape)), np.nan)
+        return np.moveaxis(elements, 0, -1)[..., order]
+
+    def _read_column(self, column: int) -> Floats:
+        """Return one column of the store, which `FidStore` calls a plane, in the grid's shape."""
+        values = self._cached_columns.get(column)
+        if values is None:
+            if len(self._cached_columns) >= _MAX_CACHED_COLUMNS:
+                self._cached_columns.clear()
+            values = self.packed.read_planes(column, column + 1)
+            self._cached_columns[column] = values
+        return values.reshape(self.shape[:-2])
 
 
 def blank_covariances(shape: tuple[int, ...]) -> Any:
-    """An array of NaN, or `Covariances` where that would be large."""
-    return Covariances(shape) if 8 * prod(shape) > store.IN_MEMORY_BYTES else np.full(shape, np.nan)
+    """Return covariances that are all NaN: an array, or `Covariances` if that would be large."""
+    n_bytes = np.dtype(np.float64).itemsize * prod(shape)
+    return Covariances(shape) if n_bytes > store.IN_MEMORY_BYTES else np.full(shape, np.nan)
 
 
 def variances(covariance: Floats) -> Floats:
-    """(..., M), from an array or from `Covariances`."""
-    each = np.arange(covariance.shape[-1])
-    return covariance[..., each, each]
+    """Return the diagonals (..., M) of matrices (..., M, M), from an array or `Covariances`."""
+    diagonal = np.arange(covariance.shape[-1])
+    return covariance[..., diagonal, diagonal]

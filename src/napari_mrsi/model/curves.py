@@ -1,105 +1,124 @@
-"""The fitted signals, rebuilt on demand from their parameters."""
+"""The fitted FIDs of a grid, rebuilt on demand from the fitted parameters.
+
+A result keeps each voxel's table of lines (see `model.lines`), which takes far less memory than the
+fitted FIDs. Plots and exported files rebuild the FIDs here, in two parts::
+
+    data = fit + baseline + residual
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.model.arrays import Floats, part_of
-from napari_mrsi.model.lines import BASELINE, line_signals
+from napari_mrsi.model.arrays import Fids, Floats, part_of
+from napari_mrsi.model.lines import AMPLITUDE, BASELINE, line_signals
 from napari_mrsi.runtime.store import FidStore
+
+_MIN_PADDING_POINTS = 64
+"""The fewest zeros that are appended to a FID before it is shifted in time."""
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """What it takes to draw a fit, whichever fitter made it. Voxels are flat numbers.
+    """Everything that is needed to rebuild the fitted FIDs, whichever fitter made the fit.
 
-    Attributes
-    ----------
-    lines
-        (voxel, 5, L), on the data's own axis and phase; NaN where nothing was fitted.
-    metabolite, templates
-        As in `LineModel`.
-    times_s
-        The time of each measured sample, the skipped ones included.
-    background
-        (voxel, time): what the fitter modelled beside the lines, if anything.
-    lineshape
-        (voxel, time): a factor that all lines share, if any.
-    time_shift_s
-        (voxel,): how much later than ``times_s`` the lines were sampled, if that was fitted.
-    window
-        The apodisation of the data, for each of their samples; it is longer after zero-filling.
+    The methods take voxels by their flat indices.
     """
 
     lines: Floats
+    """(voxel, 5, line) The tables of lines, with each voxel's own frequency offset and phase
+    included. NaN for a voxel that was not fitted."""
     metabolite: NDArray[np.intp]
+    """(line,) The index of each line's metabolite, or `BASELINE` for a baseline line."""
     times_s: Floats
-    templates: NDArray[np.complex128] | None = None
+    """The time of each measured sample, including the first samples that the fit skipped."""
+    templates: Fids | None = None
+    """(line, time) The basis signal of each line, if a basis set was fitted."""
     background: FidStore | None = None
+    """(voxel, time) Any signal that the fitter modelled in addition to the lines."""
     lineshape: FidStore | None = None
+    """(voxel, time) A factor that multiplies all the lines of a voxel, if the fit had one."""
     time_shift_s: Floats | None = None
+    """(voxel,) How much later than ``times_s`` the lines were sampled, if that was fitted."""
     window: Floats | None = None
+    """(time,) The apodisation of the data. It is longer than ``times_s`` after zero-filling."""
 
-    def components(self, voxel: int) -> NDArray[np.complex128]:
-        """(metabolite, time) for one voxel."""
-        signals = line_signals(self.lines[voxel], self.times_s, self.templates)
-        members = self.metabolite == np.arange(self.metabolite.max() + 1)[:, None]
-        return self._windowed(self._shaped(members @ signals, np.array([voxel])))
+    def components(self, voxel: int) -> Fids:
+        """Return the fitted FID of each metabolite in one voxel, as (metabolite, time)."""
+        line_fids = line_signals(self.lines[voxel], self.times_s, self.templates)
+        membership = self.metabolite == np.arange(self.metabolite.max() + 1)[:, None]
+        return self._apodise(self._apply_lineshape(membership @ line_fids, np.array([voxel])))
 
-    def fit(self, voxels: NDArray[np.intp]) -> NDArray[np.complex128]:
-        """(voxel, time): the sum of the metabolites. The data are fit + baseline + residual."""
-        return self._windowed(self._sum(voxels, self.metabolite != BASELINE))
+    def fit(self, voxels: NDArray[np.intp]) -> Fids:
+        """Return the sum of all the metabolites, as (voxel, time)."""
+        return self._apodise(self._sum_lines(voxels, self.metabolite != BASELINE))
 
-    def baseline(self, voxels: NDArray[np.intp]) -> NDArray[np.complex128]:
-        """(voxel, time): the nuisance lines and the background."""
-        nuisance = self._sum(voxels, self.metabolite == BASELINE)
+    def baseline(self, voxels: NDArray[np.intp]) -> Fids:
+        """Return the sum of the baseline lines and the background, as (voxel, time)."""
+        baseline = self._sum_lines(voxels, self.metabolite == BASELINE)
         if self.background is not None:
-            nuisance += self.background.read(voxels)
-        return self._windowed(nuisance)
+            baseline += self.background.read(voxels)
+        return self._apodise(baseline)
 
-    def _windowed(self, fids: NDArray) -> NDArray[np.complex128]:
+    def _apodise(self, fids: NDArray) -> Fids:
+        """Return the FIDs with the same zero-filling and apodisation as the data."""
         if self.window is None:
             return fids
-        return np.pad(fids, ((0, 0), (0, len(self.window) - fids.shape[1]))) * self.window
+        n_zeros = len(self.window) - fids.shape[1]
+        return np.pad(fids, ((0, 0), (0, n_zeros))) * self.window
 
-    def _sum(self, voxels: NDArray[np.intp], chosen: NDArray[np.bool_]) -> NDArray[np.complex128]:
+    def _sum_lines(self, voxels: NDArray[np.intp], is_included: NDArray[np.bool_]) -> Fids:
+        """Return the sum (voxel, time) of the included lines; NaN in voxels without a fit."""
         from napari_mrsi.model.synthesis import sum_lines
 
-        templates = part_of(self.templates, chosen)
+        templates = part_of(self.templates, is_included)
         lines = self.lines[voxels]
-        fitted = ~np.isnan(lines[:, 0, 0])
+        is_fitted = ~np.isnan(lines[:, AMPLITUDE, 0])
         fids = np.full((len(voxels), len(self.times_s)), np.nan, np.complex128)
-        if fitted.any():
-            summed = sum_lines(lines[fitted][..., chosen], self.times_s, templates)
-            fids[fitted] = self._shaped(summed, voxels[fitted])
+        if is_fitted.any():
+            sums = sum_lines(lines[is_fitted][..., is_included], self.times_s, templates)
+            fids[is_fitted] = self._apply_lineshape(sums, voxels[is_fitted])
         return fids
 
-    def _shaped(self, fids: NDArray, voxels: NDArray[np.intp]) -> NDArray[np.complex128]:
-        return reshaped(
-            fids,
-            float(self.times_s[1] - self.times_s[0]),
-            None if self.lineshape is None else self.lineshape.read(voxels),
-            part_of(self.time_shift_s, voxels),
-        )
+    def _apply_lineshape(self, fids: NDArray, voxels: NDArray[np.intp]) -> Fids:
+        """Return the FIDs with these voxels' lineshapes and time shifts, if the fit has any."""
+        dwell_s = float(self.times_s[1] - self.times_s[0])
+        lineshape = None if self.lineshape is None else self.lineshape.read(voxels)
+        return reshaped(fids, dwell_s, lineshape, part_of(self.time_shift_s, voxels))
 
 
 def reshaped(
     fids: NDArray, dwell_s: float, lineshape: NDArray | None, time_shift_s: Floats | None
-) -> NDArray[np.complex128]:
-    """Multiply FIDs (n, time) by a lineshape, then advance them by a first-order phase."""
+) -> Fids:
+    """Return FIDs (n, time) multiplied by a lineshape (n, time), and then shifted in time (n,).
+
+    Either step is left out if its argument is None.
+    """
     if lineshape is not None:
         fids = fids * lineshape
     if time_shift_s is not None:
-        from scipy import fft
-
-        count = fids.shape[-1]
-        padded = count + max(count // 4, 64)  # or the first samples would wrap round to the end
-        turn = 2j * np.pi * time_shift_s[:, None] / (padded * dwell_s)
-        steps, lowest = np.arange(int(padded**0.5) + 1), -(padded // 2)
-        coarse, fine = np.exp(turn * (lowest + len(steps) * steps)), np.exp(turn * steps)
-        ramp = (coarse[:, :, None] * fine[:, None]).reshape(len(turn), -1)[:, :padded]
-        spectra = fft.fft(fids, padded)
-        spectra *= fft.ifftshift(ramp, axes=-1)
-        fids = fft.ifft(spectra, overwrite_x=True)[..., :count]
+        fids = _shift_in_time(fids, dwell_s, time_shift_s)
     return fids
+
+
+def _shift_in_time(fids: NDArray, dwell_s: float, time_shift_s: Floats) -> Fids:
+    """Return the FIDs as if sampled later by τ, by applying the first-order phase exp(2πi f τ)."""
+    from scipy import fft
+
+    # Without padding, the first samples would wrap round to the end of the FID.
+    n_points = fids.shape[-1]
+    n_padded = n_points + max(n_points // 4, _MIN_PADDING_POINTS)
+
+    # The phase ramp is the outer product of a coarse ramp and a fine ramp. For N frequency bins,
+    # that takes only about 2√N exponentials.
+    exponent_per_bin = 2j * np.pi * time_shift_s[:, None] / (n_padded * dwell_s)
+    steps = np.arange(int(n_padded**0.5) + 1)
+    lowest_bin = -(n_padded // 2)
+    coarse_ramp = np.exp(exponent_per_bin * (lowest_bin + len(steps) * steps))
+    fine_ramp = np.exp(exponent_per_bin * steps)
+    ramp = (coarse_ramp[:, :, None] * fine_ramp[:, None]).reshape(len(time_shift_s), -1)
+
+    spectra = fft.fft(fids, n_padded)
+    spectra *= fft.ifftshift(ramp[:, :n_padded], axes=-1)
+    return fft.ifft(spectra, overwrite_x=True)[..., :n_points]

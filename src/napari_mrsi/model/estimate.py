@@ -1,4 +1,12 @@
-"""A number with its uncertainty."""
+"""Values with their SDs, and the propagation of errors to sums and ratios of amplitudes.
+
+Errors are propagated to first order. If the amplitudes have the covariance C, a function of them
+with the gradient g has the variance gᵀ C g.
+
+The last axis of ``values``, ``weights`` and ``gradient`` runs over the M metabolites, and
+``covariance`` is (..., M, M). Any leading axes are voxels. Each function reads only the metabolites
+that have a weight, so a NaN or an infinite variance of another metabolite does no harm.
+"""
 
 from typing import NamedTuple
 
@@ -15,8 +23,10 @@ class Estimate(NamedTuple):
     sd: Floats
 
     def __repr__(self) -> str:
-        known = np.isfinite(self.value)
-        value, sd = (np.median(np.asarray(each)[known]) if known.any() else np.nan for each in self)
+        has_value = np.isfinite(self.value)
+        value = sd = np.nan
+        if has_value.any():
+            value, sd = (np.median(np.asarray(array)[has_value]) for array in self)
         return f"<Estimate {np.shape(self.value)}: median {value:.3g}, median SD {sd:.2g}>"
 
     @property
@@ -26,55 +36,79 @@ class Estimate(NamedTuple):
             return 100 * self.sd / np.abs(self.value)
 
 
-def covariance_of(one: NDArray, other: NDArray, covariance: Floats) -> Floats:
-    """Of two weighted sums. An infinite variance shows in their own SDs, and is left out here."""
-    used = _used((one != 0) | (other != 0))
+def linear(weights: NDArray, values: Floats, covariance: Floats) -> Estimate:
+    """Return the weighted sum of the values, with its SD."""
+    return Estimate(_sum_values(weights, values), propagated_sd(weights, covariance))
+
+
+def quotient(
+    numerator_weights: NDArray, denominator_weights: NDArray, values: Floats, covariance: Floats
+) -> Estimate:
+    """Return the ratio of two weighted sums, with its SD; NaN where the denominator is zero."""
+    used = _nonzero_indices((numerator_weights != 0) | (denominator_weights != 0))
+    numerator_weights = numerator_weights[..., used]
+    denominator_weights = denominator_weights[..., used]
+    values = values[..., used]
     covariance = covariance[..., used[:, None], used]
-    finite = np.where(np.isinf(covariance), 0.0, covariance)
-    return np.einsum("...i,...ij,...j->...", one[..., used], finite, other[..., used])
+
+    with np.errstate(all="ignore"):
+        denominator = _sum_values(denominator_weights, values)
+        denominator = np.where(denominator == 0, np.nan, denominator)
+        ratio = _sum_values(numerator_weights, values) / denominator
+        gradient = numerator_weights - ratio[..., None] * denominator_weights
+        gradient = gradient / denominator[..., None]
+
+    # Where the ratio is NaN the whole gradient is NaN, as if every metabolite had a weight.
+    gradient = np.where((numerator_weights != 0) | (denominator_weights != 0), gradient, 0.0)
+    return Estimate(ratio, propagated_sd(gradient, covariance))
+
+
+def covariance_of(first_weights: NDArray, second_weights: NDArray, covariance: Floats) -> Floats:
+    """Return the covariance between two weighted sums of the same values.
+
+    Infinite elements of the covariance count as zero here, since the SDs of the sums show them.
+    """
+    used = _nonzero_indices((first_weights != 0) | (second_weights != 0))
+    covariance = covariance[..., used[:, None], used]
+    finite_covariance = np.where(np.isinf(covariance), 0.0, covariance)
+    return np.einsum(
+        "...i,...ij,...j->...",
+        first_weights[..., used],
+        finite_covariance,
+        second_weights[..., used],
+    )
 
 
 def propagated_sd(gradient: NDArray, covariance: NDArray) -> Floats:
-    """The SD of a function with this gradient (..., M), to first order.
+    """Return the SD of a function that has this gradient with respect to the values.
 
-    An infinite variance counts only where the function depends on it.
+    The SD is infinite only if the function depends on a value whose variance is infinite.
     """
-    used = _used(gradient)
-    gradient, covariance = gradient[..., used], covariance[..., used[:, None], used]
-    infinite = np.isinf(covariance)
+    used = _nonzero_indices(gradient)
+    gradient = gradient[..., used]
+    covariance = covariance[..., used[:, None], used]
+    is_infinite = np.isinf(covariance)
+
     with np.errstate(all="ignore"):
-        finite = np.where(infinite, 0.0, covariance)
-        variance = np.einsum("...i,...ij,...j->...", gradient, finite, gradient)
-        unbounded = (np.diagonal(infinite, axis1=-2, axis2=-1) & (gradient != 0)).any(axis=-1)
-        return np.where(unbounded & ~np.isnan(variance), np.inf, np.sqrt(np.maximum(variance, 0)))
+        finite_covariance = np.where(is_infinite, 0.0, covariance)
+        variance = np.einsum("...i,...ij,...j->...", gradient, finite_covariance, gradient)
+        has_infinite_variance = np.diagonal(is_infinite, axis1=-2, axis2=-1)
+        is_unbounded = (has_infinite_variance & (gradient != 0)).any(axis=-1)
+        sd = np.sqrt(np.maximum(variance, 0))
+        return np.where(is_unbounded & ~np.isnan(variance), np.inf, sd)
 
 
-def _used(weights: NDArray) -> NDArray[np.intp]:
+def _nonzero_indices(weights: NDArray) -> NDArray[np.intp]:
+    """Return the indices of the metabolites whose weight is not zero in at least one voxel."""
     return np.flatnonzero((weights != 0).reshape(-1, weights.shape[-1]).any(axis=0))
 
 
-def linear(weights: NDArray, values: Floats, covariance: Floats) -> Estimate:
-    """A weighted sum of values (..., M)."""
-    return Estimate(_weighted(weights, values), propagated_sd(weights, covariance))
+def _sum_values(weights: NDArray, values: Floats) -> Floats:
+    """Return the weighted sum over the metabolites, in which a weight of zero ignores a NaN.
 
-
-def _weighted(weights: NDArray, values: Floats) -> Floats:
-    # A value that is missing, outside a fitted range, corrupts only the sums that hold it.
-    used = _used(weights)
+    A metabolite outside the fitted range of the spectrum is NaN. It must spoil only the sums that
+    include it.
+    """
+    used = _nonzero_indices(weights)
     weights, values = weights[..., used], values[..., used]
     return np.where(weights != 0, weights * values, 0.0).sum(axis=-1)
-
-
-def quotient(above: NDArray, below: NDArray, values: Floats, covariance: Floats) -> Estimate:
-    """The ratio of two weighted sums; NaN where the denominator is zero."""
-    used = _used((above != 0) | (below != 0))
-    above, below, values = above[..., used], below[..., used], values[..., used]
-    covariance = covariance[..., used[:, None], used]
-    with np.errstate(all="ignore"):
-        denominator = _weighted(below, values)
-        denominator = np.where(denominator == 0, np.nan, denominator)
-        value = _weighted(above, values) / denominator
-        gradient = (above - value[..., None] * below) / denominator[..., None]
-    # NaN in a voxel with no value would make every metabolite look used.
-    gradient = np.where((above != 0) | (below != 0), gradient, 0.0)
-    return Estimate(value, propagated_sd(gradient, covariance))

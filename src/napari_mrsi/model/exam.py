@@ -1,4 +1,7 @@
-"""One subject's scan, with what was measured beside it."""
+"""The input of a fit: one subject's scan, together with its water scan, mask and other images.
+
+`io.exam` builds an `Exam` from files and settings, and preprocessing returns a changed copy.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,78 +14,99 @@ from napari_mrsi.model.geometry import Image, Voxel
 from napari_mrsi.model.messages import Message, WithMessages
 from napari_mrsi.model.regions import Labels
 from napari_mrsi.model.spectra import Spectra, Step, Window
-from napari_mrsi.model.timing import Timing
+from napari_mrsi.model.time_course import Timing
+
+_DWELL_TOLERANCE = 1e-4
+"""The relative difference up to which the water scan's dwell time counts as equal to the scan's."""
 
 
 @dataclass(frozen=True, eq=False)
 class Exam(WithMessages):
-    """Each member has its own acquisition. Arrays are on the grid that is fitted, after any shift.
+    """One scan and everything that accompanies it.
 
-    Attributes
-    ----------
-    water
-        The same voxels without water suppression.
-    mask, tissue, flip_map
-        The voxels to fit; fractions (3, x, y, z) of grey matter, white matter and CSF; degrees.
-    regions, segmentation
-        The user's regions; and the images of those three tissues, which ``tissue`` is made from.
-    inputs
-        For each input's role ("data", "mask", ...), its ``file`` name and ``sha256``.
-    windows, n_points
-        The apodisation and the length that the scan came with. A fit sees the samples as they were
-        measured, and its result shows them so again.
-    earlier_steps
-        The preprocessing steps that the scan came with.
-    residual_water_hz
-        (n,) How far each voxel's residual water lay from its usual place, before it was removed.
-    frames, timing
-        Of a time course. Once it is preprocessed, ``scan`` is the mean of its ``frames``.
+    The scan and the water scan each have their own `Acquisition`. The arrays lie on the grid that
+    is fitted, which is the grid after any grid shift.
     """
 
     scan: Spectra
+    """The spectra to fit. For a preprocessed time course, this is the mean of the frames."""
     water: Spectra | None = None
+    """The water reference, acquired without water suppression."""
     mask: NDArray[np.bool_] | None = None
+    """(x, y, z) The voxels to fit. None means all voxels."""
     tissue: Floats | None = None
+    """(3, x, y, z) The fractions of grey matter, white matter and CSF."""
     flip_map: Image | None = None
+    """An image of the flip angle, in degrees."""
     inputs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """The ``file`` name and the ``sha256`` of each input, by its role: "data", "mask" and so on."""
     messages: tuple[Message, ...] = ()
     windows: tuple[Window, ...] = ()
+    """The apodisations that the scan had when it was opened. Preprocessing removes them, so that
+    the fit sees the samples as they were measured, and the result has them applied again."""
     n_points: int = 0
+    """The length of the FIDs when the scan was opened. Zero-filling is likewise removed for the
+    fit, and restored in the result."""
     frames: Spectra | None = None
+    """The frames of a time course."""
     timing: Timing | None = None
+    """The times and flip angles of those frames."""
     regions: tuple[Labels, ...] = ()
+    """The images that define the user's regions."""
     segmentation: tuple[Labels, ...] = ()
+    """The images of grey matter, white matter and CSF from which the tissue fractions are made."""
     earlier_steps: tuple[Step, ...] = ()
+    """The preprocessing steps that the scan had already been through when it was opened."""
     residual_water_hz: Floats | None = None
+    """(voxel,) The frequency offset of the residual water from its usual chemical shift, measured
+    before the water was removed."""
 
     @property
     def voxels(self) -> NDArray[np.intp]:
-        """The flat numbers of those to fit."""
-        count = self.scan.geometry.n_voxels
-        return np.arange(count) if self.mask is None else np.flatnonzero(self.mask)
+        """The flat indices of the voxels to fit."""
+        if self.mask is None:
+            return np.arange(self.scan.geometry.n_voxels)
+        return np.flatnonzero(self.mask)
 
     @property
     def matching_water(self) -> Spectra | None:
-        """The water scan, if it has a FID for each of the scan's voxels."""
-        alike = self.water is not None and self.water.geometry.shape == self.scan.geometry.shape
-        return self.water if alike else None
+        """The water scan if its grid has the same shape as the scan's, and otherwise None."""
+        if self.water is not None and self.water.geometry.shape == self.scan.geometry.shape:
+            return self.water
+        return None
 
     def read(self, voxels: NDArray[np.intp]) -> tuple[NDArray, NDArray | None]:
-        """Some voxels' FIDs and, if it is sampled alike, their water's at the same length."""
-        fids, water = self.scan.store.read(voxels), self.matching_water
-        if water is None or abs(water.sampling.dwell_s / self.scan.sampling.dwell_s - 1) > 1e-4:
+        """Return the FIDs (voxel, time) of some voxels, and the water FIDs of the same voxels.
+
+        The water FIDs are cut or zero-filled to the scan's length. They are None unless there is a
+        water scan with the same grid and dwell time.
+        """
+        fids = self.scan.store.read(voxels)
+        water = self.matching_water
+        if water is None:
             return fids, None
-        reference = water.store.read(voxels)[:, : fids.shape[1]].astype(np.complex128)
-        return fids, np.pad(reference, ((0, 0), (0, fids.shape[1] - reference.shape[1])))
+        if abs(water.sampling.dwell_s / self.scan.sampling.dwell_s - 1) > _DWELL_TOLERANCE:
+            return fids, None
+
+        n_points = fids.shape[1]
+        water_fids = water.store.read(voxels)[:, :n_points].astype(np.complex128)
+        return fids, np.pad(water_fids, ((0, 0), (0, n_points - water_fids.shape[1])))
 
     def alone(self, voxel: Voxel) -> "Exam":
-        """The exam of one voxel."""
-        water, tissue = self.matching_water, self.tissue
+        """Return the exam reduced to a grid of one voxel."""
+
+        def extract_voxel(spectra: Spectra) -> Spectra:
+            return spectra.alone(voxel, spectra.fid(voxel))
+
+        fractions = None
+        if self.tissue is not None:
+            fractions = self.tissue[:, *voxel].reshape(-1, 1, 1, 1)
+        water = self.matching_water
         return replace(
             self,
-            scan=self.scan.alone(voxel, self.scan.fid(voxel)),
-            water=self.water if water is None else water.alone(voxel, water.fid(voxel)),
-            frames=self.frames and self.frames.alone(voxel, self.frames.fid(voxel)),
+            scan=extract_voxel(self.scan),
+            water=self.water if water is None else extract_voxel(water),
+            frames=None if self.frames is None else extract_voxel(self.frames),
             mask=None,
-            tissue=None if tissue is None else tissue[(slice(None), *voxel)].reshape(-1, 1, 1, 1),
+            tissue=fractions,
         )

@@ -1,4 +1,9 @@
-"""Peaks that a scan holds and its model lacks, and the molecules that they may be."""
+"""Extra peaks: peaks that are present in a scan but missing from its prior knowledge or basis set.
+
+Tumours, abscesses and drugs can add such peaks. The survey, which looks at the whole scan before
+the voxels are fitted, searches the residuals for them (`quantitation.survey.extra_peaks`). This
+module defines an extra peak, and lists the molecules that commonly cause one.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,15 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.molecule_names import signals_of
+from napari_mrsi.model.names import signals_of
 from napari_mrsi.model.nuclei import PHOSPHORUS, PROTON
 from napari_mrsi.model.spectra import Sampling
 
 METHYL_COUPLING_HZ = 7.0
-"""That of a CH3 group beside other protons, as in ethanol, propylene glycol and alanine."""
+"""The J-coupling of a CH3 group to adjacent protons, as in ethanol, propylene glycol or alanine."""
 
-# Where molecules have their tall peaks, in ppm. These are commonly quoted values, and unchecked.
-_CANDIDATES = {
+# The shifts, in ppm, of the tall peaks of molecules that a warning may suggest to the user. These
+# are commonly quoted values, and have not been checked against a source.
+_SUGGESTED_MOLECULES = {
     PROTON: (
         (0.95, "amino acids"), (1.14, "propylene glycol"), (1.18, "ethanol"),
         (1.19, "β-hydroxybutyrate"), (1.31, "lactate or lipid"), (1.47, "alanine"),
@@ -29,69 +35,102 @@ _CANDIDATES = {
     ),
     "13C": ((163.5, "urea"),),
 }  # fmt: skip
-_NEAR_PPM = {PROTON: 0.06}
-_NEAR_PPM_OTHERWISE = 0.7
+_MAX_PROTON_DISTANCE_PPM = 0.06
+"""A molecule is suggested for a ¹H peak if their shifts differ by less than this."""
+_MAX_OTHER_NUCLEI_DISTANCE_PPM = 0.7
+"""The same limit for all other nuclei."""
 
 
 class ExtraPeak(NamedTuple):
-    """``width_hz`` is how much wider it is than the reference peak."""
+    """A singlet or a weakly coupled multiplet that can be added to a prior or a basis set."""
 
     ppm: float
     width_hz: float = 0.0
+    """How much wider this peak is than the reference peak of the prior or the basis."""
     couplings_hz: tuple[float, ...] = ()
+    """The J-couplings: none for a singlet, one for a doublet and two for a triplet."""
 
     @property
     def name(self) -> str:
+        """The name under which the peak is reported, such as ``Peak2.40``."""
         return f"Peak{self.ppm:.2f}"
 
     def signal(self, sampling: Sampling, times_s: Floats, echo_time_s: float) -> NDArray:
-        """Return its FID for one nucleus. Its couplings are weak, and evolve during the echo."""
+        """Return the peak's FID for one nucleus, including J-evolution during the echo time."""
         fid = np.exp((2j * sampling.to_hz(self.ppm) - self.width_hz) * np.pi * times_s)
         for coupling_hz in self.couplings_hz:
             fid = fid * np.cos(np.pi * coupling_hz * (times_s + echo_time_s))
         return np.asarray(fid)
 
     def described(self, nucleus: str) -> str:
-        """Return it in words, with the molecules that lie there, the nearest first."""
-        kind = ("peak", "doublet", "triplet")[len(self.couplings_hz)]
-        reach = _NEAR_PPM.get(nucleus, _NEAR_PPM_OTHERWISE)
-        apart = sorted((abs(ppm - self.ppm), name) for ppm, name in _CANDIDATES.get(nucleus, ()))
-        near = list(dict.fromkeys(name for distance, name in apart if distance < reach))
-        text = f"a {kind} at {self.ppm:.2f} ppm"
-        return f"{text} (perhaps {' or '.join(near)})" if near else text
+        """Return a phrase such as "a peak at 2.40 ppm (perhaps succinate or pyruvate)".
+
+        The molecule with the nearest shift is named first.
+        """
+        multiplicity = ("peak", "doublet", "triplet")[len(self.couplings_hz)]
+        text = f"a {multiplicity} at {self.ppm:.2f} ppm"
+
+        limit = _MAX_PROTON_DISTANCE_PPM if nucleus == PROTON else _MAX_OTHER_NUCLEI_DISTANCE_PPM
+        molecules = _SUGGESTED_MOLECULES.get(nucleus, ())
+        by_distance = sorted((abs(ppm - self.ppm), name) for ppm, name in molecules)
+        nearby = list(dict.fromkeys(name for distance, name in by_distance if distance < limit))
+        return f"{text} (perhaps {' or '.join(nearby)})" if nearby else text
 
 
-# What tumours, abscesses and treatments add to ¹H spectra: succinate, acetate, pyruvate, acetone,
-# ethanol, propylene glycol, and the two tall parts of mannitol's multiplet.
-_SUCCINATE, ACETATE, _MANNITOL = ExtraPeak(2.40), ExtraPeak(1.91), ExtraPeak(3.76, 6.0)
-_USUAL = (
-    _SUCCINATE, ACETATE, ExtraPeak(2.36), ExtraPeak(2.22),
-    ExtraPeak(1.18, 0.0, (7.1, 7.1)),
-    ExtraPeak(1.14, 0.0, (6.4,)), _MANNITOL, ExtraPeak(3.87, 6.0),
-)  # fmt: skip
-
-
-_ABSCESS = _SUCCINATE, ACETATE
+# The peaks that tumours, abscesses and treatments commonly add to ¹H spectra. The survey tries each
+# at its known shift.
+ACETATE = ExtraPeak(1.91)
+_SUCCINATE = ExtraPeak(2.40)
+_MANNITOL = ExtraPeak(3.76, 6.0)
+_USUAL_PROTON_PEAKS = (
+    _SUCCINATE,
+    ACETATE,
+    ExtraPeak(2.36),  # pyruvate
+    ExtraPeak(2.22),  # acetone
+    ExtraPeak(1.18, couplings_hz=(7.1, 7.1)),  # ethanol
+    ExtraPeak(1.14, couplings_hz=(6.4,)),  # propylene glycol
+    _MANNITOL,
+    ExtraPeak(3.87, 6.0),  # the other tall part of mannitol's multiplet
+)
 
 
 def usual_molecules_near(
-    seen: ExtraPeak, names: Sequence[str], nucleus: str
+    observed: ExtraPeak, model_names: Sequence[str], nucleus: str
 ) -> list[tuple[ExtraPeak, ...]]:
-    """Return the usual molecules that a peak may be and that a model lacks, the nearest first.
+    """Return the common ¹H molecules that could explain an observed peak, the nearest first.
 
-    Mannitol is always among them: Glx takes up most of it, and the misfit then shows elsewhere.
+    Each item of the list is one candidate for the survey to fit: a tuple of the peaks to add, here
+    always a single peak. Peaks that the model already has are left out.
+
+    Mannitol is a candidate wherever the observed peak lies. The fit of Glx absorbs most of
+    mannitol's signal, and the misfit then appears at another shift.
     """
-    near = [peak for peak in _USUAL if abs(peak.ppm - seen.ppm) < 2 * _NEAR_PPM[PROTON]]
-    near.sort(key=lambda peak: abs(peak.ppm - seen.ppm))
-    near = list(dict.fromkeys([*near, _MANNITOL]))
-    return [(peak,) for peak in near if nucleus == PROTON and peak.name not in names]
-
-
-def abscess_molecules(names: Sequence[str]) -> list[tuple[ExtraPeak, ...]]:
-    """Return what an abscess may add to a model of brain, whatever peak was seen.
-
-    Where acetate has passed for NAA it leaves no peak of its own, and all others seem misplaced.
-    """
-    if not signals_of(names, "NAA", "tNAA") or signals_of(names, "Ace") or ACETATE.name in names:
+    if nucleus != PROTON:
         return []
-    return [(ACETATE,)] if _SUCCINATE.name in names else [(ACETATE,), (_SUCCINATE,), _ABSCESS]
+
+    def distance_ppm(peak: ExtraPeak) -> float:
+        return abs(peak.ppm - observed.ppm)
+
+    max_distance_ppm = 2 * _MAX_PROTON_DISTANCE_PPM
+    peaks = [peak for peak in _USUAL_PROTON_PEAKS if distance_ppm(peak) < max_distance_ppm]
+    peaks.sort(key=distance_ppm)
+    if _MANNITOL not in peaks:
+        peaks.append(_MANNITOL)
+    return [(peak,) for peak in peaks if peak.name not in model_names]
+
+
+def abscess_molecules(model_names: Sequence[str]) -> list[tuple[ExtraPeak, ...]]:
+    """Return the candidates for a brain abscess: acetate, succinate, and the two together.
+
+    They are tried wherever the observed peak lies. If the fit has mistaken acetate for NAA, the
+    residual has no peak at acetate's shift, and all the other peaks seem to be displaced.
+
+    The list is empty unless the model is for brain (it has NAA) and lacks acetate.
+    """
+    is_brain = bool(signals_of(model_names, "NAA", "tNAA"))
+    has_acetate = bool(signals_of(model_names, "Ace")) or ACETATE.name in model_names
+    if not is_brain or has_acetate:
+        return []
+    if _SUCCINATE.name in model_names:
+        return [(ACETATE,)]
+    return [(ACETATE,), (_SUCCINATE,), (_SUCCINATE, ACETATE)]

@@ -1,4 +1,9 @@
-"""One static fit: of a grid, of a voxel, of some mean spectra or of a frame."""
+"""The outcome of one fit, and the amplitudes and ratios that follow from it.
+
+A `Fit` may be of a whole grid, of one voxel, of the mean spectra of regions, or of the frames of a
+time course. It holds the fitted parameters of each metabolite. Sums such as tNAA, ATP and ratios
+are computed on request, with their SDs, from the amplitudes and their covariances.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.atp import atp_resonances, atp_weights, weighting_variance
+from napari_mrsi.model.atp import atp_resonances, atp_weights, variance_from_noisy_weights
 from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.covariances import Covariances
 from napari_mrsi.model.curves import Curves
@@ -17,8 +22,7 @@ from napari_mrsi.model.estimate import Estimate, linear, quotient
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message, WithMessages
-from napari_mrsi.model.molecule_names import is_extra_peak
-from napari_mrsi.model.names import find, parse_ratio, parse_sum, ratio_label
+from napari_mrsi.model.names import find, is_extra_peak, parse_ratio, parse_sum, ratio_label
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
@@ -29,7 +33,11 @@ from napari_mrsi.settings.fit import FitSettings
 
 
 class FittedVoxel(NamedTuple):
-    """FIDs. The data are fit + baseline + residual, and the fit is the sum of the components."""
+    """The fit of one voxel, as FIDs.
+
+    The data equal fit + baseline + residual. ``components`` has the FID of each metabolite, and
+    these add up to the fit.
+    """
 
     fit: NDArray
     baseline: NDArray
@@ -42,14 +50,27 @@ class FittedVoxel(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(WithMessages):
-    """Its arrays are read-only, and start with the axes (x, y, z). `FitResult` is its public front.
+    """The fitted parameters of a grid of spectra. Users see it as its subclass `FitResult`.
+
+    The arrays are read-only, and their first axes are (x, y, z).
 
     Attributes
     ----------
+    data
+        The spectra that were fitted, after preprocessing.
+    metabolites, values
+        The names of the fitted signals, and their parameters in each voxel.
+    curves
+        What is needed to rebuild the fitted FIDs.
+    scan_model
+        What was determined once for the whole scan, such as the acquisition delay.
+    prior, basis
+        The prior knowledge or the basis set that was fitted.
     sums
-        The terms of tNAA and the like.
+        The metabolites that make up each named sum, such as NAA and NAAG for tNAA.
     derived_maps
-        What the analysis has worked out, such as pH. `model.fit_maps` gives every map.
+        The maps that the analysis has computed from the fit, such as pH. `model.fit_maps` gives
+        these and all other maps.
     """
 
     data: Spectra
@@ -66,22 +87,25 @@ class Fit(WithMessages):
 
     def __post_init__(self) -> None:
         values = VoxelValues(*map(read_only, vars(self.values).values()))
-        vars(self).update(values=values)
+        object.__setattr__(self, "values", values)  # the dataclass is frozen
 
     def at(self, voxel: Voxel) -> Self:
-        """One voxel's numbers as a grid of that voxel, so that its maps cost nothing."""
-        here = tuple(slice(index, index + 1) for index in voxel)
-        derived = {name: shown.part(here) for name, shown in self.derived_maps.items()}
-        return replace(self, values=self.values.part(here), derived_maps=derived)
+        """Return the fit with its values cut to one voxel, so that its maps are quick to compute.
+
+        The spectra and the fitted curves remain those of the whole grid.
+        """
+        block = tuple(slice(index, index + 1) for index in voxel)
+        derived_maps = {name: map_.part(block) for name, map_ in self.derived_maps.items()}
+        return replace(self, values=self.values.part(block), derived_maps=derived_maps)
 
     @cached_property
     def map_cache(self) -> dict[str, Map]:
-        """The maps that were asked for so far. A ratio over a large grid takes 0.1 s."""
+        """The maps that `model.fit_maps` has computed. A ratio over a large grid takes 0.1 s."""
         return {}
 
     @cached_property
     def usable(self) -> NDArray[np.bool_]:
-        """The voxels that count in regions and summaries."""
+        """(x, y, z) Whether each voxel counts in regions and summaries; see `is_usable`."""
         return is_usable(self.values.status, self.values.reason)
 
     @property
@@ -91,17 +115,17 @@ class Fit(WithMessages):
 
     @property
     def delay_origin(self) -> str:
-        """Where that delay came from, in words."""
+        """Where the acquisition delay came from, in words."""
         return self.scan_model.delay_s.whence
 
     @property
     def skipped_points(self) -> int:
-        """How many of the first samples were left out."""
+        """How many samples at the start of each FID were left out of the fit."""
         return self.scan_model.skip
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """All that has an amplitude, which is the metabolites, their usual sums, and ATP."""
+        """The names that have an amplitude: the metabolites, their usual sums, and ATP."""
         return reported_names(self.metabolites, self.sums)
 
     @property
@@ -112,7 +136,9 @@ class Fit(WithMessages):
     @property
     def counts(self) -> dict[str, int]:
         """How many voxels have each status."""
-        return {s.label: int(np.count_nonzero(self.values.status == s)) for s in Status}
+        return {
+            status.label: int(np.count_nonzero(self.values.status == status)) for status in Status
+        }
 
     @property
     def quality(self) -> dict[str, Floats]:
@@ -120,7 +146,7 @@ class Fit(WithMessages):
         return {name: self.values.quality[..., i] for i, name in enumerate(QUALITY_MAPS)}
 
     def amplitude(self, name: str) -> Estimate:
-        """The FID's amplitude at the excitation, in the input's units.
+        """Return the FID's amplitude at the excitation, in the input's units.
 
         Parameters
         ----------
@@ -148,7 +174,7 @@ class Fit(WithMessages):
         return self.with_atp_weighting_error(total, name)
 
     def ratio(self, numerator: str, denominator: str | None = None) -> Estimate:
-        """The ratio of two amplitudes, with its SD from their covariance.
+        """Return the ratio of two amplitudes, with its SD from their covariance.
 
         Parameters
         ----------
@@ -174,17 +200,21 @@ class Fit(WithMessages):
         """
         if denominator is None:
             numerator, denominator = parse_ratio(numerator, self.names)
-        above, below = self.weights(numerator), self.weights(denominator)
-        ratio = quotient(above, below, self.values.amplitude, self.values.amplitude_covariance)
+        ratio = quotient(
+            self.weights(numerator),
+            self.weights(denominator),
+            self.values.amplitude,
+            self.values.amplitude_covariance,
+        )
         return self.with_atp_weighting_error(ratio, numerator, denominator)
 
     def fitted(self, voxel: Voxel) -> FittedVoxel:
-        """One voxel's fit as FIDs.
+        """Return one voxel's fit as FIDs.
 
         Parameters
         ----------
         voxel
-            Its index (x, y, z).
+            The voxel's index (x, y, z).
 
         Returns
         -------
@@ -206,33 +236,49 @@ class Fit(WithMessages):
         """
         if self.values.status.ndim > 3:
             raise MrsiError("This result holds all frames", "Use frame(number).fitted(voxel)")
-        flat = self.data.geometry.flat(voxel)
-        fit, baseline = self.curves.fit(np.array([flat])), self.curves.baseline(np.array([flat]))
-        components = dict(zip(self.metabolites, self.curves.components(flat), strict=True))
-        return FittedVoxel(
-            fit[0], baseline[0], self.data.fid(voxel) - (fit + baseline)[0], components
-        )
+
+        flat_index = self.data.geometry.flat(voxel)
+        fit = self.curves.fit(np.array([flat_index]))[0]
+        baseline = self.curves.baseline(np.array([flat_index]))[0]
+        residual = self.data.fid(voxel) - (fit + baseline)
+        components = dict(zip(self.metabolites, self.curves.components(flat_index), strict=True))
+        return FittedVoxel(fit, baseline, residual, components)
 
     def weights(self, expression: str) -> Floats:
-        """What each metabolite counts for in a sum; (M,), or (x, y, z, M) where ATP is in it."""
-        total = np.zeros(len(self.metabolites))
+        """Return the weight of each metabolite in a sum such as ``"Cho+Cr"``.
+
+        The shape is (metabolite,). If the sum includes ATP, whose weights differ from voxel to
+        voxel, the shape is (x, y, z, metabolite).
+        """
+        weights = np.zeros(len(self.metabolites))
         for name in parse_sum(expression, self.names):
             if name in self.metabolites or name in self.sums:
-                total = total + np.isin(self.metabolites, self.sums.get(name, (name,)))
-            else:
-                total = total + self._atp_weights
-        return total
+                terms = self.sums.get(name, (name,))
+                weights = weights + np.isin(self.metabolites, terms)
+            else:  # the only other name is ATP
+                weights = weights + self._atp_weights
+        return weights
 
     def with_atp_weighting_error(self, estimate: Estimate, *factors: str) -> Estimate:
-        """Add what the noise in ATP's weights does to a product or quotient of these sums."""
-        with_atp = [text for text in factors if "ATP" in parse_sum(text, self.names)]
-        if not with_atp or "ATP" in self.metabolites:
+        """Return the estimate with its SD increased for the noise in ATP's weights (`model.atp`).
+
+        The estimate is a product or a quotient of the ``factors``, which are names or sums. Each
+        factor that includes ATP adds its relative error to the estimate's.
+        """
+        atp_factors = [factor for factor in factors if "ATP" in parse_sum(factor, self.names)]
+        if not atp_factors or "ATP" in self.metabolites:
             return estimate
-        variance = weighting_variance(self._atp_weights, self.values)
+
+        atp_variance = variance_from_noisy_weights(self._atp_weights, self.values)
         with np.errstate(all="ignore"):
-            totals = (np.nansum(self.weights(t) * self.values.amplitude, -1) for t in with_atp)
-            added = sum(variance * (estimate.value / total) ** 2 for total in totals)
-            return Estimate(estimate.value, np.sqrt(estimate.sd**2 + np.nan_to_num(added)))
+            amplitudes = (
+                np.nansum(self.weights(factor) * self.values.amplitude, axis=-1)
+                for factor in atp_factors
+            )
+            added_variance = sum(
+                atp_variance * (estimate.value / amplitude) ** 2 for amplitude in amplitudes
+            )
+            return Estimate(estimate.value, np.sqrt(estimate.sd**2 + np.nan_to_num(added_variance)))
 
     @cached_property
     def _atp_weights(self) -> Floats:
@@ -240,6 +286,7 @@ class Fit(WithMessages):
 
 
 def read_only(array: Any) -> Any:
+    """Return a read-only view of an array. `Covariances` are returned unchanged."""
     if isinstance(array, Covariances):
         return array
     view = array.view()
@@ -250,16 +297,22 @@ def read_only(array: Any) -> Any:
 def reported_names(
     metabolites: tuple[str, ...], sums: Mapping[str, tuple[str, ...]]
 ) -> tuple[str, ...]:
+    """Return the metabolites' and sums' names, and "ATP" if its three resonances are fitted."""
     names = (*metabolites, *sums)
-    return (*names, "ATP") if atp_resonances(metabolites) and not find("ATP", names) else names
+    if atp_resonances(metabolites) and not find("ATP", names):
+        return (*names, "ATP")
+    return names
 
 
-def checked_ratios(typed: tuple[str, ...], names: tuple[str, ...]) -> tuple[str, ...]:
-    """Ratios in the names' own spelling, each once."""
-    for text in typed:
-        if any(is_extra_peak(side) and side not in names for side in text.split("/")):
+def checked_ratios(ratios: tuple[str, ...], names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the ratios that a user typed, spelt as in ``names`` and without repeats.
+
+    A ratio that uses an unknown name raises `MrsiError`.
+    """
+    for ratio in ratios:
+        if any(is_extra_peak(side) and side not in names for side in ratio.split("/")):
             raise MrsiError(
-                f"{text} names a peak that is not in the prior or the basis",
-                "Leave it out: a peak that the survey adds gets its maps by itself",
+                f"{ratio} names a peak that is not in the prior or the basis",
+                "Leave it out: a peak that the survey adds gets its maps automatically",
             )
-    return tuple(dict.fromkeys(ratio_label(*parse_ratio(text, names)) for text in typed))
+    return tuple(dict.fromkeys(ratio_label(*parse_ratio(ratio, names)) for ratio in ratios))

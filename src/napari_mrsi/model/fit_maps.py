@@ -1,4 +1,8 @@
-"""Every map of a fit. Regions, files, the report and the window all take them from here."""
+"""All the maps of a fit: amplitudes, ratios, derived maps such as pH, and quality maps.
+
+The regions, the exported files, the report and the viewer all take their maps from here, so they
+show the same numbers. A map is computed when it is first requested, and is then cached in the fit.
+"""
 
 from dataclasses import replace
 
@@ -7,13 +11,18 @@ import numpy as np
 from napari_mrsi.model.estimate import covariance_of
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.map import MOLAR_RATIO, SIGNAL_RATIO, STATUS, Kind, Map
-from napari_mrsi.model.molecule_names import counts_molecules, signals_of
-from napari_mrsi.model.names import parse_ratio, parse_sum, ratio_label
-from napari_mrsi.model.singlets import is_molar
+from napari_mrsi.model.names import (
+    counts_molecules,
+    parse_ratio,
+    parse_sum,
+    ratio_label,
+    signals_of,
+)
+from napari_mrsi.model.singlets import has_molar_scale
 from napari_mrsi.model.verdict import Terms
 
-# Each quality map's name, its key in `Fit.quality` and its unit.
-QUALITY_TITLES = {
+# For the name of each quality map: its key in `Fit.quality`, and its unit.
+_QUALITY_KEYS_AND_UNITS = {
     "SNR": ("snr", ""),
     "Linewidth": ("linewidth_hz", "Hz"),
     "B0 shift": ("b0_shift_ppm", "ppm"),
@@ -23,107 +32,133 @@ QUALITY_TITLES = {
 
 
 def maps_of(fit: Fit, *kinds: Kind) -> list[Map]:
-    """The maps of these kinds, in this order."""
+    """Return all the fit's maps of these kinds, in the order of the kinds."""
     return [map_of(fit, name, kind) for kind in kinds for name in names_of(fit, kind)]
 
 
 def names_of(fit: Fit, kind: Kind) -> tuple[str, ...]:
+    """Return the names of the maps of one kind that are reported for a fit."""
     if kind is Kind.RATIO:
-        return tuple(
-            dict.fromkeys((*fit.settings.ratios, *added_peak_ratios(fit), *_over_creatine(fit)))
-        )
-    names = {Kind.DERIVED: fit.derived_maps, Kind.AMPLITUDE: fit.names}
-    return tuple(names.get(kind, QUALITY_TITLES))
+        ratios = (*fit.settings.ratios, *added_peak_ratios(fit), *_ratios_to_total_creatine(fit))
+        return tuple(dict.fromkeys(ratios))
+    if kind is Kind.DERIVED:
+        return tuple(fit.derived_maps)
+    if kind is Kind.AMPLITUDE:
+        return fit.names
+    return tuple(_QUALITY_KEYS_AND_UNITS)
 
 
 def added_peak_ratios(fit: Fit) -> list[str]:
-    """Each peak that the survey added, over creatine or else the first ratio's denominator."""
-    below = [fit.names[number] for name in ("tCr", "Cr") for number in signals_of(fit.names, name)]
-    below += [parse_ratio(text, fit.names)[1] for text in fit.settings.ratios]
-    return [
-        ratio_label(peak.name, each) for peak in fit.scan_model.extra_peaks for each in below[:1]
-    ]
+    """Return the name of a ratio for each extra peak that was added to the prior or the basis.
 
-
-def _over_creatine(fit: Fit) -> list[str]:
-    """Where a fit has total creatine, it is usual to give every signal over that."""
-    totals = signals_of(fit.names, "tCr")
-    if not totals or not fit.data.sampling.profile.water_standard:
-        return []
-    total = fit.names[totals[0]]
-    others = (name for name in (*fit.sums, *fit.metabolites) if name != total)
-    return [ratio_label(name, total) for name in others if (name,) != fit.sums.get(total)]
-
-
-def map_of(fit: Fit, text: str, kind: Kind | None = None) -> Map:
-    """A derived or quality map by its name, or any amplitude, sum or ratio as it is typed.
-
-    ``kind`` decides where a signal bears the name of another map.
+    The denominator is total creatine, or else creatine, or else the denominator of the first ratio
+    in the settings. The list is empty if the fit has none of these.
     """
-    kind = kind or _kind_of(fit, text)
-    if (key := f"{kind} {text}") not in fit.map_cache:
-        shown = _MAKERS[kind](fit, text)
-        fit.map_cache[key] = shown.judged(fit.values.status, fit.values.reason)
+    creatine_indices = signals_of(fit.names, "tCr") + signals_of(fit.names, "Cr")
+    denominators = [fit.names[index] for index in creatine_indices]
+    denominators += [parse_ratio(ratio, fit.names)[1] for ratio in fit.settings.ratios]
+    if not denominators:
+        return []
+    return [ratio_label(peak.name, denominators[0]) for peak in fit.scan_model.extra_peaks]
+
+
+def _ratios_to_total_creatine(fit: Fit) -> list[str]:
+    """Return the name of every signal's ratio to total creatine, as is usual for ¹H spectra."""
+    indices = signals_of(fit.names, "tCr")
+    if not indices or not fit.data.sampling.profile.water_standard:
+        return []
+
+    total_creatine = fit.names[indices[0]]
+    ratios = []
+    for name in (*fit.sums, *fit.metabolites):
+        is_only_term = fit.sums.get(total_creatine) == (name,)  # the ratio would be exactly 1
+        if name != total_creatine and not is_only_term:
+            ratios.append(ratio_label(name, total_creatine))
+    return ratios
+
+
+def map_of(fit: Fit, name: str, kind: Kind | None = None) -> Map:
+    """Return one map of a fit, with a verdict on each value.
+
+    ``name`` is the name of a derived map or a quality map, or any amplitude, sum or ratio as a user
+    types it. ``kind`` is needed only if a fitted signal has the same name as another map.
+    """
+    kind = kind or _infer_kind(fit, name)
+    key = f"{kind} {name}"
+    if key not in fit.map_cache:
+        new_map = _MAP_BUILDERS[kind](fit, name)
+        fit.map_cache[key] = new_map.judged(fit.values.status, fit.values.reason)
     return fit.map_cache[key]
 
 
-def _kind_of(fit: Fit, text: str) -> Kind:
-    if text in fit.derived_maps:
+def _infer_kind(fit: Fit, name: str) -> Kind:
+    """Return the kind of map that a name most likely means."""
+    if name in fit.derived_maps:
         return Kind.DERIVED
-    if text in fit.names:
+    if name in fit.names:
         return Kind.AMPLITUDE
-    if text in QUALITY_TITLES or text == STATUS:
+    if name in _QUALITY_KEYS_AND_UNITS or name == STATUS:
         return Kind.QUALITY
-    return Kind.RATIO if "/" in text else Kind.AMPLITUDE
+    return Kind.RATIO if "/" in name else Kind.AMPLITUDE
 
 
-def _amplitude(fit: Fit, text: str) -> Map:
-    return Map("+".join(parse_sum(text, fit.names)), *fit.amplitude(text), kind=Kind.AMPLITUDE)
+def _amplitude_map(fit: Fit, expression: str) -> Map:
+    """Return the map of one amplitude, or of a sum of amplitudes."""
+    name = "+".join(parse_sum(expression, fit.names))
+    value, sd = fit.amplitude(expression)
+    return Map(name, value, sd, kind=Kind.AMPLITUDE)
 
 
-def _ratio(fit: Fit, text: str) -> Map:
-    sides = parse_ratio(text, fit.names)
-    above, below = (map_of(fit, side, Kind.AMPLITUDE).estimate for side in sides)
-    above_weights, below_weights = map(fit.weights, sides)
-    covariance = covariance_of(above_weights, below_weights, fit.values.amplitude_covariance)
-    return Map(
-        ratio_label(*sides),
-        *fit.ratio(*sides),
-        ratio_unit(fit, *sides),
-        kind=Kind.RATIO,
-        terms=Terms(*above, *below, covariance),
+def _ratio_map(fit: Fit, expression: str) -> Map:
+    """Return the map of a ratio, which also keeps its numerator and its denominator."""
+    numerator, denominator = parse_ratio(expression, fit.names)
+    value, sd = fit.ratio(numerator, denominator)
+    terms = Terms(
+        *map_of(fit, numerator, Kind.AMPLITUDE).estimate,
+        *map_of(fit, denominator, Kind.AMPLITUDE).estimate,
+        covariance_of(
+            fit.weights(numerator), fit.weights(denominator), fit.values.amplitude_covariance
+        ),
     )
+    unit = _ratio_unit(fit, numerator, denominator)
+    return Map(ratio_label(numerator, denominator), value, sd, unit, kind=Kind.RATIO, terms=terms)
 
 
-def ratio_unit(fit: Fit, *sides: str) -> str:
-    """A basis set's molecules are scaled to one concentration. A peak's amplitude is its area."""
-    if fit.basis is None or not is_molar(fit.basis):
+def _ratio_unit(fit: Fit, numerator: str, denominator: str) -> str:
+    """Return the unit that says whether a ratio compares moles or signals.
+
+    The signals of a basis set are scaled to the same concentration, so their amplitudes are in
+    proportion to moles. The amplitude of a peak is only in proportion to its area.
+    """
+    if fit.basis is None or not has_molar_scale(fit.basis):
         return SIGNAL_RATIO
-    names = (name for side in sides for name in parse_sum(side, fit.names))
-    if not all(map(counts_molecules, names)):
-        return SIGNAL_RATIO
-    return MOLAR_RATIO
+    names = (*parse_sum(numerator, fit.names), *parse_sum(denominator, fit.names))
+    return MOLAR_RATIO if all(map(counts_molecules, names)) else SIGNAL_RATIO
 
 
-def _derived(fit: Fit, name: str) -> Map:
-    """A map with no unit that is named after a ratio is that ratio, corrected."""
-    shown = fit.derived_maps[name]
-    ratio = next((text for text in fit.settings.ratios if name.startswith(f"{text} ")), None)
-    if shown.unit or ratio is None:
-        return shown
-    return replace(shown, unit=ratio_unit(fit, *parse_ratio(ratio, fit.names)))
+def _derived_map(fit: Fit, name: str) -> Map:
+    """Return a derived map, with the unit filled in if it is a corrected ratio.
+
+    A corrected ratio has no unit yet, and its name is the ratio's name followed by further words.
+    """
+    derived = fit.derived_maps[name]
+    ratio = next((ratio for ratio in fit.settings.ratios if name.startswith(f"{ratio} ")), None)
+    if derived.unit or ratio is None:
+        return derived
+    return replace(derived, unit=_ratio_unit(fit, *parse_ratio(ratio, fit.names)))
 
 
-def _quality(fit: Fit, name: str) -> Map:
+def _quality_map(fit: Fit, name: str) -> Map:
+    """Return a quality map, or the map of the voxels' statuses. These maps have no SD."""
     if name == STATUS:
         return Map(STATUS, fit.values.status.astype(np.float64), kind=Kind.QUALITY)
-    key, unit = QUALITY_TITLES[name]
+    key, unit = _QUALITY_KEYS_AND_UNITS[name]
     return Map(name, fit.quality[key], None, unit, kind=Kind.QUALITY)
 
 
-_MAKERS = {
-    Kind.AMPLITUDE: _amplitude,
-    Kind.RATIO: _ratio,
-    Kind.DERIVED: _derived,
-    Kind.QUALITY: _quality,
+_MAP_BUILDERS = {
+    Kind.AMPLITUDE: _amplitude_map,
+    Kind.RATIO: _ratio_map,
+    Kind.DERIVED: _derived_map,
+    Kind.QUALITY: _quality_map,
 }

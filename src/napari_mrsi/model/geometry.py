@@ -1,4 +1,8 @@
-"""Where a grid of voxels lies in the scanner."""
+"""The position of a grid of voxels in the scanner, and images that lie on such a grid.
+
+Scanner coordinates are RAS, in mm: x increases to the subject's right, y to anterior and z to
+superior. A whole-numbered index (x, y, z) refers to the centre of a voxel.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -9,23 +13,24 @@ from numpy.typing import ArrayLike, NDArray
 from napari_mrsi.runtime.errors import MrsiError
 
 Voxel = tuple[int, int, int]
+"""The index (x, y, z) of one voxel. The shape of a grid has the same type."""
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """A grid and its affine, from the index of a voxel's centre to scanner RAS in mm.
-
-    ``positioned`` is false when the file gave no position; the affine then holds only sizes.
-    ``visit`` is DICOM's frame of reference, where it is known: positions hold only within one.
-    """
+    """The shape of a grid, and where the grid lies in the scanner."""
 
     shape: Voxel
     affine: NDArray[np.float64]
+    """(4, 4) The transform from a voxel's index to the scanner coordinates of its centre."""
     positioned: bool = True
+    """False if the file gave no position. The affine then holds only the voxel sizes."""
     visit: str = ""
+    """DICOM's frame of reference, if known. Positions are comparable only within one such frame."""
 
     @classmethod
     def unpositioned(cls, shape: Voxel) -> "Geometry":
+        """Return a grid of unknown position, with nominal voxels of 10 mm."""
         return cls(shape, np.diag([10.0, 10.0, 10.0, 1.0]), positioned=False)
 
     @property
@@ -37,26 +42,31 @@ class Geometry:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     def to_scanner(self, index: ArrayLike) -> NDArray[np.float64]:
-        """Scanner positions of fractional indices, both along the last axis."""
+        """Return the scanner positions (..., 3) of voxel indices (..., 3), whole or fractional."""
         return np.asarray(index, float) @ self.affine[:3, :3].T + self.affine[:3, 3]
 
     def from_scanner(self, position_mm: ArrayLike) -> NDArray[np.float64]:
-        """Fractional indices of scanner positions, both along the last axis."""
+        """Return the fractional voxel indices (..., 3) of scanner positions (..., 3)."""
         inverse = np.linalg.inv(self.affine)
         return np.asarray(position_mm, float) @ inverse[:3, :3].T + inverse[:3, 3]
 
     def corners_mm(self, margin: float = 0.5) -> NDArray[np.float64]:
-        """(8, 3): the corner voxels' centres, moved out by ``margin`` voxels."""
-        return self.to_scanner(list(product(*[(-margin, n - 1 + margin) for n in self.shape])))
+        """Return the scanner positions (8, 3) of the grid's corners.
+
+        The corners lie ``margin`` voxels beyond the centres of the outermost voxels. The default
+        gives the outer boundary of the grid.
+        """
+        index_ranges = [(-margin, n - 1 + margin) for n in self.shape]
+        return self.to_scanner(list(product(*index_ranges)))
 
     def moved(self, index: ArrayLike) -> "Geometry":
-        """The grid whose first voxel lies at this fractional index."""
+        """Return the grid translated so that its first voxel lies at this fractional index."""
         affine = self.affine.copy()
         affine[:3, 3] = self.to_scanner(index)
         return replace(self, affine=affine)
 
     def flat(self, voxel: Voxel) -> int:
-        """A voxel's number in flat arrays, which are in C order."""
+        """Return a voxel's flat index, which is its position in the grid flattened in C order."""
         try:
             return int(np.ravel_multi_index(voxel, self.shape))
         except ValueError:
@@ -66,7 +76,10 @@ class Geometry:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """An anatomical image, a mask or a segmentation: (x, y, z), or (x, y, z, frame)."""
+    """An anatomical image, a mask or a segmentation.
+
+    ``array`` is (x, y, z) or (x, y, z, frame), and ``source`` is the path that it was read from.
+    """
 
     array: NDArray
     geometry: Geometry
@@ -74,12 +87,12 @@ class Image:
     warnings: tuple[str, ...] = ()
 
     def moved(self, offset_mm: ArrayLike) -> "Image":
-        """The image so much further along the scanner's axes."""
+        """Return the image translated by an offset along the scanner's three axes."""
         affine = self.geometry.affine.copy()
         affine[:3, 3] += np.asarray(offset_mm, float)
         return replace(self, geometry=replace(self.geometry, affine=affine))
 
     def frame(self, number: int) -> "Image":
-        """One frame, or the last if there are fewer."""
+        """Return one frame, counted from 0. A number beyond the end gives the last frame."""
         frames = self.array.reshape(*self.geometry.shape, -1)
         return replace(self, array=frames[..., min(number, frames.shape[3] - 1)])

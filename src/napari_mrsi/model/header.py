@@ -1,4 +1,8 @@
-"""The facts that a NIfTI-MRS header states, whichever reader filled it in."""
+"""Reading the acquisition parameters from a NIfTI-MRS header.
+
+The reader of every file format describes its scan with the keys of NIfTI-MRS. This module turns
+those keys into the facts of an `Acquisition`, and ignores values that are malformed or impossible.
+"""
 
 import math
 import re
@@ -10,12 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from napari_mrsi.model.acquisition import CORRECTABLE, Acquisition, Origin, agree, stated
+from napari_mrsi.model.acquisition import CORRECTABLE, Acquisition, Fact, Origin, agree, stated
 from napari_mrsi.model.point_spread import PointSpread
 from napari_mrsi.settings.simulation import PulseSequence
 
-DELAY_KEYS = ("AcquisitionStartTime", "AcqusitionStartTime")  # the second before version 0.6
-ENCODING_KEY, SCALE_KEY = "PhaseEncoding", "ScaleOfSamples"
+DELAY_KEYS = ("AcquisitionStartTime", "AcqusitionStartTime")
+"""The keys of the acquisition delay. NIfTI-MRS had the misspelt key before version 0.6."""
+ENCODING_KEY = "PhaseEncoding"
+"""Our own key for the sampling and filtering of k-space. It holds the fields of a `PointSpread`."""
+SCALE_KEY = "ScaleOfSamples"
+"""Our own key for a text that says what scales the samples, such as the receiver's gain."""
 NUMBER_KEYS = {
     "start_time_s": DELAY_KEYS,
     "echo_time_s": ("EchoTime",),
@@ -26,92 +34,168 @@ NUMBER_KEYS = {
     "averages": ("NumberOfAverages", "NumberOfTransients"),
     "duration_s": ("ScanDuration",),
 }
+"""The header keys for each numeric field of `Acquisition`, in order of preference."""
 LONGEST_S = {"EchoTime": 5, "MixingTime": 5, "RepetitionTime": 200} | dict.fromkeys(DELAY_KEYS, 0.1)
-"""Past any real sequence's: a longer time is in another unit."""
-_NAME_KEYS = ("SequenceName", "PulseSequenceFile", "PulseSequenceType", "ProtocolName")
-_NAMES: dict[PulseSequence, str] = {
+"""Limits that no real sequence exceeds. A longer time must be in a unit other than seconds."""
+
+_SEQUENCE_NAME_KEYS = ("SequenceName", "PulseSequenceFile", "PulseSequenceType", "ProtocolName")
+_MAX_NAME_LENGTH = 500
+"""Only this many characters of a sequence's name are searched."""
+
+# These patterns are searched for in a sequence's name, after `_lower_case_words` has simplified it.
+_SEQUENCE_PATTERNS: dict[PulseSequence, str] = {
     "semi-laser": r"laser|slsr",
     "steam": r"steam|\bst\b|probe s\b",
     "press": r"(?<!sup)press|(svs|csi) ?se\b|probe p\b",
     "spin-echo": r"special|spin ?echo|\bse\b",
     "pulse-acquire": r"\bfid\b|csifid|fidcsi|isis|pulse ?acq|nspect|single ?pulse|\bs ?puls?\b",
 }
-_EDITED = r"mega|hermes|hercules|mpress|mslaser|\bedit|jpress|svs ed\b|svs herc|\bgaba\b"
-_ADD_SUBTRACT = {r"special": 2, r"(?<!cr)isis": 8}
+_EDITING_PATTERN = r"mega|hermes|hercules|mpress|mslaser|\bedit|jpress|svs ed\b|svs herc|\bgaba\b"
+_ADD_SUBTRACT_STEPS_BY_PATTERN = {r"special": 2, r"(?<!cr)isis": 8}
 
 
 def with_header(acquisition: Acquisition, header: Mapping[str, Any]) -> Acquisition:
-    """The acquisition with what a header says of the sequence. The user's corrections stay."""
-    facts: dict[str, Any] = {}
+    """Return the acquisition with the facts from a header added. The user's corrections remain."""
+    sequence_names = _sequence_names(header)
+    facts: dict[str, Any] = {
+        **_numeric_facts(header),
+        "sequence": _sequence_fact(header, sequence_names),
+        "edit_condition": _edit_condition_fact(header),
+        "excited_volume": _excited_volume_fact(header),
+    }
+    facts = {name: fact for name, fact in facts.items() if fact is not None}
+    if point_spread := point_spread_from(bare(header.get(ENCODING_KEY))):
+        facts["point_spread"] = facts["noise_spread"] = stated(point_spread, ENCODING_KEY)
+
+    # A header that we wrote ourselves holds the user's correction in place of the scanner's value.
+    # So a header value that equals the correction must not be recorded as the scanner's.
+    corrections = _user_corrections(acquisition)
+    facts = {
+        name: fact for name, fact in facts.items() if not agree(fact.value, corrections.get(name))
+    }
+
+    name_words = " ".join(map(_lower_case_words, sequence_names.values()))
+    acquisition = replace(
+        acquisition,
+        **facts,
+        echo_is_delay=is_pulse_acquire(header),
+        edited=bool(re.search(_EDITING_PATTERN, name_words) or header.get("EditTarget")),
+        add_subtract_steps=_add_subtract_steps(name_words),
+    )
+    return acquisition.corrected(corrections)
+
+
+def _user_corrections(acquisition: Acquisition) -> dict[str, Any]:
+    """Return the values that the user has supplied, by the names of their fields."""
+    facts = {name: getattr(acquisition, name) for name in CORRECTABLE}
+    return {name: fact.value for name, fact in facts.items() if fact.origin is Origin.USER}
+
+
+def _numeric_facts(header: Mapping[str, Any]) -> dict[str, Fact]:
+    """Return the header's times, flip angle and averages, each from its first valid key."""
+    facts: dict[str, Fact] = {}
     for name, keys in NUMBER_KEYS.items():
         for key in keys:
             value = as_number(header.get(key))
             if value is None or abs(value) > LONGEST_S.get(key, math.inf):
                 continue
+            # A delay may have any sign, and an echo time may be zero. The rest must be positive.
             if value > 0 or key in DELAY_KEYS or (key == "EchoTime" and value == 0):
                 facts.setdefault(name, stated(value, key))
-    names = {key: name for key in _NAME_KEYS if isinstance(name := bare(header.get(key)), str)}
-    is_fid = is_pulse_acquire(header)
-    for key, name in names.items():
-        if sequence := "pulse-acquire" if is_fid else sequence_named(name):
-            facts.setdefault("sequence", stated(sequence, key))
+    return facts
+
+
+def _sequence_names(header: Mapping[str, Any]) -> dict[str, str]:
+    """Return the header's texts that may name the sequence, by their keys."""
+    values = {key: bare(header.get(key)) for key in _SEQUENCE_NAME_KEYS}
+    return {key: value for key, value in values.items() if isinstance(value, str)}
+
+
+def _sequence_fact(header: Mapping[str, Any], sequence_names: Mapping[str, str]) -> Fact | None:
+    """Return the type of sequence, from the first of its names that is recognised."""
+    for key, name in sequence_names.items():
+        sequence = "pulse-acquire" if is_pulse_acquire(header) else sequence_named(name)
+        if sequence:
+            return stated(sequence, key)
+    return None
+
+
+def _edit_condition_fact(header: Mapping[str, Any]) -> Fact | None:
+    """Return the condition of an editing sequence, if the header names exactly one."""
     condition = bare(header.get("EditCondition"))
-    if isinstance(condition, list) and len(condition) == 1:  # the standard wants a list
+    if isinstance(condition, list) and len(condition) == 1:  # NIfTI-MRS prescribes a list
         (condition,) = condition
-    if isinstance(condition, str):
-        facts["edit_condition"] = stated(condition, "EditCondition")
+    return stated(condition, "EditCondition") if isinstance(condition, str) else None
+
+
+def _excited_volume_fact(header: Mapping[str, Any]) -> Fact | None:
+    """Return the 16 numbers of the excited volume's affine, if the header has a valid one."""
     with suppress(TypeError, ValueError):
-        box = np.array(bare(header.get("VOI")), float).reshape(16)
-        if np.isfinite(box).all():
-            facts["excited_volume"] = stated(tuple(box.tolist()), "VOI")
-    if spread := point_spread_from(bare(header.get(ENCODING_KEY))):
-        facts["point_spread"] = facts["noise_spread"] = stated(spread, ENCODING_KEY)
-    words = " ".join(map(_words, names.values()))
-    edited = bool(re.search(_EDITED, words) or header.get("EditTarget"))
-    steps = next((count for name, count in _ADD_SUBTRACT.items() if re.search(name, words)), 1)
-    own = {name: getattr(acquisition, name) for name in CORRECTABLE}
-    given = {name: fact.value for name, fact in own.items() if fact.origin is Origin.USER}
-    # A header that we wrote holds the correction, and no longer what the scanner stated.
-    facts = {name: fact for name, fact in facts.items() if not agree(fact.value, given.get(name))}
-    facts |= {"echo_is_delay": is_fid, "edited": edited, "add_subtract_steps": steps}
-    return replace(acquisition, **facts).corrected(given)
+        affine = np.array(bare(header.get("VOI")), float).reshape(16)
+        if np.isfinite(affine).all():
+            return stated(tuple(affine.tolist()), "VOI")
+    return None
+
+
+def _add_subtract_steps(name_words: str) -> int:
+    """Return the number of transients in the sequence's localisation cycle; 1 if it has none."""
+    for pattern, n_steps in _ADD_SUBTRACT_STEPS_BY_PATTERN.items():
+        if re.search(pattern, name_words):
+            return n_steps
+    return 1
 
 
 def point_spread_from(fields: Any) -> PointSpread | None:
-    """None unless these are the fields of a `PointSpread`."""
+    """Return the `PointSpread` for a header's mapping of its fields, or None if that is invalid."""
     try:
         spread = PointSpread(**fields)
         x, y, z = map(int, spread.matrix)
-        sound = 0 <= spread.edge <= 1 and 0 < spread.taper <= 1 <= spread.averages < 1e6
-        sound &= 0 < spread.reach < 2
+        is_valid = (
+            min(x, y, z) >= 0
+            and 0 <= spread.edge <= 1
+            and 0 < spread.taper <= 1
+            and 0 < spread.reach < 2
+            and 1 <= spread.averages < 1e6
+        )
     except (TypeError, ValueError, OverflowError):
         return None
-    return spread._replace(matrix=(x, y, z)) if sound and min(x, y, z) >= 0 else None
+    return spread._replace(matrix=(x, y, z)) if is_valid else None
 
 
-def sequence_named(text: str) -> PulseSequence | None:
-    """The sequence that a vendor's name, such as ``*svs_se``, stands for."""
-    words = _words(text)
-    return next((name for name, pattern in _NAMES.items() if re.search(pattern, words)), None)
+def sequence_named(vendor_name: str) -> PulseSequence | None:
+    """Return the type of sequence that a vendor's name, such as ``*svs_se``, stands for."""
+    words = _lower_case_words(vendor_name)
+    for sequence, pattern in _SEQUENCE_PATTERNS.items():
+        if re.search(pattern, words):
+            return sequence
+    return None
 
 
 def is_pulse_acquire(header: Mapping[str, Any]) -> bool:
-    """Whether the sequence is a plain FID for certain."""
-    name = str(header.get("SequenceName", "")).lower()
-    words = re.findall("[a-z]+", name.replace("\\", "/").rpartition("/")[2])
-    return any(re.fullmatch("(csi|svs|mrsi)?fid(csi|mrsi|all)?", w) for w in words) and not any(
-        re.fullmatch("se|st|echo|press|steam|s?laser", word) for word in words
-    )
+    """Return whether the header's SequenceName shows for certain that the signal is a plain FID."""
+    path = str(header.get("SequenceName", "")).lower()
+    file_name = path.replace("\\", "/").rpartition("/")[2]
+    words = re.findall("[a-z]+", file_name)
+    names_fid = any(re.fullmatch("(csi|svs|mrsi)?fid(csi|mrsi|all)?", word) for word in words)
+    names_echo = any(re.fullmatch("se|st|echo|press|steam|s?laser", word) for word in words)
+    return names_fid and not names_echo
 
 
 def bare(value: Any) -> Any:
-    """A header's value without the description that a user-defined key wraps it in."""
+    """Return a header's value without its wrapping.
+
+    NIfTI-MRS wraps the value of a user-defined key as ``{"Value": ..., "Description": ...}``.
+    """
     return value.get("Value") if isinstance(value, Mapping) else value
 
 
 def as_number(value: Any) -> float | None:
-    """A finite number, also from text, from a list's first item or from under ``Value``."""
-    if isinstance(value := bare(value), list):
+    """Return a header's value as a finite number, or None if that is impossible.
+
+    The value may be wrapped, may be the first item of a list, and may be text with a decimal comma.
+    """
+    value = bare(value)
+    if isinstance(value, list):
         value = value[0] if value else None
     if isinstance(value, bool) or not isinstance(value, Real | str):
         return None
@@ -122,5 +206,6 @@ def as_number(value: Any) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def _words(text: str) -> str:
-    return re.sub(r"[^a-z]+", " ", text[:500].lower())
+def _lower_case_words(name: str) -> str:
+    """Return a name in lower case, with a space in place of each run of non-letters."""
+    return re.sub(r"[^a-z]+", " ", name[:_MAX_NAME_LENGTH].lower())

@@ -1,11 +1,18 @@
-"""What the user is told about a fit. Logic reads a message's code, and never its text."""
+"""Warnings and notes for the user, which are carried along with scans, basis sets and fits.
+
+A program that needs to recognise a message tests its code, so the text can be reworded freely.
+"""
 
 from dataclasses import replace
 from typing import Literal, NamedTuple, Self
 
 
 class Message(NamedTuple):
-    """A warning is to be checked; a note says what was done or assumed without being asked."""
+    """One message for the user.
+
+    A warning points to something that the user should check. A note reports something that was
+    done or assumed automatically.
+    """
 
     code: str
     level: Literal["warning", "note"]
@@ -21,19 +28,25 @@ class Message(NamedTuple):
 
 
 class WithMessages:
-    """A frozen dataclass with a field ``messages``."""
+    """A base class for frozen dataclasses that have a field ``messages``."""
 
     messages: tuple[Message, ...]
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(each.text for each in self.messages if each.level == "warning")
+        """The texts of the warnings."""
+        return tuple(message.text for message in self.messages if message.level == "warning")
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(each.text for each in self.messages if each.level == "note")
+        """The texts of the notes."""
+        return tuple(message.text for message in self.messages if message.level == "note")
 
     def with_messages(self, *messages: Message, replacing: str = "") -> Self:
-        """A copy with these messages too, each once, and without those of code ``replacing``."""
-        kept = (each for each in self.messages if each.code != replacing)
-        return replace(self, messages=tuple(dict.fromkeys((*kept, *messages))))  # type: ignore[type-var]
+        """Return a copy with these messages added, and with no message repeated.
+
+        Earlier messages whose code is ``replacing`` are removed.
+        """
+        earlier = (message for message in self.messages if message.code != replacing)
+        unique_messages = tuple(dict.fromkeys((*earlier, *messages)))
+        return replace(self, messages=unique_messages)  # type: ignore[type-var]

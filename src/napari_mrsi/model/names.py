@@ -1,4 +1,9 @@
-"""Metabolite names, sums and ratios as people type them."""
+"""The names of metabolites, and of their sums and ratios.
+
+Users and basis sets spell one metabolite in many ways. This module matches a typed name to a fitted
+name, parses expressions such as ``(Cho+Cr)/Cit``, and identifies the molecule that a basis signal's
+name stands for.
+"""
 
 import re
 import unicodedata
@@ -7,10 +12,17 @@ from functools import lru_cache
 
 from napari_mrsi.runtime.errors import MrsiError
 
-MAX_EXPRESSION = 500
-_GREEK = {"α": "a", "β": "b", "γ": "g", "alpha": "a", "beta": "b", "gamma": "g"}
-_GREEK_OF = {"a": "α", "b": "β", "g": "γ"}
-_RATE_LABELS = {
+MAX_EXPRESSION_LENGTH = 500
+"""The limit on the characters of a typed expression."""
+_MAX_PLUS_SIGNS = 50
+"""The limit on the plus signs of a typed expression."""
+_GREEK_TO_LATIN = {"α": "a", "β": "b", "γ": "g", "alpha": "a", "beta": "b", "gamma": "g"}
+_LATIN_TO_GREEK = {"a": "α", "b": "β", "g": "γ"}
+_SEPARATORS = r"[\s_\-\u2010-\u2015\u2212]"
+"""White space, the underscore, and Unicode's hyphens, dashes and minus sign."""
+_SLASHES = "[/\u2044\u2215]"
+"""The plain slash, and Unicode's fraction slash and division slash."""
+_KINETIC_MAP_LABELS = {
     "tau_s": "τ",
     "depletion_percent": "PCr depletion",
     "initial_rate_percent_per_s": "Initial rate of recovery",
@@ -22,72 +34,168 @@ _RATE_LABELS = {
 
 @lru_cache(maxsize=4096)
 def loose(name: str) -> str:
-    """A name without case, spaces, hyphens or Greek: ``γ-ATP`` and ``gatp`` are one."""
+    """Return the form in which names are compared: lower case, no separators, no Greek letters.
+
+    For example, ``γ-ATP``, ``gamma ATP`` and ``gATP`` all become ``gatp``.
+    """
     name = unicodedata.normalize("NFKC", name).casefold()
-    for greek, latin in _GREEK.items():
+    for greek, latin in _GREEK_TO_LATIN.items():
         name = name.replace(greek, latin)
-    return re.sub(r"[\s_\-\u2010-\u2015\u2212]", "", name)
+    return re.sub(_SEPARATORS, "", name)
 
 
-def find(typed: str, names: Sequence[str]) -> str | None:
-    """The one name that the text stands for, if any."""
-    if typed.strip() in names:
-        return typed.strip()
-    matches = [name for name in names if loose(name) == loose(typed)]
+def find(text: str, names: Sequence[str]) -> str | None:
+    """Return the name that a typed text stands for, or None if no name or several names match.
+
+    An exact match is preferred. Otherwise the normalised forms are compared.
+    """
+    if text.strip() in names:
+        return text.strip()
+    matches = [name for name in names if loose(name) == loose(text)]
     return matches[0] if len(matches) == 1 else None
 
 
 def parse_sum(text: str, names: Sequence[str]) -> tuple[str, ...]:
-    """The terms of ``A``, ``A+B`` or ``(A+B)``. A name may itself hold a plus sign."""
-    text = _trimmed(text)
-    if (whole := find(text, names)) is not None:
-        return (whole,)
+    """Return the terms of ``A``, ``A+B`` or ``(A+B)``, spelt as in ``names``."""
+    _check_length(text)
+    text = text.strip()
+    if (name := find(text, names)) is not None:
+        return (name,)
     if text.startswith("(") and text.endswith(")"):
         text = text[1:-1]
-    pieces, terms = text.split("+"), []
+
+    pieces = text.split("+")
+    terms = []
     while pieces:
-        for count in range(len(pieces), 0, -1):
-            if (name := find("+".join(pieces[:count]), names)) is not None:
-                break
-        else:
-            raise MrsiError(
-                f"There is no metabolite named '{pieces[0].strip()}'",
-                f"Choose from {', '.join(names)}",
-            )
+        name, n_pieces = _longest_leading_name(pieces, names)
         terms.append(name)
-        pieces = pieces[count:]
+        pieces = pieces[n_pieces:]
     return tuple(terms)
 
 
+def _longest_leading_name(pieces: list[str], names: Sequence[str]) -> tuple[str, int]:
+    """Return the name at the start of a sum that was split at "+", and how many pieces it takes.
+
+    A name may itself contain a plus sign, as NAD+ does, so the longest match is taken.
+    """
+    for n_pieces in range(len(pieces), 0, -1):
+        name = find("+".join(pieces[:n_pieces]), names)
+        if name is not None:
+            return name, n_pieces
+    raise MrsiError(
+        f"There is no metabolite named '{pieces[0].strip()}'", f"Choose from {', '.join(names)}"
+    )
+
+
 def parse_ratio(text: str, names: Sequence[str]) -> tuple[str, str]:
-    """The numerator and denominator of ``A/B`` or ``(A+B)/C``, in the names' own spelling."""
-    text = _trimmed(text)
+    """Return the numerator and the denominator of ``A/B`` or ``(A+B)/C``, spelt as in ``names``."""
+    _check_length(text)
+    text = text.strip()
     failure = MrsiError(f"'{text}' is not a ratio", "Write it as A/B or (A+B)/C")
-    for slash in re.finditer("[/\u2044\u2215]", text):
+
+    # A name may itself contain a slash, so each slash is tried as the division sign.
+    for slash in re.finditer(_SLASHES, text):
         try:
-            above = parse_sum(text[: slash.start()], names)
-            below = parse_sum(text[slash.end() :], names)
+            numerator_terms = parse_sum(text[: slash.start()], names)
+            denominator_terms = parse_sum(text[slash.end() :], names)
         except MrsiError as error:
             failure = error
         else:
-            return "+".join(above), "+".join(below)
+            return "+".join(numerator_terms), "+".join(denominator_terms)
     raise failure
 
 
-def ratio_label(above: str, below: str) -> str:
-    return "/".join(f"({side})" if "+" in side[:-1] else side for side in (above, below))
-
-
-def label_for_people(name: str) -> str:
-    """A map's name as a paper prints it."""
-    if name in _RATE_LABELS:
-        return _RATE_LABELS[name]
-    return re.sub(r"\b([abg])ATP\b", lambda match: f"{_GREEK_OF[match[1]]}-ATP", name)
-
-
-def _trimmed(text: str) -> str:
-    if len(text) > MAX_EXPRESSION or text.count("+") > 50:
+def _check_length(expression: str) -> None:
+    """Raise `MrsiError` if a typed expression is unreasonably long."""
+    if len(expression) > MAX_EXPRESSION_LENGTH or expression.count("+") > _MAX_PLUS_SIGNS:
         raise MrsiError(
-            f"An expression may have {MAX_EXPRESSION} characters and 50 terms", "Shorten it"
+            f"An expression may have {MAX_EXPRESSION_LENGTH} characters and "
+            f"{_MAX_PLUS_SIGNS} terms",
+            "Shorten it",
         )
-    return text.strip()
+
+
+def ratio_label(numerator: str, denominator: str) -> str:
+    """Return the name of a ratio, with brackets around a sum: ``(Cho+Cr)/Cit``."""
+
+    def bracket_sum(side: str) -> str:
+        is_sum = "+" in side[:-1]  # a final plus sign belongs to a name, such as NAD+
+        return f"({side})" if is_sum else side
+
+    return f"{bracket_sum(numerator)}/{bracket_sum(denominator)}"
+
+
+def display_name(name: str) -> str:
+    """Return a map's name as a paper would print it, such as ``PCr/γ-ATP`` for ``PCr/gATP``."""
+    if name in _KINETIC_MAP_LABELS:
+        return _KINETIC_MAP_LABELS[name]
+    return re.sub(r"\b([abg])ATP\b", lambda match: f"{_LATIN_TO_GREEK[match[1]]}-ATP", name)
+
+
+# Our standard name of each molecule or sum, with the other spellings that basis sets use.
+_OTHER_SPELLINGS = {
+    "NAA": ("nacetylaspartate",),
+    "NAAG": (),
+    "Cr": ("cre", "creatine"),
+    "PCr": ("pcre", "phosphocreatine"),
+    "Cho": ("ch", "choline"),
+    "PCh": ("pcho", "pc", "phosphocholine"),
+    "GPC": ("gpcho", "glycerophosphocholine"),
+    "Glu": ("glutamate",),
+    "Gln": ("glutamine",),
+    "Ins": ("mi", "mins", "myo", "myoins", "myoinositol"),
+    "sIns": ("si", "scyllo", "scy", "scylloinositol"),
+    "Ace": ("act", "acetate"),
+    "Ala": ("alanine",),
+    "Asc": ("ascorbate",),
+    "Asp": ("aspartate",),
+    "GABA": (),
+    "Glc": ("glucose",),
+    "Gly": ("glyc", "glycine"),
+    "GSH": ("glutathione",),
+    "Lac": ("lactate",),
+    "PE": ("pea", "peth", "petn", "phosphoethanolamine"),
+    "Ser": ("serine",),
+    "Tau": ("taurine",),
+    "Cit": ("citrate",),
+    "tNAA": (),
+    "tCr": (),
+    "tCho": (),
+    "Glx": (),
+}
+_STANDARD_NAME_BY_SPELLING = {
+    loose(spelling): name
+    for name, other_spellings in _OTHER_SPELLINGS.items()
+    for spelling in (name, *other_spellings)
+}
+
+
+def molecule_of(name: str) -> str | None:
+    """Return the standard name of the molecule that a basis signal stands for, or None if unknown.
+
+    Every macromolecule signal gives "MM", and every lipid signal gives "Lip".
+    """
+    spelling = loose(name)
+    if spelling.startswith(("mm", "mac")):
+        return "MM"
+    if spelling.startswith("lip"):
+        return "Lip"
+    return _STANDARD_NAME_BY_SPELLING.get(spelling)
+
+
+def signals_of(names: Sequence[str], *molecules: str) -> list[int]:
+    """Return the indices of the names that stand for any of these molecules (standard names)."""
+    return [index for index, name in enumerate(names) if molecule_of(name) in molecules]
+
+
+def is_extra_peak(name: str) -> bool:
+    """Return whether this is the name of an automatically added peak, such as ``Peak2.40``."""
+    return re.fullmatch(r"Peak-?\d+\.\d\d", name) is not None
+
+
+def counts_molecules(name: str) -> bool:
+    """Return whether a basis signal stands for one definite molecule, and so has a concentration.
+
+    Macromolecules, lipids and automatically added peaks do not.
+    """
+    return molecule_of(name) not in ("MM", "Lip") and not is_extra_peak(name)

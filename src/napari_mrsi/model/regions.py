@@ -1,4 +1,16 @@
-"""Regions: the images that label them, and what was measured in them."""
+"""Regions of interest: the images that define them, and the values measured in them.
+
+`analysis.regions` estimates each map in each region by three methods:
+
+mean
+    The weighted mean of the voxels' values.
+mean-spectrum
+    The value from a fit of the voxels' mean spectrum.
+unmixed
+    The region's own value, corrected for partial volume and for the point spread.
+
+The *headline* is the one estimate of the three that a user should quote. See docs/regions.md.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,17 +24,29 @@ from napari_mrsi.model.verdict import Verdict
 
 METHODS = ("mean", "mean-spectrum", "unmixed")
 BEST_FIRST = ("unmixed", "mean-spectrum", "mean")
+"""The order in which the methods are preferred, among reliable estimates."""
+_SAFEST_FIRST = ("mean-spectrum", "mean", "unmixed")
+"""The order of preference among unreliable estimates, of which the unmixed one is least safe."""
 SOUND = ("ok", "mixed")
-"""The statuses of a value that nothing speaks against."""
+"""The statuses of a reliable estimate. "mixed" is a mean with much signal from other regions."""
 DETERMINED = "determined"
+"""The ``value_status`` of an estimate that is neither undetermined nor only a limit."""
 TISSUES = ("grey matter", "white matter", "CSF")
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """An image of whole numbers (x, y, z), or of probabilities from 0 to 1 (x, y, z, map).
+    """An image that defines regions.
 
-    ``names`` has each label, or map from 1, that counts. Those with one name are one region.
+    Attributes
+    ----------
+    image
+        Either integer labels (x, y, z), or maps of probabilities from 0 to 1 (x, y, z, map).
+    names
+        The region's name for each label that is used, or for each map, counted from 1. Labels with
+        the same name form one region.
+    title
+        The name of the whole image.
     """
 
     image: Image
@@ -30,15 +54,35 @@ class Labels:
     title: str = "labels"
 
     def __post_init__(self) -> None:
-        """NIfTI keeps a position in single precision, and a saved copy must lie at this place."""
+        """Round the affine to single precision, as NIfTI does, so a saved copy is identical."""
         affine = self.image.geometry.affine.astype(np.float32).astype(np.float64)
-        vars(self)["image"] = replace(
-            self.image, geometry=replace(self.image.geometry, affine=affine)
-        )
+        image = replace(self.image, geometry=replace(self.image.geometry, affine=affine))
+        object.__setattr__(self, "image", image)  # the dataclass is frozen
 
 
 class RegionValue(NamedTuple):
-    """One row of regions.csv; docs/regions.md explains the columns."""
+    """One row of regions.csv: the estimate of one map in one region, by one method.
+
+    Attributes
+    ----------
+    status, reason
+        "ok", "mixed", "doubtful" or "empty"; and the reason for any doubt, in words.
+    voxels, left_out
+        Of the voxels that the region touches, how many count and how many do not.
+    purity
+        The fraction of a mean's signal that comes from the region itself.
+    spread
+        The SD of the values between the region's voxels.
+    snr, linewidth_hz
+        The weighted means over the region's voxels.
+    relative, z
+        The ratio to the reference region; and the difference from the reference region, in units
+        of that region's ``spread``.
+    value_status, limit
+        "determined", "undetermined", "lower limit" or "upper limit"; and the limit, if any.
+    headline
+        1 for the estimate to quote, and otherwise 0.
+    """
 
     region: str
     map: str
@@ -65,61 +109,73 @@ class RegionValue(NamedTuple):
 
     @property
     def verdict(self) -> Verdict:
-        """Whether the data determine the value, whatever else speaks against it."""
+        """Whether the value is determined or only a limit, apart from any other doubts."""
         if self.status == "empty":
             return Verdict.EMPTY
-        return next((v for v in Verdict if v.label == self.value_status), Verdict.OK)
+        matches = (verdict for verdict in Verdict if verdict.label == self.value_status)
+        return next(matches, Verdict.OK)
 
     @property
     def is_sound(self) -> bool:
+        """Whether the value is determined, and is neither doubtful nor empty."""
         return self.status in SOUND and self.verdict is Verdict.OK
 
 
 def best_row(rows: Sequence[RegionValue]) -> RegionValue:
-    """Of a map's estimates in one region, the one to lead with.
+    """Return the best of the methods' estimates of one map in one region.
 
-    That is the first sound one in the order of `BEST_FIRST`. Next come the doubtful values, and
-    then the limits. Among those the unmixed one is the least safe, and comes last.
+    A reliable value is best. Next come doubtful values, limits, undetermined values and empty rows,
+    in that order. Within each of these groups, the method decides.
     """
 
-    def rank(row: RegionValue) -> tuple[int, ...]:
+    def sort_key(row: RegionValue) -> tuple[int, ...]:
         is_determined = row.verdict is Verdict.OK
-        is_limit = row.verdict > Verdict.UNDETERMINED
-        place = BEST_FIRST.index(row.method)
-        order = place if row.is_sound else (place - 1) % len(BEST_FIRST)
-        return not row.is_sound, not is_determined, not is_limit, row.status == "empty", order
+        is_limit = row.verdict in (Verdict.LOWER_LIMIT, Verdict.UPPER_LIMIT)
+        is_empty = row.status == "empty"
+        method_order = BEST_FIRST if row.is_sound else _SAFEST_FIRST
+        method_rank = method_order.index(row.method)
+        # False sorts before True.
+        return not row.is_sound, not is_determined, not is_limit, is_empty, method_rank
 
-    return min(rows, key=rank)
+    return min(rows, key=sort_key)
 
 
 def with_headlines(rows: Iterable[RegionValue]) -> tuple[RegionValue, ...]:
-    """The rows with the best one of each region and map flagged, if that is sound."""
+    """Return the rows with ``headline`` set on each region's best row for a map, if reliable."""
     rows = tuple(rows)
-    estimates: dict[tuple[str, str], list[RegionValue]] = {}
+    groups: dict[tuple[str, str], list[RegionValue]] = {}
     for row in rows:
-        estimates.setdefault((row.region, row.map), []).append(row)
-    best = {best_row(group)[:3] for group in estimates.values()}
-    return tuple(row._replace(headline=int(row[:3] in best and row.is_sound)) for row in rows)
+        groups.setdefault((row.region, row.map), []).append(row)
+    best_methods = {key: best_row(group).method for key, group in groups.items()}
+
+    def is_headline(row: RegionValue) -> bool:
+        return row.method == best_methods[row.region, row.map] and row.is_sound
+
+    return tuple(row._replace(headline=int(is_headline(row))) for row in rows)
 
 
 class Mixture(NamedTuple):
-    """The two regions with the most signal, and in the voxels that are mostly these (x, y, z) the
-    share that is the first."""
+    """How the two regions with the most signal are mixed in each voxel."""
 
     names: tuple[str, ...]
+    """The names of the two regions. There is only one name if the other part is unlabelled."""
     share: Floats
+    """(x, y, z) The first region's fraction of the two. It is NaN in voxels whose signal does not
+    come mostly from these two regions."""
 
 
 @dataclass(frozen=True, eq=False)
 class RegionResult:
-    """``reference`` is how much of each voxel (x, y, z) the reference region fills."""
+    """The regions of one fit, and all the values that were measured in them."""
 
     labels: tuple[Labels, ...]
     rows: tuple[RegionValue, ...] = field(repr=False)
     mixture: Mixture | None = None
     reference: Floats | None = None
+    """(x, y, z) The fraction of each voxel that the reference region fills, if there is one."""
     reference_name: str | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the regions, in the order of the rows."""
         return tuple(dict.fromkeys(row.region for row in self.rows))

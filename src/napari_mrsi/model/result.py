@@ -1,9 +1,16 @@
-"""What the public functions return: the front of a `Fit` or of a `TimeCourse`."""
+"""`FitResult`, the object that the public functions return and that a result folder stores.
 
-from collections.abc import Mapping
+It is a `Fit` with the input files' names, the values of regions and any time course added. For a
+time course, the result itself shows the fit of the frames' mean, and `frame` and `frames` give
+results that show the frames.
+"""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
+
+from pydantic import FiniteFloat, NonNegativeInt
 
 from napari_mrsi.model.arrays import Floats, part_of
 from napari_mrsi.model.estimate import Estimate
@@ -11,13 +18,50 @@ from napari_mrsi.model.fit import Fit, read_only
 from napari_mrsi.model.fit_maps import maps_of
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.map import Kind, Map
-from napari_mrsi.model.notebook import html_table
 from napari_mrsi.model.regions import RegionResult, RegionValue
 from napari_mrsi.model.status import Reason
+from napari_mrsi.model.summary import html_table
 from napari_mrsi.model.time_course import TimeCourse
 from napari_mrsi.model.values import Derived
-from napari_mrsi.model.view import View
 from napari_mrsi.runtime.errors import MrsiError
+from napari_mrsi.settings.declared import Declared
+
+Point = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
+"""A position or an offset in the scanner's RAS coordinates, in mm."""
+
+
+class View(Declared):
+    """What the viewer was showing when a result was exported. No fitted value depends on it.
+
+    Attributes
+    ----------
+    anatomy
+        The path of the anatomical image.
+    anatomy_frame
+        The frame that was shown, counted from 0, if the anatomy is a cine.
+    anatomy_moved_mm
+        How far the user moved the anatomy from the position in its file.
+    voxels
+        The selected voxels.
+    map
+        The name of the map that was shown.
+    outlines
+        The corners of each region that was drawn by hand, by the title of its label image.
+    """
+
+    anatomy: str | None = None
+    anatomy_frame: NonNegativeInt = 0
+    anatomy_moved_mm: Point = (0.0, 0.0, 0.0)
+    voxels: tuple[tuple[NonNegativeInt, NonNegativeInt, NonNegativeInt], ...] = ()
+    map: str | None = None
+    outlines: dict[str, tuple[Point, ...]] = {}  # noqa: RUF012
+
+
+def moved_by(offset_mm: Iterable[float]) -> str:
+    """Return a sentence that says how far the user has moved the anatomy."""
+    # Adding 0.0 turns -0.0 into 0.0.
+    components = ", ".join(f"{round(mm, 1) + 0.0:.1f}" for mm in offset_mm)
+    return f"The anatomy was moved by ({components}) mm along R, A and S."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,9 +81,10 @@ class FitResult(Fit):
         pH, corrected ratios and concentrations by name, each with an ``estimate``, a ``unit`` and
         a ``method``.
     settings, prior
-        What was asked for, with the fitter's options and the ratios filled in.
+        The settings and the prior knowledge that were used, with the fitter's options and the
+        ratios filled in.
     warnings, notes
-        What is doubtful, and what was done or assumed, as texts.
+        Texts that say what should be checked, and what was done or assumed automatically.
 
     Examples
     --------
@@ -51,42 +96,50 @@ class FitResult(Fit):
     True
     """
 
-    # These fields are private. With a ``course``, the inherited fields are those of its mean, of
-    # all of its frames, or of the frame ``frame_number``.
+    # The following fields are not part of the public interface.
     inputs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """The name and the hash of each input file; see `Exam.inputs`."""
     measured: RegionResult | None = None
+    """The regions and their values, if the fit has regions."""
     view: View = field(default_factory=View)
     course: TimeCourse | None = None
+    """The whole time course, if there is one."""
     frame_number: int | None = None
+    """The frame that the fields inherited from `Fit` show. None if they show no single frame."""
 
     @classmethod
-    def of(cls, fitted: Fit | TimeCourse, **more: Any) -> Self:
-        if isinstance(fitted, TimeCourse):
-            return cls.of(fitted.mean, course=fitted, **more)
-        return cls(**{each.name: getattr(fitted, each.name) for each in fields(Fit)}, **more)
+    def of(cls, fit: Fit | TimeCourse, **other_fields: Any) -> Self:
+        """Return the result for a static fit, or for a time course with its mean shown."""
+        if isinstance(fit, TimeCourse):
+            return replace(cls.of(fit.mean, **other_fields), course=fit)
+        fit_fields = {fit_field.name: getattr(fit, fit_field.name) for fit_field in fields(Fit)}
+        return cls(**fit_fields, **other_fields)
 
     def __repr__(self) -> str:
-        counts = ", ".join(f"{count} {label}" for label, count in self.counts.items() if count)
-        if self.values.status.size == 1 and (reason := self.values.reason.item()):
-            counts += f" ({Reason(reason).label})"
-        if self.values.status.ndim > 3:
-            counts += f", over all {self.values.status.shape[3]} frames"
+        status = self.values.status
+        text = ", ".join(f"{count} {label}" for label, count in self.counts.items() if count)
+        if status.size == 1 and self.values.reason.item():
+            text += f" ({Reason(self.values.reason.item()).label})"
+        if status.ndim > 3:
+            text += f", over all {status.shape[3]} frames"
         elif self.frame_number is not None:
-            counts += f", in frame {self.frame_number} at {self.times_s[self.frame_number]:g} s"
+            text += f", in frame {self.frame_number} at {self.times_s[self.frame_number]:g} s"
         elif self.course:
-            counts += f", in the mean of {len(self.times_s)} frames"
-        return f"<FitResult by {self.settings.fitter}: {counts}>"
+            text += f", in the mean of {len(self.times_s)} frames"
+        return f"<FitResult by {self.settings.fitter}: {text}>"
 
     def _repr_html_(self) -> str:
+        """Return the table that a Jupyter notebook shows for the result."""
         rates = self.rate_maps if self.frame_number is None else ()
         maps = (*rates, *maps_of(self, Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE))
         return html_table(repr(self)[1:-1], maps, self.warnings)
 
     @cached_property
     def derived(self) -> dict[str, Derived]:
+        """The derived maps by name, such as pH, each with its estimate, unit and method."""
         return {
-            name: Derived(Estimate(*map(read_only, shown.estimate)), shown.unit, shown.method)
-            for name, shown in self.derived_maps.items()
+            name: Derived(Estimate(*map(read_only, map_.estimate)), map_.unit, map_.method)
+            for name, map_ in self.derived_maps.items()
         }
 
     @property
@@ -96,17 +149,18 @@ class FitResult(Fit):
 
     @property
     def rates(self) -> dict[str, Estimate]:
-        """Each kinetic map of a time course, such as ``tau_s``, as an `Estimate`; else empty."""
+        """The kinetic maps of a time course by name, such as ``tau_s``; empty for a static fit."""
         return {rate.name: rate.estimate for rate in self.rate_maps}
 
     @property
     def rate_maps(self) -> tuple[Map, ...]:
+        """The same kinetic maps, with their units and verdicts."""
         return tuple(self.course.rates.values()) if self.course else ()
 
     @property
     def times_s(self) -> Floats:
-        """The time of each frame of a time course, in s from the file's first."""
-        return self._course.timing.times_s
+        """The time of each frame of a time course, in s from the file's first frame."""
+        return self._require_time_course().timing.times_s
 
     @cached_property
     def frames(self) -> "FitResult":
@@ -114,25 +168,26 @@ class FitResult(Fit):
 
         Its ``data`` can be given to `dynamic` again. A static result raises `MrsiError`.
         """
-        return self._showing(self._course.frames, course=None, measured=None, frame_number=None)
+        result = self._with_fit(self._require_time_course().frames)
+        return replace(result, course=None, measured=None, frame_number=None)
 
     def frame(self, number: int) -> "FitResult":
-        """One frame of a time course.
+        """Return one frame of a time course.
 
         Parameters
         ----------
         number
-            From 0, among the frames that were fitted; its time is ``times_s[number]``.
+            Counted from 0 among the fitted frames. The time of the frame is ``times_s[number]``.
 
         Returns
         -------
         FitResult
-            With that frame's maps and spectra. Its `rates` and `regions` are the whole course's.
+            That frame's maps and spectra. The `rates` and `regions` are those of the whole course.
 
         Raises
         ------
         MrsiError
-            If this is no time course, or it has no such frame.
+            If the result is not a time course, or has no such frame.
 
         Examples
         --------
@@ -140,29 +195,37 @@ class FitResult(Fit):
         >>> result.frame(20).ratio("Pi/PCr").value.shape, float(result.times_s[20])
         ((8, 8, 1), 168.0)
         """
-        count = len(self.times_s)
-        if not -count <= number < count:
-            raise MrsiError(f"There is no frame {number}", f"Choose from 0 to {count - 1}")
-        return self._showing(self._course.frame(number % count), frame_number=number % count)
+        n_frames = len(self.times_s)
+        if not -n_frames <= number < n_frames:
+            raise MrsiError(f"There is no frame {number}", f"Choose from 0 to {n_frames - 1}")
+        number %= n_frames
+        result = self._with_fit(self._require_time_course().frame(number))
+        return replace(result, frame_number=number)
 
     def at(self, voxel: Voxel) -> Self:
-        """Of the regions, only enough is kept to tell that maps against a reference exist."""
-        here = tuple(slice(index, index + 1) for index in voxel)
-        course = measured = None
+        """Return the result with its values and kinetic maps cut to one voxel.
+
+        The rows of the regions are dropped. What remains of the regions shows only whether there
+        is a reference region, and so whether maps relative to that region exist.
+        """
+        block = tuple(slice(index, index + 1) for index in voxel)
+        voxel_course = voxel_regions = None
         if self.course is not None:
-            rates = {name: rate.part(here) for name, rate in self.course.rates.items()}
-            course = replace(self.course, rates=rates)
+            rates = {name: rate.part(block) for name, rate in self.course.rates.items()}
+            voxel_course = replace(self.course, rates=rates)
         if self.measured is not None:
-            reference = part_of(self.measured.reference, here)
-            measured = replace(self.measured, rows=(), reference=reference)
-        return replace(super().at(voxel), course=course, measured=measured)
+            fraction = part_of(self.measured.reference, block)
+            voxel_regions = replace(self.measured, rows=(), reference=fraction)
+        return replace(super().at(voxel), course=voxel_course, measured=voxel_regions)
 
-    def _showing(self, fit: Fit, **changes: Any) -> "FitResult":
-        numbers = {"values": fit.values, "curves": fit.curves, "derived_maps": fit.derived_maps}
-        return replace(self, data=fit.data, **numbers, **changes)  # type: ignore[arg-type]
+    def _with_fit(self, fit: Fit) -> "FitResult":
+        """Return a copy that shows the spectra and the fitted values of another fit."""
+        return replace(
+            self, data=fit.data, values=fit.values, curves=fit.curves, derived_maps=fit.derived_maps
+        )
 
-    @property
-    def _course(self) -> TimeCourse:
+    def _require_time_course(self) -> TimeCourse:
+        """Return the time course, or raise `MrsiError` if the result is a static fit."""
         if self.course is None:
             raise MrsiError("This result is not a time course", "Fit the scan with dynamic")
         return self.course

@@ -1,96 +1,156 @@
-"""What the survey learned from a whole grid, whatever the mask."""
+"""What is determined once for a whole scan, and then used in the fit of every voxel.
+
+The *survey* (`quantitation.survey`) is a pass over the whole grid that comes before the voxels are
+fitted. It determines the acquisition delay, the samples to fit, the starting values, a smooth map
+of frequency offset and phase, and more. Its result is a `ScanModel`. The survey ignores the mask,
+so a mask does not change the result in any voxel.
+"""
 
 import dataclasses
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.acquisition import Fact
 from napari_mrsi.model.arrays import Floats, part_of
 from napari_mrsi.model.extra_peaks import ExtraPeak
 from napari_mrsi.model.geometry import Voxel
-from napari_mrsi.model.lines import Adaptation, LearnedPrior
+from napari_mrsi.model.lines import Adaptation, LearnedPrior, ScalpFat
 from napari_mrsi.model.messages import Message, WithMessages
-from napari_mrsi.model.scalp_fat import ScalpFat
 
 Span = tuple[float, float]
-VOXEL_MAPS = ("edge", "wrapped", "fatty", "scalp", "leakage", "field")
+"""The lowest and the highest frequency offset of a search, in Hz."""
 
 
 class OffsetSearch(NamedTuple):
-    """The spans in which a voxel's frequency is looked for, at first and at a restart.
-
-    Offsets under ``dead_hz`` count as none, so that a table's bounds hold as written on data that
-    are already referenced.
-    """
+    """The ranges in which a voxel's frequency offset is searched for."""
 
     usual_hz: Span
+    """The range of the first search."""
     widest_hz: Span
+    """The range that is searched when a poor fit is restarted."""
     dead_hz: float = 0.0
+    """Smaller offsets are taken as zero. If the spectra are already correctly referenced, the
+    bounds on the shifts in a user's prior then apply exactly as they were written."""
+
+
+class Field(NamedTuple):
+    """The frequency offset and the phase that are expected in some voxels, with their tolerances.
+
+    The expected values come from each voxel's neighbours. They keep a fit from mistaking one peak
+    for another. Each array is (voxel,), and phases are in radians. A tolerance is the largest
+    difference that still agrees with the expected value; it is infinite where nothing is known.
+    """
+
+    offset_hz: Floats
+    offset_reach_hz: Floats
+    phase: Floats
+    phase_reach: Floats
+
+    @classmethod
+    def unknown(cls, n_voxels: int) -> "Field":
+        """Return expectations that allow any offset and any phase."""
+        return cls(
+            offset_hz=np.zeros(n_voxels),
+            offset_reach_hz=np.full(n_voxels, np.inf),
+            phase=np.zeros(n_voxels),
+            phase_reach=np.full(n_voxels, np.inf),
+        )
+
+    @classmethod
+    def from_map(cls, array: Floats | None, voxels: NDArray[np.intp]) -> "Field":
+        """Return some voxels, by their flat indices, from a `ScanModel`'s array (x, y, z, 4)."""
+        if array is None:
+            return cls.unknown(len(voxels))
+        return cls(*array.reshape(-1, len(cls._fields))[voxels].T)
+
+    def as_map(self, grid_shape: tuple[int, ...]) -> Floats:
+        """Return the four arrays of a whole grid as one array (x, y, z, 4), for a `ScanModel`."""
+        return np.column_stack(self).reshape(*grid_shape, len(self))
+
+    def take(self, index: slice | NDArray) -> "Field":
+        """Return the expectations for a subset of the voxels."""
+        return Field(*(values[index] for values in self))
+
+    @property
+    def is_known(self) -> NDArray[np.bool_]:
+        """(voxel,) Whether anything is known about each voxel's offset."""
+        return np.isfinite(self.offset_reach_hz)
+
+    def has_offset(self, offset_hz: Floats) -> NDArray[np.bool_]:
+        """Return whether offsets (..., voxel) lie within the tolerance of the expected offsets."""
+        return np.abs(offset_hz - self.offset_hz) <= self.offset_reach_hz
+
+    def has_phase(self, phase: Floats) -> NDArray[np.bool_]:
+        """Return whether phases (..., voxel) lie within the tolerance of the expected phases."""
+        wrapped_difference = np.angle(np.exp(1j * (phase - self.phase)))
+        return np.abs(wrapped_difference) <= self.phase_reach
 
 
 @dataclass(frozen=True, eq=False)
 class ScanModel(WithMessages):
-    """It holds for every voxel. Results of the first release stored only the first two fields.
-
-    Attributes
-    ----------
-    skip, end
-        The samples from ``skip`` up to ``end`` are fitted.
-    span_hz, offsets
-        Where the survey looked for the spectra, and where the voxels are then looked for.
-    baseline_peaks
-        Whether the scan needs those of the prior.
-    noise_lags
-        The noise's correlation at lags of 1, 2, ... samples.
-    start
-        The parameters of the aligned mean's fit, whose shifts and widths every voxel starts from.
-    learned, adaptation
-        The soft priors that the scan taught, each beside the preset's; and what it taught a basis.
-    extra_peaks
-        The peaks that the scan holds and that were added to the prior or the basis.
-    field
-        (x, y, z, 4) Each voxel's `Field`: the offset and the phase that its neighbours suggest.
-    edge
-        (x, y, z) The voxels at or beyond the edge of the excited volume, if there are any.
-    wrapped
-        (x, y, z) Those that a grid shift has given signal from the opposite edge.
-    fatty, scalp, leakage
-        Where fat from outside the brain was seen: (x, y, z) the voxels that it reaches, and those
-        that hold nothing else; and (x, y, z, M) what it may add to each amplitude.
-    fat
-        The shapes of that fat, if the scalp showed enough of it.
-    frame_weights
-        What each frame of a time course counts for in their mean.
-    exercise_s
-        When exercise began, if there was rest before it; and when recovery did, with its SD.
-    """
+    """The result of the survey. The first release saved only the first two fields."""
 
     delay_s: Fact[float]
+    """The acquisition delay that the fit uses, with its origin."""
     skip: int = 0
+    """The index of the first sample that is fitted."""
     end: int = 0
+    """The index after the last sample that is fitted."""
     span_hz: Span = (0.0, 0.0)
+    """The range of frequency offsets that the survey itself searched."""
     offsets: OffsetSearch | None = None
+    """The ranges of frequency offsets that are searched in the voxels' fits."""
     baseline_peaks: bool = True
+    """Whether the scan needs the baseline peaks of the prior knowledge."""
     mirrored: bool = False
+    """Whether the spectra match the model better with their frequency axis reversed."""
     noise_lags: NDArray | None = None
+    """The autocorrelation of the noise, at lags of 1, 2, ... samples."""
     start: Floats | None = None
+    """(P,) The parameters fitted to the aligned mean spectrum. Every voxel's fit starts from the
+    shifts and linewidths among them."""
     learned: tuple[LearnedPrior, ...] = ()
+    """The soft priors that were re-estimated from this scan."""
     adaptation: Adaptation = dataclasses.field(default_factory=Adaptation)
+    """The corrections to the model that were estimated from the mean spectrum."""
     extra_peaks: tuple[ExtraPeak, ...] = ()
+    """The peaks that were found in the scan and added to the prior or the basis."""
     edge: NDArray | None = None
+    """(x, y, z) Whether each voxel lies at or beyond the edge of the excited volume."""
     wrapped: NDArray | None = None
+    """(x, y, z) Whether a grid shift has wrapped signal from the opposite edge into each voxel."""
     fatty: NDArray | None = None
+    """(x, y, z) Whether fat from outside the brain reaches each voxel. None if there is no fat."""
     scalp: NDArray | None = None
+    """(x, y, z) Whether each voxel holds nothing but such fat."""
     leakage: Floats | None = None
+    """(x, y, z, M) How much such fat may add to each metabolite's amplitude."""
     field: Floats | None = None
+    """(x, y, z, 4) The expected frequency offset and phase of each voxel, with their tolerances."""
     fat: ScalpFat | None = None
+    """The shapes of the scalp's fat signal, if the scalp gave enough signal to estimate them."""
     frame_weights: Floats | None = None
+    """(frame,) The weight of each frame of a time course in the frames' mean."""
     exercise_s: tuple[float, float, float] | None = None
+    """For a time course with exercise: the time at which the exercise began, the time at which
+    recovery began, and the SD of the latter. Without rest, exercise begins at the first frame."""
     messages: tuple[Message, ...] = ()
 
     def at(self, voxel: Voxel | None) -> Self:
-        """With one voxel of its maps, or with no maps."""
-        maps = {name: getattr(self, name) for name in VOXEL_MAPS}
-        return replace(self, **{name: voxel and part_of(of, voxel) for name, of in maps.items()})  # type: ignore[arg-type]
+        """Return a copy with its maps cut to one voxel, or with no maps if ``voxel`` is None."""
+
+        def cut(grid_map: NDArray | None) -> NDArray | None:
+            return None if voxel is None else part_of(grid_map, voxel)
+
+        return replace(
+            self,
+            edge=cut(self.edge),
+            wrapped=cut(self.wrapped),
+            fatty=cut(self.fatty),
+            scalp=cut(self.scalp),
+            leakage=cut(self.leakage),
+            field=cut(self.field),
+        )

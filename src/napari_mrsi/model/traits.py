@@ -1,7 +1,7 @@
-"""What a fitter declares about itself, so that the code around it need not know which it is.
+"""The traits of a fitter: how voxels should be aligned, screened and restarted for it.
 
-A fitter's `compile` puts them on its `LineModel`. The defaults suit a fast fit of a list of peaks,
-and each trait may be changed without the others.
+The loop over the voxels is the same for all fitters. It reads these traits, and so never needs to
+know which fitter it is running. A fitter's `compile` method puts the traits on its `LineModel`.
 """
 
 from dataclasses import dataclass
@@ -16,32 +16,40 @@ MISALIGNMENT_REASONS = (
 
 @dataclass(frozen=True)
 class FitterTraits:
-    """How voxels are aligned, screened and restarted for a fitter.
+    """The traits of one fitter. The defaults suit a fast fit of a list of peaks.
 
-    An energy is that which the model's pattern captures, over the noise's variance. Noise alone
-    reaches 16 in one voxel of ten, and 32 in one of a thousand. A rival is another frequency offset
-    at which the pattern matches a voxel.
+    Each trait can be changed independently of the others.
+
+    Before a voxel is fitted, it is aligned by matching the model's expected spectrum to it at many
+    frequency offsets. A *rival* is an offset other than the best one that also matches well. A poor
+    fit is restarted at the rivals.
 
     Attributes
     ----------
     background_s
-        The fitter's background takes up what decays within this time, so alignment ignores it.
+        The fitter models signals that decay within this time as background, so the alignment
+        ignores them.
     downweights_lipids
-        Whether the scans are expected to hold strong lipids. These then count for less in alignment
-        and in the survey's choice of voxels, and a voxel that is mostly lipid is not restarted.
+        Whether the scans are expected to hold strong lipids. Lipids then get less weight in the
+        alignment and in the choice of voxels for the survey (the first pass over the whole scan),
+        and a voxel that is mostly lipid is not restarted.
     fits_scalp_lipids
-        Whether the fitter can model lipids that leak in from the scalp. The survey then maps them,
-        and reports them to the model as the `LearnedPrior` named `FAT`.
+        Whether the fitter can model lipids that leak in from the scalp. The survey then maps these
+        lipids, and reports them to the model as a `LearnedPrior`.
     min_signal_energy
-        The least energy for which a voxel is fitted.
+        The least signal for which a voxel is fitted. It is measured as the energy that the expected
+        spectrum explains, divided by the variance of the noise. Noise alone reaches 16 in one voxel
+        of ten, and 32 in one voxel of a thousand.
     far_rival_reasons
-        The reasons for which a rival is also sought beyond the scan's span. A poor residual is not
-        among them by default: it may be lipid, which would pass for a peak further on.
+        If a fit is doubtful for one of these reasons, rivals are also sought beyond the scan's
+        usual range of offsets. By default a poor residual is not such a reason: it may be caused
+        by lipid, which a wider search would mistake for a metabolite's peak.
     pins_shifts
-        Whether the fitter holds each line close to its starting shift. A signal that moves during
-        a time course is then gathered at its fitted shift, and not at its mean one.
+        Whether the fitter holds each line close to its starting shift. This matters when the
+        frames of a time course are averaged and one signal moves between them. That signal is then
+        aligned to its shift in the first fit, and not to its mean shift over the frames.
     moving_signal_passes
-        How often a time course's mean is fitted and corrected, if one of its signals moves.
+        How many times the mean of a time course is fitted and corrected, if a signal moves.
     """
 
     background_s: float = 0.0

@@ -1,4 +1,8 @@
-"""The arrays of numbers that a fit gives."""
+"""The arrays in which a fit keeps its numbers: amplitudes, shifts, linewidths and their errors.
+
+These are per metabolite, whichever fitter made them. `quantitation.values` computes them from the
+fitted parameters, and `model.fit_maps` turns them into maps.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,10 +16,11 @@ from napari_mrsi.model.estimate import Estimate
 from napari_mrsi.model.status import Status
 
 QUALITY_MAPS = ("snr", "linewidth_hz", "b0_shift_ppm", "r_factor", "noise_sd")
+"""The measures of a spectrum's quality, which docs/uncertainty.md defines."""
 
 
 class Derived(NamedTuple):
-    """A map worked out from the fit, such as pH; ``method`` states its formula and constants."""
+    """A map computed from the fit, such as pH. ``method`` states its formula and its constants."""
 
     estimate: Estimate
     unit: str
@@ -24,22 +29,27 @@ class Derived(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class VoxelValues:
-    """The numbers of a fit. Each array starts with the voxel axes; M counts metabolites.
+    """The fitted values of some voxels.
 
-    In a large grid the covariances are `Covariances`, which stay on disk.
+    Each array starts with the voxel axes, such as (x, y, z). The shapes below are those of the
+    remaining axes, where M counts the metabolites. For a large grid, the two covariances are
+    `Covariances` objects, which keep their numbers on disk.
 
     Attributes
     ----------
     amplitude, amplitude_covariance
-        (M,) and (M, M): at the excitation, summed over a multiplet, in the input's units.
+        (M,) and (M, M). An amplitude refers to the time of the excitation, is summed over the lines
+        of a multiplet, and has the units of the input.
     shift_ppm, shift_covariance
-        (M,) and (M, M): on the data's own axis, so they include the voxel's B0 shift.
-    linewidth_hz, linewidth_sd, phase_deg
-        (M,) each. The width is the full width at half height.
+        (M,) and (M, M). The shifts are on the data's own axis, and so include the voxel's B0 shift.
+    linewidth_hz, linewidth_sd
+        (M,) The full width at half height, and its SD in Hz.
+    phase_deg
+        (M,) The phase at the time of the excitation.
     status, reason
-        The numbers of `Status` and `Reason`.
+        Each voxel's `Status` and `Reason`, as numbers.
     quality
-        (len(QUALITY_MAPS),), in that order.
+        The measures named in `QUALITY_MAPS`, along the last axis and in that order.
     """
 
     amplitude: Floats
@@ -57,19 +67,23 @@ class VoxelValues:
         return f"<VoxelValues {self.amplitude.shape}>"
 
     def part(self, index: Any) -> "VoxelValues":
+        """Return the values with every array indexed, to select some voxels or one frame."""
         return VoxelValues(*(array[index] for array in vars(self).values()))
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], n_metabolites: int) -> "VoxelValues":
-        """Voxels that are all masked."""
-
-        def nan(*more: int) -> Floats:
-            return np.full((*shape, *more), np.nan)
-
-        m = n_metabolites
-        status = np.full(shape, Status.MASKED, np.uint8)
+        """Return arrays that are ready to be filled: all values NaN, and all voxels masked."""
+        vector_shape = (*shape, n_metabolites)
+        matrix_shape = (*shape, n_metabolites, n_metabolites)
         return cls(
-            *(nan(m), blank_covariances((*shape, m, m)), nan(m), blank_covariances((*shape, m, m))),
-            *(nan(m), nan(m), nan(m)),
-            *(status, np.zeros(shape, np.uint16), nan(len(QUALITY_MAPS))),
+            amplitude=np.full(vector_shape, np.nan),
+            amplitude_covariance=blank_covariances(matrix_shape),
+            shift_ppm=np.full(vector_shape, np.nan),
+            shift_covariance=blank_covariances(matrix_shape),
+            linewidth_hz=np.full(vector_shape, np.nan),
+            linewidth_sd=np.full(vector_shape, np.nan),
+            phase_deg=np.full(vector_shape, np.nan),
+            status=np.full(shape, Status.MASKED, np.uint8),
+            reason=np.zeros(shape, np.uint16),
+            quality=np.full((*shape, len(QUALITY_MAPS)), np.nan),
         )

@@ -1,4 +1,9 @@
-"""Whether the data determine a value, only limit it, or do neither; in a voxel or in a region."""
+"""The verdict on one value: determined, only a lower or an upper limit, or undetermined.
+
+A value is determined if its SD is small enough. A ratio that is not determined may still have a
+limit. For example, Cho/NAA in a tumour without NAA has no value, but is certainly above some
+number. The same rules serve for voxels and for regions; see docs/uncertainty.md.
+"""
 
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -9,17 +14,17 @@ from numpy.typing import NDArray
 from napari_mrsi.model.arrays import Floats
 
 MAX_SD_PERCENT = 30
-"""A value is determined up to this SD. Beyond it, a ratio's distribution is lopsided."""
+"""The largest SD, in per cent, of a determined value. Beyond it, a ratio's errors are skewed."""
 MAX_PH_SD = 0.2
-"""A pH is determined up to this SD."""
+"""The largest SD of a determined pH."""
 LIMIT_SDS = 2.0
-"""A limit lies so many SDs out, which normal noise exceeds in one case of forty."""
-_CLEAR_SDS = 4.0
-"""A signal is clear if it is so many SDs above zero."""
+"""How many SDs a limit lies from the estimate. Normal noise exceeds that in one case of forty."""
+_MIN_CLEAR_SIGNAL_SDS = 4.0
+"""A signal is clearly present if it is more than this many SDs above zero."""
 
 
 class Verdict(IntEnum):
-    """A value's status. The first five are the spectrum's, and have the numbers of `Status`."""
+    """The status of one value. The first five repeat the spectrum's `Status`, with its numbers."""
 
     OK = 0
     DOUBTFUL = 1
@@ -36,14 +41,11 @@ class Verdict(IntEnum):
 
 
 class Terms(NamedTuple):
-    """A map as the quotient of two signals that add up over a voxel's tissues.
+    """A map written as a numerator over a denominator, with their SDs and their covariance.
 
-    A ratio has its numerator and denominator. pH has pH · Pi over Pi. Each is a map or a constant.
-
-    Attributes
-    ----------
-    multiple_of
-        The map that this one is, but for a known factor in each voxel; or nothing.
+    Both terms are signals that add up over the tissues in a voxel, which the map itself does not.
+    So a region's value can be corrected for partial volume term by term. A ratio of amplitudes has
+    these terms by nature, and pH is written as (pH · Pi) / Pi. Each term is an array or a constant.
     """
 
     above: Any
@@ -52,66 +54,95 @@ class Terms(NamedTuple):
     below_sd: Any = 0.0
     covariance: Any = 0.0
     multiple_of: str = ""
+    """The name of another map, if this map equals that one times a known factor in each voxel."""
 
     @classmethod
     def weighted(
-        cls, value: Floats, sd: Floats, weight: Any, weight_sd: Any = 0.0, shared: Any = 0.0,
+        cls,
+        value: Floats,
+        sd: Floats,
+        weight: Any,
+        weight_sd: Any = 0.0,
+        value_weight_covariance: Any = 0.0,
         multiple_of: str = "",
-    ) -> "Terms":  # fmt: skip
-        """Of a map in which each part of a voxel counts by a signal, the ``weight``.
+    ) -> "Terms":
+        """Return the terms (value · weight) / weight, for a value that is a weighted mean.
 
-        ``shared`` is the covariance of the map with that signal.
+        An example is pH, to which each tissue in a voxel contributes in proportion to its Pi
+        signal. The amplitude of Pi is then the ``weight``. Errors are propagated to first order.
         """
         with np.errstate(all="ignore"):
-            covariance = weight * shared + value * weight_sd**2
-            variance = (weight * sd) ** 2 + value * (weight * shared + covariance)
-            above_sd = np.sqrt(np.maximum(variance, 0))
-            return cls(value * weight, above_sd, weight, weight_sd, covariance, multiple_of)
+            # The covariance of the product value · weight with the weight, and its own variance.
+            covariance = weight * value_weight_covariance + value * weight_sd**2
+            variance = (weight * sd) ** 2 + value * (weight * value_weight_covariance + covariance)
+            product_sd = np.sqrt(np.maximum(variance, 0))
+            return cls(value * weight, product_sd, weight, weight_sd, covariance, multiple_of)
 
     def part(self, index: Any) -> "Terms":
+        """Return the terms with every array indexed. Constants stay as they are."""
         return Terms._make(field[index] if np.ndim(field) else field for field in self)
 
 
 def is_precise(value: Any, sd: Any, max_percent: float = MAX_SD_PERCENT) -> NDArray[np.bool_]:
+    """Return whether each SD is at most ``max_percent`` per cent of its value."""
     return np.asarray(sd <= np.abs(value) * (max_percent / 100))
 
 
 def judge(value: Floats, sd: Floats, terms: Terms | None) -> tuple[NDArray[np.uint8], Floats]:
-    """Each value's verdict by its own SD, and its limit where the verdict is one.
+    """Return each value's `Verdict`, and its limit (NaN unless the verdict is a limit).
 
-    The limit is on the side that the weaker of the two terms leaves open: a denominator that is
-    lost in the noise gives a lower limit, and such a numerator an upper one.
+    An imprecise ratio has a lower limit if its numerator is clearly present and its denominator is
+    the weaker term. It has an upper limit if its denominator is clearly present. A value without
+    ``terms`` is treated as a ratio with the exact denominator 1.
     """
-    above, above_sd, below, below_sd, covariance, _ = terms or Terms(value, sd, 1.0)
+    terms = terms or Terms(value, sd, 1.0)
+    numerator, numerator_sd, denominator, denominator_sd, covariance, _ = terms
+
     with np.errstate(all="ignore"):
-        above_sds, below_sds = np.divide(above, above_sd), np.divide(below, below_sd)
-        # No signal's amount is negative, so such a quotient says only that the model is wrong.
-        determined = is_precise(value, sd) & (np.asarray(below) > 0)
-        lowest, highest = _fieller_limits(
-            np.maximum(above, 0), above_sd, np.maximum(below, 0), below_sd, covariance
+        # A true signal is never negative, so a negative denominator means that the model is wrong.
+        is_determined = is_precise(value, sd) & (np.asarray(denominator) > 0)
+        lower_limit, upper_limit = _fieller_limits(
+            np.maximum(numerator, 0),
+            numerator_sd,
+            np.maximum(denominator, 0),
+            denominator_sd,
+            covariance,
         )
-        has_lower = (above_sds > _CLEAR_SDS) & (np.abs(below_sds) < above_sds) & (lowest > 0)
-        has_lower &= below_sds > -_CLEAR_SDS
-        has_upper = (below_sds > _CLEAR_SDS) & (above_sds > -LIMIT_SDS) & np.isfinite(highest)
+
+        # Each term in units of its own SD.
+        numerator_z = np.divide(numerator, numerator_sd)
+        denominator_z = np.divide(denominator, denominator_sd)
+        has_lower_limit = (
+            (numerator_z > _MIN_CLEAR_SIGNAL_SDS)
+            & (np.abs(denominator_z) < numerator_z)
+            & (denominator_z > -_MIN_CLEAR_SIGNAL_SDS)
+            & (lower_limit > 0)
+        )
+        has_upper_limit = (
+            (denominator_z > _MIN_CLEAR_SIGNAL_SDS)
+            & (numerator_z > -LIMIT_SDS)
+            & np.isfinite(upper_limit)
+        )
+
+    cases = [is_determined, has_lower_limit, has_upper_limit]  # the first that holds decides
     verdict = np.select(
-        [determined, has_lower, has_upper],
-        [Verdict.OK, Verdict.LOWER_LIMIT, Verdict.UPPER_LIMIT],
-        Verdict.UNDETERMINED,
+        cases, [Verdict.OK, Verdict.LOWER_LIMIT, Verdict.UPPER_LIMIT], Verdict.UNDETERMINED
     )
-    limit = np.select([determined, has_lower, has_upper], [np.nan, lowest, highest], np.nan)
+    limit = np.select(cases, [np.nan, lower_limit, upper_limit], np.nan)
     return verdict.astype(np.uint8), limit
 
 
 def _fieller_limits(
-    above: Any, above_sd: Any, below: Any, below_sd: Any, covariance: Any
+    numerator: Any, numerator_sd: Any, denominator: Any, denominator_sd: Any, covariance: Any
 ) -> tuple[Floats, Floats]:
-    """The two R for which ``above - R · below`` is `LIMIT_SDS` of its own SD from zero.
+    """Return Fieller's lower and upper confidence limits of a ratio (J R Stat Soc B 1954;16:175).
 
-    Fieller, J R Stat Soc B 1954;16:175. Each root is written in the form that stays exact as the
-    other term vanishes.
+    The limits are the two values of R for which ``numerator - R · denominator`` lies `LIMIT_SDS` of
+    its own SDs from zero. They are the roots of ``a R² - 2 b R + c = 0``. Each root is written in
+    the form that stays accurate when the weaker term of the ratio tends to zero.
     """
-    square = below**2 - (LIMIT_SDS * below_sd) ** 2
-    cross = above * below - LIMIT_SDS**2 * covariance
-    constant = above**2 - (LIMIT_SDS * above_sd) ** 2
-    larger = cross + np.sqrt(cross**2 - square * constant)
-    return constant / larger, larger / square
+    a = denominator**2 - (LIMIT_SDS * denominator_sd) ** 2
+    b = numerator * denominator - LIMIT_SDS**2 * covariance
+    c = numerator**2 - (LIMIT_SDS * numerator_sd) ** 2
+    b_plus_root = b + np.sqrt(b**2 - a * c)
+    return c / b_plus_root, b_plus_root / a
