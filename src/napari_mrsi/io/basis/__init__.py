@@ -1,1 +1,1 @@
-"""Basis sets: read, written, or simulated and cached."""
+"""Reading, writing and caching basis sets. `files` has the functions that other packages call."""

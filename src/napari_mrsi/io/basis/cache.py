@@ -1,4 +1,8 @@
-"""Simulated signals, kept in the user's cache folder. Whatever goes wrong there only costs time."""
+"""A disk cache of simulated basis signals, in the user's cache folder.
+
+A cache file holds a SHA-256 checksum followed by the complex samples. If a file is missing, damaged
+or cannot be written, the signals are simulated again, so a fault of the cache costs only time.
+"""
 
 import hashlib
 from contextlib import suppress
@@ -17,7 +21,10 @@ from napari_mrsi.simulation.basis import signals
 from napari_mrsi.simulation.density import Complexes
 from napari_mrsi.simulation.molecules import chosen_names, table_text
 
-_MOST_FILES = 40
+_MAX_FILES = 40
+"""The number of cache files that are kept. The oldest files beyond it are deleted."""
+_CHECKSUM_BYTES = 32
+_SAMPLE_DTYPE = "<c16"
 
 
 def cache_folder() -> Path:
@@ -25,27 +32,35 @@ def cache_folder() -> Path:
 
 
 def cached_signals(recipe: BasisRecipe, sampling: Sampling, delay_s: float) -> Complexes:
-    """`signals`, simulated once for each recipe and sampling."""
-    # A scanner's frequency differs from scan to scan. Five digits move no line by 0.0002 ppm in ¹H.
+    """Return the simulated FIDs (signal, time) of a recipe, from the cache if they are there."""
+    # A scanner's frequency differs slightly from scan to scan. Rounding it to five digits lets the
+    # scans share one simulation, and moves no ¹H line by as much as 0.0002 ppm.
     sampling = replace(sampling, frequency_mhz=float(f"{sampling.frequency_mhz:.5g}"))
-    key = _digest(f"{__version__} {recipe!r} {sampling} {delay_s} {table_text()}".encode())
+    key = _sha256(f"{__version__} {recipe!r} {sampling} {delay_s} {table_text()}".encode())
     path = cache_folder() / f"{key.hex()[:32]}.bin"
     shape = len(chosen_names(sampling.nucleus, recipe.metabolites)), sampling.n_points
+
     with suppress(OSError, ValueError):
-        stored = path.read_bytes()
-        if stored[:32] == _digest(key + stored[32:]):
-            return np.frombuffer(stored[32:], "<c16").reshape(shape).astype(np.complex128)
+        content = path.read_bytes()
+        checksum, samples = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        if checksum == _sha256(key + samples):
+            return np.frombuffer(samples, _SAMPLE_DTYPE).reshape(shape).astype(np.complex128)
 
     fids = signals(recipe, sampling, delay_s)
-    samples = fids.astype("<c16").tobytes()
+    samples = fids.astype(_SAMPLE_DTYPE).tobytes()
     with suppress(OSError, MrsiError):
         with replacing(path) as file:
-            file.write(_digest(key + samples) + samples)
-        by_age = sorted(path.parent.glob("*.bin"), key=lambda each: -each.stat().st_mtime)
-        for old in by_age[_MOST_FILES:]:
-            old.unlink()
+            file.write(_sha256(key + samples) + samples)
+        _delete_oldest_files(path.parent)
     return fids
 
 
-def _digest(content: bytes) -> bytes:
+def _delete_oldest_files(folder: Path) -> None:
+    """Delete all but the newest `_MAX_FILES` cache files."""
+    newest_first = sorted(folder.glob("*.bin"), key=lambda file: -file.stat().st_mtime)
+    for file in newest_first[_MAX_FILES:]:
+        file.unlink()
+
+
+def _sha256(content: bytes) -> bytes:
     return hashlib.sha256(content).digest()

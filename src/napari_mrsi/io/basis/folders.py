@@ -1,4 +1,7 @@
-"""Basis sets with a file for each signal: jMRUI text and FSL-MRS JSON."""
+"""Reading the formats in which a basis set is a folder of files: FSL-MRS JSON and jMRUI text.
+
+Each function reads one file and returns it as a small `BasisSet`. `io.basis.files` joins these.
+"""
 
 import json
 from pathlib import Path
@@ -17,56 +20,78 @@ from napari_mrsi.settings.reading import nucleus_name
 
 
 def read_json_signal(path: Path) -> BasisSet:
-    """FSL-MRS stores a FID with the handedness of NIfTI-MRS on disk."""
+    """Read the one signal of an FSL-MRS JSON file."""
     try:
         document = json.loads(read_text(path))
-        own = document["basis"]
-        real, imaginary = (np.array(own[key], float) for key in ("basis_re", "basis_im"))
-        dwell_s, frequency_mhz = float(own["basis_dwell"]), float(own["basis_centre"])
+        signal = document["basis"]
+        real = np.array(signal["basis_re"], float)
+        imaginary = np.array(signal["basis_im"], float)
+        dwell_s = float(signal["basis_dwell"])
+        frequency_mhz = float(signal["basis_centre"])
         if real.ndim != 1 or real.shape != imaginary.shape:
             raise ValueError("basis_re and basis_im are not two lists of one length")
     except MrsiError:
         raise
     except (ValueError, TypeError, KeyError, RecursionError, OverflowError) as error:
-        fault = f"it has no {error}" if isinstance(error, KeyError) else str(error)[:100]
-        if isinstance(error, json.JSONDecodeError):
-            fault = f"it is cut short or damaged at line {error.lineno}"
         raise MrsiError(
-            f"This is not a signal of an FSL-MRS basis: {fault}",
-            "Make it anew, or take it out of the folder",
+            f"This is not a signal of an FSL-MRS basis: {_describe_fault(error)}",
+            "Create it again, or take it out of the folder",
             path,
         ) from None
-    named = own.get("basis_nucleus") or _within(document, "seq", "Nucleus")
-    echo = as_number(_within(document, "meta", "TE")) or 0
-    return BasisSet(
-        (str(own.get("basis_name") or path.stem),),
-        (real - 1j * imaginary)[None],
-        _sampling(len(real), dwell_s, frequency_mhz, nucleus_name(str(named)[:20])),
-        echo_time_s=(echo / 1e3 if echo >= 1 else echo) if echo > 0 else None,
-    )
+
+    name = str(signal.get("basis_name") or path.stem)
+    # FSL-MRS has the sign convention of NIfTI-MRS files, which is the complex conjugate of ours.
+    fid = real - 1j * imaginary
+    stated_nucleus = signal.get("basis_nucleus") or _nested_value(document, "seq", "Nucleus")
+    nucleus = nucleus_name(str(stated_nucleus)[:20])
+    sampling = _make_sampling(len(fid), dwell_s, frequency_mhz, nucleus)
+    return BasisSet((name,), fid[None], sampling, echo_time_s=_echo_time_s(document))
 
 
 def read_jmrui_signals(path: Path) -> BasisSet:
-    text = read_jmrui(path)
-    if text.dwell_s is None or text.frequency_mhz is None:
-        key = "SamplingInterval" if text.dwell_s is None else "TransmitterFrequency"
+    """Read the signals of a jMRUI text file. A single signal is named after the file."""
+    contents = read_jmrui(path)
+    if contents.dwell_s is None or contents.frequency_mhz is None:
+        key = "SamplingInterval" if contents.dwell_s is None else "TransmitterFrequency"
         raise MrsiError(f"The file gives no {key}", "Add it to the header", path)
-    names = text.signal_names if len(text.fids) > 1 else (path.stem,)
-    if len(names) != len(text.fids):
+
+    n_signals, n_points = contents.fids.shape
+    names = contents.signal_names if n_signals > 1 else (path.stem,)
+    if len(names) != n_signals:
         raise MrsiError(
-            f"The file has {len(text.fids)} signals and {len(names)} SignalNames",
+            f"The file has {n_signals} signals and {len(names)} SignalNames",
             "Name each signal, or save each in a file of its own",
             path,
         )
-    sampling = _sampling(text.fids.shape[1], text.dwell_s, text.frequency_mhz, None)
-    return BasisSet(names, text.fids, sampling, delay_s=text.delay_s or 0.0)
+    sampling = _make_sampling(n_points, contents.dwell_s, contents.frequency_mhz, nucleus=None)
+    return BasisSet(names, contents.fids, sampling, delay_s=contents.delay_s or 0.0)
 
 
-def _sampling(n_points: int, dwell_s: float, frequency_mhz: float, nucleus: str | None) -> Sampling:
-    return Sampling(
-        n_points, dwell_s, frequency_mhz, nucleus or "", profile_of(nucleus or PROTON).centre_ppm
-    )
+def _describe_fault(error: Exception) -> str:
+    """Return a phrase that says what is wrong with a JSON file."""
+    if isinstance(error, json.JSONDecodeError):
+        return f"it is cut short or damaged at line {error.lineno}"
+    if isinstance(error, KeyError):
+        return f"it has no {error}"
+    return str(error)[:100]
 
 
-def _within(document: dict[str, Any], table: str, key: str) -> Any:
-    return document[table].get(key) if isinstance(document.get(table), dict) else None
+def _echo_time_s(document: dict[str, Any]) -> float | None:
+    """Return a JSON file's echo time, if it has one. A value of 1 or more is taken to be in ms."""
+    echo_time = as_number(_nested_value(document, "meta", "TE"))
+    if echo_time is None or echo_time <= 0:
+        return None
+    return echo_time / 1e3 if echo_time >= 1 else echo_time
+
+
+def _make_sampling(
+    n_points: int, dwell_s: float, frequency_mhz: float, nucleus: str | None
+) -> Sampling:
+    """Return a sampling with the nucleus's usual centre, or with ¹H's if the nucleus is unknown."""
+    centre_ppm = profile_of(nucleus or PROTON).centre_ppm
+    return Sampling(n_points, dwell_s, frequency_mhz, nucleus or "", centre_ppm)
+
+
+def _nested_value(document: dict[str, Any], section: str, key: str) -> Any:
+    """Return ``document[section][key]``, or None if there is no such entry."""
+    return document[section].get(key) if isinstance(document.get(section), dict) else None

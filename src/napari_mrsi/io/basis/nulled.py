@@ -1,4 +1,9 @@
-"""Giving a basis set the macromolecules of the user's metabolite-nulled scan."""
+"""Adding the macromolecules of the user's metabolite-nulled scan to a basis set.
+
+In such a scan an inversion pulse nulls the metabolites, and leaves the macromolecules. This module
+reads and checks the scan, and `processing.nulled` fits it with broad lines. QUEST then uses those
+lines in place of its built-in profile of the macromolecules.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -19,49 +24,68 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, one_blas_thread
 from napari_mrsi.settings.fit import Method
 
-_SAME_FIELD = 0.1
+_MAX_FREQUENCY_DIFFERENCE = 0.1
+"""The limit on the relative difference between the two scans' spectrometer frequencies."""
 
 
 def with_nulled_scan(basis: BasisSet, scan: Spectra, method: Method, work: Work) -> BasisSet:
-    """A basis that has macromolecules, or is not of brain, stays as it is."""
+    """Return the basis with the macromolecules of the nulled scan that the settings name.
+
+    ``scan`` is the scan that will be fitted. The basis is returned unchanged if there is no nulled
+    scan, if the basis already has macromolecules, or if it is not a basis for brain.
+    """
     if not method.nulled_file or not lacks_macromolecules(basis):
         return basis
+
     path = Path(method.nulled_file)
+    # The reader of water scans suits any scan that accompanies the main scan.
     nulled = only_coils_and_transients(read_water(path, scan.hints, scan))
-    own, other = nulled.sampling, scan.sampling
-    if (
-        own.nucleus != other.nucleus
-        or abs(own.frequency_mhz / other.frequency_mhz - 1) > _SAME_FIELD
-    ):
+    _check_nulled_scan(nulled, scan, path)
+
+    needs_water_removal = not nulled.had("remove_water")
+    preprocessing = Method(flip=method.flip, processing={"remove_water": needs_water_removal})
+    nulled = preprocess(Exam(nulled), preprocessing, work).scan
+    fid = nulled.fid((0, 0, 0)).astype(complex)
+    if not np.isfinite(fid).all() or not fid.any():
+        raise MrsiError("The nulled scan is empty or not finite", "Convert it again", path)
+
+    with one_blas_thread():
+        resampled_basis = resampled(basis, nulled.sampling, nulled.delay_s or 0.0)
+        profile = nulled_profile(nulled, fid, resampled_basis)
+    basis = replace(basis, macromolecules=profile.lines)
+
+    if profile.fat:
+        text = (
+            f"The nulled scan holds fat, with {profile.fat:.2g} times the signal of its "
+            "macromolecules. The fat was fitted and left out, but it hides the macromolecules from "
+            "0.9 to 2.4 ppm, so values may be wrong by more than their SDs. Compare with a fit "
+            "without --nulled-file."
+        )
+        basis = basis.with_messages(Message.warning("nulled-fat", text))
+
+    nulled_echo_s = nulled.acquisition.echo_time_s.value
+    scan_echo_s = scan.acquisition.echo_time_s.value
+    if nulled_echo_s and scan_echo_s and not agree(nulled_echo_s, scan_echo_s):
+        text = (
+            f"The nulled scan has an echo time of {1e3 * nulled_echo_s:g} ms, and the scan of "
+            f"{1e3 * scan_echo_s:g} ms. The macromolecules were used without correction, and may "
+            "not match those in the scan."
+        )
+        basis = basis.with_messages(Message.warning("nulled-unlike", text))
+    return basis
+
+
+def _check_nulled_scan(nulled: Spectra, scan: Spectra, path: Path) -> None:
+    """Raise `MrsiError` unless the nulled scan is one voxel, with the scan's nucleus and field."""
+    nulled_nucleus, nulled_mhz = nulled.sampling.nucleus, nulled.sampling.frequency_mhz
+    scan_nucleus, scan_mhz = scan.sampling.nucleus, scan.sampling.frequency_mhz
+    if nulled_nucleus != scan_nucleus or abs(nulled_mhz / scan_mhz - 1) > _MAX_FREQUENCY_DIFFERENCE:
         raise MrsiError(
-            f"The nulled scan is {own.nucleus} at {own.frequency_mhz:.1f} MHz, and the scan "
-            f"{other.nucleus} at {other.frequency_mhz:.1f} MHz",
+            f"The nulled scan is {nulled_nucleus} at {nulled_mhz:.1f} MHz, and the scan "
+            f"{scan_nucleus} at {scan_mhz:.1f} MHz",
             "Give one from the same field, or leave out --nulled-file",
             path,
         )
     if nulled.geometry.n_voxels > 1:
-        remedy = "Give one voxel, or the aligned mean of those that are free of fat"
+        remedy = "Give one voxel, or the aligned mean of the voxels that are free of fat"
         raise MrsiError(f"The nulled scan has {nulled.geometry.n_voxels} voxels", remedy, path)
-    steps = Method(flip=method.flip, processing={"remove_water": not nulled.had("remove_water")})
-    nulled = preprocess(Exam(nulled), steps, work).scan
-    if not np.isfinite(fid := nulled.fid((0, 0, 0)).astype(complex)).all() or not fid.any():
-        raise MrsiError("The nulled scan is empty or not finite", "Convert it again", path)
-    with one_blas_thread():
-        on_its_sampling = resampled(basis, nulled.sampling, nulled.delay_s or 0.0)
-        profile = nulled_profile(nulled, fid, on_its_sampling)
-    basis = replace(basis, macromolecules=profile.lines)
-    if profile.fat:
-        text = (
-            f"The nulled scan holds fat, with {profile.fat:.2g} times the signal of its "
-            "macromolecules. It was fitted and left out, but it hides them from 0.9 to 2.4 ppm, so "
-            "values may be wrong by more than their SDs. Compare with a fit without --nulled-file."
-        )
-        basis = basis.with_messages(Message.warning("nulled-fat", text))
-    theirs, ours = (each.acquisition.echo_time_s.value for each in (nulled, scan))
-    if theirs and ours and not agree(theirs, ours):
-        text = (
-            f"The nulled scan has an echo time of {1e3 * theirs:g} ms, and the scan of "
-            f"{1e3 * ours:g} ms. Its macromolecules were used as they are, and may not suit."
-        )
-        basis = basis.with_messages(Message.warning("nulled-unlike", text))
-    return basis

@@ -1,6 +1,12 @@
-"""Changes to prior knowledge that keep it whole: ties, the reference and ratios follow along."""
+"""The operations of the prior-knowledge editor: adding, removing, changing, moving and tying peaks.
+
+Each returns a changed copy of the prior, which is still consistent: ties, the reference and the
+ratios are updated to match. A *row* is a peak's index in ``prior.peaks``, a *quantity* is a field
+of a peak such as "shift_ppm", and a *leader* is the peak that another peak is tied to.
+"""
 
 from collections.abc import Callable, Collection, Sequence
+from itertools import count
 from typing import Any
 
 from napari_mrsi.model.fit import reported_names
@@ -10,50 +16,70 @@ from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.runtime.errors import MrsiError
 
 NO_TIE: dict[str, Any] = {"tie": None, "ratio": 1.0, "offset": None, "offset_hz": None, "sd": None}
-_NEW_PEAK_REACH_HZ = 15.0
-
-
-def start_of(prior: PriorKnowledge, name: str, quantity: str, frequency_mhz: float) -> float:
-    """A peak's starting value, through any chain of ties."""
-    given = prior.parameters(quantity)[name]
-    if not given.follows:
-        return float(given.value or 0.0)
-    leader = start_of(prior, str(given.tie), quantity, frequency_mhz)
-    return given.ratio * leader + (given.offset or 0) + (given.offset_hz or 0) / frequency_mhz
+"""The values of a `Parameter`'s fields that remove any tie and any soft prior."""
+_NEW_PEAK_HALF_RANGE_HZ = 15.0
+"""The bounds on a new peak's shift lie about this far on either side of its starting shift."""
 
 
 def with_peak(prior: PriorKnowledge, row: int, **changes: Any) -> PriorKnowledge:
-    """Change fields of one peak."""
-    old = prior.peaks[row]
-    new = old.replace(**changes)
-    peaks = [*prior.peaks[:row], new, *prior.peaks[row + 1 :]]
-    if new.name != old.name:
-        peaks = _retied(peaks, [old.name], lambda _, __, given: given.replace(tie=new.name))
-    reference = new.name if prior.reference == old.name else prior.reference
-    changed = prior.replace(peaks=tuple(peaks), reference=reference)
-    before, after = (peak.metabolite or peak.name for peak in (old, new))
-    if before in changed.metabolites or after not in changed.metabolites:
-        return changed
-    names = reported_names(prior.metabolites, {})
-    return changed.replace(ratios=tuple(_renamed(r, names, before, after) for r in prior.ratios))
+    """Return the prior with some fields of one peak changed.
+
+    If a name changes, the ties, the reference and the ratios take the new name.
+    """
+    old_peak = prior.peaks[row]
+    new_peak = old_peak.replace(**changes)
+    peaks = list(prior.peaks)
+    peaks[row] = new_peak
+
+    def rename_leader(peak: Peak, quantity: str) -> Parameter:
+        parameter: Parameter = getattr(peak, quantity)
+        return parameter.replace(tie=new_peak.name)
+
+    if new_peak.name != old_peak.name:
+        peaks = _replace_tied_parameters(peaks, [old_peak.name], rename_leader)
+    reference = new_peak.name if prior.reference == old_peak.name else prior.reference
+    new_prior = prior.replace(peaks=tuple(peaks), reference=reference)
+
+    old_metabolite = old_peak.metabolite or old_peak.name
+    new_metabolite = new_peak.metabolite or new_peak.name
+    if old_metabolite in new_prior.metabolites or new_metabolite not in new_prior.metabolites:
+        return new_prior  # no metabolite has been renamed
+    old_names = reported_names(prior.metabolites, {})
+    ratios = tuple(
+        _rename_in_ratio(ratio, old_names, old_metabolite, new_metabolite) for ratio in prior.ratios
+    )
+    return new_prior.replace(ratios=ratios)
 
 
 def with_new_peak(
     prior: PriorKnowledge | None, shift_ppm: float, sampling: Sampling
 ) -> PriorKnowledge:
-    """Add a singlet that starts as wide as the reference, and smaller."""
-    taken = [] if prior is None else [*prior.metabolites, *(peak.name for peak in prior.peaks)]
-    name = next(name for n in range(1, len(taken) + 2) if (name := f"Peak{n}") not in taken)
-    reach = float(f"{_NEW_PEAK_REACH_HZ / sampling.frequency_mhz:.1g}")
-    shift = Parameter(value=shift_ppm, min=_tidy(shift_ppm - reach), max=_tidy(shift_ppm + reach))
+    """Return the prior with a singlet added, or a new prior of that singlet if there is none yet.
+
+    The singlet starts with the reference peak's linewidth, and a quarter of its amplitude.
+    """
+    used_names = [] if prior is None else [*prior.metabolites, *(peak.name for peak in prior.peaks)]
+    name = next(f"Peak{number}" for number in count(1) if f"Peak{number}" not in used_names)
+
+    frequency_mhz = sampling.frequency_mhz
+    half_range_ppm = float(f"{_NEW_PEAK_HALF_RANGE_HZ / frequency_mhz:.1g}")
+    shift = Parameter(
+        value=shift_ppm,
+        min=_round_off(shift_ppm - half_range_ppm),
+        max=_round_off(shift_ppm + half_range_ppm),
+    )
     if prior is None:
         peaks = (Peak(name=name, shift_ppm=shift),)
         return PriorKnowledge(name="own", nucleus=sampling.nucleus, peaks=peaks)
-    leader, mhz = prior.reference_peak, sampling.frequency_mhz
-    width = _freed(prior, leader.name, "linewidth_hz", mhz).replace(fixed=False)
-    size = _tidy(abs(start_of(prior, leader.name, "amplitude", mhz)) / 4)
+
+    reference = prior.reference_peak.name
+    linewidth = _untied_parameter(prior, reference, "linewidth_hz", frequency_mhz)
+    reference_amplitude = _starting_value(prior, reference, "amplitude", frequency_mhz)
     peak = Peak(
-        name=name, shift_ppm=shift, linewidth_hz=width, amplitude=Parameter(value=size, min=0)
+        name=name,
+        shift_ppm=shift,
+        linewidth_hz=linewidth.replace(fixed=False),
+        amplitude=Parameter(value=_round_off(abs(reference_amplitude) / 4), min=0),
     )
     return prior.replace(peaks=(*prior.peaks, peak))
 
@@ -61,108 +87,157 @@ def with_new_peak(
 def without_peaks(
     prior: PriorKnowledge, rows: Collection[int], frequency_mhz: float
 ) -> PriorKnowledge:
-    """Remove peaks. Whatever was tied to them is set free where it started."""
-    gone = [prior.peaks[row].name for row in rows]
-    kept = [peak for peak in prior.peaks if peak.name not in gone]
-    if not kept:
+    """Return the prior without some peaks.
+
+    A parameter that was tied to a removed peak becomes free, and keeps its starting value.
+    """
+    removed_names = [prior.peaks[row].name for row in rows]
+    peaks = [peak for peak in prior.peaks if peak.name not in removed_names]
+    if not peaks:
         raise MrsiError("Prior knowledge needs at least one peak", "Add another first")
 
-    def freed(peak: Peak, quantity: str, _: Parameter) -> Parameter:
-        return _freed(prior, peak.name, quantity, frequency_mhz)
+    def untie(peak: Peak, quantity: str) -> Parameter:
+        return _untied_parameter(prior, peak.name, quantity, frequency_mhz)
 
-    reference = None if prior.reference in gone else prior.reference
-    return prior.replace(peaks=tuple(_retied(kept, gone, freed)), reference=reference)
+    peaks = _replace_tied_parameters(peaks, removed_names, untie)
+    reference = None if prior.reference in removed_names else prior.reference
+    return prior.replace(peaks=tuple(peaks), reference=reference)
 
 
 def with_peak_at(
     prior: PriorKnowledge, row: int, shift_ppm: float, frequency_mhz: float
 ) -> PriorKnowledge:
-    """Move a peak with its bounds. A tie stays, and takes the new distance."""
+    """Return the prior with one peak moved to a new shift, together with its bounds.
+
+    If the peak's shift is tied, the tie remains and its offset changes.
+    """
     peak = prior.peaks[row]
-    move = shift_ppm - start_of(prior, peak.name, "shift_ppm", frequency_mhz)
-    given = peak.shift_ppm
+    shift = peak.shift_ppm
+    change_ppm = shift_ppm - _starting_value(prior, peak.name, "shift_ppm", frequency_mhz)
+
+    old_values = {"value": shift.value, "min": shift.min, "max": shift.max}
     changes = {
-        k: _tidy(v + move) for k, v in given if k in ("value", "min", "max") and v is not None
+        key: _round_off(ppm + change_ppm) for key, ppm in old_values.items() if ppm is not None
     }
-    if given.follows or given.offset is not None or given.offset_hz is not None:
-        changes["offset"] = _tidy((given.offset or 0) + move)
-    return with_peak(prior, row, shift_ppm=given.replace(**changes))
+    if shift.follows or shift.offset is not None or shift.offset_hz is not None:
+        changes["offset"] = _round_off((shift.offset or 0) + change_ppm)
+    return with_peak(prior, row, shift_ppm=shift.replace(**changes))
 
 
 def with_ties(
     prior: PriorKnowledge, rows: Sequence[int], quantity: str, frequency_mhz: float
 ) -> PriorKnowledge:
-    """Tie the other rows to the first as they stand: by their ratio, or for shifts and phases by
-    their distance."""
+    """Return the prior with one quantity of several peaks tied to the peak in the first row.
+
+    The ties preserve the starting values: their difference for shifts and phases, and their ratio
+    for amplitudes and linewidths.
+    """
     if len(rows) < 2:
         raise MrsiError("A tie needs two peaks", "Select the leader, then Ctrl-click the others")
     leader = prior.peaks[rows[0]].name
-    lead = start_of(prior, leader, quantity, frequency_mhz)
+    leader_start = _starting_value(prior, leader, quantity, frequency_mhz)
+
     for row in rows[1:]:
         name = prior.peaks[row].name
-        own = start_of(prior, name, quantity, frequency_mhz)
-        tie = NO_TIE | {"tie": leader, "fixed": False}
+        start = _starting_value(prior, name, quantity, frequency_mhz)
+        tie_fields = NO_TIE | {"tie": leader, "fixed": False}
         if quantity in ("shift_ppm", "phase_deg"):
-            tie["offset"] = _tidy(own - lead) or None
-        elif lead:
-            tie["ratio"] = _tidy(own / lead)
-        prior = with_peak(prior, row, **{quantity: prior.parameters(quantity)[name].replace(**tie)})
+            tie_fields["offset"] = _round_off(start - leader_start) or None
+        elif leader_start:
+            tie_fields["ratio"] = _round_off(start / leader_start)
+        parameter = prior.parameters(quantity)[name].replace(**tie_fields)
+        prior = with_peak(prior, row, **{quantity: parameter})
     return prior
 
 
 def without_ties(
     prior: PriorKnowledge, rows: Sequence[int], quantity: str, frequency_mhz: float
 ) -> PriorKnowledge:
+    """Return the prior with one quantity of some peaks untied, at its present starting value."""
     for row in rows:
         name = prior.peaks[row].name
         if prior.parameters(quantity)[name].tie is not None:
-            prior = with_peak(
-                prior, row, **{quantity: _freed(prior, name, quantity, frequency_mhz)}
-            )
+            parameter = _untied_parameter(prior, name, quantity, frequency_mhz)
+            prior = with_peak(prior, row, **{quantity: parameter})
     return prior
 
 
-def starting_at(given: Parameter, value: float, **changes: Any) -> Parameter:
-    """A parameter with another start, less any bound that had no effect and now excludes it."""
-    low, high = given.bounds
+def with_starting_value(parameter: Parameter, value: float, **changes: Any) -> Parameter:
+    """Return a tied or fixed parameter with a new starting value, and any further changes.
+
+    The bounds of such a parameter had no effect, so a bound that excludes the value is removed.
+    """
+    low, high = parameter.bounds
     if value < low:
         changes["min"] = None
     if value > high:
         changes["max"] = None
-    return given.replace(value=value, **changes)
+    return parameter.replace(value=value, **changes)
 
 
-def _freed(prior: PriorKnowledge, name: str, quantity: str, frequency_mhz: float) -> Parameter:
-    given = prior.parameters(quantity)[name]
-    start = _tidy(start_of(prior, name, quantity, frequency_mhz)) if given.follows else given.value
-    if given.follows and given.bounds == Parameter(value=0).bounds and quantity != "shift_ppm":
-        leader = prior.parameters(quantity)[str(given.tie)]
-        given = given.replace(min=0 if leader.min == 0 else None)
-    return starting_at(given, start or 0.0, **NO_TIE)
+def _starting_value(prior: PriorKnowledge, name: str, quantity: str, frequency_mhz: float) -> float:
+    """Return the starting value of one quantity of a peak, following any chain of ties."""
+    parameter = prior.parameters(quantity)[name]
+    if not parameter.follows:
+        return float(parameter.value or 0.0)
+    leader_start = _starting_value(prior, str(parameter.tie), quantity, frequency_mhz)
+    offset_hz_in_ppm = (parameter.offset_hz or 0) / frequency_mhz
+    return parameter.ratio * leader_start + (parameter.offset or 0) + offset_hz_in_ppm
 
 
-def _retied(
+def _untied_parameter(
+    prior: PriorKnowledge, name: str, quantity: str, frequency_mhz: float
+) -> Parameter:
+    """Return a peak's parameter without its tie or soft prior, but with the same starting value."""
+    parameters = prior.parameters(quantity)
+    parameter = parameters[name]
+    start = parameter.value
+    if parameter.follows:
+        start = _round_off(_starting_value(prior, name, quantity, frequency_mhz))
+        # If the leader could not be negative, neither could this parameter. That should remain so.
+        has_bounds = parameter.min is not None or parameter.max is not None
+        if not has_bounds and quantity != "shift_ppm" and parameters[str(parameter.tie)].min == 0:
+            parameter = parameter.replace(min=0)
+    return with_starting_value(parameter, start or 0.0, **NO_TIE)
+
+
+def _replace_tied_parameters(
     peaks: Sequence[Peak],
     leaders: Collection[str],
-    change: Callable[[Peak, str, Parameter], Parameter],
+    new_parameter: Callable[[Peak, str], Parameter],
 ) -> list[Peak]:
-    """The peaks, with each parameter that is tied to one of ``leaders`` changed."""
+    """Return the peaks with every parameter replaced that is tied to one of the ``leaders``.
 
-    def changes(peak: Peak) -> dict[str, Parameter]:
-        given = ((quantity, getattr(peak, quantity)) for quantity in QUANTITIES)
-        return {q: change(peak, q, each) for q, each in given if each and each.tie in leaders}
+    The replacement is ``new_parameter(peak, quantity)``.
+    """
+    new_peaks = []
+    for peak in peaks:
+        changes = {}
+        for quantity in QUANTITIES:
+            parameter = getattr(peak, quantity)
+            if parameter is not None and parameter.tie in leaders:
+                changes[quantity] = new_parameter(peak, quantity)
+        new_peaks.append(peak.replace(**changes))
+    return new_peaks
 
-    return [peak.replace(**changes(peak)) for peak in peaks]
 
-
-def _renamed(ratio: str, names: tuple[str, ...], before: str, after: str) -> str:
+def _rename_in_ratio(ratio: str, names: tuple[str, ...], old_name: str, new_name: str) -> str:
+    """Return a ratio such as ``(A+B)/C`` with one metabolite renamed."""
     try:
-        sides = [parse_sum(side, names) for side in parse_ratio(ratio, names)]
-    except MrsiError:  # its peak was removed earlier
+        numerator, denominator = parse_ratio(ratio, names)
+        numerator_terms = parse_sum(numerator, names)
+        denominator_terms = parse_sum(denominator, names)
+    except MrsiError:  # the ratio names a peak that was removed earlier
         return ratio
-    return ratio_label(*("+".join(after if t == before else t for t in side) for side in sides))
+
+    def join_renamed(terms: tuple[str, ...]) -> str:
+        return "+".join(new_name if term == old_name else term for term in terms)
+
+    return ratio_label(join_renamed(numerator_terms), join_renamed(denominator_terms))
 
 
-def _tidy(number: float) -> float:
-    """Without the last digits of binary arithmetic, which a table would show."""
-    return float(f"{round(number, 12):.12g}") + 0.0 if abs(number) > 1e-6 else number
+def _round_off(number: float) -> float:
+    """Return the number without rounding errors that a table would show: 0.3 for 0.1 + 0.2."""
+    if abs(number) > 1e-6:
+        return float(f"{round(number, 12):.12g}")
+    return number  # rounding to 12 decimals would cost such a small number its digits

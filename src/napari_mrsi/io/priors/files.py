@@ -1,4 +1,8 @@
-"""Prior knowledge by a preset's name, or from and to a file: our TOML, or a pyAMARES table."""
+"""Reading and writing prior knowledge: the presets, our TOML files, and pyAMARES's tables.
+
+A preset is a TOML file in the folder ``presets``, and is chosen by its name. This module handles
+TOML itself (docs/prior-knowledge.md), and passes tables on to `table` and `table_writer`.
+"""
 
 import re
 from itertools import pairwise
@@ -18,57 +22,76 @@ from napari_mrsi.model.prior import MAX_PEAKS, QUANTITIES, PriorKnowledge
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.runtime.errors import MrsiError, describe
 
-FORMAT = 1
 MUSCLE_PRIOR = "muscle-31p"
 AUTOMATIC_PRIOR = "auto"
+"""The name with which a user asks for the peaks to be found in the data."""
 PRESETS = Path(__file__).parent / "presets"
+_FORMAT_VERSION = 1
+"""The version of our TOML format, which a file states under the key ``format``."""
+_MAX_INLINE_ITEM_LENGTH = 30
+"""A list is written on one line only if none of its items has more characters than this."""
 
 
 def preset_names(nucleus: str | None = None) -> list[str]:
-    """The presets, or those for one nucleus, with which their names end."""
+    """Return the names of all presets, or of one nucleus's. Each name ends with its nucleus."""
     ending = f"-{nucleus.lower()}" if nucleus else ""
     return sorted(file.stem for file in PRESETS.glob("*.toml") if file.stem.endswith(ending))
 
 
 def default_preset(data: Spectra) -> str:
-    """The preset to fit with when none is chosen."""
-    if (preset := data.sampling.profile.preset) is None:
+    """Return the name of the preset that is used for a scan if the user chooses no prior."""
+    preset_name = data.sampling.profile.preset
+    if preset_name is None:
         raise MrsiError(
             f"There is no preset for {data.sampling.nucleus}",
             "Give your own prior knowledge (--prior), as a TOML file or a pyAMARES table",
             data.source,
         )
-    return preset
+    return preset_name
 
 
 def named_prior(name: str | None, data: Spectra) -> PriorKnowledge | None:
-    """The prior of this name, or the nucleus's usual one; None if it is to be found in the data."""
-    name = default_preset(data) if name is None else name
+    """Return the prior that a setting names, or the scan's default preset if it names none.
+
+    The result is None for the name "auto", since those peaks are found in the data later.
+    """
+    if name is None:
+        name = default_preset(data)
     return None if name.lower() == AUTOMATIC_PRIOR else read_prior(name)
 
 
 def read_prior(name_or_path: str | Path) -> PriorKnowledge:
     """Read a preset, a TOML file or a pyAMARES table."""
-    if isinstance(name_or_path, str) and (preset := find(name_or_path, preset_names())):
+    preset = find(name_or_path, preset_names()) if isinstance(name_or_path, str) else None
+    if preset:
         return _read_toml_prior(PRESETS / f"{preset}.toml")
+
     path = Path(name_or_path)
-    if not path.suffix and len(path.parts) < 2 and not path.is_file():
+    is_bare_name = not path.suffix and len(path.parts) < 2
+    if is_bare_name and not path.is_file():
         raise MrsiError(
             f"There is no preset or file named '{shortened(str(name_or_path))}'",
             f"Choose from {', '.join(preset_names())}, or give a file",
         )
-    start = decode(first_bytes(path, 2**16))
-    if path.suffix.lower() == ".toml" or re.search(r"(?im)^ *\[\[ *peaks *\]\]", start):
+
+    opening_text = decode(first_bytes(path, 2**16))
+    has_peaks_heading = re.search(r"(?im)^ *\[\[ *peaks *\]\]", opening_text)
+    if path.suffix.lower() == ".toml" or has_peaks_heading:
         prior = _read_toml_prior(path)
     else:
         prior = read_prior_table(path)
-    for doubt in code_page_doubt(path, (peak.name for peak in prior.peaks)):
-        prior = prior.replace(warnings=(*prior.warnings, doubt.text))
+
+    # The names may be garbled if the file's text encoding had to be guessed.
+    for warning in code_page_doubt(path, (peak.name for peak in prior.peaks)):
+        prior = prior.replace(warnings=(*prior.warnings, warning.text))
     return prior
 
 
 def write_prior(prior: PriorKnowledge, path: Path) -> tuple[str, ...]:
-    """Write TOML or a table, by the extension, and return what the file could not hold."""
+    """Write a TOML file or a table, as the extension says.
+
+    Return a sentence for each part of the prior that the file could not hold. TOML holds all of it.
+    """
     if path.resolve().parent == PRESETS.resolve():
         raise MrsiError("The presets cannot be changed", "Save a copy in another folder", path)
     if path.suffix.lower() in TABLE_SUFFIXES:
@@ -76,76 +99,103 @@ def write_prior(prior: PriorKnowledge, path: Path) -> tuple[str, ...]:
     if path.suffix.lower() != ".toml":
         remedy = f"End the name with .toml, {', '.join(TABLE_SUFFIXES)}"
         raise MrsiError("The extension names no format of prior knowledge", remedy, path)
+
     values = prior.model_dump(mode="json", exclude_defaults=True)
     peaks = values.pop("peaks")
-    blocks = [_assignments({"format": FORMAT, **values})]
-    blocks += [f"[[peaks]]\n{_assignments(peak)}" for peak in peaks]
+    sections = [_format_assignments({"format": _FORMAT_VERSION, **values})]
+    sections += [f"[[peaks]]\n{_format_assignments(peak)}" for peak in peaks]
     with replacing(path) as file:
-        file.write("\n".join(blocks).encode())
+        file.write("\n".join(sections).encode())
     return ()
 
 
-def _assignments(values: dict[str, Any]) -> str:
-    return "".join(f"{key} = {_inline(value)}\n" for key, value in values.items())
+def _format_assignments(values: dict[str, Any]) -> str:
+    """Return a line of TOML, ``key = value``, for each entry."""
+    return "".join(f"{key} = {_format_inline(value)}\n" for key, value in values.items())
 
 
-def _inline(value: Any) -> str:
-    """A value on one line; tomli_w alone would give each parameter a section."""
+def _format_inline(value: Any) -> str:
+    """Return a value as inline TOML. Alone, tomli_w would give each parameter its own section."""
     import tomli_w
 
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{key} = {_inline(item)}' for key, item in value.items())} }}"
-    if isinstance(value, list) and not any(len(str(item)) > 30 for item in value):
-        return f"[{', '.join(map(_inline, value))}]"
+        entries = ", ".join(f"{key} = {_format_inline(item)}" for key, item in value.items())
+        return f"{{ {entries} }}"
+    if isinstance(value, list) and all(len(str(item)) <= _MAX_INLINE_ITEM_LENGTH for item in value):
+        return f"[{', '.join(map(_format_inline, value))}]"
+    # tomli_w writes only whole documents, so the value gets a key that is then cut off.
     return tomli_w.dumps({"x": value}).removeprefix("x = ").rstrip("\n")
 
 
 def _read_toml_prior(path: Path) -> PriorKnowledge:
-    values = _as_typed(read_toml(path), path)
-    version = values.pop("format", FORMAT)
-    if as_number(version) != FORMAT:
+    """Read and validate a prior in our TOML format."""
+    values = _normalise_toml(read_toml(path), path)
+    version = values.pop("format", _FORMAT_VERSION)
+    if as_number(version) != _FORMAT_VERSION:
         raise MrsiError(
-            f"The file has format {shortened(repr(version))}, and this version reads {FORMAT}",
+            f"The file has format {shortened(repr(version))}, and this version reads "
+            f"{_FORMAT_VERSION}",
             "Update napari-mrsi",
             path,
         )
+
     peaks = values.get("peaks")
     if not isinstance(peaks, list) or not all(isinstance(peak, dict) for peak in peaks):
         raise MrsiError("The file lists no peaks", "Start each peak with a line [[peaks]]", path)
     if len(peaks) > MAX_PEAKS:
         raise MrsiError(f"The file has over {MAX_PEAKS} peaks", "Use fewer", path)
-    _match_names(values, peaks)
+    _correct_peak_references(values, peaks)
+
     try:
         return PriorKnowledge.model_validate({"name": path.stem, **values})
     except ValidationError as error:
-        cause = re.sub(
-            r"^peaks\.(\d+)\.?",
-            lambda at: f"peak {shortened(str(peaks[int(at[1])].get('name', int(at[1]) + 1)))}, ",
-            describe(error),
-        )
-        raise MrsiError(cause, "Correct it", path) from None
+        raise MrsiError(_with_peak_named(describe(error), peaks), "Correct it", path) from None
 
 
-def _as_typed(value: Any, path: Path, key: str = "") -> Any:
-    """Keys in any letter case, and text with stray spaces."""
+def _with_peak_named(cause: str, peaks: list[dict[str, Any]]) -> str:
+    """Return a validation error's text with a leading "peaks.3." replaced by that peak's name."""
+    match = re.match(r"peaks\.(\d+)\.?", cause)
+    if match is None:
+        return cause
+    index = int(match[1])
+    name = peaks[index].get("name", index + 1)
+    return f"peak {shortened(str(name))}, {cause[match.end() :]}"
+
+
+def _normalise_toml(value: Any, path: Path, key: str = "") -> Any:
+    """Return parsed TOML with its keys in lower case, and with stray spaces removed from its texts.
+
+    The function calls itself for tables and lists. ``key`` is the key that ``value`` stands under.
+    """
     if isinstance(value, dict):
         keys = [name.strip().lower() for name in value]
-        if len(set(keys)) < len(keys):
-            twice = next(name for name, after in pairwise(sorted(keys)) if name == after)
-            raise MrsiError(f"The key {shortened(twice)} is given twice", "Remove one", path)
-        return {k: _as_typed(item, path, k) for k, item in zip(keys, value.values(), strict=True)}
+        for name, next_name in pairwise(sorted(keys)):
+            if name == next_name:
+                raise MrsiError(f"The key {shortened(name)} is given twice", "Remove one", path)
+        entries = zip(keys, value.values(), strict=True)
+        return {name: _normalise_toml(item, path, name) for name, item in entries}
     if isinstance(value, list):
-        return [_as_typed(item, path, key) for item in value]
+        return [_normalise_toml(item, path, key) for item in value]
     if not isinstance(value, str) or key in ("description", "sources"):
         return value
+
     text = plain(value).strip()
-    return {"lineshape": text.lower(), "nucleus": text.upper()}.get(key, text)
+    if key == "lineshape":
+        return text.lower()
+    if key == "nucleus":
+        return text.upper()
+    return text
 
 
-def _match_names(values: dict[str, Any], peaks: list[dict[str, Any]]) -> None:
-    """Let the reference and the ties spell a peak's name loosely."""
+def _correct_peak_references(values: dict[str, Any], peaks: list[dict[str, Any]]) -> None:
+    """Respell, in place, the names in the reference and the ties as the peaks spell them."""
     names = [peak["name"] for peak in peaks if isinstance(peak.get("name"), str)]
-    ties = [(peak.get(quantity), "tie") for peak in peaks for quantity in QUANTITIES]
-    for table, key in [(values, "reference"), *ties]:
+
+    def respell(table: Any, key: str) -> None:
         if isinstance(table, dict) and isinstance(table.get(key), str):
             table[key] = find(table[key], names) or table[key]
+
+    respell(values, "reference")
+    for peak in peaks:
+        for quantity in QUANTITIES:
+            respell(peak.get(quantity), "tie")
