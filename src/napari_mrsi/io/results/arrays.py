@@ -1,326 +1,420 @@
-"""fit.npz: a fit as plain arrays and one JSON index. Nothing is pickled.
+"""The contents of fit.npz, the file from which a result is reopened.
 
-Every stored name is written out here, so no rename in the code changes the format. Version 1 has
-texts in place of messages, and of the scan model only the delay and the skipped points.
-Of an array too large for memory only the fitted voxels are stored, with their numbers.
+A result is converted to a tree of dictionaries, lists and arrays, which `io.results.archive` writes
+as .npy files and a JSON index. Each part of a result has a function ``_<part>_entry`` that builds
+its entry in the tree, and a function ``_read_<part>`` that rebuilds the part.
+
+Every stored key is spelt out here, so renaming something in the code does not change the format.
+Named tuples are stored as lists, in the order of their fields. Keys that were added in later
+releases are read with ``get``, so that older files still open.
 """
 
-import json
 import re
 import zipfile
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
-from math import prod
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy
 
 from napari_mrsi.io.images import read_image
 from napari_mrsi.io.labels import as_labels, region_files
+from napari_mrsi.io.results.archive import ArchiveReader, ArchiveWriter, read_index
 from napari_mrsi.io.results.record import REGIONS
 from napari_mrsi.io.results.stored_maps import (
-    derived_maps,
-    rate_maps,
-    region_rows,
-    stored_maps,
-    stored_rows,
+    ReadValue,
+    maps_entry,
+    read_derived_maps,
+    read_rate_maps,
+    read_region_table,
+    region_table_entry,
 )
 from napari_mrsi.io.scans.history import with_history_in_words
 from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.basis import BasisSet, BroadLine
-from napari_mrsi.model.covariances import Covariances
 from napari_mrsi.model.curves import Curves
 from napari_mrsi.model.extra_peaks import ExtraPeak
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.geometry import Geometry
-from napari_mrsi.model.lines import Adaptation, LearnedPrior
+from napari_mrsi.model.lines import Adaptation, LearnedPrior, ScalpFat
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.regions import Labels, Mixture, RegionResult, RegionValue
-from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.scalp_fat import ScalpFat
-from napari_mrsi.model.scan_model import VOXEL_MAPS, OffsetSearch, ScanModel
+from napari_mrsi.model.result import FitResult, View
+from napari_mrsi.model.scan_model import OffsetSearch, ScanModel
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.model.status import Status
-from napari_mrsi.model.time_course import TimeCourse
-from napari_mrsi.model.timing import Timing
+from napari_mrsi.model.time_course import TimeCourse, Timing
 from napari_mrsi.model.values import VoxelValues
-from napari_mrsi.model.view import View
-from napari_mrsi.runtime.store import FidStore
-from napari_mrsi.runtime.threads import Work, in_blocks
+from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.settings.reading import ReadingHints
 
-ARRAYS = "fit.npz"
-_INDEX = "index.json"
-_BLOCK_BYTES = 8 * 2**20
-_VALUES = (
+ARRAYS_FILE = "fit.npz"
+
+# These keys are also the names of the fields of `VoxelValues` and `Sampling`.
+_VALUE_KEYS = (
     "amplitude", "amplitude_covariance", "shift_ppm", "shift_covariance", "linewidth_hz",
     "linewidth_sd", "phase_deg", "status", "reason", "quality",
 )  # fmt: skip
-_CURVES = ("lines", "metabolite", "times_s", "templates", "time_shift_s", "window")
-_CURVE_STORES = ("background", "lineshape")
-SAMPLING = ("n_points", "dwell_s", "frequency_mhz", "nucleus", "centre_ppm")
-_BASIS = ("echo_time_s", "sequence", "source", "sha256", "delay_s", "spin_amplitude")
-_SCAN_MODEL = (
-    "skip",
-    "end",
-    "baseline_peaks",
-    "mirrored",
-    "noise_lags",
-    "start",
-    "frame_weights",
-    *VOXEL_MAPS,
-)
-_DATA = ("source", "sha256", "file_format", "selected")
+_SAMPLING_KEYS = ("n_points", "dwell_s", "frequency_mhz", "nucleus", "centre_ppm")
+
+_Entry = Mapping[str, Any]
 
 
 def write_arrays(archive: zipfile.ZipFile, result: FitResult, work: Work) -> None:
-    fitted = np.flatnonzero(result.values.status <= Status.DOUBTFUL)
-
-    def stored(value: Any, name: str) -> Any:
-        if isinstance(value, Covariances):
-            return {"triangles": stored(value.packed, name), "shape": value.shape}
-        if isinstance(value, FidStore) and not value.in_memory:
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                _write_array(file, value, work, fitted)
-            return {"npy": name, "voxels": stored(fitted, f"{name}.voxels")}
-        if isinstance(value, np.ndarray | FidStore):
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                _write_array(file, value, work)
-            return {"npy": name}
-        if isinstance(value, Mapping):  # its keys may be users' text, so members are numbered
-            return {key: stored(value[key], f"{name}.{i}") for i, key in enumerate(value)}
-        if isinstance(value, tuple | list):
-            return [stored(item, f"{name}.{i}") for i, item in enumerate(value)]
-        return value.item() if isinstance(value, np.generic) else value
-
-    index = {name: stored(value, name) for name, value in _index(result).items()}
-    archive.writestr(_INDEX, json.dumps(index))
-
-
-def _index(result: FitResult) -> dict[str, Any]:
-    def named(holder: object, *names: str) -> dict[str, Any]:
-        return {name: getattr(holder, name) for name in names}
-
-    data, basis, scan, measured = result.data, result.basis, result.scan_model, result.measured
-    course = result.course
-    return {
+    """Write a result into an open zip file. The spectra and the regions' images are left out."""
+    data = result.data
+    tree = {
         "metabolites": result.metabolites,
-        "values": named(result.values, *_VALUES),
-        "curves": named(result.curves, *_CURVES, *_CURVE_STORES),
+        "values": _values_entry(result.values),
+        "curves": _curves_entry(result.curves),
         "settings": result.settings.model_dump(mode="json"),
-        "scan_model": named(scan, *_SCAN_MODEL, "delay_s", "span_hz", "offsets", "messages")
-        | named(scan, "learned", "adaptation", "extra_peaks", "fat"),
-        "prior": result.prior and result.prior.model_dump(mode="json"),
-        "basis": basis and {
-            **named(basis, *_BASIS, "names", "fids", "messages", "macromolecules"),
-            "sampling": named(basis.sampling, *SAMPLING),
-        },
-        "derived": stored_maps(result.derived_maps),
-        "series": course and {
-            **named(course, "lines", "scale_covariance"),
-            **named(course.timing, "times_s", "flips_deg", "pulses"),
-            "statuses": {name: rate.plain_status for name, rate in course.rates.items()},
-            "courses": course.kinetic_curves,
-            "exercise_s": scan.exercise_s,
-            "values": named(course.values, *_VALUES),
-            "derived": stored_maps(course.derived_maps),
-            "rates": stored_maps(course.rates),
-        },
-        "regions": measured and {
-            "labels": [(each.title, list(each.names.items())) for each in measured.labels],
-            **stored_rows(measured.rows),
-            **named(measured, "mixture", "reference", "reference_name"),
-        },
+        "scan_model": _scan_model_entry(result.scan_model),
+        "prior": result.prior.model_dump(mode="json") if result.prior else None,
+        "basis": _basis_entry(result.basis) if result.basis else None,
+        "derived": maps_entry(result.derived_maps),
+        "series": _time_course_entry(result.course, result.scan_model) if result.course else None,
+        "regions": _regions_entry(result.measured) if result.measured else None,
         "view": result.view.model_dump(mode="json"),
-        **named(result, "sums", "messages", "inputs"),
-        "data.geometry": named(data.geometry, "shape", "affine", "positioned"),
+        "sums": result.sums,
+        "messages": result.messages,
+        "inputs": result.inputs,
+        # The facts about the scan that its NIfTI-MRS file does not keep, or keeps less precisely.
+        "data.geometry": {
+            "shape": data.geometry.shape,
+            "affine": data.geometry.affine,
+            "positioned": data.geometry.positioned,
+        },
         "data.hints": data.hints.model_dump(mode="json"),
-        **{f"data.{k}": of for k, of in named(data, *_DATA, "messages", "second_space").items()},
-    }  # fmt: skip
+        "data.source": data.source,
+        "data.sha256": data.sha256,
+        "data.file_format": data.file_format,
+        "data.selected": data.selected,
+        "data.messages": data.messages,
+        "data.second_space": data.second_space,
+    }
+    fitted_voxels = np.flatnonzero(result.values.status <= Status.DOUBTFUL)
+    ArchiveWriter(archive, fitted_voxels, work).write_tree(tree)
 
 
 def read_arrays(
     archive: zipfile.ZipFile, data: Spectra, folder: Path, frames: Spectra | None = None
 ) -> FitResult:
-    """The fit, around the spectra and the regions of its folder. ``data`` is any frames' mean."""
+    """Return the result in an open zip file, completed with its spectra and its regions' images.
 
-    def read(stored: Any, as_store: bool = False) -> Any:
-        if not isinstance(stored, dict):
-            return stored
-        if "triangles" in stored:
-            return Covariances(tuple(stored["shape"]), read(stored["triangles"], True))
-        voxels = read(stored.get("voxels"))
-        return _read_array(
-            archive, f"{stored['npy']}.npy", as_store, voxels, data.geometry.n_voxels
-        )
-
-    def named(stored: Mapping[str, Any], *names: str) -> dict[str, Any]:
-        return {name: read(stored[name], name in _CURVE_STORES) for name in names if name in stored}
-
-    def time_course(stored: Mapping[str, Any], mean: Fit, frames: Spectra) -> TimeCourse:
-        flips, curves = (
-            {name: read(array) for name, array in stored[key].items()}
-            for key in ("flips_deg", "courses")
-        )
-        return TimeCourse(
-            mean, frames, Timing(read(stored["times_s"]), flips, stored["pulses"]),
-            VoxelValues(**named(stored["values"], *_VALUES)),
-            **named(stored, "lines", "scale_covariance"),
-            derived_maps=derived_maps(stored["derived"], read),
-            rates=rate_maps(stored, read, mean.values), kinetic_curves=curves,
-        )  # fmt: skip
-
-    index = json.loads(archive.read(_INDEX))
+    ``data`` are the fitted spectra, which the caller has read from the result ``folder``. For a
+    time course, they are the mean of the ``frames``.
+    """
+    index = read_index(archive)
     if "scan_model" not in index:
-        index = _from_version_1(index)
-        if not data.steps:  # an anonymised header has lost them
+        index = _upgrade_version_1(index)
+        if not data.steps:  # an anonymised header has lost the steps, but the notes describe them
             data = with_history_in_words(data, index["data.assumptions"])
-    grid, space, scan, basis = (
-        index[key] for key in ("data.geometry", "data.second_space", "scan_model", "basis")
-    )
-    restored = partial(
-        replace,
-        geometry=Geometry(tuple(grid["shape"]), read(grid["affine"]), grid["positioned"]),
-        messages=_messages(index["data.messages"]),
-        hints=ReadingHints.checked(index["data.hints"]),
-        second_space=space and (space[0], read(space[1])),
-        **{name: index[f"data.{name}"] for name in _DATA},
-    )
-    data = restored(data)
-    (delay_s, origin, *about), offsets = scan["delay_s"], scan.get("offsets")
-    added, shared = scan.get("adaptation", ((), ()))
-    settings = FitSettings.checked(index["settings"])
-    if settings.regions == REGIONS:
-        settings = settings.replace(regions=str((folder / REGIONS).absolute()))
-    regions, series = index.get("regions"), index.get("series")
-    exercise_s = series and series["exercise_s"]
-    mixture = regions and regions["mixture"]
-    prior = index["prior"] and PriorKnowledge.checked(index["prior"])
+
+    reader = ArchiveReader(archive, data.geometry.n_voxels)
+    read = reader.read_value
+    prior = PriorKnowledge.checked(index["prior"]) if index["prior"] else None
     fit = Fit(
-        data=data,
+        data=_restore_spectra(data, index, read),
         metabolites=tuple(index["metabolites"]),
-        values=VoxelValues(**named(index["values"], *_VALUES)),
-        curves=Curves(**named(index["curves"], *_CURVES, *_CURVE_STORES)),
-        settings=settings.recorded(index["inputs"], None if settings.prior else prior),
-        scan_model=ScanModel(
-            Fact(delay_s, Origin(origin), *about),
-            fat=(fat := scan.get("fat")) and ScalpFat(*map(read, fat)),
-            span_hz=tuple(scan.get("span_hz", (0.0, 0.0))),
-            offsets=offsets and OffsetSearch(tuple(offsets[0]), tuple(offsets[1]), offsets[2]),
-            messages=_messages(scan.get("messages", ())),
-            learned=tuple(LearnedPrior(*each) for each in scan.get("learned", ())),
-            adaptation=Adaptation(_broad_lines(added), tuple(map(tuple, shared))),
-            extra_peaks=tuple(
-                ExtraPeak(ppm, width_hz, tuple(couplings_hz))
-                for ppm, width_hz, couplings_hz in scan.get("extra_peaks", ())
-            ),
-            exercise_s=exercise_s and tuple(exercise_s),
-            **named(scan, *_SCAN_MODEL),
-        ),
+        values=_read_values(index["values"], read),
+        curves=_read_curves(index["curves"], reader),
+        settings=_read_settings(index, prior, folder),
+        scan_model=_read_scan_model(index["scan_model"], index.get("series"), read),
         prior=prior,
-        basis=basis and BasisSet(
-            tuple(basis["names"]), read(basis["fids"]),
-            Sampling(**named(basis["sampling"], *SAMPLING)),
-            messages=_messages(basis["messages"]), **named(basis, *_BASIS),
-            macromolecules=_broad_lines(basis.get("macromolecules", ())),
-        ),
+        basis=_read_basis(index["basis"], read) if index["basis"] else None,
         sums={name: tuple(terms) for name, terms in index["sums"].items()},
-        derived_maps=derived_maps(index["derived"], read, index.get("derived_weights")),
-        messages=_messages(index["messages"]),
-    )  # fmt: skip
-    return FitResult.of(
-        time_course(series, fit, restored(frames)) if frames else fit,
+        derived_maps=read_derived_maps(index["derived"], read, index.get("derived_weights")),
+        messages=_read_messages(index["messages"]),
+    )
+
+    if frames is None:
+        result = FitResult.of(fit)
+    else:
+        frames = _restore_spectra(frames, index, read)
+        result = FitResult.of(_read_time_course(index["series"], fit, frames, read))
+    regions_entry = index.get("regions")
+    return replace(
+        result,
         inputs=index["inputs"],
-        measured=regions and RegionResult(
-            _labels(regions["labels"], folder / REGIONS), region_rows(regions),
-            mixture and Mixture(tuple(mixture[0]), read(mixture[1])), read(regions["reference"]),
-            regions["reference_name"],
-        ),
+        measured=_read_regions(regions_entry, folder, read) if regions_entry else None,
         view=View.checked(index.get("view", {})),
-    )  # fmt: skip
-
-
-def _labels(stored: list[list], folder: Path) -> tuple[Labels, ...]:
-    files = region_files([title for title, _ in stored], folder)
-    return tuple(
-        replace(as_labels(read_image(file), {}, title), names=dict(names))
-        for file, (title, names) in zip(files, stored, strict=True)
     )
 
 
 def read_region_rows(folder: Path) -> tuple[RegionValue, ...]:
-    """A result's table of regions, without reading the rest."""
-    with zipfile.ZipFile(folder / ARRAYS) as archive:
-        return region_rows(json.loads(archive.read(_INDEX))["regions"])
+    """Return the rows of a result folder's table of regions, without reading any arrays."""
+    with zipfile.ZipFile(folder / ARRAYS_FILE) as archive:
+        return read_region_table(read_index(archive)["regions"])
 
 
-def _messages(stored: Iterable[list]) -> tuple[Message, ...]:
-    return tuple(Message(*each) for each in stored)
+def sampling_entry(sampling: Sampling) -> dict[str, Any]:
+    """Return a sampling as a dictionary, as both fit.npz and run.json store it."""
+    return {key: getattr(sampling, key) for key in _SAMPLING_KEYS}
 
 
-def _broad_lines(stored: Iterable[list]) -> tuple[BroadLine, ...]:
-    return tuple(BroadLine(*each) for each in stored)
+def _values_entry(values: VoxelValues) -> _Entry:
+    return {key: getattr(values, key) for key in _VALUE_KEYS}
 
 
-def _from_version_1(index: dict[str, Any]) -> dict[str, Any]:
-    def messages(warnings: list[str], notes: list[str]) -> list[Message]:
-        return [Message.warning("", t) for t in warnings] + [Message.note("", t) for t in notes]
+def _read_values(entry: _Entry, read: ReadValue) -> VoxelValues:
+    return VoxelValues(**{key: read(entry[key]) for key in _VALUE_KEYS})
 
-    words = index["delay_origin"]
-    found = re.fullmatch(
-        r"from the (header) \((.*)\)|(estimated) from (.*)|(assumed), since (.*)", words
+
+def _curves_entry(curves: Curves) -> _Entry:
+    return {
+        "lines": curves.lines,
+        "metabolite": curves.metabolite,
+        "times_s": curves.times_s,
+        "templates": curves.templates,
+        "time_shift_s": curves.time_shift_s,
+        "window": curves.window,
+        "background": curves.background,
+        "lineshape": curves.lineshape,
+    }
+
+
+def _read_curves(entry: _Entry, reader: ArchiveReader) -> Curves:
+    read = reader.read_value
+    return Curves(
+        lines=read(entry["lines"]),
+        metabolite=read(entry["metabolite"]),
+        times_s=read(entry["times_s"]),
+        templates=read(entry.get("templates")),
+        time_shift_s=read(entry.get("time_shift_s")),
+        window=read(entry.get("window")),
+        background=reader.read_store(entry.get("background")),
+        lineshape=reader.read_store(entry.get("lineshape")),
     )
-    origin, source = filter(None, found.groups()) if found else (Origin.USER, "")
+
+
+def _scan_model_entry(scan_model: ScanModel) -> _Entry:
+    """Return the entry of a scan model. The times of exercise go into the time course's entry."""
+    return {
+        "skip": scan_model.skip,
+        "end": scan_model.end,
+        "baseline_peaks": scan_model.baseline_peaks,
+        "mirrored": scan_model.mirrored,
+        "noise_lags": scan_model.noise_lags,
+        "start": scan_model.start,
+        "frame_weights": scan_model.frame_weights,
+        "edge": scan_model.edge,
+        "wrapped": scan_model.wrapped,
+        "fatty": scan_model.fatty,
+        "scalp": scan_model.scalp,
+        "leakage": scan_model.leakage,
+        "field": scan_model.field,
+        "delay_s": scan_model.delay_s,
+        "span_hz": scan_model.span_hz,
+        "offsets": scan_model.offsets,
+        "messages": scan_model.messages,
+        "learned": scan_model.learned,
+        "adaptation": scan_model.adaptation,
+        "extra_peaks": scan_model.extra_peaks,
+        "fat": scan_model.fat,
+    }
+
+
+def _read_scan_model(entry: _Entry, series: _Entry | None, read: ReadValue) -> ScanModel:
+    """Return the scan model. ``series`` is the entry of the time course, if there is one."""
+    delay_s, origin, *header_value_and_source = entry["delay_s"]
+    search = None
+    if entry.get("offsets"):
+        first_range_hz, restart_range_hz, min_offset_hz = entry["offsets"]
+        search = OffsetSearch(tuple(first_range_hz), tuple(restart_range_hz), min_offset_hz)
+    added_lines, covariance = entry.get("adaptation", ((), ()))
+    exercise_times_s = series["exercise_s"] if series else None
+
+    return ScanModel(
+        delay_s=Fact(delay_s, Origin(origin), *header_value_and_source),
+        skip=entry.get("skip", 0),
+        end=entry.get("end", 0),
+        span_hz=tuple(entry.get("span_hz", (0.0, 0.0))),
+        offsets=search,
+        baseline_peaks=entry.get("baseline_peaks", True),
+        mirrored=entry.get("mirrored", False),
+        noise_lags=read(entry.get("noise_lags")),
+        start=read(entry.get("start")),
+        learned=tuple(LearnedPrior(*fields) for fields in entry.get("learned", ())),
+        adaptation=Adaptation(_read_broad_lines(added_lines), tuple(map(tuple, covariance))),
+        extra_peaks=tuple(
+            ExtraPeak(ppm, linewidth_hz, tuple(couplings_hz))
+            for ppm, linewidth_hz, couplings_hz in entry.get("extra_peaks", ())
+        ),
+        edge=read(entry.get("edge")),
+        wrapped=read(entry.get("wrapped")),
+        fatty=read(entry.get("fatty")),
+        scalp=read(entry.get("scalp")),
+        leakage=read(entry.get("leakage")),
+        field=read(entry.get("field")),
+        fat=ScalpFat(*map(read, entry["fat"])) if entry.get("fat") else None,
+        frame_weights=read(entry.get("frame_weights")),
+        exercise_s=tuple(exercise_times_s) if exercise_times_s else None,
+        messages=_read_messages(entry.get("messages", ())),
+    )
+
+
+def _basis_entry(basis: BasisSet) -> _Entry:
+    return {
+        "echo_time_s": basis.echo_time_s,
+        "sequence": basis.sequence,
+        "source": basis.source,
+        "sha256": basis.sha256,
+        "delay_s": basis.delay_s,
+        "spin_amplitude": basis.spin_amplitude,
+        "names": basis.names,
+        "fids": basis.fids,
+        "messages": basis.messages,
+        "macromolecules": basis.macromolecules,
+        "sampling": sampling_entry(basis.sampling),
+    }
+
+
+def _read_basis(entry: _Entry, read: ReadValue) -> BasisSet:
+    return BasisSet(
+        names=tuple(entry["names"]),
+        fids=read(entry["fids"]),
+        sampling=Sampling(**{key: entry["sampling"][key] for key in _SAMPLING_KEYS}),
+        echo_time_s=entry.get("echo_time_s"),
+        sequence=entry.get("sequence"),
+        source=entry.get("source"),
+        sha256=entry.get("sha256"),
+        messages=_read_messages(entry["messages"]),
+        delay_s=entry.get("delay_s", 0.0),
+        spin_amplitude=entry.get("spin_amplitude"),
+        macromolecules=_read_broad_lines(entry.get("macromolecules", ())),
+    )
+
+
+def _time_course_entry(course: TimeCourse, scan_model: ScanModel) -> _Entry:
+    return {
+        "lines": course.lines,
+        "scale_covariance": course.scale_covariance,
+        "times_s": course.timing.times_s,
+        "flips_deg": course.timing.flips_deg,
+        "pulses": course.timing.pulses,
+        "statuses": {name: rate.verdicts_as_status for name, rate in course.rates.items()},
+        "courses": course.kinetic_curves,
+        "exercise_s": scan_model.exercise_s,
+        "values": _values_entry(course.values),
+        "derived": maps_entry(course.derived_maps),
+        "rates": maps_entry(course.rates),
+    }
+
+
+def _read_time_course(entry: _Entry, mean: Fit, frames: Spectra, read: ReadValue) -> TimeCourse:
+    flip_angles_deg = {name: read(array) for name, array in entry["flips_deg"].items()}
+    return TimeCourse(
+        mean=mean,
+        data=frames,
+        timing=Timing(read(entry["times_s"]), flip_angles_deg, entry["pulses"]),
+        values=_read_values(entry["values"], read),
+        lines=read(entry["lines"]),
+        scale_covariance=read(entry["scale_covariance"]),
+        derived_maps=read_derived_maps(entry["derived"], read),
+        rates=read_rate_maps(entry, read, mean.values),
+        kinetic_curves={name: read(array) for name, array in entry["courses"].items()},
+    )
+
+
+def _regions_entry(regions: RegionResult) -> _Entry:
+    return {
+        "labels": [(labels.title, list(labels.names.items())) for labels in regions.labels],
+        **region_table_entry(regions.rows),
+        "mixture": regions.mixture,
+        "reference": regions.reference,
+        "reference_name": regions.reference_name,
+    }
+
+
+def _read_regions(entry: _Entry, folder: Path, read: ReadValue) -> RegionResult:
+    mixture = None
+    if entry["mixture"]:
+        names, fraction = entry["mixture"]
+        mixture = Mixture(tuple(names), read(fraction))
+    return RegionResult(
+        labels=_read_label_images(entry["labels"], folder / REGIONS),
+        rows=read_region_table(entry),
+        mixture=mixture,
+        reference=read(entry["reference"]),
+        reference_name=entry["reference_name"],
+    )
+
+
+def _read_label_images(entries: list[list], folder: Path) -> tuple[Labels, ...]:
+    """Return the regions' images from their files. Each entry has a title and the labels' names."""
+    files = region_files([title for title, _ in entries], folder)
+    return tuple(
+        replace(as_labels(read_image(file), {}, title), names=dict(names))
+        for file, (title, names) in zip(files, entries, strict=True)
+    )
+
+
+def _read_settings(index: _Entry, prior: PriorKnowledge | None, folder: Path) -> FitSettings:
+    """Return the settings in a form with which the fit can be repeated from this folder."""
+    settings = FitSettings.checked(index["settings"])
+    if settings.regions == REGIONS:  # the stored path is relative to the result folder
+        settings = settings.replace(regions=str((folder / REGIONS).absolute()))
+    return settings.recorded(index["inputs"], None if settings.prior else prior)
+
+
+def _restore_spectra(spectra: Spectra, index: _Entry, read: ReadValue) -> Spectra:
+    """Return spectra from the result folder, with the geometry and origin of the original scan."""
+    grid = index["data.geometry"]
+    second_space = None
+    if index["data.second_space"]:
+        code, affine = index["data.second_space"]
+        second_space = code, read(affine)
+    return replace(
+        spectra,
+        geometry=Geometry(tuple(grid["shape"]), read(grid["affine"]), grid["positioned"]),
+        source=index["data.source"],
+        sha256=index["data.sha256"],
+        messages=_read_messages(index["data.messages"]),
+        file_format=index["data.file_format"],
+        hints=ReadingHints.checked(index["data.hints"]),
+        selected=index["data.selected"],
+        second_space=second_space,
+    )
+
+
+def _read_messages(entries: Iterable[list]) -> tuple[Message, ...]:
+    return tuple(Message(*fields) for fields in entries)
+
+
+def _read_broad_lines(entries: Iterable[list]) -> tuple[BroadLine, ...]:
+    return tuple(BroadLine(*fields) for fields in entries)
+
+
+def _upgrade_version_1(index: dict[str, Any]) -> dict[str, Any]:
+    """Return an index of format version 1, with the entries that later versions have added.
+
+    Version 1 has plain texts in place of messages. Of the scan model it has only the number of
+    skipped points and the delay, whose origin is given in words.
+    """
+
+    def to_messages(warnings: list[str], notes: list[str]) -> list[Message]:
+        messages = [Message.warning("", text) for text in warnings]
+        return messages + [Message.note("", text) for text in notes]
+
+    # Each alternative has two groups: the value of an `Origin`, and the source.
+    match = re.fullmatch(
+        r"from the (header) \((.*)\)|(estimated) from (.*)|(assumed), since (.*)",
+        index["delay_origin"],
+    )
+    origin, source = filter(None, match.groups()) if match else (Origin.USER, "")
+
     basis = index["basis"]
+    if basis:
+        basis = basis | {"messages": to_messages(basis["warnings"], basis["notes"])}
     return index | {
         "scan_model": {
             "delay_s": [index["delay_s"], origin, None, source],
             "skip": index["skipped_points"],
         },
-        "messages": messages(index["warnings"], index["notes"]),
-        "data.messages": messages(index["data.warnings"], index["data.assumptions"]),
-        "basis": basis and basis | {"messages": messages(basis["warnings"], basis["notes"])},
+        "messages": to_messages(index["warnings"], index["notes"]),
+        "data.messages": to_messages(index["data.warnings"], index["data.assumptions"]),
+        "basis": basis,
     }
-
-
-def _blocks(voxels: np.ndarray, store: FidStore) -> list[Any]:
-    return in_blocks(voxels, max(1, _BLOCK_BYTES // max(1, store.n_planes * store.dtype.itemsize)))
-
-
-def _write_array(
-    file: IO[bytes], array: np.ndarray | FidStore, work: Work, voxels: np.ndarray | None = None
-) -> None:
-    if isinstance(array, np.ndarray):
-        npy.write_array(file, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
-        return
-    voxels = np.arange(array.shape[0]) if voxels is None else voxels
-    shape = len(voxels), *array.shape[1:]
-    npy.write_array_header_1_0(
-        file, {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
-    )
-    for block in _blocks(voxels, array):
-        work.report("Writing the parameters", int(block[0]), array.shape[0])
-        file.write(array.read(block).tobytes())
-
-
-def _read_array(
-    archive: zipfile.ZipFile, name: str, as_store: bool, voxels: np.ndarray | None, n_voxels: int
-) -> np.ndarray | FidStore:
-    with archive.open(name) as file:
-        npy.read_magic(file)
-        shape, _, dtype = npy.read_array_header_1_0(file)
-        if dtype.hasobject or prod(shape) * dtype.itemsize > archive.getinfo(name).compress_size:
-            raise ValueError(f"{name} promises more than it holds")
-        if not as_store:
-            file.seek(0)
-            return npy.read_array(file, allow_pickle=False)
-        store = FidStore.zeros((n_voxels, *shape[1:]), dtype)
-        for block in _blocks(np.arange(n_voxels) if voxels is None else voxels, store):
-            piece = file.read(len(block) * store.n_planes * dtype.itemsize)
-            store.write(block, np.frombuffer(piece, dtype).reshape(len(block), *shape[1:]))
-        return store

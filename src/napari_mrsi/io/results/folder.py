@@ -1,4 +1,11 @@
-"""A fit to the files of its folder, and back."""
+"""Writing all the numerical files of a result folder, and reading a result back from them.
+
+The tables, maps and spectra are for users and for other programs. To reopen a result, we read only
+run.json, fit.npz, the spectra that were fitted and the regions' images.
+
+For a time course, the folder itself holds the frames, and a subfolder holds the fit of their mean.
+The module `export` adds the report, and makes sure that no partly written folder is left behind.
+"""
 
 import zipfile
 import zlib
@@ -11,11 +18,11 @@ import numpy as np
 
 from napari_mrsi.io.images import write_map
 from napari_mrsi.io.labels import write_regions
-from napari_mrsi.io.results.arrays import ARRAYS, SAMPLING, read_arrays, write_arrays
-from napari_mrsi.io.results.fsleyes import write_tree
+from napari_mrsi.io.results.arrays import ARRAYS_FILE, read_arrays, sampling_entry, write_arrays
+from napari_mrsi.io.results.fsleyes import write_fsleyes_tree
 from napari_mrsi.io.results.map_table import (
-    MAP_TABLE,
-    RATE_TABLE,
+    MAP_TABLE_FILE,
+    RATE_TABLE_FILE,
     write_map_table,
     write_rate_table,
 )
@@ -29,115 +36,155 @@ from napari_mrsi.io.results.record import (
     read_record,
     write_record,
 )
-from napari_mrsi.io.results.table import TABLE, write_table
+from napari_mrsi.io.results.table import RESULTS_TABLE_FILE, write_results_table
 from napari_mrsi.io.sheets import write_sheet
 from napari_mrsi.model.acquisition import CORRECTABLE
 from napari_mrsi.model.fit_maps import maps_of
 from napari_mrsi.model.map import Kind, Map
 from napari_mrsi.model.regions import RegionValue
 from napari_mrsi.model.result import FitResult
+from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Status
 from napari_mrsi.model.time_course import TimeCourse
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 
-_DAMAGE = (OSError, EOFError, LookupError, TypeError, ValueError, RuntimeError, AttributeError)
+_ERRORS_FROM_DAMAGE = (
+    OSError, EOFError, LookupError, TypeError, ValueError, RuntimeError, AttributeError,
+    zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
+"""The exceptions that reading a missing or damaged fit.npz may raise."""
+_DAMAGE_REMEDY = "Restore it, or repeat the fit with --settings and this folder's run.json"
 
 
 def write_result(
     result: FitResult, folder: Path, work: Work, record: Mapping[str, Any], *, anonymise: bool
 ) -> None:
-    """Fill a folder. The record comes last, and lists all that the folder then holds."""
+    """Write a result's files into a folder. ``record`` has further entries for run.json.
+
+    run.json is written last, because it lists all the other files.
+    """
     from napari_mrsi.io.priors.files import write_prior
 
     if result.course is None:
-        maps = _write_numbers(result, folder, work, anonymise)
+        map_paths = _write_fit(result, folder, work, anonymise)
     else:
-        maps = _write_numbers(result.frames, folder, work, anonymise, result.course)
-        _write_numbers(result, folder / MEAN, work, anonymise)
+        map_paths = _write_fit(result.frames, folder, work, anonymise, result.course)
+        _write_fit(result, folder / MEAN, work, anonymise)
         if result.rates:
-            write_rate_table(result.rate_maps, folder / RATE_TABLE)
+            write_rate_table(result.rate_maps, folder / RATE_TABLE_FILE)
+
     if result.counts[Status.MASKED.label]:
-        fitted = (result.values.status != Status.MASKED).astype(np.uint8)
-        write_map(fitted, result.data.geometry, folder / MASK)
+        mask = (result.values.status != Status.MASKED).astype(np.uint8)
+        write_map(mask, result.data.geometry, folder / MASK)
     if result.prior is not None:
         write_prior(result.prior, folder / "prior.toml")
     if result.measured is not None:
         write_regions(result.measured.labels, folder / REGIONS)
         write_sheet(folder / REGION_TABLE, RegionValue._fields, result.regions)
-    with zipfile.ZipFile(folder / ARRAYS, "w") as archive:
+
+    with zipfile.ZipFile(folder / ARRAYS_FILE, "w") as archive:
         write_arrays(archive, result, work)
-    write_record(folder, {**_description(result), "maps": maps, **record})
+    write_record(folder, {**_describe_result(result), "maps": map_paths, **record})
 
 
-def _write_numbers(
+def _write_fit(
     result: FitResult, folder: Path, work: Work, anonymise: bool, course: TimeCourse | None = None
 ) -> dict[str, dict[str, str]]:
-    """``course`` is given with the result of its frames."""
+    """Write the tables, maps and spectra of one fit, and return the paths that `write_maps` gives.
+
+    If ``result`` holds all the frames of a time course, ``course`` supplies their times and rates.
+    """
     from napari_mrsi.io.results.maps import write_maps
-    from napari_mrsi.io.results.spectra import write_curves
+    from napari_mrsi.io.results.spectra import write_result_spectra
 
     folder.mkdir(exist_ok=True)
-    amplitudes = {shown.name: shown.estimate for shown in maps_of(result, Kind.AMPLITUDE)}
     times_s = course.timing.times_s if course else None
-    write_table(result, amplitudes, folder / TABLE, work, times_s)
-    tabled = [*result.rate_maps, *maps_of(result, Kind.RATIO, Kind.DERIVED)]
-    write_map_table(result, tabled, folder / MAP_TABLE, work, times_s)
-    maps = write_maps(result, list(course.rates.values()) if course else [], folder, work)
-    write_tree(folder, maps["ratio"].values())
-    write_curves(result, folder, work, anonymise)
-    return maps
+    rates = list(course.rates.values()) if course else []
+
+    amplitudes = {map_.name: map_.estimate for map_ in maps_of(result, Kind.AMPLITUDE)}
+    write_results_table(result, amplitudes, folder / RESULTS_TABLE_FILE, work, times_s)
+    table_maps = [*result.rate_maps, *maps_of(result, Kind.RATIO, Kind.DERIVED)]
+    write_map_table(result, table_maps, folder / MAP_TABLE_FILE, work, times_s)
+
+    map_paths = write_maps(result, rates, folder, work)
+    write_fsleyes_tree(folder, map_paths["ratio"].values())
+    write_result_spectra(result, folder, work, anonymise)
+    return map_paths
 
 
 def read_result(folder: Path) -> FitResult:
-    """The fit that a folder holds, with all that it had when it was saved."""
+    """Return the result that a folder holds, as it was when it was saved."""
     from napari_mrsi.io.scans.nifti_mrs import read_nifti_mrs
 
     if not (folder / RECORD).is_file():
         cause = f"This folder has no {RECORD}" if folder.is_dir() else "There is no such folder"
         raise MrsiError(cause, "Give a folder that napari-mrsi wrote", folder)
-    is_series = "times_s" in read_record(folder)
-    remedy = "Restore it, or repeat the fit with --settings and this folder's run.json"
-    frames = read_nifti_mrs(folder / DATA) if is_series else None
-    data = read_nifti_mrs((folder / MEAN if is_series else folder) / DATA)
+
+    is_time_course = "times_s" in read_record(folder)
+    if is_time_course:
+        frames = read_nifti_mrs(folder / DATA)
+        data = read_nifti_mrs(folder / MEAN / DATA)
+    else:
+        frames = None
+        data = read_nifti_mrs(folder / DATA)
+
     try:
-        with zipfile.ZipFile(folder / ARRAYS) as archive:
+        with zipfile.ZipFile(folder / ARRAYS_FILE) as archive:
             result = read_arrays(archive, data, folder, frames)
         curves = result.curves
+        # The apodisation has the length of the saved spectra, which may be zero-filled.
         n_points = len(curves.times_s if curves.window is None else curves.window)
-    except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
-        ours = error if isinstance(error, MrsiError) else MrsiError("It is missing or damaged")
-        raise MrsiError(ours.cause, remedy, ours.source or folder / ARRAYS) from None
-    shapes = [(data, (*result.values.status.shape, n_points))]
+    except _ERRORS_FROM_DAMAGE as error:
+        fault = error if isinstance(error, MrsiError) else MrsiError("It is missing or damaged")
+        raise MrsiError(fault.cause, _DAMAGE_REMEDY, fault.source or folder / ARRAYS_FILE) from None
+
+    _check_shape(data, (*result.values.status.shape, n_points))
     if frames is not None and result.course is not None:
-        shapes.append((frames, (*data.shape[:3], len(curves.times_s), len(result.times_s))))
-    for spectra, shape in shapes:
-        if spectra.shape != shape:
-            raise MrsiError("It is not the scan that was fitted", remedy, spectra.source)
-    if result.settings.mask is None and result.counts[Status.MASKED.label]:  # it was an array
+        _check_shape(frames, (*data.shape[:3], len(curves.times_s), len(result.times_s)))
+
+    # A mask that was given as an array has no path in the settings, so it is rebuilt here.
+    if result.settings.mask is None and result.counts[Status.MASKED.label]:
         mask = result.values.status != Status.MASKED
         result = replace(result, settings=result.settings.with_arrays(mask=mask))
     return result
 
 
-def _description(result: FitResult) -> dict[str, Any]:
-    def methods(maps: Mapping[str, Map]) -> dict[str, Any]:
-        return {name: {"unit": each.unit, "method": each.method} for name, each in maps.items()}
+def _check_shape(spectra: Spectra, fitted_shape: tuple[int, ...]) -> None:
+    """Raise `MrsiError` if spectra in the folder do not have the shape that was fitted."""
+    if spectra.shape != fitted_shape:
+        raise MrsiError("It is not the scan that was fitted", _DAMAGE_REMEDY, spectra.source)
 
-    spread, course = result.data.acquisition.point_spread, result.course
-    timed = course and {"times_s": result.times_s.tolist(), "kinetics": methods(course.rates)}
+
+def _describe_result(result: FitResult) -> dict[str, Any]:
+    """Return the entries of run.json that describe the fit. docs/results.md explains them."""
+    acquisition = result.data.acquisition
+    facts = {name: getattr(acquisition, name) for name in CORRECTABLE}
+
+    point_spread = None
+    if acquisition.point_spread.value is not None:
+        point_spread = acquisition.point_spread.value._asdict()
+        point_spread["origin"] = acquisition.point_spread.origin
+
+    time_course_entries = {}
+    if result.course is not None:
+        time_course_entries = {
+            "times_s": result.times_s.tolist(),
+            "kinetics": _units_and_methods(result.course.rates),
+        }
+
     return {
-        "inputs": {role: dict(about) for role, about in result.inputs.items()},
+        "inputs": {role: dict(details) for role, details in result.inputs.items()},
         "settings": result.settings.model_dump(mode="json"),
-        "prior": result.prior and result.prior.model_dump(mode="json", exclude_none=True),
+        "prior": result.prior.model_dump(mode="json", exclude_none=True) if result.prior else None,
         "grid": list(map(int, result.data.geometry.shape)),
-        "sampling": {key: getattr(result.data.sampling, key) for key in SAMPLING},
+        "sampling": sampling_entry(result.data.sampling),
         "acquisition": {
             name: {"value": fact.value, "origin": fact.origin}
-            for name in CORRECTABLE
-            if (fact := getattr(result.data.acquisition, name)).value is not None
+            for name, fact in facts.items()
+            if fact.value is not None
         },
-        "point_spread": spread.value and {**spread.value._asdict(), "origin": spread.origin},
+        "point_spread": point_spread,
         "regions": result.measured.names if result.measured else (),
         "view": result.view.model_dump(mode="json"),
         "delay_ms": result.delay_s * 1e3,
@@ -145,10 +192,17 @@ def _description(result: FitResult) -> dict[str, Any]:
         "skipped_points": int(result.skipped_points),
         "metabolites": result.metabolites,
         "sums": dict(result.sums),
-        "derived": methods(result.derived_maps),
-        **(timed or {}),
+        "derived": _units_and_methods(result.derived_maps),
+        **time_course_entries,
         "counts": result.counts,
         "warnings": result.warnings,
         "notes": result.notes,
-        "messages": [{"code": c, "level": level, "text": t} for c, level, t in result.messages],
+        "messages": [
+            {"code": message.code, "level": message.level, "text": message.text}
+            for message in result.messages
+        ],
     }
+
+
+def _units_and_methods(maps: Mapping[str, Map]) -> dict[str, Any]:
+    return {name: {"unit": map_.unit, "method": map_.method} for name, map_ in maps.items()}

@@ -1,15 +1,16 @@
-"""The file tree by which FSLeyes' MRS plugin opens a result folder.
+"""mrsi.tree, the file with which the MRS plugin of FSLeyes opens a result folder.
 
-The plugin lists the metabolites from the key ``raw-concentrations``, offers each entry with that
-placeholder in a menu, and opens the other entries at once.
+The file lists the folder's images as an indented tree, each with a key in brackets. The plugin
+finds the metabolites from the entry with the key ``raw-concentrations``. It offers every entry that
+has the placeholder ``{metab}`` in a menu, and opens the other entries at once.
 """
 
 from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 
-TREE = "mrsi.tree"
-# The key "sd" is left alone: there it means per cent.
-_FIXED = """\
+_TREE_FILE = "mrsi.tree"
+# The SDs do not use the plugin's key "sd", because the plugin takes that to be in per cent.
+_COMMON_ENTRIES = """\
 spectra
     data.nii.gz (fit-data)
     fit.nii.gz (fit-fit)
@@ -26,9 +27,15 @@ maps
 """
 
 
-def write_tree(folder: Path, ratio_files: Iterable[str]) -> None:
-    names = [PurePosixPath(file).name for file in ratio_files]
-    # The plugin reads the tree in the locale's encoding.
-    lines = [f"        {name} (ratio-{n})\n" for n, name in enumerate(names, 1) if name.isascii()]
-    text = _FIXED + ("".join(["    ratio\n", *lines]) if lines else "")
-    (folder / TREE).write_text(text, encoding="ascii")
+def write_fsleyes_tree(folder: Path, ratio_paths: Iterable[str]) -> None:
+    """Write the tree, with an entry for each of the ratio maps at these paths."""
+    ratio_entries = []
+    for number, path in enumerate(ratio_paths, 1):
+        file_name = PurePosixPath(path).name
+        if file_name.isascii():  # the plugin reads the tree in the locale's encoding
+            ratio_entries.append(f"        {file_name} (ratio-{number})\n")
+
+    text = _COMMON_ENTRIES
+    if ratio_entries:
+        text += "    ratio\n" + "".join(ratio_entries)
+    (folder / _TREE_FILE).write_text(text, encoding="ascii")

@@ -1,4 +1,9 @@
-"""The maps of the result folder: on the input's grid, and never thresholded."""
+"""Writing the maps of a result folder, as NIfTI images on the grid of the scan.
+
+The maps are sorted into *groups*, such as "amplitude" or "ratio". A map's values go to
+``maps/<group>/<name>.nii.gz``. Its SDs, verdicts and lower limits have the same file name in
+``<group>_sd``, ``<group>_status`` and ``<group>_lower_limit``. No value is removed by a threshold.
+"""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -21,47 +26,67 @@ from napari_mrsi.runtime.threads import Work
 def write_maps(
     result: FitResult, rates: Sequence[Map], folder: Path, work: Work
 ) -> dict[str, dict[str, str]]:
-    """Write every map. Returns, for each kind, the file of each name."""
-    kinds = {
-        str(kind): {shown.name: shown for shown in maps_of(result, kind)}
-        for kind in (Kind.AMPLITUDE, Kind.RATIO, Kind.DERIVED)
-    }
-    if result.measured and result.measured.reference is not None:
-        compared = maps_of(result, Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE)
-        kinds["relative"] = {shown.name: relative_map(result, shown) for shown in compared}
-        kinds["z"] = {shown.name: z_map(result, shown) for shown in compared}
-    if result.values.status.ndim > 3:
-        kinds[str(Kind.RATE)] = {rate.name: rate for rate in rates}
+    """Write every map, and return the paths of the value images as ``paths[group][map name]``.
+
+    ``rates`` are the kinetic maps. They are written only if the result holds all the frames of a
+    time course.
+    """
     quality: dict[str, NDArray] = {"status": result.values.status, "reason": result.values.reason}
     quality |= result.quality
-    images = {f"maps/quality/{key}.nii.gz": values for key, values in quality.items()}
-    files: dict[str, dict[str, str]] = {kind: {} for kind in kinds}
-    for kind, members in kinds.items():
-        stems = file_stems(_file_name(result, kind, name) for name in members)
-        for stem, (name, shown) in zip(stems, members.items(), strict=True):
-            files[kind][name] = f"maps/{kind}/{stem}.nii.gz"
-            for ending, values in _images_of(kind, shown):
-                images[f"maps/{kind}{ending}/{stem}.nii.gz"] = values
-    for done, (file, values) in enumerate(images.items()):
-        work.report("Writing the maps", done, len(images))
-        (folder / file).parent.mkdir(parents=True, exist_ok=True)
-        write_image(Image(values, result.data.geometry), folder / file)
-    return files
+    arrays_by_path = {f"maps/quality/{key}.nii.gz": array for key, array in quality.items()}
+
+    paths: dict[str, dict[str, str]] = {}
+    for group, maps in _group_maps(result, rates).items():
+        paths[group] = {}
+        stems = file_stems(_name_for_file(result, group, name) for name in maps)
+        for stem, (name, map_) in zip(stems, maps.items(), strict=True):
+            paths[group][name] = f"maps/{group}/{stem}.nii.gz"
+            for suffix, array in _arrays_of_map(group, map_):
+                arrays_by_path[f"maps/{group}{suffix}/{stem}.nii.gz"] = array
+
+    for n_written, (path, array) in enumerate(arrays_by_path.items()):
+        work.report("Writing the maps", n_written, len(arrays_by_path))
+        (folder / path).parent.mkdir(parents=True, exist_ok=True)
+        write_image(Image(array, result.data.geometry), folder / path)
+    return paths
 
 
-def _file_name(result: FitResult, kind: str, name: str) -> str:
-    if kind == Kind.RATIO:
+def _group_maps(result: FitResult, rates: Sequence[Map]) -> dict[str, dict[str, Map]]:
+    """Return the maps to write, as ``groups[group][map name]``."""
+    groups = {}
+    for kind in (Kind.AMPLITUDE, Kind.RATIO, Kind.DERIVED):
+        groups[str(kind)] = {map_.name: map_ for map_ in maps_of(result, kind)}
+
+    # With a reference region, each map is also given as a ratio to that region and as a z-score.
+    if result.measured and result.measured.reference is not None:
+        maps = maps_of(result, Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE)
+        groups["relative"] = {map_.name: relative_map(result, map_) for map_ in maps}
+        groups["z"] = {map_.name: z_map(result, map_) for map_ in maps}
+
+    has_frame_axis = result.values.status.ndim > 3
+    if has_frame_axis:
+        groups[str(Kind.RATE)] = {rate.name: rate for rate in rates}
+    return groups
+
+
+def _name_for_file(result: FitResult, group: str, name: str) -> str:
+    """Return a map's name with any division spelt out, such as ``Cho_over_NAA``."""
+    if group == Kind.RATIO:
         return "_over_".join(parse_ratio(name, result.names))
-    return name if kind == Kind.AMPLITUDE else name.replace("/", "_over_")
+    return name if group == Kind.AMPLITUDE else name.replace("/", "_over_")
 
 
-def _images_of(kind: str, shown: Map) -> Iterator[tuple[str, NDArray]]:
-    """Each with the ending of its folder's name."""
-    yield from zip(("", "_sd"), shown.estimate, strict=True)
-    if kind == Kind.RATE:
-        yield "_status", shown.plain_status
-    elif kind != Kind.AMPLITUDE:
-        yield "_status", shown.status
-    is_limit = shown.status == Verdict.LOWER_LIMIT
-    if kind == Kind.RATIO or is_limit.any():
-        yield "_lower_limit", np.where(is_limit, shown.limit, np.nan)
+def _arrays_of_map(group: str, map_: Map) -> Iterator[tuple[str, NDArray]]:
+    """Yield each array that is written for a map, as the suffix of its folder and the array."""
+    value, sd = map_.estimate
+    yield "", value
+    yield "_sd", sd
+
+    if group == Kind.RATE:
+        yield "_status", map_.verdicts_as_status
+    elif group != Kind.AMPLITUDE:
+        yield "_status", map_.status
+
+    is_lower_limit = map_.status == Verdict.LOWER_LIMIT
+    if group == Kind.RATIO or is_lower_limit.any():
+        yield "_lower_limit", np.where(is_lower_limit, map_.limit, np.nan)

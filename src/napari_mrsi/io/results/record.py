@@ -1,4 +1,8 @@
-"""run.json: what was run, on what, by which versions."""
+"""run.json, the record of a fit: its inputs, its settings and the versions of the software.
+
+The record also identifies a folder as a result, states the version of the folder's format, and
+lists the files that we wrote. `io.results.folder` supplies the description of the fit itself.
+"""
 
 import json
 import platform
@@ -11,25 +15,33 @@ from typing import Any
 from napari_mrsi.io.text import read_text
 from napari_mrsi.runtime.errors import MrsiError
 
+# Paths within a result folder.
 RECORD = "run.json"
 MASK = "mask.nii.gz"
 REGIONS = "regions"
 REGION_TABLE = "regions.csv"
 DATA = "spectra/data.nii.gz"
 MEAN = "mean"
-FORMAT = "napari-mrsi result"
-FORMAT_VERSION, STATIC_VERSION = 3, 2
-"""Version 3 adds time courses. Other results keep version 2."""
-_PACKAGES = ("numpy", "scipy", "numba", "nibabel", "spec2nii")
+"""The subfolder that holds the fit of a time course's mean spectra."""
+
+_FORMAT_NAME = "napari-mrsi result"
+_LATEST_VERSION = 3
+"""The latest version of the format. It added time courses, and only they are written with it."""
+_STATIC_VERSION = 2
+"""The version that is written for all other results."""
+_NUMERICAL_PACKAGES = ("numpy", "scipy", "numba", "nibabel", "spec2nii")
+_TYPICAL_FILES = ("fit.npz", "mrsi.tree", "results.csv")
+"""The files by which a result folder is recognised if its record is damaged."""
 
 
 def write_record(folder: Path, fields: Mapping[str, Any]) -> None:
-    """Write the record, with a list of the files that the folder holds by now."""
+    """Write the record with these fields, and with a list of the files now in the folder."""
+    is_time_course = "times_s" in fields
     record = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION if "times_s" in fields else STATIC_VERSION,
+        "format": _FORMAT_NAME,
+        "format_version": _LATEST_VERSION if is_time_course else _STATIC_VERSION,
         "written": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": versions(),
+        "versions": _software_versions(),
         **fields,
         "files": sorted(
             path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
@@ -39,63 +51,75 @@ def write_record(folder: Path, fields: Mapping[str, Any]) -> None:
 
 
 def read_record(path: Path) -> dict[str, Any]:
-    """The record of a result folder, or the record at this path."""
-    path = path / RECORD if path.is_dir() else path
-    record = _parsed(path)
-    check_version(record.get("format_version"), FORMAT_VERSION, path)
+    """Return the record of a result. ``path`` is the result folder, or the record's own file."""
+    file = path / RECORD if path.is_dir() else path
+    record = _parse_record(file)
+    check_version(record.get("format_version"), _LATEST_VERSION, file)
     return record
 
 
 def is_result(folder: Path) -> bool:
-    """Whether this is a result folder of ours, of whichever version, even with a damaged record."""
+    """Return whether this is a result folder, of any version, even if its record is damaged."""
     try:
-        return bool(_parsed(folder / RECORD))
+        _parse_record(folder / RECORD)
     except MrsiError:
-        return all((folder / name).is_file() for name in ("fit.npz", "mrsi.tree", "results.csv"))
+        return all((folder / name).is_file() for name in _TYPICAL_FILES)
+    return True
 
 
 def surviving_record(folder: Path) -> dict[str, Any]:
-    """A result folder's record, or nothing if that is damaged. A later version's is refused."""
+    """Return a result folder's record, or {} if the record or its list of files is damaged.
+
+    A record of a later version than we can read raises `MrsiError`.
+    """
     try:
-        record = _parsed(folder / RECORD)
+        record = _parse_record(folder / RECORD)
     except MrsiError:
         return {}
-    version, files = record.get("format_version"), record.get("files")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        check_version(version, FORMAT_VERSION, folder / RECORD)
-    return record if isinstance(files, list) and all(isinstance(f, str) for f in files) else {}
+
+    version = record.get("format_version")
+    if isinstance(version, int) and version > _LATEST_VERSION:
+        check_version(version, _LATEST_VERSION, folder / RECORD)
+    files = record.get("files")
+    has_file_list = isinstance(files, list) and all(isinstance(file, str) for file in files)
+    return record if has_file_list else {}
 
 
-def check_version(found: Any, known: int, path: Path) -> None:
-    if isinstance(found, str | float) and re.fullmatch(r"\s*[0-9]{1,9}(\.0)?\s*", str(found)):
-        found = int(float(found))
-    if isinstance(found, bool) or not isinstance(found, int) or found < 1:
-        raise MrsiError(f"Its format version is {found!r}", f"It should be {known}", path)
-    if found > known:
+def check_version(version: Any, latest_version: int, path: Path) -> None:
+    """Raise `MrsiError` unless a file's format version is a whole number from 1 to the latest."""
+    # A version that is written as "2" or 2.0 is accepted.
+    if isinstance(version, str | float) and re.fullmatch(r"\s*[0-9]{1,9}(\.0)?\s*", str(version)):
+        version = int(float(version))
+    if isinstance(version, bool) or not isinstance(version, int) or version < 1:
         raise MrsiError(
-            f"It has format version {found}, and this napari-mrsi reads up to {known}",
+            f"Its format version is {version!r}", f"It should be {latest_version}", path
+        )
+    if version > latest_version:
+        raise MrsiError(
+            f"It has format version {version}, and this napari-mrsi reads up to {latest_version}",
             "Upgrade napari-mrsi",
             path,
         )
 
 
-def versions() -> dict[str, str]:
-    """The versions of everything that can change a number."""
+def _software_versions() -> dict[str, str]:
+    """Return the versions of all the software that can affect the numbers."""
     from importlib.metadata import version
 
     from napari_mrsi.runtime.version import __version__
 
-    found = {name: version(name) for name in _PACKAGES}
-    return {"napari-mrsi": __version__, "python": platform.python_version(), **found}
+    packages = {name: version(name) for name in _NUMERICAL_PACKAGES}
+    return {"napari-mrsi": __version__, "python": platform.python_version(), **packages}
 
 
-def _parsed(path: Path) -> dict[str, Any]:
+def _parse_record(path: Path) -> dict[str, Any]:
+    """Return the record in a file, whatever its version. Any other file raises `MrsiError`."""
     remedy = "Give a folder that napari-mrsi wrote, or the run.json in one"
     text = read_text(path)
     try:
         record = json.loads(text)
     except (ValueError, RecursionError):
         raise MrsiError("It is not JSON, or is cut short", remedy, path) from None
-    if not isinstance(record, dict) or record.get("format") != FORMAT:
+    if not isinstance(record, dict) or record.get("format") != _FORMAT_NAME:
         raise MrsiError("It is not the record of a fit", remedy, path)
     return record

@@ -1,4 +1,9 @@
-"""The spectra of the result folder: data = fit + baseline + residual."""
+"""Writing the spectra of a result folder, as four NIfTI-MRS files.
+
+The files satisfy ``data = fit + baseline + residual``. A result stores only the fitted parameters,
+so the last three are first rebuilt, a block of voxels at a time. For a large grid they pass through
+scratch files, and so need little memory.
+"""
 
 from dataclasses import replace
 from math import prod
@@ -13,50 +18,70 @@ from napari_mrsi.model.result import FitResult
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
 
-_NAMES = ("data", "fit", "residual", "baseline")
-_BLOCK = 256
+_FIDS_PER_BLOCK = 256
 
 
-def write_curves(result: FitResult, folder: Path, work: Work, anonymise: bool) -> None:
-    """Write the four NIfTI-MRS files. A large grid passes through scratch files, not memory."""
-    data, curves = result.data, result.curves
-    rebuilt = [FidStore.zeros(data.store.shape, data.store.dtype) for _ in _NAMES[1:]]
+def write_result_spectra(result: FitResult, folder: Path, work: Work, anonymise: bool) -> None:
+    """Write the data, the fit, the residual and the baseline into the folder ``spectra``."""
+    spectra_folder = (folder / DATA).parent
+    spectra_folder.mkdir()
+    stores = {"data": result.data.store, **_rebuild_fids(result, work)}
+    names = list(stores)
 
-    count = prod(data.shape[4:])  # the frames of a time course
+    def write_files(indices: NDArray[np.intp]) -> None:
+        for index in indices:
+            name = names[index]
+            spectra = result.data.with_fids(_CancellableStore(stores[name], work))
+            write_spectra(spectra, spectra_folder / f"{name}.nii.gz", anonymise=anonymise)
 
-    def rebuild(voxels: NDArray[np.intp]) -> None:
-        each = (voxels[:, None] * count + np.arange(count)).ravel()
-        fit, baseline = (
-            part(each).reshape(len(voxels), count, -1).mT.reshape(-1, *data.store.shape[1:])
-            for part in (curves.fit, curves.baseline)
-        )
-        rest = data.store.read(voxels) - fit
-        # What the skipped points hold counts as baseline, so the residual is the fitter's own.
-        baseline[:, : result.skipped_points] = rest[:, : result.skipped_points]
-        residual = rest - baseline
-        for store, part in zip(rebuilt, (fit, residual, baseline), strict=True):
-            if part.any():
-                store.write(voxels, part.astype(store.dtype))
-
-    def write(numbers: NDArray[np.intp]) -> None:
-        for number in numbers:
-            store = _Stoppable((data.store, *rebuilt)[number], work)
-            path = (folder / DATA).with_name(f"{_NAMES[number]}.nii.gz")
-            write_spectra(data.with_fids(store), path, anonymise=anonymise)
-
-    (folder / DATA).parent.mkdir()
-    blocks = in_blocks(np.arange(data.geometry.n_voxels), max(_BLOCK // count, 1))
-    list(work.map("Rebuilding the fitted spectra", rebuild, blocks))
-    list(work.map("Writing the spectra", write, in_blocks(np.arange(len(_NAMES)), 1)))
+    # With one file in each block, the files are written in parallel.
+    list(work.map("Writing the spectra", write_files, in_blocks(np.arange(len(stores)), 1)))
 
 
-class _Stoppable(FidStore):
-    """A store that can be cancelled while it is written out, which may take seconds."""
+def _rebuild_fids(result: FitResult, work: Work) -> dict[str, FidStore]:
+    """Return the fit, the residual and the baseline by name, each in the shape of the data."""
+    data_store = result.data.store
+    stores = {
+        name: FidStore.zeros(data_store.shape, data_store.dtype)
+        for name in ("fit", "residual", "baseline")
+    }
+    n_frames = prod(result.data.shape[4:])  # 1 unless the result is a time course
+
+    def to_data_shape(fids: NDArray) -> NDArray:
+        """Return FIDs (voxel · frame, time) as (voxel, time), or as (voxel, time, frame)."""
+        by_frame = fids.reshape(-1, n_frames, fids.shape[-1])
+        return by_frame.mT.reshape(-1, *data_store.shape[1:])
+
+    def rebuild_block(voxels: NDArray[np.intp]) -> None:
+        curve_indices = (voxels[:, None] * n_frames + np.arange(n_frames)).ravel()
+        fit = to_data_shape(result.curves.fit(curve_indices))
+        baseline = to_data_shape(result.curves.baseline(curve_indices))
+
+        # In the skipped first points, all that the fit does not explain counts as baseline. The
+        # residual is then zero there, and is the same as the residual that the fitter minimised.
+        data_minus_fit = data_store.read(voxels) - fit
+        baseline[:, : result.skipped_points] = data_minus_fit[:, : result.skipped_points]
+        residual = data_minus_fit - baseline
+
+        for name, fids in (("fit", fit), ("residual", residual), ("baseline", baseline)):
+            if fids.any():  # the stores start as zeros
+                stores[name].write(voxels, fids.astype(data_store.dtype))
+
+    voxels_per_block = max(_FIDS_PER_BLOCK // n_frames, 1)
+    blocks = in_blocks(np.arange(result.data.geometry.n_voxels), voxels_per_block)
+    list(work.map("Rebuilding the fitted spectra", rebuild_block, blocks))
+    return stores
+
+
+class _CancellableStore(FidStore):
+    """A view of a store that lets the user cancel while it is written, which may take seconds."""
 
     def __init__(self, store: FidStore, work: Work) -> None:
-        self.shape, self.dtype = store.shape, store.dtype
-        self._store, self._work = store, replace(work, progress=None)
+        self.shape = store.shape
+        self.dtype = store.dtype
+        self._store = store
+        self._work = replace(work, progress=None)
 
     def read_planes(self, start: int, stop: int) -> NDArray:
-        self._work.report("")
+        self._work.report("")  # shows no progress, but raises if the work has been cancelled
         return self._store.read_planes(start, stop)
