@@ -1,1 +1,1 @@
-"""Threads, compilation, scratch storage, errors and the version. Private."""
+"""Threads, compilation, scratch storage, errors and the version. This package is private."""

@@ -1,4 +1,4 @@
-"""What the user is told when something is wrong."""
+"""The exceptions and the warning class that napari-mrsi raises."""
 
 from os import PathLike, fspath
 
@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 
 class MrsiError(ValueError):
-    """Bad input. The message names the file, the cause and the remedy.
+    """An error in the user's input. The message names the file, the cause and the remedy.
 
     Examples
     --------
@@ -31,7 +31,7 @@ class MrsiError(ValueError):
 
 
 class MrsiWarning(UserWarning):
-    """Something was assumed or looks wrong, and the work went on."""
+    """A warning that something was assumed or looks wrong. It does not stop the work."""
 
 
 class Cancelled(Exception):
@@ -39,10 +39,10 @@ class Cancelled(Exception):
 
 
 def describe(error: ValidationError) -> str:
-    """The first complaint of a pydantic error, with the field that it is about."""
-    first = error.errors()[0]
-    where = ".".join(str(part) for part in first["loc"])
-    message = first["msg"].removeprefix("Value error, ")
-    if first["type"] == "extra_forbidden":
+    """Return the first message of a pydantic error, after the name of the field concerned."""
+    first_error = error.errors()[0]
+    field_path = ".".join(str(key) for key in first_error["loc"])
+    message = first_error["msg"].removeprefix("Value error, ")
+    if first_error["type"] == "extra_forbidden":
         message = "there is no such key"
-    return f"{where}: {message}" if where else message
+    return f"{field_path}: {message}" if field_path else message

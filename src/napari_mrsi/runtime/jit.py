@@ -1,4 +1,4 @@
-"""How every compiled loop of the package is declared."""
+"""The decorator `kernel`, with which every numba-compiled function of napari-mrsi is declared."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -7,14 +7,16 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Sums may be reordered, so that they vectorise, but NaN and infinity keep their meaning.
+# These LLVM flags allow sums to be reordered, so that they can be vectorised. The flags that
+# assume finite values are left out, so NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, cached on disk, and run without the GIL.
+    """Return the function compiled by numba: on first use, cached on disk, and without the GIL.
 
-    Never ``parallel=True``: two such calls at once abort the process, and napari makes its own.
+    Never add ``parallel=True``. Two parallel numba calls at the same time abort the process, and
+    napari makes such calls itself.
     """
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     try:

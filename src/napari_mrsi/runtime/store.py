@@ -1,11 +1,19 @@
-"""The FIDs of a grid, in memory when they are few and in a scratch file when they are many."""
+"""Storage for the FIDs of a grid: in memory for a small grid, in a scratch file for a large one.
+
+A store is an array (voxel, time, *extra), where "extra" stands for any further dimensions, such
+as coils or transients. It can be read and written in two ways:
+
+- by voxels, as fitting needs;
+- by planes, as NIfTI files need. A *plane* is one sample of every voxel. Planes are numbered in
+  NIfTI's order, in which time runs faster than the extra dimensions.
+"""
 
 import tempfile
 import threading
 import weakref
 from collections.abc import Callable
 from functools import cached_property
-from math import prod
+from math import ceil, prod
 from typing import IO
 
 import numpy as np
@@ -14,14 +22,17 @@ from numpy.typing import DTypeLike, NDArray
 from napari_mrsi.runtime.errors import MrsiError
 
 IN_MEMORY_BYTES = 96 * 2**20
-_TILE, _TILE_SAMPLES = 64, 2**19
+"""The size of the largest store that is kept in memory."""
+_MAX_TILE_VOXELS = 64
+"""The largest number of voxels in one tile of a scratch file."""
+_MAX_TILE_SAMPLES = 2**19
+"""The largest number of samples in one tile, unless a single voxel has more."""
 
 
 class FidStore:
-    """An array (voxel, time, *extra) that is filled once and then read in pieces.
+    """An array (voxel, time, *extra) that is filled once and then read by voxels or by planes.
 
-    Fitting wants whole voxels, while NIfTI stores a *plane* (one sample of every voxel) after
-    another, with time running faster than the extra dimensions. Both are cheap here.
+    This base class keeps the array in memory.
     """
 
     in_memory = True
@@ -33,6 +44,7 @@ class FidStore:
 
     @staticmethod
     def zeros(shape: tuple[int, ...], dtype: DTypeLike = np.complex64) -> "FidStore":
+        """Return a store of zeros, which is in a scratch file if it is too large for memory."""
         if prod(shape) * np.dtype(dtype).itemsize <= IN_MEMORY_BYTES:
             return FidStore(np.zeros(shape, dtype))
         return _ScratchStore(shape, np.dtype(dtype))
@@ -42,100 +54,113 @@ class FidStore:
         return prod(self.shape[1:])
 
     def read(self, voxels: NDArray[np.intp]) -> NDArray:
-        """A copy of some voxels, (len(voxels), time, *extra)."""
+        """Return a copy of the FIDs at these flat voxel indices, (len(voxels), time, *extra)."""
         return self._array[voxels]
 
     def write(self, voxels: NDArray[np.intp], fids: NDArray) -> None:
+        """Write FIDs (len(voxels), time, *extra) at these flat voxel indices."""
         self._array[voxels] = fids
 
     def read_planes(self, start: int, stop: int) -> NDArray:
-        """Planes in NIfTI's order, (stop - start, voxel)."""
+        """Return the planes from ``start`` up to but excluding ``stop``, as (plane, voxel)."""
         return self._array[self._plane_index(start, stop)].T
 
     def write_planes(self, start: int, planes: NDArray) -> None:
+        """Write consecutive planes (plane, voxel), beginning at plane number ``start``."""
         self._array[self._plane_index(start, start + len(planes))] = planes.T
 
     def _plane_index(self, start: int, stop: int) -> tuple:
+        """Return the index that selects a range of planes from the array, as (voxel, plane)."""
         if len(self.shape) == 2:
             return slice(None), slice(start, stop)
         return slice(None), *np.unravel_index(np.arange(start, stop), self.shape[1:], order="F")
 
 
 class _ScratchStore(FidStore):
-    """Tiles of (plane, up to 64 voxels) in a nameless file. A memory map counts as resident."""
+    """A store in a nameless temporary file.
+
+    The file is a series of tiles. A tile is an array (plane, voxel) of a few consecutive voxels,
+    so reading by voxels and reading by planes are both fast. A memory map is not used, because its
+    pages would count towards the resident memory of the process.
+    """
 
     in_memory = False
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.shape, self.dtype = shape, dtype
-        self._tile = min(_TILE, shape[0], max(_TILE_SAMPLES // self.n_planes, 1))
-        self._n_tiles = -(-shape[0] // self._tile)
+        max_voxels = max(_MAX_TILE_SAMPLES // self.n_planes, 1)
+        self._tile_voxels = min(_MAX_TILE_VOXELS, shape[0], max_voxels)
+        self._n_tiles = ceil(shape[0] / self._tile_voxels)
         self._lock = threading.RLock()
         try:
             self._file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
             weakref.finalize(self, self._file.close)
-            self._file.truncate(self._n_tiles * self.n_planes * self._tile * dtype.itemsize)
+            self._file.truncate(self._n_tiles * self.n_planes * self._tile_voxels * dtype.itemsize)
         except OSError as error:
-            raise _no_scratch(error) from None
+            raise _scratch_error(error) from None
 
     def _seek(self, tile: int, plane: int) -> None:
-        self._file.seek((tile * self.n_planes + plane) * self._tile * self.dtype.itemsize)
+        self._file.seek((tile * self.n_planes + plane) * self._tile_voxels * self.dtype.itemsize)
 
-    def _get(self, tile: int, start: int, stop: int) -> NDArray:
-        piece = np.empty((stop - start, self._tile), self.dtype)
+    def _read_tile(self, tile: int, start: int, stop: int) -> NDArray:
+        """Return a range of planes of one tile, as (plane, voxel of the tile)."""
+        tile_data = np.empty((stop - start, self._tile_voxels), self.dtype)
         with self._lock:
             self._seek(tile, start)
-            self._file.readinto(piece.data)  # type: ignore[attr-defined]
-        return piece
+            self._file.readinto(tile_data.data)  # type: ignore[attr-defined]
+        return tile_data
 
-    def _put(self, tile: int, start: int, piece: NDArray) -> None:
+    def _write_tile(self, tile: int, start: int, tile_data: NDArray) -> None:
+        """Write planes (plane, voxel of the tile) to one tile, beginning at plane ``start``."""
         try:
             with self._lock:
                 self._seek(tile, start)
-                self._file.write(piece.data)
+                self._file.write(tile_data.data)
                 self._file.flush()
         except OSError as error:
-            raise _no_scratch(error) from None
+            raise _scratch_error(error) from None
 
     def read(self, voxels: NDArray[np.intp]) -> NDArray:
         rows = np.empty((len(voxels), self.n_planes), self.dtype)
-        tiles, places = np.divmod(voxels, self._tile)
+        tiles, columns = np.divmod(voxels, self._tile_voxels)
         for tile in np.unique(tiles):
-            here = tiles == tile
-            rows[here] = self._get(int(tile), 0, self.n_planes).T[places[here]]
+            is_in_tile = tiles == tile
+            rows[is_in_tile] = self._read_tile(int(tile), 0, self.n_planes).T[columns[is_in_tile]]
         return rows.reshape((len(voxels), *self.shape[1:]), order="F")
 
     def write(self, voxels: NDArray[np.intp], fids: NDArray) -> None:
         rows = fids.reshape((len(voxels), self.n_planes), order="F")
-        tiles, places = np.divmod(voxels, self._tile)
+        tiles, columns = np.divmod(voxels, self._tile_voxels)
         for tile in np.unique(tiles):
-            here = tiles == tile
+            is_in_tile = tiles == tile
             with self._lock:
-                piece = self._get(int(tile), 0, self.n_planes)
-                piece[:, places[here]] = rows[here].T
-                self._put(int(tile), 0, piece)
+                tile_data = self._read_tile(int(tile), 0, self.n_planes)
+                tile_data[:, columns[is_in_tile]] = rows[is_in_tile].T
+                self._write_tile(int(tile), 0, tile_data)
 
     def read_planes(self, start: int, stop: int) -> NDArray:
-        planes = np.empty((stop - start, self._n_tiles, self._tile), self.dtype)
+        planes = np.empty((stop - start, self._n_tiles, self._tile_voxels), self.dtype)
         for tile in range(self._n_tiles):
-            planes[:, tile] = self._get(tile, start, stop)
+            planes[:, tile] = self._read_tile(tile, start, stop)
         return planes.reshape(stop - start, -1)[:, : self.shape[0]]
 
     def write_planes(self, start: int, planes: NDArray) -> None:
         for tile in range(self._n_tiles):
-            part = planes[:, tile * self._tile : (tile + 1) * self._tile]
-            piece = np.zeros((len(planes), self._tile), self.dtype)
-            piece[:, : part.shape[1]] = part
-            self._put(tile, start, piece)
+            tile_planes = planes[:, tile * self._tile_voxels : (tile + 1) * self._tile_voxels]
+            tile_data = np.zeros((len(planes), self._tile_voxels), self.dtype)
+            tile_data[:, : tile_planes.shape[1]] = tile_planes
+            self._write_tile(tile, start, tile_data)
 
 
 class DeferredStore(FidStore):
-    """Samples that are loaded when they are first asked for."""
+    """A read-only store that calls ``load`` when its samples are first read."""
 
     def __init__(
         self, shape: tuple[int, ...], dtype: DTypeLike, load: Callable[[], FidStore]
     ) -> None:
-        self.shape, self.dtype, self._load = shape, np.dtype(dtype), load
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
+        self._load = load
 
     @cached_property
     def _loaded(self) -> FidStore:
@@ -148,7 +173,8 @@ class DeferredStore(FidStore):
         return self._loaded.read_planes(start, stop)
 
 
-def _no_scratch(error: OSError) -> MrsiError:
+def _scratch_error(error: OSError) -> MrsiError:
+    """Return the error that the user sees when the scratch file cannot be written."""
     return MrsiError(
         f"A large grid needs scratch space here, and writing failed ({error.strerror})",
         "Free some space, or point TMPDIR at a larger disk",

@@ -1,4 +1,4 @@
-"""Running blocks of voxels on threads, with progress and cancelling."""
+"""Runs a task on blocks of voxels in parallel threads, with progress reports and cancelling."""
 
 import os
 from collections import deque
@@ -17,7 +17,8 @@ T = TypeVar("T")
 
 
 @cache
-def _blas() -> Any:
+def _thread_controller() -> Any:
+    """Return the object that sets the number of threads of the loaded BLAS libraries."""
     import scipy.linalg  # noqa: F401  (the controller sees only libraries that are loaded)
     from threadpoolctl import ThreadpoolController
 
@@ -25,23 +26,24 @@ def _blas() -> Any:
 
 
 def one_blas_thread() -> Any:
-    """A context in which BLAS leaves the cores to our own threads."""
-    return _blas().limit(limits=1, user_api="blas")
+    """Return a context that limits BLAS to one thread, which leaves the cores to our threads."""
+    return _thread_controller().limit(limits=1, user_api="blas")
 
 
 @dataclass(frozen=True)
 class Work:
-    """How long work is run and watched. It never changes a result.
+    """The options for running and monitoring a long computation. They never change its result.
 
     Attributes
     ----------
     workers
-        Threads; None for one per core.
+        The number of threads, or None for one per core.
     progress
-        Called with what is being done, and how many of how many units are finished (0 of 0 where
-        that is unknown).
+        A function that is called as ``progress(activity, done, total)``, with a text such as
+        "Removing water" and the counts of finished and of all units of work. Both counts are 0
+        where they are unknown.
     cancelled
-        Polled between blocks; when it is true the work raises `Cancelled`.
+        A function that is called between blocks. If it returns true, `Cancelled` is raised.
     """
 
     workers: int | None = None
@@ -52,43 +54,54 @@ class Work:
         if self.workers is not None and self.workers < 1:
             raise MrsiError(f"There cannot be {self.workers} workers", "Ask for 1 or more")
 
-    def report(self, doing: str, done: int = 0, total: int = 0) -> None:
+    def report(self, activity: str, done: int = 0, total: int = 0) -> None:
+        """Report progress, or raise `Cancelled` if the caller has asked to stop."""
         if self.cancelled is not None and self.cancelled():
             raise Cancelled
         if self.progress is not None:
-            self.progress(doing, done, total)
+            self.progress(activity, done, total)
 
     def map(
-        self, doing: str, task: Callable[[NDArray[np.intp]], T], blocks: Sequence[NDArray[np.intp]]
+        self,
+        activity: str,
+        task: Callable[[NDArray[np.intp]], T],
+        blocks: Sequence[NDArray[np.intp]],
     ) -> Iterator[tuple[NDArray[np.intp], T]]:
-        """Yield each block with its outcome, in order, with few blocks in flight."""
+        """Run ``task(block)`` on threads, and yield (block, result) in the order of the blocks.
 
-        def quietly(block: NDArray[np.intp]) -> T:
-            with np.errstate(all="ignore"):  # a bad voxel shows in its status
+        A block is an array of indices. At most two blocks per thread are submitted at a time.
+        """
+
+        def run_without_warnings(block: NDArray[np.intp]) -> T:
+            # A bad voxel is reported by its status, so NumPy's warnings about it are not needed.
+            with np.errstate(all="ignore"):
                 return task(block)
 
         workers = self.workers or cores()
-        done, total = 0, sum(map(len, blocks))
-        self.report(doing, done, total)
-        flying: deque[Future[T]] = deque()
+        done = 0
+        total = sum(map(len, blocks))
+        self.report(activity, done, total)
+
+        pending: deque[Future[T]] = deque()
         with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
             try:
-                for number, block in enumerate(blocks):
-                    ahead = blocks[number + len(flying) : number + 2 * workers]
-                    flying.extend(pool.submit(quietly, later) for later in ahead)
-                    yield block, flying.popleft().result()
+                for index, block in enumerate(blocks):
+                    for next_block in blocks[index + len(pending) : index + 2 * workers]:
+                        pending.append(pool.submit(run_without_warnings, next_block))
+                    yield block, pending.popleft().result()
                     done += len(block)
-                    self.report(doing, done, total)
+                    self.report(activity, done, total)
             finally:
                 pool.shutdown(cancel_futures=True)
 
 
 def in_blocks(voxels: NDArray[np.intp], size: int) -> list[NDArray[np.intp]]:
+    """Split indices into consecutive blocks of ``size``. The last block may be shorter."""
     return [voxels[start : start + size] for start in range(0, len(voxels), size)]
 
 
 def cores() -> int:
-    # A cluster's job may use fewer cores than its machine has.
+    """Return how many cores this process may use. On a cluster, the machine may have more."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

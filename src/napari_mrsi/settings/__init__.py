@@ -1,1 +1,1 @@
-"""What users can ask for, each setting declared once. Private."""
+"""The declarations of all settings that a user can give. This package is private."""

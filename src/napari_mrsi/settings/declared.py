@@ -1,4 +1,4 @@
-"""The base of everything that users write down: settings and prior knowledge."""
+"""The pydantic base class of settings and of prior knowledge, which users write by hand."""
 
 from collections.abc import Iterator
 from typing import Any, Self
@@ -9,32 +9,44 @@ from napari_mrsi.runtime.errors import MrsiError, describe
 
 
 class Declared(BaseModel):
-    """Immutable, with no unknown key and no NaN.
+    """An immutable set of named values, which refuses unknown keys, NaN and infinity.
 
     A field's ``title`` is its label in a form, and its ``description`` (which states the unit) is
-    its tooltip and its help on the command line.
+    its tooltip and its help on the command line. A field that is itself a `Declared` is called a
+    *group* of settings.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     def __repr_args__(self) -> Iterator[tuple[str, Any]]:
-        """Only what differs from the defaults."""
+        """Yield the fields that ``repr`` shows, which are those that differ from their defaults."""
         for key, field in type(self).model_fields.items():
             if getattr(self, key) != field.get_default(call_default_factory=True):
                 yield key, getattr(self, key)
 
     @classmethod
     def checked(cls, values: dict[str, Any], source: str | None = None) -> Self:
-        """Build from plain values, and complain in our own words."""
+        """Return an instance built from plain values, or raise `MrsiError` if one is invalid.
+
+        ``source`` is the file that the values came from, which the error names.
+        """
         try:
             return cls.model_validate(values)
         except ValidationError as error:
-            key, remedy = error.errors()[0]["loc"], "Correct or remove it"
-            for group, field in cls.model_fields.items():
-                members = field.default.model_dump() if isinstance(field.default, Declared) else ()
-                if len(key) == 1 and key[0] in members and key[0] not in cls.model_fields:
-                    remedy = f"It belongs in a group: {group}={{'{key[0]}': …}}"
+            remedy = cls._remedy_for(error.errors()[0]["loc"])
             raise MrsiError(describe(error), remedy, source) from None
+
+    @classmethod
+    def _remedy_for(cls, key_path: tuple[int | str, ...]) -> str:
+        """Return the advice for an invalid key. A key given outside its group gets a hint."""
+        remedy = "Correct or remove it"
+        if len(key_path) != 1 or key_path[0] in cls.model_fields:
+            return remedy
+        key = key_path[0]
+        for group, field in cls.model_fields.items():
+            if isinstance(field.default, Declared) and key in field.default.model_dump():
+                remedy = f"It belongs in a group: {group}={{'{key}': …}}"
+        return remedy
 
     def replace(self, **changes: Any) -> Self:
         """Make a copy with some fields changed.
@@ -42,8 +54,9 @@ class Declared(BaseModel):
         Parameters
         ----------
         **changes
-            Each replaces its field whole, so a group's other keys go back to their defaults.
-            A group that is given to `fit` itself keeps them.
+            The new values. A new value for a group of settings replaces the whole group, so the
+            keys that it leaves out go back to their defaults. In contrast, a group that is passed
+            to `fit` as a keyword changes only the keys that it names.
 
         Returns
         -------

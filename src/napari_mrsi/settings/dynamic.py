@@ -1,4 +1,4 @@
-"""The settings of a time course."""
+"""The settings of a time course: a series of spectra (frames) that are fitted one by one."""
 
 from typing import Literal
 
@@ -10,13 +10,17 @@ KineticsName = Literal["none", "recovery", "pyruvate", "uptake"]
 
 
 class DynamicSettings(Declared):
-    """With ``kinetics``, the scan's dynamics are frames in time, and are not averaged."""
+    """The timing of the frames, and the kinetic model to fit to their amplitudes.
+
+    If ``kinetics`` is set, even to "none", the scan's dynamics are treated as frames in time.
+    Otherwise they are treated as transients, and are averaged.
+    """
 
     kinetics: KineticsName | None = Field(
         None,
         title="Kinetics",
-        description="Fit the dynamics as a time course, with this model of it: PCr's recovery, "
-        "pyruvate's conversion, a rise to a plateau, or none.",
+        description="Fit the dynamics as a time course, with this kinetic model: the recovery of "
+        "PCr, the conversion of pyruvate, uptake to a plateau, or none.",
     )
     frame_time_s: float | None = Field(
         None,
@@ -27,19 +31,19 @@ class DynamicSettings(Declared):
     frames_file: str | None = Field(
         None,
         title="Frame table",
-        description="A table with a row for each frame and any of the columns time_s, flip_deg, "
-        "and Lac_flip_deg or the like.",
+        description="A table with a row for each frame. Its columns may be time_s, flip_deg, and "
+        "the flip angles of single metabolites, such as Lac_flip_deg.",
     )
     start_s: float | None = Field(
         None,
         title="Start",
-        description="When recovery or the injection begins, in s from the file's first frame, "
-        "whatever is selected. Recovery's is found if it is not given.",
+        description="When the recovery or the injection begins, in s from the first frame of the "
+        "file (not of the selection). By default the start of a recovery is estimated.",
     )
     pulses_per_frame: int | None = Field(
         None,
         ge=1,
         title="Pulses per frame",
-        description="For pyruvate: the excitations in each frame; by default the frame time over "
-        "TR for a grid, and 1 for a voxel.",
+        description="For pyruvate: the number of excitations in each frame; by default the frame "
+        "time divided by TR for a grid, and 1 for a single voxel.",
     )

@@ -1,4 +1,11 @@
-"""Settings, declared once. They give the forms, the flags, the settings file and the record."""
+"""All settings of a fit.
+
+Each setting is declared once, as a pydantic field. The viewer's forms, the command-line flags, the
+keys of a settings file and the record that is saved with a result are all made from these fields.
+
+`Method` has the settings that can be applied to any scan. `FitSettings` adds those that belong to
+one subject or one scan, such as the mask and the delay.
+"""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -17,7 +24,6 @@ from napari_mrsi.settings.simulation import BasisRecipe
 Lineshape = Literal["lorentzian", "gaussian", "voigt"]
 PointSpreadName = Literal["auto", "box", "sinc", "hamming", "hann"]
 
-# The settings that name a file of one subject, each with its group.
 SUBJECT_FILES = {
     "mask": None,
     "water": None,
@@ -28,16 +34,18 @@ SUBJECT_FILES = {
     "csf_file": "concentrations",
     "flip_angle_file": "phosphorus",
 }
+"""The settings that name a file of one subject, each with its group (None if it has no group)."""
 
 
 class Method(Declared):
-    """How any scan is fitted. It holds no subject's file and no fact of a scan."""
+    """The settings that apply to any scan: without a subject's files or acquisition parameters."""
 
     fitter: str = Field("amares", title="Fitter", description="The fitting method.")
     prior: str | None = Field(
         None,
         title="Prior knowledge",
-        description="A preset's name, a TOML file or a pyAMARES table; by default by the nucleus.",
+        description="A preset's name, a TOML file or a pyAMARES table; by default the preset for "
+        "the nucleus.",
     )
     basis: str | None = Field(
         None,
@@ -48,8 +56,8 @@ class Method(Declared):
     nulled_file: str | None = Field(
         None,
         title="Nulled scan",
-        description="For quest: a metabolite-nulled scan by the same sequence, whose "
-        "macromolecules stand in for the built-in ones.",
+        description="For quest: a metabolite-nulled scan acquired with the same sequence. Its "
+        "macromolecules replace the built-in ones.",
     )
     ratios: tuple[str, ...] = Field(
         (), title="Ratios", description="Ratio maps to make, such as PCr/ATP or Cho/(NAA+Cr)."
@@ -57,46 +65,50 @@ class Method(Declared):
     select: dict[str, int | str] = Field(
         default_factory=dict,
         title="Select",
-        description="Indices, from 0, of an extra dimension, such as dyn=3, dyn=0,4:8 (4 to 7) or "
-        "edit=ON; dyn=each fits each.",
+        description="The indices to use along an extra dimension, counted from 0, such as dyn=3, "
+        "dyn=0,4:8 (0 and 4 to 7) or edit=ON. dyn=each fits every index separately.",
     )
     skip_ms: float | None = Field(
         None,
         ge=0,
         title="Skip",
-        description="Time to leave out at the start of each FID, in ms; by default the prior's.",
+        description="Time to leave out at the start of each FID, in ms; by default from the prior.",
     )
     lineshape: Lineshape | None = Field(
-        None, title="Lineshape", description="The shape of a peak; by default the prior's."
+        None, title="Lineshape", description="The shape of a peak; by default from the prior."
     )
     adapt: bool | None = Field(
         None,
         title="Soft constraints",
-        description="Share a Gaussian width, tie shifts and widths softly to the reference's, and "
-        "leave out corrupted first points. On for presets, off for your own tables.",
+        description="Give all peaks one Gaussian linewidth, put soft constraints on shifts and "
+        "linewidths relative to the reference peak, and leave out corrupted first points. By "
+        "default on for presets, and off for your own tables.",
     )
     max_offset_ppm: float | None = Field(
         None,
         ge=0,
         le=1000,
         title="Largest offset",
-        description="How far from the prior's shifts the spectrum is looked for, in ppm; 0 takes "
-        "the axis as it is. By default it follows the nucleus.",
+        description="The largest frequency offset from the prior's shifts that is searched, in "
+        "ppm; 0 turns the search off. The default depends on the nucleus.",
     )
     grid_shift: tuple[float, float, float] = Field(
         (0.0, 0.0, 0.0),
         title="Grid shift",
-        description="Move the grid along the file's x, y and z by the Fourier shift, in voxels "
-        "(-1 to 1).",
+        description="Shift the grid along the file's x, y and z by Fourier interpolation, in "
+        "voxels (-1 to 1).",
     )
     flip: bool = Field(
-        False, title="Flip spectrum", description="Mirror the spectrum about its centre first."
+        False,
+        title="Flip spectrum",
+        description="Mirror the spectrum about its centre before fitting.",
     )
     point_spread: PointSpreadName = Field(
         "auto",
         title="Point spread",
-        description="What a voxel sees: its box, or phase encoding with no filter (sinc) or with "
-        "one. With auto, as the header or the noise tells.",
+        description="The spatial response of a voxel: its nominal box, or phase encoding without "
+        "a filter (sinc) or with one (hamming, hann). auto reads it from the header, or estimates "
+        "it from the noise.",
     )
     processing: ProcessingSettings = Field(ProcessingSettings(), title="Preprocessing")
     phosphorus: PhosphorusConstants = PhosphorusConstants()
@@ -109,33 +121,42 @@ class Method(Declared):
 
 
 class Provenance(NamedTuple):
-    """The fit that settings were recorded from: its inputs' hashes by role, the keys not set
-    since, its result folder, the prior that stands in for the one that the settings name, and
-    the mask and regions that it was given as arrays."""
+    """What is known about the earlier fit whose record a `FitSettings` came from.
+
+    It is empty for settings that the user has written, apart from ``arrays``.
+    """
 
     hashes: Mapping[str, str | None] = {}
+    """The SHA-256 of each input file of that fit, by its role, such as "data" or "mask"."""
     keys: frozenset[str] = frozenset()
+    """The settings whose values still come from the record, and have not been set since."""
     folder: Path | None = None
+    """The result folder of that fit."""
     prior: Any = None
+    """The prior knowledge of that fit. It is used in place of the one that the settings name."""
     arrays: Mapping[str, Any] = {}
+    """The mask and the regions, by their keys, if they were supplied as arrays and not as files."""
 
 
 class FitSettings(Method):
-    """Everything that decides a fit's numbers. None means: follow the data and the prior.
+    """All settings that affect the results of a fit.
 
-    Its fields are the keys of a settings file. ``napari-mrsi fit --help`` describes each one, with
-    its unit and its default. It cannot be changed; `replace` gives a copy. A key that does not
-    exist, or a value that is not valid, raises `ValueError`.
+    A value of None leaves the choice to the data and the prior knowledge.
+
+    The fields are the keys of a settings file. ``napari-mrsi fit --help`` describes each one, with
+    its unit and its default. The object is immutable; `replace` returns a changed copy. A key that
+    does not exist, or a value that is not valid, raises `ValueError`.
 
     Attributes
     ----------
     fitter, prior, basis, ratios, delay_ms, mask, water, regions
-        The most used; each is like the flag of its name.
+        The most common settings. Each works like the command-line flag of the same name.
     processing, reading, simulation, dynamic
-        Groups, given as dicts: the preprocessing, what a file does not say, the simulated basis,
-        and a time course. For example ``processing={"remove_water": True}``.
+        Groups of settings, given as dicts: for preprocessing, for parameters that a file lacks,
+        for the simulated basis, and for a time course. For example
+        ``processing={"remove_water": True}``.
     phosphorus, concentrations
-        Groups too: ``phosphorus={"flip_angle_deg": 30}``, ``concentrations={"grey_file": …}``.
+        More groups: ``phosphorus={"flip_angle_deg": 30}``, ``concentrations={"grey_file": …}``.
     options
         The chosen fitter's own settings, as a dict.
 
@@ -157,29 +178,29 @@ class FitSettings(Method):
     regions: str | None = Field(
         None,
         title="Regions",
-        description="Labels or probability maps (NIfTI, .mgz), or a folder of them, for "
-        "regions.csv.",
+        description="The regions to summarise in regions.csv: a label image or probability maps "
+        "(NIfTI, .mgz), or a folder of such images.",
     )
     region_names: str | None = Field(
         None,
         title="Region names",
         description="A FreeSurfer colour table, a dseg.tsv or a CSV of the labels' names. Labels "
-        "with one name are one region.",
+        "with the same name form one region.",
     )
     reference_region: str | None = Field(
         None,
         title="Reference region",
-        description="The name or label of a region that others, and the maps, are compared with.",
+        description="The name or label of the region with which the other regions and the maps are "
+        "compared.",
     )
     delay_ms: float | None = Field(
         None,
         ge=-100,
         le=100,
         title="Delay",
-        description="The dead time, or first-order phase: from the excitation to the first "
-        "sample, in ms; negative if "
-        "sampling starts before the echo's top. By default the header's, or else found from the "
-        "data.",
+        description="The dead time from the excitation to the first sample, in ms, which causes "
+        "the first-order phase. It is negative if sampling starts before the top of the echo. By "
+        "default it is read from the header, or else estimated from the data.",
     )
     reading: ReadingHints = Field(ReadingHints(), title="Reading")
     phosphorus: PhosphorusSettings = Field(PhosphorusSettings(), title="³¹P quantities")
@@ -187,75 +208,100 @@ class FitSettings(Method):
     _provenance: Provenance = PrivateAttr(Provenance())
 
     def __eq__(self, other: object) -> bool:
+        """Compare the values of the settings, and ignore their provenance."""
         return isinstance(other, FitSettings) and dict(self) == dict(other)
 
     @property
     def method(self) -> Method:
-        """What is left when the subject's files and the facts have gone to the `Exam`."""
+        """These settings without the subject's files and the acquisition parameters.
+
+        Once a scan has been opened, those are held by its `Exam`.
+        """
         values = self.model_dump(include=set(Method.model_fields))
-        values["simulation"] |= dict.fromkeys(("sequence", "echo_time_ms", "mixing_time_ms"))
-        for key, kept in (("phosphorus", PhosphorusConstants), ("concentrations", WaterScaling)):
-            values[key] = {name: values[key][name] for name in kept.model_fields}
+        values["simulation"].update(sequence=None, echo_time_ms=None, mixing_time_ms=None)
+        constants_by_group = {"phosphorus": PhosphorusConstants, "concentrations": WaterScaling}
+        for group, constants in constants_by_group.items():
+            values[group] = {key: values[group][key] for key in constants.model_fields}
         return Method.checked(values)
 
     @property
     def subject_files(self) -> dict[str, str]:
-        """Each of `SUBJECT_FILES` that is named."""
-        return {key: file for key in SUBJECT_FILES if (file := self._value(key))}
+        """The file name of each setting in `SUBJECT_FILES` that is set, by the setting's key."""
+        return {key: self._value(key) for key in SUBJECT_FILES if self._value(key)}
 
     @property
     def provenance(self) -> Provenance:
         return self._provenance
 
-    def with_provenance(self, provenance: Provenance, less: Iterable[str] = ()) -> Self:
-        """``less`` are keys that have been set anew, and so are no longer the record's."""
-        copy, anew = self.model_copy(), set(less)
-        arrays = {key: array for key, array in provenance.arrays.items() if key not in anew}
-        copy._provenance = provenance._replace(keys=provenance.keys - anew, arrays=arrays)
+    def with_provenance(self, provenance: Provenance, changed_keys: Iterable[str] = ()) -> Self:
+        """Return a copy with this provenance, from which ``changed_keys`` are removed.
+
+        ``changed_keys`` are settings that have been set again, and no longer come from the record.
+        """
+        changed = set(changed_keys)
+        arrays = {key: array for key, array in provenance.arrays.items() if key not in changed}
+        copy = self.model_copy()
+        copy._provenance = provenance._replace(keys=provenance.keys - changed, arrays=arrays)
         return copy
 
     def with_arrays(self, **arrays: Any) -> Self:
-        """With exactly these arrays standing in for the files of ``mask`` and ``regions``.
+        """Return a copy in which these arrays are used for ``mask`` and ``regions``, and no others.
 
-        No key holds an array, so a settings file does not either. A result folder has its own
-        copies as images, which its run.json finds.
+        A setting can hold only a file name, so the arrays are kept in the provenance and are not
+        written to a settings file. A result folder stores them as images, which are found again
+        when its run.json is read.
         """
         return self.with_provenance(self._provenance._replace(arrays=arrays))
 
     def recorded(
         self, inputs: Mapping[str, Any], prior: Any = None, folder: Path | None = None
     ) -> Self:
-        """As the record of a fit with these `Exam.inputs`."""
+        """Return a copy that is marked as the record of a fit.
+
+        ``inputs`` are that fit's `Exam.inputs`. See `Provenance` for ``prior`` and ``folder``.
+        """
         keys = {*Method.model_fields, *ProcessingSettings.model_fields, *self.subject_files}
-        keys |= inputs.keys() & {"water"}
-        hashes = {role: about.get("sha256") for role, about in inputs.items()}
+        if "water" in inputs:
+            keys.add("water")
+        hashes = {role: file_info.get("sha256") for role, file_info in inputs.items()}
         arrays = self._provenance.arrays
         return self.with_provenance(Provenance(hashes, frozenset(keys), folder, prior, arrays))
 
     @property
     def recorded_prior(self) -> Any:
+        """The prior knowledge of the recorded fit, or None if ``prior`` has been set since."""
         return self._provenance.prior if "prior" in self._provenance.keys else None
 
     def replace(self, **changes: Any) -> Self:
-        new = super().replace(**changes)
-        changed = (key for key in self._provenance.keys if new._value(key) != self._value(key))
-        return new.with_provenance(self._provenance, (*changes, *changed))
+        # The docstring is inherited. This override also keeps the provenance up to date.
+        updated = super().replace(**changes)
+        changed = (key for key in self._provenance.keys if updated._value(key) != self._value(key))
+        return updated.with_provenance(self._provenance, (*changes, *changed))
 
     def overridden(self, changes: Mapping[str, Any]) -> Self:
-        """Like `replace`, but a group that is given as a dict keeps its other values."""
-        merged, named = dict(changes), set[str]()
-        if merged.get("fitter", self.fitter) != self.fitter:
-            self = self.replace(options={})  # they were the other fitter's
+        """Return a changed copy, in which a group that is given as a dict keeps its other values.
+
+        That is the difference from `replace`, which resets the other values of the group.
+        """
+        settings = self
+        if changes.get("fitter", self.fitter) != self.fitter:
+            settings = self.replace(options={})  # the options belonged to the previous fitter
+
+        merged = dict(changes)
+        keys_within_groups: set[str] = set()
         for key, value in changes.items():
-            group = getattr(self, key, None)
+            group = getattr(settings, key, None)
             if isinstance(value, dict) and isinstance(group, Declared | dict):
-                merged[key], named = {**dict(group), **value}, named | set(value)
-        new = self.replace(**merged)
-        return new.with_provenance(new.provenance, named)
+                merged[key] = {**dict(group), **value}
+                keys_within_groups.update(value)
+        updated = settings.replace(**merged)
+        return updated.with_provenance(updated.provenance, keys_within_groups)
 
     def without(self, keys: Iterable[str]) -> Self:
-        """With these settings back at their defaults. A subject's file or a setting of the
-        preprocessing is named without its group."""
+        """Return a copy with these settings back at their defaults.
+
+        The key of a subject's file or of a preprocessing setting is given without its group.
+        """
         changes: dict[str, Any] = {}
         for key in keys:
             default = FitSettings()._value(key)
@@ -266,8 +312,12 @@ class FitSettings(Method):
         return self.overridden(changes)
 
     def _value(self, key: str) -> Any:
-        return getattr(getattr(self, group) if (group := _group_of(key)) else self, key)
+        """Return the value of a top-level setting, a subject's file or a preprocessing setting."""
+        group = _group_of(key)
+        owner = getattr(self, group) if group else self
+        return getattr(owner, key)
 
 
 def _group_of(key: str) -> str | None:
+    """Return the group of a preprocessing setting or a subject's file; None for any other key."""
     return "processing" if key in ProcessingSettings.model_fields else SUBJECT_FILES.get(key)

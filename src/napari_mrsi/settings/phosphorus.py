@@ -1,4 +1,4 @@
-"""The constants of the ³¹P quantities."""
+"""The settings for quantities derived from a ³¹P fit: pH, Mg²⁺ and corrected ratios."""
 
 from pydantic import Field, PositiveFloat
 
@@ -6,7 +6,7 @@ from napari_mrsi.settings.declared import Declared
 
 
 class PhosphorusConstants(Declared):
-    """The constants of the method."""
+    """The constants for pH, Mg²⁺, and the corrections for saturation and for blood."""
 
     saturation_correction: bool | None = Field(
         None,
@@ -17,25 +17,27 @@ class PhosphorusConstants(Declared):
     t1_s: dict[str, PositiveFloat] = Field(
         default_factory=dict,
         title="T1",
-        description="T1 in s by metabolite, such as PCr=5.8; by default from a table, by the "
-        "prior's tissue and the field. Also for --kinetics pyruvate.",
+        description="The T1 of each metabolite in s, such as PCr=5.8; by default from a table for "
+        "the prior's tissue and the field strength. Also used by --kinetics pyruvate.",
     )
     blood_atp_per_dpg: float = Field(
         0.11,
         ge=0,
         le=1,
         title="Blood ATP per DPG",
-        description="Blood's signal in one ATP resonance over that in both lines of 2,3-DPG "
-        "(no unit); 0 for no blood correction.",
+        description="The signal of one ATP resonance in blood, divided by that of both lines of "
+        "2,3-DPG (no unit). 0 turns the blood correction off.",
     )
     ph_pka: float = Field(6.75, title="pKa of Pi", description="For pH: phosphate's pKa (no unit).")
     ph_acid_ppm: float = Field(
-        3.27, title="Pi in acid", description="For pH: the acid's distance from PCr, in ppm."
+        3.27, title="Pi in acid", description="For pH: the shift of acidic Pi from PCr, in ppm."
     )
     ph_base_ppm: float = Field(
-        5.69, title="Pi in base", description="For pH: the base's distance from PCr, in ppm."
+        5.69, title="Pi in base", description="For pH: the shift of basic Pi from PCr, in ppm."
     )
-    mg_pk: float = Field(4.24, title="Mg constant", description="For Mg²⁺: pMg's offset (no unit).")
+    mg_pk: float = Field(
+        4.24, title="Mg constant", description="For Mg²⁺: the constant term of pMg (no unit)."
+    )
     mg_free_ppm: float = Field(
         -18.58, title="Free β-ATP", description="For Mg²⁺: β-ATP's shift with no Mg, in ppm."
     )
@@ -45,12 +47,12 @@ class PhosphorusConstants(Declared):
     alpha_atp_ppm: float = Field(
         -7.52,
         title="α-ATP's shift",
-        description="Where α-ATP lies, in ppm. It is the reference in voxels with no PCr.",
+        description="The shift of α-ATP, in ppm. It is the shift reference in voxels with no PCr.",
     )
 
 
 class PhosphorusSettings(PhosphorusConstants):
-    """With the facts of the scan that its header may lack."""
+    """The ³¹P constants, plus the repetition time and flip angle, which a header may lack."""
 
     tr_s: float | None = Field(
         None, ge=0.005, le=120, title="TR", description="The repetition time, in s."

@@ -1,4 +1,4 @@
-"""What a user may have to say before a file can be read."""
+"""The settings for reading a scan whose file lacks some acquisition parameters."""
 
 import re
 from typing import Any
@@ -9,16 +9,23 @@ from napari_mrsi.settings.declared import Declared
 
 
 def nucleus_name(text: str) -> str | None:
-    """NIfTI-MRS's spelling of a nucleus, from ``31P``, ``p-31`` or ``³¹P``."""
-    text = re.sub(r"[\s_^<>-]", "", text.translate(str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")))
-    parts = re.fullmatch(r"([0-9]{0,3})([A-Z]{1,2})([0-9]{0,3})", text.upper())
-    if parts is None or bool(parts[1]) == bool(parts[3]):
+    """Return NIfTI-MRS's spelling of a nucleus, such as ``31P`` for ``p-31`` or ``³¹P``.
+
+    Return None unless the text is an element's symbol with one mass number.
+    """
+    text = text.translate(str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789"))
+    text = re.sub(r"[\s_^<>-]", "", text)
+    match = re.fullmatch(r"([0-9]{0,3})([A-Z]{1,2})([0-9]{0,3})", text.upper())
+    if match is None:
         return None
-    return f"{parts[1]}{parts[3]}{parts[2]}"
+    mass_before, symbol, mass_after = match.groups()
+    if bool(mass_before) == bool(mass_after):
+        return None
+    return f"{mass_before or mass_after}{symbol}"
 
 
 class ReadingHints(Declared):
-    """What a file does not say. A value given here also overrides the file's own."""
+    """User-supplied acquisition parameters. They fill gaps in a header, or override it."""
 
     bandwidth_hz: float | None = Field(
         None, ge=10, le=1e8, title="Bandwidth", description="The spectral width, in Hz."
@@ -38,8 +45,8 @@ class ReadingHints(Declared):
         ge=-1e5,
         le=1e5,
         title="Centre",
-        description="The shift at the middle of the spectrum, in ppm; by default the file's, or "
-        "else 4.65 for 1H, 4.8 for 2H and 0 for the rest.",
+        description="The shift at the middle of the spectrum, in ppm; by default from the file, or "
+        "else 4.65 for 1H, 4.8 for 2H and 0 for other nuclei.",
     )
     series: str | None = Field(
         None,
@@ -50,14 +57,17 @@ class ReadingHints(Declared):
 
     @property
     def facts(self) -> dict[str, Any]:
-        """Under the names that `Acquisition` gives them."""
-        given = self.model_dump(include={"nucleus", "frequency_mhz", "centre_ppm"})
-        return given | {"dwell_s": self.bandwidth_hz and 1 / self.bandwidth_hz}
+        """The values under the field names of `Acquisition`; None where a value is not set."""
+        facts = self.model_dump(include={"nucleus", "frequency_mhz", "centre_ppm"})
+        facts["dwell_s"] = None if self.bandwidth_hz is None else 1 / self.bandwidth_hz
+        return facts
 
     @field_validator("nucleus")
     @classmethod
-    def _spelt(cls, given: str | None) -> str | None:
-        name = None if given is None else nucleus_name(given)
-        if given is not None and name is None:
+    def _normalise_nucleus(cls, text: str | None) -> str | None:
+        if text is None:
+            return None
+        name = nucleus_name(text)
+        if name is None:
             raise ValueError("write the mass number and the symbol, such as 1H or 31P")
         return name

@@ -1,4 +1,4 @@
-"""The pulse sequence, and the basis set to simulate for it."""
+"""The settings for simulating a basis set: the pulse sequence, its timing and the metabolites."""
 
 from typing import Any, Literal, Self
 
@@ -7,6 +7,9 @@ from pydantic import Field, PositiveFloat, model_validator
 from napari_mrsi.settings.declared import Declared
 
 MAX_SIGNALS = 200
+"""The largest number of signals in a basis set."""
+_ECHO_SUM_TOLERANCE_MS = 0.01
+"""How far the sum of the sub-echoes may differ from the echo time."""
 
 PulseSequence = Literal["pulse-acquire", "spin-echo", "press", "steam", "semi-laser"]
 SEQUENCE_TITLES: dict[PulseSequence, str] = {
@@ -17,62 +20,69 @@ SEQUENCE_TITLES: dict[PulseSequence, str] = {
     "semi-laser": "semi-LASER",
 }
 REFOCUSING_PULSES = {"spin-echo": 1, "press": 2, "semi-laser": 4}
+"""The number of refocusing pulses of each sequence that has any."""
 
 
 class BasisRecipe(Declared):
-    """What to simulate. None and empty mean: follow the scan's header, or else what is usual."""
+    """The description of a basis set to simulate.
+
+    A field that is None or empty is taken from the scan's header, or else gets a typical value.
+    """
 
     sequence: PulseSequence | None = Field(
-        None, title="Sequence", description="The pulse sequence; by default the header's."
+        None, title="Sequence", description="The pulse sequence; by default from the header."
     )
     echo_time_ms: float | None = Field(
         None,
         ge=0,
         le=5000,
         title="Echo time",
-        description="The scan's whole echo time, in ms; by default the header's.",
+        description="The scan's total echo time, in ms; by default from the header.",
     )
     sub_echoes_ms: tuple[PositiveFloat, ...] = Field(
         (),
         title="Sub-echoes",
-        description="The echo time about each refocusing pulse, in ms: two for PRESS, four for "
-        "semi-LASER.",
+        description="The duration of the spin echo around each refocusing pulse, in ms: two values "
+        "for PRESS, four for semi-LASER.",
     )
     mixing_time_ms: float | None = Field(
         None,
         ge=0,
         le=5000,
         title="Mixing time",
-        description="STEAM's mixing time, in ms; by default the header's.",
+        description="STEAM's mixing time, in ms; by default from the header.",
     )
     metabolites: tuple[str, ...] = Field(
         (),
         max_length=MAX_SIGNALS,
         title="Metabolites",
-        description="The signals to simulate; by default the usual ones of the nucleus. "
-        "'usual,2HG' adds one to them.",
+        description="The metabolites to simulate; by default the usual set for the nucleus. "
+        "'usual,2HG' adds 2HG to that set.",
     )
     basis_width_hz: float = Field(
         1.0,
         ge=0,
         le=1000,
-        title="Width",
-        description="The Lorentzian width of every simulated line, in Hz; under the data's.",
+        title="Linewidth",
+        description="The Lorentzian linewidth of every simulated line, in Hz. It should be smaller "
+        "than the linewidth of the data.",
     )
 
     @property
     def facts(self) -> dict[str, Any]:
-        """Under the names that `Acquisition` gives them."""
-        echo_ms, mixing_ms = sum(self.sub_echoes_ms) or self.echo_time_ms, self.mixing_time_ms
+        """The values under the field names of `Acquisition`; None where a value is not set."""
+        echo_ms = sum(self.sub_echoes_ms) or self.echo_time_ms
+        mixing_ms = self.mixing_time_ms
         return {
             "sequence": self.sequence,
-            "echo_time_s": echo_ms and echo_ms / 1e3,
-            "mixing_time_s": mixing_ms and mixing_ms / 1e3,
+            "echo_time_s": None if echo_ms is None else echo_ms / 1e3,
+            "mixing_time_s": None if mixing_ms is None else mixing_ms / 1e3,
         }
 
     @model_validator(mode="after")
-    def _adds_up(self) -> Self:
-        total, whole = sum(self.sub_echoes_ms), self.echo_time_ms
-        if total and whole is not None and abs(total - whole) > 0.01:
-            raise ValueError(f"the sub-echoes add up to {total:g} ms, not to {whole:g}")
+    def _check_sub_echoes(self) -> Self:
+        sum_ms = sum(self.sub_echoes_ms)
+        echo_ms = self.echo_time_ms
+        if sum_ms and echo_ms is not None and abs(sum_ms - echo_ms) > _ECHO_SUM_TOLERANCE_MS:
+            raise ValueError(f"the sub-echoes add up to {sum_ms:g} ms, not to {echo_ms:g}")
         return self

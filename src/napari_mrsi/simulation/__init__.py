@@ -1,1 +1,1 @@
-"""Spin systems, basis sets and phantoms. Private."""
+"""Simulated signals of metabolites, macromolecules and fat. This package is private."""

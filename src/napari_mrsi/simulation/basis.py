@@ -1,4 +1,10 @@
-"""Basis sets from the density matrix."""
+"""Simulates a basis set: the FID of each metabolite for a pulse sequence.
+
+A *recipe* (`BasisRecipe`) names the sequence, its timing and the metabolites. ``sequences.py``
+fills in what the recipe leaves open, ``density.py`` gives the lines of each spin system, and this
+module adds the lines up to FIDs. Simulating the FIDs and assembling the `BasisSet` are separate
+functions, so that ``io/basis/cache.py`` can cache the FIDs.
+"""
 
 import numpy as np
 
@@ -11,29 +17,35 @@ from napari_mrsi.runtime.threads import one_blas_thread
 from napari_mrsi.settings.simulation import SEQUENCE_TITLES, BasisRecipe
 from napari_mrsi.simulation.density import Complexes, transitions
 from napari_mrsi.simulation.molecules import chosen_names, molecules
-from napari_mrsi.simulation.sequences import completed, ideal_pulses, pulses_of
+from napari_mrsi.simulation.sequences import completed, ideal_pulse_warnings, pulses_of
 
-_CHUNK = 64
+_CHUNK_POINTS = 64
+"""The length of the segments in which a FID is computed."""
+_MIN_AMPLITUDE_IN_BAND = 0.01
+"""A spin system with less total amplitude within the bandwidth gives no signal. One spin has 1."""
 
 
 def simulate_basis(recipe: BasisRecipe, sampling: Sampling, delay_s: float = 0.0) -> BasisSet:
-    """The signals of a recipe. One uncoupled nucleus has amplitude 1 at time zero."""
+    """Return the basis set for a recipe. One uncoupled nucleus has amplitude 1 at time zero."""
     recipe, messages = completed(recipe, sampling.nucleus)
-    return assembled(recipe, sampling, delay_s, signals(recipe, sampling, delay_s), messages)
+    fids = signals(recipe, sampling, delay_s)
+    return assembled(recipe, sampling, delay_s, fids, messages)
 
 
 def signals(recipe: BasisRecipe, sampling: Sampling, delay_s: float) -> Complexes:
-    """The FIDs (signal, time) of a completed recipe."""
+    """Return the FIDs (metabolite, time) for a recipe whose sequence and timing are filled in."""
     if sampling.n_points > MAX_BASIS_POINTS:
         raise MrsiError(f"A basis may have {MAX_BASIS_POINTS} points, not {sampling.n_points}")
-    pulses, known = pulses_of(recipe), molecules(sampling.nucleus)
+    pulses = pulses_of(recipe)
+    molecules_by_name = molecules(sampling.nucleus)
     names = chosen_names(sampling.nucleus, recipe.metabolites)
+
     fids = np.zeros((len(names), sampling.n_points), np.complex128)
     with one_blas_thread():
         for fid, name in zip(fids, names, strict=True):
-            for system, count in known[name].parts:
-                ppm, amplitude = transitions(system, pulses, sampling.frequency_mhz)
-                fid += count * _fid(sampling.to_hz(ppm), amplitude, sampling, delay_s)
+            for system, count in molecules_by_name[name].parts:
+                ppm, amplitudes = transitions(system, pulses, sampling.frequency_mhz)
+                fid += count * _sum_lines(sampling.to_hz(ppm), amplitudes, sampling, delay_s)
     return fids * np.exp(-np.pi * recipe.basis_width_hz * sampling.times_s(delay_s))
 
 
@@ -44,42 +56,53 @@ def assembled(
     fids: Complexes,
     messages: tuple[Message, ...],
 ) -> BasisSet:
-    """The basis set that holds a completed recipe's `signals`, less any outside the band."""
+    """Return the `BasisSet` of the FIDs (metabolite, time) that were simulated for a recipe.
+
+    Metabolites with no line within the bandwidth are left out, with a warning. ``messages`` are
+    the assumptions that were made in completing the recipe.
+    """
     names = np.array(chosen_names(sampling.nucleus, recipe.metabolites))
-    title = SEQUENCE_TITLES[recipe.sequence or "pulse-acquire"]
-    echo = f" with an echo time of {recipe.echo_time_ms:g} ms" if recipe.echo_time_ms else ""
-    made = (
-        f"The basis was simulated with ideal pulses for {title}{echo} "
+    is_in_band = fids.any(axis=1)
+    if not is_in_band.any():
+        raise MrsiError("No signal lies inside the band", "Check the bandwidth and the centre")
+    if not is_in_band.all():
+        text = f"Signals outside the band were left out: {', '.join(names[~is_in_band])}."
+        messages += (Message.warning("outside-band", text),)
+
+    sequence_title = SEQUENCE_TITLES[recipe.sequence or "pulse-acquire"]
+    echo_text = f" with an echo time of {recipe.echo_time_ms:g} ms" if recipe.echo_time_ms else ""
+    methods_text = (
+        f"The basis was simulated with ideal pulses for {sequence_title}{echo_text} "
         f"at {sampling.frequency_mhz:.1f} MHz."
     )
-    inside = fids.any(axis=1)
-    if not inside.any():
-        raise MrsiError("No signal lies inside the band", "Check the bandwidth and the centre")
-    if not inside.all():
-        text = f"Outside the band, and so left out: {', '.join(names[~inside])}."
-        messages += (Message.warning("outside-band", text),)
     return BasisSet(
-        tuple(names[inside].tolist()),
-        fids[inside],
+        tuple(names[is_in_band].tolist()),
+        fids[is_in_band],
         sampling,
         echo_time_s=recipe.echo_time_ms / 1e3 if recipe.echo_time_ms else None,
-        sequence=title,
+        sequence=sequence_title,
         messages=(
-            Message.note("basis-simulated", made),
+            Message.note("basis-simulated", methods_text),
             *messages,
-            *ideal_pulses(recipe, sampling),
+            *ideal_pulse_warnings(recipe, sampling),
         ),
         delay_s=delay_s,
         spin_amplitude=1.0,
     )
 
 
-def _fid(hz: Floats, amplitude: Complexes, sampling: Sampling, delay_s: float) -> Complexes:
-    """Sum the lines that the receiver's filter passes, as one product of two small matrices."""
-    passed = np.abs(hz) < sampling.bandwidth_hz / 2
-    if np.abs(amplitude[passed]).sum() < 0.01:
+def _sum_lines(
+    frequencies_hz: Floats, amplitudes: Complexes, sampling: Sampling, delay_s: float
+) -> Complexes:
+    """Return the FID of undamped lines, without those that the receiver's filter would stop."""
+    is_in_band = np.abs(frequencies_hz) < sampling.bandwidth_hz / 2
+    if np.abs(amplitudes[is_in_band]).sum() < _MIN_AMPLITUDE_IN_BAND:
         return np.zeros(sampling.n_points, np.complex128)
-    rate, times_s = 2j * np.pi * hz[passed], sampling.times_s(delay_s)
-    starts = amplitude[passed] * np.exp(np.outer(times_s[::_CHUNK], rate))
-    onward = np.exp(np.outer(rate, np.arange(_CHUNK) * sampling.dwell_s))
-    return (starts @ onward).ravel()[: sampling.n_points]
+
+    # exp(r·(t + τ)) = exp(r·t)·exp(r·τ), with t the start of a segment and τ the time within it.
+    # So the FID is the product of two small matrices, (segment, line) and (line, τ).
+    rates = 2j * np.pi * frequencies_hz[is_in_band]
+    start_times_s = sampling.times_s(delay_s)[::_CHUNK_POINTS]
+    at_starts = amplitudes[is_in_band] * np.exp(np.outer(start_times_s, rates))
+    within_segment = np.exp(np.outer(rates, np.arange(_CHUNK_POINTS) * sampling.dwell_s))
+    return (at_starts @ within_segment).ravel()[: sampling.n_points]

@@ -1,11 +1,13 @@
-"""The density matrix of coupled spins under ideal pulses.
+"""Density-matrix simulation of coupled spins, which gives the lines of a basis signal.
 
 In the rotating frame, in Hz and with no weak-coupling approximation,
 
     H = Σ ν_a Iz_a + Σ J_ab I_a·I_b,     ρ(t) = exp(-2πi H t) ρ exp(2πi H t),
 
-and the signal is Tr(F⁺ ρ). Pulses are instant rotations of every spin about x. Gradients keep one
-coherence order in each interval. There is no relaxation and no displacement of the voxel.
+where ν_a is the frequency of spin a and J_ab a scalar coupling. The signal is Tr(F⁺ ρ), where F⁺ is
+the sum of the spins' raising operators. Pulses are ideal: instant rotations of every spin about x.
+Gradients are modelled by keeping only one coherence order after each pulse. Relaxation and the
+chemical-shift displacement of the voxel are not modelled.
 """
 
 from collections.abc import Sequence
@@ -21,28 +23,35 @@ from napari_mrsi.model.arrays import Floats
 
 Complexes = NDArray[np.complex128]
 
-_FAINT = 1e-8  # of one spin's signal
+_MIN_LINE_AMPLITUDE = 1e-8
+"""Weaker transitions are dropped. The signal of one spin is of the order of 1."""
 
 
 class Partner(NamedTuple):
-    """A nucleus of another kind, which the pulses miss, and its coupling to each spin."""
+    """A coupled nucleus of another kind, such as ¹⁴N in a ¹H scan. The pulses do not excite it."""
 
     spin: float
+    """The spin quantum number."""
     couplings_hz: Floats
+    """(spin,) The coupling to each spin of the system."""
 
 
 @dataclass(frozen=True, eq=False)
 class SpinSystem:
-    """Spins of ½. ``couplings_hz`` is upper triangular; ``seen`` says whose multiplet counts."""
+    """A group of coupled nuclei with spin ½."""
 
     shifts_ppm: Floats
+    """(spin,) The chemical shifts."""
     couplings_hz: Floats
-    seen: NDArray[np.bool_]
+    """(spin, spin) The scalar couplings, as an upper triangular matrix."""
+    is_observed: NDArray[np.bool_]
+    """(spin,) Whether the spin's multiplet is part of the signal. Amide protons are left out."""
     partners: tuple[Partner, ...] = ()
+    """The coupled nuclei of other kinds."""
 
 
 class Pulse(NamedTuple):
-    """A pulse, the coherence order that is kept after it, and the wait that follows."""
+    """A pulse, the coherence order that is kept after it, and the free evolution that follows."""
 
     flip_deg: float
     order: int
@@ -50,17 +59,21 @@ class Pulse(NamedTuple):
 
 
 def echo_train(echo_times_s: Sequence[float]) -> list[Pulse]:
-    """An excitation, then a refocusing pulse in the middle of each echo time."""
-    halves = [0.0, *(time / 2 for time in echo_times_s), 0.0]
-    count = len(echo_times_s)
-    return [
-        Pulse(180 if n else 90, -((-1) ** (count - n)), halves[n] + halves[n + 1])
-        for n in range(count + 1)
-    ]
+    """Return a 90° pulse followed by spin echoes, with a 180° pulse in the middle of each echo."""
+    n_echoes = len(echo_times_s)
+    half_echoes_s = [0.0, *(time_s / 2 for time_s in echo_times_s), 0.0]
+    pulses = []
+    for index in range(n_echoes + 1):
+        flip_deg = 90 if index == 0 else 180
+        # Each refocusing pulse inverts the coherence order, and the detected order is -1.
+        n_later_pulses = n_echoes - index
+        order = -1 if n_later_pulses % 2 == 0 else 1
+        pulses.append(Pulse(flip_deg, order, half_echoes_s[index] + half_echoes_s[index + 1]))
+    return pulses
 
 
 def stimulated_echo(echo_time_s: float, mixing_time_s: float) -> list[Pulse]:
-    """Zero-quantum coherence survives the mixing time, as it does in the scanner."""
+    """Return STEAM's pulses. As in a scanner, zero-quantum coherence survives the mixing time."""
     return [
         Pulse(90, 1, echo_time_s / 2),
         Pulse(90, 0, mixing_time_s),
@@ -71,50 +84,87 @@ def stimulated_echo(echo_time_s: float, mixing_time_s: float) -> list[Pulse]:
 def transitions(
     system: SpinSystem, pulses: Sequence[Pulse], frequency_mhz: float
 ) -> tuple[Floats, Complexes]:
-    """The shift in ppm and the complex amplitude of each line at the end of the sequence.
+    """Return the shift in ppm and the complex amplitude of each line at the end of the sequence.
 
-    An uncoupled spin gives amplitude 1 and phase 0, whatever the sequence.
+    The amplitudes are scaled so that an uncoupled spin has amplitude 1 and phase 0 in any sequence.
     """
-    lone = _transitions(np.zeros(1), np.zeros((1, 1)), pulses)[1].sum()
-    # Each state of a partner only moves the spins' frequencies, so the states are averaged.
-    states = list(product(*(np.arange(-p.spin, p.spin + 1) for p in system.partners)))
-    found = []
-    for state in states:
-        moved = sum(m * p.couplings_hz for m, p in zip(state, system.partners, strict=True))
-        frequencies_hz = system.shifts_ppm * frequency_mhz + moved
-        found.append(_transitions(frequencies_hz, system.couplings_hz, pulses))
-    hz, amplitude = map(np.concatenate, zip(*found, strict=True))
-    ppm = hz / frequency_mhz
-    seen = system.seen[np.abs(ppm[:, None] - system.shifts_ppm).argmin(axis=1)]
-    return ppm[seen], amplitude[seen] / (lone * len(states))
+    _, single_spin_amplitudes = _simulate_lines(np.zeros(1), np.zeros((1, 1)), pulses)
+
+    # A partner with magnetic quantum number m only adds m·J to each spin's frequency. So the system
+    # is simulated for each combination of the partners' m, and the results are averaged.
+    m_values = (np.arange(-partner.spin, partner.spin + 1) for partner in system.partners)
+    partner_states = list(product(*m_values))
+    lines_by_state = []
+    for state in partner_states:
+        offsets_hz = sum(
+            m * partner.couplings_hz for m, partner in zip(state, system.partners, strict=True)
+        )
+        frequencies_hz = system.shifts_ppm * frequency_mhz + offsets_hz
+        lines_by_state.append(_simulate_lines(frequencies_hz, system.couplings_hz, pulses))
+    lines_hz, amplitudes = map(np.concatenate, zip(*lines_by_state, strict=True))
+
+    lines_ppm = lines_hz / frequency_mhz
+    nearest_spin = np.abs(lines_ppm[:, None] - system.shifts_ppm).argmin(axis=1)
+    is_observed = system.is_observed[nearest_spin]
+    scale = single_spin_amplitudes.sum() * len(partner_states)
+    return lines_ppm[is_observed], amplitudes[is_observed] / scale
 
 
-def _transitions(
+def _simulate_lines(
     frequencies_hz: Floats, couplings_hz: Floats, pulses: Sequence[Pulse]
 ) -> tuple[Floats, Complexes]:
-    count = len(frequencies_hz)
-    # In state s, spin a is down where bit a of s is set.
-    states = np.arange(2**count)
-    m = 0.5 - (states[:, None] >> np.arange(count) & 1)
+    """Return the frequency in Hz and the unscaled complex amplitude of each line."""
+    n_spins = len(frequencies_hz)
+    m = _magnetic_numbers(n_spins)
     total_m = m.sum(axis=1)
-    hamiltonian = np.diag(m @ frequencies_hz + np.einsum("sa,ab,sb->s", m, couplings_hz, m))
-    for a, b in zip(*np.nonzero(couplings_hz), strict=True):
-        opposed = states[m[:, a] != m[:, b]]
-        hamiltonian[opposed, opposed ^ (1 << a | 1 << b)] += couplings_hz[a, b] / 2
-    raising = np.zeros_like(hamiltonian)
-    for a in range(count):
-        down = states[m[:, a] < 0]
-        raising[down ^ 1 << a, down] = 1
-    energies, vectors = np.linalg.eigh(hamiltonian)
+    coherence_orders = total_m[:, None] - total_m
+    energies_hz, eigenvectors = np.linalg.eigh(_hamiltonian(frequencies_hz, couplings_hz, m))
 
-    density = np.diag(total_m / 2**count).astype(np.complex128)
+    density = np.diag(total_m / 2**n_spins).astype(np.complex128)  # thermal equilibrium
     for flip_deg, order, wait_s in pulses:
-        cos, sin = np.cos(np.radians(flip_deg / 2)), np.sin(np.radians(flip_deg / 2))
-        pulse = reduce(np.kron, [np.array([[cos, -1j * sin], [-1j * sin, cos]])] * count)
-        density = (pulse @ density @ pulse.conj().T) * (total_m[:, None] - total_m == order)
-        wait = (vectors * np.exp(-2j * np.pi * energies * wait_s)) @ vectors.T
-        density = wait @ density @ wait.conj().T
+        rotation = _rotation_about_x(flip_deg, n_spins)
+        density = (rotation @ density @ rotation.conj().T) * (coherence_orders == order)
+        propagator = (eigenvectors * np.exp(-2j * np.pi * energies_hz * wait_s)) @ eigenvectors.T
+        density = propagator @ density @ propagator.conj().T
 
-    amplitude = (vectors.T @ raising @ vectors) * (vectors.T @ density @ vectors).T
-    strong = np.abs(amplitude) > _FAINT
-    return (energies[:, None] - energies)[strong], amplitude[strong]
+    # In the eigenbasis of H, each term of Tr(F⁺ ρ) is one line, at a difference of two energies.
+    raising = eigenvectors.T @ _raising_operator(m) @ eigenvectors
+    amplitudes = raising * (eigenvectors.T @ density @ eigenvectors).T
+    is_strong = np.abs(amplitudes) > _MIN_LINE_AMPLITUDE
+    return (energies_hz[:, None] - energies_hz)[is_strong], amplitudes[is_strong]
+
+
+def _magnetic_numbers(n_spins: int) -> Floats:
+    """Return m = ±½ as (state, spin). In state number s, spin a is down if bit a of s is set."""
+    states = np.arange(2**n_spins)
+    return 0.5 - ((states[:, None] >> np.arange(n_spins)) & 1)
+
+
+def _hamiltonian(frequencies_hz: Floats, couplings_hz: Floats, m: Floats) -> Floats:
+    """Return H (state, state) in Hz. ``m`` is from `_magnetic_numbers`."""
+    hamiltonian = np.diag(m @ frequencies_hz + np.einsum("sa,ab,sb->s", m, couplings_hz, m))
+    # The flip-flop term of a coupling connects the states in which two opposite spins are swapped.
+    for a, b in zip(*np.nonzero(couplings_hz), strict=True):
+        opposite_states = np.flatnonzero(m[:, a] != m[:, b])
+        swapped_states = opposite_states ^ ((1 << a) | (1 << b))
+        hamiltonian[opposite_states, swapped_states] += couplings_hz[a, b] / 2
+    return hamiltonian
+
+
+def _raising_operator(m: Floats) -> Floats:
+    """Return F⁺ (state, state). ``m`` is from `_magnetic_numbers`."""
+    n_states, n_spins = m.shape
+    raising = np.zeros((n_states, n_states))
+    for a in range(n_spins):
+        down_states = np.flatnonzero(m[:, a] < 0)
+        raised_states = down_states ^ (1 << a)
+        raising[raised_states, down_states] = 1
+    return raising
+
+
+def _rotation_about_x(flip_deg: float, n_spins: int) -> Complexes:
+    """Return the matrix (state, state) that rotates every spin by the flip angle."""
+    half_angle = np.radians(flip_deg / 2)
+    cos, sin = np.cos(half_angle), np.sin(half_angle)
+    one_spin = np.array([[cos, -1j * sin], [-1j * sin, cos]])
+    return reduce(np.kron, [one_spin] * n_spins)

@@ -1,4 +1,8 @@
-"""The macromolecules of human brain, as a table of lines that follows field and echo time.
+"""The macromolecule signal of the human brain, at any field strength and echo time.
+
+The *profile* is the whole signal: a table of broad lines. Lines with the same name, such as MM20,
+form a *group*. *Detail lines* are further, evenly spaced lines with which a fit can adjust the
+shape of the profile.
 
 `python -m benchmarks.macromolecules` fits the table to metabolite-nulled scans: STEAM at 3 T and
 7 T by Ivan Tkáč (Cudalbu et al., NMR Biomed 2021;34:e4393), and five echo times at 9.4 T by
@@ -17,88 +21,118 @@ from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.model.widths import GAUSS_PER_HZ2
 
 
-class _Row(NamedTuple):
-    """``coupling_hz`` widens a line in quadrature. ``size`` is at no echo time, and ``t2_ms`` is
-    how it falls with echo time, its couplings included. That was measured at 9.4 T alone."""
+class _TabulatedLine(NamedTuple):
+    """One line of the profile, in a form that is independent of field strength and echo time."""
 
     name: str
+    """The name of the line's group."""
     ppm: float
     width_ppm: float
+    """The part of the Gaussian linewidth that grows with the field strength."""
     coupling_hz: float
-    size: float
+    """The part of the linewidth that is due to couplings. The two parts add in quadrature."""
+    amplitude: float
+    """The amplitude at an echo time of zero, relative to MM09."""
     t2_ms: float
+    """The apparent T2, which includes the effect of couplings. It was measured at 9.4 T only."""
 
 
 _TABLE = (
-    _Row("MM09", 0.908, 0.114, 9, 1.00, 34),
-    _Row("MM12", 1.198, 0.108, 7, 0.45, 32),
-    _Row("MM14", 1.393, 0.109, 11, 0.79, 29),
-    _Row("MM17", 1.625, 0.190, 3, 1.26, 17),
-    _Row("MM20", 1.874, 0.297, 10, 1.74, 14),
-    _Row("MM20", 2.039, 0.157, 6, 1.34, 17),
-    _Row("MM23", 2.233, 0.132, 19, 0.99, 19),
-    _Row("MM23", 2.361, 0.181, 17, 0.82, 14),
-    _Row("MM23", 2.528, 0.000, 18, 0.13, 14),
-    _Row("MM23", 2.648, 0.261, 5, 1.09, 14),
-    _Row("MM30", 2.973, 0.118, 4, 0.72, 18),
-    _Row("MM32", 3.189, 0.148, 29, 0.65, 17),
-    _Row("MM38", 3.579, 0.220, 4, 0.53, 14),
-    _Row("MM38", 3.797, 0.205, 18, 0.62, 29),
-    _Row("MM38", 3.937, 0.155, 24, 0.73, 12),
-    _Row("MM38", 4.281, 0.168, 65, 1.27, 10),
+    _TabulatedLine("MM09", 0.908, 0.114, 9, 1.00, 34),
+    _TabulatedLine("MM12", 1.198, 0.108, 7, 0.45, 32),
+    _TabulatedLine("MM14", 1.393, 0.109, 11, 0.79, 29),
+    _TabulatedLine("MM17", 1.625, 0.190, 3, 1.26, 17),
+    _TabulatedLine("MM20", 1.874, 0.297, 10, 1.74, 14),
+    _TabulatedLine("MM20", 2.039, 0.157, 6, 1.34, 17),
+    _TabulatedLine("MM23", 2.233, 0.132, 19, 0.99, 19),
+    _TabulatedLine("MM23", 2.361, 0.181, 17, 0.82, 14),
+    _TabulatedLine("MM23", 2.528, 0.000, 18, 0.13, 14),
+    _TabulatedLine("MM23", 2.648, 0.261, 5, 1.09, 14),
+    _TabulatedLine("MM30", 2.973, 0.118, 4, 0.72, 18),
+    _TabulatedLine("MM32", 3.189, 0.148, 29, 0.65, 17),
+    _TabulatedLine("MM38", 3.579, 0.220, 4, 0.53, 14),
+    _TabulatedLine("MM38", 3.797, 0.205, 18, 0.62, 29),
+    _TabulatedLine("MM38", 3.937, 0.155, 24, 0.73, 12),
+    _TabulatedLine("MM38", 4.281, 0.168, 65, 1.27, 10),
 )
-_LONGEST_ECHO_MS = 60.0
-_DETAIL_RANGE_PPM, _DETAIL_FLOOR = (0.7, 4.3), 0.3
+_MAX_ECHO_MS = 60.0
+"""The longest echo time to which the table applies."""
+_DEFAULT_ECHO_S = 0.03
+"""The most likely echo time of a basis file that states none."""
+_DETAIL_RANGE_PPM = (0.7, 4.3)
+"""The range that the detail lines cover."""
+_DETAIL_SPACING = 0.75
+"""The distance between detail lines, as a fraction of their linewidth."""
+_MIN_DETAIL_HEIGHT = 0.3
+"""The height of a detail line where the profile is zero, relative to the profile's maximum."""
 DETAIL_PPM = 0.14
-"""The width of the details that a fit may change. Narrower ones would take metabolites' signal."""
+"""The linewidth of the detail lines in a fit. Narrower lines would absorb metabolite signal."""
 DAMPING_PER_S = 25.0
-"""How much faster than metabolites their FIDs decay."""
+"""How much faster the FIDs of macromolecules decay than those of metabolites."""
 SPREADS = {
     "MM12": ("MM09", 0.15), "MM14": ("MM09", 0.15), "MM20": ("MM09", 0.3), "MM17": ("MM20", 0.2),
     "MM23": ("MM20", 0.15), "MM30": ("MM20", 0.2), "MM32": ("MM20", 0.4), "MM38": ("MM20", 0.35),
 }  # fmt: skip
-"""The group that each follows best, and the relative SD of their ratio between measurements."""
+"""For each group: the group to which its amplitude is most closely proportional, and the relative
+SD of the ratio of the two between measurements."""
 
 
 def profile(frequency_mhz: float, echo_time_s: float) -> tuple[BroadLine, ...]:
-    """Beyond the measured echo times it keeps its shape; little of it is left there."""
-    echo_ms = min(1e3 * echo_time_s, _LONGEST_ECHO_MS)
+    """Return the macromolecule lines at this spectrometer frequency and echo time.
+
+    Beyond the measured echo times the profile is held constant. Little signal remains there.
+    """
+    echo_ms = min(1e3 * echo_time_s, _MAX_ECHO_MS)
     return tuple(
         BroadLine(
-            row.name,
-            row.ppm,
-            float(np.hypot(row.width_ppm * frequency_mhz, row.coupling_hz)),
-            float(row.size * np.exp(-echo_ms / row.t2_ms)),
+            line.name,
+            line.ppm,
+            float(np.hypot(line.width_ppm * frequency_mhz, line.coupling_hz)),
+            float(line.amplitude * np.exp(-echo_ms / line.t2_ms)),
         )
-        for row in _TABLE
+        for line in _TABLE
     )
 
 
 def echo_time_of(basis: BasisSet) -> float:
-    """In s. A file that states none is most likely for 30 ms."""
-    return 0.0 if basis.sequence == "pulse-acquire" else basis.echo_time_s or 0.03
+    """Return the echo time of a basis set in s, or a default if the basis states none."""
+    if basis.sequence == "pulse-acquire":
+        return 0.0
+    return basis.echo_time_s or _DEFAULT_ECHO_S
 
 
 def details(
-    groups: NDArray, names: Sequence[str], sampling: Sampling, times_s: Floats, width_ppm: float
+    group_fids: NDArray,
+    group_names: Sequence[str],
+    sampling: Sampling,
+    times_s: Floats,
+    width_ppm: float,
 ) -> list[BroadLine]:
-    """A comb of lines that can reshape a profile, whose groups have these FIDs. Each is about as
-    tall as the profile is there, and is named for the group that is tallest there."""
-    ppm = np.arange(*_DETAIL_RANGE_PPM, 0.75 * width_ppm).tolist()
-    comb = [BroadLine("", at, width_ppm * sampling.frequency_mhz, 1.0) for at in ppm]
-    matched = broad_signals(comb, sampling, times_s, DAMPING_PER_S).conj()
-    heights = (matched @ groups.T).real / np.vecdot(matched, matched).real[:, None]
-    sizes = np.hypot(heights.sum(axis=1), _DETAIL_FLOOR * heights.sum(axis=1).max())
+    """Return evenly spaced lines of linewidth ``width_ppm``, with which a fit can adjust a profile.
+
+    ``group_fids`` (group, time) are the groups of the profile. Each detail line is about as tall as
+    the profile at its shift, and has the name of the group that is tallest there.
+    """
+    shifts_ppm = np.arange(*_DETAIL_RANGE_PPM, _DETAIL_SPACING * width_ppm).tolist()
+    lines = [BroadLine("", ppm, width_ppm * sampling.frequency_mhz, 1.0) for ppm in shifts_ppm]
+
+    # The height of a group at a line is the least-squares amplitude of that line alone.
+    filters = broad_signals(lines, sampling, times_s, DAMPING_PER_S).conj()
+    group_heights = (filters @ group_fids.T).real / np.vecdot(filters, filters).real[:, None]
+    profile_heights = group_heights.sum(axis=1)
+    amplitudes = np.hypot(profile_heights, _MIN_DETAIL_HEIGHT * profile_heights.max())
+    tallest_groups = group_heights.argmax(axis=1)
     return [
-        line._replace(name=names[group], size=size)
-        for line, group, size in zip(comb, heights.argmax(axis=1), sizes.tolist(), strict=True)
+        line._replace(name=group_names[group], size=amplitude)
+        for line, group, amplitude in zip(lines, tallest_groups, amplitudes.tolist(), strict=True)
     ]
 
 
 def broad_signals(
     lines: Sequence[BroadLine], sampling: Sampling, times_s: Floats, damping_per_s: float
 ) -> NDArray[np.complex128]:
-    """Each line's FID (line, time), at its size."""
-    ppm, width_hz, size = np.array([line[1:] for line in lines]).T[..., None]
+    """Return the FIDs (line, time) of Gaussian lines, with an additional Lorentzian damping."""
+    columns = np.array([(line.ppm, line.width_hz, line.size) for line in lines]).T
+    ppm, width_hz, amplitude = columns[..., None]
     rate = 2j * np.pi * sampling.to_hz(ppm) - damping_per_s - GAUSS_PER_HZ2 * width_hz**2 * times_s
-    return size * np.exp(rate * times_s)
+    return amplitude * np.exp(rate * times_s)

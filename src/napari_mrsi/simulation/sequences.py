@@ -1,4 +1,8 @@
-"""From a scan's acquisition to the sequence that is simulated, with each assumption stated."""
+"""Decides which pulse sequence to simulate for a basis set, and with which timing.
+
+A *recipe* (`BasisRecipe`) has the user's choices. What it leaves open is taken from the scan's
+header, or else is assumed. Every assumption is reported in a message.
+"""
 
 from typing import NamedTuple
 
@@ -17,123 +21,195 @@ from napari_mrsi.settings.simulation import (
 from napari_mrsi.simulation.density import Pulse, echo_train, stimulated_echo
 
 _FIRST_PRESS_ECHO_MS = 12.0
-_SEMI_LASER_ECHOES_MS = (8, 5.5, 5.5, 9)  # a common timing at 28 ms, stretched to other echo times
-_MIXING_TIME_MS = 10.0
-_SHORTEST_ECHO_MS = 1.0
+"""The assumed duration of the first of the two echoes of PRESS."""
+_SEMI_LASER_ECHOES_MS = (8, 5.5, 5.5, 9)
+"""A common timing of semi-LASER at an echo time of 28 ms. It is scaled to other echo times."""
+_DEFAULT_MIXING_TIME_MS = 10.0
+_MIN_ECHO_MS = 1.0
+"""A shorter echo time gets a warning, because it may have been given in seconds."""
 _HIGH_FIELD_T = 2.5
-_LONG_ECHO_MS = 50.0  # beyond it, coupled signals depend much on how the echo time is divided
+"""Above this field strength, ideal pulses are a poor model of PRESS at a long echo time."""
+_LONG_ECHO_MS = 50.0
+"""Above this echo time, coupled signals depend strongly on how it is divided into sub-echoes."""
 
 
-class Completed(NamedTuple):
+class CompletedRecipe(NamedTuple):
+    """A recipe with its sequence and timing filled in, and messages about what was assumed."""
+
     recipe: BasisRecipe
     messages: tuple[Message, ...]
 
 
 def needs_a_basis(data: Spectra) -> bool:
-    """Whether it is short-echo ¹H, which lists of peaks fit badly, and we can simulate for it."""
-    facts = data.acquisition
-    echo_s = facts.echo_time_s.value
-    short = facts.sequence.value == "pulse-acquire" or 0 < 1e3 * (echo_s or 0) <= _LONG_ECHO_MS
-    return data.sampling.profile.water_and_fat and short and not facts.edited
+    """Return whether a scan is unedited short-echo ¹H.
+
+    A list of peaks fits such a scan badly, and a basis set can be simulated for it.
+    """
+    acquisition = data.acquisition
+    echo_ms = 1e3 * (acquisition.echo_time_s.value or 0)
+    is_short_echo = acquisition.sequence.value == "pulse-acquire" or 0 < echo_ms <= _LONG_ECHO_MS
+    is_proton = data.sampling.profile.water_and_fat
+    return is_proton and is_short_echo and not acquisition.edited
 
 
-def ideal_pulses(recipe: BasisRecipe, sampling: Sampling) -> tuple[Message, ...]:
-    """A warning where real pulses differ much (Lange et al., Am J Neuroradiol 2006;27:895)."""
-    long_press = recipe.sequence == "press" and (recipe.echo_time_ms or 0) > _LONG_ECHO_MS
-    if not (long_press and sampling.profile.water_and_fat and sampling.field_t > _HIGH_FIELD_T):
+def ideal_pulse_warnings(recipe: BasisRecipe, sampling: Sampling) -> tuple[Message, ...]:
+    """Return a warning if real pulses would give very different signals from ideal ones.
+
+    That is so for long-echo ¹H PRESS at high field (Lange et al., Am J Neuroradiol 2006;27:895).
+    """
+    is_long_press = recipe.sequence == "press" and (recipe.echo_time_ms or 0) > _LONG_ECHO_MS
+    is_proton = sampling.profile.water_and_fat
+    if not (is_long_press and is_proton and sampling.field_t > _HIGH_FIELD_T):
         return ()
     text = (
         "The basis has ideal pulses. In real PRESS at this field and echo time, coupled spins are "
-        "refocused in different boxes, so lactate can read far too low (most near 144 ms), and "
-        "alanine, Glu, Gln and Ins are also biased. The SDs leave that out. Give a basis simulated "
-        "with your pulses (--basis), or use semi-LASER."
+        "refocused in different volumes, so lactate can be far too low (most of all near 144 ms), "
+        "and alanine, Glu, Gln and Ins are also biased. The SDs do not include this error. Give a "
+        "basis simulated with your pulses (--basis), or use semi-LASER."
     )
     return (Message.warning("ideal-pulses", text),)
 
 
-def completed(recipe: BasisRecipe, nucleus: str, data: Spectra | None = None) -> Completed:
-    """The recipe with its sequence and timing filled in, from a scan if there is one."""
-    said: list[Message] = []
-    source, profile = data.source if data else None, profile_of(nucleus)
+def completed(recipe: BasisRecipe, nucleus: str, data: Spectra | None = None) -> CompletedRecipe:
+    """Return the recipe with its sequence and timing filled in, from the scan if there is one."""
+    messages: list[Message] = []
     if data is not None:
-        recipe = _with_facts(recipe, data, said)
-    if (sequence := recipe.sequence) is None:
-        sequence = profile.sequence
-        tell = Message.warning if data and sequence != "pulse-acquire" else Message.note
-        assumed = f"No sequence that we know is named, so {SEQUENCE_TITLES[sequence]} was assumed"
-        said.append(tell("sequence-assumed", f"{assumed} (--sequence changes that)."))
+        messages += _check_editing(recipe, data)
+        recipe = _with_scan_timing(recipe, data)
+
+    sequence = recipe.sequence
+    if sequence is None:
+        sequence = profile_of(nucleus).sequence
+        messages.append(_assumed_sequence_message(sequence, has_scan=data is not None))
     if sequence == "pulse-acquire":
         if recipe.sub_echoes_ms:
-            said.append(Message.warning("no-effect", "Pulse-acquire has no sub-echoes."))
-        plain = recipe.replace(echo_time_ms=None, sub_echoes_ms=(), mixing_time_ms=None)
-        return Completed(plain.replace(sequence=sequence), tuple(said))
-
-    title, pulses = SEQUENCE_TITLES[sequence], REFOCUSING_PULSES.get(sequence, 0)
-    echoes, mixing_ms = recipe.sub_echoes_ms, None
-    echo_ms = sum(echoes) or recipe.echo_time_ms or None
-    if echo_ms is None:
-        cause = f"{title} needs an echo time" + (", and the header has no EchoTime" if data else "")
-        raise MrsiError(cause, "Give it with --echo-time-ms", source)
-    if 0 < echo_ms < _SHORTEST_ECHO_MS:
-        text = (
-            f"An echo time of {echo_ms:g} ms is too short for {title}. If that is in seconds, "
-            f"give --echo-time-ms {1e3 * echo_ms:g}."
+            messages.append(Message.warning("no-effect", "Pulse-acquire has no sub-echoes."))
+        recipe = recipe.replace(
+            sequence=sequence, echo_time_ms=None, sub_echoes_ms=(), mixing_time_ms=None
         )
-        said.append(Message.warning("echo-time-too-short", text))
-    if echoes and len(echoes) != pulses:
-        raise MrsiError(f"{title} has {pulses} sub-echoes, not {len(echoes)}", "Correct them")
-    if pulses and not echoes:
-        echoes = _usual_sub_echoes(sequence, echo_ms)
-        if pulses > 1:
-            parts = " + ".join(f"{echo:.3g}" for echo in echoes)
-            tell = Message.warning if echo_ms > _LONG_ECHO_MS else Message.note
-            text = (
-                f"The echo time was assumed to be divided as {parts} ms. Coupled signals such as "
-                "Gln and Glu depend on that."
-            )
-            said.append(tell("sub-echoes-assumed", text))
-    if sequence == "steam" and (mixing_ms := recipe.mixing_time_ms) is None:
-        mixing_ms = _MIXING_TIME_MS
+        return CompletedRecipe(recipe, tuple(messages))
+
+    echo_ms = sum(recipe.sub_echoes_ms) or recipe.echo_time_ms or 0.0
+    messages += _check_echo_time(sequence, echo_ms, data)
+
+    sub_echoes_ms = recipe.sub_echoes_ms
+    n_refocusing = REFOCUSING_PULSES.get(sequence, 0)
+    if sub_echoes_ms and len(sub_echoes_ms) != n_refocusing:
+        title = SEQUENCE_TITLES[sequence]
+        cause = f"{title} has {n_refocusing} sub-echoes, not {len(sub_echoes_ms)}"
+        raise MrsiError(cause, "Correct them")
+    if n_refocusing and not sub_echoes_ms:
+        sub_echoes_ms = _typical_sub_echoes_ms(sequence, echo_ms)
+        if n_refocusing > 1:
+            messages.append(_assumed_sub_echoes_message(sub_echoes_ms, echo_ms))
+
+    mixing_ms = recipe.mixing_time_ms if sequence == "steam" else None
+    if sequence == "steam" and mixing_ms is None:
+        mixing_ms = _DEFAULT_MIXING_TIME_MS
         text = f"A mixing time of {mixing_ms:g} ms was assumed."
-        said.append(Message.note("mixing-time-assumed", text))
-    full = recipe.replace(
-        sequence=sequence, echo_time_ms=echo_ms, sub_echoes_ms=echoes, mixing_time_ms=mixing_ms
+        messages.append(Message.note("mixing-time-assumed", text))
+
+    recipe = recipe.replace(
+        sequence=sequence,
+        echo_time_ms=echo_ms,
+        sub_echoes_ms=sub_echoes_ms,
+        mixing_time_ms=mixing_ms,
     )
-    return Completed(full, tuple(said))
+    return CompletedRecipe(recipe, tuple(messages))
 
 
-def _with_facts(recipe: BasisRecipe, data: Spectra, said: list[Message]) -> BasisRecipe:
-    facts = data.acquisition.corrected(recipe.facts)
-    if facts.edited and facts.sequence.origin is not Origin.USER:
+def pulses_of(recipe: BasisRecipe) -> list[Pulse]:
+    """Return the pulses of a recipe whose sequence and timing are filled in."""
+    if recipe.sequence == "steam":
+        return stimulated_echo((recipe.echo_time_ms or 0) / 1e3, (recipe.mixing_time_ms or 0) / 1e3)
+    return echo_train([echo_ms / 1e3 for echo_ms in recipe.sub_echoes_ms])
+
+
+def _check_editing(recipe: BasisRecipe, data: Spectra) -> list[Message]:
+    """Refuse an edited sequence unless the user has named a sequence to simulate in its place.
+
+    Return a warning if the spectra are of an edit condition other than OFF.
+    """
+    acquisition = data.acquisition.corrected(recipe.facts)
+    if acquisition.edited and acquisition.sequence.origin is not Origin.USER:
         raise MrsiError(
             "This is an edited scan, and editing pulses are not simulated",
             "Give a basis set made for it with --basis",
             data.source,
         )
-    condition = facts.edit_condition.value
-    if (condition or "edit" in data.selected) and loose(condition or "") != "off":
-        text = (
-            "Editing pulses are not simulated, so the basis is unedited and coupled signals are "
-            "fitted wrongly. Choose the OFF condition, or give a basis for this one with --basis."
-        )
-        said.append(Message.warning("basis-unedited", text))
-    echo_s, mixing_s = facts.echo_time_s.value, facts.mixing_time_s.value
+    condition = acquisition.edit_condition.value or ""
+    is_edit_condition = bool(condition) or "edit" in data.selected
+    if not is_edit_condition or loose(condition) == "off":
+        return []
+    text = (
+        "Editing pulses are not simulated, so the basis is unedited and coupled signals are "
+        "fitted wrongly. Choose the OFF condition, or give a basis for this one with --basis."
+    )
+    return [Message.warning("basis-unedited", text)]
+
+
+def _with_scan_timing(recipe: BasisRecipe, data: Spectra) -> BasisRecipe:
+    """Return the recipe with the scan's sequence, echo time and mixing time where it has none."""
+    acquisition = data.acquisition.corrected(recipe.facts)
     return recipe.replace(
-        sequence=facts.sequence.value,
-        echo_time_ms=None if recipe.sub_echoes_ms else echo_s and round(1e3 * echo_s, 6),
-        mixing_time_ms=None if mixing_s is None else round(1e3 * mixing_s, 6),
+        sequence=acquisition.sequence.value,
+        echo_time_ms=None if recipe.sub_echoes_ms else _to_ms(acquisition.echo_time_s.value),
+        mixing_time_ms=_to_ms(acquisition.mixing_time_s.value),
     )
 
 
-def pulses_of(recipe: BasisRecipe) -> list[Pulse]:
-    """The pulses of a completed recipe."""
-    if recipe.sequence == "steam":
-        return stimulated_echo((recipe.echo_time_ms or 0) / 1e3, (recipe.mixing_time_ms or 0) / 1e3)
-    return echo_train([echo / 1e3 for echo in recipe.sub_echoes_ms])
+def _to_ms(time_s: float | None) -> float | None:
+    return None if time_s is None else round(1e3 * time_s, 6)
 
 
-def _usual_sub_echoes(sequence: PulseSequence, echo_ms: float) -> tuple[float, ...]:
+def _check_echo_time(
+    sequence: PulseSequence, echo_ms: float, data: Spectra | None
+) -> list[Message]:
+    """Refuse an echo time of 0, which means unknown. Return a warning for a very short one."""
+    title = SEQUENCE_TITLES[sequence]
+    if not echo_ms:
+        cause = f"{title} needs an echo time"
+        if data is not None:
+            cause += ", and the header has no EchoTime"
+        raise MrsiError(cause, "Give it with --echo-time-ms", data.source if data else None)
+    if echo_ms >= _MIN_ECHO_MS:
+        return []
+    text = (
+        f"An echo time of {echo_ms:g} ms is too short for {title}. If that is in seconds, "
+        f"give --echo-time-ms {1e3 * echo_ms:g}."
+    )
+    return [Message.warning("echo-time-too-short", text)]
+
+
+def _typical_sub_echoes_ms(sequence: PulseSequence, echo_ms: float) -> tuple[float, ...]:
+    """Return a typical division of the echo time into one sub-echo per refocusing pulse."""
     if sequence == "semi-laser":
-        return tuple(echo_ms * part / sum(_SEMI_LASER_ECHOES_MS) for part in _SEMI_LASER_ECHOES_MS)
-    first = min(echo_ms / 2, _FIRST_PRESS_ECHO_MS)
-    return (first, echo_ms - first) if sequence == "press" else (echo_ms,)
+        total_ms = sum(_SEMI_LASER_ECHOES_MS)
+        return tuple(echo_ms * sub_echo_ms / total_ms for sub_echo_ms in _SEMI_LASER_ECHOES_MS)
+    if sequence == "press":
+        first_ms = min(echo_ms / 2, _FIRST_PRESS_ECHO_MS)
+        return first_ms, echo_ms - first_ms
+    return (echo_ms,)
+
+
+def _assumed_sequence_message(sequence: PulseSequence, *, has_scan: bool) -> Message:
+    """Say which sequence was assumed. It is a warning if an echo was assumed for a real scan."""
+    text = (
+        f"No known sequence is named, so {SEQUENCE_TITLES[sequence]} was assumed "
+        "(--sequence changes that)."
+    )
+    if has_scan and sequence != "pulse-acquire":
+        return Message.warning("sequence-assumed", text)
+    return Message.note("sequence-assumed", text)
+
+
+def _assumed_sub_echoes_message(sub_echoes_ms: tuple[float, ...], echo_ms: float) -> Message:
+    """Say which sub-echoes were assumed. It is a warning at a long echo time."""
+    division = " + ".join(f"{sub_echo_ms:.3g}" for sub_echo_ms in sub_echoes_ms)
+    text = (
+        f"The echo time was assumed to be divided into sub-echoes of {division} ms, which affects "
+        "coupled signals such as Gln and Glu."
+    )
+    if echo_ms > _LONG_ECHO_MS:
+        return Message.warning("sub-echoes-assumed", text)
+    return Message.note("sub-echoes-assumed", text)
