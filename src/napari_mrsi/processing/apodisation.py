@@ -1,8 +1,11 @@
-"""Apodisation and zero-filling: taken off before anything else, and put on last.
+"""Removes apodisation and zero-filling before a fit, and applies them to the result afterwards.
 
-Neither adds information, and both bias the estimate of the noise. Least squares that weights each
-sample by its own noise is the same as a fit with the window divided out, so every step and every
-fitter sees the samples as they were measured.
+Neither adds information, and both bias the estimate of the noise. A least-squares fit that weights
+each apodised sample by its own noise is the same as a fit with the apodisation divided out. So
+every preprocessing step and every fitter works on the samples as they were measured.
+
+A scan may arrive apodised by an earlier run of napari-mrsi, which recorded the apodisation, or by
+another program, in which case ``apodisation_estimate.py`` estimates it from the noise.
 """
 
 import math
@@ -16,135 +19,205 @@ from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra, Step, Window
 from napari_mrsi.model.widths import GAUSS_PER_HZ2
+from napari_mrsi.processing.apodisation_estimate import ApodisationEstimate, estimate_apodisation
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.steps import along_time, holds_signal, recorded, scattered, transformed
-from napari_mrsi.processing.window_estimate import estimated_window
 from napari_mrsi.runtime.threads import Work, in_blocks
 from napari_mrsi.settings.processing import ProcessingSettings
 
 STEPS_AFTER_THE_FIT = ("apodise", "zero_fill")
-_ZERO = 1e-6
-"""Of a FID's largest sample. Zeros that have been through single precision lie below it."""
-_FEWEST_POINTS = 64
-_LOOKED_AT = 32
-_AS_SHOWN = "Linewidths and SNRs are those of the broadened spectra."
+"""The names of apodisation and zero-filling in the history of `Spectra`."""
+_ZERO_LEVEL = 1e-6
+"""Samples below this fraction of a FID's largest sample count as zero. Filled-in zeros stay below
+it even after processing in single precision."""
+_MIN_POINTS = 64
+"""The shortest length to which FIDs are cut when trailing zeros are removed."""
+_N_SAMPLE_FIDS = 32
+"""The number of FIDs from which an apodisation is estimated."""
+_MIN_INVERTIBLE_WEIGHT = 1e-250
+"""Samples that an apodisation has multiplied by less than this cannot be recovered."""
+_MIN_SINGLE_PRECISION_WEIGHT = 1e-15
+"""An apodisation that falls below this would erase the end of a FID in single precision."""
+_BROADENED_NOTE = "Linewidths and SNRs are those of the broadened spectra."
 
 
-def window_values(windows: Iterable[Window], n_points: int, dwell_s: float) -> Floats:
+def window_values(apodisations: Iterable[Window], n_points: int, dwell_s: float) -> Floats:
+    """Return the factor (time,) by which these apodisations together multiply each sample."""
     exponent = np.zeros(n_points)
-    for lorentzian_hz, gaussian_hz, start_s in windows:
+    for lorentzian_hz, gaussian_hz, start_s in apodisations:
         t = start_s + dwell_s * np.arange(n_points)
         exponent += (np.pi * lorentzian_hz + GAUSS_PER_HZ2 * gaussian_hz**2 * t) * t
     return np.exp(-exponent)
 
 
 def as_measured(
-    data: Spectra, work: Work, likely: tuple[Window, ...] = ()
+    data: Spectra, work: Work, expected_apodisations: tuple[Window, ...] = ()
 ) -> tuple[Spectra, tuple[Window, ...]]:
-    """The scan without filled-in zeros and without its windows, and those windows.
+    """Return (the scan without zero-filling and apodisation, the apodisations that were removed).
 
-    ``likely`` are those of the scan whose water this is. Water hides its own noise.
+    For a water scan, pass the apodisations of its metabolite scan as ``expected_apodisations``.
+    The strong water signal hides the noise from which they would otherwise be estimated.
     """
-    windows, sampling = data.windows, data.sampling
-    window = window_values(windows, sampling.n_points, sampling.dwell_s)
-    count, fids = _measured_points(data, window)
-    if len(fids) and all(step.values == ("ecc",) for step in data.had("lineshape_correction")):
-        # A steep window takes the noise far below `_ZERO`, unless rounding has put a floor there.
-        for reach in dict.fromkeys((max(_last_above(fids, _ZERO**2), count), count)):
-            found, kept, fades = estimated_window(fids[:, :reach], sampling.dwell_s)
-            if found:
-                count = kept
-                break
-        data = data.with_messages(_fading(found)) if fades else data
-        if likely and not (found or windows) and count >= _FEWEST_POINTS:
-            noise = fids[:, :count] - decompose(fids[:, :count], sampling.dwell_s).fid(count)
-            found = likely * estimated_window(noise, sampling.dwell_s)[2]
-        windows += found
-        window = window_values(windows, count, sampling.dwell_s)
-    if not windows and count == sampling.n_points:
+    apodisations, sampling = data.windows, data.sampling
+    weights = window_values(apodisations, sampling.n_points, sampling.dwell_s)
+    n_measured, sample_fids = _find_measured_length(data, weights)
+
+    # QUALITY and QUECC also make the noise change along the FID; ECC does not.
+    has_even_noise = all(step.values == ("ecc",) for step in data.had("lineshape_correction"))
+    if len(sample_fids) and has_even_noise:
+        unrecorded, n_measured, noise_fades = _find_unrecorded_apodisation(
+            sample_fids, n_measured, sampling.dwell_s
+        )
+        if noise_fades:
+            data = data.with_messages(_fading_noise_warning(unrecorded))
+        apodisations += unrecorded
+        may_be_hidden = bool(expected_apodisations) and not apodisations
+        if may_be_hidden and _residual_noise_fades(sample_fids[:, :n_measured], sampling.dwell_s):
+            apodisations = expected_apodisations
+        weights = window_values(apodisations, n_measured, sampling.dwell_s)
+    if not apodisations and n_measured == sampling.n_points:
         return data, ()
 
-    def undone(fids: Fids, _: Voxels) -> Fids:
-        return fids[:, :count] / along_time(window[:count], fids)
+    def restore(fids: Fids, _: Voxels) -> Fids:
+        return fids[:, :n_measured] / along_time(weights[:n_measured], fids)
 
-    shape = (count, *data.store.shape[2:])
-    return replace(transformed(data, work, "Reading", undone, shape), windows=()), windows
+    shape = (n_measured, *data.store.shape[2:])
+    restored = transformed(data, work, "Reading", restore, shape)
+    return replace(restored, windows=()), apodisations
 
 
-def windows_shown(exam: Exam, steps: ProcessingSettings, delay_s: float) -> tuple[Window, ...]:
-    """Those that the scan came with, and ours.
+def windows_shown(exam: Exam, settings: ProcessingSettings, delay_s: float) -> tuple[Window, ...]:
+    """Return the apodisations of the result: those that the scan came with, and the requested one.
 
-    Ours is 1 at the excitation, so that other programs too find the amplitudes unchanged.
+    The requested apodisation is 1 at the excitation, ``delay_s`` before the first sample. So other
+    programs that fit the exported spectra also find the amplitudes unchanged.
     """
-    widths = steps.apodise_hz, steps.apodise_gaussian_hz
-    is_new = any(widths) and not exam.scan.has_had(Step("apodise", widths))
-    return (*exam.windows, *[Window(*widths, delay_s)] * is_new)
+    widths_hz = settings.apodise_hz, settings.apodise_gaussian_hz
+    if any(widths_hz) and not exam.scan.has_had(Step("apodise", widths_hz)):
+        return (*exam.windows, Window(*widths_hz, delay_s))
+    return exam.windows
 
 
 def as_presented(
-    exam: Exam, steps: ProcessingSettings, delay_s: float, work: Work
+    exam: Exam, settings: ProcessingSettings, delay_s: float, work: Work
 ) -> tuple[Spectra, Floats | None]:
-    """The scan as it came, apodised and zero-filled as asked; and what multiplies its samples."""
-    data, windows = exam.scan, windows_shown(exam, steps, delay_s)
-    measured, widths = data.sampling.n_points, (steps.apodise_hz, steps.apodise_gaussian_hz)
-    n_points = max(exam.n_points, measured)
-    if windows != exam.windows:
-        step = Step("apodise", widths)
-        details = f"The lines were broadened by {_described(*widths)}."
-        text = f"Broadening adds no information, so amplitudes and SDs are as without. {_AS_SHOWN}"
-        data = recorded(data, "Apodization", details, step).with_messages(
-            Message.warning("apodised", text)
-        )
-    if steps.zero_fill > 1 and (step := Step("zero_fill", (steps.zero_fill,))) not in data.steps:
-        details = (
-            f"The FIDs were zero-filled from {n_points} to {n_points * steps.zero_fill} points."
-        )
-        data, n_points = recorded(data, "Zero-filling", details, step), n_points * steps.zero_fill
-    if not windows and n_points == measured:
+    """Return (the scan as the result shows it, the factor that multiplies each of its samples).
+
+    The scan gets back the apodisation and the length that it came with, and is then apodised and
+    zero-filled as the settings ask. The factors are (time,), with zeros for the filled-in samples,
+    or None if the scan is unchanged.
+    """
+    data = exam.scan
+    apodisations = windows_shown(exam, settings, delay_s)
+    if apodisations != exam.windows:
+        data = _record_apodisation(data, settings.apodise_hz, settings.apodise_gaussian_hz)
+
+    n_measured = data.sampling.n_points
+    n_points = max(exam.n_points, n_measured)
+    zero_filling = Step("zero_fill", (settings.zero_fill,))
+    if settings.zero_fill > 1 and zero_filling not in data.steps:
+        n_filled = n_points * settings.zero_fill
+        details = f"The FIDs were zero-filled from {n_points} to {n_filled} points."
+        data = recorded(data, "Zero-filling", details, zero_filling)
+        n_points = n_filled
+    if not apodisations and n_points == n_measured:
         return data, None
-    window = window_values(windows, measured, data.sampling.dwell_s)
-    filled = (0, n_points - measured)
 
-    def done(fids: Fids, _: Voxels) -> Fids:
-        return np.pad(fids * window, ((0, 0), filled))
+    weights = window_values(apodisations, n_measured, data.sampling.dwell_s)
+    padding = (0, n_points - n_measured)
 
-    # In single precision, a steep window would wipe out the end for good.
-    dtype = np.complex128 if window.min() < 1e-15 else None
-    shown = transformed(data, work, "Apodising and zero-filling", done, (n_points,), dtype)
-    return replace(shown, windows=windows), np.pad(window, filled)
+    def apodise_and_pad(fids: Fids, _: Voxels) -> Fids:
+        return np.pad(fids * weights, ((0, 0), padding))
+
+    dtype = np.complex128 if weights.min() < _MIN_SINGLE_PRECISION_WEIGHT else None
+    data = transformed(
+        data, work, "Apodising and zero-filling", apodise_and_pad, (n_points,), dtype
+    )
+    return replace(data, windows=apodisations), np.pad(weights, padding)
 
 
-def _fading(windows: tuple[Window, ...]) -> Message:
-    text = "The noise fades along the FID, as after apodisation in another program, by"
-    if not windows:
-        text += " a window that cannot be undone. SNRs and SDs are wrong: use the raw scan."
+def _record_apodisation(data: Spectra, lorentzian_hz: float, gaussian_hz: float) -> Spectra:
+    """Return the scan with the requested apodisation in its history, and with a warning."""
+    details = (
+        "After fitting, the spectra were apodised with "
+        f"{_describe_widths(lorentzian_hz, gaussian_hz)} line broadening."
+    )
+    data = recorded(data, "Apodization", details, Step("apodise", (lorentzian_hz, gaussian_hz)))
+    text = (
+        "Line broadening adds no information, so amplitudes and SDs are the same as without it. "
+        f"{_BROADENED_NOTE}"
+    )
+    return data.with_messages(Message.warning("apodised", text))
+
+
+def _find_measured_length(data: Spectra, weights: Floats) -> tuple[int, Fids]:
+    """Return (the length of the FIDs without trailing zeros, a sample of FIDs as (n, time)).
+
+    ``weights`` is the recorded apodisation. It is divided out of the FIDs first.
+    """
+    weights = weights[weights > _MIN_INVERTIBLE_WEIGHT]
+    max_length = len(weights)
+    length = 0
+    sample_fids = np.zeros((0, max_length), np.complex128)
+    block_size = max(_N_SAMPLE_FIDS // math.prod(data.store.shape[2:]), 1)
+    for voxels in in_blocks(scattered(data.geometry.n_voxels), block_size):
+        fids = data.store.read(voxels)[:, :max_length]
+        fids = np.moveaxis(fids, 1, -1).reshape(-1, max_length)
+        fids = fids[holds_signal(fids)] / weights
+        length = max(length, _length_above(fids, _ZERO_LEVEL))
+        sample_fids = np.concatenate([sample_fids, fids])[:_N_SAMPLE_FIDS]
+        if length == max_length and len(sample_fids) == _N_SAMPLE_FIDS:
+            break
+    if length == 0:  # no voxel has any signal
+        length = max_length
+    return min(max(length, _MIN_POINTS), max_length), sample_fids
+
+
+def _length_above(fids: Fids, fraction: float) -> int:
+    """Return the length up to the last sample at which a FID exceeds a fraction of its maximum."""
+    is_above = np.abs(fids) > fraction * np.abs(fids).max(axis=1, keepdims=True)
+    return int(np.flatnonzero(is_above.any(axis=0)).max(initial=-1)) + 1
+
+
+def _find_unrecorded_apodisation(
+    fids: Fids, n_measured: int, dwell_s: float
+) -> ApodisationEstimate:
+    """Return the apodisation that another program has applied to FIDs (n, time), if any.
+
+    A steep apodisation takes real samples far below `_ZERO_LEVEL`, unless rounding has put a floor
+    there. So the FIDs are tried at a greater length first, and then at ``n_measured``.
+    """
+    extended_length = max(_length_above(fids, _ZERO_LEVEL**2), n_measured)
+    estimate = estimate_apodisation(fids[:, :extended_length], dwell_s)
+    if not estimate.apodisations and extended_length > n_measured:
+        estimate = estimate_apodisation(fids[:, :n_measured], dwell_s)
+    return estimate if estimate.apodisations else estimate._replace(n_points=n_measured)
+
+
+def _residual_noise_fades(fids: Fids, dwell_s: float) -> bool:
+    """Return whether the noise fades along FIDs (n, time) once HSVD has removed their lines."""
+    n_points = fids.shape[1]
+    if n_points < _MIN_POINTS:
+        return False
+    noise = fids - decompose(fids, dwell_s).fid(n_points)
+    return estimate_apodisation(noise, dwell_s).noise_fades
+
+
+def _fading_noise_warning(apodisations: tuple[Window, ...]) -> Message:
+    """Return the warning for fading noise. ``apodisations`` is empty if none fits the fading."""
+    cause = "The noise fades along the FID, as after apodisation in another program"
+    if not apodisations:
+        text = (
+            f"{cause}. Its shape is unknown, so it cannot be undone. SNRs and SDs are wrong: use "
+            "the raw scan."
+        )
         return Message.warning("window-unknown", text)
-    text += f" about {_described(*windows[0][:2])}. That was undone for the fit."
-    return Message.warning("window-undone", f"{text} {_AS_SHOWN}")
+    widths = _describe_widths(apodisations[0].lorentzian_hz, apodisations[0].gaussian_hz)
+    text = f"{cause}, by about {widths}. That was undone for the fit. {_BROADENED_NOTE}"
+    return Message.warning("window-undone", text)
 
 
-def _described(lorentzian_hz: float, gaussian_hz: float) -> str:
+def _describe_widths(lorentzian_hz: float, gaussian_hz: float) -> str:
+    """Return a text such as "2 Hz Lorentzian and 3 Hz Gaussian", without a width of zero."""
     widths = (("Lorentzian", lorentzian_hz), ("Gaussian", gaussian_hz))
     return " and ".join(f"{hz:g} Hz {shape}" for shape, hz in widths if hz)
-
-
-def _measured_points(data: Spectra, window: Floats) -> tuple[int, Fids]:
-    """Where the last FID ends, and some FIDs (n, time), all with a known window divided out."""
-    window = window[window > 1e-250]
-    count, some = 0, np.zeros((0, len(window)), np.complex128)
-    step = max(_LOOKED_AT // math.prod(data.store.shape[2:]), 1)
-    for voxels in in_blocks(scattered(data.geometry.n_voxels), step):
-        fids = np.moveaxis(data.store.read(voxels)[:, : len(window)], 1, -1).reshape(
-            -1, len(window)
-        )
-        fids = fids[holds_signal(fids)] / window
-        count = max(count, _last_above(fids, _ZERO))
-        some = np.concatenate([some, fids])[:_LOOKED_AT]
-        if count == len(window) and len(some) == _LOOKED_AT:
-            break
-    return min(max(count or len(window), _FEWEST_POINTS), len(window)), some
-
-
-def _last_above(fids: Fids, share: float) -> int:
-    above = np.abs(fids) > share * np.abs(fids).max(axis=1, keepdims=True)
-    return int(np.flatnonzero(above.any(axis=0)).max(initial=-1)) + 1

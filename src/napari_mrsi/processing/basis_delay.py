@@ -1,7 +1,11 @@
-"""The acquisition delay that a basis file already holds, which few formats can state.
+"""Finds the acquisition delay that is built into the FIDs of a basis file.
 
-All uncoupled lines are in phase at the excitation or the echo's top. A first sample that is τ later
-has a line of frequency f at the phase φ₀ + 2πfτ, so the lines' phases give both τ and φ₀.
+Some basis sets were simulated or measured with a dead time before the first sample, but few file
+formats can state that. If it went unnoticed, the scan's delay would be applied to the basis twice.
+
+All singlets are in phase at the excitation or at the top of the echo. If the first sample is τ
+later, a singlet of frequency f has the phase φ₀ + 2πfτ there. So the phases of the singlets give
+both the delay τ and their common phase φ₀.
 """
 
 from dataclasses import replace
@@ -17,107 +21,129 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.singlets import singlet_phases
 from napari_mrsi.model.spectra import Spectra
 
-_SEARCHED_S = (-1e-3, 8e-3)
-"""The delays that are looked for, apart from the scan's own."""
-_NEGLIGIBLE_RAD, _MAX_MISFIT_RAD = 0.03, 0.15
-"""RMS errors of the lines' phases: one that needs no delay, and the most that a delay may leave."""
+_MIN_DELAY_S, _MAX_DELAY_S = -1e-3, 8e-3
+"""The range of delays that is searched. The scan's delay is added to its upper end."""
+_NEGLIGIBLE_PHASE_RAD = 0.03
+"""A phase, or an RMS scatter of phases, below this needs no correction."""
+_MAX_PHASE_SCATTER_RAD = 0.15
+"""A delay is rejected if the singlets' phases still scatter by more than this RMS value."""
 
 
-class _Lines(NamedTuple):
-    """Frequencies, and phases at the first sample."""
+class _SingletPhases(NamedTuple):
+    """The frequency of each singlet of a basis, and its phase in radians at the first sample."""
 
-    hz: Floats
+    frequencies_hz: Floats
     phases: Floats
 
-    def at_time_zero(self, delays_s: Floats | float) -> NDArray[np.complex128]:
-        """(..., line): each line's phase as a unit number, if the first sample is this late."""
-        return np.exp(1j * (self.phases - 2 * np.pi * np.multiply.outer(delays_s, self.hz)))
+    def phasors_at_time_zero(self, delays_s: Floats | float) -> NDArray[np.complex128]:
+        """Return exp(i·phase) at time zero as (..., singlet), for each assumed delay."""
+        delay_phases = 2 * np.pi * np.multiply.outer(delays_s, self.frequencies_hz)
+        return np.exp(1j * (self.phases - delay_phases))
 
 
-def with_held_delay(basis: BasisSet, data: Spectra) -> BasisSet:
-    """The basis with the delay that its singlets show, and without their common phase.
+def with_built_in_delay(basis: BasisSet, data: Spectra) -> BasisSet:
+    """Return the basis with the delay that its singlets show, and without their common phase.
 
-    That phase matters because the macromolecules and lipids that are added later have none.
+    The common phase matters because the macromolecules and lipids that are added to the basis later
+    have phase zero. ``data`` is the scan that is to be fitted.
     """
     sampling = replace(basis.sampling, nucleus=data.sampling.nucleus)
-    lines = _Lines(*singlet_phases(replace(basis, sampling=sampling)))
-    apart_hz = sampling.profile.landmark_error_ppm * sampling.frequency_mhz
-    n_places = 1 + int(np.count_nonzero(np.diff(np.sort(lines.hz)) > apart_hz))
-    held_s = None
-    if n_places > 1:
-        held_s = _held_delay_s(lines, n_places, basis.delay_s, data.delay_s or basis.delay_s)
-    if held_s is None:
-        return basis.with_messages(*_when_unknown(basis, data, has_singlets=n_places > 1))
+    singlets = _SingletPhases(*singlet_phases(replace(basis, sampling=sampling)))
 
-    turns = lines.at_time_zero(held_s)
-    phase = np.angle(turns.sum())
-    if abs(phase) > _NEGLIGIBLE_RAD and _misfit_rad(turns) < _MAX_MISFIT_RAD:
-        text = f"The common phase of the basis's signals, {np.degrees(phase):.0f}°, was taken out."
+    # Singlets that lie close together count as one frequency. A delay needs at least two.
+    min_gap_hz = sampling.profile.landmark_error_ppm * sampling.frequency_mhz
+    gaps_hz = np.diff(np.sort(singlets.frequencies_hz))
+    n_frequencies = 1 + int(np.count_nonzero(gaps_hz > min_gap_hz))
+    has_singlets = n_frequencies > 1
+    delay_s = None
+    if has_singlets:
+        scan_delay_s = data.delay_s or basis.delay_s
+        delay_s = _estimate_delay_s(singlets, n_frequencies, basis.delay_s, scan_delay_s)
+    if delay_s is None:
+        return basis.with_messages(*_unknown_delay_warnings(basis, data, has_singlets=has_singlets))
+
+    phasors = singlets.phasors_at_time_zero(delay_s)
+    phase = np.angle(phasors.sum())
+    if abs(phase) > _NEGLIGIBLE_PHASE_RAD and _phase_scatter_rad(phasors) < _MAX_PHASE_SCATTER_RAD:
+        text = f"The common phase of the basis's signals, {np.degrees(phase):.0f}°, was removed."
         basis = replace(basis, fids=basis.fids * np.exp(-1j * phase))
         basis = basis.with_messages(Message.note("basis-tidied", text))
-    if held_s == basis.delay_s:
+    if delay_s == basis.delay_s:
         return basis
-    return replace(basis, delay_s=held_s).with_messages(_when_found(held_s, data))
+    return replace(basis, delay_s=delay_s).with_messages(_found_delay_message(delay_s, data))
 
 
-def _misfit_rad(turns: NDArray[np.complex128]) -> Floats:
-    """The RMS distance of the lines' phases from their mean."""
-    mean = turns.sum(axis=-1, keepdims=True)
-    return np.asarray(np.sqrt(np.mean(np.angle(turns * mean.conj()) ** 2, axis=-1)))
+def _phase_scatter_rad(phasors: NDArray[np.complex128]) -> Floats:
+    """Return the RMS difference of the phases from their mean, along the last axis."""
+    resultant = phasors.sum(axis=-1, keepdims=True)
+    return np.asarray(np.sqrt(np.mean(np.angle(phasors * resultant.conj()) ** 2, axis=-1)))
 
 
-def _held_delay_s(lines: _Lines, n_places: int, stated_s: float, scan_s: float) -> float | None:
-    """The one delay that brings the lines into phase, or None.
+def _estimate_delay_s(
+    singlets: _SingletPhases, n_frequencies: int, file_delay_s: float, scan_delay_s: float
+) -> float | None:
+    """Return the delay that brings the singlets into phase, or None if there is no unique one.
 
-    Phases repeat, so several delays may fit, and lines at only two places fit some delay whatever
-    their phases. Then the file's or the scan's own delay must be among those that fit.
+    Phases repeat every 2π, so several delays may fit. Singlets at only two frequencies always fit
+    some delay, whatever their phases. In these cases a delay is accepted only if it is the one that
+    the basis file states (``file_delay_s``) or that of the scan.
     """
-    step_s = _NEGLIGIBLE_RAD / (2 * np.pi * np.ptp(lines.hz))
-    delays_s = np.arange(_SEARCHED_S[0], _SEARCHED_S[1] + abs(scan_s), step_s)
-    misfits = _misfit_rad(lines.at_time_zero(delays_s))
-    allowed = min(max(2 * misfits.min(), _NEGLIGIBLE_RAD), _MAX_MISFIT_RAD)
-    valleys, n_valleys = ndimage.label(misfits < allowed)
-    stated_valley, scan_valley = valleys[
-        np.abs(np.subtract.outer([stated_s, scan_s], delays_s)).argmin(axis=1)
-    ]
-    if stated_valley:
-        return stated_s if scan_valley in (0, stated_valley) else None
+    step_s = _NEGLIGIBLE_PHASE_RAD / (2 * np.pi * np.ptp(singlets.frequencies_hz))
+    delays_s = np.arange(_MIN_DELAY_S, _MAX_DELAY_S + abs(scan_delay_s), step_s)
+    scatters = _phase_scatter_rad(singlets.phasors_at_time_zero(delays_s))
+    max_scatter = min(max(2 * scatters.min(), _NEGLIGIBLE_PHASE_RAD), _MAX_PHASE_SCATTER_RAD)
+
+    # A valley is a run of delays that all fit. Valleys are numbered from 1, and 0 means no fit.
+    valleys, n_valleys = ndimage.label(scatters < max_scatter)
+    file_valley = valleys[np.abs(file_delay_s - delays_s).argmin()]
+    scan_valley = valleys[np.abs(scan_delay_s - delays_s).argmin()]
+    if file_valley:
+        return file_delay_s if scan_valley in (0, file_valley) else None
     if scan_valley:
-        return scan_s
-    # Editing and long echoes invert lines, which is no delay. Squaring takes their sign away.
-    if _misfit_rad(lines.at_time_zero(stated_s) ** 2) / 2 < _NEGLIGIBLE_RAD:
-        return stated_s
-    if n_valleys == 1 and n_places > 2:
-        return round(float(delays_s[misfits.argmin()]), 6)
+        return scan_delay_s
+
+    # Editing and long echo times invert some lines, which is not a sign of a delay. Squaring the
+    # phasors removes their sign, and doubles their phases.
+    squared_phasors = singlets.phasors_at_time_zero(file_delay_s) ** 2
+    if _phase_scatter_rad(squared_phasors) / 2 < _NEGLIGIBLE_PHASE_RAD:
+        return file_delay_s
+    if n_valleys == 1 and n_frequencies > 2:
+        return round(float(delays_s[scatters.argmin()]), 6)
     return None
 
 
-def _when_found(held_s: float, data: Spectra) -> Message:
-    found = f"The basis's singlets show that it already holds a delay of {held_s * 1e3:.2f} ms"
-    if held_s == data.delay_s:
-        return Message.note("basis-delay", f"{found}, the scan's. It was counted once.")
+def _found_delay_message(delay_s: float, data: Spectra) -> Message:
+    """Return the message for a basis with another built-in delay than its file states."""
+    finding = f"The basis's singlets show that it already holds a delay of {delay_s * 1e3:.2f} ms"
+    if delay_s == data.delay_s:
+        return Message.note("basis-delay", f"{finding}, the scan's delay. It was counted once.")
     if data.delay_s is None and not data.acquisition.is_echo:
-        return Message.note("basis-delay", f"{found}.")
-    moved = f"{found}. Its signals were moved to start at {(data.delay_s or 0) * 1e3:.2f} ms."
+        return Message.note("basis-delay", f"{finding}.")
+    text = f"{finding}. Its signals were moved to start at {(data.delay_s or 0) * 1e3:.2f} ms."
     if data.acquisition.is_echo:
-        text = f"{moved} The scan is an echo, so check that the basis is for its sequence."
+        text += " The scan is an echo, so check that the basis is for its sequence."
         return Message.warning("basis-delay", text)
-    return Message.note("basis-delay", moved)
+    return Message.note("basis-delay", text)
 
 
-def _when_unknown(basis: BasisSet, data: Spectra, *, has_singlets: bool) -> list[Message]:
-    """A warning, unless the file states its delay or nothing suggests that it holds one."""
+def _unknown_delay_warnings(basis: BasisSet, data: Spectra, *, has_singlets: bool) -> list[Message]:
+    """Return a warning that the basis's delay is unknown, unless it is stated or is unlikely."""
+    # Only a basis that napari-mrsi has simulated has a spin amplitude, and its delay is known.
     is_stated = basis.delay_s != 0 or basis.spin_amplitude is not None
-    if is_stated or not (data.delay_s or (has_singlets and not data.acquisition.is_echo)):
+    is_suspected = bool(data.delay_s) or (has_singlets and not data.acquisition.is_echo)
+    if is_stated or not is_suspected:
         return []
-    cause = "its singlets' phases fit no one delay" if has_singlets else "it has too few singlets"
+    if has_singlets:
+        cause = "its singlets' phases fit no single delay"
+    else:
+        cause = "it has too few singlets"
     text = (
-        f"Whether the basis already holds a delay could not be told, since {cause}. It was taken "
-        "to start at time zero."
+        f"Whether the basis already holds a delay could not be determined, since {cause}. It was "
+        "assumed to start at time zero."
     )
     if data.delay_s:
         text += (
-            f" If it holds the scan's {data.delay_s * 1e3:.2f} ms, that now counts twice and the "
-            "values are wrong: then give --delay-ms 0."
+            f" If it holds the scan's delay of {data.delay_s * 1e3:.2f} ms, that delay now counts "
+            "twice and the results are wrong. In that case, give --delay-ms 0."
         )
     return [Message.warning("basis-delay", text)]

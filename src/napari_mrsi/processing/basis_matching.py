@@ -1,4 +1,10 @@
-"""Putting a basis set on a scan's sampling, and checking that it is the right one."""
+"""Resamples a basis set to a scan's sampling, and checks that the basis suits the scan.
+
+A basis file may differ from the scan in bandwidth, length, centre frequency, delay and, slightly,
+field strength. Its FIDs are interpolated at the scan's sample times with a Kaiser-windowed sinc.
+Another nucleus or a clearly different field is an error; another echo time or sequence is a
+warning.
+"""
 
 from dataclasses import replace
 
@@ -9,131 +15,189 @@ from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.header import sequence_named
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Sampling, Spectra
-from napari_mrsi.processing.basis_delay import with_held_delay
+from napari_mrsi.processing.basis_delay import with_built_in_delay
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.simulation import SEQUENCE_TITLES
 
-_FIELD_WARNING, _FIELD_REFUSAL = 0.02, 0.1
-_ECHO_WARNING_S = 0.0015
-_WIDEST_RATIO = 64
-_HALF_TAPS, _KAISER = 32, 7.0  # flat to 93% of the band's edge
+_SAME_FIELD_TOLERANCE = 1e-3
+"""A smaller relative difference of field is ignored, because frequencies are often rounded."""
+_FIELD_DIFFERENCE_TO_WARN = 0.02
+_MAX_FIELD_DIFFERENCE = 0.1
+"""The relative differences of field above which a basis gets a warning, and is refused."""
+_MAX_ECHO_DIFFERENCE_S = 0.0015
+"""A larger difference of echo time gets a warning."""
+_MAX_BANDWIDTH_RATIO = 64
+"""A basis is refused if its bandwidth differs from the scan's by this factor or more."""
+_SINC_HALF_WIDTH = 32
+_KAISER_BETA = 7.0
+"""The interpolation kernel's half width in samples, and its Kaiser parameter. With these values its
+frequency response is flat up to 93% of the edge of the band."""
 _PREDICTION_ORDER = 48
-_OWN_BASIS = "or leave out --basis to have one simulated"
+"""The number of coefficients in backward linear prediction."""
+_MIN_TISSUE_LINEWIDTH_HZ = 3
+"""Tissue adds at least about this much to the width of every line."""
+_MAX_END_AMPLITUDE = 0.05
+"""A basis is too short if its FIDs, broadened as in tissue, end above this relative amplitude."""
+_SIMULATE_INSTEAD = "or leave out --basis to have one simulated"
 
 
 def match_basis(basis: BasisSet, data: Spectra) -> BasisSet:
-    """The basis on the data's sampling, with a warning for each way in which it suits it badly."""
-    own, wanted = basis.sampling, data.sampling
-    if own.nucleus and own.nucleus != wanted.nucleus:
+    """Return the basis resampled to the scan, with a warning for each mismatch between the two."""
+    basis_nucleus, scan_nucleus = basis.sampling.nucleus, data.sampling.nucleus
+    if basis_nucleus and basis_nucleus != scan_nucleus:
         raise MrsiError(
-            f"This basis is for the nucleus {own.nucleus}, and the scan is of {wanted.nucleus}",
-            f"Choose a {wanted.nucleus} basis, {_OWN_BASIS}",
+            f"This basis is for the nucleus {basis_nucleus}, and the scan is of {scan_nucleus}",
+            f"Choose a {scan_nucleus} basis, {_SIMULATE_INSTEAD}",
             basis.source,
         )
-    basis = with_held_delay(basis, data)
+
+    basis = with_built_in_delay(basis, data)
     delay_s = data.delay_s or 0.0
     if data.delay_s is None and not data.acquisition.is_echo and basis.delay_s:
         delay_s = basis.delay_s
         text = (
-            f"The scan states no delay, so it was taken to have the basis's, {delay_s * 1e3:.2f} "
-            "ms. If it has another or none, give that with --delay-ms."
+            "The scan states no delay, so it was assumed to have that of the basis, "
+            f"{delay_s * 1e3:.2f} ms. If its delay is different or zero, give it with --delay-ms."
         )
         basis = basis.with_messages(Message.warning("delay-unsure", text))
-    matched = resampled(basis, wanted, delay_s)
-    warnings = []
-    echo_s, sequence = data.acquisition.echo_time_s.value, data.acquisition.sequence.value
-    if basis.echo_time_s and echo_s and abs(basis.echo_time_s - echo_s) > _ECHO_WARNING_S:
-        warnings.append(
-            f"The basis is for an echo time of {basis.echo_time_s * 1e3:g} ms and the scan has "
-            f"{echo_s * 1e3:g} ms, so coupled signals will be fitted wrongly."
-        )
-    made_for = sequence_named(basis.sequence or "")
-    if made_for and sequence and made_for != sequence:
-        warnings.append(
-            f"The basis is for {SEQUENCE_TITLES[made_for]}, and the scan's sequence is "
-            f"{SEQUENCE_TITLES[sequence]}."
-        )
-    if basis.echo_time_s is None and wanted.profile.sequence != "pulse-acquire":
+
+    matched = resampled(basis, data.sampling, delay_s)
+    if basis.echo_time_s is None and data.sampling.profile.sequence != "pulse-acquire":
         text = "The basis does not state its echo time, so that could not be checked."
         matched = matched.with_messages(Message.note("basis-unchecked", text))
-    return matched.with_messages(*(Message.warning("basis-mismatch", text) for text in warnings))
+    return matched.with_messages(*_sequence_warnings(basis, data))
 
 
 def resampled(basis: BasisSet, sampling: Sampling, delay_s: float = 0.0) -> BasisSet:
-    """The same signals at another bandwidth, length, centre and (nearby) field.
+    """Return the basis at another bandwidth, length, centre, delay and (similar) field strength.
 
-    Shifts in ppm are kept, so couplings and widths grow with the field. Lines outside the new
-    band are filtered out, as a receiver would, and zeros follow the end of a short basis.
+    Another field is imitated by scaling the time axis. That keeps the shifts in ppm, so couplings
+    and linewidths in Hz grow with the field. Lines outside the new bandwidth are filtered out, as
+    in a receiver. A basis that is too short is continued with zeros.
     """
-    own, warnings = basis.sampling, list[str]()
-    stretch = sampling.frequency_mhz / own.frequency_mhz
-    if abs(stretch - 1) < 1e-3:  # frequencies are often typed rounded
-        stretch = 1.0
-    fields = f"{own.frequency_mhz:.1f} MHz, and the scan is at {sampling.frequency_mhz:.1f} MHz"
-    if abs(stretch - 1) > _FIELD_REFUSAL:
+    source = basis.sampling
+    field_ratio = sampling.frequency_mhz / source.frequency_mhz
+    if abs(field_ratio - 1) < _SAME_FIELD_TOLERANCE:
+        field_ratio = 1.0
+    warnings = _check_field(basis, sampling, field_ratio)
+
+    step = field_ratio * sampling.dwell_s / source.dwell_s  # source samples per new sample
+    if not 1 / _MAX_BANDWIDTH_RATIO < step < _MAX_BANDWIDTH_RATIO:
         raise MrsiError(
-            f"This basis is for another field: it is at {fields}",
-            f"Choose one for the scan's field, {_OWN_BASIS}",
-            basis.source,
-        )
-    if abs(stretch - 1) > _FIELD_WARNING:
-        warnings += (
-            f"The basis is for another field: it is at {fields}. It was stretched to fit, so its "
-            f"couplings are {abs(stretch - 1):.1%} off.",
-        )
-    step = stretch * sampling.dwell_s / own.dwell_s
-    if not 1 / _WIDEST_RATIO < step < _WIDEST_RATIO:
-        raise MrsiError(
-            f"The basis has a bandwidth of {own.bandwidth_hz:g} Hz, and the scan of "
+            f"The basis has a bandwidth of {source.bandwidth_hz:g} Hz, and the scan of "
             f"{sampling.bandwidth_hz:g} Hz",
             "Check the dwell time of each",
             basis.source,
         )
-    places = (stretch * sampling.times_s(delay_s) - basis.delay_s) / own.dwell_s
-    fids = _interpolated(
-        basis.fids, places, max(step, 1), own.to_hz(sampling.centre_ppm) * own.dwell_s
-    )
-    fids *= np.exp(
-        -2j * np.pi * own.to_hz(sampling.centre_ppm) * stretch * sampling.times_s(delay_s)
-    )
 
-    lasts_s = own.n_points * own.dwell_s
-    left = np.abs(basis.fids[:, -8:]).max() / np.abs(basis.fids).max()
-    # Tissue adds at least some 3 Hz to every line.
-    if places[-1] > 1.1 * own.n_points and left * np.exp(-3 * np.pi * lasts_s) > 0.05:
-        warnings += (f"The basis ends after {lasts_s * 1e3:.0f} ms, while its signals still ring.",)
-    basis = basis.with_messages(*(Message.warning("basis-mismatch", text) for text in warnings))
-    return replace(basis, fids=fids, sampling=sampling, delay_s=delay_s)
+    times_s = sampling.times_s(delay_s)
+    indices = (field_ratio * times_s - basis.delay_s) / source.dwell_s
+    new_centre_hz = source.to_hz(sampling.centre_ppm)
+    fids = _interpolate(basis.fids, indices, max(step, 1), new_centre_hz * source.dwell_s)
+    fids *= np.exp(-2j * np.pi * new_centre_hz * field_ratio * times_s)
+
+    warnings += _truncation_warnings(basis, last_index=indices[-1])
+    return replace(basis.with_messages(*warnings), fids=fids, sampling=sampling, delay_s=delay_s)
 
 
-def predicted_before(fids: NDArray, count: int) -> NDArray[np.complex128]:
-    """The ``count`` samples before each FID's first, by backward linear prediction."""
+def predict_backwards(fids: NDArray, n_samples: int) -> NDArray[np.complex128]:
+    """Return the ``n_samples`` before the start of each FID (n, time), by linear prediction."""
     order = min(_PREDICTION_ORDER, fids.shape[1] // 3)
-    extended = np.concatenate([np.zeros((len(fids), count), complex), fids[:, : 8 * order]], axis=1)
-    rows = np.lib.stride_tricks.sliding_window_view(extended[:, count:], order + 1, axis=1)
-    weights = (np.linalg.pinv(rows[..., 1:], 1e-5) @ rows[..., :1])[..., 0]
-    limit = 4 * np.abs(fids).max(axis=1) + 1e-300
-    for n in reversed(range(count)):
-        value = (weights * extended[:, n + 1 : n + 1 + order]).sum(axis=1)
-        extended[:, n] = value / np.maximum(np.abs(value) / limit, 1)
-    return extended[:, :count]
+    unknown = np.zeros((len(fids), n_samples), complex)
+    extended = np.concatenate([unknown, fids[:, : 8 * order]], axis=1)
+
+    # Fit the coefficients that give each known sample from the `order` samples after it.
+    segments = np.lib.stride_tricks.sliding_window_view(extended[:, n_samples:], order + 1, axis=1)
+    coefficients = (np.linalg.pinv(segments[..., 1:], 1e-5) @ segments[..., :1])[..., 0]
+
+    # The predicted samples are clipped, because a backward prediction can grow without bound.
+    max_magnitude = 4 * np.abs(fids).max(axis=1) + 1e-300
+    for index in reversed(range(n_samples)):
+        value = (coefficients * extended[:, index + 1 : index + 1 + order]).sum(axis=1)
+        extended[:, index] = value / np.maximum(np.abs(value) / max_magnitude, 1)
+    return extended[:, :n_samples]
 
 
-def _interpolated(fids: NDArray, places: NDArray, step: float, centre: float) -> NDArray:
-    """FIDs at fractional indices, through a windowed sinc that passes 1/step about ``centre``."""
+def _sequence_warnings(basis: BasisSet, data: Spectra) -> list[Message]:
+    """Return warnings if the basis is for another echo time or sequence than the scan."""
+    texts = []
+    basis_echo_s, scan_echo_s = basis.echo_time_s, data.acquisition.echo_time_s.value
+    if basis_echo_s and scan_echo_s and abs(basis_echo_s - scan_echo_s) > _MAX_ECHO_DIFFERENCE_S:
+        texts.append(
+            f"The basis is for an echo time of {basis_echo_s * 1e3:g} ms and the scan has "
+            f"{scan_echo_s * 1e3:g} ms, so coupled signals will be fitted wrongly."
+        )
+    basis_sequence = sequence_named(basis.sequence or "")
+    scan_sequence = data.acquisition.sequence.value
+    if basis_sequence and scan_sequence and basis_sequence != scan_sequence:
+        texts.append(
+            f"The basis is for {SEQUENCE_TITLES[basis_sequence]}, and the scan's sequence is "
+            f"{SEQUENCE_TITLES[scan_sequence]}."
+        )
+    return [Message.warning("basis-mismatch", text) for text in texts]
+
+
+def _check_field(basis: BasisSet, sampling: Sampling, field_ratio: float) -> list[Message]:
+    """Refuse a large difference between the two fields, and return a warning for a small one."""
+    difference = abs(field_ratio - 1)
+    fields = (
+        f"{basis.sampling.frequency_mhz:.1f} MHz, and the scan is at "
+        f"{sampling.frequency_mhz:.1f} MHz"
+    )
+    if difference > _MAX_FIELD_DIFFERENCE:
+        raise MrsiError(
+            f"This basis is for another field: it is at {fields}",
+            f"Choose one for the scan's field, {_SIMULATE_INSTEAD}",
+            basis.source,
+        )
+    if difference > _FIELD_DIFFERENCE_TO_WARN:
+        text = (
+            f"The basis is for another field: it is at {fields}. It was stretched to fit, so its "
+            f"couplings are {difference:.1%} off."
+        )
+        return [Message.warning("basis-mismatch", text)]
+    return []
+
+
+def _truncation_warnings(basis: BasisSet, last_index: float) -> list[Message]:
+    """Return a warning if the basis ends well before ``last_index``, and before it has decayed."""
+    n_points = basis.sampling.n_points
+    duration_s = n_points * basis.sampling.dwell_s
+    end_amplitude = np.abs(basis.fids[:, -8:]).max() / np.abs(basis.fids).max()
+    tissue_decay = np.exp(-_MIN_TISSUE_LINEWIDTH_HZ * np.pi * duration_s)
+    if last_index > 1.1 * n_points and end_amplitude * tissue_decay > _MAX_END_AMPLITUDE:
+        text = f"The basis ends after {duration_s * 1e3:.0f} ms, before its signals have decayed."
+        return [Message.warning("basis-mismatch", text)]
+    return []
+
+
+def _interpolate(fids: NDArray, indices: NDArray, step: float, centre_cycles: float) -> NDArray:
+    """Return FIDs (n, time) at fractional sample indices, by windowed-sinc interpolation.
+
+    ``step`` is the spacing of the indices. Above 1 the sinc is also an anti-aliasing filter, which
+    passes 1/step of the bandwidth around the frequency ``centre_cycles``, in cycles per sample.
+    """
     if step > 1.01:
-        half, width = int(np.ceil(_HALF_TAPS * step)), step
-    else:  # the whole band is wanted
-        half, width, centre = _HALF_TAPS, 1.0, 0.0
-    n_points = fids.shape[1]
-    # A FID starts with a step, which would ring; its predicted past makes it smooth there.
-    whole = np.floor(places).astype(int)
-    past = half + max(-int(whole.min()), 0)
-    padded = np.concatenate([predicted_before(fids, past), fids, np.zeros((len(fids), 1))], axis=1)
-    out = np.zeros((len(fids), len(places)), np.complex128)
-    for tap in range(1 - half, half + 1):
-        gap = places - whole - tap
-        window = np.i0(_KAISER * np.sqrt(np.maximum(1 - (gap / half) ** 2, 0))) / np.i0(_KAISER)
-        weight = window * np.sinc(gap / width) / width * np.exp(2j * np.pi * centre * gap)
-        out += weight * padded[:, np.minimum(whole + tap + past, n_points + past)]
-    return out
+        sinc_width = step
+    else:  # the whole bandwidth is kept
+        sinc_width = 1.0
+        centre_cycles = 0.0
+    half_width = int(np.ceil(_SINC_HALF_WIDTH * sinc_width))
+
+    # The abrupt start of a FID would cause ringing, so the FID is first extended backwards. One
+    # zero is appended, which stands for all samples after the end.
+    floor_indices = np.floor(indices).astype(int)
+    n_before = half_width + max(-int(floor_indices.min()), 0)
+    final_zero = np.zeros((len(fids), 1))
+    padded = np.concatenate([predict_backwards(fids, n_before), fids, final_zero], axis=1)
+    last_index = padded.shape[1] - 1
+
+    result = np.zeros((len(fids), len(indices)), np.complex128)
+    for tap in range(1 - half_width, half_width + 1):
+        distance = indices - floor_indices - tap
+        kaiser_argument = _KAISER_BETA * np.sqrt(np.maximum(1 - (distance / half_width) ** 2, 0))
+        kaiser = np.i0(kaiser_argument) / np.i0(_KAISER_BETA)
+        low_pass = kaiser * np.sinc(distance / sinc_width) / sinc_width
+        weights = low_pass * np.exp(2j * np.pi * centre_cycles * distance)
+        result += weights * padded[:, np.minimum(floor_indices + tap + n_before, last_index)]
+    return result

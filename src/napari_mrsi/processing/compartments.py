@@ -1,4 +1,11 @@
-"""Regions as the voxels see them: on the cells of an `Encoding`, and through its point spread."""
+"""Computes how much signal each spectroscopy voxel receives from each anatomical region.
+
+The regions come from label images or probability maps. They are first resampled onto *cells*: the
+fine grid that an `Encoding` lays over the voxels. The encoding's point spread then gives the signal
+of each region in each voxel. Regional estimates and tissue fractions are both based on this.
+
+A *compartment* is a region, or the remainder that belongs to no region.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
@@ -12,174 +19,260 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Geometry, Image
 from napari_mrsi.model.regions import TISSUES, Labels
 from napari_mrsi.processing.encoding import Encoding
-from napari_mrsi.processing.overlap import grid_to_image, label_shares, voxel_means
+from napari_mrsi.processing.overlap import grid_to_image, sparse_region_fractions, voxel_means
 from napari_mrsi.runtime.errors import MrsiError
 
-_LEAST_BRAIN = 0.5
-"""A voxel with less holds mostly scalp or air, whose water we don't know."""
-_SLIVER = 1e-4
+_MIN_BRAIN_FRACTION = 0.5
+"""A voxel with less brain and CSF is mostly scalp or air, whose water content is unknown."""
+_MAX_PROBABILITY_SUM = 1.2
+"""Tissue probability maps are refused if they add up to more than this in any cell."""
+_MIN_FRACTION = 1e-4
+"""A region that fills less of a cell or of a voxel than this is ignored there."""
+_MAX_CUT_FRACTION = 0.1
+"""A region counts as cut short if its image misses part of the slice in more of it than this."""
 
 
 class Compartments:
-    """Each region, and after them all that is unlabelled.
+    """The regions of some images, on the cells of an `Encoding`. The matrices are sparse.
 
     Attributes
     ----------
-    whole
-        (cell, region) The share of each cell that a region fills.
-    own
-        (cell, region + 1) The same, adding up to one: the smaller of two regions keeps what both
-        cover.
+    names
+        The names of the regions. Labels with the same name are one region.
+    region_fractions
+        (cell, region) The fraction of each cell that each region fills. Regions may overlap.
+    compartment_fractions
+        (cell, compartment) The same without overlaps, so that each row adds up to 1. Where regions
+        overlap, the smaller region keeps the volume. The last column is the unlabelled remainder.
     overlap
-        (region, voxel) The share of each voxel's nominal box.
-    cut_short
-        (region,) Whether its image ends within the slice's thickness.
+        (region, voxel) The fraction of each voxel's nominal box that each region fills.
+    is_cut_short
+        (region,) Whether the region's image covers only part of the slice's thickness.
     """
 
     def __init__(self, labels: Sequence[Labels], encoding: Encoding) -> None:
-        self.encoding, cells = encoding, encoding.cells
-        self.names = tuple(dict.fromkeys(name for each in labels for name in each.names.values()))
-        self.whole = sparse.csc_array((cells.n_voxels, len(self.names)))
-        self.cut_short, taken = np.zeros(len(self.names), bool), list[sparse.csc_array]()
-        for each in labels:
-            image = _placed(each.image, encoding.grid)
-            parts = zip(*_on_cells(image, each.names, encoding, self.names), strict=True)
-            shares, rows, columns = map(np.concatenate, parts)
-            found = sparse.csc_array((shares, (rows, columns)), self.whole.shape)
-            if not any(found.nnz == one.nnz and not (found != one).nnz for one in taken):
-                taken.append(found)
-                self.whole = self.whole + found
-                self.cut_short |= _cut_short(image, found, encoding)
+        self.encoding = encoding
+        all_names = (name for label_image in labels for name in label_image.names.values())
+        self.names = tuple(dict.fromkeys(all_names))
+        self.whole = sparse.csc_array((encoding.cells.n_voxels, len(self.names)))
+        self.cut_short = np.zeros(len(self.names), bool)
+
+        added: list[sparse.csc_array] = []
+        for label_image in labels:
+            image = _position_on_grid(label_image.image, encoding.grid)
+            entries = _cell_entries(image, label_image.names, encoding, self.names)
+            values, cells, regions = map(np.concatenate, zip(*entries, strict=True))
+            fractions = sparse.csc_array((values, (cells, regions)), self.whole.shape)
+            if any(_are_equal(fractions, earlier) for earlier in added):
+                continue  # the same image was given twice
+            added.append(fractions)
+            self.whole = self.whole + fractions
+            self.cut_short |= _find_cut_short(image, fractions, encoding)
         np.minimum(self.whole.data, 1, out=self.whole.data)
-        own, free = self.whole.copy(), np.ones(cells.n_voxels)
-        for region in np.argsort(own.sum(axis=0), kind="stable"):
-            span = slice(*own.indptr[region : region + 2])
-            own.data[span] = np.minimum(own.data[span], free[own.indices[span]])
-            free[own.indices[span]] -= own.data[span]
-        self.own = sparse.hstack(
-            [own, sparse.csc_array(free[:, None] * (free[:, None] > 1e-6))], "csc"
-        )
-        cell, region, share = sparse.find(self.whole)
-        voxel = encoding.voxels_of(cell)
-        self.overlap = sparse.csr_array(
-            (share[voxel >= 0] / encoding.cells_a_voxel, (region[voxel >= 0], voxel[voxel >= 0])),
-            (len(self.names), encoding.grid.n_voxels),
-        )
-        self.overlap.data[self.overlap.data < _SLIVER] = 0
-        self.overlap.eliminate_zeros()
+
+        self.own = _without_overlaps(self.whole)
+        self.overlap = _nominal_voxel_fractions(self.whole, encoding)
 
     def under(self, encoding: Encoding) -> "Compartments":
-        """For another encoding of the same cells."""
-        other = copy(self)
-        other.encoding = encoding
-        return other
+        """Return the same compartments with another encoding, which must have the same cells."""
+        result = copy(self)
+        result.encoding = encoding
+        return result
 
-    def seen(self, number: int, gain: Floats | None = None) -> NDArray:
-        """Flat: what each voxel sees of one compartment of ``own``, under a gain on the cells."""
-        span = slice(*self.own.indptr[number : number + 2])
-        cells, shares = self.own.indices[span], self.own.data[span]
+    def seen(self, compartment: int, gain: Floats | None = None) -> NDArray:
+        """Return the signal (flat voxel,) of one compartment, through the point spread.
+
+        The compartment has a signal density of 1, or of ``gain`` (flat cell,) if that is given.
+        """
+        entries = _column_entries(self.own, compartment)
+        cells, density = self.own.indices[entries], self.own.data[entries]
         if not len(cells):
             return np.zeros(self.encoding.grid.n_voxels)
-        index = np.array(np.unravel_index(cells, self.encoding.cells.shape))
-        corner = index.min(axis=1)
-        block = np.zeros(index.max(axis=1) + 1 - corner)
-        block[tuple(index - corner[:, None])] = shares if gain is None else shares * gain[cells]
+        if gain is not None:
+            density = density * gain[cells]
+
+        # Only the compartment's bounding box is passed to the encoding.
+        indices = np.array(np.unravel_index(cells, self.encoding.cells.shape))  # (3, cell)
+        corner = indices.min(axis=1)
+        block = np.zeros(indices.max(axis=1) + 1 - corner)
+        block[tuple(indices - corner[:, None])] = density
         return self.encoding.seen(block, tuple(corner)).ravel()
 
 
 def tissue_fractions(segmentation: Sequence[Labels], encoding: Encoding) -> Floats:
-    """(3, x, y, z) of `TISSUES`. They add up to 1, or are NaN in a voxel that is mostly none."""
-    found, source = Compartments(segmentation, encoding), segmentation[0].image.source
-    if found.whole.sum(axis=1).max() > 1.2:
+    """Return each voxel's fractions of grey matter, white matter and CSF, as (3, x, y, z).
+
+    They include the point spread, and add up to 1. They are NaN in a voxel that lies mostly outside
+    these three tissues.
+    """
+    compartments = Compartments(segmentation, encoding)
+    first_image = segmentation[0].image
+    if compartments.whole.sum(axis=1).max() > _MAX_PROBABILITY_SUM:
         cause = "The probability maps add up to more than 1"
-        raise MrsiError(cause, "Give each tissue's own map", source)
-    seen = {name: found.seen(number) for number, name in enumerate(found.names)}
-    grey, white = seen[TISSUES[0]], seen[TISSUES[1]]
-    rest = (grey + white > 0.01) * (1 - grey - white) * (segmentation[0].image.array.ndim > 3)
-    fractions = np.maximum([grey, white, seen.get(TISSUES[2], rest)], 0)
+        raise MrsiError(cause, "Give each tissue's own map", first_image.source)
+
+    signals = {name: compartments.seen(index) for index, name in enumerate(compartments.names)}
+    grey, white = signals[TISSUES[0]], signals[TISSUES[1]]
+    if TISSUES[2] in signals:
+        csf = signals[TISSUES[2]]
+    elif first_image.array.ndim > 3:  # probability maps: the rest of a voxel with any brain is CSF
+        csf = np.where(grey + white > 0.01, 1 - grey - white, 0)
+    else:
+        csf = np.zeros_like(grey)
+
+    fractions = np.maximum([grey, white, csf], 0)
     total = fractions.sum(axis=0)
-    if not (total >= _LEAST_BRAIN).any():
+    is_brain = total >= _MIN_BRAIN_FRACTION
+    if not is_brain.any():
         raise MrsiError(
             "This image shows brain in no voxel of the grid",
             "Check that it is of the same session, and in the scanner's space",
-            source,
+            first_image.source,
         )
-    fractions /= np.where(total >= _LEAST_BRAIN, total, np.nan)
+    fractions /= np.where(is_brain, total, np.nan)
     return fractions.reshape(3, *encoding.grid.shape)
 
 
 def through_slab(image: Image, grid: Geometry) -> Image:
-    """A single thin slice stands for the whole of the grid's slice that it lies along."""
+    """Return an image of one thin slice, thickened to fill the grid's slice in which it lies.
+
+    A region that was drawn on one anatomical slice is thus taken to extend through the whole
+    spectroscopy slice. Any other image is returned unchanged.
+    """
     if image.geometry.shape.count(1) != 1:
         return image
-    across = image.geometry.shape.index(1)
-    to_grid = np.linalg.solve(grid.affine, image.geometry.affine)
-    per_voxel = np.abs(np.linalg.inv(to_grid)[across, :3])
-    axis = int(np.argmax(per_voxel / grid.voxel_size_mm))
-    depths = grid.from_scanner(_filled(image).corners_mm(margin=0.0))[:, axis]
-    if per_voxel[axis] < 0.99 or np.ptp(depths) > 1:  # thicker than the slab, or across several
+    image_axis = image.geometry.shape.index(1)  # the normal of the image's slice
+    image_to_grid = np.linalg.solve(grid.affine, image.geometry.affine)
+
+    # Find the grid axis that is nearest to that normal, and the region's depth along this axis.
+    image_slices_per_voxel = np.abs(np.linalg.inv(image_to_grid)[image_axis, :3])
+    grid_axis = int(np.argmax(image_slices_per_voxel / grid.voxel_size_mm))
+    depths = grid.from_scanner(_nonzero_box(image).corners_mm(margin=0.0))[:, grid_axis]
+    is_thicker_than_voxel = image_slices_per_voxel[grid_axis] < 0.99
+    crosses_slices = np.ptp(depths) > 1
+    if is_thicker_than_voxel or crosses_slices:
         return image
-    to_grid[axis], to_grid[:3, across] = 0, np.arange(3) == axis
-    to_grid[axis, 3] = np.rint(depths.mean())
-    return replace(image, geometry=replace(image.geometry, affine=grid.affine @ to_grid))
+
+    # Make the image exactly one voxel thick, and centre it on the nearest slice of the grid.
+    image_to_grid[grid_axis] = 0
+    image_to_grid[:3, image_axis] = np.eye(3)[grid_axis]
+    image_to_grid[grid_axis, 3] = np.rint(depths.mean())
+    return replace(image, geometry=replace(image.geometry, affine=grid.affine @ image_to_grid))
 
 
-def _placed(image: Image, grid: Geometry) -> Image:
+def _position_on_grid(image: Image, grid: Geometry) -> Image:
+    """Return the image with a position. If it or the grid has none, the two coincide."""
     if not (image.geometry.positioned and grid.positioned):
-        grid_to_image(image, grid)  # refuses another shape
+        grid_to_image(image, grid)  # raises an error if their shapes differ
         return replace(image, geometry=replace(grid, positioned=True))
     return through_slab(image, grid)
 
 
-def _cut_short(image: Image, shares: sparse.csc_array, encoding: Encoding) -> NDArray[np.bool_]:
-    """For each region, whether the image misses a face of the slice in much of it."""
-    cells, cut = encoding.cells, np.zeros(shares.shape[0], bool)
-    encoded = np.array(encoding.spread.matrix) > 0
-    filled = np.unique(shares.indices)
-    centres = np.transpose(np.unravel_index(filled, cells.shape))
-    for step in np.eye(3)[~encoded if encoded.any() else np.equal(cells.shape, 1)]:
-        places = (cells.to_scanner(centres + way * step) for way in (-0.45, 0, 0.45))
-        index = np.array([image.geometry.from_scanner(each) for each in places]) + 0.5
-        inside = ((index >= 0) & (index <= image.geometry.shape)).all(axis=2)
-        cut[filled] |= inside.any(axis=0) & ~inside.all(axis=0)
-    return cut @ shares > 0.1 * shares.sum(axis=0)
+def _are_equal(first: sparse.csc_array, second: sparse.csc_array) -> bool:
+    return first.nnz == second.nnz and (first != second).nnz == 0
 
 
-def _on_cells(
-    image: Image, own: Mapping[int, str], encoding: Encoding, names: tuple[str, ...]
+def _column_entries(matrix: sparse.csc_array, column: int) -> slice:
+    """Return the part of a sparse matrix's ``data`` and ``indices`` that holds one column."""
+    return slice(matrix.indptr[column], matrix.indptr[column + 1])
+
+
+def _without_overlaps(fractions: sparse.csc_array) -> sparse.csc_array:
+    """Return fractions (cell, region + 1) that add up to 1 in each cell.
+
+    The regions take their part of each cell in order of rising volume, until the cell is full. The
+    last column is what remains.
+    """
+    exclusive = fractions.copy()
+    remainder = np.ones(fractions.shape[0])
+    for region in np.argsort(exclusive.sum(axis=0), kind="stable"):
+        entries = _column_entries(exclusive, region)
+        cells = exclusive.indices[entries]
+        exclusive.data[entries] = np.minimum(exclusive.data[entries], remainder[cells])
+        remainder[cells] -= exclusive.data[entries]
+    remainder[remainder <= 1e-6] = 0  # rounding errors
+    return sparse.hstack([exclusive, sparse.csc_array(remainder[:, None])], "csc")
+
+
+def _nominal_voxel_fractions(fractions: sparse.csc_array, encoding: Encoding) -> sparse.csr_array:
+    """Return fractions (region, voxel) of the voxels' boxes, from fractions (cell, region)."""
+    cells, regions, values = sparse.find(fractions)
+    voxels = encoding.voxels_of(cells)
+    is_in_grid = voxels >= 0
+    result = sparse.csr_array(
+        (values[is_in_grid] / encoding.cells_per_voxel, (regions[is_in_grid], voxels[is_in_grid])),
+        (fractions.shape[1], encoding.grid.n_voxels),
+    )
+    result.data[result.data < _MIN_FRACTION] = 0
+    result.eliminate_zeros()
+    return result
+
+
+def _find_cut_short(
+    image: Image, fractions: sparse.csc_array, encoding: Encoding
+) -> NDArray[np.bool_]:
+    """Return, for each region, whether the image ends within the slice in much of the region."""
+    cells = encoding.cells
+    # The slice axes are those without phase encoding. If no axis is encoded, they have one cell.
+    is_encoded = np.array(encoding.spread.matrix) > 0
+    is_slice_axis = ~is_encoded if is_encoded.any() else np.equal(cells.shape, 1)
+
+    # A cell is cut if some but not all of three points across the slice lie within the image.
+    occupied_cells = np.unique(fractions.indices)
+    centres = np.transpose(np.unravel_index(occupied_cells, cells.shape))
+    is_cut = np.zeros(fractions.shape[0], bool)
+    for normal in np.eye(3)[is_slice_axis]:
+        points_mm = (cells.to_scanner(centres + depth * normal) for depth in (-0.45, 0, 0.45))
+        positions = np.array([image.geometry.from_scanner(mm) for mm in points_mm]) + 0.5
+        is_inside = ((positions >= 0) & (positions <= image.geometry.shape)).all(axis=2)
+        is_cut[occupied_cells] |= is_inside.any(axis=0) & ~is_inside.all(axis=0)
+    return is_cut @ fractions > _MAX_CUT_FRACTION * fractions.sum(axis=0)
+
+
+def _cell_entries(
+    image: Image, label_names: Mapping[int, str], encoding: Encoding, region_names: tuple[str, ...]
 ) -> Iterator[tuple[Floats, NDArray, NDArray]]:
-    """Shares, with their cells and regions."""
+    """Yield entries of the sparse matrix (cell, region), as (fractions, cells, regions).
+
+    The image is 3D with labels, or 4D with one probability map per label, counted from 1.
+    """
     cells = replace(encoding.cells, positioned=True)
-    fewest = 8 if encoding.cells_a_voxel == 1 else 2
-    columns = np.full(max(*own, int(image.array.max()), len(names)) + 1, -1)
-    columns[list(own)] = [names.index(name) for name in own.values()]
+    min_points_per_axis = 8 if encoding.cells_per_voxel == 1 else 2
+    region_of_label = np.full(max(*label_names, int(image.array.max()), len(region_names)) + 1, -1)
+    region_of_label[list(label_names)] = [region_names.index(name) for name in label_names.values()]
+
     if image.array.ndim == 3:
-        near, numbers = _around(image, cells)
-        found = label_shares(image, near, columns, fewest)
-        yield found.data, numbers[found.row], found.col
-    for number in own if image.array.ndim == 4 else ():
-        one = replace(image, array=image.array[..., number - 1])
-        near, numbers = _around(one, cells)
-        means, coverage = voxel_means(one, near, fewest)
-        shares = (np.nan_to_num(means) * coverage).ravel()
-        kept = shares > _SLIVER
-        yield shares[kept], numbers[kept], np.full(kept.sum(), columns[number])
+        box, box_cells = _cells_around(image, cells)
+        matrix = sparse_region_fractions(image, box, region_of_label, min_points_per_axis)
+        yield matrix.data, box_cells[matrix.row], matrix.col
+    elif image.array.ndim == 4:
+        for label in label_names:
+            probability_map = replace(image, array=image.array[..., label - 1])
+            box, box_cells = _cells_around(probability_map, cells)
+            means, coverage = voxel_means(probability_map, box, min_points_per_axis)
+            fractions = (np.nan_to_num(means) * coverage).ravel()
+            is_present = fractions > _MIN_FRACTION
+            regions = np.full(is_present.sum(), region_of_label[label])
+            yield fractions[is_present], box_cells[is_present], regions
 
 
-def _filled(image: Image) -> Geometry:
-    """The block of pixels around all that is not zero."""
-    marked = np.asarray(image.array if image.array.ndim == 3 else image.array.any(axis=3))
-    filled = [np.flatnonzero(marked.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    first, last = np.transpose([each[[0, -1]] if len(each) else (0, 0) for each in filled])
+def _nonzero_box(image: Image) -> Geometry:
+    """Return the bounding box of the image's non-zero pixels; its first pixel if there are none."""
+    volume = np.asarray(image.array if image.array.ndim == 3 else image.array.any(axis=3))
+    first, last = np.zeros(3, int), np.zeros(3, int)
+    for axis, other_axes in enumerate(((1, 2), (0, 2), (0, 1))):
+        occupied = np.flatnonzero(volume.any(axis=other_axes))
+        if len(occupied):
+            first[axis], last[axis] = occupied[0], occupied[-1]
     return replace(image.geometry.moved(first), shape=tuple(last + 1 - first))
 
 
-def _around(image: Image, cells: Geometry) -> tuple[Geometry, NDArray[np.intp]]:
-    """The block of cells around that, and their flat numbers."""
-    corners = cells.from_scanner(_filled(image).corners_mm())
-    low, high = (
-        np.clip(end, 0, np.subtract(cells.shape, 1)).astype(int)
-        for end in (np.floor(corners.min(axis=0)), np.ceil(corners.max(axis=0)))
-    )
-    numbers = np.ravel_multi_index(np.ix_(*map(np.arange, low, high + 1)), cells.shape)
-    return replace(cells.moved(low), shape=numbers.shape), numbers.ravel()
+def _cells_around(image: Image, cells: Geometry) -> tuple[Geometry, NDArray[np.intp]]:
+    """Return (the box of cells around the image's non-zero pixels, the cells' flat indices)."""
+    corners = cells.from_scanner(_nonzero_box(image).corners_mm())
+    max_index = np.subtract(cells.shape, 1)
+    first = np.clip(np.floor(corners.min(axis=0)), 0, max_index).astype(int)
+    last = np.clip(np.ceil(corners.max(axis=0)), 0, max_index).astype(int)
+    ranges = [np.arange(start, stop) for start, stop in zip(first, last + 1, strict=True)]
+    flat_indices = np.ravel_multi_index(np.ix_(*ranges), cells.shape)
+    return replace(cells.moved(first), shape=flat_indices.shape), flat_indices.ravel()

@@ -1,4 +1,13 @@
-"""A scan's point spread at work: from an object to its voxels, and the noise that they share."""
+"""A model of a scan's spatial encoding: how an object becomes voxels, and how they share noise.
+
+The model has two stages:
+
+1. The scanner's phase encoding weights k-space (`PointSpread`). Our grid shifts do so too.
+2. Our spatial filters then mix neighbouring voxels. Along each axis they are a matrix.
+
+An object is described on *cells*: a finer grid that divides each voxel along the phase-encoded
+axes. Along any other axis a voxel is its nominal box, and is one cell thick.
+"""
 
 from functools import cached_property
 from math import prod
@@ -12,169 +21,268 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Geometry, Voxel
 from napari_mrsi.model.point_spread import PointSpread
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.spatial import kernels
+from napari_mrsi.processing.spatial import filter_kernels
 
-_MOST_CELLS, _FINEST = 2**21, 8
-_MARGIN = 4
-"""Voxels around a grid that was cut from a larger one, whose tissue its edges see."""
+_MAX_CELLS = 2**21
+"""The limit on the number of cells, unless that would leave fewer than 2 per voxel and axis."""
+_MAX_CELLS_PER_AXIS = 8
+"""The most cells into which a voxel is divided along one axis."""
+_MARGIN_VOXELS = 4
+"""The margin that is added to a grid that was cut from a larger one. The voxels at its edge also
+receive signal from the tissue in this margin."""
 
 
 class Extent(NamedTuple):
-    """A voxel's full widths at half height, and the volume of a box with its height and signal."""
+    """The effective size of a voxel: that of its point spread, as opposed to its nominal box."""
 
     widths_mm: Floats
+    """The FWHM of the point spread along x, y and z."""
     volume_ml: float
+    """The volume of a box with the same peak height and the same integral as the point spread."""
 
     def __str__(self) -> str:
         return f"{' × '.join(f'{mm:.0f}' for mm in self.widths_mm)} mm, {self.volume_ml:.3g} mL"
 
 
 class Encoding:
-    """The scanner's point spread, followed by our own grid shifts and spatial filters.
+    """The spatial encoding of one scan: the scanner's point spread, then our shifts and filters.
 
-    An object is given on ``cells``, which divide each voxel along the axes that are encoded.
-    An even matrix measured only one of k = ±N/2. ``outermost`` has its sign along each axis;
-    without it the two are taken as shared, and what the voxels see is real.
+    Parameters
+    ----------
+    data
+        The scan. Its history has the grid shifts and spatial filters.
+    spread
+        A point spread to use in place of the scan's.
+    edge_signs
+        A matrix of even size N measures only one of k = ±N/2. These are the signs of that k along
+        x, y and z. By default half of the term is given to each sign, which makes the voxel values
+        of a real object real.
+
+    Attributes
+    ----------
+    grid, cells
+        The geometry of the voxels, and of the cells. The cells include any margin.
+    spread
+        The scanner's point spread.
+    is_real
+        Whether a real object gives real voxel values.
     """
 
     def __init__(
-        self, data: Spectra, spread: PointSpread | None = None, outermost: Voxel | None = None
+        self, data: Spectra, spread: PointSpread | None = None, edge_signs: Voxel | None = None
     ) -> None:
         self.grid = grid = data.geometry
-        self.is_real, self._signs = outermost is None, outermost or (-1, -1, -1)
-        self.spread = spread = spread or data.acquisition.point_spread.value or PointSpread()
-        self._noise = data.acquisition.noise_spread.value or PointSpread()
-        self._encoded = np.array(spread.matrix) > 0
-        cut = np.logical_or(self._encoded * (not spread.wraps), not self._noise.wraps)
-        self._margin = _MARGIN * (cut & (np.array(grid.shape) > 1))
-        self._shape = tuple(grid.shape + 2 * self._margin)
-        finest = (_MOST_CELLS / prod(self._shape)) ** (1 / max(self._encoded.sum(), 1))
-        self._parts = np.where(self._encoded, int(np.clip(finest, 2, _FINEST)), 1)
-        affine = grid.moved(0.5 / self._parts - 0.5 - self._margin).affine / [*self._parts, 1]
-        self.cells = Geometry(tuple((self._parts * self._shape).tolist()), affine, grid.positioned)
-        self._cycles, self._k = [], []
-        for padded, size, sign in zip(self._shape, grid.shape, self._signs, strict=True):
-            cycles = fft.fftfreq(padded)
-            self._cycles.append(np.where(cycles == -0.5, sign / 2, cycles))
-            self._k.append(-sign * size * self._cycles[-1])
-        self._inner = tuple(slice(m, m + n) for m, n in zip(self._margin, grid.shape, strict=True))
-        self._shifts = [step.values for step in data.had("grid_shift")]
-        self._filters: list[Floats | None] = [None] * 3
-        for step in data.had("spatial_filter"):
-            for axis, taps in enumerate(kernels(grid, *step.values)):
-                self._filters[axis] = _filtered(self._filters[axis], taps, grid.shape[axis])
+        self.spread = spread or data.acquisition.point_spread.value or PointSpread()
+        self.is_real = edge_signs is None
+        self._edge_signs = edge_signs or (-1, -1, -1)
+        self._noise_spread = data.acquisition.noise_spread.value or PointSpread()
+        self._is_encoded = np.array(self.spread.matrix) > 0
+
+        # A grid that does not wrap round was cut from a larger one, and is padded with a margin.
+        is_cut = (self._is_encoded & (not self.spread.wraps)) | (not self._noise_spread.wraps)
+        self._margins = np.where(is_cut & (np.array(grid.shape) > 1), _MARGIN_VOXELS, 0)
+        self._padded_shape = tuple(grid.shape + 2 * self._margins)
+        self._without_margins = tuple(
+            slice(margin, margin + size)
+            for margin, size in zip(self._margins, grid.shape, strict=True)
+        )
+
+        # `_divisions` is the number of cells per voxel along each axis.
+        affordable = (_MAX_CELLS / prod(self._padded_shape)) ** (1 / max(self._is_encoded.sum(), 1))
+        n_divisions = int(np.clip(affordable, 2, _MAX_CELLS_PER_AXIS))
+        self._divisions = np.where(self._is_encoded, n_divisions, 1)
+        first_cell_centre = 0.5 / self._divisions - 0.5 - self._margins
+        affine = grid.moved(first_cell_centre).affine / [*self._divisions, 1]
+        cells_shape = tuple((self._divisions * self._padded_shape).tolist())
+        self.cells = Geometry(cells_shape, affine, grid.positioned)
+
+        # The spatial frequencies of the padded grid along each axis: in cycles per voxel, and as k
+        # in cycles per field of view. `PointSpread` puts the unpaired k at -N/2, so k is mirrored
+        # where that sign is positive.
+        self._cycles_per_voxel: list[Floats] = []
+        self._k: list[Floats] = []
+        for axis, sign in enumerate(self._edge_signs):
+            frequencies = fft.fftfreq(self._padded_shape[axis])
+            frequencies = np.where(frequencies == -0.5, sign / 2, frequencies)
+            self._cycles_per_voxel.append(frequencies)
+            self._k.append(-sign * grid.shape[axis] * frequencies)
+
+        self._grid_shifts = [step.values for step in data.had("grid_shift")]
+        self._filter_matrices = _filter_matrices(data)
 
     def seen(self, block: NDArray, corner: Voxel = (0, 0, 0)) -> NDArray:
-        """The voxels (x, y, z) of an object that is zero outside a block of the cells."""
-        if not self._encoded.any():
-            whole = np.zeros(self._shape)
-            whole[tuple(slice(c, c + n) for c, n in zip(corner, block.shape, strict=True))] = block
-            return self._our_filters(whole[self._inner])
-        for axis, (first, parts) in enumerate(zip(corner, self._parts, strict=True)):
-            places = (first + np.arange(block.shape[0]) + 0.5) / parts - 0.5
-            waves = np.exp(-2j * np.pi * np.outer(places, self._cycles[axis])) / parts
-            block = np.tensordot(block, waves, (0, 0))
-        voxels = fft.ifftn(block * self._transfer)[self._inner]
-        return self._our_filters(voxels.real if self.is_real else voxels)
+        """Return the voxel values (x, y, z) that the scan would measure for an object.
+
+        ``block`` is the object's signal density on a box of cells, whose first cell has the index
+        ``corner``. The object is zero outside this box.
+        """
+        if not self._is_encoded.any():  # the cells are the voxels
+            padded = np.zeros(self._padded_shape)
+            box = tuple(
+                slice(start, start + size) for start, size in zip(corner, block.shape, strict=True)
+            )
+            padded[box] = block
+            return self._apply_filters(padded[self._without_margins])
+
+        # A Fourier transform, one axis at a time. Each pass turns the first axis into the last.
+        k_space = block
+        for axis, (start, divisions) in enumerate(zip(corner, self._divisions, strict=True)):
+            positions = (start + np.arange(k_space.shape[0]) + 0.5) / divisions - 0.5  # in voxels
+            cycles = np.outer(positions, self._cycles_per_voxel[axis])
+            k_space = np.tensordot(k_space, np.exp(-2j * np.pi * cycles) / divisions, (0, 0))
+        voxels = fft.ifftn(k_space * self._transfer)[self._without_margins]
+        return self._apply_filters(voxels.real if self.is_real else voxels)
 
     def voxels_of(self, cells: NDArray[np.intp]) -> NDArray[np.intp]:
-        """The flat number of the voxel that holds each cell; -1 around the grid."""
-        index = (
-            np.transpose(np.unravel_index(cells, self.cells.shape)) // self._parts - self._margin
-        )
-        inside = ((index >= 0) & (index < self.grid.shape)).all(axis=1)
-        return np.where(inside, np.ravel_multi_index(tuple(index.T), self.grid.shape, "clip"), -1)
+        """Return the flat index of the voxel that contains each flat cell; -1 in the margin."""
+        cell_indices = np.transpose(np.unravel_index(cells, self.cells.shape))
+        indices = cell_indices // self._divisions - self._margins
+        is_in_grid = ((indices >= 0) & (indices < self.grid.shape)).all(axis=1)
+        flat_indices = np.ravel_multi_index(tuple(indices.T), self.grid.shape, "clip")
+        return np.where(is_in_grid, flat_indices, -1)
 
     @property
-    def cells_a_voxel(self) -> int:
-        return int(self._parts.prod())
+    def cells_per_voxel(self) -> int:
+        return int(self._divisions.prod())
 
     def shared_noise(self, weights: Floats) -> Floats:
-        """R·w for maps w (..., x, y, z), where R is the noise's correlation between voxels."""
-        return self._correlated(weights, *self._noise_power)
+        """Return R·w for maps w (..., x, y, z), where R is the noise correlation between voxels."""
+        return self._apply_correlation(weights, *self._noise_correlation)
 
     def shared_tissue(self, weights: Floats) -> Floats:
-        """The same for what the voxels see of a tissue that varies smoothly, over a voxel or so."""
-        return self._correlated(weights, *self._tissue_power)
+        """Return R·w for maps w (..., x, y, z), where R is the correlation of tissue variations.
+
+        The tissue is assumed to vary randomly over distances of about a voxel. R is the correlation
+        between the voxels that measure it, through the point spread.
+        """
+        return self._apply_correlation(weights, *self._tissue_correlation)
 
     @cached_property
     def extent(self) -> Extent:
-        """Of a voxel in the middle of the grid."""
-        widths: list[float] = []
-        volume, fine = 1.0, np.linspace(-8, 8, 1601)
+        """The effective size of a voxel in the middle of the grid."""
+        # Along an encoded axis, our filter is one more weighting of k-space. Along any other axis,
+        # the point spread is the filter's kernel itself.
         weights = self._transfer.real.copy()
-        for axis, cycles in enumerate(self._cycles):
-            rows = self._filters[axis]
-            taps = np.ones(1) if rows is None else rows[len(rows) // 2]
-            offsets = np.arange(len(taps)) - len(taps) // 2
-            gain = np.cos(2 * np.pi * np.outer(cycles, offsets)) @ taps
-            weights *= (
-                np.expand_dims(gain, [a for a in range(3) if a != axis]) ** self._encoded[axis]
-            )
-            widths.append(np.sum(taps >= taps.max() / 2))
-            volume /= 1.0 if self._encoded[axis] else taps.max()
-        for axis in np.flatnonzero(self._encoded).tolist():
-            through = np.moveaxis(weights, axis, 0).sum(axis=(1, 2))
-            profile = np.cos(2 * np.pi * np.outer(fine, self._cycles[axis])) @ through
-            middle = ndimage.label(profile >= profile[len(fine) // 2] / 2)[0]
-            count = int(np.count_nonzero(middle == middle[len(fine) // 2]))
-            widths[axis] = min(count * (fine[1] - fine[0]), self.grid.shape[axis])
-        voxel_ml = abs(np.linalg.det(self.grid.affine[:3, :3])) / 1e3
-        return Extent(self.grid.voxel_size_mm * widths, voxel_ml * volume / weights.mean())
+        widths_voxels: list[float] = [1, 1, 1]
+        unencoded_volume_voxels = 1.0
+        for axis, matrix in enumerate(self._filter_matrices):
+            kernel = np.ones(1) if matrix is None else matrix[len(matrix) // 2]
+            if self._is_encoded[axis]:
+                offsets = np.arange(len(kernel)) - len(kernel) // 2
+                gain = np.cos(2 * np.pi * np.outer(self._cycles_per_voxel[axis], offsets)) @ kernel
+                weights *= _along_axis(gain, axis)
+            else:
+                widths_voxels[axis] = np.sum(kernel >= kernel.max() / 2)
+                unencoded_volume_voxels /= kernel.max()
+        for axis in np.flatnonzero(self._is_encoded).tolist():
+            widths_voxels[axis] = self._encoded_width_voxels(weights, axis)
+
+        # The mean of the k-space weights is the peak height of the point spread.
+        nominal_ml = abs(np.linalg.det(self.grid.affine[:3, :3])) / 1e3
+        volume_ml = nominal_ml * unencoded_volume_voxels / weights.mean()
+        return Extent(self.grid.voxel_size_mm * widths_voxels, volume_ml)
+
+    def _encoded_width_voxels(self, weights: Floats, axis: int) -> float:
+        """Return the FWHM, along one axis, of the point spread with these k-space weights."""
+        positions = np.linspace(-8, 8, 1601)  # in voxels
+        centre = len(positions) // 2
+        projection = np.moveaxis(weights, axis, 0).sum(axis=(1, 2))
+        profile = np.cos(2 * np.pi * np.outer(positions, self._cycles_per_voxel[axis])) @ projection
+        lobes, _ = ndimage.label(profile >= profile[centre] / 2)
+        n_in_main_lobe = int(np.count_nonzero(lobes == lobes[centre]))
+        return min(n_in_main_lobe * (positions[1] - positions[0]), self.grid.shape[axis])
 
     @cached_property
     def _transfer(self) -> NDArray:
-        return self.spread.transfer(self._k) * self._our_shifts(self._encoded)
+        """The weights of k-space for the signal, from the scanner and from our grid shifts."""
+        return self.spread.transfer(self._k) * self._grid_shift_weights(self._is_encoded)
 
-    def _our_shifts(self, axes: NDArray[np.bool_]) -> NDArray:
-        """A shift shares the outermost step of an even matrix between two, which weakens it."""
-        weights = np.ones(self._shape, complex)
-        for axis in np.flatnonzero(axes):
-            outermost = np.abs(self._cycles[axis]) == 0.5
-            for shift in self._shifts:
-                np.moveaxis(weights, axis, 0)[outermost] *= (
-                    1 + np.exp(-2j * np.pi * self._signs[axis] * shift[axis])
-                ) / 2
+    def _grid_shift_weights(self, is_axis_included: NDArray[np.bool_]) -> NDArray:
+        """Return the weights of k-space that our grid shifts cause along some axes.
+
+        They are 1 except at k = ±N/2. A shift gives half of that term to each sign, which
+        attenuates it (see ``grid_shift.py``).
+        """
+        weights = np.ones(self._padded_shape, complex)
+        for axis in np.flatnonzero(is_axis_included):
+            is_edge = np.abs(self._cycles_per_voxel[axis]) == 0.5
+            for shift in self._grid_shifts:
+                factor = (1 + np.exp(-2j * np.pi * self._edge_signs[axis] * shift[axis])) / 2
+                np.moveaxis(weights, axis, 0)[is_edge] *= factor
         return weights
 
-    def _our_filters(self, maps: Floats, transposed: bool = False) -> Floats:
-        for axis, rows in enumerate(self._filters, -3):
-            if rows is not None:
-                maps = np.moveaxis(np.tensordot(maps, rows, (axis, int(not transposed))), -1, axis)
+    def _apply_filters(self, maps: Floats, transposed: bool = False) -> Floats:
+        """Return maps (..., x, y, z) multiplied by our filters' matrices, or their transposes."""
+        summed_matrix_axis = 0 if transposed else 1
+        for axis, matrix in zip((-3, -2, -1), self._filter_matrices, strict=True):
+            if matrix is not None:
+                maps = np.moveaxis(np.tensordot(maps, matrix, (axis, summed_matrix_axis)), -1, axis)
         return maps
 
     @cached_property
-    def _noise_power(self) -> tuple[Floats, Floats]:
-        power = self._noise.noise_power(self._k) * np.abs(self._our_shifts(np.ones(3, bool))) ** 2
-        return self._normalised(power)
+    def _noise_correlation(self) -> tuple[Floats, Floats]:
+        """The correlation of the noise, in the form that `_prepare_correlation` returns."""
+        shift_power = np.abs(self._grid_shift_weights(np.ones(3, bool))) ** 2
+        return self._prepare_correlation(self._noise_spread.noise_power(self._k) * shift_power)
 
     @cached_property
-    def _tissue_power(self) -> tuple[Floats, Floats]:
-        """The spectrum of a correlation that falls by e in a voxel, as the point spread sees it."""
-        waves = sum((2 * np.pi * each) ** 2 for each in np.meshgrid(*self._cycles, indexing="ij"))
-        order = (np.count_nonzero(np.array(self.grid.shape) > 1) + 1) / 2
-        return self._normalised(np.abs(self._transfer) ** 2 / (1 + waves) ** order)
+    def _tissue_correlation(self) -> tuple[Floats, Floats]:
+        """The correlation of tissue variations, in the form that `_prepare_correlation` returns.
 
-    def _normalised(self, power: Floats) -> tuple[Floats, Floats]:
-        """The power for a real transform, and the SD that it gives each voxel after our filters."""
-        lags, sd = fft.ifftn(power).real, np.ones(self.grid.shape)
-        lags /= lags[0, 0, 0]
-        for axis, rows in enumerate(self._filters):
-            if rows is not None:
-                line, place = np.moveaxis(lags, axis, 0)[:, 0, 0], np.arange(len(rows))
-                variance = ((rows @ line[place[:, None] - place]) * rows).sum(axis=1)
-                sd *= np.expand_dims(np.sqrt(variance), [a for a in range(3) if a != axis])
-        return fft.rfftn(lags).real, sd
+        The tissue's correlation is exp(-distance in voxels). In d dimensions, its power spectrum is
+        1 / (1 + ω²)^((d + 1) / 2), with ω in radians per voxel.
+        """
+        mesh = np.meshgrid(*self._cycles_per_voxel, indexing="ij")
+        omega_squared = sum((2 * np.pi * cycles) ** 2 for cycles in mesh)
+        n_dimensions = np.count_nonzero(np.array(self.grid.shape) > 1)
+        power = np.abs(self._transfer) ** 2 / (1 + omega_squared) ** ((n_dimensions + 1) / 2)
+        return self._prepare_correlation(power)
 
-    def _correlated(self, weights: Floats, power: Floats, sd: Floats) -> Floats:
-        spectrum = fft.rfftn(self._our_filters(weights / sd, True), self._shape)
-        spread = fft.irfftn(spectrum * power, self._shape)
-        return self._our_filters(spread[(..., *map(slice, self.grid.shape))]) / sd
+    def _prepare_correlation(self, power: Floats) -> tuple[Floats, Floats]:
+        """Return (normalised power, voxel SDs) for a random field with this power in k-space.
+
+        The power is scaled to unit variance before our filters, and is laid out for ``rfftn``. The
+        SDs (x, y, z) are those that the field has after our filters.
+        """
+        autocorrelation = fft.ifftn(power).real
+        autocorrelation /= autocorrelation[0, 0, 0]
+        sds = np.ones(self.grid.shape)
+        for axis, matrix in enumerate(self._filter_matrices):
+            if matrix is not None:
+                by_lag = np.moveaxis(autocorrelation, axis, 0)[:, 0, 0]
+                indices = np.arange(len(matrix))
+                correlation = by_lag[indices[:, None] - indices]  # (voxel, voxel)
+                variances = ((matrix @ correlation) * matrix).sum(axis=1)
+                sds *= _along_axis(np.sqrt(variances), axis)
+        return fft.rfftn(autocorrelation).real, sds
+
+    def _apply_correlation(self, weights: Floats, power: Floats, sds: Floats) -> Floats:
+        """Return S⁻¹ F C Fᵀ S⁻¹ w, which is R·w.
+
+        C is the correlation with this ``power``, F is our filters, and S is diagonal with ``sds``.
+        """
+        k_space = fft.rfftn(self._apply_filters(weights / sds, transposed=True), self._padded_shape)
+        correlated = fft.irfftn(k_space * power, self._padded_shape)
+        nx, ny, nz = self.grid.shape
+        return self._apply_filters(correlated[..., :nx, :ny, :nz]) / sds
 
 
-def _filtered(rows: Floats | None, taps: Floats, size: int) -> Floats | None:
-    """A matrix (new voxel, old voxel), followed by what `filter_spatially` does along its axis."""
-    if size == 1:
-        return None
-    rows = ndimage.convolve1d(np.eye(size) if rows is None else rows, taps, 0, mode="constant")
-    return rows / rows.sum(axis=1, keepdims=True)
+def _filter_matrices(data: Spectra) -> list[Floats | None]:
+    """Return the matrix (new voxel, old voxel) of all the scan's spatial filters, for each axis.
+
+    The matrices do the same as ``spatial.filter_spatially``. An unfiltered axis has None.
+    """
+    matrices: list[Floats | None] = [None, None, None]
+    for step in data.had("spatial_filter"):
+        for axis, kernel in enumerate(filter_kernels(data.geometry, *step.values)):
+            size, earlier = data.geometry.shape[axis], matrices[axis]
+            if size > 1:
+                unfiltered = np.eye(size) if earlier is None else earlier
+                matrix = ndimage.convolve1d(unfiltered, kernel, 0, mode="constant")
+                matrices[axis] = matrix / matrix.sum(axis=1, keepdims=True)
+    return matrices
+
+
+def _along_axis(values: Floats, axis: int) -> Floats:
+    """Reshape a vector so that it broadcasts along one axis of (x, y, z)."""
+    return np.expand_dims(values, [other_axis for other_axis in range(3) if other_axis != axis])

@@ -1,4 +1,4 @@
-"""Mirroring spectra whose frequency axis was stored the other way round."""
+"""The preprocessing step that mirrors spectra whose frequency axis was stored reversed."""
 
 from typing import Any
 
@@ -13,6 +13,8 @@ from napari_mrsi.settings.fit import Method
 
 
 class Flip(OptionalStep):
+    """The step that takes the complex conjugate of every FID. It has no parameters."""
+
     name = "flip"
     acts_on_water = True
     repeatable = True
@@ -25,7 +27,7 @@ class Flip(OptionalStep):
 
 
 def flip(data: Spectra, work: Work) -> Spectra:
-    """Mirror every spectrum about the centre of the band, which also negates its phase."""
+    """Return the scan with every spectrum mirrored about its centre, which negates its phase."""
     flipped = transformed(data, work, "Flipping spectra", lambda fids, _: np.conj(fids))
     details = f"The spectra were mirrored about {data.sampling.centre_ppm:g} ppm."
     return recorded(flipped, "Conjugation", details, Step(Flip.name))

@@ -1,4 +1,8 @@
-"""A first mean of a time course's frames, for the survey and for first lineshapes."""
+"""The first average of the frames of a time course.
+
+A single frame is too noisy for the survey and for estimating lineshapes, so both use this mean. The
+frames' frequency drift is not yet corrected here.
+"""
 
 from collections.abc import Iterator
 
@@ -8,47 +12,76 @@ from napari_mrsi.model.arrays import Fids, Floats, Voxels
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.noise import energy_of, noise_variance, power_of
-from napari_mrsi.processing.repeats import Look, cycle_length
-from napari_mrsi.processing.steps import along_dimension, transformed, without_dimension
+from napari_mrsi.processing.repeats import TransientSpectra, cycle_length
+from napari_mrsi.processing.steps import sample_along_dimension, transformed, without_dimension
 from napari_mrsi.runtime.threads import Work
 
-_HEAD_S = 0.04
-_CLEAR = 16.0  # times the noise's variance: a frame's phase is then known to 10°
+_FID_START_S = 0.04
+"""The duration of the start of a FID, from which a frame's signal and phase are measured."""
+_MIN_POWER_FOR_PHASING = 16.0
+"""The least signal power for phasing, over the noise variance. It gives a frame's phase to 10°."""
+_MIN_COHERENT_FRACTION = 0.8
+"""Frames are phased if their mean would otherwise keep less than this fraction of their signal."""
 
 
 def frame_weights(frames: Spectra) -> Floats:
-    """Frames count alike, or with a tracer by their signal, since most may have none."""
+    """Return each frame's weight in the mean. The weights add up to 1.
+
+    They are equal, except for a tracer such as ¹³C. There each frame is weighted by its signal
+    amplitude, because most frames may have no signal.
+    """
     weights = np.ones(frames.shape[4])
-    if frames.sampling.profile.tracer and (fids := along_dimension(frames, 0)).size:
-        noise = noise_variance(fids.reshape(-1, fids.shape[2])).reshape(fids.shape[:2])
-        excess = (power_of(_head(fids, frames)).mean(axis=2) - noise).mean(axis=1)
-        weights = np.sqrt(np.maximum(excess, 0) + 1e-4 * noise.mean())
+    if frames.sampling.profile.tracer:
+        fids = sample_along_dimension(frames, 0)  # (frame, voxel, time)
+        if fids.size:
+            variances = noise_variance(fids.reshape(-1, fids.shape[2])).reshape(fids.shape[:2])
+            start_powers = power_of(_fid_starts(fids, frames)).mean(axis=2)
+            signal_powers = (start_powers - variances).mean(axis=1)
+            weights = np.sqrt(np.maximum(signal_powers, 0) + 1e-4 * variances.mean())
     return weights / weights.sum()
 
 
-def first_mean(frames: Spectra, work: Work) -> Spectra:
-    """Where the frames' phases would cancel and can be seen, they are undone."""
+def mean_of_frames(frames: Spectra, work: Work) -> Spectra:
+    """Return the weighted mean of the frames, as a scan with one FID per voxel.
+
+    In a voxel whose frames would partly cancel, they are first brought into phase, provided that
+    the signal is strong enough to show their phases.
+    """
     weights = frame_weights(frames)
 
-    def mean(fids: Fids, _: Voxels) -> Fids:
-        series = fids.mT
-        head = _head(series, frames)
-        common = np.take_along_axis(head, energy_of(head).argmax(axis=1)[:, None, None], 1)
-        for _step in range(3):  # the power method
-            common = (head @ common.conj().mT).conj().mT @ head
-            common /= np.linalg.norm(common, axis=2, keepdims=True) + 1e-300
-        shares = (head @ common.conj().mT)[..., 0]
-        cancel = np.abs(shares @ weights) < 0.8 * (np.abs(shares) @ weights)
-        clear = power_of(shares) @ weights > _CLEAR * noise_variance(series[:, len(weights) // 2])
-        turns = np.exp(-1j * np.angle(shares) * (cancel & clear)[:, None])
-        return ((weights * turns)[:, None] @ series)[:, 0]
+    def weighted_mean(fids: Fids, _: Voxels) -> Fids:
+        series = fids.mT  # (voxel, frame, time)
+        amplitudes = _frame_amplitudes(_fid_starts(series, frames))
+        coherent_sum, magnitude_sum = np.abs(amplitudes @ weights), np.abs(amplitudes) @ weights
+        would_cancel = coherent_sum < _MIN_COHERENT_FRACTION * magnitude_sum
+        variance = noise_variance(series[:, len(weights) // 2])
+        is_strong = power_of(amplitudes) @ weights > _MIN_POWER_FOR_PHASING * variance
+        needs_phasing = would_cancel & is_strong
+        phase_factors = np.exp(-1j * np.angle(amplitudes) * needs_phasing[:, None])
+        return ((weights * phase_factors)[:, None] @ series)[:, 0]
 
-    done = transformed(frames, work, "Averaging the frames", mean, frames.store.shape[1:2])
-    return without_dimension(done, 0).with_messages(*_doubts(frames))
+    voxel_shape = (frames.sampling.n_points,)
+    mean = transformed(frames, work, "Averaging the frames", weighted_mean, voxel_shape)
+    return without_dimension(mean, 0).with_messages(*_cycle_warnings(frames))
 
 
-def _doubts(frames: Spectra) -> Iterator[Message]:
-    period = cycle_length(Look.at(frames, 0, frames.sampling.profile.steady_ppm))
+def _frame_amplitudes(fids: Fids) -> Fids:
+    """Return the complex amplitude (voxel, frame) of the signal that a voxel's frames share.
+
+    ``fids`` is (voxel, frame, time). The shared signal is the first singular vector, which is found
+    by three steps of the power method from the strongest frame.
+    """
+    strongest_frames = energy_of(fids).argmax(axis=1)
+    shared = np.take_along_axis(fids, strongest_frames[:, None, None], axis=1)
+    for _ in range(3):
+        shared = (fids @ shared.conj().mT).conj().mT @ fids
+        shared /= np.linalg.norm(shared, axis=2, keepdims=True) + 1e-300
+    return (fids @ shared.conj().mT)[..., 0]
+
+
+def _cycle_warnings(frames: Spectra) -> Iterator[Message]:
+    """Yield a warning if the frames alternate like the steps of an add-subtract cycle."""
+    period = cycle_length(TransientSpectra.from_scan(frames, 0, frames.sampling.profile.steady_ppm))
     if period > 1:
         text = (
             f"The frames alternate, with a period of {period}. If they are the steps of a "
@@ -57,5 +90,6 @@ def _doubts(frames: Spectra) -> Iterator[Message]:
         yield Message.warning("unnamed-cycle", text)
 
 
-def _head(fids: Fids, frames: Spectra) -> Fids:
-    return fids[..., : max(round(_HEAD_S / frames.sampling.dwell_s), 16)]
+def _fid_starts(fids: Fids, frames: Spectra) -> Fids:
+    """Return the first `_FID_START_S` of FIDs (..., time), and at least 16 samples."""
+    return fids[..., : max(round(_FID_START_S / frames.sampling.dwell_s), 16)]

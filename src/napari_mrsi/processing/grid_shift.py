@@ -1,14 +1,14 @@
-"""Moving a phase-encoded grid by a fraction of a voxel.
+"""The preprocessing step that shifts a phase-encoded grid by a fraction of a voxel.
 
 Along an axis of N voxels, the value at ``x + s`` follows from the Fourier shift theorem::
 
     f(x + s) = 1/N Σ_k F(k) exp(2πi k (x + s) / N),    |k| ≤ N/2
 
-An even grid measured only one of k = ±N/2, and files don't say which. That term is shared between
-the two, so the outcome is the same whichever way the axes and the spectra were stored.
+If N is even, only one of k = ±N/2 was measured, and files do not say which. Half of that term is
+given to each of the two, so the result is the same whichever way the axes and spectra were stored.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,13 +27,18 @@ from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import Method
 
 _SAMPLES_AT_ONCE = 2**20
-# Neighbours of a smooth object correlate near +1, and near -1 if every other voxel is negated.
-_OPPOSED = -0.3
-_WRAPS_FROM = 0.2
-"""Of a voxel. The opposite edge then counts a quarter as much as the voxel's own place."""
+"""The number of samples that are shifted in one block."""
+_MIN_NEIGHBOUR_CORRELATION = -0.3
+"""A lower correlation between neighbouring voxels gets a warning. It is near +1 for a smooth
+object, and near -1 if every second voxel is negated, as when k-space is not centred."""
+_MIN_WRAP_VOXELS = 0.2
+"""A voxel counts as wrapped if it is shifted at least this far beyond the edge of the grid. The
+opposite edge then contributes a quarter as much signal as the voxel's original position."""
 
 
 class GridShift(OptionalStep):
+    """The step that shifts the grid. Its parameters are the shifts along x, y and z, in voxels."""
+
     name = "grid_shift"
     mixes_voxels = True
     acts_on_water = True
@@ -49,7 +54,7 @@ class GridShift(OptionalStep):
 
 
 def shifted_geometry(geometry: Geometry, shift: Sequence[float]) -> Geometry:
-    """The grid whose voxel i lies where this one has ``i + shift``."""
+    """Return the grid whose voxel ``i`` lies at the index ``i + shift`` of this grid."""
     if not any(shift):
         return geometry
     for axis, size, amount in zip("xyz", geometry.shape, shift, strict=True):
@@ -64,65 +69,90 @@ def shifted_geometry(geometry: Geometry, shift: Sequence[float]) -> Geometry:
 
 
 def shift_grid(data: Spectra, shift: Sequence[float], work: Work | None = None) -> Spectra:
-    """The scan on the `shifted_geometry`, with ``shift`` in voxels along the file's axes.
+    """Return the scan on the `shifted_geometry`, with ``shift`` in voxels along the file's axes.
 
-    Voxels that are not finite stay so, and count as zero in their neighbours.
+    Samples that are not finite become NaN, and count as zero in the other voxels.
     """
     geometry = shifted_geometry(data.geometry, shift)
     if geometry is data.geometry:
         return data
-    work, old = work or Work(), data.store
-    kernels = {a: _kernel(geometry.shape[a], amount) for a, amount in enumerate(shift) if amount}
-    store = FidStore.zeros(old.shape, old.dtype)
-    step = max(_SAMPLES_AT_ONCE // geometry.n_voxels, 1)
-    corrupted, warnings = np.zeros(geometry.shape, bool), []
-    for start in range(0, old.n_planes, step):
-        work.report("Shifting the grid", start, old.n_planes)
-        planes = old.read_planes(start, min(start + step, old.n_planes))
-        planes = planes.reshape(-1, *geometry.shape)
-        bad = ~np.isfinite(planes)
-        corrupted |= bad.any(axis=0)
-        planes = np.where(bad, 0, planes).astype(np.complex128)
-        for axis, kernel in kernels.items():
-            if not start and _neighbour_correlation(planes, axis + 1) < _OPPOSED:
-                warnings.append(
-                    f"Neighbouring voxels along {'xyz'[axis]} have opposite phases. A grid shift "
-                    "takes k-space as centred, so the shifted spectra may be wrong."
-                )
-            planes = np.moveaxis(np.tensordot(kernel, planes, (1, axis + 1)), 0, axis + 1)
-        store.write_planes(start, np.where(bad, np.nan, planes).reshape(len(planes), -1))
-    if corrupted.any():
-        warnings.append(
-            f"The grid shift took what is not finite in {corrupted.sum()} voxels as zero, which "
-            "changes the voxels in their rows and columns."
-        )
-    voxels, mm = (
-        ", ".join(f"{each + 0.0:.4g}" for each in amounts)
-        for amounts in (shift, geometry.voxel_size_mm * shift)
-    )
-    details = f"The grid was shifted by ({voxels}) voxels along x, y and z"
-    details += f", which is ({mm}) mm." if geometry.positioned else "."
-    moved = data.with_fids(store, geometry=geometry)
-    moved = moved.with_messages(*(Message.warning("grid-shift", text) for text in warnings))
-    return recorded(moved, "Fourier grid shift", details, Step(GridShift.name, tuple(shift)))
+    store, warnings = _shift_samples(data, shift, work or Work())
+
+    distance = f"({_format_numbers(shift)}) voxels"
+    if geometry.positioned:
+        distance += f", or ({_format_numbers(geometry.voxel_size_mm * shift)}) mm,"
+    details = f"The grid was shifted by {distance} along x, y and z using Fourier interpolation."
+    shifted = data.with_fids(store, geometry=geometry)
+    shifted = shifted.with_messages(*(Message.warning("grid-shift", text) for text in warnings))
+    return recorded(shifted, "Fourier grid shift", details, Step(GridShift.name, tuple(shift)))
 
 
 def wrapped_voxels(data: Spectra) -> NDArray[np.bool_]:
-    """The field of view is periodic, so a row that is shifted out of it enters the opposite one."""
+    """Return which voxels (x, y, z) have been shifted beyond the edge of the original grid.
+
+    The field of view is periodic, so these voxels contain signal from the opposite edge.
+    """
     shift = sum((np.array(step.values) for step in data.had("grid_shift")), np.zeros(3))
     if not shift.any():
         return np.zeros(data.geometry.shape, bool)
-    places = np.moveaxis(np.indices(data.geometry.shape), 0, -1) + shift
-    beyond = np.maximum(-places, places + 1 - data.geometry.shape)
-    return np.asarray((beyond.round(6) >= _WRAPS_FROM).any(axis=-1))
+    original_indices = np.moveaxis(np.indices(data.geometry.shape), 0, -1) + shift
+    beyond_edge = np.maximum(-original_indices, original_indices + 1 - data.geometry.shape)
+    return np.asarray((beyond_edge.round(6) >= _MIN_WRAP_VOXELS).any(axis=-1))
 
 
-def _kernel(size: int, shift: float) -> Floats:
-    """(new voxel, old voxel). Taking the real part is what shares the term at k = ±N/2."""
-    ramp = np.exp(2j * np.pi * np.fft.fftfreq(size) * shift)
-    return np.fft.ifft(np.fft.fft(np.eye(size)) * ramp).real.T
+def _shift_samples(data: Spectra, shift: Sequence[float], work: Work) -> tuple[FidStore, list[str]]:
+    """Return (the shifted FIDs, the texts of any warnings).
+
+    The work is done on blocks of planes. A plane is one sample of every voxel.
+    """
+    source, shape = data.store, data.geometry.shape
+    matrices = {
+        axis: _shift_matrix(shape[axis], amount) for axis, amount in enumerate(shift) if amount
+    }
+    store = FidStore.zeros(source.shape, source.dtype)
+    is_bad_voxel = np.zeros(shape, bool)
+    warnings = []
+
+    planes_per_block = max(_SAMPLES_AT_ONCE // data.geometry.n_voxels, 1)
+    for start in range(0, source.n_planes, planes_per_block):
+        work.report("Shifting the grid", start, source.n_planes)
+        planes = source.read_planes(start, min(start + planes_per_block, source.n_planes))
+        planes = planes.reshape(-1, *shape)
+        is_bad = ~np.isfinite(planes)
+        is_bad_voxel |= is_bad.any(axis=0)
+        planes = np.where(is_bad, 0, planes).astype(np.complex128)
+        for axis, matrix in matrices.items():
+            if start == 0 and _neighbour_correlation(planes, axis + 1) < _MIN_NEIGHBOUR_CORRELATION:
+                warnings.append(
+                    f"Neighbouring voxels along {'xyz'[axis]} have opposite phases. A grid shift "
+                    "assumes that k-space is centred, so the shifted spectra may be wrong."
+                )
+            planes = np.moveaxis(np.tensordot(matrix, planes, (1, axis + 1)), 0, axis + 1)
+        store.write_planes(start, np.where(is_bad, np.nan, planes).reshape(len(planes), -1))
+
+    if is_bad_voxel.any():
+        warnings.append(
+            f"Some samples are not finite in {is_bad_voxel.sum()} voxels. The grid shift treated "
+            "them as zero, which changes the other voxels in their rows and columns."
+        )
+    return store, warnings
+
+
+def _shift_matrix(n_voxels: int, shift: float) -> Floats:
+    """Return the matrix (new voxel, old voxel) that shifts one axis.
+
+    Taking the real part divides the term at k = ±N/2 equally between the two signs.
+    """
+    phase_ramp = np.exp(2j * np.pi * np.fft.fftfreq(n_voxels) * shift)
+    return np.fft.ifft(np.fft.fft(np.eye(n_voxels)) * phase_ramp).real.T
 
 
 def _neighbour_correlation(planes: NDArray, axis: int) -> float:
+    """Return the correlation, from -1 to 1, between neighbouring voxels along an array axis."""
     energy = np.vdot(planes, planes).real
     return float(np.vdot(planes, np.roll(planes, 1, axis)).real / energy) if energy else 0.0
+
+
+def _format_numbers(numbers: Iterable[float]) -> str:
+    # Adding 0.0 turns -0.0 into 0.0.
+    return ", ".join(f"{number + 0.0:.4g}" for number in numbers)

@@ -1,13 +1,18 @@
-"""HSVD: a FID as a sum of damped sinusoids, with no starting values.
+"""HSVD: models a FID as a sum of damped sinusoids, without starting values.
 
     fid[n] = Σ amplitude_k · pole_k ** n
 
-The dominant left singular vectors of the FID's Hankel matrix span the sinusoids, and the poles are
-the eigenvalues of the matrix that shifts them by one sample (Barkhuijsen, de Beer and van Ormondt,
-J Magn Reson 73:553, 1987). A square Hankel matrix is complex symmetric, so the Lanczos recurrence
-for such matrices finds those vectors with one product a step, and each product is two FFTs.
+The method is that of Barkhuijsen, de Beer and van Ormondt (J Magn Reson 73:553, 1987):
+
+1. The leading left singular vectors of the Hankel matrix H[i, j] = fid[i + j] span the sinusoids.
+2. The poles are the eigenvalues of the matrix that shifts these vectors by one sample.
+3. The amplitudes follow by linear least squares.
+
+A square Hankel matrix is complex symmetric. So step 1 uses the Lanczos recurrence for such
+matrices, which needs one product with H per iteration, and each product takes two FFTs.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -21,28 +26,38 @@ from napari_mrsi.runtime.errors import MrsiError
 Complexes = NDArray[np.complex128]
 
 MIN_POINTS = 8
-_MAX_POINTS = 2048  # for the poles; later samples add time and little else
-_QUICK_POINTS = 1024
-_NOISE, _QUIET_STEPS = 2.2, 7
-"""The recurrence has reached the noise when so many steps give under so many times its level."""
+"""The shortest FID that can be decomposed."""
+_MAX_POINTS = 2048
+"""The most samples from which the poles are found. Later samples cost time and add little."""
+_MAX_POINTS_WITH_KNOWN_NOISE = 1024
+"""The same limit for the faster search that is used when the noise SD is given."""
+_NOISE_MARGIN = 2.2
+_MIN_NOISE_STEPS = 7
+"""The recurrence has reached the noise when `_MIN_NOISE_STEPS` consecutive products with H are
+below `_NOISE_MARGIN` times the size that noise gives them."""
+_EXTRA_STEPS = 15
+"""How many more Lanczos steps than sinusoids are taken at most."""
+_MAX_RELATIVE_RESIDUAL = 1e-3
+"""A singular vector has converged if its residual is below this fraction of its singular value."""
+_MIN_RELATIVE_SINGULAR_VALUE = 1e-11
+"""Singular values below this fraction of the largest are rounding errors."""
+_MAX_LOG_GROWTH = 10.0
+"""The natural logarithm of the largest factor by which a sinusoid may grow along the FID."""
 _CHUNK = 32
-_SPARE_STEPS = 15
-_CONVERGED = 1e-3  # a vector's residual over its singular value
-_MAX_GROWTH = 10.0  # a pole may grow by e to this power over the FID
-_NEGLIGIBLE = 1e-11  # of the largest singular value: rounding errors
+"""The length of the segments in which sinusoids are computed; see `_chunked_powers`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sinusoids:
-    """Damped sinusoids (..., order), in order of rising frequency.
+    """The damped sinusoids of one or more FIDs, as arrays (..., sinusoid) by rising frequency.
 
     Attributes
     ----------
     amplitude
-        Complex, at the first sample that was given. Zero for those that the FID has no need of
-        or that are lost in its noise.
+        The complex amplitudes at the first sample. They are zero for sinusoids that are not needed
+        to describe the FID, or that are lost in its noise.
     pole
-        What each is multiplied by from one sample to the next.
+        The complex factor by which each sinusoid changes from one sample to the next.
     """
 
     amplitude: Complexes
@@ -55,161 +70,237 @@ class Sinusoids:
 
     @property
     def damping_per_s(self) -> NDArray[np.float64]:
-        """π times the full width at half height; negative for a sinusoid that grows."""
+        """The decay rates, which are π times the linewidths; negative for a sinusoid that grows."""
         return -np.log(np.maximum(np.abs(self.pole), 1e-300)) / self.dwell_s
 
-    def fid(self, n_points: int, chosen: ArrayLike = True) -> Complexes:
-        """The sum (..., n_points) of the sinusoids for which ``chosen`` is true."""
-        starts, onward = _chunked_powers(self.pole, -(-n_points // _CHUNK))
-        chunks = (np.where(chosen, self.amplitude, 0)[..., None] * starts).mT @ onward
+    def fid(self, n_points: int, is_included: ArrayLike = True) -> Complexes:
+        """Return the sum (..., n_points) of the sinusoids for which ``is_included`` is true."""
+        at_starts, within_chunk = _chunked_powers(self.pole, math.ceil(n_points / _CHUNK))
+        amplitude = np.where(is_included, self.amplitude, 0)
+        chunks = (amplitude[..., None] * at_starts).mT @ within_chunk
         return chunks.reshape(*chunks.shape[:-2], -1)[..., :n_points]
 
 
 def decompose(
     fids: ArrayLike, dwell_s: float, order: int = 25, noise_sd: ArrayLike | None = None
 ) -> Sinusoids:
-    """Model one finite FID, or each of many (..., time), by ``order`` damped sinusoids.
+    """Return ``order`` damped sinusoids for each FID of (..., time). The FIDs must be finite.
 
-    The order is cut to a third of the FID's length. The answer is the same on every run and for
-    any grouping of the FIDs; about 16 in one call take the least time each. Given each one's
-    ``noise_sd``, the search ends where only noise is left, which is much quicker.
+    The order is limited to a third of the FID's length. If each FID's ``noise_sd`` is given, the
+    search stops when only noise remains, which is much faster.
+
+    The result is the same on every run, and however the FIDs are grouped into calls. The time per
+    FID is shortest with about 16 FIDs in a call.
     """
-    given = np.asarray(fids, np.complex128)
-    n_points = given.shape[-1]
+    samples = np.asarray(fids, np.complex128)
+    n_points = samples.shape[-1]
     if n_points < MIN_POINTS:
         raise MrsiError(f"HSVD needs FIDs of {MIN_POINTS} points or more, not {n_points}")
     order = min(order, min(n_points, _MAX_POINTS) // 3)
-    rows = given.reshape(-1, n_points)
+
+    # Each FID is scaled to a largest magnitude of 1.
+    rows = samples.reshape(-1, n_points)
     scale = np.abs(rows).max(axis=1, keepdims=True)
     rows = rows / np.where(scale > 0, scale, 1)
+    if noise_sd is None:
+        scaled_noise_sd = np.zeros(len(rows))
+        max_points = _MAX_POINTS
+    else:
+        scaled_noise_sd = np.ravel(noise_sd) / (scale[:, 0] + 1e-300)
+        max_points = _MAX_POINTS_WITH_KNOWN_NOISE
 
-    floor = np.zeros(len(rows)) if noise_sd is None else np.ravel(noise_sd) / (scale[:, 0] + 1e-300)
-    most = _MAX_POINTS if noise_sd is None else _QUICK_POINTS
-    vectors = _signal_space(rows[:, :most], order, floor)
-    pole = _poles(vectors)
-    pole /= np.maximum(np.abs(pole) / np.exp(_MAX_GROWTH / n_points), 1)
+    pole = _poles(_singular_vectors(rows[:, :max_points], order, scaled_noise_sd))
+    pole /= np.maximum(np.abs(pole) / np.exp(_MAX_LOG_GROWTH / n_points), 1)
     pole = np.take_along_axis(pole, np.argsort(np.angle(pole), axis=1), axis=1)
     amplitude = _amplitudes(rows, pole)
 
-    shape = (*given.shape[:-1], order)
+    shape = (*samples.shape[:-1], order)
     return Sinusoids((amplitude * scale).reshape(shape), pole.reshape(shape), dwell_s)
 
 
-def _signal_space(rows: Complexes, order: int, noise_sd: Floats) -> Complexes:
-    """The leading left singular vectors (n, order, size) of each Hankel matrix H.
+def _singular_vectors(fids: Complexes, order: int, noise_sd: Floats) -> Complexes:
+    """Return the leading left singular vectors (FID, order, size) of each FID's Hankel matrix H.
 
-    The recurrence builds an orthonormal Q and a tridiagonal T with H conj(Q) = Q T. Vectors that
-    have not converged lie in the noise, and are returned as zeros: they would give very broad
-    sinusoids with huge amplitudes that cancel one another.
+    The Lanczos recurrence builds an orthonormal Q and a tridiagonal T with H conj(Q) = Q T. The
+    singular vectors of the small matrix T then give those of H. All FIDs are processed together,
+    and a FID leaves the working arrays as soon as its recurrence has reached the noise.
     """
-    count, size = len(rows), (rows.shape[1] + 1) // 2
-    steps = min(order + _SPARE_STEPS, size)
-    length = fft.next_fast_len(2 * size - 1)
-    spectrum = fft.fft(rows[:, : 2 * size - 1], length)
+    n_fids = len(fids)
+    size = (fids.shape[1] + 1) // 2  # H is (size, size)
+    max_steps = min(order + _EXTRA_STEPS, size)
+    fft_length = fft.next_fast_len(2 * size - 1)
+    result = np.zeros((n_fids, order, size), np.complex128)
 
-    def times_conjugate(vector: Complexes) -> Complexes:
-        product = fft.fft(vector, length)
-        np.conjugate(product, out=product)
-        product *= spectrum
-        return fft.ifft(product, overwrite_x=True)[:, :size]
+    # The working arrays have a row for each unfinished FID. `fid_indices` are its rows in `result`.
+    fid_indices = np.arange(n_fids)
+    spectra = fft.fft(fids[:, : 2 * size - 1], fft_length)
+    q = np.empty((n_fids, max_steps, size), np.complex128)
+    tridiagonal = np.zeros((n_fids, max_steps, max_steps), np.complex128)
+    noise_level = _NOISE_MARGIN * noise_sd * np.sqrt(2 * size)
+    n_noise_steps = np.zeros(n_fids, int)
 
-    basis = np.empty((count, steps, size), np.complex128)
-    band = np.zeros((count, steps, steps), np.complex128)
-    vectors, going = np.zeros((count, order, size), np.complex128), np.arange(count)
-    level, quiet = _NOISE * noise_sd * np.sqrt(2 * size), np.zeros(count, int)
-    # Fresh directions keep the recurrence going once a noise-free signal is exhausted.
-    fresh = _fresh(steps, size)
-    vector = times_conjugate(np.broadcast_to(fresh[0], (count, size)))
-    for step in range(steps):
-        vector += 1e-14 * fresh[step]
-        again = _orthogonalise(vector, basis[:, :step])
-        for row in np.flatnonzero(again):
-            _orthogonalise(vector[row], basis[row, :step])
+    random_vectors = _random_vectors(max_steps, size)
+    vector = _hankel_product(spectra, np.broadcast_to(random_vectors[0], (n_fids, size)))
+    for step in range(max_steps):
+        # A tiny random part keeps the recurrence going after a noise-free signal is exhausted.
+        vector += 1e-14 * random_vectors[step]
+        needs_second_pass = _orthogonalise(vector, q[:, :step])
+        for row in np.flatnonzero(needs_second_pass):
+            _orthogonalise(vector[row], q[row, :step])
         norm = np.sqrt(np.vecdot(vector, vector).real)
-        basis[:, step] = vector * (1 / norm)[:, None]
-        vector = times_conjugate(basis[:, step])
-        quiet = (quiet + 1) * (np.vecdot(vector, vector).real < 2 * level**2)
-        band[:, step, step] = np.vecdot(basis[:, step], vector)
-        vector = vector - band[:, step, step, None] * basis[:, step]
-        if step:
-            band[:, step, step - 1] = band[:, step - 1, step] = norm
-            vector -= norm[:, None] * basis[:, step - 1]
-        taken = step + 1
-        done = (quiet >= _QUIET_STEPS) & (taken % 4 == 0) | (taken == steps)
-        if done.any():
-            left, values, _ = np.linalg.svd(band[done, :taken, :taken])
-            left, values = left[..., :order], values[:, :order]
-            error = np.abs(left[:, -1]) * np.linalg.norm(vector[done], axis=1, keepdims=True)
-            found = (error * (taken < size) < _CONVERGED * values) & (
-                values > _NEGLIGIBLE * values[:, :1]
-            )
-            for row, mixes in zip(np.flatnonzero(done), (left * found[:, None]).mT, strict=True):
-                np.matmul(mixes, basis[row, :taken], out=vectors[going[row], : len(mixes)])
-            if done.all():
-                break
-            # The last rows move into the places of those that are done.
-            kept = np.arange(np.count_nonzero(~done))
-            holes = np.flatnonzero(done[kept])
-            kept[holes] = len(kept) + np.flatnonzero(~done[len(kept) :])
-            for hole in holes:
-                basis[hole, :taken] = basis[kept[hole], :taken]
-            basis, band, vector = basis[: len(kept)], band[kept], vector[kept]
-            spectrum, going, level, quiet = spectrum[kept], going[kept], level[kept], quiet[kept]
-    return vectors
+        q[:, step] = vector * (1 / norm)[:, None]
+
+        vector = _hankel_product(spectra, q[:, step])
+        is_noise = np.vecdot(vector, vector).real < 2 * noise_level**2
+        n_noise_steps = np.where(is_noise, n_noise_steps + 1, 0)
+        tridiagonal[:, step, step] = np.vecdot(q[:, step], vector)
+        vector = vector - tridiagonal[:, step, step, None] * q[:, step]
+        if step > 0:
+            tridiagonal[:, step, step - 1] = tridiagonal[:, step - 1, step] = norm
+            vector -= norm[:, None] * q[:, step - 1]
+
+        # A FID can finish early only at every fourth step. All FIDs finish at the last step.
+        n_steps = step + 1
+        has_reached_noise = (n_noise_steps >= _MIN_NOISE_STEPS) & (n_steps % 4 == 0)
+        is_done = has_reached_noise | (n_steps == max_steps)
+        if not is_done.any():
+            continue
+        combinations = _converged_combinations(
+            tridiagonal[is_done, :n_steps, :n_steps], vector[is_done], order
+        )
+        for row, weights in zip(np.flatnonzero(is_done), combinations, strict=True):
+            np.matmul(weights, q[row, :n_steps], out=result[fid_indices[row], : len(weights)])
+        if is_done.all():
+            break
+
+        # Remove the finished rows. Q is large, so it is compacted in place and not copied.
+        remaining = _remaining_rows(is_done)
+        for row in np.flatnonzero(is_done[: len(remaining)]):
+            q[row, :n_steps] = q[remaining[row], :n_steps]
+        q = q[: len(remaining)]
+        tridiagonal = tridiagonal[remaining]
+        vector = vector[remaining]
+        spectra = spectra[remaining]
+        fid_indices = fid_indices[remaining]
+        noise_level = noise_level[remaining]
+        n_noise_steps = n_noise_steps[remaining]
+    return result
+
+
+def _hankel_product(spectra: Complexes, vectors: Complexes) -> Complexes:
+    """Return H conj(v) for each FID and its vector v. ``spectra`` are the FFTs of the FIDs."""
+    product = fft.fft(vectors, spectra.shape[1])
+    np.conjugate(product, out=product)
+    product *= spectra
+    return fft.ifft(product, overwrite_x=True)[:, : vectors.shape[1]]
+
+
+def _converged_combinations(tridiagonal: Complexes, remainder: Complexes, order: int) -> Complexes:
+    """Return the weights (FID, singular vector, step) that combine Q into singular vectors of H.
+
+    ``remainder`` (FID, size) is the part of the last product with H that is not yet in Q.
+
+    A vector that has not converged lies in the noise, and gets weights of zero. Such vectors would
+    give very broad sinusoids with huge amplitudes that cancel one another.
+    """
+    left_vectors, singular_values, _ = np.linalg.svd(tridiagonal)
+    left_vectors = left_vectors[..., :order]
+    singular_values = singular_values[:, :order]
+
+    is_significant = singular_values > _MIN_RELATIVE_SINGULAR_VALUE * singular_values[:, :1]
+    n_steps, size = tridiagonal.shape[1], remainder.shape[1]
+    if n_steps < size:  # otherwise Q spans the whole space, and every vector is exact
+        residuals = np.abs(left_vectors[:, -1]) * np.linalg.norm(remainder, axis=1, keepdims=True)
+        is_significant &= residuals < _MAX_RELATIVE_RESIDUAL * singular_values
+    return (left_vectors * is_significant[:, None]).mT
+
+
+def _remaining_rows(is_done: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Return the indices of the unfinished rows, in the order that moves the fewest of them.
+
+    Rows keep their index if they can, and the last rows fill the gaps that finished rows leave.
+    """
+    n_remaining = np.count_nonzero(~is_done)
+    rows = np.arange(n_remaining)
+    rows[is_done[:n_remaining]] = n_remaining + np.flatnonzero(~is_done[n_remaining:])
+    return rows
 
 
 @lru_cache(4)
-def _fresh(steps: int, size: int) -> Floats:
-    return np.random.default_rng(0).standard_normal((steps, size))
+def _random_vectors(count: int, size: int) -> Floats:
+    """Return random vectors (count, size) that are the same on every run."""
+    return np.random.default_rng(0).standard_normal((count, size))
 
 
 def _orthogonalise(vector: Complexes, earlier: Complexes) -> NDArray[np.bool_]:
-    """In place. True where so little is left that rounding errors call for a second pass."""
+    """Make ``vector`` (..., size) orthogonal to the orthonormal rows of ``earlier``, in place.
+
+    Return whether most of the vector was removed. Rounding errors then call for a second pass.
+    """
     overlap = np.conj(earlier @ np.conj(vector)[..., None]).mT
     vector -= (overlap @ earlier)[..., 0, :]
     return np.vecdot(overlap, overlap).real[..., 0] > np.vecdot(vector, vector).real
 
 
 def _poles(vectors: Complexes) -> Complexes:
-    """Solve U[:-1] Z = U[1:] by least squares. U is orthonormal, so no inverse is needed."""
-    shift = np.conj(vectors[..., :-1]) @ vectors[..., 1:].mT
-    last = vectors[..., -1]
-    rest = np.maximum(1 - np.vecdot(last, last).real, 1e-12)
-    shift += np.conj(last)[..., None] * (last[:, None] @ shift) / rest[:, None, None]
-    return np.linalg.eigvals(shift).astype(np.complex128)
+    """Return the poles (FID, order) from the singular vectors (FID, order, size).
+
+    With the vectors as the columns of U, the poles are the eigenvalues of the least-squares
+    solution Z of U[:-1] Z = U[1:]. U is orthonormal, so the inverse in the normal equations follows
+    from the last row of U alone (the Sherman-Morrison formula).
+    """
+    z = np.conj(vectors[..., :-1]) @ vectors[..., 1:].mT
+    last_row = vectors[..., -1]
+    denominator = np.maximum(1 - np.vecdot(last_row, last_row).real, 1e-12)
+    z += np.conj(last_row)[..., None] * (last_row[:, None] @ z) / denominator[:, None, None]
+    return np.linalg.eigvals(z).astype(np.complex128)
 
 
-def _amplitudes(rows: Complexes, pole: Complexes) -> Complexes:
-    """Linear least squares by the normal equations, summed chunk by chunk."""
-    whole, rest = divmod(rows.shape[1], _CHUNK)
-    starts, onward = _chunked_powers(pole, whole + 1)
-    starts[pole == 0] = 0
+def _amplitudes(fids: Complexes, pole: Complexes) -> Complexes:
+    """Return the least-squares amplitudes (FID, order) of the sinusoids with these poles.
 
-    def products(powers: Complexes) -> Complexes:
+    The normal equations are built from `_chunked_powers`, so no sinusoid is computed in full.
+    """
+    n_full_chunks, n_left_over = divmod(fids.shape[1], _CHUNK)
+    at_starts, within_chunk = _chunked_powers(pole, n_full_chunks + 1)
+    at_starts[pole == 0] = 0  # these poles come from singular vectors that were set to zero
+
+    def inner_products(powers: Complexes) -> Complexes:
         return np.conj(powers) @ powers.mT
 
-    gram = products(starts[..., :whole]) * products(onward)
-    gram += products(starts[..., whole:]) * products(onward[..., :rest])
-    chunks = np.pad(rows, ((0, 0), (0, _CHUNK - rest))).reshape(len(rows), -1, _CHUNK)
-    projections = np.vecdot(starts, np.conj(onward) @ chunks.mT)
+    gram = inner_products(at_starts[..., :n_full_chunks]) * inner_products(within_chunk)
+    last_start, last_chunk = at_starts[..., n_full_chunks:], within_chunk[..., :n_left_over]
+    gram += inner_products(last_start) * inner_products(last_chunk)
+    chunks = np.pad(fids, ((0, 0), (0, _CHUNK - n_left_over))).reshape(len(fids), -1, _CHUNK)
+    projections = np.vecdot(at_starts, np.conj(within_chunk) @ chunks.mT)
+
+    # A slightly larger diagonal keeps the equations solvable with zero or repeated poles.
     diagonal = np.arange(pole.shape[1])
     gram[:, diagonal, diagonal] = gram[:, diagonal, diagonal] * (1 + 1e-13) + 1e-30
     return np.linalg.solve(gram, projections[..., None])[..., 0].astype(np.complex128)
 
 
 def _chunked_powers(pole: Complexes, n_chunks: int) -> tuple[Complexes, Complexes]:
-    """Two short tables: pole ** (_CHUNK·i + j) is ``starts[..., i] * onward[..., j]``."""
-    onward = _powers(pole, _CHUNK)
-    return _powers(onward[..., -1] * pole, n_chunks), onward
+    """Return two short tables (at_starts, within_chunk) that give all powers of the poles.
+
+    pole ** (_CHUNK·i + j) is ``at_starts[..., i] * within_chunk[..., j]``.
+    """
+    within_chunk = _powers(pole, _CHUNK)
+    return _powers(within_chunk[..., -1] * pole, n_chunks), within_chunk
 
 
-def _powers(pole: Complexes, n_points: int) -> Complexes:
-    """pole ** n by doubling, with dead tails set to zero because subnormal numbers are slow."""
-    powers = np.ones((*pole.shape, n_points), np.complex128)
-    step, filled = pole[..., None], 1
-    while filled < n_points:
-        size = min(filled, n_points - filled)
-        step = np.where(np.abs(step) < 1e-20, 0, step)
-        np.multiply(powers[..., :size], step, out=powers[..., filled : filled + size])
-        step, filled = step * step, 2 * filled
+def _powers(pole: Complexes, count: int) -> Complexes:
+    """Return pole ** n for n from 0 to ``count - 1``, as (..., count), by repeated doubling.
+
+    Negligible powers are set to zero, because arithmetic on subnormal numbers is slow.
+    """
+    powers = np.ones((*pole.shape, count), np.complex128)
+    n_filled = 1
+    factor = pole[..., None]  # pole ** n_filled
+    while n_filled < count:
+        n_new = min(n_filled, count - n_filled)
+        factor = np.where(np.abs(factor) < 1e-20, 0, factor)
+        np.multiply(powers[..., :n_new], factor, out=powers[..., n_filled : n_filled + n_new])
+        factor = factor * factor
+        n_filled *= 2
     return powers

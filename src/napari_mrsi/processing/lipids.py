@@ -1,11 +1,15 @@
-"""L2 removal of the scalp's lipids (Bilgic et al., J Magn Reson Imaging 40:181, 2014).
+"""The preprocessing step that removes scalp lipids, and measures of how much lipid a FID has.
 
-With the scalp's spectra as the columns of L, the paper turns each spectrum x into
-(I + β L Lᴴ)⁻¹ x, which is x - L c for the c that minimises |x - L c|² + |c|²/β. Here that misfit is
-taken only where lipids dominate, since over the whole band L c takes NAA and creatine too.
+The method is L2 regularisation (Bilgic et al., J Magn Reson Imaging 40:181, 2014). With the spectra
+of the scalp voxels as the columns of L, the paper replaces each spectrum x by (I + β L Lᴴ)⁻¹ x.
+That equals x - L c, for the c that minimises |x - L c|² + |c|²/β.
+
+Unlike the paper, we fit c only in the range where lipids dominate, and then subtract L c from the
+whole spectrum. A fit over the whole spectrum would remove NAA and creatine too.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,27 +23,43 @@ from napari_mrsi.model.spectra import Sampling, Spectra, Step, to_spectrum
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.noise import noise_variance, power_of
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import each_block, holds_signal, recorded, transformed
+from napari_mrsi.processing.steps import holds_signal, map_blocks, recorded, transformed
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, one_blas_thread
 from napari_mrsi.settings.fit import Method
 from napari_mrsi.settings.idle import IdleRule
 
-LIPID_PPM, _METABOLITE_PPM = (0.7, 1.75), (1.9, 3.9)
+LIPID_PPM = (0.7, 1.75)
+"""The range of the main lipid peaks."""
+_METABOLITE_PPM = (1.9, 3.9)
+"""The range of the main metabolite peaks. Lipids have minor peaks here too."""
 _FAT_FREE_PPM = (2.95, 3.7)
-_MAX_REST_OVER_CLEAR, _MAX_LESSER_PEAKS = 15.0, 2.0
-"""Energies from 1.9 to 3.9 ppm: the most that tissue has, over its energy where no fat lies; and
-the most that fat has, over its energy below 1.75 ppm."""
+"""The part of the metabolite range in which lipids have no peak."""
 _FITTED_PPM = (0.2, 1.8)
-_ONSET_S, _LOOK_S = 0.008, 0.15
-_NARROW_PPM = 0.1
-_DOMINANCE = 4.0  # of the energy in the first band over that in the second
-_FAINTEST = 0.02  # of the strongest such voxel's energy
+"""The range in which the scalp's spectra are fitted to each voxel."""
+_MAX_METABOLITE_OVER_FAT_FREE = 15.0
+"""The most energy that tissue has in the metabolite range, over its fat-free range's energy."""
+_MAX_MINOR_OVER_MAIN_LIPID = 2.0
+"""The most energy that lipids have in the metabolite range, over their energy in `LIPID_PPM`."""
+_ONSET_S = 0.008
+_DURATION_S = 0.15
+"""The rise time and the length of the apodisation with which energies are measured."""
+_MAX_METABOLITE_WIDTH_PPM = 0.1
+"""A narrower line in a scalp voxel, above the fitted range, is taken for a brain metabolite."""
+_MIN_SCALP_LIPID_RATIO = 4.0
+"""The least energy of a scalp voxel in the lipid range, over that in the metabolite range."""
+_MIN_SCALP_RELATIVE_ENERGY = 0.02
+"""A scalp voxel has at least this fraction of the lipid energy of the strongest scalp voxel."""
 MAX_SCALP_VOXELS = 256
-_KNEE = 0.02  # at strength 1, what has this share of L's largest singular value is halved
+"""The most scalp voxels whose spectra are used."""
+_HALF_REMOVAL_FRACTION = 0.02
+"""At strength 1, half of a component of L is removed if its singular value is this fraction of the
+largest. Stronger components are removed more completely."""
 
 
 class LipidRemoval(OptionalStep):
+    """The step that removes lipids. Its parameter is the strength, to which β is proportional."""
+
     name = "remove_lipids"
     mixes_voxels = True
     acts_on_frames = False
@@ -53,7 +73,7 @@ class LipidRemoval(OptionalStep):
     def caveats(self, step: Step) -> Iterator[Message]:
         text = (
             "Lipid removal also takes away lactate, alanine and a lesion's own lipid, so don't use "
-            "their values. It moves NAA too. SDs leave all that out."
+            "their values. It also biases NAA. The SDs do not include these errors."
         )
         yield Message.warning("lipids-removed", text)
 
@@ -63,87 +83,116 @@ class LipidRemoval(OptionalStep):
 
 
 def scalp_voxels(data: Spectra, work: Work) -> NDArray[np.intp]:
-    """The voxels that hold strong lipid and little else, strongest first."""
-    ppm = data.sampling.ppm_axis()
-    bands = np.array([(low <= ppm) & (ppm <= high) for low, high in (LIPID_PPM, _METABOLITE_PPM)])
+    """Return the flat indices of the voxels with strong lipid and little else, strongest first."""
+    range_masks = _range_masks(data.sampling.ppm_axis(), (LIPID_PPM, _METABOLITE_PPM))
 
-    def energies(fids: Fids, _: Voxels) -> NDArray:
+    def range_energies(fids: Fids, _: Voxels) -> NDArray:
         fids[~holds_signal(fids)] = 0
-        fids[:, 0] /= 2
-        return np.abs(to_spectrum(fids)) ** 2 @ bands.T
+        fids[:, 0] /= 2  # avoids a constant offset in the spectrum
+        return np.abs(to_spectrum(fids)) ** 2 @ range_masks.T
 
-    blocks = each_block(data, work, "Looking for the scalp", energies)
-    lipid, other = np.concatenate([found for _, found in blocks]).T
-    lipid = np.where(lipid > _DOMINANCE * other, lipid, 0)
-    return np.argsort(-lipid)[: np.count_nonzero(lipid > _FAINTEST * lipid.max())]
+    blocks = map_blocks(data, work, "Looking for the scalp", range_energies)
+    lipid, metabolites = np.concatenate([energies for _, energies in blocks]).T
+    lipid = np.where(lipid > _MIN_SCALP_LIPID_RATIO * metabolites, lipid, 0)
+    n_scalp_voxels = np.count_nonzero(lipid > _MIN_SCALP_RELATIVE_ENERGY * lipid.max())
+    return np.argsort(-lipid)[:n_scalp_voxels]
 
 
 def band_energies(fids: Fids, sampling: Sampling, noise_sd: Floats) -> Floats:
-    """(3, n) beyond the noise's: that of lipids, of metabolites, and where only metabolites lie."""
-    window, ranges = _fat_window(sampling, fids.shape[1]), (LIPID_PPM, _METABOLITE_PPM)
-    fat, rest, clear = _energies(fids, window, sampling, noise_sd, *ranges, _FAT_FREE_PPM)
-    # Fat has peaks from 2.0 to 2.8 ppm too, which grow large where its main one is suppressed.
-    lesser_peaks = np.clip(rest - _MAX_REST_OVER_CLEAR * clear, 0, _MAX_LESSER_PEAKS * fat)
-    return np.array([fat + lesser_peaks, rest - lesser_peaks, clear])
+    """Return three energies of each FID (n, time) as (3, n), with the noise's energy subtracted.
+
+    The rows are the energy of lipids, of metabolites, and of the fat-free range alone.
+    """
+    apodisation = _energy_apodisation(sampling, fids.shape[1])
+    ranges_ppm = (LIPID_PPM, _METABOLITE_PPM, _FAT_FREE_PPM)
+    lipid, metabolites, fat_free = _energies(fids, apodisation, sampling, noise_sd, ranges_ppm)
+    # Lipids also have peaks from 2.0 to 2.8 ppm, which matter where the main peak is suppressed.
+    # So energy in the metabolite range that tissue cannot explain is counted as lipid.
+    unexplained = metabolites - _MAX_METABOLITE_OVER_FAT_FREE * fat_free
+    minor_peaks = np.clip(unexplained, 0, _MAX_MINOR_OVER_MAIN_LIPID * lipid)
+    return np.array([lipid + minor_peaks, metabolites - minor_peaks, fat_free])
 
 
 def tissue_energy(fids: Fids, sampling: Sampling, noise_sd: Floats) -> Floats:
-    """(n,) beyond the noise's: that of the narrow lines where no fat lies, such as choline's.
+    """Return the energy of each FID's narrow lines in the fat-free range, such as choline.
 
-    The window rises slowly, so that fat has died down and leaves next to no tails.
+    The noise's energy is subtracted. The Hann apodisation rises slowly, so lipids have mostly
+    decayed before it gives them weight, and leave almost no tails in that range.
     """
-    window = np.hanning(len(_fat_window(sampling, fids.shape[1])))
-    return np.asarray(_energies(fids, window, sampling, noise_sd, _FAT_FREE_PPM)[0])
+    hann = np.hanning(len(_energy_apodisation(sampling, fids.shape[1])))
+    return np.asarray(_energies(fids, hann, sampling, noise_sd, [_FAT_FREE_PPM])[0])
 
 
 def _energies(
-    fids: Fids, window: Floats, sampling: Sampling, noise_sd: Floats, *ranges: tuple[float, float]
+    fids: Fids,
+    apodisation: Floats,
+    sampling: Sampling,
+    noise_sd: Floats,
+    ranges_ppm: Sequence[tuple[float, float]],
 ) -> Floats:
-    power = power_of(fft.fft(fids[:, : len(window)] * window, norm="ortho"))
-    power -= 2 * noise_sd[:, None] ** 2 * np.mean(window**2)
-    ppm = sampling.to_ppm(fft.fftfreq(len(window), sampling.dwell_s))
-    return np.maximum(np.array([(low <= ppm) & (ppm <= high) for low, high in ranges]) @ power.T, 0)
+    """Return the energy (range, FID) of the apodised FIDs above the noise, and at least zero."""
+    power = power_of(fft.fft(fids[:, : len(apodisation)] * apodisation, norm="ortho"))
+    power -= 2 * noise_sd[:, None] ** 2 * np.mean(apodisation**2)
+    ppm = sampling.to_ppm(fft.fftfreq(len(apodisation), sampling.dwell_s))
+    return np.maximum(_range_masks(ppm, ranges_ppm) @ power.T, 0)
 
 
-def _fat_window(sampling: Sampling, most: int) -> Floats:
-    """It starts softly, so that the tails of water and of fat stay where they belong."""
-    t = sampling.times_s()[: min(int(_LOOK_S / sampling.dwell_s) + 8, most)]
+def _range_masks(ppm: Floats, ranges_ppm: Sequence[tuple[float, float]]) -> NDArray[np.bool_]:
+    """Return whether each frequency bin is within each range, as (range, bin)."""
+    return np.array([(low <= ppm) & (ppm <= high) for low, high in ranges_ppm])
+
+
+def _energy_apodisation(sampling: Sampling, max_points: int) -> Floats:
+    """Return an apodisation with a smooth start, which keeps the tails of water and fat short."""
+    t = sampling.times_s()[: min(int(_DURATION_S / sampling.dwell_s) + 8, max_points)]
     return -np.expm1(-((t / _ONSET_S) ** 2)) * np.cos(np.pi / 2 * t / t[-1])
 
 
 def remove_lipids(data: Spectra, work: Work, strength: float = 1.0) -> Spectra:
-    """The scalp's own voxels are treated too, since some of them hold brain."""
+    """Return the scan with lipids removed, also from scalp voxels, as some contain brain too."""
     if not data.sampling.profile.water_and_fat or data.geometry.n_voxels == 1:
-        cause = "Lipid removal needs a ¹H grid that takes in the scalp"
+        cause = "Lipid removal needs a ¹H grid that includes the scalp"
         raise MrsiError(cause, "Turn it off", data.source)
     scalp = scalp_voxels(data, work)
     if not len(scalp):
         text = "No voxel is mostly lipid, so no lipid was removed."
         return data.with_messages(Message.warning("no-effect", text))
-    lipids = data.store.read(scalp[:: -(-len(scalp) // MAX_SCALP_VOXELS)]).astype(np.complex128)
+
+    # Take the singular value decomposition of L within the fitted range.
+    stride = math.ceil(len(scalp) / MAX_SCALP_VOXELS)
+    scalp_fids = data.store.read(scalp[::stride]).astype(np.complex128)
     ppm = data.sampling.ppm_axis()
-    band = (ppm >= _FITTED_PPM[0]) & (ppm <= _FITTED_PPM[1])
+    is_fitted = (ppm >= _FITTED_PPM[0]) & (ppm <= _FITTED_PPM[1])
     with one_blas_thread():
-        variance = noise_variance(lipids).mean()
-        lipids = _lipid_part(lipids, data.sampling)
-        mixes, values, shapes = np.linalg.svd(to_spectrum(lipids)[:, band], full_matrices=False)
-        whole_shapes = mixes.conj().T @ lipids
-    noise_sd = np.sqrt(variance * len(ppm))
-    noise_value = noise_sd * np.sqrt([len(lipids), band.sum()]).sum()
-    beta = strength / max(_KNEE * values[0], 2 * noise_value) ** 2
-    to_weights = shapes.conj().T * (beta * values / (1 + beta * values**2))
+        variance = noise_variance(scalp_fids).mean()
+        scalp_fids = _lipid_part(scalp_fids, data.sampling)
+        voxel_vectors, singular_values, component_spectra = np.linalg.svd(
+            to_spectrum(scalp_fids)[:, is_fitted], full_matrices=False
+        )
+        component_fids = voxel_vectors.conj().T @ scalp_fids
 
-    def leaner(fids: Fids, _: Voxels) -> Fids:
-        return fids - to_spectrum(fids)[:, band] @ to_weights @ whole_shapes
+    # β is limited by the largest singular value that noise alone would give: SD·(√rows + √columns).
+    bin_noise_sd = np.sqrt(variance * len(ppm))
+    noise_singular_value = bin_noise_sd * np.sqrt([len(scalp_fids), is_fitted.sum()]).sum()
+    half_removal_value = max(_HALF_REMOVAL_FRACTION * singular_values[0], 2 * noise_singular_value)
+    beta = strength / half_removal_value**2
+    gains = beta * singular_values / (1 + beta * singular_values**2)
+    spectrum_to_weights = component_spectra.conj().T * gains
 
-    done = transformed(data, work, "Removing lipids", leaner)
-    details = f"Lipids were removed by L2 at strength {strength:g}, from {len(scalp)} scalp voxels."
-    return recorded(done, "Nuisance peak removal", details, Step(LipidRemoval.name, (strength,)))
+    def subtract_lipids(fids: Fids, _: Voxels) -> Fids:
+        return fids - to_spectrum(fids)[:, is_fitted] @ spectrum_to_weights @ component_fids
+
+    cleaned = transformed(data, work, "Removing lipids", subtract_lipids)
+    details = (
+        f"Lipid signals were removed by L2 regularisation (strength {strength:g}), based on the "
+        f"spectra of {len(scalp)} scalp voxels."
+    )
+    return recorded(cleaned, "Nuisance peak removal", details, Step(LipidRemoval.name, (strength,)))
 
 
 def _lipid_part(fids: Fids, sampling: Sampling) -> Fids:
-    """The scalp's FIDs without their noise and the narrow lines that leak in from the brain."""
-    found = decompose(fids, sampling.dwell_s)
-    narrow = found.damping_per_s < np.pi * _NARROW_PPM * sampling.frequency_mhz
-    beyond = sampling.to_ppm(found.frequency_hz) > _FITTED_PPM[1]
-    return found.fid(sampling.n_points, ~(narrow & beyond))
+    """Return HSVD models of scalp FIDs, without the narrow lines that leak in from the brain."""
+    lines = decompose(fids, sampling.dwell_s)
+    is_narrow = lines.damping_per_s < np.pi * _MAX_METABOLITE_WIDTH_PPM * sampling.frequency_mhz
+    is_above_lipids = sampling.to_ppm(lines.frequency_hz) > _FITTED_PPM[1]
+    return lines.fid(sampling.n_points, ~(is_narrow & is_above_lipids))

@@ -1,8 +1,18 @@
-"""A user's metabolite-nulled scan, as lines of macromolecules.
+"""Turns a user's metabolite-nulled scan into a macromolecule profile: a list of broad lines.
 
-It is fitted as the built-in profile with its groups and details free, beside what is left of the
-metabolites, of either sign, of water, and of any fat. Only the macromolecules are kept, so the
-noise goes too.
+The scan's spectrum is fitted as the sum of:
+
+- the built-in profile (``simulation/macromolecules.py``), with a free amplitude for the whole
+  profile, for each group of lines, and for each detail line that adjusts its shape;
+- residual metabolite signals, of either sign;
+- fat, if that clearly improves the fit.
+
+The tails of residual water are projected out. Only the fitted macromolecule lines are kept, so the
+result is also free of noise.
+
+Each amplitude has a Gaussian prior. For a given shift, linewidth and phase, the amplitudes then
+follow by linear least squares. The shift, linewidth and phase are chosen to maximise the Bayesian
+evidence, which is the likelihood integrated over the amplitudes.
 """
 
 from collections.abc import Sequence
@@ -22,203 +32,340 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.simulation import macromolecules
 from napari_mrsi.simulation.fat import triglyceride, usual_fat
 
-_RANGE_PPM, _REACH_PPM, _LIVED_S = (0.3, 4.15), 0.35, 0.25
-_PER_PPM, _PER_SIZE, _MAX_SCALED = 30.0, 5.0, 15.0
-"""The search scales shifts and fat's size to like sensitivities, and keeps all within a bound."""
-_DETAIL_PPM = 0.08
+_FITTED_PPM = (0.3, 4.15)
+_FITTED_DURATION_S = 0.25
+"""The range of the spectrum, and the length of the FID, that are fitted."""
+_MAX_START_SHIFT_PPM = 0.35
+"""How far the starting values of the shifts are searched, to either side."""
+_WATER_TAIL_PPM = (4.45, 4.7)
+"""The tails of water are modelled as a constant, plus 1/(ppm - p) for each of these shifts p."""
+_DETAIL_WIDTH_PPM = 0.08
+"""The linewidth of the detail lines."""
 _SINGLETS_PPM = 2.008, 3.028, 3.21, 3.92
-_MULTIPLETS = "NAA", "Ins", "Glu", "Tau"
-_WIDTH_PPM = 0.04
-_WHOLE, _GROUPS, _DETAILS, _SINGLETS, _COUPLED = 30.0, 0.5, 0.1, 0.5, 0.05
-"""The SDs of the sizes: the first three over the profile's own, the others over MM09's."""
-_LEAST_NOISE = 0.02
-"""Of the spectrum's RMS. It keeps a clean scan from being fitted by sizes that cancel."""
-_MOST_METABOLITES, _MOST_MISFIT, _LEAST_SIGNAL = 2.0, 0.15, 400.0
-"""Energies: the first two over the macromolecules', and theirs over the noise's variance."""
-_MAX_PRIOR_CHI2 = 3.0
-"""The RMS of the groups' and the details' sizes, in their SDs. A real nulled scan has about 1."""
+_MULTIPLET_NAMES = "NAA", "Ins", "Glu", "Tau"
+"""The residual metabolites: singlets at these shifts, and these signals of the basis set."""
+_TYPICAL_WIDTH_PPM = 0.04
+_LOG_WIDTH_PRIOR_SD = 0.3
+"""The Lorentzian linewidth that is added to all signals, and the prior SD of its logarithm."""
+
+# The prior SDs of the amplitudes. The first three are relative to the built-in amplitudes of the
+# profile, of a group and of a detail line. The last two are relative to the amplitude of MM09.
+_PROFILE_PRIOR_SD = 30.0
+_GROUP_PRIOR_SD = 0.5
+_DETAIL_PRIOR_SD = 0.1
+_SINGLET_PRIOR_SD = 0.5
+_MULTIPLET_PRIOR_SD = 0.05
+
+# The optimiser works in scaled units, in which the fit is about equally sensitive to each variable.
+_UNITS_PER_PPM = 30.0
+_UNITS_PER_FAT_AMPLITUDE = 5.0
+_RADIANS_PER_UNIT = 0.3
+_MAX_UNITS = 15.0
+
+_MODEL_ERROR_FRACTION = 0.02
+"""The error of the model, as a fraction of the spectrum's RMS. It is added to the noise SD, so that
+a scan with little noise is not fitted by large amplitudes that cancel."""
+_MAX_METABOLITE_ENERGY = 2.0
+_MAX_MISFIT_ENERGY = 0.15
+"""The most energy of the metabolites, and of the misfit, relative to that of the macromolecules."""
+_MIN_SIGNAL_ENERGY = 400.0
+"""The least energy of the macromolecules, relative to the variance of the noise."""
+_MAX_AMPLITUDE_SCATTER = 3.0
+"""The largest scatter of the group and detail amplitudes, in prior SDs. Real scans have about 1."""
 _MIN_FAT_CHI2 = 25.0
-"""Fat is taken to be there if it improves the fit by 5 SD, beyond what still does not fit."""
+"""Fat is included if it lowers the cost by this much (5 SD) more than the remaining misfit."""
 
 
 class NulledProfile(NamedTuple):
-    """``fat`` is the amplitude (RMS) of the fat that was left out, over the macromolecules'."""
+    """The macromolecules of a metabolite-nulled scan."""
 
     lines: tuple[BroadLine, ...]
+    """The lines, scaled so that the first has its amplitude in the built-in profile."""
     fat: float
+    """The RMS amplitude of the fat that was found and left out, relative to the macromolecules."""
 
 
-class _Fit(NamedTuple):
-    """``cost`` is twice the negative log evidence. The residual is without the fat."""
+class _NulledFit(NamedTuple):
+    """One fit of the nulled scan's spectrum."""
 
     cost: float
-    sizes: Floats
-    parts: NDArray
+    """Twice the negative logarithm of the evidence."""
+    amplitudes: Floats
+    """(component,) The real amplitudes, in units of their prior SDs."""
+    components: NDArray
+    """(component, bin) The spectrum of each component, at an amplitude of one prior SD."""
     fat: NDArray
+    """(bin,) The spectrum of the fitted fat."""
     residual: NDArray
+    """(bin,) The data minus the components and the fat."""
 
 
-class _Fat(NamedTuple):
-    """Fat counts as noise of known, orthonormal ``shapes``, along which data have less weight."""
+class _FatWhitening(NamedTuple):
+    """Treats fat of unknown amplitude as extra noise along known spectral shapes."""
 
     shapes: NDArray
+    """(shape, bin) Orthonormal spectra."""
     weights: Floats
+    """(shape,) The factor, at most 1, that scales the fat plus noise in a shape to the noise SD."""
 
     @classmethod
-    def of(cls, spectra: NDArray) -> "_Fat":
-        """For random sums of these spectra, which are in SDs of the noise."""
-        _, sizes, shapes = np.linalg.svd(spectra, full_matrices=False)
-        return cls(shapes, (1 + sizes**2) ** -0.5)
+    def from_spectra(cls, spectra: NDArray) -> "_FatWhitening":
+        """Return the whitening for fat that is a random sum of these spectra, in noise SDs."""
+        _, singular_values, shapes = np.linalg.svd(spectra, full_matrices=False)
+        return cls(shapes, (1 + singular_values**2) ** -0.5)
 
-    def whitened(self, spectra: NDArray) -> NDArray:
+    def apply(self, spectra: NDArray) -> NDArray:
+        """Return spectra (..., bin) with their part along each shape multiplied by its weight."""
         return spectra - (spectra @ self.shapes.conj().T * (1 - self.weights)) @ self.shapes
 
 
 def nulled_profile(scan: Spectra, fid: NDArray, basis: BasisSet) -> NulledProfile:
-    """``fid`` is the scan's one FID, or its mean; ``basis`` is on its sampling."""
-    problem = _Problem(scan.sampling, fid, basis)
-    plain_start, start_beside_fat = problem.starts()
-    fit = problem.solve(plain_start, fits_fat=False)
-    # Fat misleads the first start, and an unusual profile the second.
-    rivals = [problem.solve(start, fits_fat=True) for start in (plain_start, start_beside_fat)]
-    with_fat = min(rivals, key=lambda rival: (not problem.is_usual(rival), rival.cost))
-    # In a clean scan, fat can also make up for a part of the profile's own errors.
-    unexplained_chi2 = max(problem.misfit(with_fat), 0) / problem.sd**2
-    if fit.cost - with_fat.cost > _MIN_FAT_CHI2 + unexplained_chi2:
-        fit = with_fat
-    n_broad, n_groups, sizes = problem.n_broad, len(problem.members), fit.sizes
-    broad_energy = energy_of(sizes[:n_broad] @ fit.parts[:n_broad])
-    fat = float(np.sqrt(energy_of(fit.fat) / broad_energy))
-    cause = None
-    if broad_energy < _LEAST_SIGNAL * problem.noise_sd**2:
+    """Return the macromolecules of a nulled scan, or raise `MrsiError` if it does not look nulled.
+
+    ``fid`` is the scan's only FID, or the mean of its FIDs. ``basis`` has the metabolites, on the
+    sampling of this scan.
+    """
+    model = _NulledModel(scan.sampling, fid, basis)
+    fit = _best_fit(model)
+    n_broad = model.n_macromolecule_components
+    macromolecule_energy = energy_of(fit.amplitudes[:n_broad] @ fit.components[:n_broad])
+    metabolite_energy = energy_of(fit.amplitudes[n_broad:] @ fit.components[n_broad:])
+    relative_fat = float(np.sqrt(energy_of(fit.fat) / macromolecule_energy))
+    fits_well = model.misfit_energy(fit) < _MAX_MISFIT_ENERGY * macromolecule_energy
+
+    if macromolecule_energy < _MIN_SIGNAL_ENERGY * model.noise_sd**2:
         cause = "The nulled scan shows too little signal"
-    elif energy_of(sizes[n_broad:] @ fit.parts[n_broad:]) > _MOST_METABOLITES * broad_energy:
+    elif metabolite_energy > _MAX_METABOLITE_ENERGY * macromolecule_energy:
         cause = "This scan holds more metabolites than macromolecules, so it is not nulled"
-    elif not (problem.misfit(fit) < _MOST_MISFIT * broad_energy and problem.is_usual(fit)):
+    elif not (fits_well and model.is_plausible(fit)):
         cause = (
-            "This scan is unlike brain's macromolecules: it may be a water scan, be not nulled, "
-            "hold fat, or be mirrored"
+            "This scan is unlike the brain's macromolecules: it may be a water scan, not nulled, "
+            "contaminated by fat, or mirrored"
         )
-    if cause and fat:
-        cause += f". What looks like fat has {fat:.2g} times the signal of its macromolecules"
-    if cause:
-        raise MrsiError(cause, "Give another, or leave out --nulled-file", scan.source)
-    scales = problem.scales(fit)
-    factors = np.append(scales, _DETAILS * sizes[1 + n_groups : n_broad]) / scales[0]
-    lines = zip(problem.lines, factors.tolist(), strict=True)
-    scaled = tuple(line._replace(size=line.size * factor) for line, factor in lines)
-    return NulledProfile(scaled, fat)
+    else:
+        return NulledProfile(model.fitted_lines(fit), relative_fat)
+    if relative_fat:
+        cause += (
+            f". What looks like fat has {relative_fat:.2g} times the signal of its macromolecules"
+        )
+    raise MrsiError(cause, "Give another scan, or leave out --nulled-file", scan.source)
 
 
-class _Problem:
-    """The scan's spectrum, and the signals that may make it up, each at its prior SD.
+def _best_fit(model: "_NulledModel") -> _NulledFit:
+    """Return the fit with fat if that is clearly better, and otherwise the fit without fat."""
+    plain_start, fat_tolerant_start = model.starting_values()
+    without_fat = model.solve(plain_start, includes_fat=False)
+    # Fat misleads the first start, and an unusual profile misleads the second, so both are tried.
+    fits = [model.solve(start, includes_fat=True) for start in (plain_start, fat_tolerant_start)]
+    with_fat = min(fits, key=lambda fit: (not model.is_plausible(fit), fit.cost))
 
-    The first ``n_broad`` signals are the whole profile, its groups and its details. ``members``
-    (group, line) says which lines of the profile each group has. ``sd`` is the noise's, with a
-    floor for the model's errors.
+    # In a scan with little noise, fat can also absorb part of the model's errors. So the gain must
+    # exceed the misfit that remains.
+    unexplained_chi2 = max(model.misfit_energy(with_fat), 0) / model.effective_sd**2
+    if without_fat.cost - with_fat.cost > _MIN_FAT_CHI2 + unexplained_chi2:
+        return with_fat
+    return without_fat
+
+
+class _NulledModel:
+    """The spectrum of a nulled scan, and the components with which it is fitted.
+
+    The components are, in order: the whole profile, its groups, its detail lines, the singlets and
+    the multiplets. Each is scaled to its prior SD.
+
+    Attributes
+    ----------
+    n_macromolecule_components
+        The number of components before the singlets.
+    noise_sd
+        The SD of the real part of the noise.
+    effective_sd
+        The noise SD combined with the error of the model. The fit is weighted by it.
     """
 
     def __init__(self, sampling: Sampling, fid: NDArray, basis: BasisSet) -> None:
         self._sampling = sampling
-        t = self._times_s = sampling.times_s(basis.delay_s)[: int(_LIVED_S / sampling.dwell_s)]
-        ppm = sampling.to_ppm(fft.fftfreq(len(t), sampling.dwell_s))
-        band = self._band = (_RANGE_PPM[0] < ppm) & (ppm < _RANGE_PPM[1])
-        tails = [np.ones(band.sum()), *(1 / (ppm[band] - at) for at in (4.45, 4.7))]
-        self._water_tails = np.linalg.qr(np.column_stack(tails))[0]
-
-        def broad_signals(lines: Sequence[BroadLine]) -> NDArray:
-            return macromolecules.broad_signals(lines, sampling, t, macromolecules.DAMPING_PER_S)
+        self._times_s = sampling.times_s(basis.delay_s)[
+            : int(_FITTED_DURATION_S / sampling.dwell_s)
+        ]
+        n_points = len(self._times_s)
+        ppm = sampling.to_ppm(fft.fftfreq(n_points, sampling.dwell_s))
+        self._is_fitted = (_FITTED_PPM[0] < ppm) & (ppm < _FITTED_PPM[1])
+        fitted_ppm = ppm[self._is_fitted]
+        tails = [1 / (fitted_ppm - water_ppm) for water_ppm in _WATER_TAIL_PPM]
+        self._water_tails = np.linalg.qr(np.column_stack([np.ones(len(fitted_ppm)), *tails]))[0]
 
         profile = macromolecules.profile(sampling.frequency_mhz, macromolecules.echo_time_of(basis))
-        names = list(dict.fromkeys(line.name for line in profile))
-        self.members = np.array([[line.name == name for line in profile] for name in names], float)
-        groups = self.members @ broad_signals(profile)
-        details = macromolecules.details(groups, names, sampling, t, _DETAIL_PPM)
-        singlets = np.exp(2j * np.pi * np.outer(sampling.to_hz(np.array(_SINGLETS_PPM)), t))
-        coupled = basis.fids[signals_of(basis.names, *_MULTIPLETS), : len(t)]
-        coupled = 3 * coupled / np.abs(coupled).max(axis=1, keepdims=True, initial=0)
-        self._signals = np.vstack([
-            _WHOLE * groups.sum(axis=0), _GROUPS * groups, _DETAILS * broad_signals(details),
-            profile[0].size * _SINGLETS * singlets, profile[0].size * _COUPLED * coupled,
-        ])  # fmt: skip
-        self.lines, self.n_broad = (*profile, *details), 1 + len(names) + len(details)
+        group_names = list(dict.fromkeys(line.name for line in profile))
+        # (group, line): 1 where the line of the profile belongs to the group.
+        self._membership = np.array(
+            [[line.name == name for line in profile] for name in group_names], float
+        )
+        group_fids = self._membership @ self._line_fids(profile)
+        detail_lines = macromolecules.details(
+            group_fids, group_names, sampling, self._times_s, _DETAIL_WIDTH_PPM
+        )
+        self._lines = (*profile, *detail_lines)
+        self.n_macromolecule_components = 1 + len(group_names) + len(detail_lines)
+        self._component_fids = np.vstack(
+            [
+                _PROFILE_PRIOR_SD * group_fids.sum(axis=0),
+                _GROUP_PRIOR_SD * group_fids,
+                _DETAIL_PRIOR_SD * self._line_fids(detail_lines),
+                self._metabolite_fids(basis, mm09_amplitude=profile[0].size),
+            ]
+        )
 
-        self._fat = triglyceride(sampling, t)
-        self._no_fat = _Fat(np.zeros((0, band.sum())), np.zeros(0))
-        self._data, self.noise_sd = self._spectra(fid[: len(t)]), rough_noise_sd(fid[None]).item()
-        self.sd = np.hypot(self.noise_sd, _LEAST_NOISE * self._data.std())
+        self._fat_fids = triglyceride(sampling, self._times_s)
+        self._no_whitening = _FatWhitening(np.zeros((0, len(fitted_ppm))), np.zeros(0))
+        self._data = self._spectra(fid[:n_points])
+        self.noise_sd = rough_noise_sd(fid[None]).item()
+        self.effective_sd = np.hypot(self.noise_sd, _MODEL_ERROR_FRACTION * self._data.std())
 
-    def scales(self, fit: _Fit) -> Floats:
-        """The factor on each line of the built-in profile."""
-        groups = fit.sizes[1 : 1 + len(self.members)]
-        return np.asarray((_WHOLE * fit.sizes[0] + _GROUPS * groups) @ self.members)
+    def starting_values(self) -> list[tuple[float, complex]]:
+        """Return two starts, each as (shift in ppm, complex amplitude) of the whole profile.
 
-    def is_usual(self, fit: _Fit) -> bool:
-        """Whether its profile could be a brain's."""
-        spread = fit.sizes[1 : self.n_broad].std()
-        return bool(self.scales(fit).min() > 0 and spread < _MAX_PRIOR_CHI2)
+        The first assumes that there is no fat. The second tolerates fat as strong as the data.
+        """
+        fat = self._spectra(usual_fat(self._sampling, self._times_s))
+        scaled_fat = fat * np.linalg.norm(self._data) / np.linalg.norm(fat, 2) / self.effective_sd
+        whitenings = (self._no_whitening, _FatWhitening.from_spectra(scaled_fat))
+        profile_fid = self._component_fids[0] / _PROFILE_PRIOR_SD
+        return [self._best_shift(profile_fid, self._data, whitening) for whitening in whitenings]
 
-    def misfit(self, fit: _Fit) -> float:
-        """The residual's energy beyond the noise's."""
+    def solve(self, profile_start: tuple[float, complex], *, includes_fat: bool) -> _NulledFit:
+        """Return the fit with the greatest evidence, from one of the `starting_values`.
+
+        The optimiser's variables are the shift, the log linewidth and the phase of the components.
+        With fat, they are followed by the fat's shift, log linewidth, and real and imaginary
+        amplitude. All are in the scaled units that are defined at the top of the module.
+        """
+        start_ppm, start_amplitude = profile_start
+        start = [_UNITS_PER_PPM * start_ppm, 0, 0]
+        fat_amplitude = 0j
+        if includes_fat:
+            profile_fid = self._component_fids[0] / _PROFILE_PRIOR_SD
+            shifted_fid = profile_fid * self._lineshape(start_ppm, 0)
+            residual = self._data - start_amplitude * self._spectra(shifted_fid)
+            fat_ppm, fat_amplitude = self._best_shift(
+                self._fat_fids[0], residual, self._no_whitening
+            )
+            start += [_UNITS_PER_PPM * fat_ppm, 0, _UNITS_PER_FAT_AMPLITUDE, 0]
+
+        def fit_at(variables: Floats) -> _NulledFit:
+            shift, log_width, phase = variables[:3]
+            lineshape = self._lineshape(shift / _UNITS_PER_PPM, log_width)
+            components = self._spectra(self._component_fids * lineshape)
+            components *= start_amplitude * np.exp(1j * _RADIANS_PER_UNIT * phase)
+            prior_cost = (log_width / _LOG_WIDTH_PRIOR_SD) ** 2
+            if not includes_fat:
+                return self._linear_fit(components, 0 * components[:1], prior_cost)
+
+            fat_shift, fat_log_width, fat_real, fat_imag = variables[3:]
+            fat_lineshape = self._lineshape(fat_shift / _UNITS_PER_PPM, fat_log_width)
+            fat_spectra = self._spectra(self._fat_fids * fat_lineshape)
+            fat_spectra *= fat_amplitude * (fat_real + 1j * fat_imag) / _UNITS_PER_FAT_AMPLITUDE
+            return self._linear_fit(components, fat_spectra, prior_cost + fat_log_width**2)
+
+        bounds = [(-_MAX_UNITS, _MAX_UNITS)] * len(start)
+        optimum = minimize(lambda variables: fit_at(variables).cost, start, bounds=bounds, tol=1e-7)
+        return fit_at(optimum.x)
+
+    def fitted_lines(self, fit: _NulledFit) -> tuple[BroadLine, ...]:
+        """Return the profile's lines and the detail lines, at their fitted relative amplitudes."""
+        profile_factors = self._profile_factors(fit)
+        first_detail = 1 + len(self._membership)
+        detail_amplitudes = fit.amplitudes[first_detail : self.n_macromolecule_components]
+        factors = np.append(profile_factors, _DETAIL_PRIOR_SD * detail_amplitudes)
+        factors = factors / profile_factors[0]
+        return tuple(
+            line._replace(size=line.size * factor)
+            for line, factor in zip(self._lines, factors.tolist(), strict=True)
+        )
+
+    def is_plausible(self, fit: _NulledFit) -> bool:
+        """Return whether the profile could be a brain's: positive, and near the built-in shape."""
+        scatter = fit.amplitudes[1 : self.n_macromolecule_components].std()
+        return bool(self._profile_factors(fit).min() > 0 and scatter < _MAX_AMPLITUDE_SCATTER)
+
+    def misfit_energy(self, fit: _NulledFit) -> float:
+        """Return the energy of the residual, minus the energy that is expected from noise."""
         return float(energy_of(fit.residual) - 2 * len(fit.residual) * self.noise_sd**2)
 
+    def _profile_factors(self, fit: _NulledFit) -> Floats:
+        """Return the factor by which the fit multiplies each line of the built-in profile."""
+        group_amplitudes = fit.amplitudes[1 : 1 + len(self._membership)]
+        group_factors = _PROFILE_PRIOR_SD * fit.amplitudes[0] + _GROUP_PRIOR_SD * group_amplitudes
+        return np.asarray(group_factors @ self._membership)
+
+    def _line_fids(self, lines: Sequence[BroadLine]) -> NDArray:
+        """Return the FIDs (line, time) of macromolecule lines."""
+        return macromolecules.broad_signals(
+            lines, self._sampling, self._times_s, macromolecules.DAMPING_PER_S
+        )
+
+    def _metabolite_fids(self, basis: BasisSet, mm09_amplitude: float) -> NDArray:
+        """Return the FIDs of the residual singlets and multiplets, scaled to their prior SDs."""
+        singlets_hz = self._sampling.to_hz(np.array(_SINGLETS_PPM))
+        singlets = np.exp(2j * np.pi * np.outer(singlets_hz, self._times_s))
+        multiplets = basis.fids[signals_of(basis.names, *_MULTIPLET_NAMES), : len(self._times_s)]
+        # The scale of a basis is arbitrary, so each multiplet is given a largest magnitude of 3.
+        multiplets = 3 * multiplets / np.abs(multiplets).max(axis=1, keepdims=True, initial=0)
+        return np.vstack(
+            [
+                mm09_amplitude * _SINGLET_PRIOR_SD * singlets,
+                mm09_amplitude * _MULTIPLET_PRIOR_SD * multiplets,
+            ]
+        )
+
     def _spectra(self, fids: NDArray) -> NDArray:
-        inside = fft.fft(fids, norm="ortho")[..., self._band]
-        return inside - inside @ self._water_tails @ self._water_tails.T
+        """Return the spectra (..., bin) in the fitted range, with water's tails projected out."""
+        spectra = fft.fft(fids, norm="ortho")[..., self._is_fitted]
+        return spectra - spectra @ self._water_tails @ self._water_tails.T
 
     def _lineshape(self, shift_ppm: float, log_width: float) -> NDArray:
-        rate_ppm = 2j * shift_ppm - _WIDTH_PPM * np.exp(log_width)
+        """Return the factor (time,) that shifts and broadens a FID.
+
+        ``log_width`` is the logarithm of the added linewidth over `_TYPICAL_WIDTH_PPM`.
+        """
+        rate_ppm = 2j * shift_ppm - _TYPICAL_WIDTH_PPM * np.exp(log_width)
         return np.exp(rate_ppm * np.pi * self._sampling.frequency_mhz * self._times_s)
 
-    def _best_shift(self, fid: NDArray, data: NDArray, fat: _Fat) -> tuple[float, complex]:
-        """The shift at which a signal best matches a spectrum beside this fat, and its size."""
-        shifts = np.linspace(-_REACH_PPM, _REACH_PPM, 71)
-        moved = fid * np.array([self._lineshape(shift, 0) for shift in shifts])
-        trials = fat.whitened(self._spectra(moved))
-        sizes = trials.conj() @ fat.whitened(data) / energy_of(trials)
-        best = (np.abs(sizes) ** 2 * energy_of(trials)).argmax()
-        return shifts[best], sizes[best]
+    def _best_shift(
+        self, fid: NDArray, spectrum: NDArray, whitening: _FatWhitening
+    ) -> tuple[float, complex]:
+        """Return the (shift in ppm, complex amplitude) at which a FID best matches a spectrum."""
+        shifts_ppm = np.linspace(-_MAX_START_SHIFT_PPM, _MAX_START_SHIFT_PPM, 71)
+        shifted_fids = fid * np.array([self._lineshape(shift, 0) for shift in shifts_ppm])
+        trials = whitening.apply(self._spectra(shifted_fids))
+        amplitudes = trials.conj() @ whitening.apply(spectrum) / energy_of(trials)
+        best = (np.abs(amplitudes) ** 2 * energy_of(trials)).argmax()
+        return shifts_ppm[best], amplitudes[best]
 
-    def starts(self) -> list[tuple[float, complex]]:
-        """The profile's shift in ppm and its size: as if there were no fat, and beside any fat."""
-        fats = self._spectra(usual_fat(self._sampling, self._times_s))
-        any_fat = _Fat.of(fats * np.linalg.norm(self._data) / np.linalg.norm(fats, 2) / self.sd)
-        whole = self._signals[0] / _WHOLE
-        return [self._best_shift(whole, self._data, fat) for fat in (self._no_fat, any_fat)]
+    def _linear_fit(
+        self, components: NDArray, fat_spectra: NDArray, prior_cost: float
+    ) -> _NulledFit:
+        """Fit the amplitudes of the components (component, bin), and compute the evidence.
 
-    def solve(self, profile_start: tuple[float, complex], *, fits_fat: bool) -> _Fit:
-        """The fit of the greatest evidence."""
-        whole, (shift_ppm, size) = self._signals[0] / _WHOLE, profile_start
-        start, fat_size = [_PER_PPM * shift_ppm, 0, 0], 0j
-        if fits_fat:
-            rest = self._data - size * self._spectra(whole * self._lineshape(shift_ppm, 0))
-            fat_ppm, fat_size = self._best_shift(self._fat[0], rest, self._no_fat)
-            start += [_PER_PPM * fat_ppm, 0, _PER_SIZE, 0]
-
-        def fitted(x: Floats) -> _Fit:
-            """For a shift, a width and a phase; then fat's shift, width and complex size."""
-            parts = self._spectra(self._signals * self._lineshape(x[0] / _PER_PPM, x[1]))
-            parts *= size * np.exp(0.3j * x[2])
-            if not fits_fat:
-                return self._linear_fit(parts, 0 * parts[:1], (x[1] / 0.3) ** 2)
-            fats = self._spectra(self._fat * self._lineshape(x[3] / _PER_PPM, x[4]))
-            fats *= fat_size * (x[5] + 1j * x[6]) / _PER_SIZE
-            return self._linear_fit(parts, fats, (x[1] / 0.3) ** 2 + x[4] ** 2)
-
-        bounds = [(-_MAX_SCALED, _MAX_SCALED)] * len(start)
-        return fitted(minimize(lambda x: fitted(x).cost, start, bounds=bounds, tol=1e-7).x)
-
-    def _linear_fit(self, parts: NDArray, fats: NDArray, cost: float) -> _Fit:
-        """The first of ``fats`` is the whole fat, and the rest are how its lesser peaks vary.
-
-        They so vary in proportion to its main peak, and cannot take up a macromolecule without it.
+        The first row of ``fat_spectra`` is the whole fat, which is subtracted from the data. Any
+        further rows are the variations of its minor peaks, which are treated as noise. They scale
+        with the whole fat, so they cannot absorb a macromolecule unless the main peak is there.
         """
-        fat = _Fat.of(fats[1:] / self.sd) if len(fats) > 1 else self._no_fat
-        white, data = (fat.whitened(each) / self.sd for each in (parts, self._data - fats[0]))
-        gram = (white.conj() @ white.T).real + np.eye(len(parts))
-        sizes = np.linalg.solve(gram, (white.conj() @ data).real)
-        cost += energy_of(data - sizes @ white) + sizes @ sizes
-        cost += np.linalg.slogdet(gram)[1] - 4 * np.log(fat.weights).sum()
-        unexplained = self._data - sizes @ parts
-        residual = fat.whitened(fat.whitened(unexplained - fats[0]))
-        return _Fit(float(cost), sizes, parts, unexplained - residual, residual)
+        whitening = self._no_whitening
+        if len(fat_spectra) > 1:
+            whitening = _FatWhitening.from_spectra(fat_spectra[1:] / self.effective_sd)
+        design = whitening.apply(components) / self.effective_sd
+        target = whitening.apply(self._data - fat_spectra[0]) / self.effective_sd
+
+        # The identity matrix is the prior, since the amplitudes are in units of their prior SDs.
+        gram = (design.conj() @ design.T).real + np.eye(len(components))
+        amplitudes = np.linalg.solve(gram, (design.conj() @ target).real)
+        chi2 = energy_of(target - amplitudes @ design) + amplitudes @ amplitudes
+        log_determinants = np.linalg.slogdet(gram)[1] - 4 * np.log(whitening.weights).sum()
+        cost = prior_cost + chi2 + log_determinants
+
+        # Whitening twice subtracts the best estimate of the minor peaks' variations.
+        fat_and_residual = self._data - amplitudes @ components
+        residual = whitening.apply(whitening.apply(fat_and_residual - fat_spectra[0]))
+        fat = fat_and_residual - residual
+        return _NulledFit(float(cost), amplitudes, components, fat, residual)

@@ -1,9 +1,17 @@
-"""Finding the point spread that a header does not state, from the noise that voxels share.
+"""Sets a scan's point spread, which is estimated from the noise if the header lacks it.
 
-A filter on k-space makes the noise's power there its own square. Averages that are weighted and
-summed would give the same noise with another point spread, so this assumes a filter.
+A filter W(k) on k-space gives the noise the power W(k)², which makes the noise of nearby voxels
+correlated. So the estimate has three steps:
+
+1. Take samples of pure noise from the ends of the FIDs.
+2. Measure the noise correlation at each *lag*: a displacement (x, y, z) of a few voxels.
+3. Choose, from a list of common encodings, the one that best predicts these correlations.
+
+Acquisition weighting (more averages at the centre of k-space, which are then summed) would give the
+same noise with a different point spread. The estimate cannot tell, and assumes a filter.
 """
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import product
 from math import prod
@@ -14,218 +22,371 @@ from scipy import fft
 
 from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.point_spread import EDGES, PointSpread
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.encoding import Encoding
 from napari_mrsi.processing.noise import power_of
-from napari_mrsi.processing.spatial import kernels
+from napari_mrsi.processing.spatial import filter_kernels
 from napari_mrsi.processing.steps import holds_signal
 from napari_mrsi.settings.fit import PointSpreadName
 
-_FEWEST_STEPS = 8
-"""Fewer voxels along an axis, with noise of their own, are slices or single voxels."""
-_SURE_SDS, _LEAST_SHARED = 5.0, 0.08
-"""A correlation counts when it is beyond chance, and more than water or fat leaves by itself."""
-_SAMPLES, _ROUNDING = 2**16, 3e-7
-_USUAL = (
+_MIN_ENCODED_VOXELS = 8
+"""An axis with fewer voxels, whose noise is uncorrelated, is taken as slices or single voxels."""
+_MIN_CORRELATION_IN_SDS = 5.0
+"""A correlation is significant if it exceeds this many times √(chance power / pairs) / 2."""
+_MIN_CORRELATION = 0.08
+"""A smaller correlation between neighbours is ignored, since residual water or fat can cause it."""
+_MIN_STANDARD_ERROR = 0.004
+"""The smallest standard error that is assumed for a measured correlation."""
+_GOOD_MATCH_IN_SDS = 1.5
+"""The search ends at a model whose RMS error is below this many standard errors."""
+_N_NOISE_SAMPLES = 2**16
+"""The approximate number of samples, over all voxels, from which the noise is measured."""
+_MIN_TAIL_POINTS = 16
+"""The fewest samples per FID from which the noise is measured."""
+_RELATIVE_ROUNDING_ERROR = 3e-7
+"""The relative error of samples in single precision. Noise below it is not thermal noise."""
+_MAX_BIN_CORRELATION = 0.3
+"""If frequency bins three apart correlate more than this, they hold tails of lines, not noise."""
+_HANN_VARIANCE_FACTOR = 35 / 18
+"""Hann apodisation makes neighbouring bins dependent, which raises a mean's variance this much."""
+
+_COMMON_MODELS = (
     *(PointSpread(edge=edge) for edge in EDGES.values()),
     PointSpread(elliptical=True),
     PointSpread(edge=EDGES["hamming"], radial=True),
 )
-_OTHERS = tuple(
+"""The encodings that are tried first. Their matrix is filled in during the search."""
+_OTHER_FILTERS = tuple(
     PointSpread(edge=edge, taper=taper, radial=radial, reach=reach)
     for taper, edge in product((1.0, 0.75, 0.5, 0.25), (0.08, 0.0, 0.2, 0.35, 0.5, 0.7))
     for radial, reach in ((False, 1.0), (True, 1.0), (True, 1.25))
-) + tuple(  # Siemens's weighted encoding
+)
+_SIEMENS_WEIGHTED_ENCODINGS = tuple(
     PointSpread(edge=EDGES["hamming"], taper=taper, radial=True, elliptical=True, averages=averages)
     for taper, averages in product((1.0, 0.75, 0.5), (1, 3, 6, 12))
 )
-_MEASURED = (1, 7 / 8, 3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4)
-"""The share of the grid's matrix that was measured; scanners fill in the rest with zeros."""
-_NEAR = 1.5
-"""A model whose correlations miss by less, in their standard errors, ends the search."""
+_RARE_MODELS = _OTHER_FILTERS + _SIEMENS_WEIGHTED_ENCODINGS
+"""The encodings that are tried if no common one matches."""
+_MEASURED_FRACTIONS = (1, 7 / 8, 3 / 4, 5 / 8, 1 / 2, 3 / 8, 1 / 4)
+"""The fractions of the grid's matrix that may have been measured. Scanners zero-fill the rest."""
 
 Lag = tuple[int, ...]
+"""A displacement (x, y, z) in voxels."""
 
 
-def with_point_spread(data: Spectra, asked: PointSpreadName = "auto") -> Spectra:
-    """The scan with both spreads settled: the user's, else the header's, else the noise's."""
-    facts = data.acquisition
-    noise = facts.noise_spread if facts.noise_spread.value else _from_noise(data)
-    seen = facts.point_spread if facts.point_spread.value else noise
-    if asked != "auto" and data.geometry.n_voxels > 1:
-        known = noise.value or PointSpread()
-        shape = data.geometry.shape
-        x, y, z = (
-            steps or size * (size > 1 and not any(known.matrix) and (axis < 2 or 1 in shape[:2]))
-            for axis, (steps, size) in enumerate(zip(known.matrix, shape, strict=True))
-        )
-        named = PointSpread((x, y, z), EDGES.get(asked, 1.0), wraps=known.wraps)
-        seen = Fact(PointSpread() if asked == "box" else named, Origin.USER, seen.stated)
-        noise = noise._replace(value=seen.value) if noise.origin is Origin.ASSUMED else noise
-    return replace(data, acquisition=replace(facts, point_spread=seen, noise_spread=noise))
+def with_point_spread(data: Spectra, requested: PointSpreadName = "auto") -> Spectra:
+    """Return the scan with the ``point_spread`` and ``noise_spread`` of its acquisition filled in.
+
+    The point spread is the ``requested`` one, or else the header's, or else estimated from the
+    noise. The noise spread is the encoding that explains the noise correlation. It follows the
+    user's choice only if neither the header nor the noise gives it.
+    """
+    acquisition = data.acquisition
+    noise_spread = acquisition.noise_spread
+    if not noise_spread.value:
+        noise_spread = _estimate_from_noise(data)
+    point_spread = acquisition.point_spread if acquisition.point_spread.value else noise_spread
+
+    if requested != "auto" and data.geometry.n_voxels > 1:
+        spread = _named_spread(requested, noise_spread.value or PointSpread(), data.geometry.shape)
+        point_spread = Fact(spread, Origin.USER, point_spread.stated)
+        if noise_spread.origin is Origin.ASSUMED:
+            noise_spread = noise_spread._replace(value=spread)
+    acquisition = replace(acquisition, point_spread=point_spread, noise_spread=noise_spread)
+    return replace(data, acquisition=acquisition)
 
 
 def about_point_spread(data: Spectra) -> Message:
-    """For a scan whose point spread is settled, and on which some number rests."""
-    fact, extent = data.acquisition.point_spread, Encoding(data).extent
-    text = f"Point spread: {fact.value}; {fact.whence}."
+    """Return the message that describes a scan's point spread, for results that depend on it.
+
+    Call `with_point_spread` first. The message is a warning if the nominal box was assumed for a
+    grid that is large enough to be phase-encoded.
+    """
+    fact = data.acquisition.point_spread
+    text = f"The point spread was modelled as {fact.value}; this was {fact.whence}."
     matrix = fact.value.matrix if fact.value else (0, 0, 0)
-    for axis, steps, size in zip("xyz", matrix, data.geometry.shape, strict=True):
-        text += f" Along {axis} the voxels are taken as slices." * (
-            any(matrix) and size > 1 > steps
-        )
+    for axis, n_steps, n_voxels in zip("xyz", matrix, data.geometry.shape, strict=True):
+        if any(matrix) and n_steps == 0 and n_voxels > 1:
+            text += f" Along {axis}, the voxels were treated as slices."
     if data.geometry.positioned:
-        text += f" A voxel sees {extent}."
-    if fact.origin is Origin.ASSUMED and max(data.geometry.shape) >= _FEWEST_STEPS:
+        text += f" The effective voxel size was {Encoding(data).extent}."
+    if fact.origin is Origin.ASSUMED and max(data.geometry.shape) >= _MIN_ENCODED_VOXELS:
         remedy = "If the scan is phase-encoded, give --point-spread sinc, hamming or hann."
         return Message.warning("point-spread", f"{text} {remedy}")
     return Message.note("point-spread", text)
 
 
-def _from_noise(data: Spectra) -> Fact[PointSpread | None]:
+def _named_spread(name: PointSpreadName, noise_spread: PointSpread, shape: Voxel) -> PointSpread:
+    """Return the point spread that the user has named, on the matrix that the noise shows.
+
+    If the noise shows no matrix, x and y are taken as encoded. So is z, if x or y has one voxel.
+    """
+    if name == "box":
+        return PointSpread()
+    matrix = noise_spread.matrix
+    if not any(matrix):
+        x, y, z = (size if size > 1 else 0 for size in shape)
+        matrix = (x, y, 0) if x and y else (x, y, z)
+    return PointSpread(matrix, EDGES.get(name, 1.0), wraps=noise_spread.wraps)
+
+
+def _estimate_from_noise(data: Spectra) -> Fact[PointSpread | None]:
+    """Return the encoding that the noise shows, or the nominal box as an assumption."""
     shape = np.array(data.geometry.shape)
     if data.geometry.n_voxels == 1:
         return Fact(PointSpread(), source="there is one voxel")
-    noise = _noise(data)
-    steps = [tuple(row) for row in np.eye(3, dtype=int).tolist()]
-    neighbours = [_pairs(noise, step) for step in steps]
-    chance = 35 / 18 / noise.shape[3]  # of one pair's power; Hann's bins are not independent
-    nearest = np.array([_size(pairs, chance) for pairs in neighbours])
-    if np.isnan(nearest).all():
-        return Fact(PointSpread(), source="neither the header nor the noise tells it")
-    shared = np.nan_to_num(nearest) > _LEAST_SHARED
-    if not shared.any():
-        if shape.max() < _FEWEST_STEPS:
-            return Fact(PointSpread(), source="the grid is small and its voxels share no noise")
-        x, y, z = (shape * (shape >= _FEWEST_STEPS)).tolist()
-        return Fact(
-            PointSpread((x, y, z)), Origin.ESTIMATED, source="the noise, which is uncorrelated"
-        )
-    reaches = np.minimum(shape - 1, 3 if shared.sum() < 3 else 2) * shared
-    lags = [lag for lag in product(*map(range, reaches + 1)) if any(lag)]
-    found = [_correlation(noise, lag, neighbours, chance) for lag in lags]
-    alike = 1 + 2 ** shared.sum() * np.nansum(np.square(found)) / 2  # pairs are not independent
-    error = np.sqrt(chance / 2 * alike / np.count_nonzero(noise.any(axis=3)))
-    spread = _best(data, shared, lags, np.array(found), max(error, 0.004))
-    whole = np.flatnonzero(shared & (shape == noise.shape[:3]) & (shape > 4))
-    across = [
-        _size(_pairs(noise, tuple(np.multiply(steps[a], shape[a] - 1))), chance) for a in whole
-    ]
-    cut = len(whole) and (across < nearest[whole] / 2).all()
-    source = (
-        f"the noise, which neighbours share by {nearest[shared].mean():.2f}, assuming a "
-        "k-space filter"
+    noise = _noise_samples(data)
+    # The mean of |correlation|² between two voxels whose noise is independent.
+    chance_power = _HANN_VARIANCE_FACTOR / noise.shape[3]
+
+    neighbour_pairs = [_pair_correlations(noise, _lag_along(axis, 1)) for axis in range(3)]
+    neighbour_correlations = np.array(
+        [_correlation_magnitude(pairs, chance_power) for pairs in neighbour_pairs]
     )
-    return Fact(spread._replace(wraps=not cut), Origin.ESTIMATED, source=source)
+    if np.isnan(neighbour_correlations).all():
+        return Fact(PointSpread(), source="neither the header nor the noise shows it")
+    is_correlated = np.nan_to_num(neighbour_correlations) > _MIN_CORRELATION  # (axis,)
+    if not is_correlated.any():
+        return _spread_for_uncorrelated_noise(shape)
+
+    n_axes = is_correlated.sum()
+    max_lags = np.where(is_correlated, np.minimum(shape - 1, 3 if n_axes < 3 else 2), 0)
+    lags = [lag for lag in product(*map(range, max_lags + 1)) if any(lag)]
+    correlations = np.array(
+        [_signed_correlation(noise, lag, neighbour_pairs, chance_power) for lag in lags]
+    )
+    # Pairs of correlated voxels are not independent of one another, which raises the variance.
+    variance_factor = 1 + 2**n_axes * np.nansum(np.square(correlations)) / 2
+    n_voxels = np.count_nonzero(noise.any(axis=3))
+    standard_error = np.sqrt(chance_power / 2 * variance_factor / n_voxels)
+    spread = _best_model(
+        data, is_correlated, lags, correlations, max(standard_error, _MIN_STANDARD_ERROR)
+    )
+
+    is_cut = _is_cut_from_larger_grid(noise, shape, neighbour_correlations, chance_power)
+    source = (
+        f"the noise correlation of {neighbour_correlations[is_correlated].mean():.2f} between "
+        "neighbouring voxels, assuming a k-space filter"
+    )
+    return Fact(spread._replace(wraps=not is_cut), Origin.ESTIMATED, source=source)
 
 
-def _noise(data: Spectra) -> NDArray:
-    """(x, y, z, sample) from the middle of the grid; of unit length, or zero where there is none.
+def _spread_for_uncorrelated_noise(shape: NDArray) -> Fact[PointSpread | None]:
+    """Return unfiltered phase encoding along the long axes of a grid, or else the nominal box."""
+    if shape.max() < _MIN_ENCODED_VOXELS:
+        return Fact(PointSpread(), source="the grid is small and its voxels share no noise")
+    x, y, z = np.where(shape >= _MIN_ENCODED_VOXELS, shape, 0).tolist()
+    return Fact(PointSpread((x, y, z)), Origin.ESTIMATED, source="the noise, which is uncorrelated")
 
-    It is the spectrum of the FIDs' ends, less the frequencies at which anything still rings.
+
+def _is_cut_from_larger_grid(
+    noise: NDArray, shape: NDArray, neighbour_correlations: Floats, chance_power: float
+) -> bool:
+    """Return whether opposite edges of the grid correlate under half as much as neighbours do.
+
+    In a whole field of view, opposite edges are neighbours. The test needs a correlated axis of
+    more than 4 voxels, along which ``noise`` covers the whole grid.
     """
-    shape = data.geometry.shape
-    most = 12 if min(shape) > 1 else 32 if sorted(shape)[1] > 1 else 256
-    middle = tuple(slice(max(n - most, 0) // 2, (n + most) // 2) for n in shape)
-    voxels = np.arange(prod(shape)).reshape(shape)[middle]
-    count = data.sampling.n_points
-    end = count - count // 32  # some receivers ring in the last samples
-    start = max(end - max(_SAMPLES // voxels.size, 96), count // 4)
-    rows = np.array_split(voxels, min(8, len(voxels)))
-    tails = np.concatenate([_first_fids(data, row.ravel())[:, start:end].copy() for row in rows])
-    good = holds_signal(tails)
-    if end - start < 16 or not good.any():
+    is_testable = (neighbour_correlations > _MIN_CORRELATION) & (shape == noise.shape[:3])
+    axes = np.flatnonzero(is_testable & (shape > 4)).tolist()
+    edge_correlations = []
+    for axis in axes:
+        edge_pairs = _pair_correlations(noise, _lag_along(axis, shape[axis] - 1))
+        edge_correlations.append(_correlation_magnitude(edge_pairs, chance_power))
+    return bool(axes and (edge_correlations < neighbour_correlations[axes] / 2).all())
+
+
+def _noise_samples(data: Spectra) -> NDArray:
+    """Return noise (x, y, z, sample) from the middle of the grid, with unit norm in each voxel.
+
+    The samples are the spectrum of the ends of the FIDs, without the frequencies at which a line
+    has not yet decayed. They are zero in a voxel without signal, and everywhere if the scan shows
+    no true noise.
+    """
+    voxels = _central_voxels(data.geometry.shape)
+    n_points = data.sampling.n_points
+    stop = n_points - n_points // 32  # some receivers ring in the last samples
+    start = max(stop - max(_N_NOISE_SAMPLES // voxels.size, 96), n_points // 4)
+    blocks = np.array_split(voxels, min(8, len(voxels)))
+    tails = np.concatenate([_read_tails(data, block.ravel(), start, stop) for block in blocks])
+    has_signal = holds_signal(tails)
+    if stop - start < _MIN_TAIL_POINTS or not has_signal.any():
         return np.zeros((*voxels.shape, 1), complex)
-    tails = np.where(good[:, None], tails, 0).astype(np.complex128)
-    spectra = fft.fft(tails * np.hanning(end - start + 2)[1:-1])
-    power = power_of(spectra[good])
-    pooled = (power / (np.median(power, axis=1, keepdims=True) + 1e-300)).mean(axis=0)
-    quiet = pooled <= np.median(pooled) * (1.05 + 3 / np.sqrt(good.sum()))
-    quiet &= np.roll(quiet, 1) & np.roll(quiet, -1)
-    unit = spectra[:, quiet] / (np.linalg.norm(spectra[:, quiet], axis=1, keepdims=True) + 1e-300)
-    # The skirts of lines are alike from bin to bin, and rounding follows the size of the samples.
-    alike = np.median(np.abs(np.vecdot(unit[good, 3:], unit[good, :-3])))
-    rounding = _ROUNDING**2 * power_of(tails[good]).sum(axis=1, keepdims=True)
-    rough = alike < 0.3 and quiet.any() and np.median(power[:, quiet] > rounding)
-    return (unit * rough).reshape(*voxels.shape, -1)
+    tails = np.where(has_signal[:, None], tails, 0).astype(np.complex128)
+    spectra = fft.fft(tails * np.hanning(stop - start + 2)[1:-1])
+
+    # Keep the bins whose mean power over the voxels is ordinary, as is that of both adjacent bins.
+    power = power_of(spectra[has_signal])
+    mean_power = (power / (np.median(power, axis=1, keepdims=True) + 1e-300)).mean(axis=0)
+    is_noise = mean_power <= np.median(mean_power) * (1.05 + 3 / np.sqrt(has_signal.sum()))
+    is_noise &= np.roll(is_noise, 1) & np.roll(is_noise, -1)
+    norms = np.linalg.norm(spectra[:, is_noise], axis=1, keepdims=True)
+    noise = spectra[:, is_noise] / (norms + 1e-300)
+
+    # Without true noise, these bins hold the tails of lines, which vary smoothly from bin to bin,
+    # or else rounding errors, which are in proportion to the samples.
+    bin_correlation = np.median(np.abs(np.vecdot(noise[has_signal, 3:], noise[has_signal, :-3])))
+    if not (bin_correlation < _MAX_BIN_CORRELATION and is_noise.any()):
+        return np.zeros_like(noise).reshape(*voxels.shape, -1)
+    tail_energies = power_of(tails[has_signal]).sum(axis=1, keepdims=True)
+    exceeds_rounding = power[:, is_noise] > _RELATIVE_ROUNDING_ERROR**2 * tail_energies
+    validity = np.median(exceeds_rounding)  # 1 if most bins exceed rounding, 0 if most do not
+    return (noise * validity).reshape(*voxels.shape, -1)
 
 
-def _first_fids(data: Spectra, voxels: NDArray[np.intp]) -> NDArray:
-    """Of the first coil and transient."""
+def _central_voxels(shape: Voxel) -> NDArray[np.intp]:
+    """Return the flat indices (x, y, z) of the central block, in which the noise is measured."""
+    n_dimensions = sum(size > 1 for size in shape)
+    max_size = {3: 12, 2: 32}.get(n_dimensions, 256)
+    centre = tuple(slice(max(size - max_size, 0) // 2, (size + max_size) // 2) for size in shape)
+    return np.arange(prod(shape)).reshape(shape)[centre]
+
+
+def _read_tails(data: Spectra, voxels: NDArray[np.intp], start: int, stop: int) -> NDArray:
+    """Return a range of samples (voxel, time) of the first coil and the first transient."""
     fids = data.store.read(voxels)
-    return fids.reshape(*fids.shape[:2], -1)[..., 0]
+    # A copy lets the whole FIDs be freed.
+    return fids.reshape(*fids.shape[:2], -1)[:, start:stop, 0].copy()
 
 
-def _pairs(noise: NDArray, lag: Lag) -> NDArray:
-    """(x, y, z) Each voxel's correlation with the one that lies so much further."""
-    first = tuple(slice(max(n - step, 0)) for n, step in zip(noise.shape, lag, strict=False))
-    return np.vecdot(noise[first], noise[tuple(slice(step, None) for step in lag)])
+def _lag_along(axis: int, distance: int) -> Lag:
+    """Return the lag of ``distance`` voxels along one axis."""
+    return tuple(distance if index == axis else 0 for index in range(3))
 
 
-def _size(pairs: NDArray, chance: float) -> float:
-    """The correlation's size, whatever each pair's phase; NaN if there are too few to tell."""
-    if len(pairs := pairs[pairs != 0]) < 100 * chance:
+def _pair_correlations(noise: NDArray, lag: Lag) -> NDArray:
+    """Return the complex correlation (x, y, z) of each voxel with the voxel at this lag from it.
+
+    It is zero for a pair in which either voxel has no noise.
+    """
+    sizes = noise.shape[:3]
+    first = tuple(slice(max(size - step, 0)) for size, step in zip(sizes, lag, strict=True))
+    second = tuple(slice(step, None) for step in lag)
+    return np.vecdot(noise[first], noise[second])
+
+
+def _correlation_magnitude(pairs: NDArray, chance_power: float) -> float:
+    """Return the typical magnitude of pair correlations, even if their phases differ.
+
+    It is 0 if it is not significant, and NaN if there are too few pairs to tell.
+    """
+    pairs = pairs[pairs != 0]
+    if len(pairs) < 100 * chance_power:
         return np.nan
-    power, mean = np.median(power_of(pairs)), abs(pairs.mean())
-    if power > 3 * chance and mean**2 < 0.7 * power:
-        return np.sqrt(power - chance / 2)
-    return mean * (mean > _SURE_SDS * np.sqrt(chance / len(pairs)) / 2)
+    median_power = np.median(power_of(pairs))
+    magnitude_of_mean = abs(pairs.mean())
+    # If the pairs are clearly correlated but their mean is small, their phases differ.
+    if median_power > 3 * chance_power and magnitude_of_mean**2 < 0.7 * median_power:
+        return np.sqrt(median_power - chance_power / 2)
+    threshold = _MIN_CORRELATION_IN_SDS * np.sqrt(chance_power / len(pairs)) / 2
+    return magnitude_of_mean if magnitude_of_mean > threshold else 0.0
 
 
-def _correlation(noise: NDArray, lag: Lag, neighbours: list[NDArray], chance: float) -> float:
-    """With its sign. Neighbours' is taken as positive, which undoes any phase between voxels."""
-    pairs = _pairs(noise, lag)
-    place, turned = [0, 0, 0], pairs[pairs != 0]
+def _signed_correlation(
+    noise: NDArray, lag: Lag, neighbour_pairs: list[NDArray], chance_power: float
+) -> float:
+    """Return the mean noise correlation at a lag, as a real number with its sign.
+
+    Voxels may differ in phase. The correlation between neighbours is taken to be positive, so its
+    phase is their phase difference. These differences are removed one voxel at a time, along a
+    path from the first voxel of each pair to the second.
+    """
+    pairs = _pair_correlations(noise, lag)
+    is_valid = pairs != 0
+    rephased = pairs[is_valid]
+    position = [0, 0, 0]  # on the path, relative to the first voxel
     for axis in np.repeat(range(3), lag):
-        links = neighbours[axis]
-        if abs(links.sum() / np.count_nonzero(links)) > 0.85 * _size(links, chance):
-            turn = links.sum()
-        else:  # coils or phasing have turned each voxel its own way
-            span = tuple(slice(at, at + n) for at, n in zip(place, pairs.shape, strict=True))
-            turn = links[span][pairs != 0]
-        turned = turned * np.exp(-1j * np.angle(turn))
-        place[axis] += 1
-    return turned.real.mean() if len(turned) else np.nan
+        neighbours = neighbour_pairs[axis]
+        magnitude_of_mean = abs(neighbours.sum() / np.count_nonzero(neighbours))
+        if magnitude_of_mean > 0.85 * _correlation_magnitude(neighbours, chance_power):
+            phase = np.angle(neighbours.sum())  # all neighbours have the same phase difference
+        else:  # coil combination or phasing has given each voxel its own phase
+            box = tuple(
+                slice(start, start + size)
+                for start, size in zip(position, pairs.shape, strict=True)
+            )
+            phase = np.angle(neighbours[box][is_valid])
+        rephased = rephased * np.exp(-1j * phase)
+        position[axis] += 1
+    return rephased.real.mean() if len(rephased) else np.nan
 
 
-def _best(
-    data: Spectra, shared: NDArray[np.bool_], lags: list[Lag], found: Floats, error: float
+def _best_model(
+    data: Spectra,
+    is_correlated: NDArray[np.bool_],
+    lags: list[Lag],
+    correlations: Floats,
+    standard_error: float,
 ) -> PointSpread:
-    """The encoding whose noise is most like this; a usual one, unless it is clearly worse."""
+    """Return the encoding that best predicts the measured correlations at these lags.
+
+    The search widens in stages, and stops as soon as a model matches well. A common model is
+    preferred unless it is worse by a standard error or more.
+    """
     shape = np.array(data.geometry.shape)
-    sizes = np.where(shared, np.minimum(shape, 32 if shared.sum() < 3 else 16), 1)
-    cycles = [fft.fftfreq(size) for size in sizes]
-    mesh = np.stack(np.meshgrid(*cycles, indexing="ij"), axis=-1)
-    waves, ours = np.cos(2 * np.pi * mesh @ np.transpose(lags)), np.ones(sizes)
-    for step in data.had("spatial_filter"):
-        for axis, taps in enumerate(kernels(data.geometry, *step.values)):
-            offsets = np.arange(len(taps)) - len(taps) // 2
-            ours *= (np.cos(2 * np.pi * mesh[..., axis, None] * offsets) @ taps) ** 2
-    k, known = [each * n for each, n in zip(cycles, shape, strict=True)], np.isfinite(found)
+    rms_error = _error_function(data, is_correlated, lags, correlations)
+    good_error = _GOOD_MATCH_IN_SDS * standard_error
 
-    def miss(spread: PointSpread) -> float:
-        power = spread.noise_power(k) * ours
-        apart = np.tensordot(power, waves, 3) / power.sum() - found
-        return float(np.sqrt(np.mean(apart[known] ** 2)))
-
-    def matrix(shares: Floats | float) -> tuple[int, int, int]:
-        x, y, z = (np.maximum(np.rint(shape * shares), 2) * shared).astype(int).tolist()
+    def matrix_for(measured_fractions: Floats | float) -> Voxel:
+        """Return the encoding steps along x, y and z, if these fractions were measured."""
+        n_steps = np.maximum(np.rint(shape * measured_fractions), 2)
+        x, y, z = np.where(is_correlated, n_steps, 0).astype(int).tolist()
         return x, y, z
 
-    def best(spreads: list[PointSpread]) -> PointSpread:
-        return min(spreads, key=miss)
+    def best_of(models: Sequence[PointSpread], matrices: Iterable[Voxel]) -> PointSpread:
+        candidates = [model._replace(matrix=matrix) for matrix in matrices for model in models]
+        return min(candidates, key=rms_error)
 
-    matrices = dict.fromkeys(map(matrix, _MEASURED))
-    usual = best([kind._replace(matrix=each) for each in matrices for kind in _USUAL])
-    if miss(usual) < _NEAR * error:
-        return usual
-    other = best([kind._replace(matrix=matrix(1)) for kind in _OTHERS])
-    if miss(other) > _NEAR * error:
-        other = best([kind._replace(matrix=each) for each in matrices for kind in _OTHERS])
-    other = best([usual, other])
-    for axis in np.flatnonzero(shared).tolist() if miss(other) > _NEAR * error else ():
-        own = [np.where(np.arange(3) == axis, s, other.matrix / shape) for s in _MEASURED]
-        other = best([other, *(other._replace(matrix=matrix(each)) for each in own)])
-    return usual if miss(usual) < miss(other) + error else other
+    all_matrices = dict.fromkeys(map(matrix_for, _MEASURED_FRACTIONS))
+    best_common = best_of(_COMMON_MODELS, all_matrices)
+    if rms_error(best_common) < good_error:
+        return best_common
+
+    best = best_of(_RARE_MODELS, [matrix_for(1)])
+    if rms_error(best) > good_error:
+        best = best_of(_RARE_MODELS, all_matrices)
+    best = min(best_common, best, key=rms_error)
+
+    if rms_error(best) > good_error:  # let each axis have its own measured fraction
+        for axis in np.flatnonzero(is_correlated).tolist():
+            matrices = [best.matrix]
+            for fraction in _MEASURED_FRACTIONS:
+                fractions = best.matrix / shape
+                fractions[axis] = fraction
+                matrices.append(matrix_for(fractions))
+            best = best_of([best], matrices)
+    return best_common if rms_error(best_common) < rms_error(best) + standard_error else best
+
+
+def _error_function(
+    data: Spectra, is_correlated: NDArray[np.bool_], lags: list[Lag], correlations: Floats
+) -> Callable[[PointSpread], float]:
+    """Return a function that gives a model's RMS error in predicting the measured correlations.
+
+    The predicted correlation is the cosine transform of the model's noise power in k-space,
+    including any spatial filters that napari-mrsi has already applied.
+    """
+    shape = np.array(data.geometry.shape)
+    max_k_points = 32 if is_correlated.sum() < 3 else 16
+    k_shape = np.where(is_correlated, np.minimum(shape, max_k_points), 1)
+    cycles_per_voxel = [fft.fftfreq(size) for size in k_shape]
+    k = [cycles * size for cycles, size in zip(cycles_per_voxel, shape, strict=True)]
+    mesh = np.stack(np.meshgrid(*cycles_per_voxel, indexing="ij"), axis=-1)
+    cosines = np.cos(2 * np.pi * mesh @ np.transpose(lags))  # (kx, ky, kz, lag)
+
+    filter_power = np.ones(k_shape)
+    for step in data.had("spatial_filter"):
+        for axis, kernel in enumerate(filter_kernels(data.geometry, *step.values)):
+            offsets = np.arange(len(kernel)) - len(kernel) // 2
+            filter_power *= (np.cos(2 * np.pi * mesh[..., axis, None] * offsets) @ kernel) ** 2
+    is_measured = np.isfinite(correlations)
+
+    def rms_error(model: PointSpread) -> float:
+        power = model.noise_power(k) * filter_power
+        errors = np.tensordot(power, cosines, 3) / power.sum() - correlations
+        return float(np.sqrt(np.mean(errors[is_measured] ** 2)))
+
+    return rms_error

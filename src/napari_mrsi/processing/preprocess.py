@@ -1,4 +1,8 @@
-"""Takes an exam through the table of steps that come before a fit."""
+"""Runs the preprocessing steps on an exam: a scan, with its water scan and other inputs.
+
+The steps and their order are in ``step_table.py``. Apodisation and zero-filling are not among them,
+because they are applied after the fit (see ``apodisation.py``).
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,58 +22,71 @@ from napari_mrsi.settings.fit import Method
 
 
 def preprocess(exam: Exam, method: Method, work: Work) -> Exam:
-    """The exam with one FID per voxel. `as_presented` apodises and zero-fills, after the fit."""
-    requested = [step for step in STEPS if step.requested(method) is not None]
-    _check(exam, requested, method)
-    exam = _as_measured(exam, work)
-    # The noise shows the point spread best before voxels are mixed. Else it can wait until needed.
-    hides_spread = any(step.mixes_voxels or step.phases_voxels for step in requested)
-    if hides_spread or exam.scan.extra_dims or exam.segmentation or method.point_spread != "auto":
+    """Return the exam after all steps, with one FID per voxel in its scan.
+
+    For a time course, the scan is the mean of the frames, and the frames are in `Exam.frames`.
+    """
+    requested_steps = [step for step in STEPS if step.requested(method) is not None]
+    _check_steps(exam, requested_steps, method)
+    exam = _restore_measured_exam(exam, work)
+
+    # The point spread is estimated from the noise, which is best done before voxels are mixed or
+    # phased, or coils and transients combined. Otherwise it is estimated only when it is needed.
+    changes_noise = any(step.mixes_voxels or step.phases_voxels for step in requested_steps)
+    if changes_noise or exam.scan.extra_dims or exam.segmentation or method.point_spread != "auto":
         exam = replace(exam, scan=with_point_spread(exam.scan, method.point_spread))
+
     for step in STEPS:
         exam = step.run(exam, method, work)
+
     if exam.segmentation:
         exam = replace(exam, tissue=tissue_fractions(exam.segmentation, Encoding(exam.scan)))
-        exam = exam.with_messages(
-            *[about_point_spread(exam.scan)] * (exam.scan.geometry.n_voxels > 1)
-        )
-    scan = exam.scan.with_messages(*_caveats(exam.scan, exam.matching_water))
+        if exam.scan.geometry.n_voxels > 1:
+            exam = exam.with_messages(about_point_spread(exam.scan))
+
+    scan = exam.scan.with_messages(*_step_warnings(exam.scan, exam.matching_water))
     if exam.timing is None:
         return replace(exam, scan=scan)
-    from napari_mrsi.processing.frames import first_mean
+    from napari_mrsi.processing.frames import mean_of_frames
 
-    return replace(exam, scan=first_mean(scan, work), frames=scan)
+    return replace(exam, scan=mean_of_frames(scan, work), frames=scan)
 
 
-def _check(exam: Exam, requested: list[StepDefinition], method: Method) -> None:
-    """Refuse what cannot be done, before any time is spent."""
-    for step in requested:
+def _check_steps(exam: Exam, requested_steps: list[StepDefinition], method: Method) -> None:
+    """Raise `MrsiError` if a requested step cannot be applied, before any time is spent."""
+    for step in requested_steps:
         step.check(exam, method)
-    refused = [step.name for step in requested if not step.acts_on_frames]
-    if refused and exam.timing is not None:
-        flags = " and ".join(f"--{name.replace('_', '-')}" for name in refused)
+    static_only = [step.name for step in requested_steps if not step.acts_on_frames]
+    if static_only and exam.timing is not None:
+        flags = " and ".join(f"--{name.replace('_', '-')}" for name in static_only)
         raise MrsiError(f"{flags} cannot be used on a time course", f"Leave out {flags}")
 
 
-def _as_measured(exam: Exam, work: Work) -> Exam:
-    scan, windows = as_measured(exam.scan, work)
-    water = exam.water and as_measured(exam.water, work, likely=windows)[0]
+def _restore_measured_exam(exam: Exam, work: Work) -> Exam:
+    """Return the exam with any earlier apodisation and zero-filling removed from both scans.
+
+    The exam keeps a note of both, so that the result can be shown as the scan was supplied.
+    """
+    scan, apodisations = as_measured(exam.scan, work)
+    water = exam.water
+    if water is not None:
+        water, _ = as_measured(water, work, expected_apodisations=apodisations)
     return replace(
         exam,
         scan=scan,
         water=water,
-        windows=windows,
+        windows=apodisations,
         n_points=exam.scan.shape[3],
         earlier_steps=exam.scan.steps,
     )
 
 
-def _caveats(scan: Spectra, water: Spectra | None) -> Iterator[Message]:
-    """The warnings about the scan's steps, whether they were taken now or in an earlier run."""
+def _step_warnings(scan: Spectra, water: Spectra | None) -> Iterator[Message]:
+    """Yield the warnings about the scan's steps, whether applied now or in an earlier run."""
     if water is not None and _spatial_history(scan) != _spatial_history(water):
         text = (
-            "The scan and its water scan were not filtered, shifted and phased alike, so "
-            "concentrations may be wrong. Fit both as they were measured."
+            "The scan and its water scan were not filtered, shifted and phased in the same way, so "
+            "concentrations may be wrong. Use the unprocessed files of both."
         )
         yield Message.warning("water-unlike", text)
     for definition in STEPS:
@@ -78,11 +95,14 @@ def _caveats(scan: Spectra, water: Spectra | None) -> Iterator[Message]:
 
 
 def _spatial_history(data: Spectra) -> list[Step]:
-    """The steps that a scan and its water scan must share: those that mix the voxels of both, and
-    any earlier ones that phase each voxel by itself."""
-    mixing = {step.name for step in STEPS if step.mixes_voxels and step.acts_on_water}
-    phasing = {step.name for step in STEPS if step.phases_voxels}
-    steps = [step for step in data.steps if step.name in mixing | phasing]
-    while steps and steps[-1].name not in mixing:
+    """Return the steps of the history that must be the same in a scan and in its water scan.
+
+    These are the steps that mix the voxels of both scans, and any step that phased the voxels
+    before they were mixed.
+    """
+    mixing_names = {step.name for step in STEPS if step.mixes_voxels and step.acts_on_water}
+    phasing_names = {step.name for step in STEPS if step.phases_voxels}
+    steps = [step for step in data.steps if step.name in mixing_names | phasing_names]
+    while steps and steps[-1].name not in mixing_names:
         steps.pop()
     return steps

@@ -1,7 +1,12 @@
-"""Spectral registration: the frequency and phase that lay one FID on another.
+"""Spectral registration: finds the frequency and phase offsets between a FID and a reference FID.
 
-It minimises |fid·exp(-2πi f t - iφ) - a·reference|² (Near et al., Magn Reson Med 73:44, 2015).
-The minimum is the top of |Σ fid·conj(reference)·exp(-2πi f t)|, which one FFT searches whole.
+The offsets f and φ minimise |fid·exp(-2πi f t - iφ) - a·reference|², with a free amplitude a (Near
+et al., Magn Reson Med 73:44, 2015). That minimum is at the maximum of |C(f)|, where
+
+    C(f) = Σ fid·conj(reference)·exp(-2πi f t),
+
+and φ is the phase of C there. One FFT gives C at all frequencies, so no starting value is needed.
+Transients and voxels are both aligned in this way.
 """
 
 from typing import NamedTuple
@@ -14,90 +19,124 @@ from napari_mrsi.model.arrays import Fids, Floats
 from napari_mrsi.model.spectra import Sampling, to_spectrum
 from napari_mrsi.processing.noise import noise_variance
 
-_SURE = 5.0  # noise SDs; aligning on less would turn noise into signal
+_MIN_MATCH_IN_SDS = 5.0
+"""The smallest |C| for which a FID is aligned, in noise SDs. Aligning FIDs with a weaker match
+would turn their noise into apparent signal."""
+_ONSET_S = 0.012
+"""The rise time of `soft_onset`."""
+_RANGE_EDGE_PPM = 0.2
+"""The width of the smooth edges of the range in `alignment_signal`."""
 
 
 class Offsets(NamedTuple):
-    """Each FID's frequency and phase (radians) against the reference; zero where not ``sure``."""
+    """The frequency and phase offsets of some FIDs from a reference. Each field is (FID,)."""
 
     hz: Floats
     phase: Floats
+    """In radians."""
     sure: NDArray[np.bool_]
+    """Whether the FID matched the reference well above the noise. If not, its offsets are zero."""
 
     def undone(self, times_s: Floats) -> Fids:
-        """The factors (n, time) that take them out."""
+        """Return the factors (FID, time) that remove the offsets from the FIDs."""
         return np.exp(-1j * (2 * np.pi * self.hz[:, None] * times_s + self.phase[:, None]))
 
     def centred(self) -> "Offsets":
-        """The same, with no frequency or phase in common."""
+        """Return the offsets relative to their median frequency and their mean phase."""
         if not self.sure.any():
             return self
         hz = self.hz - np.median(self.hz[self.sure])
         phase = self.phase - np.angle(np.exp(1j * self.phase[self.sure]).sum())
-        return Offsets(hz * self.sure, np.angle(np.exp(1j * phase)) * self.sure, self.sure)
+        wrapped_phase = np.angle(np.exp(1j * phase))
+        return Offsets(hz * self.sure, wrapped_phase * self.sure, self.sure)
 
 
-def rise(sampling: Sampling) -> Floats:
-    """A window that takes out the step at the start, whose tails reach every part of the band."""
-    return 1 - np.exp(-((sampling.times_s() / 0.012) ** 2))
+def soft_onset(sampling: Sampling) -> Floats:
+    """Return an apodisation (time,) that rises smoothly from 0 to 1.
+
+    It removes the abrupt start of a FID, which gives every line tails across the whole spectrum.
+    """
+    return 1 - np.exp(-((sampling.times_s() / _ONSET_S) ** 2))
 
 
-def steady_part(fids: Fids, sampling: Sampling) -> Fids:
-    """FIDs (n, time) with only what is fit to align on: in ¹H, the metabolites."""
-    if (steady_ppm := sampling.profile.steady_ppm) is None:
+def alignment_signal(fids: Fids, sampling: Sampling) -> Fids:
+    """Return FIDs (n, time) filtered to the range of shifts that is stable enough to align on.
+
+    In ¹H that is the range of the metabolites, without water and lipids. FIDs of a nucleus with no
+    such range are returned unchanged.
+    """
+    if sampling.profile.steady_ppm is None:
         return fids
+    low_ppm, high_ppm = sampling.profile.steady_ppm
     n_points = sampling.n_points
     ppm = fft.ifftshift(sampling.ppm_axis(2 * n_points))
-    inside = np.minimum(ppm - steady_ppm[0], steady_ppm[1] - ppm)
-    band = np.sin(np.pi / 2 * np.clip(inside / 0.2 + 0.5, 0, 1)) ** 2
-    return fft.ifft(fft.fft(fids * rise(sampling), 2 * n_points) * band)[:, :n_points]
+    depth_in_range_ppm = np.minimum(ppm - low_ppm, high_ppm - ppm)
+    passband = np.sin(np.pi / 2 * np.clip(depth_in_range_ppm / _RANGE_EDGE_PPM + 0.5, 0, 1)) ** 2
+    return fft.ifft(fft.fft(fids * soft_onset(sampling), 2 * n_points) * passband)[:, :n_points]
 
 
 def register(fids: Fids, references: Fids, variance: Floats, sampling: Sampling) -> Offsets:
-    """Offsets of FIDs (n, time), whose noise has ``variance``, from references (n or 1, time)."""
+    """Return the offsets of FIDs (n, time) from references (n, time) or (1, time).
+
+    ``variance`` (n,) is the variance of each FID's complex noise.
+    """
     t = sampling.times_s()
-    # Where the reference has died, its noise would only add to the FID's.
+    # Weight the reference down where it has decayed, because there it would only add noise.
     power = ndimage.uniform_filter1d(np.abs(references) ** 2, max(len(t) // 32, 1), axis=1)
-    floor = np.percentile(power, 20, axis=1, keepdims=True)
-    template = references * np.maximum(1 - 2 * floor / (power + 1e-300), 1e-3)
+    noise_power = np.percentile(power, 20, axis=1, keepdims=True)
+    template = references * np.maximum(1 - 2 * noise_power / (power + 1e-300), 1e-3)
     product = fids * template.conj()
 
-    size = fft.next_fast_len(4 * len(t))
-    grid = fft.fftfreq(size, sampling.dwell_s)
-    reach_hz = sampling.profile.drift_ppm * sampling.frequency_mhz
-    near = np.abs(grid) <= reach_hz
-    hz = grid[near][np.abs(fft.fft(product, size)[:, near]).argmax(axis=1)]
-    for _ in range(3):  # Newton's steps on the squared magnitude
-        turned = product * np.exp(-2j * np.pi * hz[:, None] * t)
-        c0, c1, c2 = turned.sum(axis=1), turned @ t, turned @ t**2
+    # Find the maximum of |C| on a grid of frequencies.
+    n_bins = fft.next_fast_len(4 * len(t))
+    grid_hz = fft.fftfreq(n_bins, sampling.dwell_s)
+    is_searched = np.abs(grid_hz) <= sampling.profile.drift_ppm * sampling.frequency_mhz
+    hz = grid_hz[is_searched][np.abs(fft.fft(product, n_bins)[:, is_searched]).argmax(axis=1)]
+
+    # Refine it by Newton steps on |C|², each of at most one bin. c0 is C, and c1 and c2 are its
+    # first two derivatives apart from constant factors.
+    bin_hz = grid_hz[1]
+    for _ in range(3):
+        terms = product * np.exp(-2j * np.pi * hz[:, None] * t)
+        c0, c1, c2 = terms.sum(axis=1), terms @ t, terms @ t**2
         curvature = (c2 * c0.conj()).real - np.abs(c1) ** 2
-        step = (c1 * c0.conj()).imag / (2 * np.pi * np.where(curvature > 0, curvature, np.inf))
-        hz = hz + np.clip(step, -grid[1], grid[1])
-    top = (product * np.exp(-2j * np.pi * hz[:, None] * t)).sum(axis=1)
-    sure = np.abs(top) > _SURE * np.sqrt(variance) * np.linalg.norm(template, axis=1)
-    return Offsets(hz * sure, np.angle(top) * sure, sure)
+        step_hz = (c1 * c0.conj()).imag / (2 * np.pi * np.where(curvature > 0, curvature, np.inf))
+        hz = hz + np.clip(step_hz, -bin_hz, bin_hz)
+
+    match = (product * np.exp(-2j * np.pi * hz[:, None] * t)).sum(axis=1)
+    min_match = _MIN_MATCH_IN_SDS * np.sqrt(variance) * np.linalg.norm(template, axis=1)
+    is_matched = np.abs(match) > min_match
+    return Offsets(hz * is_matched, np.angle(match) * is_matched, is_matched)
 
 
 def register_to_one_another(fids: Fids, sampling: Sampling, *, whole_band: bool) -> Offsets:
-    """Offsets of repeated FIDs (n, time) from their common mean."""
-    variance, t = noise_variance(fids), sampling.times_s()
-    steady = fids if whole_band else steady_part(fids, sampling)
-    offsets = Offsets(np.zeros(len(fids)), np.zeros(len(fids)), np.zeros(len(fids), bool))
-    energy = np.linalg.norm(steady, axis=1)
-    if np.linalg.norm(steady.sum(axis=0)) ** 2 < 0.25 * (energy.sum() ** 2):
-        # They may cancel in their mean, so one of them leads at first.
-        led = register(steady, steady[[np.argsort(energy)[len(fids) // 2]]], variance, sampling)
-        offsets = led if led.sure.mean() > 0.75 else offsets
+    """Return the offsets of repeated FIDs (n, time) from their common mean.
+
+    With ``whole_band``, as for a water scan, the whole spectrum is used and not `alignment_signal`.
+    """
+    n_fids = len(fids)
+    times_s = sampling.times_s()
+    variance = noise_variance(fids)
+    signals = fids if whole_band else alignment_signal(fids, sampling)
+    offsets = Offsets(np.zeros(n_fids), np.zeros(n_fids), np.zeros(n_fids, bool))
+
+    # If the FIDs largely cancel in their mean, first register them to the FID of median strength.
+    norms = np.linalg.norm(signals, axis=1)
+    if np.linalg.norm(signals.sum(axis=0)) ** 2 < 0.25 * (norms.sum() ** 2):
+        median_index = np.argsort(norms)[n_fids // 2]
+        first_offsets = register(signals, signals[[median_index]], variance, sampling)
+        if first_offsets.sure.mean() > 0.75:
+            offsets = first_offsets
+
     for _ in range(3):
-        aligned = steady * offsets.undone(t)
-        # Each is left out of its own reference, or its noise would agree with itself.
-        others = aligned.sum(axis=0) - aligned
-        offsets = register(steady, others if len(fids) > 2 else aligned[:1], variance, sampling)
-        offsets = offsets.centred()
+        aligned = signals * offsets.undone(times_s)
+        # Each FID is left out of its own reference, or its noise would match itself.
+        references = aligned.sum(axis=0) - aligned if n_fids > 2 else aligned[:1]
+        offsets = register(signals, references, variance, sampling).centred()
     return offsets
 
 
-def absorptive_phase(fid: Fids, sampling: Sampling) -> float:
-    """The phase of the tallest line of one FID."""
+def tallest_line_phase(fid: Fids, sampling: Sampling) -> float:
+    """Return the phase of the tallest line of one FID, in radians."""
     spectrum = to_spectrum(fid, 16 * sampling.n_points)
     return float(np.angle(spectrum[np.abs(spectrum).argmax()]))

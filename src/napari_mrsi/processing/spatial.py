@@ -1,4 +1,8 @@
-"""Windows on k-space, applied as the small convolutions that they equal."""
+"""The preprocessing step that filters a grid spatially, to reduce ringing between voxels.
+
+A filter that multiplies k-space is the same as a convolution of the voxels. For the Hamming, Hann
+and Gaussian filters the convolution kernel is short, so the filter is applied in that form.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,27 +16,32 @@ from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import each_block, holds_signal, recorded
+from napari_mrsi.processing.steps import holds_signal, map_blocks, recorded
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
 from napari_mrsi.settings.fit import Method
 from napari_mrsi.settings.idle import IdleRule
 from napari_mrsi.settings.processing import SpatialFilter
 
-_NEIGHBOUR = {"hamming": 0.23, "hann": 0.25}  # a - (1 - a)·cos in k-space is three taps
+_NEIGHBOUR_WEIGHTS = {"hamming": 0.23, "hann": 0.25}
+"""These filters are raised cosines in k-space, which equal a kernel of three voxels. This is the
+weight of each of the two neighbours."""
 _BLOCK_SAMPLES = 2**20
+"""The number of samples that are filtered in one block."""
 
 
 class SpatialFiltering(OptionalStep):
+    """The step that filters spatially. Its parameters are (name,), or ("gaussian", FWHM in mm)."""
+
     name = "spatial_filter"
     mixes_voxels = True
     acts_on_water = True
 
     def requested(self, method: Method) -> tuple[Any, ...] | None:
-        window, width_mm = method.processing.spatial_filter, method.processing.spatial_width_mm
-        if window == "none":
+        filter_name = method.processing.spatial_filter
+        if filter_name == "none":
             return None
-        return (window, width_mm) if window == "gaussian" else (window,)
+        return _step_values(filter_name, method.processing.spatial_width_mm)
 
     def apply(self, data: Spectra, values: tuple[Any, ...], exam: Exam, work: Work) -> Spectra:
         return filter_spatially(data, work, *values)
@@ -44,47 +53,63 @@ class SpatialFiltering(OptionalStep):
         yield IdleRule(is_one_voxel, [self.name, "spatial_width_mm"], "there is only one voxel")
 
 
-def kernels(geometry: Geometry, window: SpatialFilter, width_mm: float = 10.0) -> list[Floats]:
-    """The taps along x, y and z."""
-    if window != "gaussian":
-        side = _NEIGHBOUR.get(window, 0.0)
-        return [np.array([side, 1 - 2 * side, side])] * 3
-    sds = width_mm / np.sqrt(8 * np.log(2)) / geometry.voxel_size_mm
-    reaches = np.minimum(np.ceil(3 * sds), geometry.shape).astype(int)
+def filter_kernels(
+    geometry: Geometry, filter_name: SpatialFilter, width_mm: float = 10.0
+) -> list[Floats]:
+    """Return the filter's convolution kernels along x, y and z.
+
+    ``width_mm`` is the FWHM of a Gaussian filter. Its kernels end at 3 SD, and have a peak of 1.
+    """
+    if filter_name != "gaussian":
+        neighbour = _NEIGHBOUR_WEIGHTS.get(filter_name, 0.0)
+        return [np.array([neighbour, 1 - 2 * neighbour, neighbour])] * 3
+    sds_voxels = width_mm / np.sqrt(8 * np.log(2)) / geometry.voxel_size_mm
+    radii = np.minimum(np.ceil(3 * sds_voxels), geometry.shape).astype(int)
     return [
-        np.exp(-0.5 * (np.arange(-n, n + 1) / sd) ** 2) for n, sd in zip(reaches, sds, strict=True)
+        np.exp(-0.5 * (np.arange(-radius, radius + 1) / sd) ** 2)
+        for radius, sd in zip(radii, sds_voxels, strict=True)
     ]
 
 
 def filter_spatially(
-    data: Spectra, work: Work, window: SpatialFilter, width_mm: float = 10.0
+    data: Spectra, work: Work, filter_name: SpatialFilter, width_mm: float = 10.0
 ) -> Spectra:
-    """A weighted mean of neighbours. Nothing wraps round the edge or spreads from a bad voxel."""
-    shape, taps = data.geometry.shape, kernels(data.geometry, window, width_mm)
-    blocks = each_block(data, work, "Checking voxels", lambda fids, _: holds_signal(fids))
-    good = np.concatenate([found for _, found in blocks])
+    """Return the scan with each voxel replaced by a weighted mean of itself and its neighbours.
 
-    def blurred(planes: NDArray) -> NDArray:
-        volumes = planes.reshape(-1, *shape)
-        for axis, weights in enumerate(taps, 1):
-            volumes = ndimage.convolve1d(volumes, weights, axis, mode="constant")
+    The filter does not wrap round the edges of the grid. A voxel that is all zero or not finite is
+    left unchanged, and does not count in its neighbours' means.
+    """
+    kernels = filter_kernels(data.geometry, filter_name, width_mm)
+    blocks = map_blocks(data, work, "Checking voxels", lambda fids, _: holds_signal(fids))
+    has_signal = np.concatenate([block_result for _, block_result in blocks])
+
+    def convolve(planes: NDArray) -> NDArray:
+        """Convolve planes (..., flat voxel). A plane is one sample of every voxel."""
+        volumes = planes.reshape(-1, *data.geometry.shape)
+        for axis, kernel in enumerate(kernels, 1):
+            volumes = ndimage.convolve1d(volumes, kernel, axis, mode="constant")
         return volumes.reshape(planes.shape)
 
-    total = np.where(good, blurred(good.astype(float)), 1)
+    weight_sums = np.where(has_signal, convolve(has_signal.astype(float)), 1)
 
-    def task(numbers: NDArray[np.intp]) -> NDArray:
-        planes = data.store.read_planes(int(numbers[0]), int(numbers[-1]) + 1)
-        return np.where(good, blurred(np.where(good, planes, 0)) / total, planes)
+    def filter_block(plane_indices: NDArray[np.intp]) -> NDArray:
+        planes = data.store.read_planes(int(plane_indices[0]), int(plane_indices[-1]) + 1)
+        means = convolve(np.where(has_signal, planes, 0)) / weight_sums
+        return np.where(has_signal, means, planes)
 
     store = FidStore.zeros(data.store.shape, data.store.dtype)
-    pieces = in_blocks(np.arange(store.n_planes), max(_BLOCK_SAMPLES // len(good), 1))
-    for numbers, planes in work.map("Filtering spatially", task, pieces):
-        store.write_planes(int(numbers[0]), planes)
-    name = (
-        f"Gaussian filter of {width_mm:g} mm"
-        if window == "gaussian"
-        else f"{window.title()} filter"
-    )
-    details = f"A spatial {name} was applied, so neighbouring voxels share signal and noise."
-    step = Step(SpatialFiltering.name, (window, width_mm) if window == "gaussian" else (window,))
+    plane_blocks = in_blocks(np.arange(store.n_planes), max(_BLOCK_SAMPLES // len(has_signal), 1))
+    for plane_indices, planes in work.map("Filtering spatially", filter_block, plane_blocks):
+        store.write_planes(int(plane_indices[0]), planes)
+
+    title = f"{filter_name.title()} filter"
+    if filter_name == "gaussian":
+        title += f" of {width_mm:g} mm FWHM"
+    details = f"A spatial {title} was applied, so neighbouring voxels share signal and noise."
+    step = Step(SpatialFiltering.name, _step_values(filter_name, width_mm))
     return recorded(data.with_fids(store), "Spatial filtering", details, step)
+
+
+def _step_values(filter_name: SpatialFilter, width_mm: float) -> tuple[Any, ...]:
+    """Return the step's parameters as the history stores them. Only a Gaussian has a width."""
+    return (filter_name, width_mm) if filter_name == "gaussian" else (filter_name,)

@@ -1,7 +1,8 @@
-"""What a preprocessing step declares about itself, and how a declared step is taken.
+"""The base classes of the preprocessing steps.
 
-Spectra remember their steps. So a step that the scan has had is not taken again, and a water scan
-is given those of the scan's steps that it lacks, whenever the scan had them.
+`Spectra` carry a history: the name and the parameter values of each step that has been applied to
+them, also in an earlier run. A step that is already in the scan's history is not applied again. A
+water scan is given the steps of the scan's history that it lacks, so that the two stay comparable.
 """
 
 from abc import ABC, abstractmethod
@@ -18,25 +19,26 @@ from napari_mrsi.settings.idle import IdleRule
 
 
 class StepDefinition(ABC):
-    """One line of the table of steps.
+    """One preprocessing step, as listed in ``step_table.STEPS``.
 
     Attributes
     ----------
     name
-        Its name in the history of the spectra. Files store it, so it must never change. For an
-        optional step it is also the key of the setting that asks for the step.
+        The step's name in the history of the spectra. Files store it, so it must never change. For
+        an optional step it is also the key of the setting that turns the step on.
     mixes_voxels
-        Whether a voxel's output holds signal and noise from other voxels.
+        Whether a voxel's output contains signal and noise from other voxels.
     phases_voxels
-        Whether each voxel gets a phase or a frequency of its own. The point spread is estimated
-        before a step that mixes or phases voxels, since the noise no longer shows it afterwards.
+        Whether each voxel gets its own phase or frequency correction. The point spread is estimated
+        before any step that mixes or phases voxels, because it is estimated from the noise
+        correlation between voxels, which such a step changes.
     acts_on_water
-        Whether the water scan gets the step too.
+        Whether the step is applied to the water scan too.
     acts_on_frames
-        Whether the step can be taken on the frames of a time course. If not, it is refused there.
+        Whether the step can be applied to a time course. If not, asking for it is an error.
     repeatable
-        Whether asking again changes spectra that have had the step, as a second flip does. A
-        fit's record does not count as asking again.
+        Whether the step is applied again, on request, to spectra that have already had it, as a
+        second flip is. Settings that were read from the record of a fit are not such a request.
     """
 
     name: ClassVar[str]
@@ -48,40 +50,47 @@ class StepDefinition(ABC):
 
     @abstractmethod
     def requested(self, method: Method) -> tuple[Any, ...] | None:
-        """The values that the method gives the step, or None if it does not ask for the step."""
+        """Return the step's parameter values from the settings, or None if the step is off."""
 
     @abstractmethod
     def run(self, exam: Exam, method: Method, work: Work) -> Exam:
-        """The exam after the step, or unchanged if the step does not apply."""
+        """Return the exam after the step, or unchanged if the step does not apply."""
 
     def check(self, exam: Exam, method: Method) -> None:  # noqa: B027
-        """Raise `MrsiError` if the exam cannot have the requested step. No step has run yet."""
+        """Raise `MrsiError` if the step cannot be applied. This is called before any step runs."""
 
     def caveats(self, step: Step) -> Iterable[Message]:
-        """The warnings that hold for spectra that have had this step, now or in an earlier run."""
+        """Return the warnings for spectra that have had this step, now or in an earlier run."""
         return ()
 
     def idle_rules(self, exam: Exam, method: Method) -> Iterable[IdleRule]:
-        """When the step's settings have no effect, judged from the preprocessed exam."""
+        """Return the rules for when the step's settings have no effect on a preprocessed exam."""
         return ()
 
 
 class OptionalStep(StepDefinition):
-    """A step that a setting asks for, and that treats the scan and its water scan one at a time."""
+    """A step that a setting turns on, and that treats the scan and the water scan separately."""
 
     @abstractmethod
     def apply(self, data: Spectra, values: tuple[Any, ...], exam: Exam, work: Work) -> Spectra:
-        """The exam's scan or water scan after the step, which is `recorded` in its history."""
+        """Return ``data`` after the step, with the step added to its history.
+
+        ``data`` is the exam's scan or its water scan, and ``values`` are the step's parameters.
+        """
 
     def run(self, exam: Exam, method: Method, work: Work) -> Exam:
-        scan, water, values = exam.scan, exam.water, self.requested(method)
+        """Apply the step to the scan if it is requested, then bring the water scan up to date."""
+        scan, water = exam.scan, exam.water
+        values = self.requested(method)
         if values is not None and (self.repeatable or not scan.has_had(Step(self.name, values))):
             if scan.had(self.name):
                 title = self.name.replace("_", " ")
-                text = f"These spectra have had a {title} before, and got another."
+                text = f"The step '{title}' had been applied before, and was applied again."
                 scan = scan.with_messages(Message.warning("step-repeated", text))
             scan = self.apply(scan, values, exam, work)
+
         if water is not None and self.acts_on_water:
-            for step in scan.had(self.name)[len(water.had(self.name)) :]:
+            n_applied_to_water = len(water.had(self.name))
+            for step in scan.had(self.name)[n_applied_to_water:]:
                 water = self.apply(water, step.values, exam, work)
         return replace(exam, scan=scan, water=water)

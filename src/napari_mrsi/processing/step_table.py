@@ -1,4 +1,4 @@
-"""The preprocessing steps, in the order in which they are taken."""
+"""The list of all preprocessing steps, in the order in which they are applied."""
 
 from napari_mrsi.processing.apodisation import STEPS_AFTER_THE_FIT
 from napari_mrsi.processing.coils import CoilCombination
@@ -26,10 +26,10 @@ STEPS: list[StepDefinition] = [
 
 
 def step_names() -> set[str]:
-    """Every name that the history of spectra may hold."""
+    """Return every step name that can occur in the history of `Spectra`."""
     return {*(step.name for step in STEPS), *STEPS_AFTER_THE_FIT}
 
 
 def repeatable_settings() -> list[str]:
-    """The keys of the settings whose steps would act once more on spectra that have had them."""
+    """Return the setting keys of the steps that are applied again on each request, such as flip."""
     return [step.name for step in STEPS if step.repeatable]

@@ -1,9 +1,19 @@
-"""From the transients of each voxel to one FID: cycles summed, the rest aligned and averaged."""
+"""The preprocessing step that reduces the transients of each voxel to one FID.
+
+1. If the transients form add-subtract or phase cycles, the steps of each cycle are averaged without
+   alignment. They are meant to differ, and only whole cycles are repeats of one another.
+2. The repeats are aligned in frequency and phase, and corrupted ones are left out.
+3. The remaining repeats are averaged.
+
+``repeats.py`` has the tests that tell these cases apart. Here, ``extra_axis`` is the index of the
+transients' dimension in `Spectra.extra_dims`.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Fids, Voxels
 from napari_mrsi.model.exam import Exam
@@ -13,7 +23,7 @@ from napari_mrsi.processing.selection import (
     CYCLE_TAGS,
     TRANSIENT,
     as_ranges,
-    part,
+    take_indices,
 )
 from napari_mrsi.processing.step_definition import StepDefinition
 from napari_mrsi.processing.steps import recorded, transformed, without_dimension
@@ -22,11 +32,19 @@ from napari_mrsi.settings.fit import Method
 from napari_mrsi.settings.idle import IdleRule
 from napari_mrsi.settings.processing import ProcessingSettings
 
-_MOST_CORRUPTED, _WATER_SPREAD = 0.4, 0.2
-_CHOOSE = "Look at them, and choose those to keep with --select, such as dyn=2:18."
+_MAX_REJECTED_FRACTION = 0.4
+"""If a larger fraction of the transients looks corrupted, none is left out."""
+_MAX_WATER_MAGNITUDE_RANGE = 0.2
+"""A water scan gets a warning if its transients differ in magnitude by more than this fraction."""
+_SELECT_ADVICE = "Look at them, and choose those to keep with --select, such as dyn=2:18."
 
 
 class TransientAveraging(StepDefinition):
+    """The step that averages transients. It is always on.
+
+    Its values in the history are (count,) for repeats, and (period, "cycle") for a cycle's steps.
+    """
+
     name = "average"
     acts_on_water = True
 
@@ -34,170 +52,243 @@ class TransientAveraging(StepDefinition):
         return ()
 
     def run(self, exam: Exam, method: Method, work: Work) -> Exam:
-        scan = one_transient(exam.scan, method.processing, work, is_water=False)
-        water = exam.water and one_transient(exam.water, method.processing, work, is_water=True)
+        scan = combine_transients(exam.scan, method.processing, work, is_water=False)
+        water = exam.water
+        if water is not None:
+            water = combine_transients(water, method.processing, work, is_water=True)
         return replace(exam, scan=scan, water=water)
 
     def idle_rules(self, exam: Exam, method: Method) -> Iterator[IdleRule]:
-        from napari_mrsi.processing.repeats import MIN_FOR_OUTLIERS
+        from napari_mrsi.processing.repeats import MIN_TRANSIENTS_FOR_OUTLIERS
 
-        both, rejection = ["align_transients", "reject_transients"], ["reject_transients"]
         water_steps = exam.water.steps if exam.water else ()
-        most_ever = _most_repeats((*exam.scan.steps, *water_steps))
-        most_now = _most_repeats((*exam.scan.steps[len(exam.earlier_steps) :], *water_steps))
-        yield IdleRule(most_ever == 1, both, "there are no repeated transients to average")
+        steps_of_this_run = exam.scan.steps[len(exam.earlier_steps) :]
+        n_repeats_ever = _max_repeats_averaged((*exam.scan.steps, *water_steps))
+        n_repeats_now = _max_repeats_averaged((*steps_of_this_run, *water_steps))
+
+        both_keys = ["align_transients", "reject_transients"]
         yield IdleRule(
-            most_now == 1, both, "the transients were averaged earlier", spares_records=True
+            n_repeats_ever == 1, both_keys, "there are no repeated transients to average"
+        )
+        yield IdleRule(
+            n_repeats_now == 1,
+            both_keys,
+            "the transients were averaged earlier",
+            spares_records=True,
         )
         is_tracer = exam.scan.sampling.profile.tracer
-        yield IdleRule(is_tracer, rejection, "a tracer's transients are never left out")
+        yield IdleRule(is_tracer, ["reject_transients"], "a tracer's transients are never left out")
         yield IdleRule(
-            most_ever < MIN_FOR_OUTLIERS,
-            rejection,
-            f"none is left out of fewer than {MIN_FOR_OUTLIERS} transients",
+            n_repeats_ever < MIN_TRANSIENTS_FOR_OUTLIERS,
+            ["reject_transients"],
+            f"rejection needs at least {MIN_TRANSIENTS_FOR_OUTLIERS} transients",
         )
 
 
-def _most_repeats(steps: Iterable[Step]) -> int:
-    """The most transients that these steps averaged as repeats, and not as steps of a cycle."""
-    averages = (step.values for step in steps if step.name == TransientAveraging.name)
-    return max((values[0] for values in averages if len(values) == 1), default=1)
+def _max_repeats_averaged(steps: Iterable[Step]) -> int:
+    """Return the most transients that one of these steps averaged as repeats, not as a cycle."""
+    averagings = (step.values for step in steps if step.name == TransientAveraging.name)
+    return max((values[0] for values in averagings if len(values) == 1), default=1)
 
 
-def one_transient(data: Spectra, asked: ProcessingSettings, work: Work, is_water: bool) -> Spectra:
-    """The steps of a cycle come first, since only whole cycles are repeats."""
+def combine_transients(
+    data: Spectra, settings: ProcessingSettings, work: Work, is_water: bool
+) -> Spectra:
+    """Return the scan with every dimension of transients or cycle steps averaged away."""
     for tag in (*CYCLE_TAGS, TRANSIENT):
         while tag in data.extra_dims:
-            number = data.extra_dims.index(tag)
-            data = _whole_cycles(data, number, work, is_water)
-            if data.shape[4 + number] > 1:
-                data = _repeats(data, number, asked, work, is_water)
-            data = average_transients(data, work, number)
+            extra_axis = data.extra_dims.index(tag)
+            data = _combine_cycles(data, extra_axis, work, is_water)
+            if data.shape[4 + extra_axis] > 1:
+                data = _align_and_reject(data, extra_axis, settings, work, is_water)
+            data = average_transients(data, work, extra_axis)
     return data
 
 
-def _whole_cycles(data: Spectra, number: int, work: Work, is_water: bool) -> Spectra:
-    """The mean of each add-subtract or phase cycle, whose steps must not be aligned."""
-    from napari_mrsi.processing import repeats
+def _combine_cycles(data: Spectra, extra_axis: int, work: Work, is_water: bool) -> Spectra:
+    """Return the scan with any add-subtract or phase cycles replaced by their means."""
+    from napari_mrsi.processing.repeats import TransientSpectra, cycle_length, differ_only_in_phase
 
-    tag, count = data.extra_dims[number], data.shape[4 + number]
-    look = repeats.Look.at(data, number, None if is_water else data.sampling.profile.steady_ppm)
-    summed = any(step.values[1:] == ("cycle",) for step in data.had("average"))
-    named = 1 if summed or tag != TRANSIENT else data.acquisition.add_subtract_steps
-    period = count if tag in CYCLE_TAGS else repeats.cycle_length(look)
-    period = max(period, min(named, 2 ** int(np.log2(count))))
-    if tag == TRANSIENT and period > named == 1:
+    tag = data.extra_dims[extra_axis]
+    n_transients = data.shape[4 + extra_axis]
+    range_ppm = None if is_water else data.sampling.profile.steady_ppm
+    transients = TransientSpectra.from_scan(data, extra_axis, range_ppm)
+
+    # The period that the sequence's name implies. It no longer applies once cycles are combined.
+    had_cycles = any(step.values[1:] == ("cycle",) for step in data.had(TransientAveraging.name))
+    named_period = 1 if had_cycles or tag != TRANSIENT else data.acquisition.add_subtract_steps
+    observed_period = n_transients if tag in CYCLE_TAGS else cycle_length(transients)
+    longest_possible_period = 2 ** int(np.log2(n_transients))
+    period = max(observed_period, min(named_period, longest_possible_period))
+
+    may_be_phase_cycle = named_period == 1 and tag != "DIM_ISIS"
+    if may_be_phase_cycle and differ_only_in_phase(transients, max(period, 2)):
         text = (
-            f"The transients alternate, with a period of {period}. That suits add-subtract "
-            "localisation. If they are edit conditions, choose one, as with --select dyn=0::2."
-        )
-        doubts = [Message.warning("unnamed-cycle", text)]
-    elif count < named:
-        text = f"The sequence's name tells of cycles of {named} transients, and there are {count}."
-        doubts = [Message.warning("unnamed-cycle", text)]
-    else:
-        doubts = []
-    if named == 1 and tag != "DIM_ISIS" and repeats.only_phase_steps(look, max(period, 2)):
-        text = (
-            "The transients are of one size, at phases that cancel in turn, so they are taken for "
+            "The transients are equally strong and their phases cancel, so they were treated as "
             "repeats. If they are meant to cancel, give --no-align-transients."
         )
         return data.with_messages(Message.warning("phase-steps", text))
     if period == 1:
         return data
 
-    def cycles(fids: Fids, _: Voxels) -> Fids:
-        series = np.moveaxis(fids, 2 + number, -1)[..., : count - count % period]
-        series = series.reshape(*series.shape[:-1], -1, period)
-        whole = series.any(axis=1, keepdims=True).all(axis=-1)
-        return np.moveaxis(series.mean(axis=-1) * whole, -1, 2 + number)
+    data = _average_cycle_steps(data, extra_axis, period, work)
+    if tag == TRANSIENT and named_period == 1:
+        text = (
+            f"The transients alternate, with a period of {period}, as in add-subtract "
+            "localisation. If they are edit conditions, choose one, as with --select dyn=0::2."
+        )
+        return data.with_messages(Message.warning("unnamed-cycle", text))
+    if n_transients < named_period:
+        text = (
+            f"The sequence's name implies cycles of {named_period} transients, but there are only "
+            f"{n_transients}."
+        )
+        return data.with_messages(Message.warning("unnamed-cycle", text))
+    return data
 
-    shape = list(data.store.shape[1:])
-    shape[1 + number] = count // period
-    details = f"The transients form cycles of {period}. The steps of each were averaged unaligned."
-    if count % period:
-        details += f" The last {count % period}, which fill no cycle, were left out."
-    done = transformed(data, work, "Summing cycles", cycles, tuple(shape))
+
+def _average_cycle_steps(data: Spectra, extra_axis: int, period: int, work: Work) -> Spectra:
+    """Return the scan with one FID per cycle. A cycle with an all-zero step becomes all zero."""
+    n_cycles, n_left_over = divmod(data.shape[4 + extra_axis], period)
+
+    def cycle_means(fids: Fids, _: Voxels) -> Fids:
+        series = np.moveaxis(fids, 2 + extra_axis, -1)[..., : n_cycles * period]
+        cycles = series.reshape(*series.shape[:-1], -1, period)
+        is_complete = cycles.any(axis=1, keepdims=True).all(axis=-1)
+        return np.moveaxis(cycles.mean(axis=-1) * is_complete, -1, 2 + extra_axis)
+
+    voxel_shape = list(data.store.shape[1:])
+    voxel_shape[1 + extra_axis] = n_cycles
+    data = transformed(data, work, "Summing cycles", cycle_means, tuple(voxel_shape))
+
+    details = (
+        f"The transients formed cycles of {period}, and the steps of each cycle were averaged "
+        "without alignment."
+    )
+    if n_left_over:
+        details += f" An incomplete last cycle ({n_left_over} of {period} steps) was discarded."
     step = Step(TransientAveraging.name, (period, "cycle"))
-    return recorded(done, "Subtraction / Addition of sub-spectra", details, step).with_messages(
-        *doubts
+    return recorded(data, "Subtraction / Addition of sub-spectra", details, step)
+
+
+def _align_and_reject(
+    data: Spectra, extra_axis: int, settings: ProcessingSettings, work: Work, is_water: bool
+) -> Spectra:
+    """Return the transients aligned and without the corrupted ones, as far as the settings ask.
+
+    Transients that still differ too much after alignment are returned unaligned, with a warning.
+    """
+    from napari_mrsi.processing.repeats import (
+        TransientSpectra,
+        differ_too_much,
+        relative_magnitude_range,
     )
 
+    def align_if_requested(scan: Spectra) -> Spectra:
+        if not settings.align_transients:
+            return scan
+        return align_transients(scan, work, extra_axis, is_water=is_water)
 
-def _repeats(
-    data: Spectra, number: int, asked: ProcessingSettings, work: Work, is_water: bool
-) -> Spectra:
-    """The transients aligned and without the corrupted ones; or as they are, if they are unlike."""
-    from napari_mrsi.processing.repeats import Look, outliers, size_spread, unlike
+    aligned = align_if_requested(data)
+    profile = data.sampling.profile
+    if profile.tracer:  # a tracer's signal is meant to change with time
+        return aligned
 
-    def aligned(scan: Spectra) -> Spectra:
-        wanted = asked.align_transients
-        return align_transients(scan, work, number, is_water=is_water) if wanted else scan
-
-    done, profile = aligned(data), data.sampling.profile
-    if profile.tracer:  # its signal is meant to change
-        return done
-    band = None if is_water else profile.metabolites_ppm
-    # A spike may come late in the FID, where the first look gives no weight.
-    bad = outliers(Look.at(done, number, band)) | outliers(Look.at(done, number, band, np.inf))
-    if bad.any() and data.extra_dims[number] == TRANSIENT:
-        told = f"{bad.sum()} of {len(bad)} transients ({as_ranges(np.flatnonzero(bad))}, counted "
-        told += "from 0 after any selection) differ strongly from the rest"
-        if asked.reject_transients and bad.mean() <= _MOST_CORRUPTED:
-            text = f"{told}, as motion or a spike leaves them, and were left out. To keep them, "
-            text += "give --no-reject-transients. For a time course, use 'napari-mrsi dynamic'."
-            data = part(data, number, np.flatnonzero(~bad).tolist())
-            done = aligned(data := data.with_messages(Message.warning("transients-rejected", text)))
+    is_corrupted = _find_corrupted(aligned, extra_axis, is_water)
+    if is_corrupted.any() and data.extra_dims[extra_axis] == TRANSIENT:
+        finding = (
+            f"{is_corrupted.sum()} of {len(is_corrupted)} transients "
+            f"({as_ranges(np.flatnonzero(is_corrupted))}, counted from 0 after any selection) "
+            "differ strongly from the rest"
+        )
+        if settings.reject_transients and is_corrupted.mean() <= _MAX_REJECTED_FRACTION:
+            text = (
+                f"{finding}, as after motion or a spike, and were left out. To keep them, give "
+                "--no-reject-transients. For a time course, use 'napari-mrsi dynamic'."
+            )
+            data = take_indices(data, extra_axis, np.flatnonzero(~is_corrupted).tolist())
+            data = data.with_messages(Message.warning("transients-rejected", text))
+            aligned = align_if_requested(data)
         else:
-            text = f"{told}, and were averaged with them. {_CHOOSE}"
-            done = done.with_messages(Message.warning("transients-unlike", text))
-    if is_water and (spread := size_spread(Look.at(done, number, None))) > _WATER_SPREAD:
-        text = f"Its transients differ in size by {spread:.0%}, so concentrations may be off."
-        done = done.with_messages(Message.warning("transients-unlike", text))
-    steady = None if is_water else profile.steady_ppm
-    if asked.align_transients and unlike(Look.at(done, number, steady)):
-        text = f"The transients are not repeats, so they were averaged as they are. {_CHOOSE}"
-        return data.with_messages(Message.warning("transients-unlike", text))
-    return done
+            text = f"{finding}, and were averaged with them. {_SELECT_ADVICE}"
+            aligned = aligned.with_messages(Message.warning("transients-unlike", text))
+
+    if is_water:
+        spread = relative_magnitude_range(TransientSpectra.from_scan(aligned, extra_axis, None))
+        if spread > _MAX_WATER_MAGNITUDE_RANGE:
+            text = f"Its transients differ in size by {spread:.0%}, so concentrations may be off."
+            aligned = aligned.with_messages(Message.warning("transients-unlike", text))
+
+    if settings.align_transients:
+        range_ppm = None if is_water else profile.steady_ppm
+        if differ_too_much(TransientSpectra.from_scan(aligned, extra_axis, range_ppm)):
+            text = (
+                "The transients are not repeats, so they were averaged without alignment. "
+                f"{_SELECT_ADVICE}"
+            )
+            return data.with_messages(Message.warning("transients-unlike", text))
+    return aligned
 
 
-def align_transients(data: Spectra, work: Work, number: int, *, is_water: bool = False) -> Spectra:
-    """Register each transient to the mean of the others. Too noisy ones stay as they are."""
+def _find_corrupted(aligned: Spectra, extra_axis: int, is_water: bool) -> NDArray[np.bool_]:
+    """Return, for each transient, whether it is an outlier with or without apodisation."""
+    from napari_mrsi.processing.repeats import TransientSpectra, find_outliers
+
+    range_ppm = None if is_water else aligned.sampling.profile.metabolites_ppm
+    is_outlier = find_outliers(TransientSpectra.from_scan(aligned, extra_axis, range_ppm))
+    # A spike may come late in the FID, where the apodisation hides it.
+    unapodised = TransientSpectra.from_scan(aligned, extra_axis, range_ppm, decay_s=np.inf)
+    return is_outlier | find_outliers(unapodised)
+
+
+def align_transients(
+    data: Spectra, work: Work, extra_axis: int, *, is_water: bool = False
+) -> Spectra:
+    """Return the scan with each transient registered to the mean of the voxel's other transients.
+
+    A transient that is too noisy to be registered is left unchanged.
+    """
     from napari_mrsi.processing.registration import register_to_one_another
 
-    axis, t = 2 + number, data.sampling.times_s()
-    moved_hz: list[float] = []
+    times_s = data.sampling.times_s()
+    corrections_hz: list[float] = []
 
-    def aligned(fids: Fids, _: Voxels) -> Fids:
-        series = np.moveaxis(fids, (axis, 1), (-2, -1))
+    def align_block(fids: Fids, _: Voxels) -> Fids:
+        series = np.moveaxis(fids, (2 + extra_axis, 1), (-2, -1))  # a view (..., transient, time)
         for index in np.ndindex(series.shape[:-2]):
             offsets = register_to_one_another(series[index], data.sampling, whole_band=is_water)
-            series[index] *= offsets.undone(t)
-            moved_hz.extend(np.abs(offsets.hz[offsets.sure]))
+            series[index] *= offsets.undone(times_s)
+            corrections_hz.extend(np.abs(offsets.hz[offsets.sure]))
         return fids
 
-    done = transformed(data, work, "Aligning transients", aligned)
-    total = data.geometry.n_voxels * int(np.prod(data.store.shape[2:]))
-    details = (
-        f"{len(moved_hz)} of {total} transients were aligned in frequency and phase, by up to "
-        f"{max(moved_hz):.1f} Hz."
-        if moved_hz
-        else "The transients were too noisy to be aligned."
-    )
-    return recorded(done, "Frequency and phase correction", details)
+    aligned = transformed(data, work, "Aligning transients", align_block)
+    n_fids = data.geometry.n_voxels * int(np.prod(data.store.shape[2:]))
+    if corrections_hz:
+        details = (
+            f"Frequency and phase were corrected by spectral registration in {len(corrections_hz)} "
+            f"of {n_fids} transients, by up to {max(corrections_hz):.1f} Hz."
+        )
+    else:
+        details = "The transients were too noisy to be aligned."
+    return recorded(aligned, "Frequency and phase correction", details)
 
 
-def average_transients(data: Spectra, work: Work, number: int) -> Spectra:
-    """Their mean. Transients of all zeros, as a scan that was stopped leaves them, don't count."""
-    shape = list(data.store.shape[1:])
-    count = shape.pop(1 + number)
+def average_transients(data: Spectra, work: Work, extra_axis: int) -> Spectra:
+    """Return the scan with one extra dimension replaced by its mean.
+
+    Transients of all zeros, as a scan that was stopped early has, do not count.
+    """
+    voxel_shape = list(data.store.shape[1:])
+    n_transients = voxel_shape.pop(1 + extra_axis)
 
     def mean(fids: Fids, _: Voxels) -> Fids:
-        taken = fids.any(axis=1, keepdims=True).sum(axis=2 + number)
-        return fids.sum(axis=2 + number) / np.maximum(taken, 1)
+        n_acquired = fids.any(axis=1, keepdims=True).sum(axis=2 + extra_axis)
+        return fids.sum(axis=2 + extra_axis) / np.maximum(n_acquired, 1)
 
-    one = without_dimension(transformed(data, work, "Averaging", mean, tuple(shape)), number)
-    if count == 1:
-        return one
-    details = f"{count} transients were averaged."
-    return recorded(one, "Signal averaging", details, Step(TransientAveraging.name, (count,)))
+    averaged = transformed(data, work, "Averaging", mean, tuple(voxel_shape))
+    averaged = without_dimension(averaged, extra_axis)
+    if n_transients == 1:
+        return averaged
+    details = f"A total of {n_transients} transients were averaged."
+    step = Step(TransientAveraging.name, (n_transients,))
+    return recorded(averaged, "Signal averaging", details, step)

@@ -1,4 +1,8 @@
-"""One frequency and phase for all voxels of a grid."""
+"""The preprocessing step that gives all voxels of a grid the same frequency and phase.
+
+Each voxel is registered to a reference spectrum (see ``registration.py``), which is the aligned
+mean of a sample of the voxels. A fit does not need this step, but adding up spectra does.
+"""
 
 from typing import Any
 
@@ -8,17 +12,27 @@ from napari_mrsi.model.arrays import Fids, Voxels
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.noise import noise_variance
-from napari_mrsi.processing.registration import Offsets, absorptive_phase, register, steady_part
+from napari_mrsi.processing.registration import (
+    Offsets,
+    alignment_signal,
+    register,
+    tallest_line_phase,
+)
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import each_block, holds_signal, recorded, transformed
+from napari_mrsi.processing.steps import holds_signal, map_blocks, recorded, transformed
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import Method
 
-_PILOT_VOXELS = 256
-_CANDIDATES = 5
+_MAX_REFERENCE_VOXELS = 256
+"""The most voxels from which the reference spectrum is made."""
+_N_SEEDS = 5
+_SEED_FRACTION = 0.3
+"""This many voxels, from this strongest fraction of the sample, are tried as a first reference."""
 
 
 class VoxelAlignment(OptionalStep):
+    """The step that aligns voxels. It has no parameters."""
+
     name = "align_voxels"
     phases_voxels = True
     acts_on_frames = False
@@ -31,51 +45,69 @@ class VoxelAlignment(OptionalStep):
 
 
 def voxel_offsets(data: Spectra, work: Work) -> Offsets:
-    """Each voxel against the grid's typical spectrum, at its median frequency and upright."""
-    reference = _typical_fid(data)
+    """Return each voxel's frequency and phase offset from the grid's typical spectrum.
 
-    def task(fids: Fids, _: Voxels) -> Offsets:
+    Frequencies are relative to the median of the grid. Removing the phases puts the tallest line
+    into absorption mode.
+    """
+    reference = _reference_fid(data)
+
+    def register_block(fids: Fids, _: Voxels) -> Offsets:
         fids[~holds_signal(fids)] = 0
-        steady = steady_part(fids, data.sampling)
-        return register(steady, reference[None], noise_variance(fids), data.sampling)
+        signals = alignment_signal(fids, data.sampling)
+        return register(signals, reference[None], noise_variance(fids), data.sampling)
 
-    blocks = [found for _, found in each_block(data, work, "Comparing voxels", task)]
-    hz, phase, sure = map(np.concatenate, zip(*blocks, strict=True))
-    if not sure.any():
-        return Offsets(hz, phase, sure)
-    upright = absorptive_phase(reference, data.sampling)
-    return Offsets((hz - np.median(hz[sure])) * sure, (phase + upright) * sure, sure)
+    blocks = [offsets for _, offsets in map_blocks(data, work, "Comparing voxels", register_block)]
+    hz, phase, is_matched = map(np.concatenate, zip(*blocks, strict=True))
+    if not is_matched.any():
+        return Offsets(hz, phase, is_matched)
+    hz = hz - np.median(hz[is_matched])
+    phase = phase + tallest_line_phase(reference, data.sampling)
+    return Offsets(hz * is_matched, phase * is_matched, is_matched)
 
 
 def align_voxels(data: Spectra, work: Work) -> Spectra:
-    t, offsets = data.sampling.times_s(), voxel_offsets(data, work)
+    """Return the scan with each voxel's offsets removed. Too noisy voxels are left unchanged."""
+    times_s = data.sampling.times_s()
+    offsets = voxel_offsets(data, work)
 
-    def aligned(fids: Fids, voxels: Voxels) -> Fids:
-        return fids * Offsets(offsets.hz[voxels], offsets.phase[voxels], offsets.sure).undone(t)
+    def align_block(fids: Fids, voxels: Voxels) -> Fids:
+        block_offsets = Offsets(offsets.hz[voxels], offsets.phase[voxels], offsets.sure[voxels])
+        return fids * block_offsets.undone(times_s)
 
     details = (
-        f"{offsets.sure.sum()} of {len(offsets.sure)} voxels were aligned in frequency and phase, "
-        f"by up to {np.abs(offsets.hz).max():.1f} Hz; shifts no longer show the field's offset."
+        f"The spectra of {offsets.sure.sum()} of {len(offsets.sure)} voxels were aligned in "
+        f"frequency and phase, by up to {np.abs(offsets.hz).max():.1f} Hz, so the fitted shifts do "
+        "not include the B0 offset."
     )
-    done = transformed(data, work, "Aligning voxels", aligned)
-    return recorded(done, "Frequency and phase correction", details, Step(VoxelAlignment.name))
+    aligned = transformed(data, work, "Aligning voxels", align_block)
+    return recorded(aligned, "Frequency and phase correction", details, Step(VoxelAlignment.name))
 
 
-def _typical_fid(data: Spectra) -> Fids:
-    """The aligned mean of some voxels, begun from whichever strong one most others resemble."""
-    sampling, t = data.sampling, data.sampling.times_s()
-    voxels = np.random.default_rng(0).permutation(data.geometry.n_voxels)[:_PILOT_VOXELS]
+def _reference_fid(data: Spectra) -> Fids:
+    """Return the FID of the grid's typical spectrum: the aligned sum of a sample of voxels.
+
+    The sample is aligned to each of a few strong voxels in turn. The largest of these sums comes
+    from the voxel that most others resemble, and the sample is aligned once more to that sum.
+    """
+    sampling = data.sampling
+    times_s = sampling.times_s()
+    voxels = np.random.default_rng(0).permutation(data.geometry.n_voxels)[:_MAX_REFERENCE_VOXELS]
     fids = data.store.read(voxels).astype(np.complex128)
     fids = fids[holds_signal(fids)]
     if not len(fids):
         return np.zeros(sampling.n_points, np.complex128)
-    steady, variance = steady_part(fids, sampling), noise_variance(fids)
-    size = np.linalg.norm(steady, axis=1) + 1e-300
+    signals = alignment_signal(fids, sampling)
+    variance = noise_variance(fids)
+    norms = np.linalg.norm(signals, axis=1) + 1e-300
 
-    def mean_on(reference: Fids) -> Fids:
-        offsets = register(steady, reference[None], variance, sampling)
-        return (offsets.sure / size) @ (steady * offsets.undone(t))
+    def aligned_sum(reference: Fids) -> Fids:
+        """Return the sum of the signals that match the reference, aligned and at unit norm."""
+        offsets = register(signals, reference[None], variance, sampling)
+        weights = offsets.sure / norms
+        return weights @ (signals * offsets.undone(times_s))
 
-    ranks = np.linspace(0, 0.3 * (len(fids) - 1), _CANDIDATES).astype(int)
-    leaders = steady[np.argsort(-size)[np.unique(ranks)]]
-    return mean_on(max(map(mean_on, leaders), key=lambda mean: float(np.linalg.norm(mean))))
+    seed_ranks = np.linspace(0, _SEED_FRACTION * (len(fids) - 1), _N_SEEDS).astype(int)
+    seeds = signals[np.argsort(-norms)[np.unique(seed_ranks)]]
+    best_sum = max(map(aligned_sum, seeds), key=lambda fid: float(np.linalg.norm(fid)))
+    return aligned_sum(best_sum)

@@ -1,4 +1,9 @@
-"""Removal of residual water by HSVD."""
+"""The preprocessing step that removes residual water, and the frequency offsets that water shows.
+
+Each FID is modelled as a sum of damped sinusoids (``hsvd.py``), and the sinusoids near the water
+resonance are subtracted. Before that, the position of the water peak is measured, because it shows
+each voxel's B0 shift.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,21 +19,26 @@ from napari_mrsi.processing.deconvolution import WaterDeconvolution
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.noise import power_of, rough_noise_sd
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import each_block, recorded, transformed
+from napari_mrsi.processing.steps import map_blocks, recorded, transformed
 from napari_mrsi.processing.voxel_alignment import VoxelAlignment
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import Method
 from napari_mrsi.settings.idle import IdleRule
 
-ORDER = 25
+_HSVD_ORDER = 25
+"""The most sinusoids with which a FID is modelled."""
 _BODY_WATER_PPM = 4.67
-"""At 37 °C, with NAA at 2.01 ppm."""
-_SURE_SDS = 6.0
-"""A voxel with no more power near water than noise gives, by so many SDs, is left as it is."""
+"""The shift of water at 37 °C, on the scale that has NAA at 2.01 ppm."""
+_MIN_WATER_IN_SDS = 6.0
+"""Water counts as present in a voxel if it exceeds the noise by this many SDs."""
+_MIN_BASELINE_WIDTH_HZ = 120
+"""A sinusoid is kept as baseline if it is broader than this and than the range that is removed."""
 
 
 class WaterRemoval(OptionalStep):
+    """The step that removes water. Its parameter is half the width of the range, in ppm."""
+
     name = "remove_water"
 
     def requested(self, method: Method) -> tuple[float] | None:
@@ -38,6 +48,7 @@ class WaterRemoval(OptionalStep):
         return remove_water(data, work, *values)
 
     def run(self, exam: Exam, method: Method, work: Work) -> Exam:
+        """Measure the frequency offsets of the residual water, then remove it if requested."""
         if not exam.scan.had(self.name):
             exam = replace(exam, residual_water_hz=_water_offsets_hz(exam.scan, work))
         return super().run(exam, method, work)
@@ -47,9 +58,10 @@ class WaterRemoval(OptionalStep):
 
 
 def field_by_water(exam: Exam, work: Work) -> Floats | None:
-    """Return each voxel's frequency offset by the water scan, or else by the residual water.
+    """Return each voxel's B0 shift in Hz, from the water scan or else from the residual water.
 
-    It is NaN where water is not seen. Spectra whose frequencies a step has changed have none.
+    It is NaN in a voxel without visible water. The result is None if water cannot give the shifts,
+    as after the voxels have been aligned. After a lineshape correction the water scan is not used.
     """
     if exam.scan.had(VoxelAlignment.name):
         return None
@@ -60,57 +72,70 @@ def field_by_water(exam: Exam, work: Work) -> Floats | None:
 
 
 def _water_offsets_hz(data: Spectra, work: Work) -> Floats | None:
-    """Return the centre of the power near water's place, over the top half of the peak."""
+    """Return the offset of each voxel's water peak from its nominal shift, or NaN if it has none.
+
+    The peak's position is the centroid of the power spectrum above half of its maximum. The result
+    is None unless the scan is ¹H with one FID per voxel, and has water within its bandwidth.
+    """
     sampling = data.sampling
     if not sampling.profile.water_and_fat or data.extra_dims:
         return None
-    hz = fft.fftfreq(sampling.n_points, sampling.dwell_s) - sampling.to_hz(_BODY_WATER_PPM)
-    near = np.abs(hz) < sampling.profile.max_offset_ppm * sampling.frequency_mhz
-    if not near.any():
+    offsets_hz = fft.fftfreq(sampling.n_points, sampling.dwell_s) - sampling.to_hz(_BODY_WATER_PPM)
+    is_near = np.abs(offsets_hz) < sampling.profile.max_offset_ppm * sampling.frequency_mhz
+    if not is_near.any():
         return None
 
-    def centres(fids: Fids, _: Voxels) -> Floats:
+    def peak_centroids(fids: Fids, _: Voxels) -> Floats:
         fids = np.nan_to_num(fids, posinf=0, neginf=0)
-        power = power_of(fft.fft(fids, norm="ortho")[:, near])
-        height = power.max(axis=1)
-        power *= power >= height[:, None] / 2
-        is_seen = height > 2 * (_SURE_SDS * rough_noise_sd(fids)) ** 2
-        return np.where(is_seen, power @ hz[near] / (power.sum(axis=1) + 1e-300), np.nan)
+        power = power_of(fft.fft(fids, norm="ortho")[:, is_near])
+        peak_power = power.max(axis=1)
+        power[power < peak_power[:, None] / 2] = 0
+        centroids_hz = power @ offsets_hz[is_near] / (power.sum(axis=1) + 1e-300)
+        has_water = peak_power > 2 * (_MIN_WATER_IN_SDS * rough_noise_sd(fids)) ** 2
+        return np.where(has_water, centroids_hz, np.nan)
 
-    return np.hstack([part for _, part in each_block(data, work, "Finding water", centres)])
+    blocks = map_blocks(data, work, "Finding water", peak_centroids)
+    return np.hstack([centroids_hz for _, centroids_hz in blocks])
 
 
 def remove_water(data: Spectra, work: Work, half_width_ppm: float = 0.5) -> Spectra:
-    """Model each FID by HSVD, and subtract the sinusoids within ``half_width_ppm`` of water."""
+    """Return the scan without the HSVD sinusoids that lie within ``half_width_ppm`` of water.
+
+    A FID with only noise in that range is left unchanged.
+    """
     sampling = data.sampling
-    if (water_ppm := sampling.profile.water_ppm) is None:
+    water_ppm = sampling.profile.water_ppm
+    if water_ppm is None:
         raise MrsiError(
             f"A {sampling.nucleus} spectrum has no water to remove",
             "Turn water removal off",
             data.source,
         )
-    # A broader sinusoid is baseline, and reaches under the metabolites.
-    widest_hz = max(2 * half_width_ppm * sampling.frequency_mhz, 120)
-    axis = sampling.to_ppm(fft.fftfreq(sampling.n_points, sampling.dwell_s))
-    near = np.abs(axis - water_ppm) <= half_width_ppm
+    # A broader sinusoid is baseline. It extends under the metabolites, so it is not removed.
+    max_linewidth_hz = max(2 * half_width_ppm * sampling.frequency_mhz, _MIN_BASELINE_WIDTH_HZ)
+    ppm = sampling.to_ppm(fft.fftfreq(sampling.n_points, sampling.dwell_s))
+    is_in_range = np.abs(ppm - water_ppm) <= half_width_ppm
+    # In units of the noise variance, the power of n bins of pure noise has mean n and SD √n.
+    n_bins = is_in_range.sum()
+    max_noise_power = n_bins + _MIN_WATER_IN_SDS * n_bins**0.5
 
-    def without_water(fids: Fids, _: Voxels) -> Fids:
-        shape = np.moveaxis(fids, 1, -1).shape
-        rows = np.moveaxis(fids, 1, -1).reshape(-1, sampling.n_points)
+    def subtract_water(fids: Fids, _: Voxels) -> Fids:
+        time_last = np.moveaxis(fids, 1, -1)
+        rows = time_last.reshape(-1, sampling.n_points)
         noise_sd = rough_noise_sd(rows)
-        power = power_of(fft.fft(rows, norm="ortho")[:, near]) / (2 * noise_sd[:, None] ** 2)
-        if (wet := power.sum(axis=1) > near.sum() + _SURE_SDS * near.sum() ** 0.5).any():
-            found = decompose(rows[wet], sampling.dwell_s, ORDER, noise_sd[wet])
-            is_water = np.abs(sampling.to_ppm(found.frequency_hz) - water_ppm) <= half_width_ppm
-            is_water &= found.damping_per_s < np.pi * widest_hz
-            rows[wet] -= found.fid(sampling.n_points, is_water)
-        return np.moveaxis(rows.reshape(shape), -1, 1)
+        power = power_of(fft.fft(rows, norm="ortho")[:, is_in_range]) / (2 * noise_sd[:, None] ** 2)
+        has_water = power.sum(axis=1) > max_noise_power
+        if has_water.any():
+            lines = decompose(rows[has_water], sampling.dwell_s, _HSVD_ORDER, noise_sd[has_water])
+            is_water = np.abs(sampling.to_ppm(lines.frequency_hz) - water_ppm) <= half_width_ppm
+            is_water &= lines.damping_per_s < np.pi * max_linewidth_hz
+            rows[has_water] -= lines.fid(sampling.n_points, is_water)
+        return np.moveaxis(rows.reshape(time_last.shape), -1, 1)
 
     details = (
         f"Residual water was removed by HSVD, from {water_ppm - half_width_ppm:g} to "
         f"{water_ppm + half_width_ppm:g} ppm."
     )
-    dry = transformed(data, work, "Removing water", without_water)
-    return recorded(
-        dry, "Nuisance peak removal", details, Step(WaterRemoval.name, (half_width_ppm,))
-    )
+    cleaned = transformed(data, work, "Removing water", subtract_water)
+    step = Step(WaterRemoval.name, (half_width_ppm,))
+    return recorded(cleaned, "Nuisance peak removal", details, step)

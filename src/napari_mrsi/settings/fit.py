@@ -219,9 +219,11 @@ class FitSettings(Method):
         """
         values = self.model_dump(include=set(Method.model_fields))
         values["simulation"].update(sequence=None, echo_time_ms=None, mixing_time_ms=None)
-        constants_by_group = {"phosphorus": PhosphorusConstants, "concentrations": WaterScaling}
-        for group, constants in constants_by_group.items():
-            values[group] = {key: values[group][key] for key in constants.model_fields}
+        for group, keys in (
+            ("phosphorus", PhosphorusConstants.model_fields),
+            ("concentrations", WaterScaling.model_fields),
+        ):
+            values[group] = {key: values[group][key] for key in keys}
         return Method.checked(values)
 
     @property
