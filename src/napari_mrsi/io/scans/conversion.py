@@ -1,30 +1,40 @@
-"""Running spec2nii in a process of its own, and choosing among the scans that it makes.
+"""Converting a vendor's files with spec2nii, and choosing among the scans that it writes.
 
-What spec2nii 0.8.15 assumes or drops on each route, by its source, and where that is made good:
+spec2nii runs in a process of its own and writes NIfTI-MRS files, which are then read as usual. One
+input may give several scans, such as a spectrum and its water reference.
+
+Below is what spec2nii 0.8.15 assumes or leaves out for each format, according to its source code.
+The modules in brackets correct these points or warn about them.
 
 Siemens DICOM (`siemens`, `dicom_spectra`)
-    Up to VE, the echo time is the sum of all ``alTE`` slots, used or not, and the inversion time
-    stays in ms. It needs the private headers, and a protocol that VA lacks. A folder's files are
-    stacked as transients, also where they are slices. XA grids get no half-voxel shift.
+    Up to software VE, spec2nii takes the sum of all ``alTE`` entries as the echo time, including
+    unused entries, and leaves the inversion time in ms. It needs the private headers, and a
+    protocol that files from software VA lack. It stacks the files of a folder as transients, even
+    if they are slices. It applies no half-voxel shift to grids from software XA.
 Siemens twix (`twix`)
-    The echo time is ``alTE[0]``, also where that is only the first of three parts. The inversion
-    time is an unused slot, in µs. Samples from before the echo's top stay. CSI becomes zeros.
+    The echo time is taken from ``alTE[0]``, even if that is only the first of three parts. The
+    inversion time is taken from an unused entry, in µs. Samples from before the top of the echo are
+    kept. For CSI, all samples are written as zeros.
 Siemens RDA (`rda`)
-    Each header line needs a value, and five keys of no importance must be there. A voxel's length
-    is taken from the file's, so a file that is cut short passes.
+    Every header line must have a value, and five unimportant keys must be present. The length of a
+    single voxel's FID is taken from the file's size, so a file that is cut short is not noticed.
 Philips DICOM (`philips_dicom`)
-    A water reference is taken to be exactly one frame, and a voxel to be three slabs. Only
-    enhanced files are checked for editing. Classic files keep their times in ms. CSI is refused.
+    A water reference is assumed to be exactly one frame, and a voxel to be defined by three slabs.
+    Only enhanced DICOM is checked for spectral editing. The times of classic DICOM are left in ms.
+    CSI is refused.
 Philips data/list (`vendors`)
-    kx, ky, kz and the sign are ignored, so of CSI the last line of k-space is left.
+    The columns kx, ky, kz and sign are ignored, so only the last k-space line of a CSI remains.
 GE P-file (`vendors`)
-    It knows a list of sequences, and fails on every revision under 12. Which frames are water goes
-    by the sequence's name. CSI is Fourier transformed, on an untested layout.
+    Only a list of known sequences is supported, and every file revision below 12 fails. The
+    sequence's name decides which frames are water. CSI is Fourier transformed, with a layout that
+    has not been tested.
 UIH DICOM, Bruker 2dseq, Philips HYPER
-    The orientation is little tested, as it warns. A 2dseq grid is taken to hold spectra.
-All
-    No delay and no centre of the band is written. A voxel of size 0 stops it. A water reference
-    has one of many names, and in XA twix is marked as suppressed.
+    spec2nii itself warns that the orientation is little tested. It assumes that a 2dseq grid holds
+    spectra.
+All formats
+    Neither the acquisition delay nor the centre of the spectrum is written. A voxel of size 0 makes
+    spec2nii fail. The water reference has one of many names, and in twix from software XA it is
+    wrongly marked as water-suppressed.
 """
 
 import json
@@ -38,7 +48,7 @@ from typing import Any
 from napari_mrsi.io import programs
 from napari_mrsi.io.scans.listing import split_series
 from napari_mrsi.io.scans.nifti_mrs import read_nifti_mrs
-from napari_mrsi.io.scans.questions import ChoiceNeeded, Scan, in_k_space
+from napari_mrsi.io.scans.questions import ChoiceNeeded, Scan, k_space_error
 from napari_mrsi.io.text import shortened
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.nuclei import PROTON
@@ -47,35 +57,54 @@ from napari_mrsi.processing.selection import pick
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.reading import ReadingHints
 
-# spec2nii takes its arguments only from sys.argv. One process does all the jobs, since starting
-# takes longer than converting. An affine that places nothing is left out.
+# The script that the child process runs. One process does all the jobs, because starting spec2nii
+# takes longer than converting. spec2nii reads its arguments only from sys.argv. The script also
+# drops an affine that is singular or not finite, on which spec2nii would fail.
 _EACH_JOB = """
 import json, sys
 import numpy as np
 from nifti_mrs import create_nmrs
-make = create_nmrs.gen_nifti_mrs_hdr_ext
-def placed(data, dwell, header, affine=None, **rest):
-    sound = affine is not None and np.isfinite(affine).all() and np.linalg.det(affine[:3, :3])
-    return make(data, dwell, header, affine if sound else None, **rest)
-create_nmrs.gen_nifti_mrs_hdr_ext = placed
+
+original_create = create_nmrs.gen_nifti_mrs_hdr_ext
+
+def create_without_bad_affine(data, dwell, header, affine=None, **options):
+    is_valid = affine is not None and np.isfinite(affine).all() and np.linalg.det(affine[:3, :3])
+    return original_create(data, dwell, header, affine if is_valid else None, **options)
+
+create_nmrs.gen_nifti_mrs_hdr_ext = create_without_bad_affine
 from spec2nii.spec2nii import main
-for sys.argv[1:] in json.loads(sys.argv[1]):
+
+for arguments in json.loads(sys.argv[1]):
+    sys.argv[1:] = arguments
     main()
 """
-_MAIN_SCANS = ("main", "STD_0")
-# Water as it is best for eddy currents (all gradients on), and for amounts (no saturation bands).
-_WATER_FOR_ECC = ("ref_ecc", "ecc", "rf_off", "vapor_ovs_rfoff")
-_WATER = ("ref", "STD_1", "wref", "ref_no_ovs", "quant", "rf_grads_ovs_off", "ws_ovs_off")
-_NOISE = re.compile(r"highly experimental|(Deprecation|Future|Syntax|Resource|Runtime)Warning")
-_INSTEAD = {
+
+# spec2nii adds a name to each output file. "main" is our name for the file that has none.
+_MAIN_SCAN_NAMES = ("main", "STD_0")
+# The water references that suit eddy-current correction best (all gradients are on).
+_ECC_WATER_NAMES = ("ref_ecc", "ecc", "rf_off", "vapor_ovs_rfoff")
+# The water references that suit concentrations best (there are no saturation bands).
+_CONCENTRATION_WATER_NAMES = (
+    "ref", "STD_1", "wref", "ref_no_ovs", "quant", "rf_grads_ovs_off", "ws_ovs_off",
+)  # fmt: skip
+
+# The formats to suggest if a conversion fails, by spec2nii's subcommand.
+_ALTERNATIVE_FORMATS = {
     "dicom": "RDA or twix",
     "rda": "DICOM",
     "twix": "DICOM or RDA",
     "philips_dcm": "SPAR and SDAT",
     "philips_dl": "SPAR and SDAT",
 }
-_OWN_WORDS = r"(?:Unknown|Unsupported|Incompatible|TooMany|inconsistent)\w*: (.+)"
-_LACKS = r"KeyError: (.+)|AttributeError: '\w*Dataset' object has no attribute (.+)"
+
+# Patterns in spec2nii's output.
+_WARNING_LINE = re.compile(r"(?i)warning[:!] *(.+)|^((?:Cannot|Correcting|No orient).+)")
+_IRRELEVANT_WARNING = re.compile(
+    r"highly experimental|(Deprecation|Future|Syntax|Resource|Runtime)Warning"
+)
+_SELF_EXPLANATORY_ERROR = r"(?:Unknown|Unsupported|Incompatible|TooMany|inconsistent)\w*: (.+)"
+_MISSING_KEY_ERROR = r"KeyError: (.+)|AttributeError: '\w*Dataset' object has no attribute (.+)"
+_MAX_WARNINGS = 20
 
 
 def convert(
@@ -84,108 +113,166 @@ def convert(
     inputs: Sequence[Path],
     source: Path,
     hints: ReadingHints,
-    keys: Mapping[str, Any] = {},
+    overrides: Mapping[str, Any] = {},
     *,
-    whole: bool = False,
+    is_complete: bool = False,
 ) -> list[Spectra]:
-    """The scan that each list of spec2nii's arguments gives, when it is run in a workspace.
+    """Run spec2nii, and return one scan for each job.
 
-    ``keys`` are from the vendor's own header, and replace spec2nii's. ``whole`` is whether the
-    files are known to be.
+    Parameters
+    ----------
+    jobs
+        For each conversion, spec2nii's subcommand and its arguments, without those for the output.
+    folder
+        The temporary folder in which spec2nii runs, from `programs.workspace`.
+    inputs
+        The user's original files.
+    source
+        The file or folder that the user named, which errors name too.
+    hints
+        The user's hints. Their ``series`` chooses among several scans in one file.
+    overrides
+        Values from the vendor's header that replace spec2nii's, under NIfTI-MRS's keys.
+    is_complete
+        Whether the caller has checked that the files are not cut short. This changes only the
+        message if the conversion fails.
     """
-    arguments = [[*job, "-o", f"out/{n}", "-f", "scan"] for n, job in enumerate(jobs)]
+    arguments = [[*job, "-o", f"out/{index}", "-f", "scan"] for index, job in enumerate(jobs)]
     command = [sys.executable, "-P", "-u", "-c", _EACH_JOB, json.dumps(arguments)]
-    status, output = programs.run("spec2nii", command, folder, inputs, source)
-    made = [sorted((folder / "out" / str(n)).glob("*.nii.gz")) for n in range(len(jobs))]
+    exit_status, output = programs.run("spec2nii", command, folder, inputs, source)
+    files_by_job = [
+        sorted((folder / "out" / str(index)).glob("*.nii.gz")) for index in range(len(jobs))
+    ]
     if "might not be reconstructed" in output or "Generating empty NIfTI-MRS" in output:
-        raise in_k_space("its header", "as Siemens DICOM or RDA, or Bruker 2dseq", source)
-    if status or not all(made):
-        raise _failure(output, jobs[0][0], source, whole)
-    said = [Message.warning("spec2nii", text) for text in _warnings(output)]
+        raise k_space_error("its header", "as Siemens DICOM or RDA, or Bruker 2dseq", source)
+    if exit_status != 0 or not all(files_by_job):
+        raise _conversion_error(output, jobs[0][0], source, is_complete)
+
+    messages = [Message.warning("spec2nii", text) for text in _extract_warnings(output)]
     if "An unexpected read error" in output:
         text = "The file ends before its measurement does, so transients may be missing."
-        said.append(Message.warning("header", text))
-    names = [file.name for file in inputs]
-    scans = [_chosen(files, source, hints, keys) for files in made]
-    return [
-        replace(s, header={**s.header, "OriginalFile": names}, messages=(*said, *s.messages))
-        for s in scans
-    ]
+        messages.append(Message.warning("header", text))
+
+    # spec2nii saw the files under temporary names, so the original names are put back.
+    original_names = [file.name for file in inputs]
+    scans = []
+    for files in files_by_job:
+        scan = _read_chosen_scan(files, source, hints, overrides)
+        header = {**scan.header, "OriginalFile": original_names}
+        scans.append(replace(scan, header=header, messages=(*messages, *scan.messages)))
+    return scans
 
 
-def _failure(output: str, route: str, source: Path, whole: bool) -> MrsiError:
-    last = programs.last_words(output)
-    remedy = f"Export the scan as {_INSTEAD.get(route, 'NIfTI-MRS, or as text')}"
-    if "CSINotHandledError" in last:
-        why = "it does not convert Philips CSI that is stored as DICOM"
-    elif last.startswith("EOFError"):
-        why = "the header gives two bandwidths, and it stopped to ask which is right"
+def _conversion_error(output: str, subcommand: str, source: Path, is_complete: bool) -> MrsiError:
+    """Return the error to raise when spec2nii has failed, with its reason put in plain words."""
+    error_line = programs.failure_reason(output)
+    remedy = f"Export the scan as {_ALTERNATIVE_FORMATS.get(subcommand, 'NIfTI-MRS, or as text')}"
+    if "CSINotHandledError" in error_line:
+        reason = "it does not convert Philips CSI that is stored as DICOM"
+    elif error_line.startswith("EOFError"):
+        reason = "the header gives two bandwidths, and it stopped to ask which is right"
         remedy = "Convert the scan with spec2nii yourself, and open what it writes"
-    elif lacks := re.match(_LACKS, last):
-        why = f"it needs {lacks[1] or lacks[2]} in the header, which this file does not have"
-    elif own := re.match(_OWN_WORDS, last):
-        why = f'it says "{own[1]}"'
-    elif re.search("reshape|multiple of element size|broadcast|IncorrectDataDim", last):
-        why = "the samples are not laid out as it expects"
+    elif match := re.match(_MISSING_KEY_ERROR, error_line):
+        reason = f"it needs {match[1] or match[2]} in the header, which this file does not have"
+    elif match := re.match(_SELF_EXPLANATORY_ERROR, error_line):
+        reason = f'it says "{match[1]}"'
+    elif re.search("reshape|multiple of element size|broadcast|IncorrectDataDim", error_line):
+        reason = "the samples are not laid out as it expects"
     else:
-        why = "it does not know this variant of the format"
-    if whole:
+        reason = "it does not know this variant of the format"
+
+    if is_complete:
         return MrsiError(
-            f"The file is whole, but spec2nii cannot convert it: {why}", remedy, source
+            f"The file is whole, but spec2nii cannot convert it: {reason}", remedy, source
         )
     remedy += ", or copy it again if the copy may be incomplete"
-    return MrsiError(f"spec2nii cannot convert the file: {why}", remedy, source)
+    return MrsiError(f"spec2nii cannot convert the file: {reason}", remedy, source)
 
 
-def _warnings(output: str) -> list[str]:
-    lines = (line for line in output.splitlines() if not _NOISE.search(line))
-    found = (
-        re.search(r"(?i)warning[:!] *(.+)|^((?:Cannot|Correcting|No orient).+)", x) for x in lines
-    )
-    texts = (" ".join((match[1] or match[2]).split()) for match in found if match)
-    return list(dict.fromkeys(f"spec2nii: {shortened(text, 400)}" for text in texts))[:20]
+def _extract_warnings(output: str) -> list[str]:
+    """Return the warnings in spec2nii's output that matter to the user, each only once."""
+    warnings = []
+    for line in output.splitlines():
+        match = _WARNING_LINE.search(line)
+        if match and not _IRRELEVANT_WARNING.search(line):
+            text = " ".join((match[1] or match[2]).split())
+            warnings.append(f"spec2nii: {shortened(text, 400)}")
+    return list(dict.fromkeys(warnings))[:_MAX_WARNINGS]
 
 
-def _chosen(
-    files: list[Path], source: Path, hints: ReadingHints, keys: Mapping[str, Any]
+def _read_chosen_scan(
+    files: list[Path], source: Path, hints: ReadingHints, overrides: Mapping[str, Any]
 ) -> Spectra:
-    """One file may give several scans, such as the spectrum and its water reference."""
-    by_name = {
-        f.name.removesuffix(".nii.gz").removeprefix("scan").strip("_") or "main": f for f in files
-    }
-    number, name = split_series(hints.series)
-    prefix = f"{number}:" if number else ""
-    usual = [n for n in by_name if n in _MAIN_SCANS or len(by_name) == 1]
-    name = _water_named(name, list(by_name)) or name or next(iter(usual), None)
-    if name not in by_name:
-        raise ChoiceNeeded.of([Scan("spectra", n, source, prefix + n) for n in by_name], source)
+    """Return the scan that the hints name among the output files of one job.
+
+    By default that is the main scan. `ChoiceNeeded` is raised if there is no such scan.
+    """
+    files_by_name = {_scan_name(file): file for file in files}
+    names = list(files_by_name)
+    series_number, requested_name = split_series(hints.series)
+    series_prefix = f"{series_number}:" if series_number else ""
+    if requested_name:
+        name = _resolve_water_name(requested_name, names) or requested_name
+    elif len(names) == 1:
+        name = names[0]
+    else:
+        name = next((candidate for candidate in names if candidate in _MAIN_SCAN_NAMES), "")
+    if name not in files_by_name:
+        choices = [Scan("spectra", choice, source, series_prefix + choice) for choice in names]
+        raise ChoiceNeeded.of(choices, source)
+
+    file = files_by_name[name]
     try:
-        file = by_name.pop(name)
+        # Scanners state water's chemical shift whatever the nucleus. That is right only for 1H.
         if read_nifti_mrs(file, hints, header_only=True).sampling.nucleus != PROTON:
-            # Scanners give water's shift, whatever the nucleus.
-            keys = {**keys, "SpecFreqChemShift": None}
-        if name in (*_WATER, *_WATER_FOR_ECC):
-            keys = {**keys, "WaterSuppressed": False}
-        spectra = _without_singletons(read_nifti_mrs(file, hints, keys=keys))
+            overrides = {**overrides, "SpecFreqChemShift": None}
+        if name in (*_CONCENTRATION_WATER_NAMES, *_ECC_WATER_NAMES):
+            overrides = {**overrides, "WaterSuppressed": False}
+        spectra = _without_singleton_dimensions(read_nifti_mrs(file, hints, overrides=overrides))
     except MrsiError as error:
-        error.source = str(source)
+        error.source = str(source)  # The user does not know the temporary file.
         raise
-    if not by_name:
+
+    other_series = [series_prefix + other_name for other_name in names if other_name != name]
+    if not other_series:
         return spectra
-    others = " or ".join(prefix + other for other in by_name)
-    note = f"Of several scans in the file, '{name}' is read; --series {others} reads another."
-    return spectra.with_messages(Message.note("series-chosen", note))
+    text = (
+        f"Of several scans in the file, '{name}' is read; "
+        f"--series {' or '.join(other_series)} reads another."
+    )
+    return spectra.with_messages(Message.note("series-chosen", text))
 
 
-def _water_named(asked: str | None, names: list[str]) -> str | None:
-    """The scan that ``ref``, ``ref_ecc`` or ``ref_`` before another scan's name stands for."""
-    if not asked or asked in names or not asked.startswith("ref"):
+def _scan_name(file: Path) -> str:
+    """Return the name that spec2nii gave to a scan, such as "ref" for scan_ref.nii.gz."""
+    return file.name.removesuffix(".nii.gz").removeprefix("scan").strip("_") or "main"
+
+
+def _resolve_water_name(requested_name: str, names: list[str]) -> str | None:
+    """Return spec2nii's name for the water reference that the user requests, or None.
+
+    "ref" prefers a reference for concentrations, and "ref_ecc" one for eddy-current correction.
+    "ref_" followed by a scan's name requests the reference of that scan. If the requested name is
+    itself one of the ``names``, the result is None.
+    """
+    if requested_name in names or not requested_name.startswith("ref"):
         return None
-    usual = {"ref": _WATER + _WATER_FOR_ECC, "ref_ecc": _WATER_FOR_ECC + _WATER}.get(asked, ())
-    own = [name for name in names if name != asked[4:] == name.replace("ref_", "")]
-    return next((name for name in (*usual, *own) if name in names), None)
+    preferences = {
+        "ref": _CONCENTRATION_WATER_NAMES + _ECC_WATER_NAMES,
+        "ref_ecc": _ECC_WATER_NAMES + _CONCENTRATION_WATER_NAMES,
+    }
+    for name in preferences.get(requested_name, ()):
+        if name in names:
+            return name
+    # The reference of a scan has the scan's name, with "ref_" inserted somewhere.
+    scan_name = requested_name[len("ref_") :]
+    for name in names:
+        if name != scan_name and name.replace("ref_", "") == scan_name:
+            return name
+    return None
 
 
-def _without_singletons(spectra: Spectra) -> Spectra:
+def _without_singleton_dimensions(spectra: Spectra) -> Spectra:
+    """Return the scan without its extra dimensions of size 1."""
     sizes = spectra.shape[4:]
     return pick(spectra, {axis: 0 for axis, size in enumerate(sizes) if size == 1})

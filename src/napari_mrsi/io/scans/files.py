@@ -1,4 +1,9 @@
-"""Spectra from a file or a folder in any format that we read."""
+"""Reading a scan from a file or a folder, in any supported format.
+
+This is the entry point of the package. It detects the format, calls the reader for that format, and
+adds the hashes and the paths of the files to the result. *Hints* (`ReadingHints`) are what the user
+says about a file: its bandwidth, frequency, nucleus and centre, and which series to read.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -6,11 +11,17 @@ from pathlib import Path
 
 from napari_mrsi.io.dicom_tags import is_dicom
 from napari_mrsi.io.disk import first_bytes, sha256_of
-from napari_mrsi.io.scans.formats import Format, Found, bruker_water, identify, names_beside
-from napari_mrsi.io.scans.listing import choose, list_exam, series_of, split_series
+from napari_mrsi.io.scans.formats import (
+    Format,
+    ScanFiles,
+    find_bruker_water,
+    find_label_table,
+    identify,
+)
+from napari_mrsi.io.scans.listing import choose_scan, files_in_same_series, list_exam, split_series
 from napari_mrsi.io.scans.nifti_mrs import read_nifti_mrs, write_spectra
 from napari_mrsi.io.scans.questions import ChoiceNeeded, MissingFields
-from napari_mrsi.io.scans.sidecars import sidecars_beside
+from napari_mrsi.io.scans.sidecars import find_json_sidecars
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.runtime.errors import MrsiError
@@ -24,14 +35,30 @@ __all__ = [
     "sidecars_of",
     "write_spectra",
 ]
-_AS_IMAGE = "Open it as the anatomy or the mask, and choose the spectroscopy file here"
-_ONE_SCAN = (Format.NIFTI_MRS, Format.LCMODEL_RAW, Format.JMRUI_TEXT, Format.MRUI, Format.COLUMNS)
-_WITH_WATER = (Format.DICOM_SPECTRA, Format.TWIX, Format.DATA_LIST, Format.P_FILE, Format.BRUKER)
-_BRUKER_PARAMETERS = ("acqp", "visu_pars", "reco")
+
+_SINGLE_SCAN_FORMATS = (
+    Format.NIFTI_MRS,
+    Format.LCMODEL_RAW,
+    Format.JMRUI_TEXT,
+    Format.MRUI,
+    Format.COLUMNS,
+)
+# The formats in which a scan's files may also hold its water reference.
+_FORMATS_WITH_WATER = (
+    Format.DICOM_SPECTRA,
+    Format.TWIX,
+    Format.DATA_LIST,
+    Format.P_FILE,
+    Format.BRUKER,
+)
+_BRUKER_PARAMETER_FILES = ("acqp", "visu_pars", "reco")
+
+# The advice for a user who opens a file of another kind as spectra.
+_IMAGE_REMEDY = "Open it as the anatomy or the mask, and choose the spectroscopy file here"
 _REMEDIES = {
-    Format.NIFTI_IMAGE: _AS_IMAGE,
-    Format.MGH_IMAGE: _AS_IMAGE,
-    Format.DICOM_IMAGE: _AS_IMAGE,
+    Format.NIFTI_IMAGE: _IMAGE_REMEDY,
+    Format.MGH_IMAGE: _IMAGE_REMEDY,
+    Format.DICOM_IMAGE: _IMAGE_REMEDY,
     Format.BASIS: "Give it as the basis of a fit",
     Format.PRIOR: "Give it as the prior of a fit",
     Format.CONTROL: "Open the RAW file that it names",
@@ -40,9 +67,10 @@ _REMEDIES = {
 
 
 def kind_of(path: Path) -> str:
-    """``spectra``, ``image``, ``result``, ``exam`` (a folder of several scans) or ``other``.
+    """Return what a file or a folder holds: "spectra", "image", "result", "exam" or "other".
 
-    A file that is missing or damaged raises `MrsiError`.
+    An "exam" is a folder with several scans or images. A missing or damaged file raises
+    `MrsiError`.
     """
     if not path.is_dir():
         is_record = path.name == "run.json" and path.is_file()
@@ -50,139 +78,187 @@ def kind_of(path: Path) -> str:
     if (path / "run.json").is_file():
         return "result"
     scans = list_exam(path)
-    return "exam" if len(scans) > 1 else scans[0].kind if scans else "other"
+    if len(scans) > 1:
+        return "exam"
+    return scans[0].kind if scans else "other"
 
 
 def read_spectra(
     path: Path, hints: ReadingHints | None = None, *, header_only: bool = False
 ) -> Spectra:
-    """Read a scan, whose format is told by its content.
+    """Return the scan in a file or a folder. The format is detected from the content.
 
-    With ``header_only``, the samples of NIfTI-MRS wait until they are asked for, and there is no
-    hash and no check that they hold a signal.
+    With ``header_only``, the samples of a NIfTI-MRS file are read only when they are first used.
+    The file is then not hashed, and is not checked for samples that are all zero.
     """
     hints = hints or ReadingHints()
-    found = choose(path, "spectra", hints.series) if path.is_dir() else identify(path)
-    if header_only and found.format is Format.NIFTI_MRS:
-        return read_nifti_mrs(found.files[0], hints, header_only=True)
-    spectra = _read(found, path, hints)
-    _refuse_silence(spectra, path)
-    if hints.series and not path.is_dir() and found.format in _ONE_SCAN:
+    scan_files = _find_scan_files(path, hints)
+    if header_only and scan_files.format is Format.NIFTI_MRS:
+        return read_nifti_mrs(scan_files.files[0], hints, header_only=True)
+
+    spectra = _read_any_format(scan_files, path, hints)
+    _refuse_all_zeros(spectra, path)
+    if hints.series and not path.is_dir() and scan_files.format in _SINGLE_SCAN_FORMATS:
         text = "--series has no effect, since this file holds one scan."
         spectra = spectra.with_messages(Message.warning("no-effect", text))
-    sha256 = sha256_of(*found.files)
-    return replace(spectra, source=str(path), sha256=sha256, sidecars=sidecars_of(found))
+    sha256 = sha256_of(*scan_files.files)
+    return replace(spectra, source=str(path), sha256=sha256, sidecars=sidecars_of(scan_files))
 
 
 def read_water(path: Path, hints: ReadingHints, scan: Spectra, *, for_ecc: bool = False) -> Spectra:
-    """Read a scan's water reference, which the scan's own file may hold beside the spectrum.
+    """Return the water reference of a scan. ``path`` may be the scan's own file.
 
-    Of two references there, one suits amounts and the other is ``for_ecc``. The scan's hints fill
-    in only what this file lacks.
+    A scan's file may hold two references: one for concentrations, and one for eddy-current
+    correction. ``for_ecc`` prefers the second. ``hints`` are those of the main scan. The nucleus
+    always applies to the water too; the other hints are used only if the water's file lacks them.
     """
 
-    def read(series: str | None) -> Spectra:
-        own = ReadingHints(series=series, nucleus=hints.nucleus)
+    def read_series(series: str | None) -> Spectra:
+        water_hints = ReadingHints(series=series, nucleus=hints.nucleus)
         try:
-            return read_spectra(path, own)
+            return read_spectra(path, water_hints)
         except MissingFields as error:
-            return read_spectra(path, own.replace(**hints.model_dump(include=set(error.fields))))
+            missing_hints = hints.model_dump(include=set(error.fields))
+            return read_spectra(path, water_hints.replace(**missing_hints))
 
-    if not scan.source or Path(scan.source).resolve() != path.resolve():
-        return read(None)
-    found = choose(path, "spectra", hints.series) if path.is_dir() else identify(path)
-    if found.format in _WITH_WATER:
-        number, name = split_series(hints.series)
-        names = [f"ref_{name}"] * bool(name) + ["ref_ecc" if for_ecc else "ref"]
-        for series in (f"{number}:{name}" if number else name for name in names):
+    is_scans_file = scan.source and Path(scan.source).resolve() == path.resolve()
+    if not is_scans_file:
+        return read_series(None)
+
+    if _find_scan_files(path, hints).format in _FORMATS_WITH_WATER:
+        # First try the reference that is named after the main scan, and then the general one.
+        series_number, scan_name = split_series(hints.series)
+        reference_names = [f"ref_{scan_name}"] if scan_name else []
+        reference_names.append("ref_ecc" if for_ecc else "ref")
+        for name in reference_names:
             with suppress(ChoiceNeeded):
-                return read(series)
-    return read(hints.series)
+                return read_series(f"{series_number}:{name}" if series_number else name)
+    # There is no separate reference, but the water may be among the scan's own transients.
+    return read_series(hints.series)
 
 
-def sidecars_of(found: Found) -> tuple[Path, ...]:
-    """The other files that are read with these."""
-    file = found.files[0]
-    if found.format is Format.LCMODEL_RAW:
-        from napari_mrsi.io.scans.lcmodel_raw import control_file
+def sidecars_of(scan_files: ScanFiles) -> tuple[Path, ...]:
+    """Return the further files that are read together with a scan or an image.
 
-        return (control.path,) if (control := control_file(file)) else ()
-    if found.format is Format.DICOM_IMAGE:
-        return tuple(other for other in series_of(file) if other != file)
-    if found.format.kind == "image" and (names := names_beside(file)):
-        return (names,)
-    if found.format is Format.BRUKER:
-        folders = dict.fromkeys((file.parent, found.files[1].parent))
-        files = (*(f / n for f in folders for n in _BRUKER_PARAMETERS), bruker_water(*found.files))
-        return tuple(other for other in files if other and other != file and other.is_file())
-    return sidecars_beside(file) if found.format is Format.NIFTI_MRS else ()
+    Examples are a JSON sidecar, an LCModel control file, and the other files of a DICOM series.
+    """
+    file = scan_files.files[0]
+    if scan_files.format is Format.LCMODEL_RAW:
+        from napari_mrsi.io.scans.lcmodel_raw import find_control_file
+
+        control = find_control_file(file)
+        return (control.path,) if control else ()
+    if scan_files.format is Format.DICOM_IMAGE:
+        return tuple(path for path in files_in_same_series(file) if path != file)
+    if scan_files.format.kind == "image":
+        label_table = find_label_table(file)
+        return (label_table,) if label_table else ()
+    if scan_files.format is Format.BRUKER:
+        method_file = scan_files.files[1]
+        folders = dict.fromkeys((file.parent, method_file.parent))  # Without repeats, in order.
+        parameter_files = [folder / name for folder in folders for name in _BRUKER_PARAMETER_FILES]
+        candidates = (*parameter_files, find_bruker_water(file, method_file))
+        return tuple(path for path in candidates if path and path != file and path.is_file())
+    if scan_files.format is Format.NIFTI_MRS:
+        return find_json_sidecars(file)
+    return ()
 
 
 def sha256_of_input(path: Path) -> str:
-    """The hash of a file with all that are read with it, or of all in a folder."""
+    """Return one hash for a file and the files that are read with it, or for a whole folder."""
     if path.is_dir():
-        files = sorted(filter(Path.is_file, path.rglob("*")))
-        return sha256_of(*(f for f in files if f.name[0] != "." or is_dicom(first_bytes(f, 1024))))
-    found = identify(path)
-    return sha256_of(*found.files, *sidecars_of(found))
+        # Hidden files are left out, but the name of a Siemens DICOM file may start with a dot too.
+        files = [
+            file
+            for file in sorted(filter(Path.is_file, path.rglob("*")))
+            if not file.name.startswith(".") or is_dicom(first_bytes(file, 1024))
+        ]
+        return sha256_of(*files)
+    scan_files = identify(path)
+    return sha256_of(*scan_files.files, *sidecars_of(scan_files))
 
 
-def _read(found: Found, path: Path, hints: ReadingHints) -> Spectra:
-    """Each reader is imported when it is needed, to keep the start quick."""
-    file = found.files[0]
-    if found.format.kind != "spectra":
-        if found.format is Format.UNKNOWN:
-            known = ", ".join(each.value for each in Format if each.kind == "spectra")
-            raise MrsiError(f"This is {found.format.value}", f"We read {known}", path)
-        remedy = _REMEDIES.get(found.format, "Choose the file that holds the spectra")
-        raise MrsiError(f"This is {found.format.value}, not spectra", remedy, path)
-    if found.format is Format.NIFTI_MRS:
+def _find_scan_files(path: Path, hints: ReadingHints) -> ScanFiles:
+    """Return the format and the files of the scan that a file or a folder stands for."""
+    return choose_scan(path, "spectra", hints.series) if path.is_dir() else identify(path)
+
+
+def _read_any_format(scan_files: ScanFiles, path: Path, hints: ReadingHints) -> Spectra:
+    """Call the reader for the scan's format. ``path`` is the file or folder that the user named.
+
+    Each reader is imported only when it is needed, so that the program starts quickly.
+    """
+    file_format = scan_files.format
+    file = scan_files.files[0]
+    if file_format is Format.UNKNOWN:
+        readable = ", ".join(member.value for member in Format if member.kind == "spectra")
+        raise MrsiError(f"This is {file_format.value}", f"We read {readable}", path)
+    if file_format.kind != "spectra":
+        remedy = _REMEDIES.get(file_format, "Choose the file that holds the spectra")
+        raise MrsiError(f"This is {file_format.value}, not spectra", remedy, path)
+
+    if file_format is Format.NIFTI_MRS:
         return read_nifti_mrs(file, hints)
-    if found.format is Format.DICOM_SPECTRA:
+    if file_format is Format.DICOM_SPECTRA:
         from napari_mrsi.io.scans.dicom_spectra import read_dicom_spectra
 
-        return read_dicom_spectra(found.files, path, hints)
-    if found.format is Format.LCMODEL_RAW:
+        return read_dicom_spectra(scan_files.files, path, hints)
+    if file_format is Format.LCMODEL_RAW:
         from napari_mrsi.io.scans.lcmodel_raw import read_lcmodel_raw
 
         return read_lcmodel_raw(file, hints)
-    if found.format is Format.COLUMNS:
+    if file_format is Format.COLUMNS:
         from napari_mrsi.io.scans.columns import read_columns
 
         return read_columns(file, hints)
-    if found.format in (Format.JMRUI_TEXT, Format.MRUI):
-        from napari_mrsi.io.scans.jmrui_fids import read_jmrui_text, read_mrui
+    if file_format is Format.JMRUI_TEXT:
+        from napari_mrsi.io.scans.jmrui_fids import read_jmrui_text
 
-        return (read_mrui if found.format is Format.MRUI else read_jmrui_text)(file, hints)
-    return replace(_read_vendor(found, path, hints), file_format=found.format.value)
+        return read_jmrui_text(file, hints)
+    if file_format is Format.MRUI:
+        from napari_mrsi.io.scans.jmrui_fids import read_mrui
+
+        return read_mrui(file, hints)
+    return replace(_read_vendor_format(scan_files, path, hints), file_format=file_format.value)
 
 
-def _read_vendor(found: Found, path: Path, hints: ReadingHints) -> Spectra:
+def _read_vendor_format(scan_files: ScanFiles, path: Path, hints: ReadingHints) -> Spectra:
+    """Call the reader for one of the scanner manufacturers' own formats."""
     from napari_mrsi.io.scans import bruker, philips, rda, twix, varian, vendors
 
-    file, other = found.files[0], found.files[-1]
-    if found.format is Format.SPAR:
-        if philips.Spar(file).text("scan_id").lower() == "hyper":
-            return vendors.read_hyper(file, other, path, hints)
-        return philips.read_philips(file, other, hints)
-    if found.format is Format.DATA_LIST:
-        return vendors.read_data_list(found.files, path, hints)
-    if found.format is Format.BRUKER:
-        return bruker.read_bruker(file, other, path, hints)
-    if found.format is Format.VARIAN:
-        return varian.read_varian(file, other, hints)
-    readers = {Format.RDA: rda.read_rda, Format.TWIX: twix.read_twix}
-    return readers.get(found.format, vendors.read_p_file)(file, path, hints)
+    file_format, files = scan_files
+    if file_format is Format.SPAR:
+        spar_file, sdat_file = files
+        if philips.Spar(spar_file).text("scan_id").lower() == "hyper":
+            return vendors.read_hyper(spar_file, sdat_file, path, hints)
+        return philips.read_philips(spar_file, sdat_file, hints)
+    if file_format is Format.DATA_LIST:
+        return vendors.read_data_list(files, path, hints)
+    if file_format is Format.BRUKER:
+        samples_file, method_file = files
+        return bruker.read_bruker(samples_file, method_file, path, hints)
+    if file_format is Format.VARIAN:
+        fid_file, procpar_file = files
+        return varian.read_varian(fid_file, procpar_file, hints)
+    if file_format is Format.RDA:
+        return rda.read_rda(files[0], path, hints)
+    if file_format is Format.TWIX:
+        return twix.read_twix(files[0], path, hints)
+    return vendors.read_p_file(files[0], path, hints)
 
 
-def _refuse_silence(spectra: Spectra, path: Path) -> None:
+def _refuse_all_zeros(spectra: Spectra, path: Path) -> None:
+    """Raise an error if every sample of a scan is zero."""
+    # A plane holds one time point of every voxel. The planes are read in small chunks, so the
+    # search normally ends with the first chunk.
     store = spectra.store
-    step = max(1, 2**16 // store.shape[0])
-    starts = range(0, store.n_planes, step)
-    if not any(store.read_planes(at, min(at + step, store.n_planes)).any() for at in starts):
-        raise MrsiError(
-            "Every sample is zero. spec2nii makes such a file from Siemens twix CSI, "
-            "which is raw k-space that it does not reconstruct",
-            "Export the scanner's reconstruction as DICOM or RDA, or reconstruct the data first",
-            path,
-        )
+    planes_per_chunk = max(1, 2**16 // store.shape[0])
+    for start in range(0, store.n_planes, planes_per_chunk):
+        if store.read_planes(start, min(start + planes_per_chunk, store.n_planes)).any():
+            return
+    raise MrsiError(
+        "Every sample is zero. spec2nii makes such a file from Siemens twix CSI, "
+        "which is raw k-space that it does not reconstruct",
+        "Export the scanner's reconstruction as DICOM or RDA, or reconstruct the data first",
+        path,
+    )

@@ -1,4 +1,8 @@
-"""What kind of file this is, told by its content, and which other files belong to it."""
+"""Detecting the format of a file, and finding the other files that belong to it.
+
+The format is detected from the file's first bytes wherever possible. Only formats without a header
+of their own are recognised by the file's name and by the files beside it.
+"""
 
 import re
 import struct
@@ -7,13 +11,18 @@ from enum import Enum
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from napari_mrsi.io.dicom_tags import damaged, describe_dicom, is_dicom
-from napari_mrsi.io.disk import first_bytes, opened
-from napari_mrsi.io.text import decode
+from napari_mrsi.io.dicom_tags import damaged_dicom_error, describe_dicom, is_dicom
+from napari_mrsi.io.disk import first_bytes, open_binary
+from napari_mrsi.io.text import ZIP_SIGNATURE, decode
 from napari_mrsi.runtime.errors import MrsiError
 
 
 class Format(Enum):
+    """A file format. Its value is its name in messages, and completes the words "This is ...".
+
+    The order of the members matters for `kind`: first spectra, then images, then all others.
+    """
+
     NIFTI_MRS = "NIfTI-MRS"
     DICOM_SPECTRA = "DICOM spectroscopy"
     RDA = "Siemens RDA"
@@ -27,9 +36,11 @@ class Format(Enum):
     JMRUI_TEXT = "jMRUI text"
     LCMODEL_RAW = "LCModel RAW"
     COLUMNS = "two-column text"
+
     NIFTI_IMAGE = "a NIfTI image"
     MGH_IMAGE = "a FreeSurfer image"
     DICOM_IMAGE = "a DICOM image"
+
     DICOM_OTHER = "DICOM that holds neither spectra nor an image"
     BASIS = "a basis set"
     CONTROL = "an LCModel control file"
@@ -39,150 +50,199 @@ class Format(Enum):
 
     @property
     def kind(self) -> Literal["spectra", "image", "other"]:
-        order = list(Format).index
-        if order(self) < order(Format.NIFTI_IMAGE):
+        """Whether a file in this format holds spectra, an image or something else."""
+        members = list(Format)
+        if members.index(self) < members.index(Format.NIFTI_IMAGE):
             return "spectra"
-        return "image" if order(self) <= order(Format.DICOM_IMAGE) else "other"
+        return "image" if members.index(self) <= members.index(Format.DICOM_IMAGE) else "other"
 
 
-class Found(NamedTuple):
-    """A scan's format and its files."""
+class ScanFiles(NamedTuple):
+    """The format and the files of one scan or image.
+
+    Where a format has several files, their order is: SPAR, SDAT (Philips); data, list, SPAR
+    (Philips raw data); fid, procpar (Varian); and the samples, then the method file (Bruker).
+    """
 
     format: Format
     files: tuple[Path, ...]
 
 
-_NIFTI_STARTS = (b"\x1f\x8b", *(struct.pack(f"{o}i", n) for o in "<>" for n in (348, 540)))
-BRUKER_WATER = ("fid_refscan.64", "fid.refscan")
-# In the order in which they stand for their scan: the scanner's own sum comes first.
-BRUKER_NAMES = ("fid", "fid_proc.64", "ser", "rawdata.job0", "2dseq", *BRUKER_WATER)
-_TEXT_MARKS = {
+BRUKER_WATER_NAMES = ("fid_refscan.64", "fid.refscan")
+BRUKER_SAMPLE_NAMES = ("fid", "fid_proc.64", "ser", "rawdata.job0", "2dseq", *BRUKER_WATER_NAMES)
+"""The files in which Bruker stores samples, in order of preference. The scanner's own sum of the
+transients comes first."""
+
+TWIX_HEADER_MARK = b"Config\0"
+"""The text that starts 8 bytes into the header of every measurement in a twix file."""
+
+# A NIfTI file starts with gzip's signature, or with the size of its header in either byte order.
+_NIFTI_SIGNATURES = (
+    b"\x1f\x8b",
+    *(struct.pack(f"{byte_order}i", size) for byte_order in "<>" for size in (348, 540)),
+)
+# What identifies each text format. The patterns are tried in this order. [^\w\n]*? allows spaces
+# and punctuation within the same line.
+_TEXT_PATTERNS = {
     Format.RDA: r"\A\s*>>> Begin of header <<<",
     Format.SPAR: r"GYROSCAN spectro|^(synthesizer|sample)_frequency *:",
-    Format.JMRUI_TEXT: r"jMRUI Data Textfile|^\W*PointsInDataset\W*:",
+    Format.JMRUI_TEXT: r"jMRUI Data Textfile|^[^\w\n]*?PointsInDataset[^\w\n]*?:",
     Format.BASIS: r'[$&]BASIS1|"basis_(re|im|dwell)"',
     Format.CONTROL: r"[$&]LCMODL",
     Format.LCMODEL_RAW: r"[$&](NMID|SEQPAR)",
-    Format.PRIOR: r"^\W*(\[\[peaks\]\]|chemical ?shift\W*[,;\t])",
+    Format.PRIOR: r"^[^\w\n]*?(\[\[peaks\]\]|chemical ?shift[^\w\n]*?[,;\t])",
 }
 
 
-def identify(path: Path) -> Found:
-    start = first_bytes(path, 16384)
-    if not start:
+def identify(path: Path) -> ScanFiles:
+    """Return the format of a file, with all the files that make up the same scan."""
+    leading_bytes = first_bytes(path, 16384)
+    if not leading_bytes:
         raise MrsiError("The file is empty", "Copy or export it again", path)
+
+    # These formats have no header of their own, so only the files beside them can identify them.
     suffix = path.suffix.lower()
-    # These have no header of their own: only the files beside them say what they are.
     if suffix == ".sdat":
-        return Found(Format.SPAR, (_partner(path, ".spar"), path))
-    if suffix in (".data", ".list") and _beside(path, ".data") and _beside(path, ".list"):
-        return Found(
-            Format.DATA_LIST, tuple(_partner(path, s) for s in (".data", ".list", ".spar"))
-        )
+        return ScanFiles(Format.SPAR, (_require_partner(path, ".spar"), path))
+    if (
+        suffix in (".data", ".list")
+        and _find_partner(path, ".data")
+        and _find_partner(path, ".list")
+    ):
+        files = tuple(_require_partner(path, ending) for ending in (".data", ".list", ".spar"))
+        return ScanFiles(Format.DATA_LIST, files)
     if path.name == "fid" and (path.parent / "procpar").is_file():
-        return Found(Format.VARIAN, (path, path.parent / "procpar"))
-    if path.name in BRUKER_NAMES and (method := _bruker_method(path)):
-        return Found(Format.BRUKER, (path, method))
-    found = _binary_format(path, start) or _text_format(decode(start))
-    return Found(found, (path, _partner(path, ".sdat")) if found is Format.SPAR else (path,))
+        return ScanFiles(Format.VARIAN, (path, path.parent / "procpar"))
+    if path.name in BRUKER_SAMPLE_NAMES:
+        method_file = _find_bruker_method(path)
+        if method_file:
+            return ScanFiles(Format.BRUKER, (path, method_file))
+
+    file_format = _binary_format(path, leading_bytes) or _text_format(decode(leading_bytes))
+    if file_format is Format.SPAR:
+        return ScanFiles(file_format, (path, _require_partner(path, ".sdat")))
+    return ScanFiles(file_format, (path,))
 
 
-def _binary_format(path: Path, start: bytes) -> Format | None:
-    if is_dicom(start):
+def _binary_format(path: Path, leading_bytes: bytes) -> Format | None:
+    """Return the file's format if it is one of the binary formats, and otherwise None."""
+    if is_dicom(leading_bytes):
         kind = describe_dicom(path).kind
         if kind == "damaged":
-            raise damaged(path)
-        kinds = {"spectra": Format.DICOM_SPECTRA, "image": Format.DICOM_IMAGE}
-        return kinds.get(kind, Format.DICOM_OTHER)
+            raise damaged_dicom_error(path)
+        dicom_formats = {"spectra": Format.DICOM_SPECTRA, "image": Format.DICOM_IMAGE}
+        return dicom_formats.get(kind, Format.DICOM_OTHER)
     if path.name.lower().endswith((".mgz", ".mgh", ".mgh.gz")):
         return Format.MGH_IMAGE
-    if twix_measurements(path, start):
+    if count_twix_measurements(path, leading_bytes):
         return Format.TWIX
-    if start.startswith(_NIFTI_STARTS):
+    if leading_bytes.startswith(_NIFTI_SIGNATURES):
         from napari_mrsi.io.nifti import open_nifti
-        from napari_mrsi.io.scans.nifti_mrs import is_spectra
+        from napari_mrsi.io.scans.nifti_mrs import holds_spectra
 
         with open_nifti(path) as file:
-            return Format.NIFTI_MRS if is_spectra(file) else Format.NIFTI_IMAGE
-    if start.startswith(b"PK\3\4"):
+            return Format.NIFTI_MRS if holds_spectra(file) else Format.NIFTI_IMAGE
+    if leading_bytes.startswith(ZIP_SIGNATURE):
         return Format.ARCHIVE
-    if b"\0" in start and (path.suffix == ".7" or re.search(b"GE_MED_NMR|INVALIDNMR", start[:256])):
+
+    is_binary = b"\0" in leading_bytes
+    has_ge_mark = re.search(b"GE_MED_NMR|INVALIDNMR", leading_bytes[:256])
+    if is_binary and (path.suffix == ".7" or has_ge_mark):
         return Format.P_FILE
-    return Format.MRUI if path.suffix.lower() == ".mrui" and b"\0" in start else None
-
-
-def _text_format(start: str) -> Format:
-    from napari_mrsi.io.scans.columns import has_columns
-
-    for found, mark in _TEXT_MARKS.items():
-        if re.search(mark.replace(r"\W*", r"[^\w\n]*?"), start, re.IGNORECASE | re.MULTILINE):
-            return found
-    return Format.COLUMNS if has_columns(start) else Format.UNKNOWN
-
-
-def twix_measurements(path: Path, start: bytes) -> int:
-    """How many measurements a Siemens raw file holds; 0 if it is none."""
-    first, count, _, _, offset = struct.unpack("<4IQ", start[:24].ljust(24, b"\0"))
-    if start[8:15] == b"Config\0":  # software up to VB has one, with no index before it
-        return 1
-    if first >= 10_000 or not 1 <= count <= 64 or offset > 2**40:
-        return 0
-    with opened(path) as file:
-        file.seek(offset + 8)
-        return count if file.read(7) == b"Config\0" else 0
-
-
-def _beside(path: Path, suffix: str) -> Path | None:
-    """The file of the same name with another extension, in any letter case."""
-    usual = (path.with_suffix(spelt) for spelt in (suffix.upper(), suffix, suffix.title()))
-    if file := next(filter(Path.is_file, usual), None):
-        return file
-    with suppress(OSError):
-        wanted = path.with_suffix(suffix).name.lower()
-        return next((file for file in path.parent.iterdir() if file.name.lower() == wanted), None)
+    if is_binary and path.suffix.lower() == ".mrui":
+        return Format.MRUI
     return None
 
 
-def image_stem(path: Path) -> str:
-    return re.sub(r"(?i)\.(nii|mg[hz]|dcm|ima)(\.gz)?$", "", path.name)
+def _text_format(leading_text: str) -> Format:
+    """Return the format of a text file, from the start of its text."""
+    from napari_mrsi.io.scans.columns import has_columns
+
+    for file_format, pattern in _TEXT_PATTERNS.items():
+        if re.search(pattern, leading_text, re.IGNORECASE | re.MULTILINE):
+            return file_format
+    return Format.COLUMNS if has_columns(leading_text) else Format.UNKNOWN
 
 
-def names_beside(image: Path) -> Path | None:
-    """The file that names an image's labels in BIDS: its own, or one for the whole data set."""
-    stem = image_stem(image)
-    places = [image.with_name(f"{stem}.tsv")]
-    if stem.endswith("probseg"):
-        places.append(image.with_name(f"{stem}.json"))
-    if shared := re.search(r"(?:^|_)((?:(?:desc|seg|atlas)-[^_]+_)?dseg)$", stem):
-        places += [folder / f"{shared[1]}.tsv" for folder in image.absolute().parents[:4]]
-    return next(filter(Path.is_file, places), None)
+def count_twix_measurements(path: Path, leading_bytes: bytes) -> int:
+    """Return how many measurements a Siemens twix file holds, or 0 if the file is not twix."""
+    # Up to software VB, a file has one measurement, whose header starts at the first byte.
+    if leading_bytes[8:15] == TWIX_HEADER_MARK:
+        return 1
+    # Later files start with an index: a small number, the count of measurements, two further
+    # numbers, and the offset of the first measurement.
+    index_start = leading_bytes[:24].ljust(24, b"\0")
+    first_number, count, _, _, offset = struct.unpack("<4IQ", index_start)
+    if first_number >= 10_000 or not 1 <= count <= 64 or offset > 2**40:
+        return 0
+    with open_binary(path) as file:
+        file.seek(offset + 8)
+        return count if file.read(len(TWIX_HEADER_MARK)) == TWIX_HEADER_MARK else 0
 
 
-def _partner(path: Path, suffix: str) -> Path:
-    if (partner := _beside(path, suffix)) is None:
+def _find_partner(path: Path, suffix: str) -> Path | None:
+    """Return the file with the same name and another extension, in any letter case, or None."""
+    for spelling in (suffix.upper(), suffix, suffix.title()):
+        if path.with_suffix(spelling).is_file():
+            return path.with_suffix(spelling)
+    with suppress(OSError):
+        name = path.with_suffix(suffix).name.lower()
+        return next((file for file in path.parent.iterdir() if file.name.lower() == name), None)
+    return None
+
+
+def _require_partner(path: Path, suffix: str) -> Path:
+    """Return the file with the same name and another extension, or raise an error."""
+    partner = _find_partner(path, suffix)
+    if partner is None:
         name = path.with_suffix(suffix.upper()).name
-        part = "samples are" if suffix == ".sdat" else "header is"
+        content = "samples are" if suffix == ".sdat" else "header is"
         raise MrsiError(
-            f"Its {part} in {name}, which is missing", "Put it beside this file, so named", path
+            f"Its {content} in {name}, which is missing",
+            "Put that file in the same folder, with that name",
+            path,
         )
     return partner
 
 
-def _bruker_method(path: Path) -> Path | None:
-    """The scan's method file, if that is of spectroscopy."""
+def image_stem(path: Path) -> str:
+    """Return the name of an image file without its extension, such as ``T1`` for ``T1.nii.gz``."""
+    return re.sub(r"(?i)\.(nii|mg[hz]|dcm|ima)(\.gz)?$", "", path.name)
+
+
+def find_label_table(image: Path) -> Path | None:
+    """Return the BIDS file with the names of an image's labels, or None if there is none.
+
+    A file with the image's own name is preferred. Otherwise a table for the whole data set is used,
+    from the image's folder or from up to three folders above it.
+    """
+    stem = image_stem(image)
+    candidates = [image.with_name(f"{stem}.tsv")]
+    if stem.endswith("probseg"):
+        candidates.append(image.with_name(f"{stem}.json"))
+    # The name of a shared table is the end of the image's name, such as "desc-aseg_dseg".
+    if shared_name := re.search(r"(?:^|_)((?:(?:desc|seg|atlas)-[^_]+_)?dseg)$", stem):
+        candidates += [folder / f"{shared_name[1]}.tsv" for folder in image.absolute().parents[:4]]
+    return next(filter(Path.is_file, candidates), None)
+
+
+def _find_bruker_method(path: Path) -> Path | None:
+    """Return the nearest method file of a Bruker scan, or None if the scan is not spectroscopy."""
     for folder in path.absolute().parents[:3]:
-        if (method := folder / "method").is_file():
-            return (
-                method if re.search(b"PVM_Spec|Spectroscopic", first_bytes(method, 2**20)) else None
-            )
+        method_file = folder / "method"
+        if method_file.is_file():
+            is_spectroscopy = re.search(b"PVM_Spec|Spectroscopic", first_bytes(method_file, 2**20))
+            return method_file if is_spectroscopy else None
     return None
 
 
-def bruker_water(file: Path, method: Path) -> Path | None:
-    """The reference that was taken with a scan."""
-    folders = (file.parent, method.parent, method.parent / "pdata" / "1")
-    return next(filter(Path.is_file, (f / name for f in folders for name in BRUKER_WATER)), None)
+def find_bruker_water(samples_file: Path, method_file: Path) -> Path | None:
+    """Return the file of the water reference that was acquired with a Bruker scan, or None."""
+    folders = (samples_file.parent, method_file.parent, method_file.parent / "pdata" / "1")
+    candidates = (folder / name for folder in folders for name in BRUKER_WATER_NAMES)
+    return next(filter(Path.is_file, candidates), None)
 
 
-def is_bruker_grid(method: Path) -> bool:
-    return bool(re.search(rb"(?i)\$Method=.*(csi|epsi)", first_bytes(method, 2**20)))
+def is_bruker_grid(method_file: Path) -> bool:
+    """Return whether a Bruker method file is that of a CSI or EPSI scan."""
+    return bool(re.search(rb"(?i)\$Method=.*(csi|epsi)", first_bytes(method_file, 2**20)))

@@ -1,6 +1,8 @@
-"""What we have done to spectra and learned of them, kept in their NIfTI-MRS header.
+"""Storing a scan's history in its NIfTI-MRS header, and reading it back.
 
-A file of ours is then fitted as the spectra that it was written from would be.
+The *history* is what napari-mrsi has done to the spectra (preprocessing steps and selections) and
+what it knows about them beyond the original header (facts from the user, and estimates). With the
+history, a file that we have written gives the same fit as the spectra from which it was written.
 """
 
 import re
@@ -17,10 +19,11 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra, Step, Window
 from napari_mrsi.settings.simulation import SEQUENCE_TITLES
 
-OUR_KEY = "NapariMrsiHistory"
+HISTORY_KEY = "NapariMrsiHistory"
 
 
-def _known_step(name: str) -> str:
+def _check_step_name(name: str) -> str:
+    """Return the name, or raise `ValueError` if no preprocessing step has that name."""
     from napari_mrsi.processing.step_table import step_names
 
     if name not in step_names():
@@ -28,21 +31,41 @@ def _known_step(name: str) -> str:
     return name
 
 
-_StepName = Annotated[str, AfterValidator(_known_step)]
+_StepName = Annotated[str, AfterValidator(_check_step_name)]
 
 
-class _History(BaseModel):
+class _StoredHistory(BaseModel):
+    """The history as it is stored in a header. The names of the fields are the stored keys.
+
+    Attributes
+    ----------
+    steps
+        The name and the parameters of each preprocessing step, in order.
+    windows
+        Each apodisation: its Lorentzian and Gaussian widths in Hz, and its start time in s.
+    selected
+        The index or the range that was selected from each extra dimension.
+    facts
+        For each user-supplied or estimated fact: its value, its origin, and the value in the
+        scanner's header.
+    spreads
+        For a point spread that is not from the header: its fields, its origin and its source.
+    broken_cycles, unsuppressed
+        As in `Acquisition`.
+    """
+
     steps: list[tuple[_StepName, tuple[str | int | float, ...]]] = []
     windows: list[tuple[FiniteFloat, FiniteFloat, FiniteFloat]] = []
     selected: dict[str, int | str] = {}
-    facts: dict[str, tuple[str | float, Origin, str | float | None]] = {}  # value, origin, header's
+    facts: dict[str, tuple[str | float, Origin, str | float | None]] = {}
     spreads: dict[Literal["point_spread", "noise_spread"], tuple[dict, Origin, str]] = {}
     broken_cycles: tuple[BrokenCycle, ...] = ()
     unsuppressed: bool | None = None
 
 
-# The first release recorded its steps only in words. Later steps need no line here.
-_RELEASE_1: dict[str, str] = {
+# The first release (0.1.0) recorded its steps only as sentences. These patterns recognise them, and
+# their groups are the steps' parameters. A step that was added later needs no pattern.
+_FIRST_RELEASE_PATTERNS: dict[str, str] = {
     "grid_shift": r"grid was shifted by \((\S+), (\S+), (\S+)\) voxels",
     "flip": r"spectra were mirrored",
     "spatial_filter": r"spatial (\w+) filter (?:of (\S+) mm )?was applied",
@@ -57,12 +80,13 @@ _RELEASE_1: dict[str, str] = {
 }
 
 
-def history_of(spectra: Spectra) -> dict[str, Any]:
-    """Our key for the header; nothing if the spectra are as the scanner left them."""
-    facts = {name: getattr(spectra.acquisition, name) for name in CORRECTABLE}
+def history_header_entry(spectra: Spectra) -> dict[str, Any]:
+    """Return the header entry with the scan's history, or {} if the scan has no history."""
+    acquisition = spectra.acquisition
+    facts = {name: getattr(acquisition, name) for name in CORRECTABLE}
     history: dict[str, Any] = {
         "steps": [[name, list(values)] for name, values in spectra.steps],
-        "windows": [list(window) for window in spectra.windows],
+        "windows": [list(apodisation) for apodisation in spectra.windows],
         "selected": dict(spectra.selected),
         "facts": {
             name: [fact.value, fact.origin.value, fact.stated]
@@ -71,67 +95,100 @@ def history_of(spectra: Spectra) -> dict[str, Any]:
         },
     }
     for name in ("point_spread", "noise_spread"):
-        value, origin, _, source = getattr(spectra.acquisition, name)
-        if value is not None and origin is not Origin.HEADER:
-            history.setdefault("spreads", {})[name] = [value._asdict(), origin.value, source]
-    if broken := spectra.acquisition.broken_cycles:
-        history["broken_cycles"] = [list(cycle) for cycle in broken]
-    if (unsuppressed := spectra.acquisition.unsuppressed) is not None:
-        history["unsuppressed"] = unsuppressed
-    about = "The steps that napari-mrsi took, and the values that it was given or estimated."
-    return {OUR_KEY: {"Value": history, "Description": about}} if any(history.values()) else {}
+        spread, origin, _, source = getattr(acquisition, name)
+        if spread is not None and origin is not Origin.HEADER:
+            history.setdefault("spreads", {})[name] = [spread._asdict(), origin.value, source]
+    if acquisition.broken_cycles:
+        history["broken_cycles"] = [list(cycle) for cycle in acquisition.broken_cycles]
+    if acquisition.unsuppressed is not None:
+        history["unsuppressed"] = acquisition.unsuppressed
+
+    if not any(history.values()):
+        return {}
+    description = "The steps that napari-mrsi took, and the values that it was given or estimated."
+    return {HISTORY_KEY: {"Value": history, "Description": description}}
 
 
-def with_history(spectra: Spectra, stored: Any) -> Spectra:
-    """The scan with what our key holds. A value that has been changed since then stays changed."""
-    if stored is None:
-        return with_history_in_words(spectra, _details(spectra.header.get("ProcessingApplied")))
+def with_history(spectra: Spectra, stored_history: Any) -> Spectra:
+    """Return a scan that has just been read, with its history restored.
+
+    ``stored_history`` is the header's value under `HISTORY_KEY`. If it is None, any steps of the
+    first release are read from their sentences instead.
+    """
+    if stored_history is None:
+        sentences = _first_release_sentences(spectra.header.get("ProcessingApplied"))
+        return with_history_in_words(spectra, sentences)
     try:
-        history = _History.model_validate(bare(stored))
+        history = _StoredHistory.model_validate(bare(stored_history))
     except ValidationError:
-        text = f"The header's {OUR_KEY} cannot be read, so earlier steps may be taken again."
+        text = f"The header's {HISTORY_KEY} cannot be read, so earlier steps may be taken again."
         return spectra.with_messages(Message.warning("header", text))
+
     facts: dict[str, Any] = {
         "broken_cycles": history.broken_cycles,
         "unsuppressed": history.unsuppressed,
     }
-    for name, (value, origin, header) in history.facts.items():
-        now = getattr(spectra.acquisition, name).value if name in CORRECTABLE else None
-        if value in SEQUENCE_TITLES if name == "sequence" else agree(value, now):
-            facts[name] = Fact(value, origin, header)
+    for name, (value, origin, scanner_value) in history.facts.items():
+        # If the header no longer has the stored value, someone has edited it since, and the edit
+        # is respected. The sequence is never written to the header, so it need only be valid.
+        if name == "sequence":
+            is_current = value in SEQUENCE_TITLES
+        else:
+            header_value = getattr(spectra.acquisition, name).value if name in CORRECTABLE else None
+            is_current = agree(value, header_value)
+        if is_current:
+            facts[name] = Fact(value, origin, scanner_value)
     for name, (fields, origin, source) in history.spreads.items():
         if spread := point_spread_from(fields):
             facts[name] = Fact(spread, origin, getattr(spectra.acquisition, name).stated, source)
+
     return replace(
         spectra,
+        # An empty correction recomputes whatever depends on the restored facts.
         acquisition=replace(spectra.acquisition, **facts).corrected({}),
         steps=tuple(Step(*step) for step in history.steps),
-        windows=tuple(Window(*window) for window in history.windows),
+        windows=tuple(Window(*apodisation) for apodisation in history.windows),
         selected=history.selected,
     )
 
 
-def with_history_in_words(spectra: Spectra, texts: Iterable[str]) -> Spectra:
-    """The steps and windows that these sentences of the first release tell of."""
+def with_history_in_words(spectra: Spectra, sentences: Iterable[str]) -> Spectra:
+    """Return the scan with the steps and apodisations in the first release's sentences."""
     steps = []
-    for text, (name, pattern) in product(texts, _RELEASE_1.items()):
-        if found := re.search(pattern, text):
-            values: Any = [x.lower() if x.isalpha() else as_number(x) for x in found.groups("0")]
-            if None in values:
-                continue
-            if name == "remove_water":
-                values = [round((values[1] - values[0]) / 2, 6)]
-            elif name == "zero_fill":
-                values = [values[1] // (values[0] or 1)]
-            elif name == "spatial_filter" and not values[1]:
-                values = values[:1]
-            steps.append(Step(name, tuple(values)))
-    widths = (step.values for step in steps if step.name == "apodise")
-    windows = tuple(Window(one, other, spectra.delay_s or 0.0) for one, other in widths)
-    return replace(spectra, steps=tuple(steps), windows=windows)
+    for sentence, (name, pattern) in product(sentences, _FIRST_RELEASE_PATTERNS.items()):
+        match = re.search(pattern, sentence)
+        if match is None:
+            continue
+        # A parameter that the sentence leaves out is 0.
+        values: Any = [
+            word.lower() if word.isalpha() else as_number(word) for word in match.groups("0")
+        ]
+        if None in values:
+            continue
+        # For three steps, today's parameters differ from the numbers in the sentence.
+        if name == "remove_water":  # The half-width of the range, in place of its two ends.
+            values = [round((values[1] - values[0]) / 2, 6)]
+        elif name == "zero_fill":  # The factor, in place of the two lengths.
+            values = [values[1] // (values[0] or 1)]
+        elif name == "spatial_filter" and not values[1]:  # A filter without a width.
+            values = values[:1]
+        steps.append(Step(name, tuple(values)))
+
+    widths_hz = (step.values for step in steps if step.name == "apodise")
+    apodisations = tuple(
+        Window(lorentzian_hz, gaussian_hz, spectra.delay_s or 0.0)
+        for lorentzian_hz, gaussian_hz in widths_hz
+    )
+    return replace(spectra, steps=tuple(steps), windows=apodisations)
 
 
-def _details(applied: Any) -> list[str]:
-    steps = [s for s in applied if isinstance(s, dict)] if isinstance(applied, list) else []
-    ours = [s for s in steps if (s.get("Program"), s.get("Version")) == ("napari-mrsi", "0.1.0")]
-    return [str(step.get("Details"))[:500] for step in ours]
+def _first_release_sentences(processing_applied: Any) -> list[str]:
+    """Return the sentences that the first release wrote into the header key ProcessingApplied."""
+    if not isinstance(processing_applied, list):
+        return []
+    return [
+        str(entry.get("Details"))[:500]
+        for entry in processing_applied
+        if isinstance(entry, dict)
+        and (entry.get("Program"), entry.get("Version")) == ("napari-mrsi", "0.1.0")
+    ]

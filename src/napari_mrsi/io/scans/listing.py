@@ -1,4 +1,8 @@
-"""What a folder holds: one scan, or a whole exam to choose from."""
+"""Listing the scans and images in a folder, and choosing one of them.
+
+A folder may hold one scan, or a whole exam with many scans and images in subfolders. Files that
+belong together, such as those of a DICOM series, are listed as one item.
+"""
 
 import os
 import re
@@ -7,113 +11,168 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from napari_mrsi.io.dicom_tags import describe_dicom, into_series, is_dicom
+from napari_mrsi.io.dicom_tags import DicomFile, describe_dicom, group_into_series, is_dicom
 from napari_mrsi.io.disk import first_bytes
-from napari_mrsi.io.scans.formats import BRUKER_NAMES, Format, Found, identify, is_bruker_grid
+from napari_mrsi.io.scans.formats import (
+    BRUKER_SAMPLE_NAMES,
+    Format,
+    ScanFiles,
+    identify,
+    is_bruker_grid,
+)
 from napari_mrsi.io.scans.questions import ChoiceNeeded, Scan
 from napari_mrsi.io.text import shortened
 from napari_mrsi.runtime.errors import MrsiError
 
 MAX_FILES = 20_000
+"""How many files and subfolders the folder of an exam may hold."""
 MAX_DEPTH = 6
+"""How many levels of subfolders are searched."""
 
 
 def list_exam(folder: Path) -> list[Scan]:
-    """The spectra and the images in a folder and below it, spectra first."""
-    return list(_contents(folder))
+    """Return the scans and the images in a folder and its subfolders, with the scans first."""
+    return list(_folder_contents(folder))
 
 
-def choose(folder: Path, kind: str, series: str | None = None) -> Found:
-    """The folder's one scan of a kind, or the series that is named."""
-    contents = {scan: found for scan, found in _contents(folder).items() if scan.kind == kind}
+def choose_scan(folder: Path, kind: str, series: str | None = None) -> ScanFiles:
+    """Return the files of the folder's only item of a ``kind``, or of the named DICOM ``series``.
+
+    ``kind`` is "spectra" or "image". `ChoiceNeeded` is raised if several items remain possible.
+    """
+    contents = {
+        scan: files for scan, files in _folder_contents(folder).items() if scan.kind == kind
+    }
     if not contents:
         raise MrsiError(
             f"The folder holds no {kind} that we can read", "Choose another, or one file", folder
         )
-    number, _ = split_series(series)
-    named = [found for scan, found in contents.items() if number in (None, scan.series)]
-    if len(named) == 1:
-        return named[0]
+    series_number, _ = split_series(series)
+    matches = [
+        files
+        for scan, files in contents.items()
+        if series_number is None or scan.series == series_number
+    ]
+    if len(matches) == 1:
+        return matches[0]
     if len(contents) == 1:
-        raise MrsiError(f"The folder has no series {number}", "Leave the series out", folder)
+        raise MrsiError(f"The folder has no series {series_number}", "Leave the series out", folder)
     raise ChoiceNeeded.of(list(contents), folder)
 
 
-def series_of(path: Path) -> tuple[Path, ...]:
-    """The DICOM files beside this one that are of its series, in order."""
-    own = describe_dicom(path)
-    files = [own]
-    with suppress(OSError):
-        for other in islice(path.parent.iterdir(), MAX_FILES if own.series_uid else 0):
-            with suppress(MrsiError):
-                if other != path and is_dicom(first_bytes(other, 1024)):
-                    files.append(describe_dicom(other))
-    group = next(group for group in into_series(files).values() if own in group)
-    return tuple(file.path for file in group)
+def files_in_same_series(path: Path) -> tuple[Path, ...]:
+    """Return a DICOM file and the other files of its series in the same folder, in order."""
+    this_file = describe_dicom(path)
+    dicom_files = [this_file]
+    if this_file.series_uid:
+        with suppress(OSError):
+            for neighbour in islice(path.parent.iterdir(), MAX_FILES):
+                with suppress(MrsiError):
+                    if neighbour != path and is_dicom(first_bytes(neighbour, 1024)):
+                        dicom_files.append(describe_dicom(neighbour))
+    series = next(files for files in group_into_series(dicom_files).values() if this_file in files)
+    return tuple(file.path for file in series)
 
 
 def split_series(series: str | None) -> tuple[str | None, str | None]:
-    """A DICOM series's number and a scan's name inside it, from ``4``, ``ref`` or ``4:ref``."""
-    first, _, rest = (series or "").strip().partition(":")
-    if re.fullmatch(r"[0-9]+(-[0-9]+)?", first):
-        return first, rest or None
-    return None, rest or first or None
+    """Return the two parts of a ``--series`` value such as ``4``, ``ref`` or ``4:ref``.
+
+    The first part is the number of a DICOM series. The second is the name of one scan within a
+    file or a series. A missing part is None.
+    """
+    before_colon, _, after_colon = (series or "").strip().partition(":")
+    if re.fullmatch(r"[0-9]+(-[0-9]+)?", before_colon):
+        return before_colon, after_colon or None
+    return None, after_colon or before_colon or None
 
 
-def _files(folder: Path) -> Iterator[Path]:
-    count = 0
-    for parent, folders, names in os.walk(folder):
+def _walk_files(folder: Path) -> Iterator[Path]:
+    """Yield the files in a folder and its subfolders. Hidden and result folders are skipped."""
+    n_entries = 0
+    for parent, subfolders, names in os.walk(folder):
+        # os.walk visits only the subfolders that remain in the list.
         depth = len(Path(parent).relative_to(folder).parts)
-        if depth and "run.json" in names:  # a result folder is no part of an exam
-            folders.clear()
+        if depth > 0 and "run.json" in names:  # A result folder is not part of an exam.
+            subfolders.clear()
             continue
-        folders[:] = sorted(f for f in folders if depth < MAX_DEPTH and not f.startswith("."))
-        count += len(names) + 1
-        if count > MAX_FILES:
+        if depth >= MAX_DEPTH:
+            subfolders.clear()
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+
+        n_entries += len(names) + 1
+        if n_entries > MAX_FILES:
             raise MrsiError(
                 f"The folder holds over {MAX_FILES:,} files", "Choose one exam or series", folder
             )
         yield from (Path(parent, name) for name in sorted(names))
 
 
-def _contents(folder: Path) -> dict[Scan, Found]:
-    contents: dict[Scan, Found] = {}
-    dicom = []
-    for path in _files(folder):
+def _folder_contents(folder: Path) -> dict[Scan, ScanFiles]:
+    """Return each scan and image in a folder with its files. Unreadable files are skipped."""
+    contents: dict[Scan, ScanFiles] = {}
+    dicom_files = []
+    for path in _walk_files(folder):
         with suppress(MrsiError):
+            # DICOM is tested before hidden files are skipped, because a Siemens file starts with a
+            # dot if the name in it is blank.
             if is_dicom(first_bytes(path, 1024)):
-                dicom.append(describe_dicom(path))
+                dicom_files.append(describe_dicom(path))
                 continue
-            if path.name.startswith("."):  # hidden, unless it is Siemens DICOM with a blank name
+            if path.name.startswith("."):
                 continue
-            found = identify(path)
-            kind = found.format.kind
-            # Any table of numbers looks like a bare FID, so those are opened only by name.
-            if (
-                kind != "other"
-                and found.format is not Format.COLUMNS
-                and found not in contents.values()
-            ):
-                contents[Scan(kind, found.format.value.removeprefix("a "), path)] = found
-    contents = _one_for_each_bruker_scan(contents)
-    for name, group in into_series(dicom).items():
-        files = tuple(file.path for file in group)
-        count = f"{len(files)} DICOM file{'s' * (len(files) > 1)}"
-        label = ", ".join(filter(None, (shortened(group[0].description, 64), count)))
-        if group[0].kind == "image":
-            contents[Scan("image", label, files[0])] = Found(Format.DICOM_IMAGE, files)
-        else:
-            contents[Scan("spectra", label, folder, name)] = Found(Format.DICOM_SPECTRA, files)
+            scan_files = identify(path)
+            kind = scan_files.format.kind
+            # Any table of numbers looks like a FID, so such a file is opened only if it is named.
+            if kind == "other" or scan_files.format is Format.COLUMNS:
+                continue
+            if scan_files not in contents.values():  # SPAR and SDAT, for example, give one scan.
+                label = scan_files.format.value.removeprefix("a ")
+                contents[Scan(kind, label, path)] = scan_files
+
+    contents = _without_duplicate_bruker_scans(contents)
+    contents |= _dicom_contents(dicom_files, folder)
     return dict(sorted(contents.items(), key=lambda item: item[0].kind != "spectra"))
 
 
-def _one_for_each_bruker_scan(contents: dict[Scan, Found]) -> dict[Scan, Found]:
-    """A scan's folder holds it in several forms, of which a grid has voxels only as 2dseq."""
+def _dicom_contents(dicom_files: list[DicomFile], folder: Path) -> dict[Scan, ScanFiles]:
+    """Return one item for each DICOM series, with its files.
 
-    def rank(found: Found) -> tuple[bool, int]:
-        name = found.files[0].name
-        return name != "2dseq" and is_bruker_grid(found.files[1]), BRUKER_NAMES.index(name)
+    An image is opened by its first file, and spectra by the ``folder`` and their series number.
+    """
+    contents = {}
+    for series_number, series in group_into_series(dicom_files).items():
+        files = tuple(file.path for file in series)
+        label = f"{len(files)} DICOM files" if len(files) > 1 else "1 DICOM file"
+        if description := shortened(series[0].description, 64):
+            label = f"{description}, {label}"
+        if series[0].kind == "image":
+            contents[Scan("image", label, files[0])] = ScanFiles(Format.DICOM_IMAGE, files)
+        else:
+            scan = Scan("spectra", label, folder, series_number)
+            contents[scan] = ScanFiles(Format.DICOM_SPECTRA, files)
+    return contents
 
-    forms = sorted((each for each in contents.values() if each.format is Format.BRUKER), key=rank)
-    best = {found.files[1]: found for found in reversed(forms)}.values()
-    return {s: f for s, f in contents.items() if f.format is not Format.BRUKER or f in best}
+
+def _without_duplicate_bruker_scans(contents: dict[Scan, ScanFiles]) -> dict[Scan, ScanFiles]:
+    """Return the contents with only the preferred file of each Bruker scan.
+
+    Bruker stores one scan in several files, which share one method file. For a grid, the 2dseq is
+    preferred, because the other files are still in k-space.
+    """
+
+    def rank(scan_files: ScanFiles) -> tuple[bool, int]:
+        """Return a key that sorts the preferred file first."""
+        samples_file, method_file = scan_files.files
+        is_k_space = samples_file.name != "2dseq" and is_bruker_grid(method_file)
+        return is_k_space, BRUKER_SAMPLE_NAMES.index(samples_file.name)
+
+    bruker_files = [files for files in contents.values() if files.format is Format.BRUKER]
+    preferred_by_method: dict[Path, ScanFiles] = {}
+    for scan_files in sorted(bruker_files, key=rank):
+        method_file = scan_files.files[1]
+        preferred_by_method.setdefault(method_file, scan_files)
+    return {
+        scan: files
+        for scan, files in contents.items()
+        if files.format is not Format.BRUKER or files in preferred_by_method.values()
+    }

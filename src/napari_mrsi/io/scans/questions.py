@@ -1,4 +1,8 @@
-"""The errors that readers share, and those that ask the user a question."""
+"""The errors that several readers of scans raise.
+
+Two of them are really questions for the user: `MissingFields` and `ChoiceNeeded`. The viewer
+catches these and opens a dialog. On the command line, their messages name the flags to give.
+"""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -8,19 +12,22 @@ from typing import Literal, NamedTuple
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.reading import ReadingHints
 
+_MAX_SCANS_IN_MESSAGE = 40
+
 
 class MissingFields(MrsiError):
-    """The file can be read once these ``fields`` of `ReadingHints` are given."""
+    """A file can be read only if the user supplies these ``fields`` of `ReadingHints`."""
 
     fields: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, fields: Sequence[str], source: str | PathLike[str]) -> "MissingFields":
+        """Return the error for the file ``source``, with a message that names the fields."""
         titles = [str(ReadingHints.model_fields[name].title).lower() for name in fields]
         flags = [f"--{name.replace('_', '-')}" for name in fields]
         error = cls(
-            f"The file gives no usable {_listed(titles, 'or')}",
-            f"Give {_listed(flags, 'and')} (in Python, {_listed(fields, 'and')})",
+            f"The file gives no usable {_join_words(titles, 'or')}",
+            f"Give {_join_words(flags, 'and')} (in Python, {_join_words(fields, 'and')})",
             source,
         )
         error.fields = tuple(fields)
@@ -28,7 +35,10 @@ class MissingFields(MrsiError):
 
 
 class Scan(NamedTuple):
-    """One of several things to open: read ``path`` with the hint ``series``."""
+    """One scan or image in a list from which the user can choose.
+
+    ``label`` describes it to the user. To open it, read ``path`` with ``series`` as the hint.
+    """
 
     kind: Literal["spectra", "image"]
     label: str
@@ -37,34 +47,51 @@ class Scan(NamedTuple):
 
 
 class ChoiceNeeded(MrsiError):
-    """A folder or a file holds several ``scans``."""
+    """A folder or a file holds several ``scans``, and the user must choose one."""
 
     scans: tuple[Scan, ...] = ()
 
     @classmethod
     def of(cls, scans: Sequence[Scan], source: str | PathLike[str]) -> "ChoiceNeeded":
-        listing = "; ".join(f"{scan.series or scan.path} ({scan.label})" for scan in scans[:40]) + (
-            "; …" if len(scans) > 40 else ""
+        """Return the error for the folder or file ``source``. Its message lists the scans."""
+        listing = "; ".join(
+            f"{scan.series or scan.path} ({scan.label})" for scan in scans[:_MAX_SCANS_IN_MESSAGE]
         )
-        how = "by its path" + (", or with --series" if any(s.series for s in scans) else "")
-        error = cls(f"There are {len(scans)} scans here: {listing}", f"Choose one {how}", source)
+        if len(scans) > _MAX_SCANS_IN_MESSAGE:
+            listing += "; …"
+        remedy = "Choose one by its path"
+        if any(scan.series for scan in scans):
+            remedy += ", or with --series"
+        error = cls(f"There are {len(scans)} scans here: {listing}", remedy, source)
         error.scans = tuple(scans)
         return error
 
 
-def in_k_space(sign: str, how: str, source: Path) -> MrsiError:
+def k_space_error(evidence: str, export_as: str, source: Path) -> MrsiError:
+    """Return the error for CSI that has not been reconstructed.
+
+    ``evidence`` is what shows this, such as "its protocol". ``export_as`` names a better format,
+    such as "as DICOM".
+    """
     return MrsiError(
-        f"This is CSI that is still in k-space, as {sign} shows. Nothing is wrong with the file, "
-        "but it has no voxels yet, and we do not reconstruct",
-        f"Export the scanner's reconstruction {how}, or reconstruct it and save it as NIfTI-MRS",
+        f"This is CSI that is still in k-space, as {evidence} shows. Nothing is wrong with the "
+        "file, but it has no voxels yet, and we do not reconstruct",
+        f"Export the scanner's reconstruction {export_as}, or reconstruct it and save it as "
+        "NIfTI-MRS",
         source,
     )
 
 
-def cut_short(size: int, promised: int, source: Path) -> MrsiError:
-    cause = f"The file is cut short: it has {size:,} bytes, and its header promises {promised:,}"
+def cut_short_error(size: int, expected_size: int, source: Path) -> MrsiError:
+    """Return the error for a file that has fewer bytes than its header implies."""
+    cause = (
+        f"The file is cut short: it has {size:,} bytes, and its header promises {expected_size:,}"
+    )
     return MrsiError(cause, "Copy or export it again", source)
 
 
-def _listed(words: Sequence[str], joiner: str) -> str:
-    return f" {joiner} ".join(filter(None, (", ".join(words[:-1]), words[-1])))
+def _join_words(words: Sequence[str], conjunction: str) -> str:
+    """Return the words as a phrase such as "a, b and c"."""
+    if len(words) == 1:
+        return words[0]
+    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}"

@@ -1,4 +1,8 @@
-"""The JSON files in which BIDS and dcm2niix keep a scan's header."""
+"""Reading *sidecars*: JSON files beside a NIfTI scan, in which BIDS and dcm2niix keep its header.
+
+A sidecar only fills in what the NIfTI file's own header lacks. Only the keys that matter for a fit
+are read, so personal names and dates are never copied.
+"""
 
 import json
 import re
@@ -6,95 +10,154 @@ from pathlib import Path
 from typing import Any
 
 from napari_mrsi.io.scans.header import Header
-from napari_mrsi.io.text import MAX_NESTING, nesting, plain, read_text
+from napari_mrsi.io.text import MAX_NESTING, nesting_depth, plain, read_text
 from napari_mrsi.model.acquisition import agree
 from napari_mrsi.model.header import as_number
 from napari_mrsi.model.names import loose
 from napari_mrsi.runtime.errors import MrsiError
 
-_MAX_BYTES = 4 * 2**20
-_SAME = (
+_MAX_SIDECAR_BYTES = 4 * 2**20
+
+# The keys that are copied to the scan's header under the same name.
+_COPIED_KEYS = (
     "SpectrometerFrequency", "ResonantNucleus", "SpectralWidth", "EchoTime", "RepetitionTime",
     "MixingTime", "InversionTime", "ExcitationFlipAngle", "AcquisitionStartTime", "SequenceName",
     "PulseSequenceType", "ProtocolName", "Manufacturer", "NumberOfAverages", "NumberOfTransients",
     "WaterSuppressed", "EditCondition", "EditTarget", "SpecFreqChemShift", "RxOffset", "VOI",
     "ReferenceSignal", "kSpace", "dim_5", "dim_6", "dim_7",
 )  # fmt: skip
-_RENAMED = {
+# The keys that have another name in NIfTI-MRS.
+_RENAMED_KEYS = {
     "FlipAngle": "ExcitationFlipAngle",
     "ImagingFrequency": "SpectrometerFrequency",
     "WaterSuppression": "WaterSuppressed",
     "ChemicalShiftReference": "SpecFreqChemShift",
 }
-_KEYS = {
-    loose(theirs): ours for theirs, ours in (*_RENAMED.items(), *zip(_SAME, _SAME, strict=True))
+# The header's key for each key of a sidecar, whose case and separators are ignored. If a sidecar
+# has both names of a key, the NIfTI-MRS name wins, because it comes later here.
+_HEADER_KEYS = {loose(sidecar_key): key for sidecar_key, key in _RENAMED_KEYS.items()}
+_HEADER_KEYS |= {loose(key): key for key in _COPIED_KEYS}
+
+# If the file and its sidecar disagree on one of these keys, a warning names the flag to correct it.
+_CORRECTION_FLAGS = {
+    "EchoTime": "--echo-time-ms",
+    "RepetitionTime": "--repetition-time-ms",
+    "SpectrometerFrequency": "--frequency-mhz",
+    "MixingTime": "--mixing-time-ms",
 }
-_COMPARED = {"EchoTime": "--echo-time-ms", "RepetitionTime": "--repetition-time-ms"}
-_COMPARED |= {"SpectrometerFrequency": "--frequency-mhz", "MixingTime": "--mixing-time-ms"}
-_VARYING = ("EchoTime", "InversionTime", "EditCondition", "ExcitationFlipAngle")
+# The keys for which a sidecar may list one value per index of an extra dimension.
+_PER_INDEX_KEYS = ("EchoTime", "InversionTime", "EditCondition", "ExcitationFlipAngle")
 
 
 def stem_of(scan: Path) -> str:
+    """Return the name of a NIfTI file without .nii or .nii.gz."""
     return re.sub(r"(?i)\.nii(\.gz)?$", "", scan.name)
 
 
-def sidecars_beside(scan: Path) -> tuple[Path, ...]:
-    """Its own, after those that it inherits in a BIDS data set: the last one decides."""
-    stem, found = stem_of(scan), []
-    *entities, suffix = stem.split("_")
+def find_json_sidecars(scan: Path) -> tuple[Path, ...]:
+    """Return the sidecars of a scan, from the most general to the most specific.
+
+    Those that the scan inherits in a BIDS data set come first, and the sidecar with the scan's own
+    name comes last. A later sidecar overrides an earlier one.
+    """
+    sidecars = _inherited_sidecars(scan)
+    for extension in (".json", ".JSON"):
+        file = scan.with_name(stem_of(scan) + extension)
+        if file.is_file():
+            return (*sidecars, file)
+    return tuple(sidecars)
+
+
+def _inherited_sidecars(scan: Path) -> list[Path]:
+    """Return the sidecars that apply to a scan by the inheritance rule of BIDS.
+
+    A BIDS name such as ``sub-01_acq-press_svs`` consists of *entities* (``sub-01``, ``acq-press``)
+    and a *suffix* (``svs``). A sidecar applies if it has the same suffix and only some of the same
+    entities, and lies between the root of the data set and the scan.
+    """
+    stem = stem_of(scan)
     folders = scan.absolute().parents[:4]
-    top = next((n for n, f in enumerate(folders) if (f / "dataset_description.json").is_file()), -1)
-    for folder in reversed(folders[: top + 1]) if stem.startswith("sub-") else ():
-        shared = (file for file in folder.glob("*.json") if file.stem.split("_")[-1] == suffix)
-        applying = [file for file in shared if set(file.stem.split("_")[:-1]) < set(entities)]
-        found += sorted(applying, key=lambda file: (file.stem.count("_"), file.name))
-    own = (scan.with_name(stem + ending) for ending in (".json", ".JSON"))
-    return (*found, *list(filter(Path.is_file, own))[:1])
+    root_levels = [
+        level
+        for level, folder in enumerate(folders)
+        if (folder / "dataset_description.json").is_file()
+    ]
+    if not root_levels or not stem.startswith("sub-"):
+        return []
+
+    *entities, suffix = stem.split("_")
+    sidecars = []
+    for folder in reversed(folders[: root_levels[0] + 1]):
+        applicable = []
+        for file in folder.glob("*.json"):
+            *file_entities, file_suffix = file.stem.split("_")
+            if file_suffix == suffix and set(file_entities) < set(entities):
+                applicable.append(file)
+        sidecars += sorted(applicable, key=lambda file: (file.stem.count("_"), file.name))
+    return sidecars
 
 
 def sidecar_keys(scan: Path) -> dict[str, Any]:
-    """What the sidecars say that bears on a fit, in NIfTI-MRS's keys. Names and dates stay out."""
-    keys: dict[str, Any] = {}
-    for path in sidecars_beside(scan):
-        stated = {loose(key): value for key, value in _table(path).items() if value is not None}
-        keys |= {ours: stated[theirs] for theirs, ours in _KEYS.items() if theirs in stated}
-    for key in ("SpectrometerFrequency", "ResonantNucleus"):
-        if key in keys and not isinstance(keys[key], list):
-            keys[key] = [keys[key]]
-    return keys
+    """Return the values in a scan's sidecars that matter for a fit, under NIfTI-MRS's keys."""
+    values: dict[str, Any] = {}
+    for path in find_json_sidecars(scan):
+        sidecar = {
+            loose(key): value for key, value in _read_sidecar(path).items() if value is not None
+        }
+        for sidecar_key, header_key in _HEADER_KEYS.items():
+            if sidecar_key in sidecar:
+                values[header_key] = sidecar[sidecar_key]
+    for key in ("SpectrometerFrequency", "ResonantNucleus"):  # NIfTI-MRS requires lists.
+        if key in values and not isinstance(values[key], list):
+            values[key] = [values[key]]
+    return values
 
 
-def with_sidecar(found: Header, beside: dict[str, Any], sizes: tuple[int, ...]) -> None:
-    """Add what the header lacks. ``sizes`` are those of the extra dimensions."""
-    added = []
-    for key, value in beside.items():
-        own = found.header.get(key)
-        if key in _VARYING and isinstance(value, list) and any(x != value[0] for x in value):
-            if len(value) in sizes:  # then those FIDs are not averaged
-                along = found.header.setdefault(f"dim_{5 + sizes.index(len(value))}_header", {})
-                if isinstance(along, dict):
-                    along.setdefault(key, value)
-        elif own is None and key != "ReferenceSignal":
-            found.header[key] = value
-            added.append(key)
-        elif key in _COMPARED and not agree(mine := as_number(own), theirs := as_number(value)):
-            found.warnings.append(
-                f"{key} is {mine} in the file and {theirs} in its sidecar. The file's is used; if "
-                f"it is wrong, give {_COMPARED[key]}."
-            )
-    if added:
-        found.assumptions.append(f"From its sidecar: {', '.join(added)}.")
+def merge_sidecar(
+    header: Header, sidecar_values: dict[str, Any], extra_sizes: tuple[int, ...]
+) -> None:
+    """Add to a header the sidecar's values that it lacks, and warn where the two disagree.
+
+    ``extra_sizes`` are the sizes of the scan's extra dimensions.
+    """
+    added_keys = []
+    for key, value in sidecar_values.items():
+        file_value = header.values.get(key)
+        varies = isinstance(value, list) and any(item != value[0] for item in value)
+        if key in _PER_INDEX_KEYS and varies:
+            # The values go to the first dimension of the same size. FIDs that differ in one of
+            # these keys are then not averaged unnoticed.
+            if len(value) in extra_sizes:
+                dimension = 5 + extra_sizes.index(len(value))
+                dimension_header = header.values.setdefault(f"dim_{dimension}_header", {})
+                if isinstance(dimension_header, dict):
+                    dimension_header.setdefault(key, value)
+        elif file_value is None and key != "ReferenceSignal":
+            # ReferenceSignal is the path of the water scan, and is read only to find that file.
+            header.values[key] = value
+            added_keys.append(key)
+        elif key in _CORRECTION_FLAGS:
+            file_number, sidecar_number = as_number(file_value), as_number(value)
+            if not agree(file_number, sidecar_number):
+                header.warnings.append(
+                    f"{key} is {file_number} in the file and {sidecar_number} in its sidecar. "
+                    f"The file's value is used; if it is wrong, give {_CORRECTION_FLAGS[key]}."
+                )
+    if added_keys:
+        header.notes.append(f"From its sidecar: {', '.join(added_keys)}.")
 
 
-def _table(path: Path) -> dict[str, Any]:
-    text, remedy = plain(read_text(path, _MAX_BYTES)), "Correct it, or move it away from its scan"
+def _read_sidecar(path: Path) -> dict[str, Any]:
+    """Return all the keys and values in one JSON file."""
+    text = plain(read_text(path, _MAX_SIDECAR_BYTES))
+    remedy = "Correct it, or move it away from its scan"
     try:
-        table = json.loads(text, strict=False)
+        values = json.loads(text, strict=False)
     except json.JSONDecodeError as error:
         cause = f"This sidecar is not valid JSON, at line {error.lineno} ({error.msg})"
         raise MrsiError(cause, remedy, path) from None
     except (RecursionError, ValueError):
-        table = None
-    if not isinstance(table, dict) or nesting(table) > MAX_NESTING:
+        values = None
+    if not isinstance(values, dict) or nesting_depth(values) > MAX_NESTING:
         raise MrsiError("This sidecar is not a table of keys and values", remedy, path)
-    return table
+    return values
