@@ -1,1 +1,4 @@
-"""Files in and out; the only place where signs and units are converted. Private."""
+"""Reading and writing files. Signs and units are converted here, and in no other package.
+
+This package is not part of the public Python interface.
+"""

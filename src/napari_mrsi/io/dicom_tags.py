@@ -1,4 +1,11 @@
-"""Telling DICOM files apart, and sorting them into series."""
+"""Reading the tags of DICOM files: what a file holds, and which series it belongs to.
+
+No samples or pixels are read here. Spectra are converted by spec2nii (`scans/dicom_spectra.py`),
+and images by dcm2niix (`images.py`).
+
+Siemens software up to version VE stores spectra in a private "non-image" class of DICOM. Their
+parameters are then in Siemens's private CSA headers, and not in standard tags.
+"""
 
 import re
 import warnings
@@ -6,73 +13,75 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from napari_mrsi.io.disk import opened
+from napari_mrsi.io.disk import open_binary
 from napari_mrsi.runtime.errors import MrsiError
 
-_SPECTROSCOPY = ("1.2.840.10008.5.1.4.1.1.4.2", "1.3.46.670589.11.0.0.12.1")  # standard; Philips
-_SIEMENS_NON_IMAGE = "1.3.12.2.1107.5.9.1"
-_SIEMENS_DATA_TYPE = (0x0029, 0x1008)
-_SAMPLES = ((0x5600, 0x0020), (0x7FE1, 0x1010), (0x2005, 0x1270))  # standard; Siemens; Philips
-_TIMES = ("EchoTime", "InversionTime")
+DicomKind = Literal["spectra", "image", "other", "damaged"]
+
+# A file's SOP class says what kind of object it holds.
+_SPECTROSCOPY_CLASSES = (
+    "1.2.840.10008.5.1.4.1.1.4.2",  # standard
+    "1.3.46.670589.11.0.0.12.1",  # Philips
+)
+_SIEMENS_NON_IMAGE_CLASS = "1.3.12.2.1107.5.9.1"
+
+_SIEMENS_PRIVATE_GROUP = 0x0029
+_SIEMENS_DATA_TYPE_TAG = (_SIEMENS_PRIVATE_GROUP, 0x1008)
+_SAMPLE_TAGS = (
+    (0x5600, 0x0020),  # standard
+    (0x7FE1, 0x1010),  # Siemens
+    (0x2005, 0x1270),  # Philips
+)
 _UNDEFINED_LENGTH = 0xFFFFFFFF
+
+_TIME_KEYWORDS = ("EchoTime", "InversionTime")
+_SPECTROSCOPY_KEYWORDS = (
+    "Rows",
+    "Columns",
+    "ImagePositionPatient",
+    "SignalDomainColumns",
+    "ChemicalShiftReference",
+    "NumberOfAverages",
+    "AcquisitionDuration",
+    *_TIME_KEYWORDS,
+)
 
 
 class DicomFile(NamedTuple):
+    """What one DICOM file holds, and the tags that assign it to a series.
+
+    ``frame_of_reference`` is DICOM's FrameOfReferenceUID. The positions in two files can be
+    compared only if the files have the same frame of reference.
+    """
+
     path: Path
-    kind: Literal["spectra", "image", "other", "damaged"]
+    kind: DicomKind
     manufacturer: str = ""
     series_uid: str = ""
     series_number: str = ""
     description: str = ""
-    instance: int = 0
-    visit: str = ""
+    instance_number: int = 0
+    frame_of_reference: str = ""
 
 
-def is_dicom(start: bytes) -> bool:
-    """Whether a file's first bytes are DICOM's, with or without the preamble."""
-    return start[128:132] == b"DICM" or (start[:2] == b"\x08\0" and b"1.2.840.10008." in start)
+class SpectroscopyTags(NamedTuple):
+    """The tags of a file of spectra that are needed in addition to spec2nii's output.
 
-
-def header_of(path: Path) -> Any:
-    """A file's tags up to its pixels; large values are read only when used."""
-    import pydicom
-
-    with warnings.catch_warnings(action="ignore"):
-        return pydicom.dcmread(path, defer_size=4096, stop_before_pixels=True, force=True)
-
-
-def describe_dicom(path: Path) -> DicomFile:
-    with opened(path), warnings.catch_warnings(action="ignore"):
-        try:
-            tags = header_of(path)
-            return DicomFile(
-                path,
-                _kind(tags),
-                str(tags.get("Manufacturer") or ""),
-                str(tags.get("SeriesInstanceUID") or ""),
-                str(tags.get("SeriesNumber") or ""),
-                str(tags.get("SeriesDescription") or tags.get("ProtocolName") or ""),
-                int(tags.get("InstanceNumber") or 0),
-                str(tags.get("FrameOfReferenceUID") or ""),
-            )
-        except Exception:  # pydicom has no error of its own for a damaged file
-            return DicomFile(path, "damaged")
-
-
-def _kind(tags: Any) -> Literal["spectra", "image", "other", "damaged"]:
-    sop_class = tags.get("SOPClassUID") or tags.file_meta.get("MediaStorageSOPClassUID")
-    if sop_class in _SPECTROSCOPY:
-        return "spectra"
-    if sop_class == _SIEMENS_NON_IMAGE:
-        data_type = tags.get(_SIEMENS_DATA_TYPE)
-        return "spectra" if data_type is None or "SPEC" in str(data_type.value) else "other"
-    if "Rows" in tags:
-        return "image"
-    return "other" if sop_class and "MR Image" not in sop_class.name else "damaged"
-
-
-class Layout(NamedTuple):
-    """Of a file of spectra: whether it is a grid, where it lies, and whether it holds FIDs."""
+    Attributes
+    ----------
+    is_grid
+        Whether the file has more than one voxel.
+    position_mm
+        ImagePositionPatient, rounded to 0.01 mm. It is empty if the tag is missing.
+    is_time_domain
+        Whether the file holds FIDs, and not processed spectra.
+    reference_ppm, averages, duration_s
+        The chemical shift reference, the number of averages and the duration of the scan. A
+        missing value is 0.
+    siemens_times_s
+        The echo time and the inversion time of a Siemens non-image file, under their NIfTI-MRS
+        keys. It is empty for other files.
+    """
 
     is_grid: bool
     position_mm: tuple[float, ...]
@@ -80,102 +89,167 @@ class Layout(NamedTuple):
     reference_ppm: float
     averages: float
     duration_s: float
-    siemens_keys: dict[str, float]
+    siemens_times_s: dict[str, float]
 
 
-def layout_of(path: Path) -> Layout:
-    keys = (
-        "Rows",
-        "Columns",
-        "ImagePositionPatient",
-        "SignalDomainColumns",
-        "ChemicalShiftReference",
-        "NumberOfAverages",
-        "AcquisitionDuration",
-        *_TIMES,
-    )
+def is_dicom(leading_bytes: bytes) -> bool:
+    """Return whether a file's first bytes are those of DICOM, with or without the preamble."""
+    if leading_bytes[128:132] == b"DICM":
+        return True
+    # Without the preamble, a file starts with a tag of group 0008, and has a DICOM UID early on.
+    return leading_bytes[:2] == b"\x08\0" and b"1.2.840.10008." in leading_bytes
+
+
+def _read_tags(path: Path) -> Any:
+    """Return a file's tags up to its pixels. Large values are read only when they are used."""
+    import pydicom
+
+    with warnings.catch_warnings(action="ignore"):
+        return pydicom.dcmread(path, defer_size=4096, stop_before_pixels=True, force=True)
+
+
+def describe_dicom(path: Path) -> DicomFile:
+    """Return the kind and the series of a DICOM file. A damaged file has the kind "damaged"."""
+    # Opening the file first gives the usual error if it is missing or may not be read.
+    with open_binary(path), warnings.catch_warnings(action="ignore"):
+        try:
+            tags = _read_tags(path)
+            return DicomFile(
+                path,
+                kind=_classify(tags),
+                manufacturer=str(tags.get("Manufacturer") or ""),
+                series_uid=str(tags.get("SeriesInstanceUID") or ""),
+                series_number=str(tags.get("SeriesNumber") or ""),
+                description=str(tags.get("SeriesDescription") or tags.get("ProtocolName") or ""),
+                instance_number=int(tags.get("InstanceNumber") or 0),
+                frame_of_reference=str(tags.get("FrameOfReferenceUID") or ""),
+            )
+        except Exception:  # pydicom has no specific exception for a damaged file.
+            return DicomFile(path, "damaged")
+
+
+def _classify(tags: Any) -> DicomKind:
+    """Return whether the tags are those of spectra, an image, another object or a damaged file."""
+    sop_class = tags.get("SOPClassUID") or tags.file_meta.get("MediaStorageSOPClassUID")
+    if sop_class in _SPECTROSCOPY_CLASSES:
+        return "spectra"
+    if sop_class == _SIEMENS_NON_IMAGE_CLASS:
+        data_type = tags.get(_SIEMENS_DATA_TYPE_TAG)
+        return "spectra" if data_type is None or "SPEC" in str(data_type.value) else "other"
+    if "Rows" in tags:
+        return "image"
+    # A file without a class, or an MR image without a size, is incomplete.
+    return "other" if sop_class and "MR Image" not in sop_class.name else "damaged"
+
+
+def read_spectroscopy_tags(path: Path) -> SpectroscopyTags:
+    """Return the tags of a file of spectra. A file that cannot be converted is refused."""
     with warnings.catch_warnings(action="ignore"):
         try:
-            tags = header_of(path)
+            tags = _read_tags(path)
             _refuse_incomplete(tags, path)
-            values = _values(tags, keys)
-            times = _TIMES if tags.get("SOPClassUID") == _SIEMENS_NON_IMAGE else ()
-            return Layout(
-                int(values.get("Rows", [1])[0]) * int(values.get("Columns", [1])[0]) > 1,
-                tuple(round(float(mm), 2) for mm in values.get("ImagePositionPatient", ())[:3]),
-                "FREQUENCY" not in values.get("SignalDomainColumns", ()),
-                float(values.get("ChemicalShiftReference", [0])[0]),
-                float(values.get("NumberOfAverages", [0])[0]),
-                float(values.get("AcquisitionDuration", [0])[0]),
-                {key: float(values[key][0]) / 1e3 for key in times if key in values},
+            values = _find_values(tags, _SPECTROSCOPY_KEYWORDS)
+            is_siemens_private = tags.get("SOPClassUID") == _SIEMENS_NON_IMAGE_CLASS
+            time_keywords = _TIME_KEYWORDS if is_siemens_private else ()
+            n_voxels = int(values.get("Rows", [1])[0]) * int(values.get("Columns", [1])[0])
+            position_mm = values.get("ImagePositionPatient", ())[:3]
+            return SpectroscopyTags(
+                is_grid=n_voxels > 1,
+                position_mm=tuple(round(float(coordinate), 2) for coordinate in position_mm),
+                is_time_domain="FREQUENCY" not in values.get("SignalDomainColumns", ()),
+                reference_ppm=float(values.get("ChemicalShiftReference", [0])[0]),
+                averages=float(values.get("NumberOfAverages", [0])[0]),
+                duration_s=float(values.get("AcquisitionDuration", [0])[0]),
+                siemens_times_s={
+                    key: float(values[key][0]) / 1e3 for key in time_keywords if key in values
+                },
             )
         except MrsiError:
             raise
-        except Exception:
-            raise damaged(path) from None
+        except Exception:  # pydicom has no specific exception for a damaged file.
+            raise damaged_dicom_error(path) from None
 
 
 def _refuse_incomplete(tags: Any, path: Path) -> None:
-    """Tell a file that is cut short from a whole one that lacks what is needed."""
+    """Raise an error if a file is cut short, or if it lacks the tags that spec2nii needs."""
     from nibabel.nicom.csareader import get_csa_header
 
-    last = tags.get_item(max(tags.keys()), keep_deferred=True)
-    length = getattr(last, "length", _UNDEFINED_LENGTH)
-    if length != _UNDEFINED_LENGTH and last.value_tell + length > path.stat().st_size:
+    last_tag = tags.get_item(max(tags.keys()), keep_deferred=True)
+    length = getattr(last_tag, "length", _UNDEFINED_LENGTH)
+    # pydicom's value_tell is the offset of a tag's value in the file.
+    if length != _UNDEFINED_LENGTH and last_tag.value_tell + length > path.stat().st_size:
         raise MrsiError("This DICOM file is cut short", "Copy or export it again", path)
-    has_samples = any(tag in tags for tag in _SAMPLES)
-    is_siemens = tags.get("SOPClassUID") == _SIEMENS_NON_IMAGE
-    series = get_csa_header(tags, "series") if is_siemens else None
-    if not has_samples or (is_siemens and not (series and get_csa_header(tags))):
+
+    has_samples = any(tag in tags for tag in _SAMPLE_TAGS)
+    is_siemens_private = tags.get("SOPClassUID") == _SIEMENS_NON_IMAGE_CLASS
+    series_header = get_csa_header(tags, "series") if is_siemens_private else None
+    if not has_samples or (is_siemens_private and not (series_header and get_csa_header(tags))):
         raise MrsiError(
             f"This DICOM file lacks the private tags that hold its "
             f"{'parameters' if has_samples else 'samples'}. Anonymising often removes them",
             "Export it again with the private tags kept, or in the scanner's own format",
             path,
         )
-    if series and "MrPhoenixProtocol" not in series["tags"]:
+    if series_header and "MrPhoenixProtocol" not in series_header["tags"]:
         raise MrsiError(
             "The file is whole, but spec2nii cannot convert it: it is from Siemens software VA, "
-            "which keeps its protocol in another place",
+            "which stores its protocol differently",
             "Export the scan as RDA",
             path,
         )
 
 
-def _values(tags: Any, keys: tuple[str, ...]) -> dict[str, list]:
-    """The first value of each key, at any depth or else in Siemens's private header."""
+def _find_values(tags: Any, keywords: tuple[str, ...]) -> dict[str, list]:
+    """Return the value of each keyword that the file has, always as a list.
+
+    The first tag with the keyword is used, at any depth of nesting. In a Siemens non-image file,
+    the private headers override the standard tags.
+    """
     from nibabel.nicom.csareader import get_csa_header
 
     values: dict[str, list] = {}
     for tag in tags.iterall():
-        if tag.keyword in keys and tag.VM:
+        if tag.keyword in keywords and tag.VM:  # VM is the number of values in the tag.
             values.setdefault(tag.keyword, list(tag.value) if tag.VM > 1 else [tag.value])
-    if tags.get("SOPClassUID") == _SIEMENS_NON_IMAGE:
-        private = get_csa_header(tags)["tags"]
-        values |= {key: private[key]["items"] for key in keys if private.get(key, {}).get("items")}
-        protocol = b"".join(
-            tag.value for tag in tags.group_dataset(0x0029) if tag.VR == "OB" and tag.value
-        )
+
+    if tags.get("SOPClassUID") == _SIEMENS_NON_IMAGE_CLASS:
+        private_tags = get_csa_header(tags)["tags"]
+        for keyword in keywords:
+            if private_tags.get(keyword, {}).get("items"):
+                values[keyword] = private_tags[keyword]["items"]
+        # The duration is in the text of the protocol, within a private tag of raw bytes (type OB).
+        private_group = tags.group_dataset(_SIEMENS_PRIVATE_GROUP)
+        protocol = b"".join(tag.value for tag in private_group if tag.VR == "OB" and tag.value)
         if seconds := re.search(rb"\nlScanTimeSec\s*=\s*([0-9]{1,9})", protocol):
             values["AcquisitionDuration"] = [int(seconds[1])]
     return values
 
 
-def damaged(path: Path) -> MrsiError:
+def damaged_dicom_error(path: Path) -> MrsiError:
+    """Return the error to raise for a DICOM file that cannot be parsed."""
     return MrsiError("This DICOM file is cut short or damaged", "Copy or export it again", path)
 
 
-def into_series(files: Iterable[DicomFile]) -> dict[str, list[DicomFile]]:
-    """Spectra and images by series, each under its number (with a suffix where two share one)."""
+def group_into_series(files: Iterable[DicomFile]) -> dict[str, list[DicomFile]]:
+    """Return the files of each series of spectra or images, in order, under the series number.
+
+    If several series have the same number, the later ones get a suffix: ``4``, ``4-2``, ``4-3``.
+    """
+
+    def sort_key(file: DicomFile) -> tuple[str, int, Path]:
+        return file.series_number.zfill(12), file.instance_number, file.path
+
     groups: dict[tuple[str, str, str], list[DicomFile]] = {}
-    for file in sorted(files, key=lambda f: (f.series_number.zfill(12), f.instance, f.path)):
+    for file in sorted(files, key=sort_key):
         if file.kind in ("spectra", "image"):
             groups.setdefault((file.series_number, file.series_uid, file.kind), []).append(file)
+
     series: dict[str, list[DicomFile]] = {}
     for (number, _, _), group in groups.items():
-        name, repeat = number or "0", 1
+        name = number or "0"
+        suffix = 1
         while name in series:
-            repeat += 1
-            name = f"{number or 0}-{repeat}"
+            suffix += 1
+            name = f"{number or 0}-{suffix}"
         series[name] = group
     return series

@@ -1,4 +1,8 @@
-"""Opening, hashing and replacing files, with the system's errors put in our own words."""
+"""Opening, hashing and replacing single files.
+
+An error of the operating system is turned into an `MrsiError`, which names the file, the cause and
+a remedy.
+"""
 
 import hashlib
 import secrets
@@ -11,33 +15,36 @@ from napari_mrsi.runtime.errors import MrsiError
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[BinaryIO]:
-    """A regular file, open for reading bytes."""
+def open_binary(path: Path) -> Iterator[BinaryIO]:
+    """Open a regular file for reading bytes. A folder, a pipe or a device is refused."""
     try:
         if not path.exists():
             raise MrsiError("There is no such file", "Check the path", path)
-        if not path.is_file():  # reading a pipe or a device might never end
-            what = "a folder, not a file" if path.is_dir() else "not a regular file"
-            raise MrsiError(f"This is {what}", "Choose a file", path)
+        if not path.is_file():  # Reading a pipe or a device might never end.
+            description = "a folder, not a file" if path.is_dir() else "not a regular file"
+            raise MrsiError(f"This is {description}", "Choose a file", path)
         file = path.open("rb")
     except OSError as error:
         raise MrsiError(
-            f"The file cannot be read ({error.strerror})", "Check the path and your rights", path
+            f"The file cannot be read ({error.strerror})",
+            "Check the path and your permissions",
+            path,
         ) from None
     with file:
         yield file
 
 
 def first_bytes(path: Path, count: int) -> bytes:
-    with opened(path) as file:
+    """Return the first ``count`` bytes of a file, or the whole file if it is shorter."""
+    with open_binary(path) as file:
         return file.read(count)
 
 
 def sha256_of(*paths: Path) -> str:
-    """The hash of the files' bytes, one file after another."""
+    """Return one SHA-256 hash of the bytes of all the files, read one after another."""
     digest = hashlib.sha256()
     for path in paths:
-        with opened(path) as file:
+        with open_binary(path) as file:
             while chunk := file.read(2**20):
                 digest.update(chunk)
     return digest.hexdigest()
@@ -45,13 +52,16 @@ def sha256_of(*paths: Path) -> str:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file open for writing, which takes the place of ``path`` only once it is whole."""
-    draft = path.with_name(f".{secrets.token_hex(6)}.part")
+    """Open a temporary file for writing, and rename it to ``path`` once it is complete.
+
+    If the writing fails, an existing file at ``path`` stays as it was.
+    """
+    temporary = path.with_name(f".{secrets.token_hex(6)}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("xb") as file:
+        with temporary.open("xb") as file:
             yield file
-        draft.replace(path)
+        temporary.replace(path)
     except OSError as error:
         raise MrsiError(
             f"The file cannot be written ({error.strerror})",
@@ -60,4 +70,4 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         ) from None
     finally:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()

@@ -1,4 +1,9 @@
-"""Images of regions: labels or probability maps, with their names."""
+"""Reading and writing the images that define regions, together with the regions' names.
+
+Such an image is one of two kinds. A *label image* has a whole number in each pixel, which says
+which region the pixel belongs to; 0 is no region. A *probability map* has the fraction of each
+pixel that belongs to one region, and a 4D image holds one such map per region.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -10,17 +15,26 @@ from numpy.typing import NDArray
 from napari_mrsi.io.folders import file_stems
 from napari_mrsi.io.images import read_image, write_image
 from napari_mrsi.io.label_names import read_names
-from napari_mrsi.io.scans.formats import image_stem, names_beside
+from napari_mrsi.io.scans.formats import find_label_table, image_stem
 from napari_mrsi.io.sheets import write_sheet
 from napari_mrsi.model.geometry import Image
 from napari_mrsi.model.regions import Labels
 from napari_mrsi.runtime.errors import MrsiError
 
-MAX_REGIONS, MAX_LABEL = 4096, 2**24
-_FEW, _LEAST_ALIKE = 64, 0.3
-"""Beyond a few labels, this share of neighbouring pixels have the same. In an anatomy few do."""
-_PIXELS = 2**17
-"""An image that is no larger may be a grid whose every voxel is a region."""
+MAX_REGIONS = 4096
+"""How many different labels one image may have."""
+MAX_LABEL = 2**24
+"""Every label must be below this number."""
+
+# An anatomical image that is opened as labels by mistake is recognised by its texture: few of its
+# pixels are equal to their neighbours. The test is skipped for an image with few labels, and for
+# a small image, which may be a grid in which every voxel is a region.
+_MIN_EQUAL_NEIGHBOUR_FRACTION = 0.3
+_MAX_UNTESTED_LABELS = 64
+_MAX_UNTESTED_PIXELS = 2**17
+
+_FULL_SCALES = (1, 100, 255)
+"""The values with which different programs store a probability of 1."""
 
 
 def read_regions(
@@ -30,108 +44,188 @@ def read_regions(
     *,
     titled: bool = False,
 ) -> tuple[Labels, ...]:
-    """One image, or each in a folder. A label with no name gets its number, after its file's name
-    where there are several files or if ``titled``."""
-    entries = sorted(path.iterdir()) if path.is_dir() else []
-    files = [
-        f for f in entries if image_stem(f) != f.name and f.suffix.lower() not in (".dcm", ".ima")
-    ]
-    files = [file for file in files if not file.name.startswith(".")] or [path]
-    given = read_names(table) if table else None
-    found = []
+    """Return the regions in one image, or in each image of a folder.
+
+    Parameters
+    ----------
+    table
+        A file with the names of the labels. By default, a BIDS table beside each image is used.
+    read
+        The function that reads an image file.
+    titled
+        Whether a label without a name is named after its file, as in "atlas 3". This is always
+        done if there are several files. Otherwise the name is only the label's number.
+    """
+    files = _image_files(path)
+    table_names = read_names(table) if table else None
+    all_labels = []
     for file in files:
-        beside = names_beside(file)
-        names = read_names(beside) if given is None and beside else given or {}
-        found.append(
-            as_labels(read(file), names, image_stem(file), titled=titled or len(files) > 1)
-        )
-    if table and not {*(given or {}).values()} & {n for each in found for n in each.names.values()}:
-        raise MrsiError(
-            "It names none of the image's labels", "Check that they belong together", table
-        )
-    return tuple(found)
+        bids_table = find_label_table(file)
+        if table_names is not None:
+            names = table_names
+        else:
+            names = read_names(bids_table) if bids_table else {}
+        use_title = titled or len(files) > 1
+        all_labels.append(as_labels(read(file), names, image_stem(file), name_by_title=use_title))
+
+    if table_names is not None:
+        used_names = {name for labels in all_labels for name in labels.names.values()}
+        if used_names.isdisjoint(table_names.values()):
+            cause = "This table names none of the image's labels"
+            raise MrsiError(cause, "Check that the table and the image belong together", table)
+    return tuple(all_labels)
+
+
+def _image_files(path: Path) -> list[Path]:
+    """Return the NIfTI and FreeSurfer files in a folder.
+
+    If ``path`` is a file, or a folder without such files (a DICOM series), return only ``path``.
+    """
+    files = []
+    if path.is_dir():
+        for file in sorted(path.iterdir()):
+            has_image_extension = image_stem(file) != file.name
+            has_dicom_extension = file.suffix.lower() in (".dcm", ".ima")
+            if has_image_extension and not has_dicom_extension and not file.name.startswith("."):
+                files.append(file)
+    return files or [path]
 
 
 def as_labels(
-    image: Image, names: Mapping[int, str], title: str = "labels", *, titled: bool = False
+    image: Image, names: Mapping[int, str], title: str = "labels", *, name_by_title: bool = False
 ) -> Labels:
-    """Whole numbers are labels; fractions, and the frames of a 4D image, are probabilities."""
-    array, source = image.array, image.source
+    """Return the regions in an image, which may be a label image or hold probability maps.
+
+    A 3D image of whole numbers is a label image. An image with fractional values, and each frame of
+    a 4D image, is a probability map; the maps are numbered from 1.
+
+    ``names`` has the regions' names by number. A region without a name is called by its number, or
+    with ``name_by_title`` by the image's ``title`` and its number.
+    """
+    array = image.array
     if array.dtype.kind == "f":
         array = np.nan_to_num(array, posinf=0, neginf=0)
     if not array.any():
-        raise MrsiError("The image is zero everywhere", "Give one with labels from 1", source)
-    if array.ndim == 4 or (array.dtype.kind == "f" and np.abs(array - np.rint(array)).max() > 1e-3):
-        array = probabilities(
-            replace(image, array=array), (1,) if array.ndim == 3 else (1, 100, 255)
-        )
+        raise MrsiError("The image is zero everywhere", "Give one with labels from 1", image.source)
+
+    if array.ndim == 4 or _has_fractional_values(array):
+        full_scales = (1,) if array.ndim == 3 else _FULL_SCALES
+        array = as_probabilities(replace(image, array=array), full_scales)
         numbers = list(range(1, array.shape[3] + 1))
-        if set(names) == set(range(len(numbers))):  # counted from 0
+        if set(names) == set(range(len(numbers))):  # The table counts the maps from 0.
             names = {number + 1: name for number, name in names.items()}
+    elif not names and _is_integer_probability_map(array):
+        # With a fourth axis, the image is read as one probability map.
+        image_4d = replace(image, array=array[..., None])
+        return as_labels(image_4d, names, title, name_by_title=name_by_title)
     else:
-        if not names and _is_scaled_probability(array):
-            return as_labels(replace(image, array=array[..., None]), names, title, titled=titled)
-        array, numbers = _labels(array, source)
-    alone = len(numbers) == 1
-    usual = {n: (title if alone else f"{title} {n}") if titled else str(n) for n in numbers}
-    return Labels(replace(image, array=array), {n: names.get(n, usual[n]) for n in numbers}, title)
+        array, numbers = _as_integer_labels(array, image.source)
+
+    def default_name(number: int) -> str:
+        if not name_by_title:
+            return str(number)
+        return title if len(numbers) == 1 else f"{title} {number}"
+
+    region_names = {number: names.get(number, default_name(number)) for number in numbers}
+    return Labels(replace(image, array=array), region_names, title)
 
 
-def probabilities(image: Image, scales: Sequence[int] = (1, 100, 255)) -> NDArray[np.float32]:
-    """(x, y, z, map) from 0 to 1. Tools store them up to 1, 100 or 255."""
+def as_probabilities(
+    image: Image, full_scales: Sequence[int] = _FULL_SCALES
+) -> NDArray[np.float32]:
+    """Return an image's values as probabilities from 0 to 1, with shape (x, y, z, map).
+
+    ``full_scales`` are the stored values that may stand for a probability of 1. The one that fits
+    the image's largest value is used.
+    """
     array = np.nan_to_num(image.array, posinf=0, neginf=0).reshape(*image.geometry.shape, -1)
-    low, high = float(array.min()), float(array.max())
-    whole = next((top for top in scales if 0.5 * top * (top > 1) < high <= 1.05 * top), None)
-    if whole is None or low < -0.2 * whole:
+    minimum, maximum = float(array.min()), float(array.max())
+
+    def fits_maximum(scale: int) -> bool:
+        """Return whether the largest value suits a scale. Values slightly above it are allowed."""
+        lower_limit = 0.5 * scale if scale > 1 else 0.0
+        return lower_limit < maximum <= 1.05 * scale
+
+    full_scale = next(filter(fits_maximum, full_scales), None)
+    if full_scale is None or minimum < -0.2 * full_scale:
         raise MrsiError(
-            f"This is not a probability map, nor labels: its values run from {low:g} to {high:g}",
-            "Give one that runs from 0 to 1, or whole labels, resampled by the nearest neighbour",
+            "This is not a probability map or a label image: "
+            f"its values run from {minimum:g} to {maximum:g}",
+            "Give a map that runs from 0 to 1, or whole-number labels that were resampled by the "
+            "nearest neighbour",
             image.source,
         )
-    return np.clip(array.astype(np.float32) / np.float32(whole), 0, 1)
+    return np.clip(array.astype(np.float32) / np.float32(full_scale), 0, 1)
 
 
-def _is_scaled_probability(array: NDArray) -> bool:
-    """Stored in whole numbers up to 100 or 255, of which the top one is by far the commonest."""
+def _has_fractional_values(array: NDArray) -> bool:
+    """Return whether any value differs from a whole number by more than a rounding error."""
+    return bool(array.dtype.kind == "f" and np.abs(array - np.rint(array)).max() > 1e-3)
+
+
+def _is_integer_probability_map(array: NDArray) -> bool:
+    """Return whether an image of whole numbers is a probability map, scaled to 100 or 255.
+
+    Such a map has many different values, and its largest value is far more common than the typical
+    non-zero value.
+    """
     if array.max() not in (100, 255) or array.min() < 0:
         return False
     counts = np.bincount(array.astype(np.uint8).ravel())[1:]
     return bool(np.count_nonzero(counts) > 20 and counts[-1] > 5 * np.median(counts[counts > 0]))
 
 
-def _labels(array: NDArray, source: str | None) -> tuple[NDArray, list[int]]:
-    low, high = float(array.min()), float(array.max())
+def _as_integer_labels(array: NDArray, source: str | None) -> tuple[NDArray, list[int]]:
+    """Return a label image in the smallest suitable integer type, and the labels that occur in it.
+
+    An image that seems to be anatomical is refused.
+    """
+    minimum, maximum = float(array.min()), float(array.max())
     remedy = "Choose a mask or a segmentation with labels from 1, not an anatomical image"
-    if low < -0.5 or high >= MAX_LABEL:
-        raise MrsiError(f"Its values run from {low:g} to {high:g}", remedy, source)
-    kind = np.uint8 if high < 255.5 else np.uint16 if high < 65535.5 else np.int32
-    array = (np.rint(array) if array.dtype.kind == "f" else array).astype(kind, copy=False)
-    present = np.zeros(round(high) + 1, bool)
-    present[array] = True
-    numbers = (np.flatnonzero(present[1:]) + 1).tolist()
-    along = np.moveaxis(array, int(np.argmax(array.shape)), 0)
-    if len(numbers) > MAX_REGIONS or (
-        len(numbers) > _FEW
-        and array.size > _PIXELS
-        and np.mean(along[1:] == along[:-1], where=along[1:] > 0) < _LEAST_ALIKE
-    ):
+    if minimum < -0.5 or maximum >= MAX_LABEL:
+        raise MrsiError(f"The image's values run from {minimum:g} to {maximum:g}", remedy, source)
+
+    dtype: type[np.integer]
+    if maximum < 255.5:
+        dtype = np.uint8
+    elif maximum < 65535.5:
+        dtype = np.uint16
+    else:
+        dtype = np.int32
+    array = (np.rint(array) if array.dtype.kind == "f" else array).astype(dtype, copy=False)
+
+    is_present = np.zeros(round(maximum) + 1, bool)
+    is_present[array] = True
+    numbers = (np.flatnonzero(is_present[1:]) + 1).tolist()
+    if len(numbers) > MAX_REGIONS or _looks_anatomical(array, len(numbers)):
         raise MrsiError(f"The image has {len(numbers):,} scattered values", remedy, source)
     return array, numbers
 
 
+def _looks_anatomical(array: NDArray, n_labels: int) -> bool:
+    """Return whether few non-zero pixels equal their neighbour along the image's longest axis."""
+    if n_labels <= _MAX_UNTESTED_LABELS or array.size <= _MAX_UNTESTED_PIXELS:
+        return False
+    slices = np.moveaxis(array, int(np.argmax(array.shape)), 0)
+    equal_fraction = np.mean(slices[1:] == slices[:-1], where=slices[1:] > 0)
+    return bool(equal_fraction < _MIN_EQUAL_NEIGHBOUR_FRACTION)
+
+
 def region_files(titles: Sequence[str], folder: Path) -> list[Path]:
-    """Numbered, so that `read_regions` reads the folder back in the same order."""
-    numbered = (f"{n:0{len(str(len(titles)))}}_{title}" for n, title in enumerate(titles, 1))
-    return [folder / f"{stem}.nii.gz" for stem in file_stems(numbered)]
+    """Return the path in ``folder`` for the region image with each title.
+
+    The file names are numbered, so that `read_regions` reads them back in the same order.
+    """
+    n_digits = len(str(len(titles)))
+    numbered_titles = (f"{number:0{n_digits}}_{title}" for number, title in enumerate(titles, 1))
+    return [folder / f"{stem}.nii.gz" for stem in file_stems(numbered_titles)]
 
 
-def write_regions(labels: Sequence[Labels], folder: Path) -> None:
-    """Each image, with the table of its names."""
+def write_regions(all_labels: Sequence[Labels], folder: Path) -> None:
+    """Create a folder, and write each region image into it, with a BIDS table of its names."""
     folder.mkdir()
-    for file, each in zip(
-        region_files([each.title for each in labels], folder), labels, strict=True
-    ):
-        write_image(each.image, file)
-        write_sheet(
-            file.with_name(f"{image_stem(file)}.tsv"), ("index", "name"), each.names.items()
-        )
+    files = region_files([labels.title for labels in all_labels], folder)
+    for file, labels in zip(files, all_labels, strict=True):
+        write_image(labels.image, file)
+        table = file.with_name(f"{image_stem(file)}.tsv")
+        write_sheet(table, ("index", "name"), labels.names.items())

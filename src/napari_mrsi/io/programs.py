@@ -1,4 +1,8 @@
-"""Running a converter, so that it can neither hang nor show its traceback."""
+"""Running an external converter (spec2nii or dcm2niix) in a process of its own.
+
+The converter works in a temporary folder, the *workspace*. It has a time limit and cannot wait for
+keyboard input, so it cannot hang. Its output is captured, so the user never sees a traceback.
+"""
 
 import os
 import re
@@ -12,18 +16,22 @@ from pathlib import Path
 from napari_mrsi.io.text import shortened
 from napari_mrsi.runtime.errors import MrsiError
 
+# A converter is stopped after this time, plus the time that its input takes at the minimum speed.
 PATIENCE_S = 120.0
-_SLOWEST_BYTES_PER_S = 2e6
+_MIN_BYTES_PER_S = 2e6
 
 
 @contextmanager
 def workspace(source: Path) -> Iterator[Path]:
-    """A temporary folder that holds the folders ``in`` and ``out``."""
+    """Yield a temporary folder that holds the empty folders ``in`` and ``out``.
+
+    ``source`` is the user's file or folder, which an error names.
+    """
     try:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
-            for part in ("in", "out"):
-                Path(name, part).mkdir()
-            yield Path(name)
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            for subfolder in ("in", "out"):
+                Path(folder, subfolder).mkdir()
+            yield Path(folder)
     except OSError as error:
         raise MrsiError(
             f"The conversion could not be run ({error.strerror or error})",
@@ -32,23 +40,27 @@ def workspace(source: Path) -> Iterator[Path]:
         ) from None
 
 
-def stage(file: Path, as_path: Path) -> None:
-    """Show a file to a converter under the plain name that it expects."""
-    as_path.parent.mkdir(parents=True, exist_ok=True)
+def link_or_copy(file: Path, destination: Path) -> None:
+    """Make a file available in the workspace, under the simple name that a converter expects."""
+    destination.parent.mkdir(parents=True, exist_ok=True)
     try:
-        as_path.symlink_to(file.resolve())
-    except OSError:  # Windows keeps links for administrators
-        shutil.copyfile(file, as_path)
+        destination.symlink_to(file.resolve())
+    except OSError:  # On Windows, only administrators may make links.
+        shutil.copyfile(file, destination)
 
 
 def run(
     name: str, command: Sequence[str], folder: Path, inputs: Iterable[Path], source: Path
 ) -> tuple[int, str]:
-    """Run in a workspace with no input to wait for; give the exit status and all that it said."""
+    """Run a converter in the workspace ``folder``, and return its exit status and all its output.
+
+    The total size of the ``inputs`` sets the time limit. The converter's ``name`` and the user's
+    file ``source`` are used in the error if the time runs out.
+    """
     n_bytes = sum(file.stat().st_size for file in inputs)
-    timeout_s = PATIENCE_S + n_bytes / _SLOWEST_BYTES_PER_S
+    timeout_s = PATIENCE_S + n_bytes / _MIN_BYTES_PER_S
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             command,
             cwd=folder,
             env=os.environ | {"PYTHONUTF8": "1", "PYTHONWARNINGS": "", "OPENBLAS_NUM_THREADS": "1"},
@@ -60,18 +72,22 @@ def run(
         )
     except subprocess.TimeoutExpired:
         raise MrsiError(
-            f"{name} had not converted it after {timeout_s:.0f} s, and was stopped",
-            f"Check that it is not damaged, or convert it with {name} yourself",
+            f"{name} had not converted the file after {timeout_s:.0f} s, and was stopped",
+            f"Check that the file is not damaged, or convert it with {name} yourself",
             source,
         ) from None
-    return done.returncode, done.stdout.decode("utf-8", "replace").replace("\r", "")
+    return process.returncode, process.stdout.decode("utf-8", "replace").replace("\r", "")
 
 
-def last_words(output: str) -> str:
-    """Why a converter failed: its exception, or its last line that is no progress bar."""
-    raised = re.findall(
+def failure_reason(output: str) -> str:
+    """Return the line of a converter's output that best explains why it failed.
+
+    That is the last Python exception, without its module's name. If there is no exception, it is
+    the last line that is not a progress bar.
+    """
+    exceptions = re.findall(
         r"(?m)^(?:(?:\w+\.)+(?=[A-Z])|(?=\w*(?:Error|Exception)\b))(\w+(?::.*)?)$", output
     )
-    said = [line for line in output.strip().splitlines() if not re.search(r"\d%\|", line)]
-    lines = raised or said or ["no reason given"]
-    return shortened(lines[-1].strip().rstrip("."), 240)
+    text_lines = [line for line in output.strip().splitlines() if not re.search(r"\d%\|", line)]
+    candidates = exceptions or text_lines or ["no reason given"]
+    return shortened(candidates[-1].strip().rstrip("."), 240)

@@ -1,4 +1,4 @@
-"""A run as the command, or the Python, that repeats it."""
+"""Writing the shell command, or the Python script, that repeats a fit."""
 
 import os
 import re
@@ -19,15 +19,26 @@ def as_command(
     record: Path | None = None,
     anatomy: Path | None = None,
 ) -> str:
-    """One line for the system's shell.
+    """Return a one-line command that repeats the fit, quoted for this system's shell.
 
-    Flags cannot hold a prior that was edited or a mask that was drawn. For such a run, export it
-    and pass its run.json as ``record``. ``anatomy`` goes under the report's maps.
+    Parameters
+    ----------
+    out
+        The folder to which the command writes its result.
+    record
+        The run.json of the exported result, which is then used in place of flags. It is needed for
+        an edited prior or a drawn mask, because flags cannot express those.
+    anatomy
+        An anatomical image, which the report shows under the maps.
     """
-    words = ["napari-mrsi", "fit", _source(result), "--out", out]
-    words += ["--settings", str(record)] if record else as_flags(_settings(result))
-    words += ["--anatomy", str(anatomy)] if anatomy else []
-    return " ".join(map(_quoted, words))
+    words = ["napari-mrsi", "fit", _scan_path(result), "--out", out]
+    if record:
+        words += ["--settings", str(record)]
+    else:
+        words += as_flags(_settings_to_repeat(result))
+    if anatomy:
+        words += ["--anatomy", str(anatomy)]
+    return " ".join(map(_quote_for_shell, words))
 
 
 def as_python(
@@ -37,32 +48,39 @@ def as_python(
     record: Path | None = None,
     anatomy: Path | None = None,
 ) -> str:
-    """A script; ``record`` and ``anatomy`` are as in `as_command`."""
+    """Return a Python script that repeats the fit. The parameters are those of `as_command`."""
     if record:
         arguments = {"settings": str(record)}
     else:
-        chosen = _settings(result)
-        arguments = {"fitter": chosen.fitter, **chosen.model_dump(exclude_defaults=True)}
-    lines = [f"    {key}={pformat(value, width=10**6)}," for key, value in arguments.items()]
-    under = f", anatomy={str(anatomy)!r}" if anatomy else ""
+        settings = _settings_to_repeat(result)
+        arguments = {"fitter": settings.fitter, **settings.model_dump(exclude_defaults=True)}
+    # The large width keeps each argument on one line.
+    argument_lines = [
+        f"    {key}={pformat(value, width=10**6)}," for key, value in arguments.items()
+    ]
+    anatomy_argument = f", anatomy={str(anatomy)!r}" if anatomy else ""
     return "\n".join(
         [
             "import napari_mrsi",
             "",
-            f"data = napari_mrsi.load({_source(result)!r})",
-            *("result = napari_mrsi.fit(", "    data,", *lines, ")"),
-            f"napari_mrsi.save_result(result, {out!r}{under})",
+            f"data = napari_mrsi.load({_scan_path(result)!r})",
+            "result = napari_mrsi.fit(",
+            "    data,",
+            *argument_lines,
+            ")",
+            f"napari_mrsi.save_result(result, {out!r}{anatomy_argument})",
             "",
         ]
     )
 
 
-def _source(result: FitResult) -> str:
+def _scan_path(result: FitResult) -> str:
+    """Return the scan's absolute path, or the placeholder DATA if the scan has no file."""
     return str(Path(result.data.source).absolute()) if result.data.source else "DATA"
 
 
-def _settings(result: FitResult) -> FitSettings:
-    """The run's settings with whole paths, and without the options that are at their defaults."""
+def _settings_to_repeat(result: FitResult) -> FitSettings:
+    """Return the fit's settings with absolute paths, and without the fitter's default options."""
     from napari_mrsi.fitters import options_for
 
     settings = with_files(result.settings, Path.cwd())
@@ -70,8 +88,11 @@ def _settings(result: FitResult) -> FitSettings:
     return settings.replace(options=options.model_dump(exclude_defaults=True))
 
 
-def _quoted(word: str) -> str:
+def _quote_for_shell(word: str) -> str:
+    """Return a word quoted, if necessary, for a POSIX shell or for PowerShell on Windows."""
     if os.name != "nt":
         return shlex.quote(word)
-    # PowerShell's single quotes are the only ones on Windows within which nothing is expanded.
-    return word if re.fullmatch(r"[\w\-./\\:=+]+", word) else "'" + word.replace("'", "''") + "'"
+    if re.fullmatch(r"[\w\-./\\:=+]+", word):
+        return word
+    # On Windows, only PowerShell's single quotes stop the expansion of all special characters.
+    return "'" + word.replace("'", "''") + "'"

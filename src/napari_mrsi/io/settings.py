@@ -1,4 +1,8 @@
-"""Settings files: TOML, or the run.json of an earlier fit."""
+"""Reading the settings of a fit from a file, and combining them with a caller's arguments.
+
+A settings file is either TOML that a user has written, or the *record* of an earlier fit: the file
+run.json in its result folder. Keys are compared loosely, so case and separators do not matter.
+"""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -19,7 +23,8 @@ from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.settings.flags import Flag
 
 FORMAT_VERSION = 1
-_OBJECTS = {
+# The arguments for which a Python caller may pass an object of this type in place of a path.
+_OBJECT_TYPES = {
     "prior": PriorKnowledge,
     "basis": BasisSet,
     "water": Spectra,
@@ -29,10 +34,15 @@ _OBJECTS = {
 
 
 def read_settings(path: Path) -> FitSettings:
-    """The settings in a TOML file, or in a run.json or its folder. Paths are relative to it."""
-    path = path / RECORD if path.is_dir() else path
+    """Return the settings in a TOML file, in a run.json, or in a result folder.
+
+    Relative paths in the settings are taken from the folder that holds the file.
+    """
+    if path.is_dir():
+        path = path / RECORD
+    read = _read_recorded_settings if path.suffix.lower() == ".json" else _read_toml_settings
     try:
-        settings = _recorded(path) if path.suffix.lower() == ".json" else _typed(path)
+        settings = read(path)
     except MrsiError as error:
         raise MrsiError(error.cause, error.remedy, error.source or path) from None
     return with_files(settings, path.absolute().parent)
@@ -41,125 +51,178 @@ def read_settings(path: Path) -> FitSettings:
 def chosen_settings(
     settings: FitSettings | str | PathLike[str] | None, changes: Mapping[str, Any]
 ) -> tuple[FitSettings, PriorKnowledge | None]:
-    """Settings, or those in a file, under a caller's arguments; and the prior, if that is given or
-    recorded whole. An argument that is None says nothing, and one that is an object has no file."""
+    """Return the settings after a caller's changes, and the prior if it is available as an object.
+
+    ``settings`` may be the path of a settings file, or None for the defaults. ``changes`` are the
+    caller's keyword arguments, of which those that are None are ignored. Settings hold only paths,
+    so an argument that is an object (such as a mask array) clears the setting of that name.
+
+    The prior is the object in ``changes``, or else the one that is stored in a record, or None.
+    """
     if isinstance(settings, str | PathLike):
         settings = read_settings(Path(settings))
     changes = {key: value for key, value in changes.items() if value is not None}
     prior = changes.get("prior")
     if isinstance(changes.get("ratios"), str):
         changes["ratios"] = [changes["ratios"]]
-    for key in changes.keys() & _OBJECTS.keys():
+    for key in changes.keys() & _OBJECT_TYPES.keys():
         if isinstance(changes[key], PathLike):
             changes[key] = fspath(changes[key])
-        elif isinstance(changes[key], _OBJECTS[key]) and not isinstance(changes[key], str):
+        elif isinstance(changes[key], _OBJECT_TYPES[key]) and not isinstance(changes[key], str):
             changes[key] = None
-    chosen = (settings or FitSettings()).overridden(changes)
-    return chosen, prior if isinstance(prior, PriorKnowledge) else chosen.recorded_prior
+
+    final_settings = (settings or FitSettings()).overridden(changes)
+    if not isinstance(prior, PriorKnowledge):
+        prior = final_settings.recorded_prior
+    return final_settings, prior
 
 
-def with_files(settings: FitSettings, home: Path) -> FitSettings:
-    """The settings with each file's path made whole; a preset's name stays as it is."""
+def with_files(settings: FitSettings, base_folder: Path) -> FitSettings:
+    """Return the settings with every relative path joined to ``base_folder``, and ``~`` expanded.
+
+    The name of a preset is not a path, and stays as it is.
+    """
     values = settings.model_dump()
     for flag, file in files_in(values):
         if file == "~" or file.startswith(("~/", "~\\")):
             file = str(Path.home() / file[2:])
-        flag.set_in(values, str(path_from(home, file)))
+        flag.set_in(values, str(path_from(base_folder, file)))
     return FitSettings.checked(values).with_provenance(settings.provenance)
 
 
-def path_from(home: Path, typed: str) -> Path:
-    """A path in a user's file, which may have been written on Windows."""
-    path, windows = home / typed, home / typed.replace("\\", "/")
-    return windows if not os.path.exists(path) and os.path.exists(windows) else path  # noqa: PTH110
+def path_from(base_folder: Path, path_text: str) -> Path:
+    """Return a path from a user's file, joined to ``base_folder``.
+
+    The file may have been written on Windows. So backslashes are read as separators if the path
+    exists only in that reading.
+    """
+    literal = base_folder / path_text
+    with_slashes = base_folder / path_text.replace("\\", "/")
+    if not os.path.exists(literal) and os.path.exists(with_slashes):  # noqa: PTH110
+        return with_slashes
+    return literal
 
 
 def files_in(values: Mapping[str, Any]) -> Iterator[tuple[Flag, str]]:
-    """Each of these plain settings that names a file, with that name."""
+    """Yield the flag and the path of each setting that names a file.
+
+    ``values`` are settings as a nested dictionary, from ``model_dump``.
+    """
     from napari_mrsi.io.priors.files import AUTOMATIC_PRIOR, preset_names
 
     presets = [loose(preset) for preset in (*preset_names(), AUTOMATIC_PRIOR)]
     for flag in flags_for(values["fitter"]):
         value = flag.value_in(values)
-        if flag.names_a_file and value and not (flag.name == "prior" and loose(value) in presets):
-            yield flag, value
+        if flag.names_a_file and value:
+            is_preset = flag.name == "prior" and loose(value) in presets
+            if not is_preset:
+                yield flag, value
 
 
-def _recorded(path: Path) -> FitSettings:
+def _read_recorded_settings(path: Path) -> FitSettings:
+    """Return the settings in a run.json, with the recorded prior and the hashes of the inputs."""
     record = read_record(path)
     if not isinstance(record.get("settings"), dict):
-        raise MrsiError("It holds no settings", "Give the run.json of a result folder")
+        raise MrsiError("The file holds no settings", "Give the run.json of a result folder")
     settings = FitSettings.checked(record["settings"])
-    # The folder's own copy stands in for a mask that was drawn, or whose file is gone.
-    if (path.parent / MASK).is_file() and not (path.parent / (settings.mask or "")).is_file():
+
+    # If the mask was drawn, or if its file is gone, the copy in the result folder is used.
+    folder = path.parent
+    if (folder / MASK).is_file() and not (folder / (settings.mask or "")).is_file():
         settings = settings.replace(mask=MASK)
-    if settings.regions == REGIONS and not (path.parent / (settings.region_names or "")).exists():
-        settings = settings.replace(region_names=None)  # the folder's regions have their names
+    # The regions in a result folder are stored with their names, so a lost table is not needed.
+    if settings.regions == REGIONS and not (folder / (settings.region_names or "")).exists():
+        settings = settings.replace(region_names=None)
+
     inputs = record["inputs"] if isinstance(record.get("inputs"), dict) else {}
-    inputs = {role: about for role, about in inputs.items() if isinstance(about, dict)}
+    inputs = {role: details for role, details in inputs.items() if isinstance(details, dict)}
     prior = PriorKnowledge.checked(record["prior"]) if record.get("prior") else None
     return settings.recorded(inputs, prior, path.absolute().parent)
 
 
-def _typed(path: Path) -> FitSettings:
-    """Keys count in any case, and spelt as the flags are; values may be text, as flags' are."""
+def _read_toml_settings(path: Path) -> FitSettings:
+    """Return the settings in a TOML file.
+
+    A key may be spelt like its flag, and a value may be text, as on the command line.
+    """
     from napari_mrsi.io.text import read_toml
 
     table = read_toml(path)
     if not table:
         raise MrsiError(
-            "It holds no settings", "Check that it is the file you meant, and was saved"
+            "The file holds no settings", "Check that it is the file you meant, and was saved"
         )
     if any(loose(key) in ("peak", "peaks") for key in table):
         raise MrsiError("This is prior knowledge, not a settings file", "Give it as the prior")
-    top = {loose(key): value for key, value in table.items()}
-    check_version(top.get("format", FORMAT_VERSION), FORMAT_VERSION, path)
-    fitter = str(top.get("fitter", FitSettings().fitter)).strip().lower()
-    options_for(fitter, {})
+    top_level = {loose(key): value for key, value in table.items()}
+    check_version(top_level.get("format", FORMAT_VERSION), FORMAT_VERSION, path)
+    fitter = str(top_level.get("fitter", FitSettings().fitter)).strip().lower()
+    options_for(fitter, {})  # This raises an error if there is no such fitter.
+
     values: dict[str, Any] = {}
-    for flag, key, value in _entries(table, (), fitter):
+    for flag, key, value in _walk_table(table, (), fitter):
         if flag.value_in(values) is not None:
             raise MrsiError(f"{key} is given twice", "Keep one")
-        if flag.repeats and isinstance(value, str):
-            value = [value]
-        is_text = isinstance(value, str) or (
-            isinstance(value, list) and flag.repeats and all(isinstance(v, str) for v in value)
-        )
-        if isinstance(value, bool) and flag.kind is not bool and bool not in get_args(flag.kind):
-            raise MrsiError(f"{key} cannot be true or false", flag.field.description or "")
-        flag.set_in(values, flag.parsed(value, key) if is_text else value)
+        flag.set_in(values, _parse_toml_value(flag, key, value))
     settings = FitSettings.checked({**values, "fitter": fitter})
-    options_for(fitter, settings.options)
+    options_for(fitter, settings.options)  # This raises an error if an option is not valid.
     return settings
 
 
-def _entries(
-    table: Mapping[str, Any], within: tuple[str, ...], fitter: str
+def _parse_toml_value(flag: Flag, key: str, value: Any) -> Any:
+    """Return a setting's value. Text is parsed as it would be on the command line."""
+    if flag.repeats and isinstance(value, str):
+        value = [value]
+    is_text = isinstance(value, str) or (
+        isinstance(value, list) and flag.repeats and all(isinstance(item, str) for item in value)
+    )
+    if isinstance(value, bool) and flag.kind is not bool and bool not in get_args(flag.kind):
+        raise MrsiError(f"{key} cannot be true or false", flag.field.description or "")
+    return flag.parsed(value, key) if is_text else value
+
+
+def _walk_table(
+    table: Mapping[str, Any], parent_keys: tuple[str, ...], fitter: str
 ) -> Iterator[tuple[Flag, str, Any]]:
-    """Each setting in a TOML table, with its key as it was typed and its value."""
-    fitters = set(map(loose, installed_fitters()))
-    groups = {loose(key) for flag in all_flags() for key in flag.path[:-1]} | {"options", *fitters}
+    """Yield the flag, the dotted key and the value of each setting in a TOML table, at any depth.
+
+    ``parent_keys`` are the keys that lead to this table from the top of the file.
+    """
+    fitter_names = set(map(loose, installed_fitters()))
+    group_names = {loose(key) for flag in all_flags() for key in flag.path[:-1]}
+    group_names |= {"options", *fitter_names}
     for key, value in table.items():
-        typed = ".".join((*within, key))
-        if isinstance(value, dict) and loose(key) in groups:
-            # One file may hold a table for each fitter; only the chosen one's counts.
-            if loose(key) not in fitters or loose(key) == loose(fitter):
-                yield from _entries(value, (*within, key), fitter)
-        elif loose(typed) != "format":
-            yield _flag_for(key, within, fitter), typed, value
+        dotted_key = ".".join((*parent_keys, key))
+        if isinstance(value, dict) and loose(key) in group_names:
+            # A file may have a table of options for each fitter. Only the table of the fitter in
+            # use is read.
+            if loose(key) not in fitter_names or loose(key) == loose(fitter):
+                yield from _walk_table(value, (*parent_keys, key), fitter)
+        elif loose(dotted_key) != "format":
+            yield _find_flag(key, parent_keys, fitter), dotted_key, value
 
 
-def _flag_for(key: str, within: tuple[str, ...], fitter: str) -> Flag:
-    place = tuple("options" if loose(part) == loose(fitter) else loose(part) for part in within)
-    here = [f for f in flags_for(fitter) if tuple(map(loose, f.path[: len(place)])) == place]
-    for flag in sorted(here, key=lambda flag: len(flag.path)):
+def _find_flag(key: str, parent_keys: tuple[str, ...], fitter: str) -> Flag:
+    """Return the flag for a key in a TOML table, or raise an error that suggests a correction.
+
+    A setting may be written in the table of its own group, or in any table above that.
+    """
+    # A table that is named after the fitter stands for the group "options".
+    group = tuple(
+        "options" if loose(parent) == loose(fitter) else loose(parent) for parent in parent_keys
+    )
+    group_flags = [
+        flag for flag in flags_for(fitter) if tuple(map(loose, flag.path[: len(group)])) == group
+    ]
+    for flag in sorted(group_flags, key=lambda flag: len(flag.path)):
         if loose(key) in (loose(flag.path[-1]), loose(flag.name)):
             return flag
-    keys = [flag.path[-1] for flag in here]
+
+    valid_keys = [flag.path[-1] for flag in group_flags]
     if any(loose(key) == loose(flag.path[-1]) for flag in flags_for(fitter)):
-        remedy = f"Move it above [{'.'.join(within)}]"
-    elif close := get_close_matches(key.lower(), keys, 1):
-        remedy = f"The nearest is {close[0]}"
+        remedy = f"Move it above [{'.'.join(parent_keys)}]"
+    elif similar_keys := get_close_matches(key.lower(), valid_keys, 1):
+        remedy = f"The nearest is {similar_keys[0]}"
     else:
-        remedy = f"Choose from {', '.join(keys)}"
-    raise MrsiError(f"There is no setting {'.'.join((*within, key))}", remedy)
+        remedy = f"Choose from {', '.join(valid_keys)}"
+    raise MrsiError(f"There is no setting {'.'.join((*parent_keys, key))}", remedy)

@@ -1,10 +1,16 @@
-"""The frames of a time course: which dimension they are, and their times and flip angles."""
+"""Finding the frames of a time course in a scan, with the time and the flip angle of each frame.
+
+The frames are one of the scan's *extra dimensions*: the axes after (x, y, z, time), each of which
+has a NIfTI-MRS tag such as DIM_COIL or DIM_DYN. Their times come from the user's table or
+``--frame-time-s``, or else from the header, or else from the repetition time (TR).
+"""
 
 import re
 from collections.abc import Callable
 from dataclasses import replace
 from math import prod
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,168 +25,302 @@ from napari_mrsi.processing.selection import TRANSIENT, dimensions, listed, valu
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.fit import FitSettings
 
-_FEWEST_FRAMES = 3
-_UNNAMED = ("DIM_USER_0", "DIM_MEAS")  # as the signals of a jMRUI file are
-_PER_SECOND = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e3, "min": 1 / 60}
-_PER_SECOND |= {"minutes": 1 / 60}
-_TIME = re.compile(rf"(?:frame)?(?:times?|t)({'|'.join(_PER_SECOND)})")
-_FLIP = re.compile(r"(?i)(.*?)[\W_]*(?:flips?[\W_]*(?:angles?)?|\bfa\b)[\W_]*(?:deg\w*)?[\W_]*(.*)")
-_REMEDY = "Give a row for each frame, under the headings time_s or flip_deg"
+_MIN_FRAMES = 3
+_GENERIC_TAGS = ("DIM_USER_0", "DIM_MEAS")
+"""The tags of dimensions without a defined meaning, such as the signals of a jMRUI file."""
+
+_UNITS_PER_SECOND = {
+    "": 1.0,
+    "s": 1.0,
+    "sec": 1.0,
+    "seconds": 1.0,
+    "ms": 1e3,
+    "min": 1 / 60,
+    "minutes": 1 / 60,
+}
+# A heading such as "time_ms", in lower case and without its separators. The group is the unit.
+_TIME_HEADING = re.compile(rf"(?:frame)?(?:times?|t)({'|'.join(_UNITS_PER_SECOND)})")
+# A heading such as "flip_deg". The groups are a metabolite's name before or after those words.
+_FLIP_HEADING = re.compile(
+    r"(?i)(.*?)[\W_]*(?:flips?[\W_]*(?:angles?)?|\bfa\b)[\W_]*(?:deg\w*)?[\W_]*(.*)"
+)
+_TABLE_REMEDY = "Give a row for each frame, under the headings time_s or flip_deg"
 
 
-def as_series(
-    data: Spectra, settings: FitSettings, choose: Callable[[Spectra], Spectra]
+class _FrameColumn(NamedTuple):
+    """What a column of a table of frames holds: either times or flip angles.
+
+    A column of times has ``units_per_second``, which is 1000 for ms. A column of flip angles has
+    None there, and names its ``metabolite``; the name "" means all other metabolites.
+    """
+
+    units_per_second: float | None = None
+    metabolite: str = ""
+
+
+def as_time_course(
+    data: Spectra, settings: FitSettings, apply_selection: Callable[[Spectra], Spectra]
 ) -> tuple[Spectra, Timing]:
-    """What ``choose`` leaves of the scan, with its frames tagged; and their timing."""
-    axis = _frames_axis(data)
-    count = data.shape[4 + axis]
-    (stated, flips), said = _stated(data, axis, settings), list[Message]()
-    even = np.arange(count, dtype=np.float64)
-    times_s = even * _frame_time_s(data, axis, settings, said) if stated is None else stated
-    tags = tuple(TRANSIENT if n == axis else tag for n, tag in enumerate(data.extra_dims))
-    data = replace(data, extra_dims=tags)
-    name = list(dimensions(data))[axis]
-    chosen = choose(data).with_messages(*said, replacing="series-averaged")
-    choice = chosen.selected.get(name) if name not in data.selected else None
-    kept = listed(":" if choice is None else str(choice), count) or []
-    if len(kept) < _FEWEST_FRAMES:
-        cause = f"A time course needs {_FEWEST_FRAMES} frames or more, and this has {len(kept)}"
+    """Return the selected frames of a scan, and their times and flip angles.
+
+    ``apply_selection`` applies the user's ``--select`` to a scan. In the returned scan, the
+    dimension of the frames has the tag `FRAME`, so that no preprocessing step averages them.
+    """
+    # The times of all frames in the file, before any selection.
+    axis = _find_frames_axis(data)
+    n_frames = data.shape[4 + axis]
+    messages: list[Message] = []
+    times_s, flips_deg = _listed_times_and_flips(data, axis, settings)
+    if times_s is None:
+        interval_s, messages = _frame_interval_s(data, axis, settings)
+        times_s = np.arange(n_frames, dtype=np.float64) * interval_s
+
+    # During the selection, the frames are tagged as dynamics. They will not be averaged, so the
+    # selection's warning about averaging is removed.
+    data = _with_tag(data, axis, TRANSIENT)
+    dimension = list(dimensions(data))[axis]
+    frames = apply_selection(data).with_messages(*messages, replacing="series-averaged")
+    # A selection that was made before the scan came here has already been applied to the times.
+    selection = frames.selected.get(dimension) if dimension not in data.selected else None
+    frame_indices = listed(":" if selection is None else str(selection), n_frames) or []
+    if len(frame_indices) < _MIN_FRAMES:
+        cause = (
+            f"A time course needs {_MIN_FRAMES} frames or more, and this has {len(frame_indices)}"
+        )
         raise MrsiError(cause, "Use 'napari-mrsi fit', without --kinetics", data.source)
-    last = max(n for n, tag in enumerate(chosen.extra_dims) if tag == TRANSIENT)
-    tags = tuple(FRAME if n == last else tag for n, tag in enumerate(chosen.extra_dims))
-    pulses = settings.dynamic.pulses_per_frame or _pulses(data, times_s, settings)
+    # The selection may have removed other dimensions, so the axis of the frames may have changed.
+    axis_after = max(index for index, tag in enumerate(frames.extra_dims) if tag == TRANSIENT)
+
+    n_pulses = settings.dynamic.pulses_per_frame or _estimate_pulses(data, times_s, settings)
     if settings.dynamic.kinetics == "pyruvate":
-        if np.ptp(kept) >= len(kept):
+        has_gaps = np.ptp(frame_indices) >= len(frame_indices)
+        if has_gaps:
             cause = "Pyruvate's rates need every pulse, and frames in between were left out"
             raise MrsiError(cause, "Leave out only the first or the last frames", data.source)
         if data.geometry.n_voxels > 1 and not settings.dynamic.pulses_per_frame:
-            text = f"Each frame is taken to have {pulses} pulse(s), by its time and any TR. The "
-            text += "rates depend on that number: give it as --pulses-per-frame."
-            chosen = chosen.with_messages(Message.warning("pulses", text))
-    timing = Timing(times_s[kept], {key: of[kept] for key, of in flips.items()}, pulses)
-    return replace(chosen, extra_dims=tags), timing
+            text = (
+                f"Each frame is taken to have {n_pulses} pulse(s), judging by its duration and the "
+                "TR, if known. The rates depend on that number: give it as --pulses-per-frame."
+            )
+            frames = frames.with_messages(Message.warning("pulses", text))
+
+    selected_flips_deg = {name: angles[frame_indices] for name, angles in flips_deg.items()}
+    timing = Timing(times_s[frame_indices], selected_flips_deg, n_pulses)
+    return _with_tag(frames, axis_after, FRAME), timing
 
 
 def has_frames(data: Spectra) -> bool:
-    sizes = zip(data.extra_dims, data.shape[4:], strict=True)
-    return any(tag in (TRANSIENT, *_UNNAMED) and size >= _FEWEST_FRAMES for tag, size in sizes)
+    """Return whether a scan has a dimension that could be the frames of a time course."""
+    return any(
+        tag in (TRANSIENT, *_GENERIC_TAGS) and size >= _MIN_FRAMES
+        for tag, size in _tags_and_sizes(data)
+    )
 
 
-def _frames_axis(data: Spectra) -> int:
-    """The last dynamics, since earlier ones are the averages within a frame."""
-    for wanted in ((TRANSIENT,), _UNNAMED):
-        if found := [n for n, tag in enumerate(data.extra_dims) if tag in wanted]:
-            return found[-1]
+def _tags_and_sizes(data: Spectra) -> list[tuple[str, int]]:
+    """Return the tag and the size of each extra dimension."""
+    return list(zip(data.extra_dims, data.shape[4:], strict=True))
+
+
+def _with_tag(data: Spectra, axis: int, new_tag: str) -> Spectra:
+    """Return the scan with a new tag for one of its extra dimensions."""
+    tags = tuple(new_tag if index == axis else tag for index, tag in enumerate(data.extra_dims))
+    return replace(data, extra_dims=tags)
+
+
+def _find_frames_axis(data: Spectra) -> int:
+    """Return the index of the extra dimension that holds the frames.
+
+    That is the last dimension of dynamics, because earlier ones are the averages within a frame.
+    A scan without dynamics may have its frames in a dimension with a generic tag.
+    """
+    for suitable_tags in ((TRANSIENT,), _GENERIC_TAGS):
+        axes = [axis for axis, tag in enumerate(data.extra_dims) if tag in suitable_tags]
+        if axes:
+            return axes[-1]
     remedy = (
         "Give a scan with dynamics (DIM_DYN), or use 'napari-mrsi fit' without --kinetics. In "
         "Python, result.data is the frames' mean: give result.frames.data"
     )
-    raise MrsiError("This scan is no time course: it has no frames", remedy, data.source)
+    raise MrsiError("This scan is not a time course: it has no frames", remedy, data.source)
 
 
-def _stated(
+def _listed_times_and_flips(
     data: Spectra, axis: int, settings: FitSettings
 ) -> tuple[Floats | None, dict[str, Floats]]:
-    """The times and the flip angles of each frame, where a table or the header lists them."""
-    count, asked = data.shape[4 + axis], settings.dynamic
-    rows = [values_at(data, axis, index) for index in range(count)]
-    columns = {key: np.array([as_number(row[key]) for row in rows], float) for key in rows[0]}
-    columns = {key: values for key, values in columns.items() if np.isfinite(values).all()}
-    times = next((columns[key] for key in (TIME_KEY, "AcquisitionTime") if key in columns), None)
-    flips = {
-        key.removesuffix(FLIP_KEY): of for key, of in columns.items() if key.endswith(FLIP_KEY)
-    }
-    source = data.source
-    if any(isinstance(choice, str) for choice in data.selected.values()) and times is not None:
-        return times, flips  # frames were chosen before, and only the header knows which
-    times = None if asked.frame_time_s else times
+    """Return the times and flip angles that the user's table or the header lists for the frames.
+
+    The times are in seconds from the first frame, or None if the frames are to be spaced evenly.
+    The flip angles are in degrees, by metabolite. The user's settings override the header.
+    """
+    times_s, flips_deg = _header_times_and_flips(data, axis)
+    # If a range of frames was selected earlier, only the header still says which frames they are.
+    has_earlier_range = any(isinstance(selection, str) for selection in data.selected.values())
+    if has_earlier_range and times_s is not None:
+        return times_s, flips_deg
+
+    dynamic = settings.dynamic
+    if dynamic.frame_time_s:
+        times_s = None
     if settings.phosphorus.flip_angle_deg:
-        flips = {}
-    if asked.frames_file:
-        source = asked.frames_file
-        own_times, own_flips = read_frame_table(Path(source), count)
-        times, flips = times if own_times is None else own_times, own_flips or flips
-        if own_times is not None and asked.frame_time_s:
-            raise MrsiError("The frames' times are given twice", "Leave out --frame-time-s", source)
-    if times is not None and not (np.diff(times) > 0).all():
-        raise MrsiError("The frames' times do not rise", "Give each a later time", source)
-    return None if times is None else times - times[0], flips
+        flips_deg = {}
+    source = data.source
+    if dynamic.frames_file:
+        source = dynamic.frames_file
+        table_times_s, table_flips_deg = read_frame_table(Path(source), data.shape[4 + axis])
+        flips_deg = table_flips_deg or flips_deg
+        if table_times_s is not None:
+            if dynamic.frame_time_s:
+                cause = "The frames' times are given twice"
+                raise MrsiError(cause, "Leave out --frame-time-s", source)
+            times_s = table_times_s
+
+    if times_s is None:
+        return None, flips_deg
+    if not (np.diff(times_s) > 0).all():
+        remedy = "Give each frame a later time than the frame before it"
+        raise MrsiError("The frames' times do not rise", remedy, source)
+    return times_s - times_s[0], flips_deg
 
 
-def _frame_time_s(data: Spectra, axis: int, settings: FitSettings, said: list[Message]) -> float:
+def _header_times_and_flips(data: Spectra, axis: int) -> tuple[Floats | None, dict[str, Floats]]:
+    """Return the frames' times in the header (or None), and their flip angles by metabolite."""
+    frame_headers = [values_at(data, axis, index) for index in range(data.shape[4 + axis])]
+    numeric_values = {}
+    for key in frame_headers[0]:
+        values = np.array([as_number(header[key]) for header in frame_headers], float)
+        if np.isfinite(values).all():
+            numeric_values[key] = values
+
+    times_s = numeric_values.get(TIME_KEY, numeric_values.get("AcquisitionTime"))
+    flips_deg = {
+        key.removesuffix(FLIP_KEY): angles
+        for key, angles in numeric_values.items()
+        if key.endswith(FLIP_KEY)
+    }
+    return times_s, flips_deg
+
+
+def _frame_interval_s(
+    data: Spectra, axis: int, settings: FitSettings
+) -> tuple[float, list[Message]]:
+    """Return the time between evenly spaced frames, and a message if it had to be assumed."""
     if settings.dynamic.frame_time_s:
-        return settings.dynamic.frame_time_s
+        return settings.dynamic.frame_time_s, []
     repetition_s = settings.phosphorus.tr_s or data.acquisition.repetition_time_s.value
     if not repetition_s:
         remedy = "Give --frame-time-s, or a table of times as --frames-file"
-        raise MrsiError("The header does not tell when the frames were taken", remedy, data.source)
-    sizes = zip(data.extra_dims, data.shape[4:], strict=True)
-    count = prod(n for i, (tag, n) in enumerate(sizes) if tag != "DIM_COIL" and i != axis)
-    text = f"The frames are taken to be {count * repetition_s:g} s apart, from TR."
-    sure = data.geometry.n_voxels == 1 and (data.acquisition.averages.value or 1) == 1
-    text += " If a frame takes several TRs, as phase encoding or averaging does, every rate is "
-    text += "wrong by that factor: give --frame-time-s."
-    said.append((Message.note if sure else Message.warning)("frame-time", text))
-    return count * repetition_s
+        raise MrsiError("The header does not say when the frames were taken", remedy, data.source)
+
+    # Each FID of a frame takes one TR, except that all coils receive at the same time.
+    n_excitations = prod(
+        size
+        for index, (tag, size) in enumerate(_tags_and_sizes(data))
+        if tag != "DIM_COIL" and index != axis
+    )
+    interval_s = n_excitations * repetition_s
+    text = (
+        f"The frames are taken to be {interval_s:g} s apart, from TR. If a frame takes several "
+        "TRs, as phase encoding or averaging does, every rate is wrong by that factor: give "
+        "--frame-time-s."
+    )
+    is_reliable = data.geometry.n_voxels == 1 and (data.acquisition.averages.value or 1) == 1
+    make_message = Message.note if is_reliable else Message.warning
+    return interval_s, [make_message("frame-time", text)]
 
 
-def _pulses(data: Spectra, times_s: Floats, settings: FitSettings) -> int:
-    repetition_s = settings.phosphorus.tr_s or data.acquisition.repetition_time_s.value
+def _estimate_pulses(data: Spectra, times_s: Floats, settings: FitSettings) -> int:
+    """Return the likely number of excitation pulses per frame.
+
+    A single voxel has one pulse for each FID of a coil. A grid is assumed to have one pulse per TR.
+    """
     if data.geometry.n_voxels == 1:
-        sizes = zip(data.extra_dims, data.shape[4:], strict=True)
-        return prod(n for tag, n in sizes if tag != "DIM_COIL") // len(times_s) or 1
-    return max(round(np.diff(times_s).min() / repetition_s), 1) if repetition_s else 1
+        n_excitations = prod(size for tag, size in _tags_and_sizes(data) if tag != "DIM_COIL")
+        return max(n_excitations // len(times_s), 1)
+    repetition_s = settings.phosphorus.tr_s or data.acquisition.repetition_time_s.value
+    if not repetition_s:
+        return 1
+    return max(round(np.diff(times_s).min() / repetition_s), 1)
 
 
-def read_frame_table(path: Path, count: int) -> tuple[Floats | None, dict[str, Floats]]:
-    """Times in s, and flip angles by metabolite. One column with no heading is of times."""
-    rows = [(n, row) for n, row in enumerate(read_rows(path)) if any(row) and row[0][:1] != "#"]
-    if rows and len(rows[0][1]) == 1 and _roles(rows[0][1]):  # its commas can only be decimal
-        rows = [(n, [",".join(row)]) for n, row in rows]
-    numeric = (i for i, (_, row) in enumerate(rows) if any(as_number(c) is not None for c in row))
-    first = next(numeric, len(rows))
-    heading = next((row for _, row in reversed(rows[:first]) if _roles(row)), None)
-    if heading is None and all(len(row) == 1 for _, row in rows[first:]) and not first:
-        heading = ["time_s"]
-    if heading is None:
-        raise MrsiError("No column is headed time_s or flip_deg", _REMEDY, path)
-    if len(rows) - first != count:
-        cause = f"The table has {len(rows) - first} rows, and the scan {count} frames"
-        raise MrsiError(cause, _REMEDY, path)
-    times, flips = None, {}
-    for column, (name, per_second) in _roles(heading).items():
+def read_frame_table(path: Path, n_frames: int) -> tuple[Floats | None, dict[str, Floats]]:
+    """Return the times in seconds (or None) and the flip angles by metabolite in a user's table.
+
+    The table has one row per frame. A single column without a heading holds times in seconds.
+    """
+    headings, data_rows = _read_headings_and_rows(path)
+    if len(data_rows) != n_frames:
+        cause = f"The table has {len(data_rows)} rows, and the scan {n_frames} frames"
+        raise MrsiError(cause, _TABLE_REMEDY, path)
+
+    times_s = None
+    flips_deg = {}
+    for column_index, column in _recognise_columns(headings).items():
         values = []
-        for number, row in rows[first:]:
-            text = row[column] if column < len(row) else ""
-            if (value := as_number(text)) is None:
-                cause = f"{cell_name(number, column)} is '{shortened(text)}', and not a number"
-                raise MrsiError(cause, _REMEDY, path)
+        for row_index, row in data_rows:
+            text = row[column_index] if column_index < len(row) else ""
+            value = as_number(text)
+            if value is None:
+                cell = cell_name(row_index, column_index)
+                cause = f"{cell} is '{shortened(text)}', and not a number"
+                raise MrsiError(cause, _TABLE_REMEDY, path)
             values.append(value)
-        if per_second:
-            times = np.array(values) / per_second
+        if column.units_per_second is not None:
+            times_s = np.array(values) / column.units_per_second
         else:
-            flips[name] = np.array(values)
-    return times, flips
+            flips_deg[column.metabolite] = np.array(values)
+    return times_s, flips_deg
 
 
-def _roles(heading: list[str]) -> dict[int, tuple[str, float]]:
-    """For each known column: a flip angle's metabolite, or how many of a time's unit make 1 s."""
-    roles = {}
-    for column, cell in enumerate(heading):
-        if time := _TIME.fullmatch(re.sub(r"[\W_]", "", cell.lower())):
-            roles[column] = "", _PER_SECOND[time[1]]
-        elif flip := _FLIP.fullmatch(cell):
-            roles[column] = flip[1] or flip[2], 0.0
-    return roles
+def _read_headings_and_rows(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """Return the headings of a table of frames, and each row of data with its index in the file."""
+    rows = [
+        (index, row)
+        for index, row in enumerate(read_rows(path))
+        if any(row) and not row[0].startswith("#")
+    ]
+    # Under a single heading, a comma can only be a decimal comma. So a split number is rejoined.
+    first_row = rows[0][1] if rows else []
+    if len(first_row) == 1 and _recognise_columns(first_row):
+        rows = [(index, [",".join(row)]) for index, row in rows]
+
+    n_text_rows = 0
+    for _, row in rows:
+        if any(as_number(cell) is not None for cell in row):
+            break
+        n_text_rows += 1
+    text_rows, data_rows = rows[:n_text_rows], rows[n_text_rows:]
+
+    for _, row in reversed(text_rows):
+        if _recognise_columns(row):
+            return row, data_rows
+    if not text_rows and all(len(row) == 1 for _, row in data_rows):
+        return ["time_s"], data_rows
+    raise MrsiError("No column is headed time_s or flip_deg", _TABLE_REMEDY, path)
+
+
+def _recognise_columns(headings: list[str]) -> dict[int, _FrameColumn]:
+    """Return the meaning of each column that is headed as times or flip angles, by its index."""
+    columns = {}
+    for index, heading in enumerate(headings):
+        if match := _TIME_HEADING.fullmatch(re.sub(r"[\W_]", "", heading.lower())):
+            columns[index] = _FrameColumn(units_per_second=_UNITS_PER_SECOND[match[1]])
+        elif match := _FLIP_HEADING.fullmatch(heading):
+            columns[index] = _FrameColumn(metabolite=match[1] or match[2])
+    return columns
 
 
 def with_timing(frames: Spectra, timing: Timing) -> Spectra:
-    """The frames as NIfTI-MRS has them, with their times and flip angles in the header."""
-    along = {TIME_KEY: {"Value": timing.times_s.tolist(), "Description": "From the first, in s."}}
-    along |= {
-        name + FLIP_KEY: {"Value": angles.tolist(), "Description": "In degrees."}
-        for name, angles in timing.flips_deg.items()
+    """Return the frames ready to be written as NIfTI-MRS.
+
+    The frames become dynamics again, and the header lists their times and flip angles.
+    """
+    frame_values = {
+        TIME_KEY: {"Value": timing.times_s.tolist(), "Description": "From the first, in s."}
     }
-    header = {key: of for key, of in frames.header.items() if not re.match(r"dim_[5-7]", key)}
-    header |= {"dim_5": TRANSIENT, "dim_5_header": along}
+    for metabolite, angles in timing.flips_deg.items():
+        entry = {"Value": angles.tolist(), "Description": "In degrees."}
+        frame_values[metabolite + FLIP_KEY] = entry
+    header = {key: value for key, value in frames.header.items() if not re.match(r"dim_[5-7]", key)}
+    header |= {"dim_5": TRANSIENT, "dim_5_header": frame_values}
     return replace(frames, header=header, extra_dims=(TRANSIENT,))

@@ -1,7 +1,10 @@
-"""The settings that were given and have no effect on a fit, so that none is dropped unsaid.
+"""Warning about settings that the user has changed but that have no effect on the fit.
 
-A preprocessing step and a fitter each say when their own settings are idle. The rules for the
-other settings are here.
+Such a setting is called *idle*. An `IdleRule` has three parts: a condition, the settings that are
+idle under that condition, and the reason, which completes the sentence "... has no effect, since".
+
+Preprocessing steps and fitters declare the rules for their own settings. The rules for all other
+settings are in this module.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,40 +27,48 @@ from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.settings.idle import IdleRule
 from napari_mrsi.settings.phosphorus import PhosphorusSettings
 
-_REPETITION_TIMES = ("repetition_time_ms", "tr_s")
+_REPETITION_TIME_KEYS = ("repetition_time_ms", "tr_s")
 
 
 def unused_settings(
     settings: FitSettings, exam: Exam, model: FitModel, fitter: Fitter, has_prior: bool
 ) -> Iterator[Message]:
-    """``has_prior`` is whether the caller gave one as an object."""
-    given = changed_flags(settings)
+    """Yield a warning for each group of changed settings that has no effect.
+
+    ``has_prior`` is whether the caller passed a prior as an object, which the settings do not show.
+    """
+    unreported_flags = changed_flags(settings)
     if has_prior:
-        given.setdefault("prior", "--prior")
+        unreported_flags.setdefault("prior", "--prior")
     for rule in idle_rules(settings, exam, model, fitter):
-        spared = settings.provenance.keys if rule.spares_records else frozenset()
-        keys = [key for key in rule.keys if key in given and key not in spared]
+        # Some rules do not apply to settings that come from the record of an earlier fit.
+        exempt_keys = settings.provenance.keys if rule.spares_records else frozenset()
+        keys = [key for key in rule.keys if key in unreported_flags and key not in exempt_keys]
         if rule.holds and keys:
-            yield no_effect([given.pop(key) for key in keys], rule.reason)
+            yield no_effect([unreported_flags.pop(key) for key in keys], rule.reason)
 
 
 def changed_flags(settings: FitSettings) -> dict[str, str]:
-    """By its key, the flag of each setting that is not at its default."""
+    """Return the flag of each setting that differs from its default, under the key that rules use.
+
+    That key is the setting's name within its group, or the flag's name for an option of a fitter.
+    """
     return {
         flag.name if flag.fitter else flag.path[-1]: f"--{flag.name}"
         for flag, _ in changed_values(settings)
     }
 
 
-def no_effect(flags: Sequence[str], why: str) -> Message:
+def no_effect(flags: Sequence[str], reason: str) -> Message:
+    """Return the warning that some flags have no effect."""
     verb = "has" if len(flags) == 1 else "have"
-    return Message.warning("no-effect", f"{', '.join(flags)} {verb} no effect, since {why}.")
+    return Message.warning("no-effect", f"{', '.join(flags)} {verb} no effect, since {reason}.")
 
 
 def idle_rules(
     settings: FitSettings, exam: Exam, model: FitModel, fitter: Fitter
 ) -> Iterator[IdleRule]:
-    """Every rule. Where several hold for one setting, the first one's reason is given."""
+    """Yield every rule. If several rules apply to one setting, the first rule gives the reason."""
     yield from _model_rules(settings, exam, fitter)
     yield from _time_course_rules(settings)
     yield from _phosphorus_rules(settings, exam)
@@ -72,44 +83,50 @@ def idle_rules(
 
 
 def _model_rules(settings: FitSettings, exam: Exam, fitter: Fitter) -> Iterator[IdleRule]:
-    """For the fitter's options, the prior and the basis set."""
+    """Yield the rules for the fitter's options, the prior and the basis set."""
     name = settings.fitter
     for key, reason in fitter.idle_options.items():
         is_option = key in fitter.Options.model_fields
-        yield IdleRule(True, [f"{name}-{key.replace('_', '-')}" if is_option else key], reason)
+        rule_key = f"{name}-{key.replace('_', '-')}" if is_option else key
+        yield IdleRule(True, [rule_key], reason)
     yield IdleRule(
         fitter.takes_basis,
         ["prior", "adapt", "lineshape"],
         f"{name} fits a basis set, not a list of peaks",
     )
-    recipe = ["mixing_time_ms", "metabolites", "basis_width_hz"]
-    if exam.water is None:  # concentrations need the echo time, to which the sub-echoes add up
-        recipe.insert(0, "sub_echoes_ms")
+    simulation_keys = ["mixing_time_ms", "metabolites", "basis_width_hz"]
+    # The sub-echoes add up to the echo time, which concentrations need even without a simulation.
+    if exam.water is None:
+        simulation_keys.insert(0, "sub_echoes_ms")
     yield IdleRule(
         not fitter.takes_basis,
-        ["basis", "nulled_file", *recipe],
+        ["basis", "nulled_file", *simulation_keys],
         f"{name} fits peaks, not a basis set",
     )
-    yield IdleRule(bool(settings.basis), recipe, "the basis is read from a file, not simulated")
+    yield IdleRule(
+        bool(settings.basis), simulation_keys, "the basis is read from a file, not simulated"
+    )
 
 
 def _time_course_rules(settings: FitSettings) -> Iterator[IdleRule]:
+    """Yield the rules for the settings of a time course."""
     kinetics = settings.dynamic.kinetics
     yield IdleRule(
-        not kinetics, DynamicSettings.model_fields, "this is no time course; see --kinetics"
+        not kinetics, DynamicSettings.model_fields, "this is not a time course; see --kinetics"
     )
     yield IdleRule(kinetics == "none", ["start_s"], "there are no kinetics")
     yield IdleRule(kinetics != "pyruvate", ["pulses_per_frame"], "the kinetics are not pyruvate's")
 
 
 def _phosphorus_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
-    used_elsewhere = list(_REPETITION_TIMES)
+    """Yield the rules for the ³¹P settings in general, and for the saturation correction."""
+    keys_with_other_uses = list(_REPETITION_TIME_KEYS)
     if settings.dynamic.kinetics == "pyruvate":
-        used_elsewhere += ["t1_s", "flip_angle_deg"]
+        keys_with_other_uses += ["t1_s", "flip_angle_deg"]
     yield IdleRule(
         not exam.scan.sampling.profile.phosphates,
-        [key for key in PhosphorusSettings.model_fields if key not in used_elsewhere],
-        "this is no ³¹P scan",
+        [key for key in PhosphorusSettings.model_fields if key not in keys_with_other_uses],
+        "this is not a ³¹P scan",
     )
     yield IdleRule(
         settings.phosphorus.saturation_correction is False,
@@ -122,58 +139,72 @@ def _phosphorus_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
 
 
 def _phosphate_peak_rules(settings: FitSettings, model: FitModel) -> Iterator[IdleRule]:
-    """For the constants of the blood correction, pH and Mg²⁺, which each need certain peaks."""
+    """Yield the rules for the blood correction, pH and Mg²⁺, which each need certain peaks."""
 
-    def fitted(*names: str) -> list[str]:
-        return [match for name in names if (match := find(name, model.metabolites))]
+    def fitted_peaks(*names: str) -> list[str]:
+        """Return those of the names that the model fits, in the model's spelling."""
+        matches = (find(name, model.metabolites) for name in names)
+        return [match for match in matches if match]
 
-    blood = ["blood_atp_per_dpg"]
-    yield IdleRule(not fitted("DPG"), blood, "2,3-DPG is not fitted")
-    sides = replace(model, ratios=settings.ratios or model.ratios).sides
-    is_atp = np.isin(model.metabolites, fitted(*ATP_RESONANCES))
-    yield IdleRule(not sides[..., is_atp].any(), blood, "no ratio holds ATP")
-    ph = ["ph_pka", "ph_acid_ppm", "ph_base_ppm"]
-    magnesium = ["mg_pk", "mg_free_ppm", "mg_bound_ppm"]
-    yield IdleRule(not fitted("Pi", "Pin"), ph, "Pi is not fitted")
-    yield IdleRule(not fitted("bATP"), magnesium, "β-ATP is not fitted")
-    yield IdleRule(not fitted("PCr", "aATP"), ph + magnesium, "neither PCr nor α-ATP is fitted")
-    yield IdleRule(not fitted("aATP"), ["alpha_atp_ppm"], "α-ATP is not fitted")
-    yield IdleRule(not fitted("Pi", "Pin", "bATP"), ["alpha_atp_ppm"], "there is no pH and no Mg²⁺")
+    blood_keys = ["blood_atp_per_dpg"]
+    yield IdleRule(not fitted_peaks("DPG"), blood_keys, "2,3-DPG is not fitted")
+    # (ratio, 2, metabolite): whether a metabolite is in a ratio's numerator or denominator.
+    is_in_ratio = replace(model, ratios=settings.ratios or model.ratios).sides
+    is_atp = np.isin(model.metabolites, fitted_peaks(*ATP_RESONANCES))
+    yield IdleRule(not is_in_ratio[..., is_atp].any(), blood_keys, "no ratio includes ATP")
+
+    ph_keys = ["ph_pka", "ph_acid_ppm", "ph_base_ppm"]
+    magnesium_keys = ["mg_pk", "mg_free_ppm", "mg_bound_ppm"]
+    yield IdleRule(not fitted_peaks("Pi", "Pin"), ph_keys, "Pi is not fitted")
+    yield IdleRule(not fitted_peaks("bATP"), magnesium_keys, "β-ATP is not fitted")
+    yield IdleRule(
+        not fitted_peaks("PCr", "aATP"), ph_keys + magnesium_keys, "neither PCr nor α-ATP is fitted"
+    )
+    yield IdleRule(not fitted_peaks("aATP"), ["alpha_atp_ppm"], "α-ATP is not fitted")
+    yield IdleRule(
+        not fitted_peaks("Pi", "Pin", "bATP"), ["alpha_atp_ppm"], "there is no pH and no Mg²⁺"
+    )
 
 
 def _timing_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
-    """For the sequence's mixing, echo and repetition times."""
-    facts, is_phosphorus = exam.scan.acquisition, exam.scan.sampling.profile.phosphates
+    """Yield the rules for the sequence's mixing, echo and repetition times."""
+    facts = exam.scan.acquisition
+    is_phosphorus = exam.scan.sampling.profile.phosphates
     yield IdleRule(facts.sequence.value != "steam", ["mixing_time_ms"], "the sequence is not STEAM")
-    is_not_the_delay = bool(facts.echo_time_s.value) and facts.delay_s != facts.echo_time_s
+
+    # A FID sequence has no echo, so its echo time matters only if it is used as the delay.
+    is_echo_time_unused = bool(facts.echo_time_s.value) and facts.delay_s != facts.echo_time_s
     yield IdleRule(
-        facts.echo_is_delay and is_not_the_delay,
+        facts.echo_is_delay and is_echo_time_unused,
         ["echo_time_ms"],
         "a FID has no echo; see --sequence and --delay-ms",
     )
+
     corrects_saturation = is_phosphorus and settings.phosphorus.saturation_correction is not False
     needs_tr = exam.water is not None or settings.dynamic.kinetics or corrects_saturation
-    yield IdleRule(not needs_tr, _REPETITION_TIMES, "no number rests on TR")
-    tr_s, tr_ms = settings.phosphorus.tr_s, settings.concentrations.repetition_time_ms
+    yield IdleRule(not needs_tr, _REPETITION_TIME_KEYS, "no result depends on TR")
+    tr_s = settings.phosphorus.tr_s
+    tr_ms = settings.concentrations.repetition_time_ms
     yield IdleRule(
         tr_s is not None and tr_ms is not None and not agree(1e3 * tr_s, tr_ms),
         ["repetition_time_ms" if is_phosphorus else "tr_s"],
-        "TR is given twice, and the other value counts",
+        "TR is given twice, and the other value is used",
     )
 
 
 def _concentration_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
-    given = settings.concentrations
-    used_elsewhere = (*_REPETITION_TIMES, *TissueSettings.model_fields)
+    """Yield the rules for the settings of concentrations and of tissue fractions."""
+    concentrations = settings.concentrations
+    keys_with_other_uses = (*_REPETITION_TIME_KEYS, *TissueSettings.model_fields)
     yield IdleRule(
         exam.water is None,
-        [key for key in ConcentrationSettings.model_fields if key not in used_elsewhere],
+        [key for key in ConcentrationSettings.model_fields if key not in keys_with_other_uses],
         "there is no water scan (--water)",
     )
-    # A record of the first release holds FAST's labels whether or not the user gave them.
-    is_old_default = bool(settings.provenance.keys) and given.tissue_labels == (2, 3, 1)
+    # A record of the first release holds the labels of FSL's FAST even if the user gave none.
+    is_old_default = bool(settings.provenance.keys) and concentrations.tissue_labels == (2, 3, 1)
     yield IdleRule(
-        not is_old_default and not given.segmentation_file,
+        not is_old_default and not concentrations.segmentation_file,
         ["tissue_labels"],
         "there is no segmentation",
     )
@@ -181,7 +212,7 @@ def _concentration_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule
 
 
 def _water_constant_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
-    """For the constants of a tissue that no voxel holds, and for T2 where it has no time to act."""
+    """Yield the rules for the constants of an absent tissue, and for T2 without an echo."""
     tissues = {"grey": "grey matter", "white": "white matter", "csf": "CSF"}
     fractions = settings.concentrations.tissue_fractions
     for (prefix, title), fraction in zip(tissues.items(), fractions, strict=True):
@@ -190,16 +221,20 @@ def _water_constant_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRul
             [f"{prefix}_water", f"{prefix}_t1_ms", f"{prefix}_t2_ms"],
             f"the fraction of {title} is 0; see --tissue-fractions",
         )
-    echo_s = exam.scan.acquisition.relaxation_s
-    yield IdleRule(echo_s == 0, ["metabolite_t2_ms", "own_t2_ms"], "the scan has no echo")
+
+    scan_echo_s = exam.scan.acquisition.relaxation_s
+    yield IdleRule(scan_echo_s == 0, ["metabolite_t2_ms", "own_t2_ms"], "the scan has no echo")
+    water_echo_s = scan_echo_s
     if exam.water is not None and exam.water.acquisition.relaxation_s is not None:
-        echo_s = exam.water.acquisition.relaxation_s
-    water_t2s = [f"{prefix}_t2_ms" for prefix in tissues]
-    yield IdleRule(echo_s == 0, water_t2s, "the water scan has no echo")
+        water_echo_s = exam.water.acquisition.relaxation_s
+    water_t2_keys = [f"{prefix}_t2_ms" for prefix in tissues]
+    yield IdleRule(water_echo_s == 0, water_t2_keys, "the water scan has no echo")
 
 
 def _region_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
-    has_own_regions = bool(settings.regions) or exam.regions not in ((), exam.segmentation)
-    yield IdleRule(not has_own_regions, ["region_names"], "there are no --regions")
+    """Yield the rules for the settings of regions."""
+    # Without regions from the user, a grid's regions are the tissues of its segmentation.
+    has_user_regions = bool(settings.regions) or exam.regions not in ((), exam.segmentation)
+    yield IdleRule(not has_user_regions, ["region_names"], "there are no --regions")
     yield IdleRule(not exam.regions, ["reference_region"], "there are no --regions")
     yield IdleRule(exam.scan.geometry.n_voxels == 1, ["point_spread"], "there is only one voxel")
