@@ -1,6 +1,8 @@
-"""The one interface of all fitters: a block of FIDs and a model in, estimates out.
+"""The interface that all fitters share.
 
-Masks, alignment, starting values, restarts, threads and status belong to ``quantitation``.
+A `Fitter` is set up with a model. It takes a `Block` of FIDs and returns `Estimates` of the model's
+free parameters θ. Everything around the fit is the job of the package ``quantitation``: masks,
+alignment, starting values, restarts, threads and the status of each voxel.
 """
 
 from abc import ABC, abstractmethod
@@ -18,25 +20,35 @@ from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.settings.declared import Declared
 
 Iterations = Annotated[
-    int, Field(ge=1, le=10000, title="Iterations", description="The most steps a voxel may take.")
+    int,
+    Field(
+        ge=1,
+        le=10000,
+        title="Iterations",
+        description="The maximum number of iterations in the fit of one voxel.",
+    ),
 ]
+"""The type of the option ``max_iterations``, which several fitters have."""
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Voxels that hold a signal. Amplitudes are in the input's units, at any scale.
+    """The data of some voxels that hold a signal, ready to be fitted.
+
+    The FIDs are not normalised: they keep the units of the input, whatever its scale.
 
     Attributes
     ----------
     fids
-        (n, time), sampled at the model's ``times_s``: skipped points are gone, and each voxel's
-        rough frequency offset and phase have been taken out.
+        (voxel, time) The FIDs, sampled at the model's ``times_s``. Skipped samples have been
+        removed, and each voxel's approximate frequency offset and phase have been corrected.
     noise_sd
-        (n,) of the real part, and so of the imaginary part, of one sample.
+        (voxel,) The noise SD of the real part of one sample. The imaginary part has the same SD.
     start
-        (n, P), within the model's bounds.
+        (voxel, parameter) The starting values, within the model's bounds.
     water
-        (n, time) or None: each voxel's unsuppressed water, cut like ``fids`` but not aligned.
+        (voxel, time) Each voxel's unsuppressed water FID, or None. It has the same samples as
+        ``fids``, but its frequency offset and phase have not been corrected.
     """
 
     fids: NDArray[np.complex128]
@@ -47,54 +59,65 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """A fitter's answer for a `Block`. No voxel's answer depends on the other voxels.
+    """The result of fitting a `Block`. No voxel's result depends on the other voxels.
 
     Attributes
     ----------
     theta
-        (n, P); NaN where the fit broke down.
+        (voxel, parameter) The fitted parameters. They are NaN where the fit broke down.
     covariance
-        (n, P, P) of this estimator, under white noise of ``noise_sd``. What the data cannot
-        determine has a huge finite variance.
+        (voxel, parameter, parameter) The covariance of this fitter's estimates, for white noise of
+        the block's ``noise_sd``. A parameter that the data cannot determine has a huge but finite
+        variance.
     converged
-        (n,) False where the fitter ran out of steps.
+        (voxel,) False where the fitter reached its limit of iterations.
     """
 
     theta: Floats
     covariance: Floats
     converged: NDArray[np.bool_]
-    # The rest are private. The next three are as in `Curves`.
+    # The fields below are optional, and are not part of the public interface.
     background: NDArray[np.complex128] | None = None
+    """(voxel, time) The signal that the fitter modelled beside the lines, such as a baseline."""
     lineshape: NDArray[np.complex128] | None = None
+    """(voxel, time) A factor that multiplies the FIDs of all lines."""
     time_shift_s: Floats | None = None
+    """(voxel,) The fitted delay of the samples beyond the model's ``times_s``."""
     spent: Floats | None = None
-    """(n,) The effective number of parameters, the background's included."""
+    """(voxel,) The effective number of fitted parameters, including those of the background."""
     lifted: Floats | None = None
-    """(n, P) What is added to an amplitude, as reported, to undo its own prior's pull."""
+    """(voxel, parameter) The correction that is added to an amplitude when it is reported. It
+    removes the effect of the soft prior on that amplitude (see `quest.minor`)."""
     signal: NDArray[np.complex128] | None = None
-    """(n, time) The sum of the fitted lines, which then need not be rebuilt."""
+    """(voxel, time) The sum of the fitted lines, which saves the caller from computing it again."""
 
 
 class FitterOptions(Declared):
-    """A fitter's own settings. Each pydantic field becomes a flag, a key and a control."""
+    """The settings of one fitter.
+
+    Each pydantic field becomes a command-line flag, a key of the settings file, and a control in
+    the viewer.
+    """
 
 
 class Fitter(ABC):
-    """A method, set up for one model. `fit` is called from several threads at once.
+    """A fitting method, set up for one model. `fit` is called from several threads at once.
 
-    A fitter's module imports its compiled loops only when they are first needed, because the
-    command line and the forms import it to read `Options`.
+    A fitter's module imports its compiled loops only when they are first needed. The reason is that
+    the command line and the viewer import every fitter's module, just to read its `Options`.
     """
 
     title: ClassVar[str] = ""
+    """The name that users see. The default is the name of the class."""
     summary: ClassVar[str] = ""
-    """One sentence on when to choose it."""
+    """One sentence that says when to choose this fitter."""
     citation: ClassVar[str] = ""
     Options: ClassVar[type[FitterOptions]] = FitterOptions
     takes_basis: ClassVar[bool] = False
-    """Whether `compile` is given a basis set, and not a list of peaks."""
+    """Whether `compile` takes a basis set instead of a list of peaks."""
     slowness: ClassVar[int] = 1
-    """Its blocks are this many times smaller, so that cancelling stays prompt."""
+    """The usual number of voxels in a block is divided by this factor. A slow fitter thus gets
+    small blocks, and a run can still be cancelled promptly."""
 
     def __init_subclass__(cls) -> None:
         cls.title = vars(cls).get("title") or cls.__name__
@@ -104,52 +127,60 @@ class Fitter(ABC):
         self.options = options
 
     @classmethod
-    def compile(cls, known: Any, sampling: Sampling, options: Any) -> LineModel:
-        """The model for a `PriorKnowledge`, or for a `BasisSet` that has this sampling."""
-        return compile_prior(known, sampling)
+    def compile(cls, prior_or_basis: Any, sampling: Sampling, options: Any) -> LineModel:
+        """Return the model for a `PriorKnowledge` or, if `takes_basis` is set, for a `BasisSet`.
+
+        A basis set already has the given sampling.
+        """
+        return compile_prior(prior_or_basis, sampling)
 
     @property
     def ranges_ppm(self) -> tuple[tuple[float, float], ...]:
-        """The parts of the spectrum that it fits, each (low, high); empty for the whole.
+        """Return the fitted ranges of the spectrum as (low, high) pairs; none means the whole.
 
-        The residual is judged there only, and metabolites with no line there get no value.
+        The residual is judged only in these ranges. A metabolite with no line in them gets no
+        value.
         """
         return ()
 
     @property
     def nuisance_ppm(self) -> tuple[tuple[float, float], ...]:
-        """Where it expects strong signals that are not in the model, such as residual water.
+        """Return the ranges that may hold strong signals which the model lacks, such as water.
 
-        Alignment and starting values are blind to those ranges.
+        These ranges are ignored when voxels are aligned and when starting values are chosen.
         """
         return ()
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What it assumes beyond its options, for the report."""
+        """Return sentences for the report on what the fitter assumes beyond its options."""
         return ()
 
     @property
     def idle_options(self) -> dict[str, str]:
-        """The options that have no effect as things stand, each with the reason."""
+        """Return the name of each option that has no effect in this fit, with the reason."""
         return {}
 
-    def _learn(self, mean: Block, count: int) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
-        """What the aligned mean of so many voxels teaches, beyond the priors that are `ties`."""
+    def _learn(self, mean: Block, n_voxels: int) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
+        """Return the soft priors and the changes to the model that the mean spectrum suggests.
+
+        The survey calls this method with the mean of ``n_voxels`` aligned voxels. The survey itself
+        estimates the soft priors between peaks (`LineModel.ties`), so most fitters add nothing.
+        """
         return (), Adaptation()
 
     @abstractmethod
     def fit(self, block: Block) -> Estimates:
-        """Fit some voxels, each by itself.
+        """Fit each voxel of a block, independently of the other voxels.
 
         Parameters
         ----------
         block
-            Its ``fids`` are the aligned FIDs (n, time), ``noise_sd`` the SD of a sample's real
-            part (n,), and ``start`` the starting parameters (n, P).
+            Its ``fids`` are the aligned FIDs (voxel, time), ``noise_sd`` is the noise SD of a
+            sample's real part (voxel,), and ``start`` has the starting values (voxel, parameter).
 
         Returns
         -------
         Estimates
-            A voxel that cannot be fitted raises nothing: its parameters are NaN.
+            A voxel that cannot be fitted raises no error: its parameters are NaN.
         """

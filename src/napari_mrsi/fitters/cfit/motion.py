@@ -1,120 +1,179 @@
-"""Moving the circles and the snake until the forces on them balance (Gabr's steps 2 to 5)."""
+"""CFIT's iteration, which moves the circles and the snake to equilibrium (Gabr's steps 2 to 5).
+
+Each line is a circle in the complex plane, and the snake is the baseline. `iterate_to_equilibrium`
+is the entry point. The names follow the paper's picture from mechanics:
+
+error
+    The spectrum minus the model, as an array (2, point) with the real and the imaginary part.
+force
+    For each free parameter, the inner product of the error with that parameter's force weights
+    (see `forces`), plus the spring forces of the soft priors.
+stiffness
+    The matrix of how fast each force falls as each parameter rises.
+drag
+    A parameter's extra resistance to a step, relative to its stiffness. It prevents oscillation.
+
+Two tuples are passed around. ``line_mapping`` has the ``index``, ``scale`` and ``offset`` of the
+`LineModel`, and a mask of the fitted lines. ``timing`` is described in `lorentzians.split_lines`.
+"""
 
 import numpy as np
 
 from napari_mrsi.fitters import linalg
 from napari_mrsi.fitters.cfit import forces
-from napari_mrsi.fitters.lorentzians import FIRST, PARTS, split_lines
+from napari_mrsi.fitters.lorentzians import FIRST_SAMPLE, MAX_COMPONENTS, split_lines
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, GAUSS, PHASE
 from napari_mrsi.runtime.jit import kernel
 
-_STILL = 0.01
-"""A step that does less work than this, in units of χ², moves nothing by over 0.1 SD."""
+_WORK_TOLERANCE = 0.01
+"""At equilibrium, the work of a step (force times distance, in units of χ²) is less than this. Such
+a step changes no parameter by more than 0.1 SD."""
 
 
 @kernel
-def error_forces(
-    spectrum: Floats, lines: Floats, mapping: tuple, axis: Floats, timing: tuple, weighting: tuple,
-    afresh: bool, own: Floats, pulls: Floats, slopes: Floats,
+def fill_error_and_weights(
+    spectrum: Floats, lines: Floats, line_mapping: tuple, axis: Floats, timing: tuple,
+    weighting: tuple, needs_jacobian: bool, circle_vectors: Floats, force_weights: Floats,
+    jacobian_and_error: Floats,
 ) -> None:  # fmt: skip
-    """Fill each parameter's weighted directions and, if ``afresh``, the model's slope by it.
+    """Compute the error (Eq. A.3), the force weights and, if it is needed, the Jacobian.
 
-    The last row of ``slopes`` gets the error (Eq. A.3). Once the snake is out of it, its products
-    with ``pulls`` are the integrals of Eqs. 4 to 7.
+    ``force_weights`` is (parameter, 2, point). ``jacobian_and_error`` is (parameter + 1, 2, point),
+    and its last entry receives the error. Once the snake has been subtracted from the error, the
+    inner products of the error with the force weights are the integrals of Eqs. 4 to 7.
+    ``circle_vectors`` is work space.
     """
-    index, scale, _, selected = mapping
-    delay_s, dwell_s, count, filter_per_s = timing
-    parts = np.empty((len(selected) + 1, 3, PARTS), np.complex128)
-    n_parts = np.empty(len(selected), np.intp)
-    (window, gearing), gears = weighting, np.empty((5, 4))
-    split_lines(lines, timing, parts, n_parts)
-    pulls.fill(0.0)
-    slopes[0 if afresh else -1 :].fill(0.0)
-    forces.add_scaled(slopes[-1], spectrum, 1.0)
-    for k in range(len(selected)):
+    index, scale, _, is_fitted_line = line_mapping
+    delay_s, dwell_s, n_samples, filter_per_s = timing
+    components = np.empty((len(is_fitted_line) + 1, 3, MAX_COMPONENTS), np.complex128)
+    n_components = np.empty(len(is_fitted_line), np.intp)
+    weighting_width, coefficient_table = weighting
+    coefficients = np.empty((5, 4))
+    split_lines(lines, timing, components, n_components)
+    force_weights.fill(0.0)
+    jacobian_and_error[0 if needs_jacobian else -1 :].fill(0.0)  # Clear all, or only the error.
+    forces.add_scaled(jacobian_and_error[-1], spectrum, 1.0)
+
+    for k in range(len(is_fitted_line)):
+        # Every line is subtracted from the error, but only the fitted lines get forces.
         amplitude = lines[AMPLITUDE, k]
-        if afresh:
-            forces.trace_slopes(parts[k], n_parts[k], axis, count, dwell_s, own)
-            forces.add_scaled(slopes[-1], own[AMPLITUDE], -amplitude)
-            forces.share_out(own, amplitude, index, scale, k, delay_s, slopes)
+        if needs_jacobian:
+            forces.fill_derivatives(
+                components[k], n_components[k], axis, n_samples, dwell_s, circle_vectors
+            )
+            forces.add_scaled(jacobian_and_error[-1], circle_vectors[AMPLITUDE], -amplitude)
+            forces.add_to_parameters(
+                circle_vectors, amplitude, index, scale, k, delay_s, jacobian_and_error
+            )
         else:
-            forces.trace_circle(parts[k], n_parts[k], axis, amplitude, slopes[-1])
-        if not selected[k]:
+            forces.subtract_circle(
+                components[k], n_components[k], axis, amplitude, jacobian_and_error[-1]
+            )
+        if not is_fitted_line[k]:
             continue
-        first = 0j
-        for j in range(n_parts[k]):
-            first += parts[k, FIRST, j]
-        width = forces.circle_width(lines, k, timing)
-        tenths = 10 * filter_per_s / width
-        below = int(tenths) if tenths < 9 else 9
-        for row in range(5):
-            for j in range(4):
-                low, high = gearing[below, row, j], gearing[below + 1, row, j]
-                gears[row, j] = low + (tenths - below) * (high - low)
-        forces.force_directions(
-            first, lines[FREQUENCY, k], width, window, gears, axis[forces.HZ], dwell_s, own
-        )
-        forces.share_out(own, amplitude, index, scale, k, delay_s, pulls)
+
+        first_sample = 0j
+        for j in range(n_components[k]):
+            first_sample += components[k, FIRST_SAMPLE, j]
+        # Interpolate the table, whose entries are for the filter's part of the width in tenths.
+        damping = forces.effective_damping(lines, k, timing)
+        tenths = 10 * filter_per_s / damping
+        entry = int(tenths) if tenths < 9 else 9
+        for quantity in range(5):
+            for direction in range(4):
+                below = coefficient_table[entry, quantity, direction]
+                above = coefficient_table[entry + 1, quantity, direction]
+                coefficients[quantity, direction] = below + (tenths - entry) * (above - below)
+        forces.fill_force_weights(
+            first_sample, lines[FREQUENCY, k], damping, weighting_width, coefficients,
+            axis[forces.HZ], dwell_s, circle_vectors,
+        )  # fmt: skip
+        forces.add_to_parameters(circle_vectors, amplitude, index, scale, k, delay_s, force_weights)
 
 
 @kernel
 def relax_snake(error: Floats, modes: Floats, snake: Floats) -> None:
-    """Let the snake settle on the error, which keeps what the snake cannot follow."""
+    """Fit the snake to the error, and subtract it from the error.
+
+    ``modes`` (mode, point) are the curves of which the snake is a sum. ``snake`` (2, mode) receives
+    the real and the imaginary parts of their coefficients.
+    """
     for part in range(2):
-        left = error[part]
+        error_part = error[part]
         for k in range(len(modes)):
-            mode, share = modes[k], 0.0
-            for m in range(len(left)):
-                share += mode[m] * left[m]
-            snake[part, k] = share
+            mode = modes[k]
+            coefficient = 0.0
+            for m in range(len(error_part)):
+                coefficient += mode[m] * error_part[m]
+            snake[part, k] = coefficient
         for k in range(len(modes)):
-            mode, share = modes[k], snake[part, k]
-            for m in range(len(left)):
-                left[m] -= share * mode[m]
+            mode, coefficient = modes[k], snake[part, k]
+            for m in range(len(error_part)):
+                error_part[m] -= coefficient * mode[m]
 
 
 @kernel
-def measure_stiffness(
-    pulls: Floats, slopes: Floats, modes: Floats, precision: float, stiffness: Floats
-) -> None:
-    """How fast force i falls as parameter j grows, while the snake follows."""
-    size, points, n_modes = len(pulls), pulls.shape[2], len(modes)
-    taken = np.dot(slopes[:size].reshape(2 * size, points), modes.T).reshape(size, 2 * n_modes)
-    felt = np.dot(pulls.reshape(2 * size, points), modes.T).reshape(size, 2 * n_modes)
-    whole = np.dot(pulls.reshape(size, 2 * points), slopes[:size].reshape(size, 2 * points).T)
-    carried = np.dot(felt, taken.T)
-    for i in range(size):
-        for j in range(size):
-            stiffness[i, j] = precision * (whole[i, j] - carried[i, j])
+def fill_stiffness(
+    force_weights: Floats, jacobian: Floats, modes: Floats, inverse_variance: float,
+    stiffness: Floats,
+) -> None:  # fmt: skip
+    """Fill ``stiffness[i, j]`` with how fast force i falls as parameter j rises.
+
+    The snake absorbs a part of any change of the model, and that part gives no force.
+    """
+    n_parameters, n_points, n_modes = len(force_weights), force_weights.shape[2], len(modes)
+    jacobian_on_modes = np.dot(
+        jacobian[:n_parameters].reshape(2 * n_parameters, n_points), modes.T
+    ).reshape(n_parameters, 2 * n_modes)
+    weights_on_modes = np.dot(force_weights.reshape(2 * n_parameters, n_points), modes.T).reshape(
+        n_parameters, 2 * n_modes
+    )
+    without_snake = np.dot(
+        force_weights.reshape(n_parameters, 2 * n_points),
+        jacobian[:n_parameters].reshape(n_parameters, 2 * n_points).T,
+    )
+    absorbed = np.dot(weights_on_modes, jacobian_on_modes.T)
+    for i in range(n_parameters):
+        for j in range(n_parameters):
+            stiffness[i, j] = inverse_variance * (without_snake[i, j] - absorbed[i, j])
 
 
 @kernel
-def _overlap(one: Floats, other: Floats) -> float:
+def _inner_product(a: Floats, b: Floats) -> float:
+    """Return the real part of the inner product of two complex vectors (2, point)."""
     total = 0.0
-    for m in range(one.shape[1]):
-        total += one[0, m] * other[0, m] + one[1, m] * other[1, m]
+    for m in range(a.shape[1]):
+        total += a[0, m] * b[0, m] + a[1, m] * b[1, m]
     return total
 
 
 @kernel
-def _longest_strides(lines: Floats, mapping: tuple, timing: tuple, strides: Floats) -> None:
-    """How far a parameter may go in one step: a circle's forces say nothing of further places."""
-    index, scale = mapping[0], mapping[1]
-    strides.fill(np.inf)
+def _fill_step_limits(
+    lines: Floats, line_mapping: tuple, timing: tuple, step_limits: Floats
+) -> None:
+    """Fill ``step_limits`` with how far each parameter should change in one step.
+
+    The forces on a circle are a reliable guide only close to its present parameters.
+    """
+    index, scale = line_mapping[0], line_mapping[1]
+    step_limits.fill(np.inf)
     for k in range(lines.shape[1]):
-        width = forces.circle_width(lines, k, timing)
-        for row, stride in (
-            (FREQUENCY, width / 10), (DAMPING, width / 2), (GAUSS, width**2 / 8), (PHASE, 0.5)
+        damping = forces.effective_damping(lines, k, timing)
+        for quantity, limit in (
+            (FREQUENCY, damping / 10), (DAMPING, damping / 2), (GAUSS, damping**2 / 8), (PHASE, 0.5)
         ):  # fmt: skip
-            i = index[row, k]
+            i = index[quantity, k]
             if i >= 0:
-                strides[i] = min(strides[i], stride / abs(scale[row, k]))
+                step_limits[i] = min(step_limits[i], limit / abs(scale[quantity, k]))
 
 
 @kernel
-def _eliminate(system: Floats, solution: Floats) -> None:
-    """Solve a square system whose last column is its right-hand side, and overwrite it."""
+def _solve_linear_system(system: Floats, solution: Floats) -> None:
+    """Solve a square system by Gaussian elimination with partial pivoting.
+
+    The last column of ``system`` is the right-hand side. ``system`` is overwritten.
+    """
     size = len(solution)
     for k in range(size):
         pivot = k
@@ -123,12 +182,12 @@ def _eliminate(system: Floats, solution: Floats) -> None:
                 pivot = i
         for j in range(k, size + 1):
             system[k, j], system[pivot, j] = system[pivot, j], system[k, j]
-        source = system[k, k:]
+        pivot_row = system[k, k:]
         for i in range(k + 1, size):
-            target = system[i, k:]
-            factor = target[0] / source[0]
-            for j in range(len(source)):
-                target[j] -= factor * source[j]
+            row = system[i, k:]
+            factor = row[0] / pivot_row[0]
+            for j in range(len(pivot_row)):
+                row[j] -= factor * pivot_row[j]
     for k in range(size - 1, -1, -1):
         value = system[k, size]
         for j in range(k + 1, size):
@@ -137,103 +196,145 @@ def _eliminate(system: Floats, solution: Floats) -> None:
 
 
 @kernel
-def move_circles(
-    stiffness: Floats, force: Floats, drag: Floats, strides: Floats, theta: Floats, bounds: tuple,
-    step: Floats,
+def fill_step(
+    stiffness: Floats, force: Floats, drag: Floats, step_limits: Floats, theta: Floats,
+    constraints: tuple, step: Floats,
 ) -> None:  # fmt: skip
-    """One step of Eq. 8: each parameter moves by its force over its drag.
+    """Fill ``step`` with the change of each parameter in one iteration of Eq. 8.
 
-    The force is the one that will be left after the step, as in the implicit step of a snake, so
-    circles that overlap don't chase each other. A circle that meets a bound rests against it.
+    Each parameter changes in proportion to its force. The step is implicit: it uses the force that
+    will remain after the step, which keeps overlapping circles from oscillating. A parameter that
+    reaches a bound is pinned there, and the step of the other parameters is solved again.
     """
-    lower, upper, moving = bounds
-    size = len(theta)
-    system, unit, solution = np.empty((size, size + 1)), np.empty(size), np.empty(size)
-    resisted, pinned = np.empty(size), np.empty(size, np.bool_)
-    for i in range(size):
-        own = abs(stiffness[i, i])
-        resisted[i] = own + max(drag[i] * own, abs(force[i]) / strides[i] - own)
-        presses = theta[i] <= lower[i] if force[i] < 0 else theta[i] >= upper[i]
-        pinned[i] = presses or not (moving[i] and own > 0)
-        unit[i] = 1 / np.sqrt(resisted[i]) if resisted[i] > 0 else 1.0
+    lower, upper, is_fitted = constraints
+    n_parameters = len(theta)
+    system = np.empty((n_parameters, n_parameters + 1))
+    scaling = np.empty(n_parameters)
+    solution = np.empty(n_parameters)
+    resistance = np.empty(n_parameters)
+    is_pinned = np.empty(n_parameters, np.bool_)
+    for i in range(n_parameters):
+        # The resistance is the stiffness plus the drag, or more if the step would exceed its limit.
+        diagonal = abs(stiffness[i, i])
+        resistance[i] = diagonal + max(
+            drag[i] * diagonal, abs(force[i]) / step_limits[i] - diagonal
+        )
+        is_blocked = theta[i] <= lower[i] if force[i] < 0 else theta[i] >= upper[i]
+        is_pinned[i] = is_blocked or not (is_fitted[i] and diagonal > 0)
+        scaling[i] = 1 / np.sqrt(resistance[i]) if resistance[i] > 0 else 1.0
         step[i] = 0.0
-    for _ in range(4):
-        for i in range(size):
-            for j in range(size):
-                system[i, j] = 0.0 if pinned[i] else stiffness[i, j] * unit[i] * unit[j]
+
+    for _ in range(4):  # Each pass pins the parameters that have reached a bound.
+        # The matrix is the stiffness with the resistance as its diagonal, which is scaled to 1.
+        for i in range(n_parameters):
+            for j in range(n_parameters):
+                system[i, j] = 0.0 if is_pinned[i] else stiffness[i, j] * scaling[i] * scaling[j]
             system[i, i] = 1.0
-            system[i, size] = step[i] / unit[i] if pinned[i] else force[i] * unit[i]
-        _eliminate(system, solution)
-        shrink, stopped = 1.0, False
-        for i in range(size):
-            if not pinned[i]:
-                shrink = min(shrink, 2 * strides[i] / abs(solution[i] * unit[i]))
-        for i in range(size):
-            if not pinned[i]:
-                wanted = shrink * solution[i] * unit[i]
-                step[i] = min(max(wanted, lower[i] - theta[i]), upper[i] - theta[i])
-                pinned[i] = step[i] != wanted
-                stopped |= pinned[i]
-        if not stopped:
+            system[i, n_parameters] = (
+                step[i] / scaling[i] if is_pinned[i] else force[i] * scaling[i]
+            )
+        _solve_linear_system(system, solution)
+
+        # Shorten the whole step until no parameter changes by more than twice its limit.
+        shortening = 1.0
+        has_reached_bound = False
+        for i in range(n_parameters):
+            if not is_pinned[i]:
+                shortening = min(shortening, 2 * step_limits[i] / abs(solution[i] * scaling[i]))
+        for i in range(n_parameters):
+            if not is_pinned[i]:
+                unbounded = shortening * solution[i] * scaling[i]
+                step[i] = min(max(unbounded, lower[i] - theta[i]), upper[i] - theta[i])
+                is_pinned[i] = step[i] != unbounded
+                has_reached_bound |= is_pinned[i]
+        if not has_reached_bound:
             break
 
 
 @kernel
-def settle(
-    spectra: Floats, precisions: Floats, mapping: tuple, springs: tuple, bounds: tuple,
-    axis: Floats, modes: Floats, timing: tuple, rules: tuple, out: tuple,
+def iterate_to_equilibrium(
+    spectra: Floats, inverse_variances: Floats, line_mapping: tuple, soft_priors: tuple,
+    constraints: tuple, axis: Floats, modes: Floats, timing: tuple, options: tuple, outputs: tuple,
 ) -> None:  # fmt: skip
-    """Bring each voxel's circles to equilibrium, from the parameters that are in ``out``.
+    """Fit ``spectra`` (voxel, 2, point), starting from the parameters in ``outputs``.
 
-    The stiffness only sets the steps' sizes, so unless ``afresh`` the one in ``out`` serves.
+    The stiffness affects only the size of the steps, not the equilibrium. So unless
+    ``updates_stiffness`` is set in ``options``, the stiffness that is already in ``outputs`` is
+    used. The force weights in ``outputs`` may have one entry for each voxel, or a single entry that
+    all voxels use as work space.
     """
-    index, scale, offset, _ = mapping
-    weighting, first_drag, tolerance, max_iterations, afresh = rules
-    thetas, converged, snakes, stiffnesses, all_pulls = out
-    size, points = thetas.shape[1], axis.shape[1]
-    own, slopes = np.empty((forces.OWN_ROWS, 2, points)), np.empty((size + 1, 2, points))
-    lines, stiffness = np.empty(scale.shape), np.empty((size, size))
-    force, step, last = np.empty(size), np.empty(size), np.empty(size)
-    drag, strides = np.empty(size), np.empty(size)
-    for voxel in range(len(thetas)):
-        theta, pulls = thetas[voxel], all_pulls[voxel % len(all_pulls)]
-        drag.fill(first_drag)
-        last.fill(0.0)
-        converged[voxel] = False
-        energy = precisions[voxel] * _overlap(spectra[voxel], spectra[voxel])
-        still = max(_STILL, 1e-10 * energy)  # simulated data may have no noise
-        for _ in range(max_iterations):
-            linalg.fill_lines(index, scale, offset, theta, lines)
-            error_forces(
-                spectra[voxel], lines, mapping, axis, timing, weighting, afresh, own, pulls, slopes
-            )
-            relax_snake(slopes[-1], modes, snakes[voxel])
-            if afresh:
-                measure_stiffness(pulls, slopes, modes, precisions[voxel], stiffnesses[voxel])
-            for i in range(size):
-                force[i] = precisions[voxel] * _overlap(pulls[i], slopes[-1])
-                for j in range(size):
-                    stiffness[i, j] = stiffnesses[voxel, i, j]
-            linalg.add_soft_priors(springs[0], springs[1], springs[2], theta, stiffness, force)
-            _longest_strides(lines, mapping, timing, strides)
-            move_circles(stiffness, force, drag, strides, theta, bounds, step)
+    index, scale, offset, _ = line_mapping
+    prior_rows, prior_targets, prior_curvature = soft_priors
+    lower, upper, _ = constraints
+    weighting, initial_drag, area_tolerance, max_iterations, updates_stiffness = options
+    thetas, converged, snakes, data_stiffnesses, all_force_weights = outputs
+    n_parameters, n_points = thetas.shape[1], axis.shape[1]
 
-            work, calm = 0.0, True
-            for i in range(size):
-                theta[i] = min(max(theta[i] + step[i], bounds[0][i]), bounds[1][i])
+    # These work arrays serve all voxels.
+    circle_vectors = np.empty((forces.N_CIRCLE_VECTORS, 2, n_points))
+    jacobian_and_error = np.empty((n_parameters + 1, 2, n_points))
+    lines = np.empty(scale.shape)
+    stiffness = np.empty((n_parameters, n_parameters))
+    force = np.empty(n_parameters)
+    step, previous_step = np.empty(n_parameters), np.empty(n_parameters)
+    drag = np.empty(n_parameters)
+    step_limits = np.empty(n_parameters)
+
+    for voxel in range(len(thetas)):
+        theta = thetas[voxel]
+        force_weights = all_force_weights[voxel % len(all_force_weights)]
+        drag.fill(initial_drag)
+        previous_step.fill(0.0)
+        converged[voxel] = False
+        energy = inverse_variances[voxel] * _inner_product(spectra[voxel], spectra[voxel])
+        work_tolerance = max(_WORK_TOLERANCE, 1e-10 * energy)  # Simulated data may have no noise.
+        for _ in range(max_iterations):
+            # Compute the error, fit the snake to it, and then compute the forces and the step.
+            linalg.fill_lines(index, scale, offset, theta, lines)
+            fill_error_and_weights(
+                spectra[voxel], lines, line_mapping, axis, timing, weighting, updates_stiffness,
+                circle_vectors, force_weights, jacobian_and_error,
+            )  # fmt: skip
+            relax_snake(jacobian_and_error[-1], modes, snakes[voxel])
+            if updates_stiffness:
+                fill_stiffness(
+                    force_weights, jacobian_and_error, modes, inverse_variances[voxel],
+                    data_stiffnesses[voxel],
+                )  # fmt: skip
+            for i in range(n_parameters):
+                force[i] = inverse_variances[voxel] * _inner_product(
+                    force_weights[i], jacobian_and_error[-1]
+                )
+                for j in range(n_parameters):
+                    stiffness[i, j] = data_stiffnesses[voxel, i, j]
+            linalg.add_soft_priors(
+                prior_rows, prior_targets, prior_curvature, theta, stiffness, force
+            )
+            _fill_step_limits(lines, line_mapping, timing, step_limits)
+            fill_step(stiffness, force, drag, step_limits, theta, constraints, step)
+
+            # Take the step. A parameter that undoes over half of its previous step gets more drag.
+            work = 0.0
+            areas_are_steady = True
+            for i in range(n_parameters):
+                theta[i] = min(max(theta[i] + step[i], lower[i]), upper[i])
                 work += abs(step[i] * force[i])
-                swings = step[i] * last[i] < -0.5 * last[i] ** 2
-                drag[i] = max(4 * drag[i], 0.3) if swings else max(0.3 * drag[i], 1e-6)
-                last[i] = step[i]
+                is_oscillating = step[i] * previous_step[i] < -0.5 * previous_step[i] ** 2
+                drag[i] = max(4 * drag[i], 0.3) if is_oscillating else max(0.3 * drag[i], 1e-6)
+                previous_step[i] = step[i]
+
+            # Each area must have changed by less than the tolerance, or by far less than its SD.
             for k in range(lines.shape[1]):
                 i = index[AMPLITUDE, k]
                 if i >= 0:
                     change = abs(step[i] * scale[AMPLITUDE, k])
-                    unseen = step[i] ** 2 * abs(stiffness[i, i]) < _STILL / 4
-                    calm &= unseen or change <= tolerance * abs(lines[AMPLITUDE, k])
+                    is_within_noise = step[i] ** 2 * abs(stiffness[i, i]) < _WORK_TOLERANCE / 4
+                    areas_are_steady &= is_within_noise or change <= area_tolerance * abs(
+                        lines[AMPLITUDE, k]
+                    )
             if not np.isfinite(work):
                 theta.fill(np.nan)
                 break
-            if calm and work < still:
+            if areas_are_steady and work < work_tolerance:
                 converged[voxel] = True
                 break

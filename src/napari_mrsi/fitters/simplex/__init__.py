@@ -1,19 +1,25 @@
-"""The variable-size simplex on the phased absorption spectrum.
+"""The simplex method: a Nelder-Mead search that fits the phased absorption spectrum.
 
-Lenkinski, Allman, Scheiner and Deming, Magn Reson Med 1989;10:338. The spectrum is phased, its
-real part is kept, and a simplex of P + 1 sets of lines crawls to the least
+Lenkinski, Allman, Scheiner and Deming, Magn Reson Med 1989;10:338. The spectrum is phased, and only
+its real part is fitted. For P parameters, a simplex is a set of P + 1 trial parameter vectors, its
+vertices. The search keeps replacing the worst vertex, to minimise the R factor between the observed
+and the calculated spectrum:
 
     R = √( Σ(obs - calc)² / Σ obs² )                                                  (Eq. 1)
 
-from lines that are too wide on purpose. It stops when R changes by less than 0.0001. A simplex can
-collapse early, so a new one is built at its best vertex until that gains nothing more. The
-Jacobian serves only to shape each new simplex.
+As in the paper, the lines start too wide on purpose, and the search stops when R changes by less
+than 0.0001. A simplex can collapse before it reaches the minimum. So a new simplex is built at the
+best vertex, until such a restart no longer improves the fit. The search uses the Jacobian only to
+choose the edges of each new simplex.
 
-A delayed acquisition leaves a sinc function under each phased line. Their sum is worked out from
-the fitted lines and taken from the data, and the lines are fitted again, until it changes by less
-than the noise. The covariance is that of this estimator, which sees part of the real spectrum only.
+If the acquisition was delayed, phasing leaves a sinc function under each line. The sum of these
+functions, the sinc baseline, is calculated from the fitted lines and subtracted from the data. The
+lines are then fitted again, until the baseline changes by less than the noise.
 
-`absorption` calculates the spectrum, `search` moves the simplex, and `solve` joins the steps.
+The covariance is that of a least-squares fit to the fitted points of the real spectrum.
+
+The module `absorption` calculates the spectrum, `search` moves the simplex, and `solve` prepares
+the data and computes the covariance.
 """
 
 from functools import cached_property
@@ -23,33 +29,35 @@ from pydantic import Field
 
 from napari_mrsi.fitters.interface import Block, Estimates, Fitter, FitterOptions
 from napari_mrsi.fitters.ranges import PeakRanges
-from napari_mrsi.fitters.ranges import PpmRanges as PpmRanges
 
 if TYPE_CHECKING:
-    from napari_mrsi.fitters.simplex.solve import Solver
+    from napari_mrsi.fitters.simplex.solve import SimplexSolver
 
 
 class SimplexOptions(FitterOptions):
+    """The settings of the simplex fitter."""
+
     ranges_ppm: PeakRanges = ()
     fix_frequencies: bool = Field(
         False,
         title="Fix frequencies",
-        description="Hold the peaks at the prior's shifts, moved by each voxel's own offset.",
+        description="Fix the peaks at the prior's shifts plus each voxel's frequency offset.",
     )
     widening: float = Field(
         2.0,
         ge=1,
         le=10,
-        title="Wide start",
-        description="How many times wider than their starting values the lines begin.",
+        title="Initial widening",
+        description="The factor by which the starting linewidths are multiplied before the search.",
     )
     sinc_rounds: int = Field(
         4,
         ge=0,
         le=50,
         title="Sinc rounds",
-        description="The most rounds in which a delay's sinc baseline is removed before the last "
-        "fit, which refines it; 0 leaves that baseline in.",
+        description="The maximum number of rounds in which the sinc baseline of a delayed "
+        "acquisition is estimated and subtracted. The final search refines that baseline. With 0, "
+        "it is not corrected.",
     )
     r_tolerance: float = Field(
         1e-4,
@@ -59,13 +67,19 @@ class SimplexOptions(FitterOptions):
         description="The largest change of the R factor at which the search may stop.",
     )
     max_restarts: int = Field(
-        60, ge=0, le=1000, title="Restarts", description="The most times a simplex is built anew."
+        60,
+        ge=0,
+        le=1000,
+        title="Restarts",
+        description="The maximum number of times that the search restarts with a new simplex.",
     )
 
 
 class Simplex(Fitter):
+    """The simplex fitter, set up for one model."""
+
     title = "Simplex"
-    summary = "A simplex search on the absorption spectrum: slow, but a second opinion."
+    summary = "A simplex search on the absorption spectrum: slow, but useful for comparison."
     citation = (
         "Lenkinski RE, Allman T, Scheiner JD, Deming SN. An automated iterative algorithm for the "
         "quantitative analysis of in vivo spectra based on the simplex optimization method. "
@@ -76,13 +90,16 @@ class Simplex(Fitter):
 
     @property
     def ranges_ppm(self) -> tuple[tuple[float, float], ...]:
+        """Return the ranges that the user chose to fit, if any."""
         return self.options.ranges_ppm
 
     @cached_property
-    def solver(self) -> "Solver":
-        from napari_mrsi.fitters.simplex.solve import Solver
+    def _solver(self) -> "SimplexSolver":
+        """Return the solver. It is imported on first use, because it loads compiled code."""
+        from napari_mrsi.fitters.simplex.solve import SimplexSolver
 
-        return Solver(self)
+        return SimplexSolver(self)
 
     def fit(self, block: Block) -> Estimates:
-        return self.solver.fit(block)
+        """Fit the absorption spectrum of each voxel of the block."""
+        return self._solver.fit(block)

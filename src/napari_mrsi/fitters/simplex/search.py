@@ -1,209 +1,320 @@
-"""The variable-size simplex (Nelder and Mead, 1965), its restarts, and the sinc baseline."""
+"""The variable-size simplex search (Nelder and Mead, 1965), its restarts, and the sinc baseline.
+
+A simplex is a set of trial parameter vectors, its vertices. The search minimises χ², which differs
+from the paper's squared R factor only by a constant factor and by the penalties of the priors and
+the bounds. `search_block` is the entry point. For each voxel it repeats three steps:
+
+1. Subtract the sinc baseline that an acquisition delay causes (in the first rounds only).
+2. Build a new simplex at the best parameters so far.
+3. Move that simplex until its vertices have nearly the same χ².
+
+The tuples ``spectrum_model`` and ``penalties`` are described in `absorption`.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.fitters import linalg
-from napari_mrsi.fitters.lorentzians import PARTS
-from napari_mrsi.fitters.simplex.absorption import calculate, misfit, reach, sensitivities
+from napari_mrsi.fitters.lorentzians import MAX_COMPONENTS
+from napari_mrsi.fitters.simplex.absorption import (
+    calculate_spectrum,
+    evaluate_chi2,
+    fill_jacobian,
+    fill_linear_ranges,
+)
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import FREQUENCY
 from napari_mrsi.runtime.jit import kernel
 
-_MOVES_A_VERTEX = 25
-"""A simplex flattens as it crawls, so it is built anew after this many moves for each vertex."""
-_UNSEEN = 0.1
-"""A change of χ² that is too small to matter, for a change of R that is too large to ignore."""
+_MAX_MOVES_PER_VERTEX = 25
+"""A simplex becomes flat as it moves, so it is rebuilt after this many moves per vertex."""
+_CHI2_TOLERANCE = 0.1
+"""A change of χ² that is too small to matter. The paper's limit on the change of R can allow much
+larger changes of χ², so the search must meet both limits."""
 
 
 @kernel
 def build_simplex(
-    theta: Floats, free: NDArray[np.intp], slopes: Floats, reaches: Floats, precision: float,
-    size: float, springs: Floats, rules: tuple, vertices: Floats,
+    theta: Floats, free_indices: NDArray[np.intp], jacobian: Floats, linear_ranges: Floats,
+    inverse_variance: float, edge_length: float, prior_curvature: Floats, penalties: tuple,
+    vertices: Floats,
 ) -> None:  # fmt: skip
-    """A simplex at ``theta`` whose edges each change the spectrum by ``size`` noise SDs.
+    """Fill ``vertices`` with a simplex at ``theta``, and set the bounds' weights in ``penalties``.
 
-    The edges change it in unrelated ways, so the simplex is neither elongated nor nearly flat
-    (the fault that the paper corrected in Cooper's), whatever the units and the overlap of lines.
+    Each edge from ``theta`` changes the spectrum by about ``edge_length`` noise SDs, and these
+    changes are orthogonal to each other. So the simplex is neither elongated nor nearly flat,
+    whatever the units of the parameters and the overlap of the lines. Lenkinski et al. had to
+    correct this fault in the program by Cooper that they adapted.
     """
-    lower, upper, wall = rules[0], rules[1], rules[2]
-    count = len(free)
-    overlap, shape, unit = np.dot(slopes, slopes.T), np.zeros((count, count)), np.empty(count)
-    for a, i in enumerate(free):
-        far = min(reaches[i], (upper[i] - lower[i]) / 2)
-        wall[i] = precision * overlap[i, i] + springs[i, i] + (size / far) ** 2
-        unit[a] = 1 / np.sqrt(wall[i])
-    for a, i in enumerate(free):
-        shape[a, a] = 1.0
-        for b in range(a + 1, count):
-            j = free[b]
+    lower, upper, curvature = penalties[0], penalties[1], penalties[2]
+    n_free = len(free_indices)
+    products = np.dot(jacobian, jacobian.T)
+    factor = np.zeros((n_free, n_free))
+    scaling = np.empty(n_free)
+
+    # Each parameter's curvature of χ² also serves as the weight of its penalty beyond a bound.
+    # The last term keeps the edge within the parameter's linear range and its bounds.
+    for a, i in enumerate(free_indices):
+        max_change = min(linear_ranges[i], (upper[i] - lower[i]) / 2)
+        curvature[i] = (
+            inverse_variance * products[i, i]
+            + prior_curvature[i, i]
+            + (edge_length / max_change) ** 2
+        )
+        scaling[a] = 1 / np.sqrt(curvature[i])
+
+    # Factorise the curvature matrix, scaled to a unit diagonal. A parameter that lies on a bound is
+    # treated as uncorrelated with the other parameters.
+    for a, i in enumerate(free_indices):
+        factor[a, a] = 1.0
+        for b in range(a + 1, n_free):
+            j = free_indices[b]
             if lower[i] < theta[i] < upper[i] and lower[j] < theta[j] < upper[j]:
-                shape[a, b] = (precision * overlap[i, j] + springs[i, j]) * unit[a] * unit[b]
-    linalg.cholesky(shape, count)
-    edge = np.empty(count)
-    for v in range(count + 1):
+                factor[a, b] = (
+                    (inverse_variance * products[i, j] + prior_curvature[i, j])
+                    * scaling[a]
+                    * scaling[b]
+                )
+    linalg.cholesky(factor, n_free)
+
+    # The edges are the columns of the inverse of the Cholesky factor, found by back substitution.
+    edge = np.empty(n_free)
+    for v in range(n_free + 1):
         for i in range(len(theta)):
             vertices[v, i] = theta[i]
-    for v, own in enumerate(free):
-        length = size if upper[own] - theta[own] >= theta[own] - lower[own] else -size
+    for v, k in enumerate(free_indices):
+        # The edge points away from the nearer bound of parameter k.
+        length = edge_length if upper[k] - theta[k] >= theta[k] - lower[k] else -edge_length
         for a in range(v, -1, -1):
             value = length if a == v else 0.0
             for b in range(a + 1, v + 1):
-                value -= shape[a, b] * edge[b]
-            edge[a] = value * shape[a, a]
-            vertices[v + 1, free[a]] += edge[a] * unit[a]
+                value -= factor[a, b] * edge[b]
+            edge[a] = value * factor[a, a]
+            vertices[v + 1, free_indices[a]] += edge[a] * scaling[a]
 
 
 @kernel
 def nelder_mead(
-    vertices: Floats, observed: Floats, precision: float, delayed: bool, scene: tuple,
-    rules: tuple, agreed: float, best: Floats,
+    vertices: Floats, observed: Floats, inverse_variance: float, with_sinc_baseline: bool,
+    spectrum_model: tuple, penalties: tuple, tolerance: float, theta: Floats,
 ) -> tuple[float, float, int]:  # fmt: skip
-    """Reflect, expand and contract until the vertices' misfits differ by less than ``agreed``.
+    """Move the simplex until the χ² values of its vertices differ by at most ``tolerance``.
 
-    Puts the best vertex in ``best``; returns its misfit, what that gained, and the moves made.
+    The best vertex is written to ``theta``. Return its χ², the decrease of χ² from that of the
+    first vertex at the start, and the number of moves.
     """
-    count, size = len(vertices) - 1, len(best)
-    costs, total = np.empty(count + 1), np.zeros(size)
-    trials = np.empty((2, size))
-    for v in range(count + 1):
-        costs[v] = misfit(vertices[v], observed, precision, delayed, scene, rules)
-        for i in range(size):
-            total[i] += vertices[v, i] - vertices[0, i]
-    for i in range(size):
-        best[i] = vertices[0, i]  # sums are taken from here, so that held values stay exact
-    before, moves, low = costs[0], 0, 0
+    n_free, n_parameters = len(vertices) - 1, len(theta)
+    chi2 = np.empty(n_free + 1)
+    vertex_sum = np.zeros(n_parameters)
+    trials = np.empty((2, n_parameters))
+    # The vertices are summed relative to an origin, so that fixed parameters keep exact values.
+    for v in range(n_free + 1):
+        chi2[v] = evaluate_chi2(
+            vertices[v], observed, inverse_variance, with_sinc_baseline, spectrum_model, penalties
+        )
+        for i in range(n_parameters):
+            vertex_sum[i] += vertices[v, i] - vertices[0, i]
+    origin = theta  # This array holds the origin until it receives the result.
+    for i in range(n_parameters):
+        origin[i] = vertices[0, i]
+
+    initial_chi2 = chi2[0]
+    n_moves = 0
+    best = 0
     while True:
-        low, worst, runner_up = 0, 0, -np.inf
-        for v in range(1, count + 1):
-            if costs[v] < costs[low]:
-                low = v
-            if costs[v] > costs[worst]:
-                worst, runner_up = v, costs[worst]
+        best, worst = 0, 0
+        second_worst_chi2 = -np.inf
+        for v in range(1, n_free + 1):
+            if chi2[v] < chi2[best]:
+                best = v
+            if chi2[v] > chi2[worst]:
+                worst, second_worst_chi2 = v, chi2[worst]
             else:
-                runner_up = max(runner_up, costs[v])
-        if not costs[worst] - costs[low] > agreed or moves == _MOVES_A_VERTEX * (count + 1):
+                second_worst_chi2 = max(second_worst_chi2, chi2[v])
+        # The test is written with "not" so that NaN also ends the loop.
+        if not chi2[worst] - chi2[best] > tolerance or n_moves == _MAX_MOVES_PER_VERTEX * (
+            n_free + 1
+        ):
             break
-        moves += 1
-        # A trial lies this far beyond the centroid of the others, in the worst's own distance.
-        beyond, taken, cost = 1.0, 0, np.inf
+        n_moves += 1
+
+        # A trial is centroid + coefficient · (centroid - worst vertex), where the centroid is that
+        # of the other vertices. The first trial is a reflection, and its χ² decides on the second.
+        coefficient = 1.0
+        best_attempt = 0
+        new_chi2 = np.inf
         for attempt in range(2):
-            for i in range(size):
-                away = vertices[worst, i] - best[i]
-                centroid = (total[i] - away) / count
-                trials[attempt, i] = best[i] + centroid + beyond * (centroid - away)
-            tried = misfit(trials[attempt], observed, precision, delayed, scene, rules)
-            if tried < cost:
-                taken, cost = attempt, tried
-            if cost < costs[low]:
-                beyond = 2.0
-            elif cost < runner_up:
-                break
+            for i in range(n_parameters):
+                worst_value = vertices[worst, i] - origin[i]
+                centroid = (vertex_sum[i] - worst_value) / n_free
+                trials[attempt, i] = origin[i] + centroid + coefficient * (centroid - worst_value)
+            trial_chi2 = evaluate_chi2(
+                trials[attempt], observed, inverse_variance, with_sinc_baseline, spectrum_model,
+                penalties,
+            )  # fmt: skip
+            if trial_chi2 < new_chi2:
+                best_attempt, new_chi2 = attempt, trial_chi2
+            if new_chi2 < chi2[best]:
+                coefficient = 2.0  # Expand.
+            elif new_chi2 < second_worst_chi2:
+                break  # Accept the reflection.
             else:
-                beyond = 0.5 if cost < costs[worst] else -0.5
-        if not cost < costs[worst]:  # collapsed: a new simplex serves better than a shrunken one
-            break
-        costs[worst] = cost
-        for i in range(size):
-            total[i] += trials[taken, i] - vertices[worst, i]
-            vertices[worst, i] = trials[taken, i]
-    for i in range(size):
-        best[i] = min(max(vertices[low, i], rules[0][i]), rules[1][i])
-    return costs[low], before - costs[low], moves
+                coefficient = 0.5 if new_chi2 < chi2[worst] else -0.5  # Contract.
+        if not new_chi2 < chi2[worst]:
+            break  # The simplex has collapsed. Building a new one works better than shrinking it.
+
+        chi2[worst] = new_chi2
+        for i in range(n_parameters):
+            vertex_sum[i] += trials[best_attempt, i] - vertices[worst, i]
+            vertices[worst, i] = trials[best_attempt, i]
+
+    lower, upper = penalties[0], penalties[1]
+    for i in range(n_parameters):
+        theta[i] = min(max(vertices[best, i], lower[i]), upper[i])
+    return chi2[best], initial_chi2 - chi2[best], n_moves
 
 
 @kernel
-def remove_sinc_baseline(theta: Floats, observed: Floats, scene: tuple, corrected: Floats) -> float:
-    """Correct the spectrum by the present lines' sinc baseline; returns the RMS of the change."""
-    both = np.empty((2, len(observed)))
+def remove_sinc_baseline(
+    theta: Floats, observed: Floats, spectrum_model: tuple, corrected: Floats
+) -> float:
+    """Fill ``corrected`` with the observed spectrum minus the sinc baseline of the lines.
+
+    Return the root mean square of the change that this makes to ``corrected``.
+    """
+    spectra = np.empty((2, len(observed)))
     for row in range(2):
-        calculate(theta, row == 1, scene, both[row])
-    undelayed, delayed = both[0], both[1]
-    change = 0.0
+        calculate_spectrum(theta, row == 1, spectrum_model, spectra[row])
+    without_baseline, with_baseline = spectra[0], spectra[1]
+    squared_change = 0.0
     for m in range(len(observed)):
-        value = observed[m] + undelayed[m] - delayed[m]
-        change += (value - corrected[m]) ** 2
+        value = observed[m] + without_baseline[m] - with_baseline[m]
+        squared_change += (value - corrected[m]) ** 2
         corrected[m] = value
-    return np.sqrt(change / len(observed))
+    return np.sqrt(squared_change / len(observed))
 
 
 @kernel
-def _crossed(theta: Floats, start: Floats, mapping: tuple) -> bool:
-    """Whether two lines have changed places, as lines that start wide enough to merge can."""
-    index, scale, offset = mapping[0], mapping[1], mapping[2]
-    now, before = np.empty(scale.shape), np.empty(scale.shape)
-    linalg.fill_lines(index, scale, offset, theta, now)
-    linalg.fill_lines(index, scale, offset, start, before)
+def _have_lines_crossed(theta: Floats, start: Floats, model_arrays: tuple) -> bool:
+    """Return whether two lines have swapped their order in frequency since ``start``.
+
+    This can happen if the lines start so wide that they merge.
+    """
+    index, scale, offset = model_arrays[0], model_arrays[1], model_arrays[2]
+    lines, start_lines = np.empty(scale.shape), np.empty(scale.shape)
+    linalg.fill_lines(index, scale, offset, theta, lines)
+    linalg.fill_lines(index, scale, offset, start, start_lines)
     for k in range(scale.shape[1]):
         for m in range(k):
-            gap = before[FREQUENCY, k] - before[FREQUENCY, m]
-            if gap * (now[FREQUENCY, k] - now[FREQUENCY, m]) < 0:
+            start_spacing = start_lines[FREQUENCY, k] - start_lines[FREQUENCY, m]
+            if start_spacing * (lines[FREQUENCY, k] - lines[FREQUENCY, m]) < 0:
                 return True
     return False
 
 
 @kernel
-def search(
-    spectra: Floats, precisions: Floats, starts: Floats, free: NDArray[np.intp], mapping: tuple,
-    limits: tuple, plan: tuple, out: tuple,
+def search_block(
+    spectra: Floats, inverse_variances: Floats, unwidened_starts: Floats,
+    free_indices: NDArray[np.intp], model_arrays: tuple, constraints: tuple, options: tuple,
+    outputs: tuple,
 ) -> None:  # fmt: skip
-    """Fit each voxel from the wide lines in ``out``; ``starts`` are the lines before widening."""
-    index, scale, offset, axis, n_even, timing = mapping
-    lower, upper, soft_rows, soft_targets, springs = limits
-    sinc_rounds, r_tolerance, max_restarts = plan
-    thetas, converged, all_moves, all_slopes = out
-    size, points, n_lines = thetas.shape[1], spectra.shape[1], scale.shape[1]
-    scene = (
+    """Fit the phased real ``spectra`` (voxel, point), and fill ``outputs``.
+
+    On entry, the parameters in ``outputs`` are the starting values with widened lines. If the
+    search from there fails, it is repeated once from ``unwidened_starts``. Only the parameters with
+    the ``free_indices`` are varied.
+    """
+    index, scale, offset, axis, n_even, timing = model_arrays
+    lower, upper, prior_rows, prior_targets, prior_curvature = constraints
+    sinc_rounds, r_tolerance, max_restarts = options
+    thetas, converged, total_moves, jacobians = outputs
+    n_parameters, n_points, n_lines = thetas.shape[1], spectra.shape[1], scale.shape[1]
+    spectrum_model = (
         index, scale, offset, axis, n_even, timing, np.empty(scale.shape),
-        np.empty((n_lines + 1, 3, PARTS), np.complex128), np.empty(n_lines, np.intp),
-        np.empty((2, points)),
+        np.empty((n_lines + 1, 3, MAX_COMPONENTS), np.complex128), np.empty(n_lines, np.intp),
+        np.empty((2, n_points)),
     )  # fmt: skip
-    rules = (
-        lower, upper, np.zeros(size), soft_rows, soft_targets, np.empty(size), np.empty(points)
+    penalties = (
+        lower, upper, np.zeros(n_parameters), prior_rows, prior_targets, np.empty(n_parameters),
+        np.empty(n_points),
     )  # fmt: skip
-    vertices, reaches = np.empty((len(free) + 1, size)), np.empty(size)
-    corrected, base = np.empty(points), np.empty(points)
-    follows = sinc_rounds > 0
+    vertices = np.empty((len(free_indices) + 1, n_parameters))
+    linear_ranges = np.empty(n_parameters)
+    corrected = np.empty(n_points)
+    scratch = np.empty(n_points)
+    corrects_sinc = sinc_rounds > 0
+
     for voxel in range(len(thetas)):
-        theta, observed, precision = thetas[voxel], spectra[voxel], precisions[voxel]
-        slopes, energy = all_slopes[voxel], precision * np.dot(observed, observed)
-        for m in range(points):
+        theta = thetas[voxel]
+        observed = spectra[voxel]
+        inverse_variance = inverse_variances[voxel]
+        jacobian = jacobians[voxel]
+        energy = inverse_variance * np.dot(observed, observed)
+        for m in range(n_points):
             corrected[m] = observed[m]
-        fallback = misfit(starts[voxel], observed, precision, follows, scene, rules)
-        rounds, gain = sinc_rounds, np.inf
+        unwidened_chi2 = evaluate_chi2(
+            unwidened_starts[voxel], observed, inverse_variance, corrects_sinc, spectrum_model,
+            penalties,
+        )  # fmt: skip
+        rounds_left = sinc_rounds
+        decrease = np.inf
         for restart in range(max_restarts + 1):
-            if rounds:
-                known = theta if restart else starts[voxel]
-                change = remove_sinc_baseline(known, observed, scene, corrected)
-                rounds = 0 if restart and change**2 * precision < 1 else rounds
-            # After the rounds, each vertex brings its own sinc baseline, which is their limit.
-            delayed = follows and not rounds
-            target = observed if delayed else corrected
-            cost = misfit(theta, target, precision, delayed, scene, rules)
-            # R² is cost / energy (Eq. 1), which turns a change of R into one of the cost.
-            by_r = 2 * r_tolerance * np.sqrt(cost * energy)
-            agreed = min(by_r, max(_UNSEEN, 1e-4 * cost, 1e-2 * r_tolerance**2 * energy))
-            edge = np.sqrt(max(min(gain, cost) / (4 * len(free) + 4), 2 * agreed))
-            reach(theta, scene, reaches)
-            sensitivities(theta, reaches, delayed, scene, base, slopes)
-            build_simplex(theta, free, slopes, reaches, precision, edge, springs, rules, vertices)
-            cost, gain, moves = nelder_mead(
-                vertices, target, precision, delayed, scene, rules,
-                max(agreed / 4, 0.03 * edge**2), theta,
+            # The sinc rounds end early once the baseline changes by less than the noise.
+            if rounds_left:
+                best_guess = theta if restart else unwidened_starts[voxel]
+                change = remove_sinc_baseline(best_guess, observed, spectrum_model, corrected)
+                rounds_left = 0 if restart and change**2 * inverse_variance < 1 else rounds_left
+            # After the rounds, the spectrum of each vertex includes its own sinc baseline. This
+            # gives the result that endless rounds would give.
+            with_sinc_baseline = corrects_sinc and not rounds_left
+            target = observed if with_sinc_baseline else corrected
+            chi2 = evaluate_chi2(
+                theta, target, inverse_variance, with_sinc_baseline, spectrum_model, penalties
+            )
+
+            # R² is χ² / energy (Eq. 1), which converts the tolerance of R into a tolerance of χ².
+            # The second limit on χ² is relaxed for a poor fit, and for data with very little noise.
+            tolerance_from_r = 2 * r_tolerance * np.sqrt(chi2 * energy)
+            tolerance = min(
+                tolerance_from_r, max(_CHI2_TOLERANCE, 1e-4 * chi2, 1e-2 * r_tolerance**2 * energy)
+            )
+            # The less the previous simplex lowered χ², the smaller the new simplex is.
+            edge_length = np.sqrt(
+                max(min(decrease, chi2) / (4 * len(free_indices) + 4), 2 * tolerance)
+            )
+            fill_linear_ranges(theta, spectrum_model, linear_ranges)
+            fill_jacobian(
+                theta, linear_ranges, with_sinc_baseline, spectrum_model, scratch, jacobian
+            )
+            build_simplex(
+                theta, free_indices, jacobian, linear_ranges, inverse_variance, edge_length,
+                prior_curvature, penalties, vertices,
             )  # fmt: skip
-            all_moves[voxel] += moves
-            if rounds:
-                rounds -= 1
-            elif not gain > agreed and edge**2 < 4 * agreed:
-                astray = cost > fallback + agreed or _crossed(theta, starts[voxel], mapping)
-                if not (astray and fallback < np.inf):
+            chi2, decrease, n_moves = nelder_mead(
+                vertices, target, inverse_variance, with_sinc_baseline, spectrum_model, penalties,
+                max(tolerance / 4, 0.03 * edge_length**2), theta,
+            )  # fmt: skip
+            total_moves[voxel] += n_moves
+
+            if rounds_left:
+                rounds_left -= 1
+            elif not decrease > tolerance and edge_length**2 < 4 * tolerance:
+                # Even a small simplex gave no improvement, so this is a minimum.
+                is_wrong_minimum = chi2 > unwidened_chi2 + tolerance or _have_lines_crossed(
+                    theta, unwidened_starts[voxel], model_arrays
+                )
+                if not (is_wrong_minimum and unwidened_chi2 < np.inf):
                     converged[voxel] = True
                     break
-                gain, fallback = np.inf, np.inf  # the wide lines went astray, so try without
-                for i in range(size):
-                    theta[i] = starts[voxel, i]
-            if not np.isfinite(cost):
+                # Start again without widening. The infinite χ² prevents a second such attempt.
+                decrease = np.inf
+                unwidened_chi2 = np.inf
+                for i in range(n_parameters):
+                    theta[i] = unwidened_starts[voxel, i]
+            if not np.isfinite(chi2):
                 theta.fill(np.nan)
                 break
-        reach(theta, scene, reaches)
-        sensitivities(theta, reaches, follows, scene, base, slopes)
+
+        # The caller computes the covariance from the Jacobian at the solution.
+        fill_linear_ranges(theta, spectrum_model, linear_ranges)
+        fill_jacobian(theta, linear_ranges, corrects_sinc, spectrum_model, scratch, jacobian)
