@@ -1,21 +1,34 @@
-"""QUEST: a basis set's signals, fitted with their lineshape accommodated.
+"""QUEST: fits a weighted sum of the signals of a basis set, together with their lineshape.
 
-Ratiney et al., NMR Biomed 2005;18:1, and Popa et al. With t in seconds, their Eq. 1 is
+Ratiney et al., NMR Biomed 2005;18:1, and Popa et al., "Lineshape accommodation in quantitation of
+magnetic resonance spectroscopy signals". With t in seconds, the model is Eq. 1 of Popa et al. times
+a lineshape g that all signals share:
 
     ŷ(t) = exp(iφ₀) · g(t) · Σₘ aₘ xₘ(t) exp((-Δαₘ + iΔωₘ) t + iΔφₘ),   t = n·dwell + t₀
 
-where xₘ are the basis's signals, aₘ ≥ 0, and g is the lineshape that all of them share. The fit is
-by least squares over a range of the spectrum, under soft constraints on Δα, Δω and Δφ and beside a
-background. The covariance is the inverse of the whole curvature, so it includes the uncertainty of
-the background and of the lineshape.
+xₘ is a basis signal, and aₘ ≥ 0 is its amplitude. Δαₘ, Δωₘ and Δφₘ are small changes of its
+damping, angular frequency and phase. φ₀ is the overall phase, and t₀ is the dead time.
+
+The fit is by least squares over one range of the spectrum, together with a background (baseline).
+Δα, Δω and Δφ have soft constraints. The covariance is the inverse of the curvature of χ² in all
+parameters, so it includes the uncertainty of the background and of the lineshape.
+
+The modules, in the order of the work:
+
+- `signals`, `added_signals` and `model` turn a basis set into the model.
+- `problem` sets up the fit, from `band`, `layout`, `spreads`, `background` and `lineshapes`.
+- `solve` is the compiled iteration. It uses `jacobian`, `fourier` and `evidence`.
+- `minor` corrects the reported amplitudes of minor metabolites.
+- `learning` and `model_error` adapt the model to the mean spectrum of a scan.
 """
 
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 from napari_mrsi.fitters.interface import Block, Estimates, Fitter
+from napari_mrsi.fitters.quest.model import BasisModel
 from napari_mrsi.fitters.quest.options import QuestOptions
-from napari_mrsi.fitters.quest.signals import BasisModel, basis_model
+from napari_mrsi.fitters.quest.signals import basis_model
 from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.lines import Adaptation, LearnedPrior
 from napari_mrsi.model.spectra import Sampling
@@ -24,21 +37,24 @@ if TYPE_CHECKING:
     from napari_mrsi.fitters.quest.problem import Problem
 
 _WATER_PPM = 4.3, 5.0
-_BACKGROUNDS = {
-    "spline": "a penalised spline whose stiffness the data chose",
-    "subtract": "a background modelled from the first points (Subtract-QUEST)",
-    "constant": "a constant",
+"""The range of a ¹H spectrum in which residual water is expected."""
+_BACKGROUND_TEXTS = {
+    "spline": "modelled as a penalised spline whose stiffness was estimated from the data",
+    "subtract": "estimated from the first points of the FID and subtracted (Subtract-QUEST)",
+    "constant": "modelled as a constant",
 }
-_LINESHAPES = {
+_LINESHAPE_TEXTS = {
     "smooth": "one lineshape for all signals (a Voigt line times a smooth, fitted correction)",
     "voigt": "a Voigt lineshape",
     "lorentzian": "Lorentzian lines",
-    "water": "the lineshape of the voxel's water (Popa et al.)",
+    "water": "the lineshape of each voxel's water signal (Popa et al.)",
     "reference": "the lineshape of a reference peak (Popa et al.)",
 }
 
 
 class Quest(Fitter):
+    """The QUEST fitter, set up for one basis set."""
+
     title = "QUEST"
     summary = "A basis set of whole metabolite signals: the choice for short-echo 1H spectra."
     citation = (
@@ -53,63 +69,79 @@ class Quest(Fitter):
     model: BasisModel
 
     @classmethod
-    def compile(cls, known: BasisSet, sampling: Sampling, options: QuestOptions) -> BasisModel:
-        return basis_model(known, options)
+    def compile(
+        cls, prior_or_basis: BasisSet, sampling: Sampling, options: QuestOptions
+    ) -> BasisModel:
+        """Return the model for a basis set, which already has the given sampling."""
+        return basis_model(prior_or_basis, options)
 
     @property
     def ranges_ppm(self) -> tuple[tuple[float, float], ...]:
+        """Return the single range of the spectrum that is fitted."""
         return (self.model.range_ppm,)
 
     @property
     def nuisance_ppm(self) -> tuple[tuple[float, float], ...]:
+        """Return the range of residual water for ¹H, and no range for other nuclei."""
         return (_WATER_PPM,) if self.model.sampling.profile.water_and_fat else ()
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """Return the sentences that describe this fit in the report's Methods paragraph."""
         low, high = self.model.range_ppm
-        options, paper = self.options, _as_in_the_paper(self.options)
-        done = (
+        method = (
             f"The spectrum was fitted from {low:.1f} to {high:.1f} ppm, with "
-            f"{_LINESHAPES[options.basis_lineshape]}, over {_BACKGROUNDS[options.background]}."
+            f"{_LINESHAPE_TEXTS[self.options.basis_lineshape]}. The background was "
+            f"{_BACKGROUND_TEXTS[self.options.background]}."
         )
-        if paper:
-            done += f" This goes beyond the QUEST paper; for its method add {' '.join(paper)}."
-        return (done, *self.model.notes)
+        flags = _flags_for_published_method(self.options)
+        if flags:
+            method += (
+                " These settings went beyond the QUEST paper, whose method corresponds to the "
+                f"options {' '.join(flags)}."
+            )
+        return (method, *self.model.notes)
 
     @cached_property
     def _problem(self) -> "Problem":
+        """Return the fit's setup. It is imported on first use, because it loads compiled code."""
         from napari_mrsi.fitters.quest.problem import Problem
 
         return Problem(self.model, self.options, self.nuisance_ppm)
 
     @property
     def idle_options(self) -> dict[str, str]:
-        subtracts = self.options.background == "subtract"
-        idle = {} if subtracts else {"untangle_ms": "the background is not 'subtract'"}
-        idle["lineshape"] = "it is for peaks; see --quest-basis-lineshape"
+        """Return the name of each option that has no effect in this fit, with the reason."""
+        reasons = {}
+        if self.options.background != "subtract":
+            reasons["untangle_ms"] = "the background is not 'subtract'"
+        reasons["lineshape"] = "it applies to lists of peaks; use --quest-basis-lineshape"
         if not self.model.sampling.profile.water_and_fat:
-            idle["macromolecules"] = idle["normal_priors"] = "this is no ¹H scan"
-        if not self.model.in_profile.any():
-            idle["nulled_file"] = "no macromolecules are added to this basis"
-        return idle
+            reasons["macromolecules"] = reasons["normal_priors"] = "this is not a ¹H scan"
+        if not self.model.is_in_profile.any():
+            reasons["nulled_file"] = "no macromolecules are added to this basis"
+        return reasons
 
-    def _learn(self, mean: Block, count: int) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
-        from napari_mrsi.fitters.quest.learning import learn
+    def _learn(self, mean: Block, n_voxels: int) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
+        """Return the soft priors and the changes to the model that the mean spectrum suggests."""
+        from napari_mrsi.fitters.quest.learning import learn_from_mean
         from napari_mrsi.fitters.quest.problem import Problem
 
-        problem = partial(Problem, options=self.options, water_ppm=self.nuisance_ppm)
-        return learn(self.model, problem, mean, count)
+        make_problem = partial(Problem, options=self.options, water_ppm=self.nuisance_ppm)
+        return learn_from_mean(self.model, make_problem, mean, n_voxels)
 
     def fit(self, block: Block) -> Estimates:
-        return self._problem.solve(block)[1]
+        """Fit the basis set to each voxel of the block."""
+        _, estimates = self._problem.solve(block)
+        return estimates
 
 
-def _as_in_the_paper(options: QuestOptions) -> list[str]:
-    """The flags that would give the method of Ratiney et al."""
-    flags = {
+def _flags_for_published_method(options: QuestOptions) -> list[str]:
+    """Return the command-line flags that would change the options to those of Ratiney et al."""
+    is_flag_needed = {
         "--quest-background subtract": options.background != "subtract",
         "--quest-basis-lineshape lorentzian": options.basis_lineshape != "lorentzian",
         "--no-quest-normal-priors": options.normal_priors,
         "--no-quest-macromolecules": options.macromolecules,
     }
-    return [flag for flag, differs in flags.items() if differs]
+    return [flag for flag, is_needed in is_flag_needed.items() if is_needed]

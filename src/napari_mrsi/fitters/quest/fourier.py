@@ -1,4 +1,12 @@
-"""Fast Fourier transforms that compiled loops can call, for lengths that are powers of two."""
+"""Fast Fourier transforms for QUEST's compiled loops, which cannot call those of NumPy or SciPy.
+
+Both transforms use the Cooley-Tukey algorithm with decimation in frequency. They work in place, and
+the length N must be a power of two. The result is left in bit-reversed order: frequency index k is
+at the position ``bit_reversed_indices(N)[k]``.
+
+The argument ``twiddles`` holds exp(-2πi k / N) for k below N / 2. Indices are converted to unsigned
+integers, because that lets the compiler vectorise the loops.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,54 +16,76 @@ from napari_mrsi.runtime.jit import kernel
 Complexes = NDArray[np.complex128]
 
 
-def bit_reversed(size: int) -> NDArray[np.intp]:
-    bits = size.bit_length() - 1
-    return ((np.arange(size)[:, None] >> np.arange(bits)) & 1) @ (1 << np.arange(bits)[::-1])
+def bit_reversed_indices(length: int) -> NDArray[np.intp]:
+    """Return each index below ``length`` with the order of its binary digits reversed."""
+    bit_positions = np.arange(length.bit_length() - 1)
+    bits = (np.arange(length)[:, None] >> bit_positions) & 1
+    return bits @ (1 << bit_positions[::-1])
 
 
 @kernel
-def transform_one(values: Complexes, twiddles: Complexes) -> None:
-    """The DFT in place; it ends bit-reversed."""
-    size = len(values)
-    half = size // 2
-    while half:
-        stride = size // (2 * half)
-        for start in range(0, size, 2 * half):
-            for k in range(half):
-                upper, lower = np.uintp(start + k), np.uintp(start + k + half)
-                a, b = values[upper], values[lower]
-                values[upper], values[lower] = a + b, (a - b) * twiddles[np.uintp(k * stride)]
-        half //= 2
+def transform_vector(values: Complexes, twiddles: Complexes) -> None:
+    """Replace a complex vector by its discrete Fourier transform, in bit-reversed order."""
+    length = len(values)
+    half_block = length // 2
+    while half_block:
+        stride = length // (2 * half_block)
+        for start in range(0, length, 2 * half_block):
+            for k in range(half_block):
+                i, j = np.uintp(start + k), np.uintp(start + k + half_block)
+                a, b = values[i], values[j]
+                values[i], values[j] = a + b, (a - b) * twiddles[np.uintp(k * stride)]
+        half_block //= 2
 
 
 @kernel
-def transform(work: NDArray[np.float32], twiddles: Complexes) -> None:
-    """The same down the columns of (T, 2, C) real and imaginary parts, two stages at a time."""
-    size, _, width = work.shape
-    flat, one, two = work.reshape(-1), np.uintp(width), np.uintp(2 * width)
-    span = size
-    while span >= 4:
-        stride, quarter = size // span, np.uintp(span // 4) * two
-        for start in range(0, size, span):
-            for k in range(span // 4):
+def transform_columns(columns: NDArray[np.float32], twiddles: Complexes) -> None:
+    """Replace each column by its discrete Fourier transform, in bit-reversed order.
+
+    ``columns`` is (sample, 2, column), with the real and the imaginary parts on the middle axis.
+    Each pass does two stages of the algorithm at once (radix 4). It combines four samples x0 to x3
+    that lie a quarter of a block apart. With s = x0 + x2, t = x1 + x3, u = x0 - x2 and
+    v = -i (x1 - x3), they become
+
+        s + t,    (s - t)·w²,    (u + v)·w,    (u - v)·w³
+
+    where w is the twiddle factor.
+    """
+    length, _, n_columns = columns.shape
+    flat = columns.reshape(-1)
+    im_offset = np.uintp(n_columns)  # The distance in flat from a real to its imaginary part.
+    row_size = np.uintp(2 * n_columns)
+    block = length
+    while block >= 4:
+        stride = length // block
+        quarter = np.uintp(block // 4) * row_size
+        for start in range(0, length, block):
+            for k in range(block // 4):
                 w1, w2 = np.complex64(twiddles[k * stride]), np.complex64(twiddles[2 * k * stride])
-                w3, first = w1 * w2, np.uintp(start + k) * two
-                r0, r1 = flat[first : first + two], flat[first + quarter : first + quarter + two]
+                w3 = w1 * w2
+                first = np.uintp(start + k) * row_size
+                x0 = flat[first : first + row_size]
+                x1 = flat[first + quarter : first + quarter + row_size]
                 first += quarter + quarter
-                r2, r3 = flat[first : first + two], flat[first + quarter : first + quarter + two]
-                for c in range(one):
-                    d = c + one
-                    sr, si, tr, ti = r0[c] + r2[c], r0[d] + r2[d], r1[c] + r3[c], r1[d] + r3[d]
-                    ur, ui, vr, vi = r0[c] - r2[c], r0[d] - r2[d], r1[d] - r3[d], r3[c] - r1[c]
-                    r0[c], r0[d] = sr + tr, si + ti
-                    x, y = sr - tr, si - ti
-                    r1[c], r1[d] = x * w2.real - y * w2.imag, x * w2.imag + y * w2.real
-                    x, y = ur + vr, ui + vi
-                    r2[c], r2[d] = x * w1.real - y * w1.imag, x * w1.imag + y * w1.real
-                    x, y = ur - vr, ui - vi
-                    r3[c], r3[d] = x * w3.real - y * w3.imag, x * w3.imag + y * w3.real
-        span //= 4
-    for start in range(0, size if span == 2 else 0, 2):
-        upper, lower = work[start].reshape(-1), work[start + 1].reshape(-1)
-        for c in range(two):
-            upper[c], lower[c] = upper[c] + lower[c], upper[c] - lower[c]
+                x2 = flat[first : first + row_size]
+                x3 = flat[first + quarter : first + quarter + row_size]
+                for r in range(im_offset):  # r indexes a real part, and i its imaginary part.
+                    i = r + im_offset
+                    s_re, s_im = x0[r] + x2[r], x0[i] + x2[i]
+                    t_re, t_im = x1[r] + x3[r], x1[i] + x3[i]
+                    u_re, u_im = x0[r] - x2[r], x0[i] - x2[i]
+                    v_re, v_im = x1[i] - x3[i], x3[r] - x1[r]
+                    x0[r], x0[i] = s_re + t_re, s_im + t_im
+                    re, im = s_re - t_re, s_im - t_im
+                    x1[r], x1[i] = re * w2.real - im * w2.imag, re * w2.imag + im * w2.real
+                    re, im = u_re + v_re, u_im + v_im
+                    x2[r], x2[i] = re * w1.real - im * w1.imag, re * w1.imag + im * w1.real
+                    re, im = u_re - v_re, u_im - v_im
+                    x3[r], x3[i] = re * w3.real - im * w3.imag, re * w3.imag + im * w3.real
+        block //= 4
+
+    # If the length is an odd power of two, one stage on pairs of samples remains.
+    for start in range(0, length if block == 2 else 0, 2):
+        a, b = columns[start].reshape(-1), columns[start + 1].reshape(-1)
+        for r in range(row_size):
+            a[r], b[r] = a[r] + b[r], a[r] - b[r]

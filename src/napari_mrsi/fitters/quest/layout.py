@@ -1,4 +1,24 @@
-"""The fit's own parameters p: their bounds, soft constraints and link to the model's θ."""
+"""The parameter vector p of QUEST's compiled fit: its order, bounds and soft constraints.
+
+The model's parameters θ give each signal a frequency and a damping. The fit uses another vector, p,
+in which each of these is the sum of three parts:
+
+- a value that all signals share;
+- the value of the signal's family, which is a set of signals that shift and broaden together;
+- a constant for the signal, which was estimated from the scan's mean spectrum (see `learning`).
+
+p holds, in this order:
+
+1. the amplitude of each signal of the model, and of each detail;
+2. the shift of each family, and then the damping of each family;
+3. the shared shift, Lorentzian damping, Gaussian damping, phase and dead time;
+4. the phase of each signal, if the signals have separate phases;
+5. the coefficients of the waves, which correct the lineshape (see `lineshapes`);
+6. the coefficients of the fixed shapes: first water's tails, then scalp fat (see `background`).
+
+The profile is the macromolecule spectrum that QUEST adds to a basis. The details are extra lines,
+of either sign, that correct the profile. They are fitted only in the mean spectrum.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,270 +26,416 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.fitters.quest import jacobian
+from napari_mrsi.fitters.quest import jacobian, spreads
 from napari_mrsi.fitters.quest.brain_constants import LIPID_DAMPING_PER_S, MINOR_MM
 from napari_mrsi.fitters.quest.evidence import Constraints
-from napari_mrsi.fitters.quest.signals import BasisModel, RatioPrior
-from napari_mrsi.model import lines as rows
+from napari_mrsi.fitters.quest.model import BasisModel, RatioPrior
+from napari_mrsi.fitters.quest.spreads import FamilySpreads, Spread
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import LearnedPrior
-
-
-class Spread(NamedTuple):
-    """Of a group of parameters about their expected values; see `Constraints`."""
-
-    most: float
-    usual: float
-    prior_freedom: float = 1.0
-
-    def times(self, unit: float) -> "Spread":
-        return Spread(self.most * unit, self.usual * unit, self.prior_freedom)
-
-
-# A family's own shift and own width, in usual linewidths. Left freer, a metabolite's width trades
-# against the background wherever the basis is slightly wrong.
-OWN = {
-    "metabolite": (Spread(0.1, 0.03), Spread(0.08, 0.06)),
-    "MM": (Spread(0.2, 0.1), Spread(0.5, 0.3)),
-    "Lip": (Spread(0.6, 0.6, 4), Spread(2, 2, 4)),
-    # Beyond ¹H, each molecule has a T2 of its own, and shifts follow pH and magnesium.
-    "other": (Spread(1.5, 0.7, 4), Spread(4, 2, 4)),
-}
-_SUBJECTS = (Spread(0.2, 0.1), Spread(0.09, 0.07))
-"""The same for a subject's metabolites, about the basis: T2s alone differ by ±0.7 Hz at 3 T."""
-WHOLE_PROFILE = (Spread(0.5, 0.5, 4), Spread(0.1, 0.1, 4))
-"""And for the macromolecules as one, until the scan has shown where they lie. Left to
-narrow, their details would take the metabolites' signal."""
-_DETAIL = Spread(1, 1, 1e6)
-"""For the details of their profile, whose templates have their usual size."""
-# The Lorentzian part of the shared width is mostly T2's. The background can mimic its tails, so
-# that without this all amplitudes rise and fall together.
-_NATURAL_WIDTH, _NATURAL = 0.4, Spread(2, 0.12, 3)
-_OWN_PHASE = Spread(0.1, 0.1, 4)  # radians
-_DEAD_TIME = Spread(0.3, 0.015, 0.5)  # turns of phase across the band
-_WAVES = Spread(0.15, 0.03)
-_TAILS = Spread(1e6, 0.1, 0.1)  # noise SDs
-MODEL_ERROR = LearnedPrior(rows.ERROR_FLOOR, "% of the signal", 0.0, 0.33, 0.0, 0.33)
-"""No sample is trusted beyond this share of the norm of the whole signal. A clean spectrum would
-otherwise bend the background and the widths to the small errors of the basis."""
-_AT_3_T = 5.5  # a usual linewidth, in Hz
-_QUICK, _THOROUGH = (0.1, 7), (0.002, 12)
-"""`Constraints.settled` and `most_rounds`, for a voxel and for a scan's mean."""
-_FIXED = Spread(1e-12, 1e-12)
-_SHARED_ROWS = (
-    (rows.FREQUENCY, jacobian.SHIFT),
-    (rows.DAMPING, jacobian.DAMPING),
-    (rows.GAUSS, jacobian.GAUSS),
-    (rows.PHASE, jacobian.PHASE),
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    BASELINE,
+    DAMPING,
+    ERROR_FLOOR,
+    FAT,
+    FREQUENCY,
+    GAUSS,
+    PHASE,
+    LearnedPrior,
 )
-_FAMILIES = {
+
+MODEL_ERROR = LearnedPrior(ERROR_FLOOR, "% of the signal", 0.0, 0.33, 0.0, 0.33)
+"""The default floor on the error of a sample: 0.33% of the norm of the whole signal. Without a
+floor, the fit of a spectrum with little noise would distort the background and the linewidths to
+follow small errors of the basis."""
+PROFILE_NAME = "Macromolecules"
+"""The name of the whole profile in the names of learned priors."""
+
+SHIFT, LINEWIDTH = range(2)
+"""The two quantities that each family has. They also index `FamilySpreads`."""
+QUANTITY_LABELS = "shift", "width"
+"""The words for these two quantities in the names of learned priors."""
+UNITS_PER_HZ = 1.0, np.pi
+"""The factors that convert these two quantities from Hz to the frequency and the damping in p."""
+
+_VOXEL_CHI2_TOLERANCE, _MEAN_CHI2_TOLERANCE = 0.1, 0.002
+"""The values of `Constraints.chi2_tolerance` for a voxel and for a scan's mean spectrum."""
+_MAX_VOXEL_UPDATES, _MAX_MEAN_UPDATES = 7, 12
+"""The values of `Constraints.max_updates` for a voxel and for a scan's mean spectrum."""
+_SHARED_POSITIONS = {
+    FREQUENCY: jacobian.SHIFT,
+    DAMPING: jacobian.DAMPING,
+    GAUSS: jacobian.GAUSS,
+    PHASE: jacobian.PHASE,
+}
+"""For each row of the model's table of lines, its position among the shared parameters of p."""
+_FAMILY_OF_MOLECULE = {
     **dict.fromkeys(MINOR_MM.keys() - {"Lac"}, "minor"),
     **{"NAAG": "NAA", "PCr": "Cr", "PCh": "GPC", "Cho": "GPC", "Gln": "Glu"},
 }
-"""What moves together from voxel to voxel, once the scan's mean has given each line its place."""
-PROFILE = "Macromolecules"
-UNITS = {"shift": 1.0, "width": np.pi}
-"""One Hz of each, in θ."""
+"""The family of each molecule in the fit of a voxel. Any other molecule is a family by itself."""
 
 
-def own_name(signal: str, what: str) -> str:
-    return f"{signal} own {what}"
+def learned_prior_name(signal_name: str, quantity: int) -> str:
+    """Return the stored name of a signal's SHIFT or LINEWIDTH, such as "Cr own shift"."""
+    return f"{signal_name} own {QUANTITY_LABELS[quantity]}"
 
 
-class Counts(NamedTuple):
-    """Of the parameters that are not a named line's."""
+class ExtraCounts(NamedTuple):
+    """The number of parameters in each optional part of p."""
 
     details: int
     phases: int
     waves: int
-    tails: int
-    fat: int
+    water_tails: int
+    scalp_fat: int
 
 
-class Layout:
-    """Where each parameter stands in p, in the order that `jacobian` gives.
+class ParameterLayout:
+    """The position of each parameter in p, and the link between p and the model's θ.
+
+    In the arrays over the signals, the details follow the signals of the model.
 
     Attributes
     ----------
-    kinds, family
-        (L,): each line's key in `OWN`, and its family's number.
-    in_profile
-        (L,): whether a line is a group of the macromolecules' profile.
-    sizing
-        Which of the named lines count for a spectrum's size.
-    own
-        (2, L): each line's own shift and damping, as the scan taught them.
-    to_theta, offset
-        θ is this matrix on p, plus that. A line has the shared value, its family's and its own.
+    size
+        The length of p.
+    details, waves, fixed_shapes
+        The slices of p for the amplitudes of the details, the waves, and the fixed shapes.
+    model_amplitudes
+        The slice of p for the amplitudes of the model's signals.
+    dead_time
+        The index of the dead time in p.
+    kinds
+        (signal,) The kind of each signal, as a key of `spreads.BY_KIND`.
+    family, n_families
+        (signal,) The index of each signal's family; and the number of families.
+    is_in_profile
+        (signal,) Whether a signal is a part of the macromolecule profile or a detail.
+    learned_offsets
+        (2, signal) Each signal's constant frequency and damping, from the scan's mean spectrum.
+    minor_prior_indices
+        The indices of the ratio priors that belong to minor metabolites.
+    to_theta, theta_offset
+        θ is ``to_theta @ p + theta_offset``, apart from the units of the amplitudes.
     """
 
-    def __init__(self, model: BasisModel, span_hz: float, counts: Counts, subject: bool) -> None:
-        """For a voxel, or for the mean of a ``subject``'s voxels."""
-        self._model, self._span_hz, self._subject = model, span_hz, subject
-        self._molecules = (*model.molecules, *["MM"] * counts.details)
-        self._lines = lines = len(self._molecules)
-        self._teaches_profile = counts.details > 0
-        self.details = slice(len(model.molecules), lines)
-        self.kinds = np.array([each if each in OWN else "metabolite" for each in self._molecules])
-        if not model.sampling.profile.shared_widths:
-            self.kinds = np.full(lines, "other")
-        self.in_profile = np.append(model.in_profile, np.ones(counts.details, bool))
-        self.sizing = model.sizing
+    def __init__(
+        self, model: BasisModel, span_hz: float, counts: ExtraCounts, is_scan_mean: bool
+    ) -> None:
+        """Lay out p for a voxel or, if ``is_scan_mean`` is set, for the mean of several voxels.
+
+        ``span_hz`` is the width of the fitted range.
+        """
+        self._model = model
+        self._span_hz = span_hz
+        self._is_scan_mean = is_scan_mean
+        self._has_details = counts.details > 0
+        self._is_proton = model.sampling.profile.shared_widths
         self._learned = {prior.name: prior for prior in model.learned}
-        self._placed = own_name(PROFILE, "shift") in self._learned
-        self.own, names = np.zeros((2, lines)), (*model.names, *[""] * lines)[:lines]
-        for own, (what, unit) in zip(self.own, UNITS.items(), strict=True):
-            for line, name in enumerate(np.where(self.in_profile, PROFILE, names)):
-                if prior := self._learned.get(own_name(name, what)):
-                    own[line] = unit * prior.centre
-        self.family = self._families()
-        self.n_families = count = int(self.family.max()) + 1
 
-        self._shared = lines + 2 * count
-        self.dead_time = self._shared + jacobian.DEAD_TIME
-        ends = self._shared + jacobian.SHARED + np.cumsum([0, *counts[1:]]).astype(int)
-        self._phases, self.waves, self._tails, self._fat = map(slice, ends[:-1], ends[1:])
-        self.fixed, self.size = slice(ends[2], ends[4]), int(ends[4])
-        self.minor = [number for number, prior in enumerate(model.ratio_priors) if prior.minor]
-
-        index, named = model.index, np.arange(len(model.molecules))
-        self.to_theta = np.zeros((len(model.start), self.size))
-        self.offset = np.zeros(len(model.start))
-        self.to_theta[index[rows.AMPLITUDE], named] = 1
-        for number, row in enumerate((rows.FREQUENCY, rows.DAMPING)):
-            self.to_theta[index[row], self.places(number)[named]] = 1
-            self.offset[index[row]] = self.own[number, named]
-        for row, place in _SHARED_ROWS:
-            self.to_theta[index[row][index[row] >= 0], self._shared + place] = 1
-        if counts.phases:
-            self.to_theta[index[rows.PHASE], self._phases.start + named] = 1
-
-    def _families(self) -> NDArray[np.intp]:
-        if self.kinds[0] == "other":
-            return np.arange(self._lines)
-        keys = [
-            _FAMILIES.get(each, each) if each else str(n) for n, each in enumerate(self._molecules)
+        self._molecules = (*model.molecules, *["MM"] * counts.details)
+        self._n_signals = len(self._molecules)
+        self.kinds = np.array([self._kind_of(molecule) for molecule in self._molecules])
+        self.is_in_profile = np.append(model.is_in_profile, np.ones(counts.details, bool))
+        self.learned_offsets = self._read_learned_offsets()
+        self.family = self._assign_families()
+        self.n_families = int(self.family.max()) + 1
+        self.minor_prior_indices = [
+            index for index, prior in enumerate(model.ratio_priors) if prior.is_minor
         ]
-        for line in np.flatnonzero(((self.kinds == "MM") | self._subject) & ~self.in_profile):
-            keys[line] = str(line)
-        for line in np.flatnonzero(self._model.metabolite == rows.BASELINE):  # creatine's loss
-            keys[line] = keys[self._model.ratio_priors[-1].anchors[0]]
-        return np.unique(keys, return_inverse=True)[1]
 
-    def places(self, number: int) -> NDArray[np.intp]:
-        """(L,): where each line's family has its shift (0) or its damping (1)."""
-        return self._lines + number * self.n_families + self.family
+        self.model_amplitudes = slice(0, len(model.molecules))
+        self.details = slice(len(model.molecules), self._n_signals)
+        self._first_shared = self._n_signals + 2 * self.n_families
+        self.dead_time = self._first_shared + jacobian.DEAD_TIME
+        self._phases = _slice_from(self._first_shared + jacobian.N_SHARED, counts.phases)
+        self.waves = _slice_from(self._phases.stop, counts.waves)
+        self._water_tails = _slice_from(self.waves.stop, counts.water_tails)
+        self._scalp_fat = _slice_from(self._water_tails.stop, counts.scalp_fat)
+        self.fixed = slice(self._water_tails.start, self._scalp_fat.stop)
+        self.size: int = self.fixed.stop
+        self.to_theta, self.theta_offset = self._link_to_theta(counts.phases > 0)
+
+    def _kind_of(self, molecule: str | None) -> str:
+        """Return the key of `spreads.BY_KIND` that applies to a molecule."""
+        if not self._is_proton:
+            return "other nucleus"
+        return molecule if molecule in ("MM", "Lip") else "metabolite"
+
+    def _read_learned_offsets(self) -> Floats:
+        """Return each signal's learned frequency and damping (2, signal); zero if there is none."""
+        names = self._model.names
+        offsets = np.zeros((2, self._n_signals))
+        for signal in range(self._n_signals):
+            if self.is_in_profile[signal]:
+                name = PROFILE_NAME
+            elif signal < len(names):
+                name = names[signal]
+            else:  # The correction of creatine's CH2 line has no name.
+                continue
+            for quantity in (SHIFT, LINEWIDTH):
+                prior = self._learned.get(learned_prior_name(name, quantity))
+                if prior is not None:
+                    offsets[quantity, signal] = UNITS_PER_HZ[quantity] * prior.centre
+        return offsets
+
+    def _assign_families(self) -> NDArray[np.intp]:
+        """Return the index of each signal's family.
+
+        The profile is always one family. In a scan's mean, every other signal is independent.
+        """
+        if not self._is_proton:
+            return np.arange(self._n_signals)
+        family_names = []
+        for signal, molecule in enumerate(self._molecules):
+            is_separate = (molecule == "MM" or self._is_scan_mean) and not self.is_in_profile[
+                signal
+            ]
+            if molecule is None or is_separate:
+                family_names.append(str(signal))
+            else:
+                family_names.append(_FAMILY_OF_MOLECULE.get(molecule, molecule))
+
+        # The only baseline signal is the correction of creatine's CH2 line. It joins the family of
+        # creatine, which is the denominator of its ratio prior. That prior is always the last.
+        for correction in np.flatnonzero(self._model.metabolite == BASELINE):
+            creatine = self._model.ratio_priors[-1].denominator[0]
+            family_names[correction] = family_names[creatine]
+        return np.unique(family_names, return_inverse=True)[1]
+
+    def _link_to_theta(self, has_separate_phases: bool) -> tuple[Floats, Floats]:
+        """Return the matrix and the offset that turn p into θ."""
+        theta_index = self._model.index  # (5, signal), with -1 for a constant.
+        signals = np.arange(len(self._model.molecules))
+        matrix = np.zeros((len(self._model.start), self.size))
+        offset = np.zeros(len(self._model.start))
+        matrix[theta_index[AMPLITUDE], signals] = 1
+        for quantity, row in ((SHIFT, FREQUENCY), (LINEWIDTH, DAMPING)):
+            matrix[theta_index[row], self.places(quantity)[signals]] = 1
+            offset[theta_index[row]] = self.learned_offsets[quantity, signals]
+        for row, position in _SHARED_POSITIONS.items():
+            is_free = theta_index[row] >= 0
+            matrix[theta_index[row, is_free], self._first_shared + position] = 1
+        if has_separate_phases:
+            matrix[theta_index[PHASE], self._phases.start + signals] = 1
+        return matrix, offset
+
+    def places(self, quantity: int) -> NDArray[np.intp]:
+        """Return, for each signal, the index in p of its family's SHIFT or LINEWIDTH."""
+        return self._n_signals + quantity * self.n_families + self.family
 
     def ratio_priors(self) -> Iterator[tuple[RatioPrior, LearnedPrior]]:
-        """Each with what the scan taught of it, or else with itself."""
+        """Yield each ratio prior of the model, together with its current centre and scale.
+
+        The current values are those estimated from the scan, or else those of the prior itself.
+        Priors that are never estimated from the scan get an empty name.
+        """
         names = self._model.names
         for prior in self._model.ratio_priors:
-            below = "tCr" if prior.minor else prior.profile and names[prior.anchors[0]]
-            name = f"{names[prior.line]}/{below}" if below else ""
-            preset = prior.centre, prior.scale
-            yield prior, self._learned.get(name, LearnedPrior(name, "", *preset, *preset))
+            if prior.is_minor:
+                name = f"{names[prior.signal]}/tCr"
+            elif prior.is_in_profile:
+                name = f"{names[prior.signal]}/{names[prior.denominator[0]]}"
+            else:
+                name = ""
+            preset = LearnedPrior(name, "", prior.centre, prior.scale, prior.centre, prior.scale)
+            yield prior, self._learned.get(name, preset)
 
-    def starts(self, theta: Floats, units: Floats) -> Floats:
-        """The given amplitudes, over their ``units``, with the reference's shape for all."""
-        model, lines = self._model, self._model.lines(theta)
+    def starts(self, theta: Floats, amplitude_units: Floats) -> Floats:
+        """Return the starting values of p (voxel, parameter) for the starting values ``theta``.
+
+        Each voxel's amplitudes are divided by its entry of ``amplitude_units``. The shared
+        parameters start at the values of the reference signal, and all other parameters at zero.
+        """
+        model = self._model
+        lines = model.lines(theta)
         p = np.zeros((len(theta), self.size))
-        amplitudes = p[:, : self.details.start]
-        amplitudes[:] = lines[:, rows.AMPLITUDE] / units[:, None]
-        if (broad := model.in_profile).any():  # they are found badly before the background is
-            usual = model.lines(model.start)[rows.AMPLITUDE]
-            sharp = usual * (self.kinds == "metabolite")[: len(usual)]
-            amplitudes[:, broad] = np.outer(amplitudes @ sharp / (usual @ sharp), usual[broad])
-        for row, place in _SHARED_ROWS:
-            p[:, self._shared + place] = lines[:, row, model.reference]
-        for own, place in zip(self.own, (jacobian.SHIFT, jacobian.DAMPING), strict=True):
-            p[:, self._shared + place] -= own[model.reference]
+        amplitudes = p[:, self.model_amplitudes]  # This is a view.
+        amplitudes[:] = lines[:, AMPLITUDE] / amplitude_units[:, None]
+
+        # The profile's amplitudes are poorly estimated until the background has been fitted. So
+        # they start at their usual values, scaled by the overall level of the metabolites.
+        is_in_profile = model.is_in_profile
+        if is_in_profile.any():
+            usual = model.lines(model.start)[AMPLITUDE]
+            is_metabolite = self.kinds[self.model_amplitudes] == "metabolite"
+            usual_metabolites = np.where(is_metabolite, usual, 0.0)
+            levels = amplitudes @ usual_metabolites / (usual @ usual_metabolites)
+            amplitudes[:, is_in_profile] = np.outer(levels, usual[is_in_profile])
+
+        shared = p[:, self._first_shared :]  # This is a view.
+        for row, position in _SHARED_POSITIONS.items():
+            shared[:, position] = lines[:, row, model.reference]
+        shared[:, jacobian.SHIFT] -= self.learned_offsets[SHIFT, model.reference]
+        shared[:, jacobian.DAMPING] -= self.learned_offsets[LINEWIDTH, model.reference]
         return np.clip(p, *self._bounds())
 
     def _bounds(self) -> Floats:
-        model, shared, unit = self._model, self._shared, self._model.unit_hz
+        """Return the lower and the upper bounds of p, as an array (2, parameter).
+
+        A damping of π·w corresponds to a Lorentzian linewidth of w Hz.
+        """
+        model, fwhm_hz = self._model, self._model.typical_fwhm_hz
         bounds = np.tile([-np.inf, np.inf], (self.size, 1))
-        bounds[: self.details.start, 0] = 0
-        bounds[self.places(0)] = -4 * unit, 4 * unit
-        bounds[self.places(1)] = -np.pi * unit, 15 * np.pi * unit
-        bounds[self.places(1)[self.kinds == "Lip"], 0] -= LIPID_DAMPING_PER_S
-        bounds[self.places(1)[self.kinds == "other"], 0] *= 4
-        bounds[shared + jacobian.SHIFT] = -5 * unit, 5 * unit
-        bounds[shared + jacobian.DAMPING] = -model.spare_damping, 12 * np.pi * unit
-        bounds[shared + jacobian.GAUSS] = 0, model.upper[model.kind == rows.GAUSS].sum()
+        bounds[self.model_amplitudes, 0] = 0
+
+        family_shifts, family_dampings = self.places(SHIFT), self.places(LINEWIDTH)
+        bounds[family_shifts] = -4 * fwhm_hz, 4 * fwhm_hz
+        bounds[family_dampings] = -np.pi * fwhm_hz, 15 * np.pi * fwhm_hz
+        bounds[family_dampings[self.kinds == "Lip"], 0] -= LIPID_DAMPING_PER_S
+        if not self._is_proton:
+            bounds[family_dampings, 0] *= 4
+
+        shared = bounds[self._first_shared :]  # This is a view.
+        shared[jacobian.SHIFT] = -5 * fwhm_hz, 5 * fwhm_hz
+        shared[jacobian.DAMPING] = -model.max_basis_damping, 12 * np.pi * fwhm_hz
+        # The sum is the model's bound on the Gaussian damping, or 0 if the model has none.
+        shared[jacobian.GAUSS] = 0, model.upper[model.kind == GAUSS].sum()
         return bounds.T.copy()
 
     def constraints(self, fit_dead_time: bool) -> Constraints:
-        model, lines, fat = self._model, self._lines, self._learned.get(rows.FAT)
-        groups: list[tuple[NDArray | slice | int, Spread]] = [
-            (self._phases, _OWN_PHASE),
-            (self.dead_time, _DEAD_TIME.times(1 / self._span_hz) if fit_dead_time else _FIXED),
-            (self.waves, _WAVES),
-            (self._tails, _TAILS),
-            (self._fat, Spread(_TAILS.most, fat.sd, 2) if fat and fat.sd else _TAILS),
-            (self.details, _DETAIL),
-        ]
-        spreads = dict(OWN)
-        if self._subject:  # T2s differ no less at lower fields
-            spreads["metabolite"] = (
-                _SUBJECTS[0],
-                _SUBJECTS[1].times(max(_AT_3_T / model.unit_hz, 1)),
-            )
-        kinds = [(self.kinds == kind, spread) for kind, spread in spreads.items()]
-        shift = OWN["MM"][0] if self._placed else WHOLE_PROFILE[0]
-        kinds.append((self.in_profile, (shift, WHOLE_PROFILE[1])))
-        for members, (shift, width) in kinds:
-            groups.append((self.places(0)[members], shift.times(model.unit_hz)))
-            groups.append((self.places(1)[members], width.times(np.pi * model.unit_hz)))
-        expected = np.zeros(self.size)
-        if rows.GAUSS not in model.kind:
-            groups.append((self._shared + jacobian.GAUSS, _FIXED))
-        elif not model.spare_damping:
-            place = self._shared + jacobian.DAMPING
-            groups.append((place, _NATURAL.times(np.pi * model.unit_hz)))
-            expected[place] = _NATURAL_WIDTH * np.pi * model.unit_hz
-        group = np.full(self.size, -1, np.intp)
-        for number, (places, _) in enumerate(groups):
-            group[places] = number
-        most, usual, prior_freedom = np.array([spread for _, spread in groups]).T.copy()
-
-        first = np.where(
-            (most == _TAILS.most) | (self.kinds[0] == "other"), most, np.minimum(most, 1.5 * usual)
-        )
-        if fat and model.fat and not (self._subject or self._teaches_profile):
-            # Learned fat can mimic the lipids exactly, so a flat first prior is slow to solve.
-            first[group[self._fat]] = 5 * fat.sd
-
-        priors = list(self.ratio_priors())
-        anchors = np.zeros((len(priors), lines))
-        for row, (prior, _) in zip(anchors, priors, strict=True):
-            row[list(prior.anchors)] = 1
-        numbers = [(taught.centre, taught.sd, prior.freedom) for prior, taught in priors]
-        centre, scale, freedom = np.reshape(numbers, (-1, 3)).T.copy()
-        line = np.array([prior.line for prior, _ in priors], np.intp)
-        # Minor signals must not drag creatine, on which every ratio rests.
-        pulls = centre * [not prior.minor for prior, _ in priors]
+        """Return the bounds, the soft constraints and the ratio priors, for the compiled fit."""
         lower, upper = self._bounds()
-        settled, rounds = _THOROUGH if self._teaches_profile or self._subject else _QUICK
-        if self.kinds[0] == "other":  # every line has its own shift and width to settle
-            rounds = _THOROUGH[1]
-        return Constraints(
-            lower, upper, group, expected, most, usual, first, prior_freedom,
-            line, anchors, centre, scale, freedom, np.eye(lines)[line] - pulls[:, None] * anchors,
-            self._model_error(),
-            settled, rounds,
-        )  # fmt: skip
+        groups, expected = self._constraint_groups(fit_dead_time)
+        group_of_parameter = np.full(self.size, -1, np.intp)
+        for group, (indices, _) in enumerate(groups):  # A later group overrides an earlier one.
+            group_of_parameter[indices] = group
+        max_sd, usual_sd, usual_weight = np.array([spread for _, spread in groups]).T.copy()
 
-    def _model_error(self) -> Floats:
-        """(L,): the usual one while the profile is adapted, and then what the scan taught."""
-        errors = np.zeros(self._lines)
-        if self._teaches_profile:  # the lipids count too, lest the profile bend to their errors
-            errors[: self.details.start] = MODEL_ERROR.sd / 100
-        elif prior := self._learned.get(MODEL_ERROR.name):
-            errors[: self.details.start] = self.sizing * prior.sd / 100
+        priors = [prior for prior, _ in self.ratio_priors()]
+        centres = np.array([current.centre for _, current in self.ratio_priors()], np.float64)
+        scales = np.array([current.sd for _, current in self.ratio_priors()], np.float64)
+        signals = np.array([prior.signal for prior in priors], np.intp)
+        denominators = np.zeros((len(priors), self._n_signals))
+        for row, prior in zip(denominators, priors, strict=True):
+            row[list(prior.denominator)] = 1
+        # The priors on minor metabolites must not change creatine, on which every ratio depends.
+        # So their rows leave the denominator out.
+        denominator_factors = np.where([prior.is_minor for prior in priors], 0.0, centres)
+        rows = np.eye(self._n_signals)[signals] - denominator_factors[:, None] * denominators
+
+        is_thorough = self._has_details or self._is_scan_mean
+        # For other nuclei, every signal has a separate shift and linewidth, which takes longer.
+        needs_many_updates = is_thorough or not self._is_proton
+        return Constraints(
+            lower=lower,
+            upper=upper,
+            group=group_of_parameter,
+            expected=expected,
+            max_sd=max_sd,
+            usual_sd=usual_sd,
+            initial_sd=self._initial_sds(group_of_parameter, max_sd, usual_sd),
+            usual_weight=usual_weight,
+            ratio_signal=signals,
+            ratio_denominators=denominators,
+            ratio_centre=centres,
+            ratio_scale=scales,
+            ratio_freedom=np.array([prior.degrees_of_freedom for prior in priors], np.float64),
+            ratio_rows=rows,
+            model_error=self._relative_model_errors(),
+            chi2_tolerance=_MEAN_CHI2_TOLERANCE if is_thorough else _VOXEL_CHI2_TOLERANCE,
+            max_updates=_MAX_MEAN_UPDATES if needs_many_updates else _MAX_VOXEL_UPDATES,
+        )
+
+    def _constraint_groups(
+        self, fit_dead_time: bool
+    ) -> tuple[list[tuple[NDArray | slice | int, Spread]], Floats]:
+        """Return the groups of soft constraints, and the expected value of each parameter.
+
+        A group is a pair: the indices of its parameters in p, and their spread in the units of p.
+        """
+        model, fwhm_hz = self._model, self._model.typical_fwhm_hz
+        dead_time_spread = spreads.NOT_FITTED
+        if fit_dead_time:
+            dead_time_spread = spreads.DEAD_TIME.scaled(1 / self._span_hz)
+        fat_spread = spreads.FIXED_SHAPES
+        fat_prior = self._learned.get(FAT)
+        if fat_prior is not None and fat_prior.sd:  # The survey has measured the leakage of fat.
+            fat_spread = Spread(spreads.FIXED_SHAPES.max_sd, fat_prior.sd, usual_weight=2)
+        groups: list[tuple[NDArray | slice | int, Spread]] = [
+            (self._phases, spreads.SIGNAL_PHASES),
+            (self.dead_time, dead_time_spread),
+            (self.waves, spreads.LINESHAPE_WAVES),
+            (self._water_tails, spreads.FIXED_SHAPES),
+            (self._scalp_fat, fat_spread),
+            (self.details, spreads.PROFILE_DETAILS),
+        ]
+
+        for is_member, (shift, linewidth) in self._family_spreads():
+            groups.append((self.places(SHIFT)[is_member], shift.scaled(fwhm_hz)))
+            groups.append((self.places(LINEWIDTH)[is_member], linewidth.scaled(np.pi * fwhm_hz)))
+
+        expected = np.zeros(self.size)
+        if GAUSS not in model.kind:
+            groups.append((self._first_shared + jacobian.GAUSS, spreads.NOT_FITTED))
+        elif not model.max_basis_damping:  # The shared damping is then the whole natural damping.
+            shared_damping = self._first_shared + jacobian.DAMPING
+            groups.append((shared_damping, spreads.NATURAL_LINEWIDTH.scaled(np.pi * fwhm_hz)))
+            expected[shared_damping] = spreads.NATURAL_LINEWIDTH_CENTRE * np.pi * fwhm_hz
+        return groups, expected
+
+    def _family_spreads(self) -> Iterator[tuple[NDArray[np.bool_], FamilySpreads]]:
+        """Yield a mask of signals and their spreads: for each kind, and last for the profile."""
+        by_kind = dict(spreads.BY_KIND)
+        if self._is_scan_mean:
+            # T2s differ as much at lower fields, so the spread in Hz is at least that at 3 T.
+            field_factor = max(spreads.TYPICAL_FWHM_AT_3T_HZ / self._model.typical_fwhm_hz, 1)
+            shift, linewidth = spreads.METABOLITES_IN_MEAN
+            by_kind["metabolite"] = FamilySpreads(shift, linewidth.scaled(field_factor))
+        for kind, family_spreads in by_kind.items():
+            yield self.kinds == kind, family_spreads
+
+        profile_spreads = spreads.WHOLE_PROFILE
+        if learned_prior_name(PROFILE_NAME, SHIFT) in self._learned:
+            profile_spreads = profile_spreads._replace(shift=spreads.BY_KIND["MM"].shift)
+        yield self.is_in_profile, profile_spreads
+
+    def _initial_sds(
+        self, group_of_parameter: NDArray[np.intp], max_sd: Floats, usual_sd: Floats
+    ) -> Floats:
+        """Return the SD that each group has at the start of a fit.
+
+        The fixed shapes, and all groups of nuclei other than ¹H, start at their largest SD.
+        """
+        starts_at_max = (max_sd == spreads.FIXED_SHAPES.max_sd) | (not self._is_proton)
+        initial_sd = np.where(starts_at_max, max_sd, np.minimum(max_sd, 1.5 * usual_sd))
+        fat_prior = self._learned.get(FAT)
+        is_plain_voxel = not (self._is_scan_mean or self._has_details)
+        if fat_prior is not None and self._model.fat is not None and is_plain_voxel:
+            # Fat shapes from the scan itself can mimic the lipid signals exactly. A fit that
+            # started with no constraint on them would converge slowly.
+            initial_sd[group_of_parameter[self._scalp_fat]] = 5 * fat_prior.sd
+        return initial_sd
+
+    def _relative_model_errors(self) -> Floats:
+        """Return `Constraints.model_error`: the relative error that is assumed for each signal.
+
+        The default floor applies while the profile is being corrected. Other fits use the floor
+        that was estimated from the scan, if there is one.
+        """
+        errors = np.zeros(self._n_signals)
+        learned_floor = self._learned.get(MODEL_ERROR.name)
+        if self._has_details:
+            # The lipids count too, so that the profile is not distorted to follow their errors.
+            errors[self.model_amplitudes] = MODEL_ERROR.sd / 100
+        elif learned_floor is not None:
+            is_counted = self._model.sizing
+            errors[self.model_amplitudes] = np.where(is_counted, learned_floor.sd / 100, 0.0)
         return errors
 
-    def first_weights(self, p: Floats, rules: Constraints) -> Floats:
-        """(n, R). The profile holds from the start; other priors begin after a fit without them."""
-        spread = (p[:, : self._lines] @ rules.anchors.T) * rules.scale
-        holds = np.array([prior.profile for prior in self._model.ratio_priors], bool)
-        return np.where(holds & (spread > 0), 1 / (spread**2 + 1e-100), 0.0)
+    def initial_ratio_weights(self, p: Floats, constraints: Constraints) -> Floats:
+        """Return the weight (inverse variance) of each ratio prior at the start, (voxel, prior).
+
+        Only the priors within the profile apply from the start. The other priors begin with the
+        weight zero, and are switched on once the fit has nearly converged without them.
+        """
+        denominators = p[:, : self._n_signals] @ constraints.ratio_denominators.T
+        sds = denominators * constraints.ratio_scale
+        is_in_profile = np.array([prior.is_in_profile for prior in self._model.ratio_priors], bool)
+        return np.where(is_in_profile & (sds > 0), 1 / (sds**2 + 1e-100), 0.0)
+
+
+def _slice_from(start: int, length: int) -> slice:
+    """Return the slice of ``length`` entries that begins at ``start``."""
+    return slice(start, start + length)

@@ -1,4 +1,4 @@
-"""QUEST's settings."""
+"""The settings of the QUEST fitter, which docs/quest.md explains for users."""
 
 from typing import Literal, Self
 
@@ -8,16 +8,21 @@ from napari_mrsi.fitters.interface import FitterOptions
 
 
 class QuestOptions(FitterOptions):
+    """The settings of QUEST."""
+
     background: Literal["spline", "subtract", "constant"] = Field(
         "spline",
         title="Background",
-        description="A spline whose stiffness the data choose, Subtract-QUEST, or only an offset.",
+        description="The model of the baseline. spline: a spline whose stiffness is estimated from "
+        "the data. subtract: Subtract-QUEST, which estimates the baseline from the first points of "
+        "the FID. constant: only an offset.",
     )
     basis_lineshape: Literal["smooth", "voigt", "lorentzian", "water", "reference"] = Field(
         "smooth",
         title="Basis lineshape",
-        description="The shape given to the basis: a smooth one estimated in the fit, a plain "
-        "one, or that of the water scan or of a reference peak.",
+        description="The lineshape that is applied to the basis. smooth: a Voigt line times a "
+        "smooth, fitted correction. voigt, lorentzian: no correction. water: the lineshape of the "
+        "water scan. reference: the lineshape of a reference peak.",
     )
     normal_priors: bool = Field(
         True,
@@ -26,24 +31,28 @@ class QuestOptions(FitterOptions):
         "creatine. Turn it off for phantoms, animals and other organs.",
     )
     macromolecules: bool = Field(
-        True, title="Macromolecules and lipids", description="Simulate those that a 1H basis lacks."
+        True,
+        title="Macromolecules and lipids",
+        description="Add simulated macromolecule and lipid signals if a 1H basis lacks them.",
     )
     own_phases: bool = Field(
-        False, title="Own phases", description="Let each signal's phase differ a little."
+        False, title="Separate phases", description="Let each signal's phase differ a little."
     )
     fit_dead_time: bool = Field(
         True,
         title="Fit dead time",
-        description="Estimate what is left of the delay, which shows as a first-order phase.",
+        description="Estimate any remaining acquisition delay, which shows as a first-order phase.",
     )
     low_ppm: float | None = Field(
-        None, title="From", description="The low end of the fit, in ppm; 0.2 for 1H."
+        None,
+        title="From",
+        description="The low end of the fitted range, in ppm; by default 0.2 for 1H.",
     )
     high_ppm: float | None = Field(
         None,
         title="To",
-        description="The high end of the fit, in ppm; for 1H 4.0, or 4.2 where macromolecules "
-        "are added.",
+        description="The high end of the fitted range, in ppm; by default 4.0 for 1H, or 4.2 if "
+        "macromolecules are added.",
     )
     reference_signal: str | None = Field(
         None,
@@ -55,12 +64,13 @@ class QuestOptions(FitterOptions):
         10.0,
         gt=0,
         le=100,
-        title="Untangle",
-        description="How long Subtract-QUEST takes the background to last, in ms.",
+        title="Background length",
+        description="For Subtract-QUEST: the time within which the background decays, in ms.",
     )
 
     @model_validator(mode="after")
-    def _rises(self) -> Self:
+    def _check_range(self) -> Self:
+        """Raise an error unless the low end of the fitted range is below its high end."""
         if self.low_ppm is not None and self.high_ppm is not None and self.low_ppm >= self.high_ppm:
             raise ValueError("low_ppm must be below high_ppm")
         return self

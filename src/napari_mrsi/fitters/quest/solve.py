@@ -1,8 +1,17 @@
-"""Levenberg-Marquardt over a block of voxels, with the constraints' strengths from the data.
+"""QUEST's compiled Levenberg-Marquardt iteration, for a block of voxels.
 
-The background is linear, and is eliminated in its own eigenbasis. Whenever the fit has nearly
-settled, the strengths are revised (`evidence`). The first such round is that of a fit without the
-priors on minor signals.
+The fit minimises the χ² that is defined in `evidence`, over the parameters p (see `layout`). Each
+time that it has nearly converged, the strengths of the soft constraints are estimated again from
+the data. Until the first such update, most priors on ratios of amplitudes are switched off.
+
+The background is a linear sum of orthonormal shapes, so its coefficients need not be part of p. For
+any p, the background absorbs a known fraction of the residual's overlap (inner product) with each
+shape. In this module, ``residual`` is the data minus the model, before the background is
+subtracted.
+
+``hessian`` is JᵀJ and ``gradient`` is Jᵀr, for the Jacobian J and the residual r, both including
+the priors. A bin is a fitted point of the spectrum. Real arrays of length 2 · bin hold a complex
+spectrum, with real and imaginary parts alternating.
 """
 
 from typing import NamedTuple
@@ -12,290 +21,432 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters import linalg
 from napari_mrsi.fitters.quest import jacobian
-from napari_mrsi.fitters.quest.evidence import Background, Constraints, Strengths, absorbed, reweigh
-from napari_mrsi.fitters.quest.jacobian import Signals, State
+from napari_mrsi.fitters.quest.evidence import (
+    STIFFNESS,
+    VARIANCE,
+    Background,
+    Constraints,
+    Strengths,
+    absorbed_fractions,
+    update_strengths,
+)
+from napari_mrsi.fitters.quest.jacobian import BandSignals, ModelState
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.runtime.jit import kernel
 
-_NEAR = 10.0
-"""The expected fall of χ² below which strengths are revised."""
-_STEERS, _HOLDS = 0.3, 0.1
-"""The Jacobian steers until a family's signal has changed by the first share, and by its noise. It
-holds for the covariance within the second."""
-_COARSE = 1e4
-"""Where overlap makes a variance so many times larger, products need double precision, and
-every step a Jacobian of its own."""
-_MIN_VARIANCE, _MIN_VARIANCE_OVER_POWER = 0.05, 1e-7
-"""Over the given noise's, and over the spectrum's mean power: simulated data may have no noise."""
-_FEWEST_ROUNDS, _MOST_STEPS = 3, 100
+_UPDATE_TOLERANCE = 10.0
+"""The strengths are updated after a step that was predicted to lower χ² by less than this."""
+_MAX_CHANGE_FOR_STEPS = 0.3
+"""The Jacobian is used for further steps until the FID of a family of signals has changed by this
+fraction."""
+_MAX_CHANGE_FOR_COVARIANCE = 0.1
+"""The stricter limit near the end of the fit, where the Jacobian will also give the covariance."""
+_MAX_VARIANCE_INFLATION = 1e4
+"""If the overlap of signals increases the variance of a parameter by this factor, the fit changes
+to double precision for JᵀJ, and computes a new Jacobian at every step."""
+_MIN_VARIANCE = 0.05
+"""The lower limit of the estimated noise variance, relative to the variance that was supplied."""
+_MIN_VARIANCE_OVER_POWER = 1e-7
+"""A second lower limit, relative to the spectrum's mean power. Simulated data may have no noise."""
+_MIN_UPDATES = 3
+"""The number of updates of the strengths that a fit normally needs before it may end."""
+_MAX_STEPS = 100
+"""A fit that has not ended after this many steps counts as not converged."""
 
 
 class Solution(NamedTuple):
-    """For n voxels, in units of each one's given noise.
+    """The arrays that `fit_block` fills. Amplitudes are in units of each voxel's supplied noise SD.
 
     Attributes
     ----------
     p
-        (n, P): starting values on the way in.
+        (voxel, parameter) The starting values before the fit, and the fitted values after it.
+    covariance
+        (voxel, parameter, parameter) The covariance of p, for the estimated noise variance.
     residual
-        (n, 2K): what neither the signals nor the background explain.
-    weights, targets
-        (n, R): each ratio prior's precision in the end, and the value that it drew its row to.
-    variance, stiffness, spent, steps
-        (n,): the noise's or the model's error's, whichever is larger; the background's stiffness;
-        the effective number of parameters; and the Jacobians that were taken.
-    shapes
-        (n, T): the given lineshapes.
+        (voxel, 2 · bin) The data minus the model and minus the background.
+    ratio_weights, ratio_targets
+        (voxel, prior) The final weight (inverse variance) and target of each ratio prior.
+    variance
+        (voxel,) The estimated noise variance, or the variance of the model error if that is larger.
+    stiffness
+        (voxel,) The estimated stiffness of the background.
+    effective_parameters
+        (voxel,) The effective number of fitted parameters, including those of the background.
+    n_jacobians
+        (voxel,) How often the Jacobian was computed.
+    converged
+        (voxel,) Whether the fit converged.
+    lineshapes
+        (voxel, sample) The given lineshape of each voxel. This array is only read.
     """
 
     p: Floats
     covariance: Floats
     residual: Floats
-    weights: Floats
-    targets: Floats
+    ratio_weights: Floats
+    ratio_targets: Floats
     variance: Floats
     stiffness: Floats
-    spent: Floats
-    steps: NDArray[np.intp]
+    effective_parameters: Floats
+    n_jacobians: NDArray[np.intp]
     converged: NDArray[np.bool_]
-    shapes: NDArray
+    lineshapes: NDArray
 
     @classmethod
-    def starting_at(cls, p: Floats, n_bins: int, weights: Floats, shapes: NDArray) -> "Solution":
-        count, size = p.shape
+    def allocate(
+        cls, start: Floats, n_bins: int, ratio_weights: Floats, lineshapes: NDArray
+    ) -> "Solution":
+        """Return the arrays for a fit that begins at ``start``, with these initial weights."""
+        n_voxels, n_parameters = start.shape
         return cls(
-            p.copy(), np.empty((count, size, size)), np.empty((count, 2 * n_bins)),
-            weights, np.zeros(weights.shape), np.empty(count), np.empty(count), np.zeros(count),
-            np.zeros(count, np.intp), np.zeros(count, np.bool_), shapes,
-        )  # fmt: skip
+            p=start.copy(),
+            covariance=np.empty((n_voxels, n_parameters, n_parameters)),
+            residual=np.empty((n_voxels, 2 * n_bins)),
+            ratio_weights=ratio_weights,
+            ratio_targets=np.zeros(ratio_weights.shape),
+            variance=np.empty(n_voxels),
+            stiffness=np.empty(n_voxels),
+            effective_parameters=np.zeros(n_voxels),
+            n_jacobians=np.zeros(n_voxels, np.intp),
+            converged=np.zeros(n_voxels, np.bool_),
+            lineshapes=lineshapes,
+        )
 
 
-class _Curvature(NamedTuple):
-    """The Jacobian's products with itself (P, P), and with the background's shapes (B, P)."""
+class _JacobianProducts(NamedTuple):
+    """The inner products of the Jacobian's columns, without any weights or priors.
 
-    products: Floats
-    projections: Floats
+    Attributes
+    ----------
+    with_itself
+        (parameter, parameter) The products of the columns with each other.
+    with_background
+        (shape, parameter) The products of the columns with the shapes of the background.
+    """
+
+    with_itself: Floats
+    with_background: Floats
 
 
 @kernel
-def _fill_curvature(
-    slopes: NDArray[np.float32], linear: Floats, single: NDArray[np.float32], precise: bool,
-    out: _Curvature,
+def _fill_products(
+    derivatives: NDArray[np.float32], shapes: Floats, shapes_float32: NDArray[np.float32],
+    use_double: bool, products: _JacobianProducts,
 ) -> None:  # fmt: skip
-    """``linear`` holds the background's shapes and then the fixed ones, and so does ``single``."""
-    size, count = slopes.shape[1], len(out.projections)
-    if precise:
-        double = slopes.astype(np.float64)
-        own, mixed = np.dot(double.T, double), np.dot(linear, double)
+    """Fill ``products`` from ``derivatives``, which is the Jacobian without the fixed shapes.
+
+    ``shapes`` holds the shapes of the background and then the fixed shapes. The products among
+    these are constant, and the caller has already filled them.
+    """
+    n_columns, n_background = derivatives.shape[1], len(products.with_background)
+    if use_double:
+        as_double = derivatives.astype(np.float64)
+        with_itself, with_shapes = np.dot(as_double.T, as_double), np.dot(shapes, as_double)
     else:
-        own = np.dot(slopes.T, slopes).astype(np.float64)
-        mixed = np.dot(single, slopes).astype(np.float64)
-    for i in range(size):
-        for j in range(size):
-            out.products[i, j] = own[i, j]
-    for b in range(len(linear)):
-        for j in range(size):
-            if b < count:
-                out.projections[b, j] = mixed[b, j]
-            else:
-                out.products[size + b - count, j] = out.products[j, size + b - count] = mixed[b, j]
+        with_itself = np.dot(derivatives.T, derivatives).astype(np.float64)
+        with_shapes = np.dot(shapes_float32, derivatives).astype(np.float64)
+    for i in range(n_columns):
+        for j in range(n_columns):
+            products.with_itself[i, j] = with_itself[i, j]
+    for b in range(len(shapes)):
+        for j in range(n_columns):
+            if b < n_background:
+                products.with_background[b, j] = with_shapes[b, j]
+            else:  # A fixed shape is the Jacobian's column for its own coefficient.
+                i = n_columns + b - n_background
+                products.with_itself[i, j] = products.with_itself[j, i] = with_shapes[b, j]
 
 
 @kernel
 def _fill_hessian(
-    curvature: _Curvature, background: Background, rules: Constraints, strengths: Strengths,
-    hessian: Floats,
+    products: _JacobianProducts, background: Background, constraints: Constraints,
+    strengths: Strengths, hessian: Floats,
 ) -> None:  # fmt: skip
-    size, precision = len(hessian), 1 / strengths.levels[0]
-    projections, shares = curvature.projections, absorbed(background, strengths)
-    taken = np.empty(projections.shape)
-    for b in range(len(projections)):
-        for j in range(size):
-            taken[b, j] = shares[b] * projections[b, j]
-    np.dot(projections.T, taken, hessian)
-    for i in range(size):
-        for j in range(size):
-            hessian[i, j] = (curvature.products[i, j] - hessian[i, j]) * precision
-        if rules.group[i] >= 0:
-            hessian[i, i] += 1 / strengths.group_sd[rules.group[i]] ** 2
-    for r in range(len(rules.line)):
-        row = rules.rows[r]
+    """Fill ``hessian`` with JᵀJ, minus the part that the background absorbs, plus the priors."""
+    n_parameters = len(hessian)
+    inverse_variance = 1 / strengths.levels[VARIANCE]
+    overlaps = products.with_background
+    fractions = absorbed_fractions(background, strengths)
+    absorbed = np.empty(overlaps.shape)
+    for b in range(len(overlaps)):
+        for j in range(n_parameters):
+            absorbed[b, j] = fractions[b] * overlaps[b, j]
+    np.dot(overlaps.T, absorbed, hessian)
+    for i in range(n_parameters):
+        for j in range(n_parameters):
+            hessian[i, j] = (products.with_itself[i, j] - hessian[i, j]) * inverse_variance
+        if constraints.group[i] >= 0:
+            hessian[i, i] += 1 / strengths.group_sd[constraints.group[i]] ** 2
+    for r in range(len(constraints.ratio_signal)):
+        row = constraints.ratio_rows[r]
         for i in range(len(row)):
             if row[i]:
                 for j in range(len(row)):
-                    hessian[i, j] += strengths.weights[r] * row[i] * row[j]
+                    hessian[i, j] += strengths.ratio_weights[r] * row[i] * row[j]
 
 
 @kernel
-def _cost(
-    residual: Floats, along: Floats, p: Floats, background: Background, rules: Constraints,
+def _evaluate_chi2(
+    residual: Floats, overlaps: Floats, p: Floats, background: Background, constraints: Constraints,
     strengths: Strengths,
 ) -> float:  # fmt: skip
-    """χ², from the residual and its products with the background's shapes."""
-    cost = np.dot(residual, residual) - np.dot(along, along * absorbed(background, strengths))
-    cost /= strengths.levels[0]
+    """Return χ², given the residual and its ``overlaps`` with the shapes of the background."""
+    chi2 = np.dot(residual, residual) - np.dot(
+        overlaps, overlaps * absorbed_fractions(background, strengths)
+    )
+    chi2 /= strengths.levels[VARIANCE]
     for i in range(len(p)):
-        if rules.group[i] >= 0:
-            cost += ((p[i] - rules.expected[i]) / strengths.group_sd[rules.group[i]]) ** 2
-    misses = np.dot(rules.rows, p[: rules.rows.shape[1]]) - strengths.targets
-    return cost + np.dot(misses, misses * strengths.weights)
+        if constraints.group[i] >= 0:
+            chi2 += (
+                (p[i] - constraints.expected[i]) / strengths.group_sd[constraints.group[i]]
+            ) ** 2
+    deviations = (
+        np.dot(constraints.ratio_rows, p[: constraints.ratio_rows.shape[1]])
+        - strengths.ratio_targets
+    )
+    return chi2 + np.dot(deviations, deviations * strengths.ratio_weights)
 
 
 @kernel
 def _fill_gradient(
-    signals: Signals, state: State, residual: Floats, along: Floats, p: Floats,
-    background: Background, rules: Constraints, strengths: Strengths, gradient: Floats,
+    signals: BandSignals, state: ModelState, residual: Floats, overlaps: Floats, p: Floats,
+    background: Background, constraints: Constraints, strengths: Strengths, gradient: Floats,
 ) -> None:  # fmt: skip
-    left = residual - np.dot(along * absorbed(background, strengths), background.shapes)
-    jacobian.fill_gradient(signals, p, state, left.view(np.complex128), gradient)
-    first = len(p) - len(signals.fixed)
-    by_fixed, lines = np.dot(signals.fixed, left), rules.rows.shape[1]
-    pulls = np.dot(
-        (np.dot(rules.rows, p[:lines]) - strengths.targets) * strengths.weights, rules.rows
+    """Fill ``gradient`` with Jᵀr for the residual without the background, plus the priors."""
+    net_residual = residual - np.dot(
+        overlaps * absorbed_fractions(background, strengths), background.shapes
+    )
+    jacobian.fill_gradient(signals, p, state, net_residual.view(np.complex128), gradient)
+    first_fixed = len(p) - len(signals.fixed_shapes)
+    by_fixed_shapes = np.dot(signals.fixed_shapes, net_residual)
+    n_signals = constraints.ratio_rows.shape[1]
+    by_ratio_priors = np.dot(
+        (np.dot(constraints.ratio_rows, p[:n_signals]) - strengths.ratio_targets)
+        * strengths.ratio_weights,
+        constraints.ratio_rows,
     )
     for i in range(len(p)):
-        gradient[i] = (gradient[i] if i < first else by_fixed[i - first]) / strengths.levels[0]
-        if rules.group[i] >= 0:
-            gradient[i] -= (p[i] - rules.expected[i]) / strengths.group_sd[rules.group[i]] ** 2
-        if i < lines:
-            gradient[i] -= pulls[i]
+        gradient[i] = (
+            gradient[i] if i < first_fixed else by_fixed_shapes[i - first_fixed]
+        ) / strengths.levels[VARIANCE]
+        if constraints.group[i] >= 0:
+            gradient[i] -= (p[i] - constraints.expected[i]) / strengths.group_sd[
+                constraints.group[i]
+            ] ** 2
+        if i < n_signals:
+            gradient[i] -= by_ratio_priors[i]
 
 
 @kernel
-def _has_changed(state: State, before: NDArray, share: float, variance: float) -> bool:
-    """Whether a family's signal is now far from what it was; if so ``before`` becomes it."""
-    size, changed = len(state.total), False
-    shape = state.envelope * state.smooth * state.turns[len(state.turns) // 2]
-    now = np.empty(before.shape, np.complex128)
-    for f in range(len(before)):
-        energy = moved = 0.0
-        for n in range(size):
-            now[f, n] = value = state.families[f, n] * shape[n]
-            miss = value - before[f, n]
+def _needs_new_jacobian(
+    state: ModelState, saved_fids: NDArray, max_change: float, variance: float
+) -> bool:
+    """Return whether the FID of any family has changed by more than the fraction ``max_change``.
+
+    ``saved_fids`` (family, sample) are the FIDs for which the Jacobian was last computed. If the
+    answer is True, they are replaced by the current FIDs.
+    """
+    n_samples = len(state.total_fid)
+    has_changed = False
+    # The phase of the middle bin stands for the overall phase.
+    common_factor = (
+        state.envelope * state.wave_factor * state.phase_factors[len(state.phase_factors) // 2]
+    )
+    current_fids = np.empty(saved_fids.shape, np.complex128)
+    for f in range(len(saved_fids)):
+        energy = squared_change = 0.0
+        for n in range(n_samples):
+            current_fids[f, n] = value = state.family_fids[f, n] * common_factor[n]
+            change = value - saved_fids[f, n]
             energy += value.real**2 + value.imag**2
-            moved += miss.real**2 + miss.imag**2
-        changed |= not moved < share**2 * (energy + 300 * variance / size)
-    if changed:
-        for f in range(len(before)):
-            for n in range(size):
-                before[f, n] = now[f, n]
-    return changed
+            squared_change += change.real**2 + change.imag**2
+        # The noise term ignores changes of very weak families. "not <" counts NaN as a change.
+        has_changed |= not squared_change < max_change**2 * (energy + 300 * variance / n_samples)
+    if has_changed:
+        for f in range(len(saved_fids)):
+            for n in range(n_samples):
+                saved_fids[f, n] = current_fids[f, n]
+    return has_changed
 
 
 @kernel
-def _is_coarse(curvature: _Curvature, covariance: Floats, variance: float) -> bool:
+def _is_ill_conditioned(products: _JacobianProducts, covariance: Floats, variance: float) -> bool:
+    """Return whether correlations increase the variance of any parameter beyond the limit."""
     for i in range(len(covariance)):
-        if not 0 <= curvature.products[i, i] * covariance[i, i] < _COARSE * variance:
+        if (
+            not 0
+            <= products.with_itself[i, i] * covariance[i, i]
+            < _MAX_VARIANCE_INFLATION * variance
+        ):
             return True
     return False
 
 
 @kernel
-def _model_variance(curvature: _Curvature, p: Floats, rules: Constraints) -> float:
-    errors, variance = rules.model_error, 0.0
+def _model_error_variance(
+    products: _JacobianProducts, p: Floats, constraints: Constraints
+) -> float:
+    """Return the energy of the sum of the fitted signals, each times its relative model error."""
+    errors = constraints.model_error
+    variance = 0.0
     for i in range(len(errors)):
         for j in range(len(errors)):
-            variance += errors[i] * p[i] * curvature.products[i, j] * errors[j] * p[j]
+            variance += errors[i] * p[i] * products.with_itself[i, j] * errors[j] * p[j]
     return variance
 
 
 @kernel
 def fit_block(
-    spectra: NDArray, values: float, signals: Signals, background: Background, rules: Constraints,
-    out: Solution,
+    spectra: NDArray, n_values: float, signals: BandSignals, background: Background,
+    constraints: Constraints, solution: Solution,
 ) -> None:  # fmt: skip
-    """Fit spectra (n, K) that hold so many independent values."""
-    size, count, n_shapes = out.p.shape[1], spectra.shape[1], len(background.shapes)
-    first = size - len(signals.fixed)
-    columns = len(signals.family) + signals.n_families + 1 + len(signals.waves)
-    work = np.empty((len(signals.times_s), 2, -(-columns // 8) * 8), np.float32)
-    slopes = np.empty((2 * count, first), np.float32)
-    linear = np.concatenate((background.shapes, signals.fixed))
-    single, with_fixed = linear.astype(np.float32), np.dot(linear, signals.fixed.T)
-    curvature = _Curvature(np.empty((size, size)), np.empty((n_shapes, size)))
-    for j in range(first, size):
-        for b in range(n_shapes):
-            curvature.projections[b, j] = with_fixed[b, j - first]
-        for i in range(first, size):
-            curvature.products[i, j] = with_fixed[n_shapes + i - first, j - first]
-    state, hessian, gradient = jacobian.new_state(signals), np.empty((size, size)), np.empty(size)
-    before = np.empty(state.families.shape, np.complex128)
-    trial, stiffness = np.empty(size), np.empty(size)
-    scratch, free = np.empty((size + 2, size)), np.empty(size, np.intp)
+    """Fit ``spectra`` (voxel, bin), which are in units of the noise SD, and fill ``solution``.
+
+    ``n_values`` is the number of independent real values in one spectrum.
+    """
+    n_parameters = solution.p.shape[1]
+    n_bins = spectra.shape[1]
+    n_background = len(background.shapes)
+    first_fixed = n_parameters - len(signals.fixed_shapes)
+
+    # These work arrays serve all voxels. The number of columns is rounded up to a multiple of 8.
+    n_columns = len(signals.family) + signals.n_families + 1 + len(signals.waves)
+    work = np.empty((len(signals.times_s), 2, -(-n_columns // 8) * 8), np.float32)
+    derivatives = np.empty((2 * n_bins, first_fixed), np.float32)
+    shapes = np.concatenate((background.shapes, signals.fixed_shapes))
+    shapes_float32 = shapes.astype(np.float32)
+    with_fixed = np.dot(shapes, signals.fixed_shapes.T)
+    products = _JacobianProducts(
+        np.empty((n_parameters, n_parameters)), np.empty((n_background, n_parameters))
+    )
+    for j in range(first_fixed, n_parameters):  # The products among the shapes never change.
+        for b in range(n_background):
+            products.with_background[b, j] = with_fixed[b, j - first_fixed]
+        for i in range(first_fixed, n_parameters):
+            products.with_itself[i, j] = with_fixed[n_background + i - first_fixed, j - first_fixed]
+    state = jacobian.new_state(signals)
+    hessian = np.empty((n_parameters, n_parameters))
+    gradient = np.empty(n_parameters)
+    saved_fids = np.empty(state.family_fids.shape, np.complex128)
+    trial = np.empty(n_parameters)
+    max_curvature = np.empty(n_parameters)
+    scratch = np.empty((n_parameters + 2, n_parameters))
+    free_indices = np.empty(n_parameters, np.intp)
 
     for voxel in range(len(spectra)):
-        p, covariance, spectrum = out.p[voxel], out.covariance[voxel], spectra[voxel]
+        p, covariance, spectrum = solution.p[voxel], solution.covariance[voxel], spectra[voxel]
         power = 0.0
-        for k in range(count):
-            power += (spectrum[k].real ** 2 + spectrum[k].imag ** 2) / count
-        least_variance = max(_MIN_VARIANCE_OVER_POWER * power, _MIN_VARIANCE)
+        for k in range(n_bins):
+            power += (spectrum[k].real ** 2 + spectrum[k].imag ** 2) / n_bins
+        min_variance = max(_MIN_VARIANCE_OVER_POWER * power, _MIN_VARIANCE)
         strengths = Strengths(
-            np.empty(2), rules.first_sd.copy(), out.weights[voxel], out.targets[voxel]
+            np.empty(2),
+            constraints.initial_sd.copy(),
+            solution.ratio_weights[voxel],
+            solution.ratio_targets[voxel],
         )
+        # The noise SD starts at the supplied value, or at 1% of the spectrum's RMS if that is more.
         levels = strengths.levels
-        levels[0], levels[1] = max(1e-4 * power, least_variance, 1.0), 1 / power
-        for i in range(size):
-            trial[i], stiffness[i] = p[i], 0.0
-        before.fill(np.nan)
-        share = _STEERS
-        along, kept = np.zeros(n_shapes), np.zeros(2 * count)
-        cost, expected, damping, rounds, precise = np.inf, 0.0, 1e-3, 0, False
-        for step in range(_MOST_STEPS):
-            jacobian.evaluate(signals, out.shapes[voxel], trial, state)
+        levels[VARIANCE], levels[STIFFNESS] = max(1e-4 * power, min_variance, 1.0), 1 / power
+        for i in range(n_parameters):
+            trial[i] = p[i]
+            max_curvature[i] = 0.0
+        saved_fids.fill(np.nan)  # This makes the first step compute a Jacobian.
+        max_change = _MAX_CHANGE_FOR_STEPS
+        overlaps = np.zeros(n_background)
+        accepted_residual = np.zeros(2 * n_bins)
+        chi2 = np.inf
+        predicted_decrease = 0.0
+        lm_damping = 1e-3
+        n_updates = 0
+        use_double = False
+
+        for step in range(_MAX_STEPS):
+            # Evaluate χ² at the trial parameters.
+            jacobian.evaluate(signals, solution.lineshapes[voxel], trial, state)
             residual = (spectrum - state.spectrum).view(np.float64)
-            residual -= np.dot(trial[first:], signals.fixed)
-            new_along = np.dot(background.shapes, residual)
-            new_cost = _cost(residual, new_along, trial, background, rules, strengths)
+            residual -= np.dot(trial[first_fixed:], signals.fixed_shapes)
+            trial_overlaps = np.dot(background.shapes, residual)
+            trial_chi2 = _evaluate_chi2(
+                residual, trial_overlaps, trial, background, constraints, strengths
+            )
             if step:
-                damping = linalg.next_damping(damping, cost - new_cost, expected)
-            if new_cost < cost or not step:
-                cost, along, kept = new_cost, new_along, residual
-                for i in range(size):
+                lm_damping = linalg.next_damping(lm_damping, chi2 - trial_chi2, predicted_decrease)
+
+            # Accept the trial if it is better. The starting values are always accepted.
+            if trial_chi2 < chi2 or not step:
+                chi2, overlaps, accepted_residual = trial_chi2, trial_overlaps, residual
+                for i in range(n_parameters):
                     p[i] = trial[i]
-                share = _HOLDS if step and rounds and expected < 10 * rules.settled else _STEERS
-                if _has_changed(state, before, 0.0 if precise else share, levels[0]):
-                    out.steps[voxel] += 1
-                    jacobian.fill_jacobian(signals, p, state, work, slopes)
-                    _fill_curvature(slopes, linear, single, precise, curvature)
-                    _fill_hessian(curvature, background, rules, strengths, hessian)
-                near = step > 0 and expected < max(_NEAR, 0.03 * cost)
-                if near and rounds < (rules.most_rounds * 2 if precise else rules.most_rounds):
-                    rounds += 1
-                    linalg.invert(hessian, covariance)
-                    if not precise and _is_coarse(curvature, covariance, levels[0]):
-                        precise = True
-                        _fill_curvature(slopes, linear, single, precise, curvature)
-                        _fill_hessian(curvature, background, rules, strengths, hessian)
-                        linalg.invert(hessian, covariance)
-                    out.spent[voxel] = reweigh(
-                        np.dot(residual, residual), along, curvature.projections, p, covariance,
-                        background, rules, strengths, values,
-                        max(least_variance, _model_variance(curvature, p, rules)),
-                    )  # fmt: skip
-                    _fill_hessian(curvature, background, rules, strengths, hessian)
-                    cost = _cost(residual, along, p, background, rules, strengths)
-                    stiffness.fill(0.0)
-                _fill_gradient(
-                    signals, state, residual, along, p, background, rules, strengths, gradient
+
+                # Compute a new Jacobian if the model has changed too much since the last one.
+                max_change = (
+                    _MAX_CHANGE_FOR_COVARIANCE
+                    if step and n_updates and predicted_decrease < 10 * constraints.chi2_tolerance
+                    else _MAX_CHANGE_FOR_STEPS
                 )
-            if not np.isfinite(cost):
+                if _needs_new_jacobian(
+                    state, saved_fids, 0.0 if use_double else max_change, levels[VARIANCE]
+                ):
+                    solution.n_jacobians[voxel] += 1
+                    jacobian.fill_jacobian(signals, p, state, work, derivatives)
+                    _fill_products(derivatives, shapes, shapes_float32, use_double, products)
+                    _fill_hessian(products, background, constraints, strengths, hessian)
+
+                # Near a minimum, update the strengths. An ill-conditioned fit gets twice as many
+                # updates.
+                is_near = step > 0 and predicted_decrease < max(_UPDATE_TOLERANCE, 0.03 * chi2)
+                if is_near and n_updates < (
+                    constraints.max_updates * 2 if use_double else constraints.max_updates
+                ):
+                    n_updates += 1
+                    linalg.invert(hessian, covariance)
+                    if not use_double and _is_ill_conditioned(
+                        products, covariance, levels[VARIANCE]
+                    ):
+                        use_double = True
+                        _fill_products(derivatives, shapes, shapes_float32, use_double, products)
+                        _fill_hessian(products, background, constraints, strengths, hessian)
+                        linalg.invert(hessian, covariance)
+                    solution.effective_parameters[voxel] = update_strengths(
+                        np.dot(residual, residual), overlaps, products.with_background, p,
+                        covariance, background, constraints, strengths, n_values,
+                        max(min_variance, _model_error_variance(products, p, constraints)),
+                    )  # fmt: skip
+                    _fill_hessian(products, background, constraints, strengths, hessian)
+                    chi2 = _evaluate_chi2(residual, overlaps, p, background, constraints, strengths)
+                    max_curvature.fill(0.0)
+                _fill_gradient(
+                    signals, state, residual, overlaps, p, background, constraints, strengths,
+                    gradient,
+                )  # fmt: skip
+            if not np.isfinite(chi2):
                 p.fill(np.nan)
                 break
-            for _ in range(12):  # bounds can spoil a long step
-                expected = linalg.bounded_step(
-                    hessian, gradient, p, rules.lower, rules.upper, stiffness, damping, trial,
-                    scratch, free,
+
+            # Compute the next trial. Bounds can make a long step worse than none, and the step is
+            # then shortened by more damping.
+            for _ in range(12):
+                predicted_decrease = linalg.bounded_step(
+                    hessian, gradient, p, constraints.lower, constraints.upper, max_curvature,
+                    lm_damping, trial, scratch, free_indices,
                 )  # fmt: skip
-                if expected >= 0:
+                if predicted_decrease >= 0:
                     break
-                damping = linalg.next_damping(damping, -1.0, expected)
-            if expected < rules.settled and (
-                (rounds >= _FEWEST_ROUNDS and share == _HOLDS) or damping > 1e3
+                lm_damping = linalg.next_damping(lm_damping, -1.0, predicted_decrease)
+
+            # The fit ends with a small step, if the strengths and the Jacobian are up to date, or
+            # if a very large damping shows that no step succeeds any more.
+            if predicted_decrease < constraints.chi2_tolerance and (
+                (n_updates >= _MIN_UPDATES and max_change == _MAX_CHANGE_FOR_COVARIANCE)
+                or lm_damping > 1e3
             ):
-                out.converged[voxel] = True
+                solution.converged[voxel] = True
                 break
+
         linalg.invert(hessian, covariance)
-        out.variance[voxel], out.stiffness[voxel] = levels[0], levels[1]
-        out.residual[voxel] = kept - np.dot(
-            along * absorbed(background, strengths), background.shapes
+        solution.variance[voxel], solution.stiffness[voxel] = levels[VARIANCE], levels[STIFFNESS]
+        solution.residual[voxel] = accepted_residual - np.dot(
+            overlaps * absorbed_fractions(background, strengths), background.shapes
         )
