@@ -1,9 +1,13 @@
-"""The one way from a scan to its maps. The window, the commands and Python all take it.
+"""The pipeline from a scan to its maps. The viewer, the commands and the Python functions use it.
 
     paths + settings ─open→ Exam ─preprocess→ Exam ─survey→ ScanModel ─fit→ Fit ─analyse→ Maps
 
-`prepare` takes the first two steps and `Job.run` the rest. Each takes frozen objects and returns
-new ones.
+`prepare` does the first two steps and returns a `Job`. `Job.run` does the other three. Each step
+takes frozen objects and returns new ones.
+
+An `Exam` is one subject's scan with its companion files, such as a water scan and a mask. The
+*survey* is a pass over the whole scan that estimates what holds for all its voxels, such as the
+acquisition delay and the B0 field.
 """
 
 import threading
@@ -54,10 +58,10 @@ from napari_mrsi.processing.frames import frame_weights
 from napari_mrsi.processing.preprocess import preprocess
 from napari_mrsi.quantitation.adapt import check_nucleus
 from napari_mrsi.quantitation.averaging import fit_mean_spectra
-from napari_mrsi.quantitation.fit_model import centred, fit_model
+from napari_mrsi.quantitation.fit_model import build_fit_model, centre_on_prior
 from napari_mrsi.quantitation.fitting import ScanFitter
-from napari_mrsi.quantitation.series.run import without_smeared_ties
-from napari_mrsi.quantitation.sums import parts_of_sums
+from napari_mrsi.quantitation.series.run import without_mobile_priors
+from napari_mrsi.quantitation.sums import notes_on_partial_sums
 from napari_mrsi.quantitation.survey.auto_prior import find_prior
 from napari_mrsi.quantitation.survey.run import survey
 from napari_mrsi.runtime.errors import MrsiError
@@ -72,236 +76,354 @@ def prepare(
     work: Work | None = None,
     **changes: Any,
 ) -> "Job":
-    """Open and preprocess. ``changes`` are as `fit` takes them, and override ``settings``."""
+    """Open and preprocess a scan, choose its prior knowledge or basis set, and return the job.
+
+    ``changes`` are the keyword arguments of `napari_mrsi.fit`, and override ``settings``.
+    """
+    work = work or Work()
     settings, prior = chosen_settings(settings, changes)
-    exam, settings = open_exam(data, settings, *map(changes.get, ("mask", "water", "regions")))
+    exam, settings = open_exam(
+        data, settings, changes.get("mask"), changes.get("water"), changes.get("regions")
+    )
+    # This call is only a check: a wrong name of a region should fail before the fit.
     reference_among(settings.reference_region, exam.regions)
     method = steps_left(settings, exam.scan).method
+
     if fitter_named(method.fitter).takes_basis:
-        exam = _preprocessed(exam, method, None, work or Work())
-        basis = _basis(exam.scan, method, changes.get("basis"))
-        basis = with_nulled_scan(basis, exam.scan, method, work or Work())
-        return Job(exam, settings, basis, given_prior=prior is not None)
+        exam = _preprocess(exam, method, None, work)
+        basis = _choose_basis(exam.scan, method, changes.get("basis"))
+        basis = with_nulled_scan(basis, exam.scan, method, work)
+        return Job(exam, settings, basis, has_unused_prior=prior is not None)
     if changes.get("basis") is not None:
         remedy = "Add --fitter quest, or give a prior"
         raise MrsiError(f"The fitter {method.fitter} takes no basis set", remedy)
-    if prior is None and method.prior is None and method.dynamic.kinetics == "recovery":
-        settings = settings.replace(prior=MUSCLE_PRIOR)
-    elif prior is None and method.prior is None:
-        exam, settings = _with_default_preset(exam, settings)
-    if prior := prior or named_prior(settings.prior, exam.scan):
+
+    if prior is None and method.prior is None:
+        if method.dynamic.kinetics == "recovery":
+            settings = settings.replace(prior=MUSCLE_PRIOR)
+        else:
+            exam, settings = _with_default_preset(exam, settings)
+    prior = prior or named_prior(settings.prior, exam.scan)
+    if prior is not None:
         check_nucleus(prior, exam.scan)
-    exam = _preprocessed(exam, method, prior, work or Work())
-    if prior is None:
+    exam = _preprocess(exam, method, prior, work)
+    if prior is None:  # the prior is "auto", so its peaks are picked from the preprocessed scan
         prior = find_prior(exam.scan, exam.mask)
         exam = exam.with_messages(Message.note("peaks-picked", prior.description))
     return Job(exam, settings, prior)
 
 
-class Surveyed(NamedTuple):
-    """The exam with what the survey has settled of it, and what fits any of its spectra."""
+class SurveyedExam(NamedTuple):
+    """The result of a job's survey.
+
+    Attributes
+    ----------
+    exam
+        The exam, with its point spread estimated if its tissue fractions depend on that.
+    fitter
+        Fits any spectra of the scan. Its ``scan_model`` holds what the survey has estimated.
+    """
 
     exam: Exam
     fitter: ScanFitter
 
 
 class Job:
-    """A preprocessed exam with its prior or basis, all checked. It keeps its survey.
+    """A preprocessed exam with its prior knowledge or basis set, checked and ready to be fitted.
+
+    The survey is done on first use and is then kept, so that later fits of the same job are quick.
+
+    Parameters
+    ----------
+    exam, settings, prior_or_basis
+        The preprocessed exam, the user's settings, and what is to be fitted.
+    has_unused_prior
+        Whether a `PriorKnowledge` was passed to a fitter that takes a basis set. The user is then
+        told that the prior has no effect.
+    earlier_survey
+        A survey of the same scan with another prior, of which some results are reused.
+    omit_model_error
+        Whether to leave the model's error out of the SDs, so that they describe only the noise.
 
     Attributes
     ----------
     settings
-        For the record: what was asked for, with the fitter's options and the ratios filled in.
+        The settings to be recorded with the result: the user's, with the fitter's options and the
+        default ratios filled in.
+    model
+        The prior knowledge or the basis set, compiled for the fitter.
     """
 
     def __init__(
-        self, exam: Exam, settings: FitSettings, known: PriorKnowledge | BasisSet, *,
-        given_prior: bool = False, earlier: ScanModel | None = None, noise_only: bool = False,
-    ) -> None:  # fmt: skip
-        self._opened, self._asked, self._given_prior = exam, settings, given_prior
-        self.prior = known if isinstance(known, PriorKnowledge) else None
-        self.basis = known if isinstance(known, BasisSet) else None
-        self.exam = replace(exam, scan=centred(exam.scan, self.prior)) if self.prior else exam
-        self.model = model = fit_model(known, settings.method, self.exam.scan)
-        self.settings = settings.replace(
-            ratios=checked_ratios(settings.ratios or model.ratios, model.names),
-            options=model.options.model_dump(mode="json"),
-            prior=self.prior and settings.prior,
-        ).recorded(exam.inputs, None if settings.prior else self.prior)
+        self,
+        exam: Exam,
+        settings: FitSettings,
+        prior_or_basis: PriorKnowledge | BasisSet,
+        *,
+        has_unused_prior: bool = False,
+        earlier_survey: ScanModel | None = None,
+        omit_model_error: bool = False,
+    ) -> None:
+        # The arguments are kept unchanged, so that variants of this job can be made from them.
+        self._original_exam = exam
+        self._user_settings = settings
+        self._prior_or_basis = prior_or_basis
+        self._has_unused_prior = has_unused_prior
+        self._earlier_survey = earlier_survey
+        self._omit_model_error = omit_model_error
+
+        self.prior = prior_or_basis if isinstance(prior_or_basis, PriorKnowledge) else None
+        self.basis = prior_or_basis if isinstance(prior_or_basis, BasisSet) else None
+        self.exam = exam
+        if self.prior is not None:
+            self.exam = replace(exam, scan=centre_on_prior(exam.scan, self.prior))
+        self.model = build_fit_model(prior_or_basis, settings.method, self.exam.scan)
+
+        completed_settings = settings.replace(
+            ratios=checked_ratios(settings.ratios or self.model.ratios, self.model.names),
+            options=self.model.options.model_dump(mode="json"),
+            prior=None if self.prior is None else settings.prior,
+        )
+        # A prior that the settings do not name, such as a Python object, is recorded in full.
+        unnamed_prior = None if settings.prior else self.prior
+        self.settings = completed_settings.recorded(exam.inputs, unnamed_prior)
         self.method = self.settings.method
+
         tissue = self.prior.tissue if self.prior else None
-        self._saturation, self._about_saturation = checked_saturation(
-            exam, self.method, model, tissue
+        self._saturation, self._saturation_messages = checked_saturation(
+            exam, self.method, self.model, tissue
         )
         if exam.timing is not None:
-            check_kinetics(self.method, exam.timing, model.metabolites)
-        self._known, self._earlier, self._lock = known, earlier, threading.RLock()
-        self._noise_only = noise_only
-        self._surveyed: Surveyed | None = None
-        self._start: tuple[Exercise, list[Message]] | None = None
+            check_kinetics(self.method, exam.timing, self.model.metabolites)
+
+        # These two results are computed on first use, under the lock.
+        self._lock = threading.RLock()
+        self._surveyed: SurveyedExam | None = None
+        self._recovery_start: tuple[Exercise, list[Message]] | None = None
 
     def run(
         self, work: Work | None = None, on_block: Callable[[FitResult], None] | None = None
     ) -> FitResult:
-        """Survey, fit and analyse. ``on_block`` is shown the result while its arrays fill in."""
+        """Survey, fit and analyse the scan, and return the result with its regions' values.
+
+        ``on_block`` is called with the unfinished result after each block of voxels. It is not
+        called for a time course.
+        """
         work = work or Work()
         work.report("Surveying the scan (a fitter's first use also compiles it)")
         exam, fitter = self.survey(work)
-        result = self._run(exam, fitter.scan_model, work, on_block)
+        result = self._fit_and_analyse(exam, fitter.scan_model, work, on_block)
         return with_regions(result, exam.regions, work).result
 
     def run_voxel(self, voxel: Voxel) -> FitResult:
-        """Fit one voxel as `run` would. The result is a grid of that voxel alone."""
+        """Fit one voxel exactly as `run` would, and return a result whose grid is that voxel."""
         exam, fitter = self.survey()
-        return self._run(exam.alone(voxel), fitter.scan_model.at(voxel), Work(1))
+        return self._fit_and_analyse(exam.alone(voxel), fitter.scan_model.at(voxel), Work(1))
 
     def run_mean(self, weights: NDArray, work: Work | None = None) -> FitResult:
-        """Fit the mean spectrum of a region, whose voxels have these weights (x, y, z)."""
-        work, weights = work or Work(), np.asarray(weights, float)
+        """Return the fit of a region's mean spectrum, given its voxels' weights (x, y, z).
+
+        The region's voxels are fitted first, because their fits align them for the mean.
+        """
+        work = work or Work()
+        weights = np.asarray(weights, float)
         exam, fitter = self.survey(work)
-        inside = weights.reshape(exam.scan.geometry.shape) > 0
-        voxels = (
-            fitter.fit(replace(exam, mask=inside), fitter.scan_model, work)
-            if inside.any()
-            else None
-        )
-        if voxels is None or not voxels.usable.any():
+        is_inside = weights.reshape(exam.scan.geometry.shape) > 0
+        voxel_fits = None
+        if is_inside.any():
+            voxel_fits = fitter.fit(replace(exam, mask=is_inside), fitter.scan_model, work)
+        if voxel_fits is None or not voxel_fits.usable.any():
             raise MrsiError(
                 "No voxel of the region has a usable spectrum",
                 "Check where the region lies, and the prior knowledge",
             )
-        mean = fit_mean_spectra(fitter, voxels, exam.scan, weights.reshape(1, -1), work)
-        return FitResult.of(analysed(self._annotated(mean), Companions()), inputs=exam.inputs)
+        mean_fit = fit_mean_spectra(fitter, voxel_fits, exam.scan, weights.reshape(1, -1), work)
+        mean_fit = analysed(self._with_job_messages(mean_fit), Companions())
+        return FitResult.of(mean_fit, inputs=exam.inputs)
 
-    def _run(
-        self, exam: Exam, scan_model: ScanModel, work: Work,
+    def _fit_and_analyse(
+        self,
+        exam: Exam,
+        scan_model: ScanModel,
+        work: Work,
         on_block: Callable[[FitResult], None] | None = None,
-    ) -> FitResult:  # fmt: skip
+    ) -> FitResult:
+        """Fit the whole exam or a part of it, and add the derived maps and any kinetic rates."""
         fitter = self.survey(work).fitter
-        saturation = self._saturation and self._saturation.padded(len(fitter.model.metabolites))
+        saturation = self._saturation
+        if saturation is not None:  # the survey may have added peaks to the model
+            saturation = saturation.padded(len(fitter.model.metabolites))
         companions = Companions(exam.water, exam.tissue, saturation, work)
 
-        def show(fit: Fit) -> None:
+        def report_block(fit: Fit) -> None:
             if on_block is not None:
-                on_block(FitResult.of(self._annotated(fit), inputs=exam.inputs))
+                on_block(FitResult.of(self._with_job_messages(fit), inputs=exam.inputs))
 
         if exam.frames is None:
-            fit = self._annotated(fitter.fit(exam, scan_model, work, show))
+            fit = self._with_job_messages(fitter.fit(exam, scan_model, work, report_block))
             return FitResult.of(analysed(fit, companions), inputs=exam.inputs)
+
         course = fitter.fit_time_course(exam, scan_model, work)
-        mean = self._annotated(course.mean)
+        mean_fit = self._with_job_messages(course.mean)
         if self.method.dynamic.kinetics == "recovery":
-            exercise, messages = self._start_of_recovery(course, work)
-            mean = replace(mean, scan_model=replace(scan_model, exercise_s=exercise)).with_messages(
-                *messages
-            )
-        course = with_rates(analysed_course(replace(course, mean=mean), companions))
+            exercise, messages = self._find_recovery_start(course, work)
+            mean_fit = replace(mean_fit, scan_model=replace(scan_model, exercise_s=exercise))
+            mean_fit = mean_fit.with_messages(*messages)
+        course = with_rates(analysed_course(replace(course, mean=mean_fit), companions))
         return FitResult.of(course, inputs=exam.inputs)
 
-    def survey(self, work: Work | None = None) -> Surveyed:
-        """All that is learned from the whole grid, whatever the mask; worked out on first use."""
+    def survey(self, work: Work | None = None) -> SurveyedExam:
+        """Return the result of the survey, which is computed on the first call."""
         work = replace(work or Work(1), progress=None)
         with self._lock, one_blas_thread(), np.errstate(all="ignore"):
             if self._surveyed is None:
-                exam, scan_model = self.exam, self._scan_model(work)
-                windows = windows_shown(exam, self.method.processing, scan_model.delay_s.value)
-                fitter = ScanFitter(self.model, scan_model, self.settings, self._known, windows)
-                exam = with_settled_point_spread(exam, fitter, work)
-                if exam.frames is not None and exam.timing is not None:
-                    frames = replace(exam.frames, acquisition=exam.scan.acquisition)
-                    exam = replace(exam, frames=with_timing(frames, exam.timing))
-                self._surveyed = Surveyed(exam, fitter)
+                self._surveyed = self._run_survey(work)
             return self._surveyed
 
-    def _scan_model(self, work: Work) -> ScanModel:
-        # Peaks that were picked within a mask describe only its voxels.
-        picked = str(self.settings.prior).lower() == AUTOMATIC_PRIOR
-        exam = self.exam if picked else replace(self.exam, mask=None)
-        scan_model = survey(exam, self.model, work, self._earlier, find_peaks=not picked)
-        if self._noise_only:
-            scan_model = replace(
-                scan_model, adaptation=scan_model.adaptation._replace(covariance=())
-            )
+    def _run_survey(self, work: Work) -> SurveyedExam:
+        """Survey the scan, and set up its fitter."""
+        scan_model = self._estimate_scan_model(work)
+        apodisations = windows_shown(self.exam, self.method.processing, scan_model.delay_s.value)
+        fitter = ScanFitter(
+            self.model, scan_model, self.settings, self._prior_or_basis, apodisations
+        )
+        exam = with_settled_point_spread(self.exam, fitter, work)
+        if exam.frames is not None and exam.timing is not None:
+            frames = replace(exam.frames, acquisition=exam.scan.acquisition)
+            exam = replace(exam, frames=with_timing(frames, exam.timing))
+        return SurveyedExam(exam, fitter)
+
+    def _estimate_scan_model(self, work: Work) -> ScanModel:
+        """Return what holds for all the voxels of the scan."""
+        # The survey ignores the mask, so that a mask changes no voxel's result. The exception is an
+        # automatic prior: its peaks were picked within the mask, and describe only those voxels.
+        is_automatic_prior = str(self.settings.prior).lower() == AUTOMATIC_PRIOR
+        exam = self.exam if is_automatic_prior else replace(self.exam, mask=None)
+        scan_model = survey(
+            exam, self.model, work, self._earlier_survey, find_peaks=not is_automatic_prior
+        )
+
+        if self._omit_model_error:
+            adaptation = scan_model.adaptation._replace(covariance=())
+            scan_model = replace(scan_model, adaptation=adaptation)
         if exam.frames is not None:
-            scan_model = without_smeared_ties(scan_model, self.model.models[0])
+            scan_model = without_mobile_priors(scan_model, self.model.models[0])
             scan_model = replace(scan_model, frame_weights=frame_weights(exam.frames))
         if scan_model.scalp is not None and self.exam.mask is not None:
+            # A voxel that the user's mask includes is fitted, even if it looks like scalp.
             scan_model = replace(scan_model, scalp=scan_model.scalp & ~self.exam.mask)
         return scan_model
 
-    def _start_of_recovery(self, fitted: TimeCourse, work: Work) -> tuple[Exercise, list[Message]]:
-        """This part of the survey needs frames that are fitted, so it uses those it is given.
+    def _find_recovery_start(
+        self, course: TimeCourse, work: Work
+    ) -> tuple[Exercise, list[Message]]:
+        """Return when exercise began and when recovery began, with any messages about them.
 
-        Only where they lack some of the strongest voxels are those fitted here.
+        These times come from the fitted frames of the grid's strongest voxels. If ``course`` does
+        not include all those voxels, they are fitted here. The result is kept for later calls.
         """
         with self._lock:
-            if self._start is None:
+            if self._recovery_start is None:
                 exam, fitter = self.survey(work)
-                sample, status = strongest_voxels(exam.scan), fitted.mean.values.status
-                if status.shape != sample.shape or (status[sample] == Status.MASKED).any():
-                    fitted = fitter.fit_time_course(
-                        replace(exam, mask=sample), fitter.scan_model, work
-                    )
-                self._start = find_start(fitted, sample)
-            return self._start
+                is_strong = strongest_voxels(exam.scan)
+                status = course.mean.values.status
+                if status.shape != is_strong.shape or (status[is_strong] == Status.MASKED).any():
+                    strong_exam = replace(exam, mask=is_strong)
+                    course = fitter.fit_time_course(strong_exam, fitter.scan_model, work)
+                self._recovery_start = find_start(course, is_strong)
+            return self._recovery_start
 
     def with_prior(self, prior: PriorKnowledge, *, afresh: bool = False) -> "Job":
-        """The same job for an edited prior. Unless ``afresh``, the scan's delay, first points and
-        noise are kept."""
-        earlier = self._surveyed.fitter.scan_model if self._surveyed else self._earlier
-        return Job(self._opened, self._asked, prior, earlier=None if afresh else earlier)
+        """Return the same job with an edited prior.
+
+        By default, the new job reuses this job's delay, first points, noise colour and extra peaks,
+        which is quicker. With ``repeat_survey``, it estimates these again.
+        """
+        if afresh:
+            earlier_survey = None
+        elif self._surveyed is not None:
+            earlier_survey = self._surveyed.fitter.scan_model
+        else:
+            earlier_survey = self._earlier_survey
+        return Job(self._original_exam, self._user_settings, prior, earlier_survey=earlier_survey)
 
     def as_pilot(self) -> "Job":
-        """The same job for the planner. Its results show the samples as they were measured, and its
-        SDs leave out the model's error, which no averaging lessens."""
-        plain = {"processing": {"apodise_hz": 0, "apodise_gaussian_hz": 0, "zero_fill": 1}}
-        exam = replace(self._opened, windows=(), n_points=0, regions=())
-        settings = self._asked.overridden(plain)
-        return Job(exam, settings, self._known, given_prior=self._given_prior, noise_only=True)
+        """Return the same job as the planner needs it, for predicting the precision of a new scan.
 
-    def _annotated(self, fit: Fit) -> Fit:
+        Its results have no apodisation, zero-filling or regions. Its SDs leave out the model's
+        error, because more averages would not reduce that.
+        """
+        as_measured = {"processing": {"apodise_hz": 0, "apodise_gaussian_hz": 0, "zero_fill": 1}}
+        return Job(
+            replace(self._original_exam, windows=(), n_points=0, regions=()),
+            self._user_settings.overridden(as_measured),
+            self._prior_or_basis,
+            has_unused_prior=self._has_unused_prior,
+            omit_model_error=True,
+        )
+
+    def _with_job_messages(self, fit: Fit) -> Fit:
+        """Return the fit with all the job's warnings and notes added."""
         return fit.with_messages(*self._messages())
 
     def _messages(self) -> Iterator[Message]:
+        """Yield the messages of the exam, the settings, the model, the survey and the fitter."""
         exam, scan_fitter = self.survey()
-        scan_model, fitter = scan_fitter.scan_model, scan_fitter.voxel_fitter.fitter
+        fitter = scan_fitter.voxel_fitter.fitter
         yield from exam.messages
-        for each in exam.water.messages if exam.water else ():
-            if each not in exam.scan.messages and each.code != "step":
-                yield each._replace(text=f"Water scan: {each.text}")
-        yield from unused_settings(self._asked, self.exam, self.model, fitter, self._given_prior)
-        yield from parts_of_sums(self.settings.ratios, self.model.names, self.model.sums)
-        yield from (*self.model.messages, *scan_model.messages)
+        if exam.water is not None:
+            for message in exam.water.messages:
+                if message not in exam.scan.messages and message.code != "step":
+                    yield message._replace(text=f"Water scan: {message.text}")
+        yield from unused_settings(
+            self._user_settings, self.exam, self.model, fitter, self._has_unused_prior
+        )
+        yield from notes_on_partial_sums(self.settings.ratios, self.model.names, self.model.sums)
+        yield from self.model.messages
+        yield from scan_fitter.scan_model.messages
         yield from (Message.note("fitter", text) for text in fitter.notes)
-        yield from self._about_saturation
+        yield from self._saturation_messages
 
 
-def _preprocessed(exam: Exam, method: Method, prior: PriorKnowledge | None, work: Work) -> Exam:
-    """Unless the method says, water is removed as the prior does, or as is usual; but only once."""
+def _preprocess(exam: Exam, method: Method, prior: PriorKnowledge | None, work: Work) -> Exam:
+    """Return the preprocessed exam.
+
+    If the settings do not say whether to remove water, the prior decides. Without a prior, water is
+    removed from ¹H spectra. In both cases it is not removed a second time.
+    """
     if method.processing.remove_water is None:
-        usual = prior.remove_water if prior else exam.scan.sampling.profile.water_and_fat
-        steps = method.processing.replace(remove_water=usual and not exam.scan.had("remove_water"))
-        method = method.replace(processing=steps)
+        is_usual = prior.remove_water if prior else exam.scan.sampling.profile.water_and_fat
+        remove_water = is_usual and not exam.scan.had("remove_water")
+        method = method.replace(processing=method.processing.replace(remove_water=remove_water))
     return preprocess(exam, method, work)
 
 
 def _with_default_preset(exam: Exam, settings: FitSettings) -> tuple[Exam, FitSettings]:
-    name = default_preset(exam.scan)
-    if others := [other for other in preset_names(exam.scan.sampling.nucleus) if other != name]:
-        text = f"The prior {name} was assumed; for other tissues choose {' or '.join(others)}."
+    """Return the exam with notes on the choice of preset, and the settings with that preset."""
+    preset = default_preset(exam.scan)
+    alternatives = [name for name in preset_names(exam.scan.sampling.nucleus) if name != preset]
+    if alternatives:
+        choices = " or ".join(alternatives)
+        text = f"The prior {preset} was assumed; for other tissues choose {choices}."
         exam = exam.with_messages(Message.note("prior-assumed", text))
     if needs_a_basis(exam.scan):
-        exam = exam.with_messages(
-            Message.note("basis-advised", "For short-echo ¹H, add --fitter quest.")
-        )
-    return exam, settings.replace(prior=name)
+        text = "For short-echo ¹H, add --fitter quest."
+        exam = exam.with_messages(Message.note("basis-advised", text))
+    return exam, settings.replace(prior=preset)
 
 
-def _basis(data: Spectra, method: Method, given: object) -> BasisSet:
-    if not isinstance(given, BasisSet):
+def _choose_basis(data: Spectra, method: Method, user_basis: object) -> BasisSet:
+    """Return the basis set for a scan.
+
+    If the user has passed a `BasisSet`, it is cut to the scan's length. Otherwise the basis is read
+    from the file that the method names, or is simulated.
+    """
+    if not isinstance(user_basis, BasisSet):
         path = None if method.basis is None else Path(method.basis)
         return basis_for(data, path, recipe=method.simulation)
-    count = data.sampling.n_points
-    if count > given.sampling.n_points or replace(given.sampling, n_points=count) != data.sampling:
+
+    n_points = data.sampling.n_points
+    is_too_short = n_points > user_basis.sampling.n_points
+    if is_too_short or replace(user_basis.sampling, n_points=n_points) != data.sampling:
         raise MrsiError("The basis was sampled for another scan", "Give its file instead")
-    return replace(given, fids=given.fids[:, :count], sampling=data.sampling)
+    return replace(user_basis, fids=user_basis.fids[:, :n_points], sampling=data.sampling)

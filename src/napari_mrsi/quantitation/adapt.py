@@ -1,4 +1,12 @@
-"""The prior knowledge as the settings want it, and with the peaks that a scan has shown."""
+"""Change the prior knowledge or the basis set before it is compiled.
+
+There are two kinds of change. The fit's settings may override the prior's own settings, and may add
+or remove the soft priors on shifts and linewidths (``--adapt``). And the survey may add peaks that
+it has found in the scan and that the model lacks.
+
+In a `Parameter`, a ``tie`` without an ``sd`` is a fixed relation to another peak. With an ``sd`` it
+is a soft prior on that relation, which the data can override.
+"""
 
 from dataclasses import replace
 
@@ -14,16 +22,22 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.fit import Method
 from napari_mrsi.settings.reading import nucleus_name
 
-_WIDTH_SD, _LEAST_WIDTH_SD_HZ = 0.4, 2.0
-"""A tied width's SD: a share of its start, since broad lines vary more; and never a hard tie."""
+_LINEWIDTH_RELATIVE_SD = 0.4
+"""The SD of a soft prior on a linewidth, as a fraction of the starting linewidth. It is relative
+because broad lines vary more."""
+_MIN_LINEWIDTH_SD_HZ = 2.0
+"""The smallest such SD, so that a soft prior never becomes a fixed tie."""
+_OVERRIDABLE_SETTINGS = ("adapt", "lineshape", "skip_ms", "max_offset_ppm")
+"""The settings of a prior that the fit's settings of the same name override."""
+_METHYL_PROTONS = 3
 
 
 def check_nucleus(prior: PriorKnowledge, data: Spectra) -> None:
+    """Raise `MrsiError` if the prior names a nucleus other than the scan's."""
+    if prior.nucleus is None:
+        return
     nucleus = data.sampling.nucleus
-    if (
-        prior.nucleus is not None
-        and (nucleus_name(prior.nucleus) or prior.nucleus).upper() != nucleus.upper()
-    ):
+    if (nucleus_name(prior.nucleus) or prior.nucleus).upper() != nucleus.upper():
         raise MrsiError(
             f"The scan is of {nucleus}, but the prior {prior.name} is for {prior.nucleus}",
             f"Choose prior knowledge for {nucleus}",
@@ -31,82 +45,113 @@ def check_nucleus(prior: PriorKnowledge, data: Spectra) -> None:
         )
 
 
-def effective_prior(prior: PriorKnowledge, settings: Method, data: Spectra) -> PriorKnowledge:
-    """A prior is followed as written, unless the settings ask for more."""
+def effective_prior(prior: PriorKnowledge, method: Method, data: Spectra) -> PriorKnowledge:
+    """Return the prior with the method's settings applied. Without any, it stays as written.
+
+    Switching ``adapt`` on adds soft priors between each peak and the reference peak, and changes
+    Lorentzian lines to Voigt lines. Switching it off removes the soft priors between the peaks'
+    shifts and linewidths, and makes the lines Lorentzian.
+    """
     check_nucleus(prior, data)
     nucleus = data.sampling.nucleus
-    if settings.adapt and not prior.adapt:
-        tied = tuple(_softly_tied(peak, prior, nucleus) for peak in prior.peaks)
-        shape = "voigt" if prior.lineshape == "lorentzian" else prior.lineshape
-        prior = prior.replace(peaks=tied, lineshape=shape)
-    if settings.adapt is False and prior.adapt:
-        prior = prior.replace(peaks=tuple(map(_untied, prior.peaks)), lineshape="lorentzian")
-    asked = {name: getattr(settings, name) for name in ("adapt", "lineshape", "skip_ms")}
-    asked["max_offset_ppm"] = settings.max_offset_ppm
-    return prior.replace(**{name: value for name, value in asked.items() if value is not None})
+    if method.adapt and not prior.adapt:
+        peaks = tuple(_with_soft_priors(peak, prior, nucleus) for peak in prior.peaks)
+        lineshape = "voigt" if prior.lineshape == "lorentzian" else prior.lineshape
+        prior = prior.replace(peaks=peaks, lineshape=lineshape)
+    if method.adapt is False and prior.adapt:
+        peaks = tuple(map(_without_soft_priors, prior.peaks))
+        prior = prior.replace(peaks=peaks, lineshape="lorentzian")
+
+    overrides = {name: getattr(method, name) for name in _OVERRIDABLE_SETTINGS}
+    return prior.replace(**{name: value for name, value in overrides.items() if value is not None})
 
 
-def _softly_tied(peak: Peak, prior: PriorKnowledge, nucleus: str) -> Peak:
-    reference = prior.reference_peak.name
-    if peak.name == reference or peak.baseline:
+def _with_soft_priors(peak: Peak, prior: PriorKnowledge, nucleus: str) -> Peak:
+    """Return the peak with soft priors on its shift and linewidth, relative to the reference peak.
+
+    A parameter that is already fixed, tied or given a soft prior is not changed.
+    """
+    reference_name = prior.reference_peak.name
+    if peak.name == reference_name or peak.baseline:
         return peak
 
-    def tied(given: Parameter, sd: float) -> Parameter:
-        if given.fixed or given.tie is not None or given.sd is not None:
-            return given
-        return given.replace(tie=reference, sd=sd)
+    def constrain(parameter: Parameter, sd: float) -> Parameter:
+        if parameter.fixed or parameter.tie is not None or parameter.sd is not None:
+            return parameter
+        return parameter.replace(tie=reference_name, sd=sd)
 
-    width_sd = max(_WIDTH_SD * (peak.linewidth_hz.value or 0), _LEAST_WIDTH_SD_HZ)
+    linewidth_hz = peak.linewidth_hz.value or 0
+    linewidth_sd_hz = max(_LINEWIDTH_RELATIVE_SD * linewidth_hz, _MIN_LINEWIDTH_SD_HZ)
     return peak.replace(
-        shift_ppm=tied(peak.shift_ppm, profile_of(nucleus).shift_sd_ppm),
-        linewidth_hz=tied(peak.linewidth_hz, width_sd),
+        shift_ppm=constrain(peak.shift_ppm, profile_of(nucleus).shift_sd_ppm),
+        linewidth_hz=constrain(peak.linewidth_hz, linewidth_sd_hz),
     )
 
 
-def _untied(peak: Peak) -> Peak:
-    def free(given: Parameter) -> Parameter:
-        if given.sd is None or given.tie is None:
-            return given
-        return Parameter(value=given.value, min=given.min, max=given.max)
+def _without_soft_priors(peak: Peak) -> Peak:
+    """Return the peak without soft priors that relate its shift or linewidth to another peak."""
 
-    return peak.replace(shift_ppm=free(peak.shift_ppm), linewidth_hz=free(peak.linewidth_hz))
+    def release(parameter: Parameter) -> Parameter:
+        if parameter.sd is None or parameter.tie is None:
+            return parameter
+        return Parameter(value=parameter.value, min=parameter.min, max=parameter.max)
+
+    return peak.replace(shift_ppm=release(peak.shift_ppm), linewidth_hz=release(peak.linewidth_hz))
 
 
 def without_baseline(prior: PriorKnowledge) -> PriorKnowledge:
-    """The prior less its baseline peaks, if it can do without them."""
+    """Return the prior without its baseline peaks, or unchanged if it is invalid without them."""
     try:
         return prior.replace(peaks=tuple(peak for peak in prior.peaks if not peak.baseline))
-    except MrsiError:  # a metabolite is tied to one
+    except MrsiError:  # a metabolite is tied to a baseline peak
         return prior
 
 
 def with_extra_peaks(
-    known: PriorKnowledge | BasisSet, peaks: tuple[ExtraPeak, ...], echo_time_s: float
+    prior_or_basis: PriorKnowledge | BasisSet, peaks: tuple[ExtraPeak, ...], echo_time_s: float
 ) -> PriorKnowledge | BasisSet:
+    """Return the prior knowledge or the basis set with these peaks added."""
     if not peaks:
-        return known
-    if isinstance(known, PriorKnowledge):
-        return known.replace(peaks=(*known.peaks, *(_as_peak(peak, known) for peak in peaks)))
-    # A unit is as large and as wide as creatine's methyl peak, so the ratio to tCr is one of areas.
-    times_s, measured = known.sampling.times_s(known.delay_s), singlets(known)
-    envelope = known.spin_amplitude or np.abs(known.fids).max()
-    if measured:
-        envelope = 3 * measured[0].spin_amplitude * np.exp(-measured[0].damping_per_s * times_s)
-    fids = [envelope * peak.signal(known.sampling, times_s, echo_time_s) for peak in peaks]
-    names = (*known.names, *(peak.name for peak in peaks))
-    return replace(known, names=names, fids=np.vstack([known.fids, *fids]))
+        return prior_or_basis
+    if isinstance(prior_or_basis, PriorKnowledge):
+        prior = prior_or_basis
+        new_peaks = (_as_prior_peak(peak, prior) for peak in peaks)
+        return prior.replace(peaks=(*prior.peaks, *new_peaks))
+    return _basis_with_peaks(prior_or_basis, peaks, echo_time_s)
 
 
-def _as_peak(extra: ExtraPeak, prior: PriorKnowledge) -> Peak:
-    """Return a peak that follows the reference softly. An echo may invert a multiplet."""
+def _basis_with_peaks(
+    basis: BasisSet, peaks: tuple[ExtraPeak, ...], echo_time_s: float
+) -> BasisSet:
+    """Return the basis set with one more signal for each peak.
+
+    A new signal gets the area and the linewidth of a methyl singlet of the basis, such as
+    creatine's. Its ratio to tCr is then a ratio of peak areas.
+    """
+    times_s = basis.sampling.times_s(basis.delay_s)
+    basis_singlets = singlets(basis)
+    envelope = basis.spin_amplitude or np.abs(basis.fids).max()
+    if basis_singlets:
+        singlet = basis_singlets[0]
+        decay = np.exp(-singlet.damping_per_s * times_s)
+        envelope = _METHYL_PROTONS * singlet.spin_amplitude * decay
+    fids = [envelope * peak.signal(basis.sampling, times_s, echo_time_s) for peak in peaks]
+    names = (*basis.names, *(peak.name for peak in peaks))
+    return replace(basis, names=names, fids=np.vstack([basis.fids, *fids]))
+
+
+def _as_prior_peak(extra: ExtraPeak, prior: PriorKnowledge) -> Peak:
+    """Return an extra peak as a peak of the prior, with soft priors relative to the reference."""
     reference = prior.reference_peak
-    width_hz = (reference.linewidth_hz.value or 0.0) + extra.width_hz
-    amplitude = abs(reference.amplitude.value or 1.0) / 100
+    linewidth_hz = (reference.linewidth_hz.value or 0.0) + extra.width_hz
+    start_amplitude = abs(reference.amplitude.value or 1.0) / 100
+    # An echo may invert a multiplet, so only a singlet has to be positive.
+    min_amplitude = None if extra.couplings_hz else 0
     peak = Peak(
         name=extra.name,
         shift_ppm=Parameter(value=extra.ppm),
-        linewidth_hz=Parameter(value=width_hz, min=0),
-        amplitude=Parameter(value=amplitude, min=None if extra.couplings_hz else 0),
+        linewidth_hz=Parameter(value=linewidth_hz, min=0),
+        amplitude=Parameter(value=start_amplitude, min=min_amplitude),
         couplings_hz=extra.couplings_hz,
     )
-    return _softly_tied(peak, prior, nucleus_name(prior.nucleus or "") or "")
+    return _with_soft_priors(peak, prior, nucleus_name(prior.nucleus or "") or "")

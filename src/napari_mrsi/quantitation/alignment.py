@@ -1,4 +1,12 @@
-"""The offsets and phases that are proposed for a voxel: its own best, the field's, and rivals."""
+"""Propose the frequency offsets and phases at which a voxel is fitted.
+
+There are three kinds of proposal, all from matching the model's pattern of peaks (see pattern.py):
+
+- the voxel's own best match;
+- the best match that agrees with the *field*, which is the smooth map of offsets and phases that
+  the survey has estimated from the voxel's neighbours;
+- a *rival*: the best match away from the offsets that have already been fitted.
+"""
 
 from dataclasses import dataclass
 
@@ -9,64 +17,103 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.field import Field
 from napari_mrsi.model.lines import PHASE
 from napari_mrsi.model.scan_model import OffsetSearch
-from napari_mrsi.quantitation.pattern import Match, Pattern, is_summit, summit
+from napari_mrsi.quantitation.pattern import Match, Pattern, interpolate_maximum, is_local_maximum
+
+_EDGE_MARGIN_LINEWIDTHS = 0.1
+"""An offset that is closer than this to a limit of the search counts as being at its edge."""
 
 
 @dataclass(frozen=True, eq=False)
 class Aligner:
-    """Aligns voxels within the span of offsets where a survey found the scan."""
+    """Finds the offsets and phases of FIDs (voxel, time), within the ranges set by the survey.
+
+    Attributes
+    ----------
+    pattern
+        The expected spectrum.
+    search
+        The usual range of offsets, in which most voxels lie, and the widest range that is allowed.
+    """
 
     pattern: Pattern
     search: OffsetSearch
 
     @property
     def centre_hz(self) -> float:
+        """The centre of the usual range of offsets."""
         return sum(self.search.usual_hz) / 2
 
     def match(self, fids: NDArray) -> Match:
-        """Return each voxel's best match within the usual span."""
-        offsets = self.pattern.offsets(*self.search.usual_hz)
-        return self.as_asked(fids, self.pattern.match(fids, offsets))
+        """Return each voxel's best match within the usual range of offsets."""
+        offsets_hz = self.pattern.offsets(*self.search.usual_hz)
+        return self.respect_prior(fids, self.pattern.match(fids, offsets_hz))
 
-    def match_elsewhere(self, fids: NDArray, avoid_hz: Floats, reach: float) -> Match:
-        """Return the best match away from ``avoid_hz``, within ``reach`` times the widest span."""
-        (low, high), band = self.search.widest_hz, self.pattern.model.sampling.bandwidth_hz
-        more = min((reach - 1) * (high - low), max(band - (high - low), 0)) / 2
-        offsets = self.pattern.offsets(low - more, high + more)
-        return self.as_asked(fids, self.pattern.match(fids, offsets, avoid_hz))
+    def match_elsewhere(self, fids: NDArray, avoid_hz: Floats, range_factor: float) -> Match:
+        """Return each voxel's best match away from the offsets ``avoid_hz`` (voxel, any number).
 
-    def in_line(self, fids: NDArray, best: Match, field: Field) -> tuple[Match, NDArray[np.intp]]:
-        """Return matches that are all in line with the field, and the voxels whose best was not."""
-        moved = np.flatnonzero(~field.has_offset(best.offset_hz) | ~field.has_phase(best.phase))
-        if not len(moved):
-            return best, moved
-        fids, field = fids[moved], field.take(moved)
-        offsets = self.pattern.offsets(*self.search.widest_hz)
-        scores = self.pattern.scores(fids, offsets)
-        # A slope that only rises towards a match further on is no match.
-        allowed = is_summit(scores) & field.has_offset(offsets[:, None]).T
-        offset_hz = summit(offsets, scores, np.where(allowed, scores, -1.0).argmax(axis=1))
-        near = self.pattern.match_at(
-            fids, np.where(allowed.any(axis=1), offset_hz, field.offset_hz)
-        )
-        near = self.as_asked(fids, near)
-        near = near._replace(phase=np.where(field.has_phase(near.phase), near.phase, field.phase))
-        matches = Match(*map(np.copy, best))
-        for values, replacement in zip(matches, near, strict=True):
-            values[moved] = replacement
-        return matches, moved
+        The search covers ``range_factor`` times the widest range, but is not extended beyond the
+        spectral width.
+        """
+        low_hz, high_hz = self.search.widest_hz
+        range_hz = high_hz - low_hz
+        unsearched_hz = max(self.pattern.model.sampling.bandwidth_hz - range_hz, 0)
+        margin_hz = min((range_factor - 1) * range_hz, unsearched_hz) / 2
+        offsets_hz = self.pattern.offsets(low_hz - margin_hz, high_hz + margin_hz)
+        return self.respect_prior(fids, self.pattern.match(fids, offsets_hz, avoid_hz))
 
-    def at_edge(self, offset_hz: Floats) -> NDArray[np.bool_]:
-        """Whether offsets are at or beyond an end of the search, if that was a search at all."""
-        (low, high), width = self.search.widest_hz, self.pattern.width_hz
-        has_ends = 2 * width < high - low < self.pattern.model.sampling.bandwidth_hz - width
-        return has_ends & (np.minimum(offset_hz - low, high - offset_hz) < 0.1 * width)
+    def match_in_field(
+        self, fids: NDArray, best_match: Match, field: Field
+    ) -> tuple[Match, NDArray[np.intp]]:
+        """Return matches that agree with the field, and the indices of the voxels that changed.
 
-    def as_asked(self, fids: NDArray, match: Match) -> Match:
-        """Return the match as a table that is followed as written wants it."""
+        A voxel keeps its best match if that agrees with the field in both offset and phase.
+        """
+        agrees = field.has_offset(best_match.offset_hz) & field.has_phase(best_match.phase)
+        outliers = np.flatnonzero(~agrees)
+        if not len(outliers):
+            return best_match, outliers
+
+        replacement = self._match_near_field(fids[outliers], field.take(outliers))
+        matches = Match(*map(np.copy, best_match))
+        for values, new_values in zip(matches, replacement, strict=True):
+            values[outliers] = new_values
+        return matches, outliers
+
+    def _match_near_field(self, fids: NDArray, field: Field) -> Match:
+        """Return the best matches that the field allows, or else the field's offset and phase."""
+        offsets_hz = self.pattern.offsets(*self.search.widest_hz)
+        energies = self.pattern.energies(fids, offsets_hz)
+        # Only local maxima count, because the flank of a match further away is not a match.
+        is_allowed = is_local_maximum(energies) & field.has_offset(offsets_hz[:, None]).T
+        best_index = np.where(is_allowed, energies, -1.0).argmax(axis=1)
+        offset_hz = interpolate_maximum(offsets_hz, energies, best_index)
+        offset_hz = np.where(is_allowed.any(axis=1), offset_hz, field.offset_hz)
+
+        match = self.respect_prior(fids, self.pattern.match_at(fids, offset_hz))
+        phase = np.where(field.has_phase(match.phase), match.phase, field.phase)
+        return match._replace(phase=phase)
+
+    def is_at_edge(self, offset_hz: Floats) -> NDArray[np.bool_]:
+        """Return whether each offset is at or beyond a limit of the widest range.
+
+        A range has no edge if it is too narrow to be searched, or if it covers the whole spectrum.
+        """
+        low_hz, high_hz = self.search.widest_hz
+        linewidth_hz = self.pattern.linewidth_hz
+        bandwidth_hz = self.pattern.model.sampling.bandwidth_hz
+        has_edges = 2 * linewidth_hz < high_hz - low_hz < bandwidth_hz - linewidth_hz
+        distance_hz = np.minimum(offset_hz - low_hz, high_hz - offset_hz)
+        return has_edges & (distance_hz < _EDGE_MARGIN_LINEWIDTHS * linewidth_hz)
+
+    def respect_prior(self, fids: NDArray, match: Match) -> Match:
+        """Return the match without the corrections that would override the user's prior knowledge.
+
+        If the spectra are already referenced, small offsets are set to zero, so that the bounds on
+        the shifts hold as written. If the prior fixes every phase, the phase is set to zero.
+        """
         if self.search.dead_hz:
-            offset = np.where(np.abs(match.offset_hz) < self.search.dead_hz, 0.0, match.offset_hz)
-            match = self.pattern.match_at(fids, offset)
-        if PHASE not in self.pattern.model.kind:  # fixed phases are meant as written
+            is_small = np.abs(match.offset_hz) < self.search.dead_hz
+            match = self.pattern.match_at(fids, np.where(is_small, 0.0, match.offset_hz))
+        if PHASE not in self.pattern.model.kind:
             match = match._replace(phase=np.zeros(len(fids)))
         return match

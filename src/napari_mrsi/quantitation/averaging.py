@@ -1,4 +1,8 @@
-"""Weighted means of voxels, each brought to one phase and frequency by its own fit."""
+"""Average the voxels of regions, and fit the mean spectra.
+
+The voxels must have been fitted already. Each voxel's fitted frequency offset and phase are removed
+before it is added, so that the mean is not broadened or cancelled by differences between voxels.
+"""
 
 from dataclasses import replace
 
@@ -13,54 +17,76 @@ from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.steps import recorded
+from napari_mrsi.quantitation.evaluation import fitted_phases
 from napari_mrsi.quantitation.fitting import ScanFitter
-from napari_mrsi.quantitation.pattern import rotations
-from napari_mrsi.quantitation.starts import fitted_phases
+from napari_mrsi.quantitation.pattern import phase_ramps
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
+
+_BLOCK_VOXELS = 256
 
 
 def fit_mean_spectra(
     fitter: ScanFitter, fit: Fit, data: Spectra, weights: NDArray | sparse.csr_array, work: Work
 ) -> Fit:
-    """A fit (mean, 1, 1) for weights (mean, voxel). Only the voxels that are usable count.
+    """Return the fit of each region's weighted mean spectrum, on a grid of shape (region, 1, 1).
 
-    ``data`` are the spectra of ``fit`` as they were measured.
+    ``fit`` is the fit of the voxels, and ``data`` are their spectra as they were measured.
+    ``weights`` is (region, voxel). Only voxels with a usable spectrum enter a mean.
     """
-    columns = sparse.csc_array(weights * fit.usable.ravel(), dtype=float)
-    fids, offsets_hz = _aligned_means(fitter, fit, data, columns, work)
-    means = data.with_fids(FidStore(fids), geometry=Geometry.unpositioned((len(fids), 1, 1)))
-    details = "Each spectrum is the mean of a region's aligned voxels, weighted by their overlap."
-    if len(fids) == 1:
-        used = np.count_nonzero(columns.sum(axis=0))
-        details = f"The mean of {used} aligned voxels, each weighted by its overlap."
-        if left_out := np.count_nonzero(weights.sum(axis=0)) - used:
-            details += f" Another {left_out} had no usable spectrum, and were left out."
+    usable_weights = sparse.csc_array(weights * fit.usable.ravel(), dtype=float)
+    fids, offsets_hz = _aligned_means(fitter, fit, data, usable_weights, work)
+    n_regions = len(fids)
+    means = data.with_fids(FidStore(fids), geometry=Geometry.unpositioned((n_regions, 1, 1)))
+    details = _describe_averaging(weights, usable_weights)
     means = recorded(means, "Signal averaging", details, code="mean-spectrum")
-    # The voxels' own fits have said where each mean lies, and that it is upright.
-    count, width_hz = len(fids), fitter.voxel_fitter.aligner.pattern.width_hz
-    field = Field(offsets_hz, np.full(count, width_hz), np.zeros(count), np.full(count, np.pi / 2))
+
+    # The voxels' fits give each mean's offset, and its phase is zero. So each mean is expected
+    # within a linewidth of that offset, and within 90° of that phase.
+    offset_tolerance_hz = np.full(n_regions, fitter.voxel_fitter.aligner.pattern.linewidth_hz)
+    phase_tolerance = np.full(n_regions, np.pi / 2)
+    field = Field(offsets_hz, offset_tolerance_hz, np.zeros(n_regions), phase_tolerance)
     scan_model = replace(fitter.scan_model.at(None), field=field.as_map(means.geometry.shape))
     return fitter.fit(Exam(means), scan_model, work)
 
 
+def _describe_averaging(
+    weights: NDArray | sparse.csr_array, usable_weights: sparse.csc_array
+) -> str:
+    """Return the text that records the averaging in the header and in the notes."""
+    if usable_weights.shape[0] != 1:
+        return "Each spectrum is the mean of a region's aligned voxels, weighted by their overlap."
+    n_used = np.count_nonzero(usable_weights.sum(axis=0))
+    n_left_out = np.count_nonzero(weights.sum(axis=0)) - n_used
+    text = f"The mean of {n_used} aligned voxels, each weighted by its overlap."
+    if n_left_out:
+        text += f" Another {n_left_out} had no usable spectrum, and were left out."
+    return text
+
+
 def _aligned_means(
-    fitter: ScanFitter, fit: Fit, data: Spectra, columns: sparse.csc_array, work: Work
+    fitter: ScanFitter, fit: Fit, data: Spectra, weights: sparse.csc_array, work: Work
 ) -> tuple[NDArray, Floats]:
-    """Return the means (mean, time) and their offsets. A mean stays at its voxels' mean offset, so
-    it is on the data's own axis."""
+    """Return the regions' mean FIDs (region, time), and their frequency offsets in Hz (region,).
+
+    Each mean is shifted back to the mean offset of its voxels, so that it is on the same ppm axis
+    as the data.
+    """
     times_s = fit.curves.times_s
     offsets_hz = np.nan_to_num(fit.quality["b0_shift_ppm"].ravel()) * data.sampling.frequency_mhz
 
-    def summed(voxels: NDArray[np.intp]) -> NDArray:
+    def sum_aligned(voxels: NDArray[np.intp]) -> NDArray:
+        """Return the contribution (region, time) of a block of voxels to the weighted sums."""
         phases = fitted_phases(fitter.voxel_fitter.fitter.model, fit.curves.lines[voxels])
-        back = rotations(-offsets_hz[voxels], -phases, times_s)
-        return columns[:, voxels] @ (data.store.read(voxels) * back)
+        correction = phase_ramps(-offsets_hz[voxels], -phases, times_s)
+        return weights[:, voxels] @ (data.store.read(voxels) * correction)
 
-    sums = np.zeros((columns.shape[0], len(times_s)), complex)
-    for _, part in work.map("Aligning", summed, in_blocks(columns.sum(axis=0).nonzero()[0], 256)):
-        sums += part
-    totals = np.maximum(columns.sum(axis=1), 1e-300)
-    mean_offsets_hz = columns @ offsets_hz / totals
-    turns = np.exp(2j * np.pi * np.outer(mean_offsets_hz, times_s))
-    return sums / totals[:, None] * turns, mean_offsets_hz
+    sums = np.zeros((weights.shape[0], len(times_s)), complex)
+    used_voxels = weights.sum(axis=0).nonzero()[0]
+    for _, block_sums in work.map("Aligning", sum_aligned, in_blocks(used_voxels, _BLOCK_VOXELS)):
+        sums += block_sums
+
+    total_weights = np.maximum(weights.sum(axis=1), 1e-300)
+    mean_offsets_hz = weights @ offsets_hz / total_weights
+    ramps = np.exp(2j * np.pi * np.outer(mean_offsets_hz, times_s))
+    return sums / total_weights[:, None] * ramps, mean_offsets_hz

@@ -1,4 +1,8 @@
-"""The one fit: of a grid, of a voxel, of mean spectra, and of a time course's frames."""
+"""`ScanFitter`, through which every fit of a surveyed scan goes.
+
+The same code fits a whole grid, a single voxel, the mean spectra of regions and the mean of a time
+course. A voxel therefore gets the same numbers whether it is fitted alone or with the grid.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,7 +18,7 @@ from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra, Window
 from napari_mrsi.model.time_course import TimeCourse
 from napari_mrsi.processing.apodisation import as_presented
-from napari_mrsi.quantitation.fit_model import FitModel, fit_model
+from napari_mrsi.quantitation.fit_model import FitModel, build_fit_model
 from napari_mrsi.quantitation.grid import fit_voxels
 from napari_mrsi.quantitation.series.run import FrameFitter
 from napari_mrsi.quantitation.survey.run import survey
@@ -24,64 +28,101 @@ from napari_mrsi.settings.fit import FitSettings
 
 
 class ScanFitter:
-    """Fits any spectra of one scan by what the survey has learned from its whole grid.
+    """Fits any spectra of one scan, using what the survey has learned from the whole grid.
 
-    ``windows`` are those with which the spectra are shown.
+    ``apodisations`` are those with which the spectra are displayed. They affect the reported SNR
+    and linewidths, but not the fit.
+
+    Attributes
+    ----------
+    model
+        The model, including any extra peaks that the survey has added.
+    scan_model
+        The result of the survey.
+    voxel_fitter
+        Fits one block of voxels at a time.
     """
 
     def __init__(
-        self, model: FitModel, scan_model: ScanModel, settings: FitSettings,
-        known: PriorKnowledge | BasisSet, windows: Sequence[Window] = (),
-    ) -> None:  # fmt: skip
-        self.model = model = model.with_peaks(scan_model.extra_peaks)
-        self.scan_model, self._settings = scan_model, settings
-        self._prior = known if isinstance(known, PriorKnowledge) else None
-        self._basis = known if isinstance(known, BasisSet) else None
+        self,
+        model: FitModel,
+        scan_model: ScanModel,
+        settings: FitSettings,
+        prior_or_basis: PriorKnowledge | BasisSet,
+        apodisations: Sequence[Window] = (),
+    ) -> None:
+        self.model = model.with_peaks(scan_model.extra_peaks)
+        self.scan_model = scan_model
+        self._settings = settings
+        self._prior = prior_or_basis if isinstance(prior_or_basis, PriorKnowledge) else None
+        self._basis = prior_or_basis if isinstance(prior_or_basis, BasisSet) else None
         with one_blas_thread(), np.errstate(all="ignore"):
-            self.voxel_fitter = VoxelFitter(model, scan_model, windows)
+            self.voxel_fitter = VoxelFitter(self.model, scan_model, apodisations)
 
     @classmethod
     def behind(cls, fit: Fit, data: Spectra, work: Work) -> Self:
-        """The fitter that made a fit, perhaps long ago. ``data`` are its spectra as measured."""
-        known, scan_model = fit.prior or fit.basis, fit.scan_model
-        assert known is not None
-        model = fit_model(known, fit.settings.method, data)
-        if scan_model.start is None:  # the first release stored no survey
+        """Rebuild the fitter that made an earlier fit, which may have been read from a folder.
+
+        ``data`` are that fit's spectra as they were measured, without apodisation or zero-filling.
+        """
+        prior_or_basis = fit.prior or fit.basis
+        assert prior_or_basis is not None
+        model = build_fit_model(prior_or_basis, fit.settings.method, data)
+        scan_model = fit.scan_model
+        if scan_model.start is None:  # the first release did not store the survey's results
+            silent_work = replace(work, progress=None)
             with one_blas_thread(), np.errstate(all="ignore"):
-                scan_model = survey(
-                    Exam(data), model, replace(work, progress=None), find_peaks=False
-                )
-        return cls(model, scan_model, fit.settings, known)
+                scan_model = survey(Exam(data), model, silent_work, find_peaks=False)
+        return cls(model, scan_model, fit.settings, prior_or_basis)
 
     def fit(
-        self, exam: Exam, scan_model: ScanModel, work: Work,
+        self,
+        exam: Exam,
+        scan_model: ScanModel,
+        work: Work,
         on_block: Callable[[Fit], None] | None = None,
-    ) -> Fit:  # fmt: skip
-        """``scan_model`` has its maps cut to the exam's voxels, by `ScanModel.at`.
+    ) -> Fit:
+        """Fit the exam's voxels, and return the fit.
 
-        ``on_block`` is shown the fit while its arrays fill in.
+        The maps in ``scan_model`` must be on the exam's grid; `ScanModel.at` cuts them to a single
+        voxel. ``on_block`` is called with the unfinished fit after each block of voxels.
         """
-        model, processing = self.model, self._settings.method.processing
-        data, window = as_presented(exam, processing, scan_model.delay_s.value, work)
-        lines = model.model_for(scan_model)
-        for values, curves in fit_voxels(exam, self.voxel_fitter, lines, scan_model, work):
+        processing = self._settings.method.processing
+        data, apodisation = as_presented(exam, processing, scan_model.delay_s.value, work)
+        line_model = self.model.model_for(scan_model)
+        for values, curves in fit_voxels(exam, self.voxel_fitter, line_model, scan_model, work):
             fit = Fit(
-                data, model.metabolites, values, replace(curves, window=window), self._settings,
-                scan_model, self._prior, self._basis, model.sums, messages=data.messages,
-            )  # fmt: skip
+                data,
+                self.model.metabolites,
+                values,
+                replace(curves, window=apodisation),
+                self._settings,
+                scan_model,
+                self._prior,
+                self._basis,
+                self.model.sums,
+                messages=data.messages,
+            )
             if on_block is not None:
                 on_block(fit)
         return fit
 
     def fit_time_course(self, exam: Exam, scan_model: ScanModel, work: Work) -> TimeCourse:
-        """The mean is fitted as it is, and again with the frames' drift undone; then the frames."""
+        """Fit a time course, whose ``exam.scan`` is the mean of its frames.
+
+        The mean is fitted first. It is then corrected for the frames' drift and fitted again.
+        Finally each frame is fitted with the lineshapes of the corrected mean.
+        """
         assert exam.frames and exam.timing and scan_model.frame_weights is not None
-        frames = FrameFitter(
-            exam.frames, exam.timing, scan_model.frame_weights, self.model.model_for(scan_model),
+        frame_fitter = FrameFitter(
+            exam.frames,
+            exam.timing,
+            scan_model.frame_weights,
+            self.model.model_for(scan_model),
             self.voxel_fitter,
-        )  # fmt: skip
-        mean = self.fit(exam, scan_model, work)
-        for _ in range(frames.passes):
-            corrected, drift = frames.drift_corrected_mean(mean, exam.scan, work)
-            mean = self.fit(replace(exam, scan=corrected), scan_model, work)
-        return frames.fit(mean, drift, work)
+        )
+        mean_fit = self.fit(exam, scan_model, work)
+        for _ in range(frame_fitter.n_passes):
+            corrected_mean, drift = frame_fitter.drift_corrected_mean(mean_fit, exam.scan, work)
+            mean_fit = self.fit(replace(exam, scan=corrected_mean), scan_model, work)
+        return frame_fitter.fit(mean_fit, drift, work)

@@ -1,4 +1,9 @@
-"""The loop over a grid: its blocks are fitted on threads, and gathered into arrays."""
+"""The loop over a grid: blocks of voxels are fitted on threads, and collected into arrays.
+
+The loop also applies what the survey has mapped over the grid. Voxels of the scalp are left empty,
+fat that may have leaked in from the scalp is added to the SDs, and voxels at the edge of the
+excited volume are marked as doubtful.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,94 +20,150 @@ from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.model.values import VoxelValues
-from napari_mrsi.quantitation.contest import Fitted, copy_rows
+from napari_mrsi.quantitation.contest import BlockFit, copy_rows
 from napari_mrsi.quantitation.voxels import VoxelFitter
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
 
 _BLOCK_SAMPLES = 2**17
+"""The number of FID points in a block, over all its voxels. A slow fitter gets smaller blocks."""
+_MIN_BLOCK_VOXELS = 8
+"""The smallest number of voxels in a block, before that reduction for a slow fitter."""
 
 
 def fit_voxels(
-    exam: Exam, fitter: VoxelFitter, model: LineModel, found: ScanModel, work: Work
+    exam: Exam, voxel_fitter: VoxelFitter, model: LineModel, scan_model: ScanModel, work: Work
 ) -> Iterator[tuple[VoxelValues, Curves]]:
-    """Yield the grid's arrays after each block, while they fill in."""
+    """Fit the exam's voxels, and yield the values and curves of the whole grid after each block.
+
+    The yielded arrays are not copies: later blocks go on filling them. ``model`` describes all the
+    points of a FID, including those that are not fitted.
+    """
     data = exam.scan
-    collector = Collector(data, model, fitter.points)
-    fatty = np.ones(data.geometry.n_voxels, bool) if found.fatty is None else found.fatty.ravel()
+    collector = Collector(data, model, voxel_fitter.points)
+    if scan_model.fatty is None:  # the survey mapped no scalp fat, so all voxels use one fitter
+        may_have_fat = np.ones(data.geometry.n_voxels, bool)
+    else:
+        may_have_fat = scan_model.fatty.ravel()
 
-    def fit(block: NDArray[np.intp]) -> tuple[NDArray[np.uint8], NDArray[np.intp], Fitted | None]:
+    def fit_block(
+        block: NDArray[np.intp],
+    ) -> tuple[NDArray[np.uint8], NDArray[np.intp], BlockFit | None]:
+        """Return the result of `VoxelFitter.fit` for the voxels with these flat indices."""
         fids, water = exam.read(block)
-        if found.scalp is not None:
-            fids[found.scalp.flat[block]] = 0
-        field, chosen_fitter = Field.from_map(found.field, block), fitter
-        if not fatty[block[0]]:
-            chosen_fitter = fitter.lean
-        status, chosen, fitted = chosen_fitter.fit(fids, water, field)
-        if found.leakage is not None and fitted is not None:
-            leaked = found.leakage.reshape(-1, len(model.names))[block[chosen]]
-            fitted.values.amplitude_covariance[:] += leaked[:, :, None] * leaked[:, None]
-        return status, chosen, fitted
+        if scan_model.scalp is not None:
+            fids[scan_model.scalp.flat[block]] = 0  # a FID of zeros gets the status "empty"
+        field = Field.from_map(scan_model.field, block)
+        block_fitter = voxel_fitter if may_have_fat[block[0]] else voxel_fitter.without_scalp_fat
+        status, fitted_indices, block_fit = block_fitter.fit(fids, water, field)
 
-    size = max(max(_BLOCK_SAMPLES // data.sampling.n_points, 8) // fitter.fitter.slowness, 1)
-    kinds = (exam.voxels[fatty[exam.voxels] == kind] for kind in (False, True))
-    blocks = [block for voxels in kinds for block in in_blocks(voxels, size)]
-    for block, outcome in work.map("Fitting", fit, blocks):
+        if scan_model.leakage is not None and block_fit is not None:
+            # Leaked fat is one error that is common to the amplitudes of all the lipids.
+            leakage = scan_model.leakage.reshape(-1, len(model.names))[block[fitted_indices]]
+            block_fit.values.amplitude_covariance[:] += leakage[:, :, None] * leakage[:, None]
+        return status, fitted_indices, block_fit
+
+    # Voxels with and without scalp fat need different fitters, so no block has both kinds.
+    block_size = max(_BLOCK_SAMPLES // data.sampling.n_points, _MIN_BLOCK_VOXELS)
+    block_size = max(block_size // voxel_fitter.fitter.slowness, 1)
+    voxels = exam.voxels
+    blocks = [
+        *in_blocks(voxels[~may_have_fat[voxels]], block_size),
+        *in_blocks(voxels[may_have_fat[voxels]], block_size),
+    ]
+
+    is_scan_unsuited = any(message.code in UNSUITED for message in data.messages)
+    for block, outcome in work.map("Fitting", fit_block, blocks):
         collector.add(block, *outcome)
-        if found.edge is not None:
-            collector.doubt(block[found.edge.flat[block]], Reason.EDGE_OF_EXCITED_VOLUME)
-        if any(each.code in UNSUITED for each in exam.scan.messages):
-            collector.doubt(block, Reason.UNSUITED_SCAN)
-        if found.wrapped is not None:
-            collector.doubt(block[found.wrapped.flat[block]], Reason.WRAPPED_BY_THE_SHIFT)
+        if scan_model.edge is not None:
+            at_edge = block[scan_model.edge.flat[block]]
+            collector.mark_doubtful(at_edge, Reason.EDGE_OF_EXCITED_VOLUME)
+        if is_scan_unsuited:
+            collector.mark_doubtful(block, Reason.UNSUITED_SCAN)
+        if scan_model.wrapped is not None:
+            wrapped = block[scan_model.wrapped.flat[block]]
+            collector.mark_doubtful(wrapped, Reason.WRAPPED_BY_THE_SHIFT)
         yield collector.grid_values, collector.curves
 
 
 class Collector:
-    def __init__(self, data: Spectra, model: LineModel, points: slice) -> None:
-        self._model, self._points, self._shape = model, points, data.store.shape
-        count = data.geometry.n_voxels
-        self._values = VoxelValues.blank((count,), len(model.names))
-        self._lines = np.full((count, *model.index.shape), np.nan)
-        self._extras: dict[str, Any] = {}
-        self.grid_values = VoxelValues(
-            **{
-                name: array.reshape(*data.geometry.shape, *array.shape[1:])
-                for name, array in vars(self._values).items()
-            }
-        )
+    """The arrays of a whole grid, which are filled block by block. All voxels start as masked.
+
+    ``fitted_points`` is the slice of each FID that is fitted.
+
+    Attributes
+    ----------
+    grid_values
+        The values so far, with the voxel axes (x, y, z).
+    """
+
+    def __init__(self, data: Spectra, model: LineModel, fitted_points: slice) -> None:
+        self._model = model
+        self._fitted_points = fitted_points
+        self._fids_shape = data.store.shape
+        n_voxels = data.geometry.n_voxels
+        self._values = VoxelValues.blank((n_voxels,), len(model.names))
+        self._lines = np.full((n_voxels, *model.index.shape), np.nan)
+        self._optional_curves: dict[str, Any] = {}
+
+        # These are views of the flat arrays, so they are filled at the same time.
+        grid_arrays = {
+            name: array.reshape(*data.geometry.shape, *array.shape[1:])
+            for name, array in vars(self._values).items()
+        }
+        self.grid_values = VoxelValues(**grid_arrays)
 
     @property
     def curves(self) -> Curves:
+        """The fitted lines so far, from which the fitted spectra can be rebuilt."""
         model = self._model
-        return Curves(self._lines, model.metabolite, model.times_s, model.templates, **self._extras)
+        return Curves(
+            self._lines, model.metabolite, model.times_s, model.templates, **self._optional_curves
+        )
 
     def add(
-        self, block: NDArray[np.intp], status: NDArray[np.uint8], chosen: NDArray[np.intp],
-        fitted: Fitted | None,
-    ) -> None:  # fmt: skip
+        self,
+        block: NDArray[np.intp],
+        status: NDArray[np.uint8],
+        fitted_indices: NDArray[np.intp],
+        block_fit: BlockFit | None,
+    ) -> None:
+        """Store the result of `VoxelFitter.fit` for the voxels with the flat indices ``block``."""
+        # A voxel that failed without being fitted has NaN or infinity in its data.
         self._values.reason[block[status == Status.FAILED]] = Reason.DATA_NOT_FINITE
-        if fitted is not None:
-            self._values.reason[block[chosen]] = fitted.values.reason
-            kept = fitted.values.status <= Status.DOUBTFUL
-            voxels = block[chosen[kept]]
-            copy_rows(self._values, voxels, fitted.values, kept)
-            self._lines[voxels] = fitted.lines[kept]
-            self._add_extras(voxels, fitted, kept)
+        if block_fit is not None:
+            self._values.reason[block[fitted_indices]] = block_fit.values.reason
+            has_values = block_fit.values.status <= Status.DOUBTFUL
+            voxels = block[fitted_indices[has_values]]
+            copy_rows(self._values, voxels, block_fit.values, has_values)
+            self._lines[voxels] = block_fit.lines[has_values]
+            self._add_optional_curves(voxels, block_fit, has_values)
         self._values.status[block] = status
 
-    def doubt(self, voxels: NDArray[np.intp], reason: Reason) -> None:
-        fitted = voxels[self._values.status[voxels] <= Status.DOUBTFUL]
-        self._values.status[fitted] = Status.DOUBTFUL
-        self._values.reason[fitted] |= reason.value
+    def mark_doubtful(self, voxels: NDArray[np.intp], reason: Reason) -> None:
+        """Add a reason for doubt to these voxels, except to those that have no values."""
+        with_values = voxels[self._values.status[voxels] <= Status.DOUBTFUL]
+        self._values.status[with_values] = Status.DOUBTFUL
+        self._values.reason[with_values] |= reason.value
 
-    def _add_extras(self, voxels: NDArray[np.intp], fitted: Fitted, kept: NDArray) -> None:
-        if fitted.time_shift_s is not None:
-            shifts = self._extras.setdefault("time_shift_s", np.zeros(self._shape[0]))
-            shifts[voxels] = fitted.time_shift_s[kept]
-        outside = (0, 0), (self._points.start, self._shape[1] - self._points.stop)
-        for name, mode in (("background", "constant"), ("lineshape", "edge")):
-            if (fids := getattr(fitted, name)) is not None and len(voxels):
-                if name not in self._extras:
-                    self._extras[name] = FidStore.zeros(self._shape)
-                self._extras[name].write(voxels, np.pad(fids[kept], outside, mode))  # type: ignore[call-overload]
+    def _add_optional_curves(
+        self, voxels: NDArray[np.intp], block_fit: BlockFit, has_values: NDArray
+    ) -> None:
+        """Store the time shift, the background and the lineshape, if the fitter estimates them."""
+        n_voxels, n_points = self._fids_shape[:2]
+        if block_fit.time_shift_s is not None:
+            time_shifts_s = self._optional_curves.setdefault("time_shift_s", np.zeros(n_voxels))
+            time_shifts_s[voxels] = block_fit.time_shift_s[has_values]
+
+        # Outside the fitted points, the background is zero and the lineshape keeps its end values.
+        padding = (0, 0), (self._fitted_points.start, n_points - self._fitted_points.stop)
+        for name, fids, pad_mode in (
+            ("background", block_fit.background, "constant"),
+            ("lineshape", block_fit.lineshape, "edge"),
+        ):
+            if fids is None or not len(voxels):
+                continue
+            if name not in self._optional_curves:
+                self._optional_curves[name] = FidStore.zeros(self._fids_shape)
+            store = self._optional_curves[name]
+            store.write(voxels, np.pad(fids[has_values], padding, pad_mode))  # type: ignore[call-overload]

@@ -1,9 +1,18 @@
-"""Finding a voxel's frequency offset and phase, by matching the model's whole pattern.
+"""Find a voxel's frequency offset and phase by matching the model's whole pattern of peaks.
 
-The metabolites' amplitudes are taken as random: about the model's starting values, but each free
-to vanish or to dominate. The score of an offset is then the energy that the leading components of
-that distribution capture, with real coefficients under one phase. The tallest peak has no special
-part, so a spectrum is found also where its reference is absent.
+The *pattern* is the spectrum that the prior knowledge or the basis set leads us to expect. The true
+amplitudes are unknown, so they are treated as random: they scatter about the model's starting
+values, widely enough that any metabolite may vanish or dominate. The leading principal components
+uₖ(t) of these random spectra describe what a voxel can look like.
+
+For a FID y(t) and a trial frequency offset f, the *matched energy* is
+
+    E(f) = max over φ of  Σₖ wₖ Re(cₖ exp(-iφ))²,    cₖ = Σₜ conj(uₖ(t)) exp(-2πi f t) y(t).
+
+This is the energy that the components explain with real coefficients and one common phase φ. The
+weights wₖ, between 0 and 1, make the minor components count less. The best *match* is the f and φ
+with the largest E. No single peak has a special role, so a spectrum is found even if its reference
+peak is absent.
 """
 
 from functools import lru_cache
@@ -21,44 +30,83 @@ from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.model.widths import full_width_hz
 from napari_mrsi.processing.fat_shapes import FatFilter
 from napari_mrsi.processing.noise import energy_of
-from napari_mrsi.quantitation.choice import LIVED, beyond_chance
+from napari_mrsi.quantitation.choice import LIFETIME_ENERGY_FRACTION, beyond_chance
 
-_COMPONENTS = 8
-SIGNAL = beyond_chance(tried=60, freedom=6)
-"""The match's energy over the noise's variance that noise does not give at any offset: 32."""
-CANDIDATES = 3
-"""The most offsets that are proposed for a voxel. In a tumour with no NAA, choline can pass for
-creatine, and creatine for choline."""
-_FAT_PPM, _MOST_FAT = (0.7, 1.6), 0.3
-"""Fat is turned down to this share of the other signals' energy."""
-_MOST_MOBILE = 0.1
-"""Likewise a peak that wanders: it says nothing of the offset, and could pass for any other."""
+SIGNAL = beyond_chance(n_trials=60, degrees_of_freedom=6)
+"""The smallest matched energy, over the noise variance, that counts as a signal: about 32. Noise
+alone reaches it, at any offset of a search, in about one voxel of a thousand."""
+MAX_CANDIDATE_OFFSETS = 3
+"""The largest number of offsets that are proposed for a voxel. Several are needed because in a
+tumour with no NAA, choline can be mistaken for creatine, and creatine for choline."""
+
+_MAX_COMPONENTS = 8
+"""The largest number of principal components that describe the pattern."""
+_MIN_POINTS = 32
+"""The smallest number of points that are matched, however fast the pattern decays."""
+_SEARCH_STEP_LINEWIDTHS = 0.4
+"""The largest step between two trial offsets."""
+_AMPLITUDE_RELATIVE_SD = 0.6
+"""The SD of a metabolite's random amplitude, relative to its starting amplitude."""
+_MIN_RELATIVE_NORM = 0.35
+"""A weak metabolite's amplitude is given the SD that it would have if the norm of its signal were
+this fraction of the strongest metabolite's norm."""
+_LESION_FACTOR = 3
+"""That minimum is this many times larger for a metabolite that may dominate a lesion."""
+_HALF_WEIGHT_POWER = 0.02
+"""A component with this fraction of the first component's power gets the weight 1/2."""
+
+_FAT_PPM = (0.7, 1.6)
+_MAX_FAT_ENERGY_RATIO = 0.3
+"""Before matching, fat is attenuated to this fraction of the other signals' energy."""
+_MAX_MOBILE_ENERGY_RATIO = 0.1
+"""The same limit for a mobile peak, whose shift depends on pH (Pi). Such a peak gives no
+information on the offset, and could be mistaken for any other peak."""
+
+_NUISANCE_DAMPINGS_PER_S = np.array([2.0, 15.0, 60.0])
+"""The decay rates of the lines that represent an unwanted signal in a range of ppm."""
 
 
 class Match(NamedTuple):
-    """For each voxel; ``energy`` over the noise variance is about χ² with 6 degrees of freedom."""
+    """Where the pattern matches a set of voxels. Each array has one value per voxel.
+
+    Attributes
+    ----------
+    offset_hz, phase
+        The frequency offset and the phase (in radians) of the voxel relative to the pattern.
+    energy
+        The matched energy. For pure noise, this energy divided by the noise variance is distributed
+        roughly as χ² with 6 degrees of freedom.
+    """
 
     offset_hz: Floats
     phase: Floats
     energy: Floats
 
-    def take(self, which: slice | NDArray) -> "Match":
-        return Match(*(values[which] for values in self))
+    def take(self, index: slice | NDArray) -> "Match":
+        """Return the matches of the voxels that ``index`` selects."""
+        return Match(*(values[index] for values in self))
 
 
 class Pattern:
-    """A model's expected spectrum, ready to be matched.
+    """A model's expected spectrum, prepared for matching against FIDs (voxel, time).
+
+    Only the points within the pattern's *lifetime* are used: the time in which 98% of its energy
+    passes. Signals in the ranges ``nuisance_ppm``, such as residual water, are ignored.
 
     Attributes
     ----------
+    times_s
+        The times of the points within the lifetime.
+    lines
+        (5, line) The model's table of lines at its starting values, but with unit amplitudes.
     signals
-        (L, time): each line at unit amplitude, for as long as the pattern lasts.
-    width_hz
-        The typical width of a line, which sets the step of a search.
-    same_match_hz
-        Two matches that lie closer than this are one.
-    hump_samples
-        A signal that is over within so many samples is too broad to be a peak.
+        (line, time) The FID of each of these lines.
+    linewidth_hz
+        The typical linewidth, which sets the step of a search.
+    resolution_hz
+        Two matches that are closer together than this count as the same match.
+    hump_points
+        A signal that decays within this number of points is a broad hump, and not a peak.
     """
 
     def __init__(self, model: LineModel, nuisance_ppm: Ranges = ()) -> None:
@@ -68,195 +116,310 @@ class Pattern:
         if not self._amplitudes.any():
             self._amplitudes = (model.metabolite != BASELINE).astype(float)
         self.lines[AMPLITUDE] = 1.0
-        # A start that is far too narrow would match nothing between two steps of the search.
-        least = 2 * np.pi / (model.sampling.n_points * model.sampling.dwell_s)
-        widths = np.pi * full_width_hz(self.lines[DAMPING], self.lines[GAUSS])
-        self.lines[DAMPING] += np.maximum(least - widths, 0)
-        signals = model.signals(self.lines)
-        energy = np.cumsum(self._amplitudes**2 @ np.abs(signals) ** 2)
-        count = min(max(int(np.searchsorted(energy, LIVED * energy[-1])), 32), len(energy))
-        self.times_s = model.times_s[:count]
-        self.signals = signals[:, :count]
-        self.width_hz = 0.62 / (count * model.sampling.dwell_s)  # a Lorentzian's, of that length
-        self.hump_samples = count // 16
-        self.same_match_hz = 1.5 * self.width_hz
-        self.nuisance = nuisance_space(model, nuisance_ppm, count)
-        self._loud: NDArray | None = None
-        loud, self._most = model.ties and model.sampling.profile.mobile_ppm, _MOST_MOBILE
-        if model.traits.downweights_lipids:
-            loud, self._most = _FAT_PPM, _MOST_FAT
-        if loud:
-            space = self.head(nuisance_space(model, (loud,), count).T)
-            vectors, sizes, _ = np.linalg.svd(space.T, full_matrices=False)
-            self._loud = vectors[:, sizes > 0.1]
-        self._fat_filter = model.fat and FatFilter(self.head(model.fat.fids))
-        mixing, self._weights = self.components(np.ones(len(signals)))
-        self._shapes = np.conj(mixing.T @ self.signals)
-        self._moved: dict[bytes, NDArray] = {}
 
-    def components(self, turns: NDArray) -> tuple[NDArray, Floats]:
-        """Orthonormal mixtures (..., L, K) of the lines times ``turns`` (..., L), and weights."""
+        # Lines that start far too narrow would match nothing between two steps of the search, so
+        # every line is made at least two spectral bins wide.
+        min_decay_rate = 2 * np.pi / (model.sampling.n_points * model.sampling.dwell_s)
+        decay_rates = np.pi * full_width_hz(self.lines[DAMPING], self.lines[GAUSS])
+        self.lines[DAMPING] += np.maximum(min_decay_rate - decay_rates, 0)
+
+        signals = model.signals(self.lines)
+        n_points = _count_lifetime_points(signals, self._amplitudes)
+        self.times_s = model.times_s[:n_points]
+        self.signals = signals[:, :n_points]
+        # A Lorentzian line of width w loses 98% of its energy in the time 0.62 / w.
+        self.linewidth_hz = 0.62 / (n_points * model.sampling.dwell_s)
+        self.resolution_hz = 1.5 * self.linewidth_hz
+        self.hump_points = n_points // 16
+
+        self._nuisance = nuisance_space(model, nuisance_ppm, n_points)
+        self._attenuated_space, self._max_attenuated_ratio = self._find_space_to_attenuate()
+        self._fat_filter = None if model.fat is None else FatFilter(self.crop(model.fat.fids))
+
+        mixing, self._weights = self.principal_components(np.ones(len(signals)))
+        self._conjugate_components = np.conj(mixing.T @ self.signals)
+        self._shifted_components: dict[bytes, NDArray] = {}
+
+    def _find_space_to_attenuate(self) -> tuple[NDArray | None, float]:
+        """Return a basis for the signals of fat or of a mobile peak, and their energy limit.
+
+        The basis is (time, vector) and orthonormal. It is None if nothing is to be attenuated.
+        """
+        model = self.model
+        mobile_ppm = model.sampling.profile.mobile_ppm
+        if model.traits.downweights_lipids:
+            range_ppm, max_energy_ratio = _FAT_PPM, _MAX_FAT_ENERGY_RATIO
+        elif model.ties and mobile_ppm:
+            range_ppm, max_energy_ratio = mobile_ppm, _MAX_MOBILE_ENERGY_RATIO
+        else:
+            return None, 0.0
+
+        space = self.crop(nuisance_space(model, (range_ppm,), len(self.times_s)).T)
+        vectors, singular_values, _ = np.linalg.svd(space.T, full_matrices=False)
+        # Directions that `crop` has already removed have a singular value near zero.
+        return vectors[:, singular_values > 0.1], max_energy_ratio
+
+    def principal_components(self, line_phasors: NDArray) -> tuple[NDArray, Floats]:
+        """Return the components uₖ as mixtures of the lines, and their weights wₖ.
+
+        Each line is first multiplied by its factor in ``line_phasors`` (..., line), which is how a
+        trial delay is applied. The mixtures are (..., line, component), and give orthonormal
+        signals. The weights are (..., component).
+        """
         gram = self.signals.conj() @ self.signals.T
-        members = (self.model.members * self._amplitudes).T
-        sizes = np.sqrt(np.einsum("lm,lk,km->m", members, gram.real, members))
-        floor = np.divide(0.35 * sizes.max(), sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        floor *= np.where(_may_fill_a_lesion(self.model), 3, 1)
-        spread = np.column_stack([self._amplitudes, members * 0.6 * np.maximum(floor, 1)])
-        spread = turns[..., None] * spread
-        power, vectors = np.linalg.eigh((spread.conj().swapaxes(-1, -2) @ gram @ spread).real)
-        kept = slice(None, -1 - min(_COMPONENTS, len(sizes)), -1)
-        power = np.maximum(power[..., kept], 1e-12 * power[..., -1:])
-        vectors = vectors[..., kept] * np.where(vectors[..., :1, kept] < 0, -1, 1)
-        weights = power / (power + 0.02 * power[..., :1])
-        return spread @ (vectors / np.sqrt(power)[..., None, :]), weights
+        metabolite_lines = (self.model.members * self._amplitudes).T  # (line, metabolite)
+        norms = np.sqrt(np.einsum("lm,lk,km->m", metabolite_lines, gram.real, metabolite_lines))
+
+        # A random spectrum is the mean spectrum (the first column) plus an independent deviation of
+        # each metabolite (the other columns).
+        boost = np.divide(
+            _MIN_RELATIVE_NORM * norms.max(), norms, out=np.zeros_like(norms), where=norms > 0
+        )
+        boost *= np.where(_may_dominate_a_lesion(self.model), _LESION_FACTOR, 1)
+        deviations = metabolite_lines * _AMPLITUDE_RELATIVE_SD * np.maximum(boost, 1)
+        columns = line_phasors[..., None] * np.column_stack([self._amplitudes, deviations])
+
+        # eigh sorts in ascending order, so the leading components are the last ones, reversed.
+        power, vectors = np.linalg.eigh((columns.conj().swapaxes(-1, -2) @ gram @ columns).real)
+        leading = slice(None, -1 - min(_MAX_COMPONENTS, len(norms)), -1)
+        power = np.maximum(power[..., leading], 1e-12 * power[..., -1:])
+        # Each component gets the sign with which the mean spectrum enters it positively.
+        vectors = vectors[..., leading] * np.where(vectors[..., :1, leading] < 0, -1, 1)
+        weights = power / (power + _HALF_WEIGHT_POWER * power[..., :1])
+        return columns @ (vectors / np.sqrt(power)[..., None, :]), weights
 
     def offsets(self, low_hz: float, high_hz: float) -> Floats:
-        """The candidates of a search."""
-        steps = int(np.ceil((high_hz - low_hz) / (0.4 * self.width_hz)))
-        return np.linspace(low_hz, high_hz, steps + 1)
+        """Return evenly spaced trial offsets for a search between two limits."""
+        n_steps = int(np.ceil((high_hz - low_hz) / (_SEARCH_STEP_LINEWIDTHS * self.linewidth_hz)))
+        return np.linspace(low_hz, high_hz, n_steps + 1)
 
-    def head(self, fids: NDArray) -> NDArray:
-        """The samples that the pattern lasts for, without what lies in the nuisance ranges."""
-        head = fids[:, : len(self.times_s)]
-        if not self.nuisance.size:
-            return head
-        return head - (head @ self.nuisance.conj()) @ self.nuisance.T
+    def crop(self, fids: NDArray) -> NDArray:
+        """Return the FIDs cut to the pattern's lifetime, with nuisance signals projected out."""
+        cropped = fids[:, : len(self.times_s)]
+        if not self._nuisance.size:
+            return cropped
+        return cropped - (cropped @ self._nuisance.conj()) @ self._nuisance.T
 
-    def signal_sds(self, fids: NDArray, noise_sd: Floats) -> Floats:
-        """Return by how many SDs a FID starts with more energy than noise, of any spectrum."""
-        count = len(self.times_s)
-        chance = np.sqrt(1 / count + 0.03)  # the second term is the noise estimate's own error
-        return (energy_of(self.head(fids)) / (2 * count * noise_sd**2) - 1) / chance
+    def crop_and_attenuate(self, fids: NDArray) -> NDArray:
+        """Return the result of `crop`, with fat or a mobile peak attenuated.
 
-    def evened(self, fids: NDArray) -> NDArray:
-        """`head`, with fat or a wandering peak turned down, since it could pass for others."""
-        head = self.head(fids)
-        if self._fat_filter:
-            head = self._fat_filter(head)
-        if self._loud is None:
-            return head
-        loud = head @ self._loud.conj()
-        own, whole = np.vecdot(loud, loud).real, np.vecdot(head, head).real
-        kept = np.sqrt(np.clip(self._most * (whole - own) / (own + 1e-300), 0, 1))
-        return head - ((1 - kept)[:, None] * loud) @ self._loud.T
+        Either signal could otherwise be mistaken for one of the pattern's other peaks.
+        """
+        cropped = self.crop(fids)
+        if self._fat_filter is not None:
+            cropped = self._fat_filter(cropped)
+        if self._attenuated_space is None:
+            return cropped
 
-    def project(self, fids: NDArray, shapes: NDArray, offsets_hz: Floats) -> NDArray:
-        """(voxel, shape, offset): inner products with conjugated shapes moved by each offset."""
-        products = self.evened(fids)[:, None, :] * shapes
-        ramps = rotations(-offsets_hz, np.zeros(len(offsets_hz)), self.times_s)
+        coefficients = cropped @ self._attenuated_space.conj()
+        unwanted_energy = np.vecdot(coefficients, coefficients).real
+        other_energy = np.vecdot(cropped, cropped).real - unwanted_energy
+        allowed_energy = self._max_attenuated_ratio * other_energy
+        attenuation = np.sqrt(np.clip(allowed_energy / (unwanted_energy + 1e-300), 0, 1))
+        return cropped - ((1 - attenuation)[:, None] * coefficients) @ self._attenuated_space.T
+
+    def excess_energy_sds(self, fids: NDArray, noise_sd: Floats) -> Floats:
+        """Return by how many SDs the energy at the start of each FID exceeds that of noise.
+
+        This detects any signal, whether or not it resembles the pattern.
+        """
+        n_points = len(self.times_s)
+        # The first term is the scatter of the noise's energy; the second is the error of noise_sd.
+        relative_sd = np.sqrt(1 / n_points + 0.03)
+        noise_energy = 2 * n_points * noise_sd**2
+        return (energy_of(self.crop(fids)) / noise_energy - 1) / relative_sd
+
+    def project(self, fids: NDArray, conjugate_signals: NDArray, offsets_hz: Floats) -> NDArray:
+        """Return the inner products (voxel, signal, offset) of FIDs with shifted signals.
+
+        ``conjugate_signals`` (signal, time) are the complex conjugates of the unshifted signals.
+        """
+        products = self.crop_and_attenuate(fids)[:, None, :] * conjugate_signals
+        ramps = phase_ramps(-offsets_hz, np.zeros(len(offsets_hz)), self.times_s)
         return (products.reshape(-1, len(self.times_s)) @ ramps.T).reshape(*products.shape[:2], -1)
 
-    def scores(self, fids: NDArray, offsets_hz: Floats) -> Floats:
-        """(voxel, offset): the captured energy."""
-        return captured(self._inner_products(fids, offsets_hz), self._weights[:, None], 1)
+    def energies(self, fids: NDArray, offsets_hz: Floats) -> Floats:
+        """Return the matched energy (voxel, offset) at each trial offset."""
+        return matched_energy(self._coefficients(fids, offsets_hz), self._weights[:, None], axis=1)
 
-    def _inner_products(self, fids: NDArray, offsets_hz: Floats) -> NDArray:
-        """Return (voxel, component, offset)."""
+    def _coefficients(self, fids: NDArray, offsets_hz: Floats) -> NDArray:
+        """Return the inner products cₖ with the components, as (voxel, component, offset)."""
+        components = self._conjugate_components
         if len(fids) < len(offsets_hz):
-            return self.project(fids, self._shapes, offsets_hz)
-        key = offsets_hz.tobytes()  # every block of a grid asks for the same offsets
-        if key not in self._moved:
-            ramps = rotations(-offsets_hz, np.zeros(len(offsets_hz)), self.times_s)
-            self._moved[key] = (self._shapes[:, None] * ramps).reshape(-1, ramps.shape[1]).T
-        return (self.evened(fids) @ self._moved[key]).reshape(len(fids), -1, len(offsets_hz))
+            return self.project(fids, components, offsets_hz)
+
+        # Every block of a grid uses the same offsets, so the shifted components are cached.
+        key = offsets_hz.tobytes()
+        if key not in self._shifted_components:
+            ramps = phase_ramps(-offsets_hz, np.zeros(len(offsets_hz)), self.times_s)
+            shifted = components[:, None] * ramps
+            self._shifted_components[key] = shifted.reshape(-1, ramps.shape[1]).T
+        coefficients = self.crop_and_attenuate(fids) @ self._shifted_components[key]
+        return coefficients.reshape(len(fids), -1, len(offsets_hz))
 
     def match(self, fids: NDArray, offsets_hz: Floats, avoid_hz: Floats | None = None) -> Match:
-        """The best offset and phase; with ``avoid_hz`` (n, any), the best well away from those."""
-        scores = self.scores(fids, offsets_hz)
-        allowed = scores
+        """Return each voxel's best match within the range of the trial offsets.
+
+        With ``avoid_hz`` (voxel, any number), matches within `resolution_hz` of those offsets are
+        excluded.
+        """
+        energies = self.energies(fids, offsets_hz)
+        allowed_energies = energies
         if avoid_hz is not None:
-            far = np.abs(offsets_hz - avoid_hz[..., None]).min(axis=1) > self.same_match_hz
-            allowed = np.where(far, scores, -1.0)
-        return self.match_at(fids, summit(offsets_hz, scores, allowed.argmax(axis=1)))
+            is_far = np.abs(offsets_hz - avoid_hz[..., None]).min(axis=1) > self.resolution_hz
+            allowed_energies = np.where(is_far, energies, -1.0)
+        best_index = allowed_energies.argmax(axis=1)
+        return self.match_at(fids, interpolate_maximum(offsets_hz, energies, best_index))
 
     def candidates(self, fids: NDArray, offsets_hz: Floats) -> Match:
-        """Return the best matches that lie apart, as (`CANDIDATES`, n) with the best first."""
-        inner, voxels = self._inner_products(fids, offsets_hz), np.arange(len(fids))
-        scores = captured(inner, self._weights[:, None], 1)
-        tops, matches = scores * is_summit(scores), []
-        for _ in range(CANDIDATES):
-            best = tops.argmax(axis=1)
-            offset_hz = summit(offsets_hz, scores, best)
-            matches.append((offset_hz, self._phase(inner[voxels, :, best]), tops[voxels, best]))
-            tops *= np.abs(offsets_hz - offset_hz[:, None]) > self.same_match_hz
+        """Return each voxel's best few distinct matches, with the best match first.
+
+        The arrays of the result are (`MAX_CANDIDATE_OFFSETS`, voxel). The energy is zero where a
+        voxel has no further local maximum.
+        """
+        coefficients = self._coefficients(fids, offsets_hz)
+        energies = matched_energy(coefficients, self._weights[:, None], axis=1)
+        maxima = energies * is_local_maximum(energies)  # zero away from the local maxima
+        voxels = np.arange(len(fids))
+
+        matches = []
+        for _ in range(MAX_CANDIDATE_OFFSETS):
+            best_index = maxima.argmax(axis=1)
+            offset_hz = interpolate_maximum(offsets_hz, energies, best_index)
+            phase = self._best_phase(coefficients[voxels, :, best_index])
+            matches.append((offset_hz, phase, maxima[voxels, best_index]))
+            is_distinct = np.abs(offsets_hz - offset_hz[:, None]) > self.resolution_hz
+            maxima *= is_distinct
         return Match(*np.swapaxes(matches, 0, 1))
 
     def match_at(self, fids: NDArray, offset_hz: Floats) -> Match:
-        """The best phase at each voxel's given offset."""
-        ramps = rotations(-offset_hz, np.zeros(len(fids)), self.times_s)
-        inner = (self.evened(fids) * ramps) @ self._shapes.T
-        return Match(offset_hz, self._phase(inner), captured(inner, self._weights, 1))
+        """Return each voxel's match at a fixed offset (voxel,), with the best phase there."""
+        ramps = phase_ramps(-offset_hz, np.zeros(len(fids)), self.times_s)
+        coefficients = (self.crop_and_attenuate(fids) * ramps) @ self._conjugate_components.T
+        energy = matched_energy(coefficients, self._weights, axis=1)
+        return Match(offset_hz, self._best_phase(coefficients), energy)
 
-    def _phase(self, inner: NDArray) -> Floats:
-        """Return the best phase for products (n, component), with the first component upright."""
-        phase = np.angle(inner**2 @ self._weights) / 2
-        return phase + np.pi * ((inner[:, 0] * np.exp(-1j * phase)).real < 0)
+    def _best_phase(self, coefficients: NDArray) -> Floats:
+        """Return the φ that maximises the matched energy, for cₖ of shape (voxel, component).
+
+        φ and φ + π match equally well. The one that makes the first component positive is chosen.
+        """
+        phase = np.angle(coefficients**2 @ self._weights) / 2
+        is_inverted = (coefficients[:, 0] * np.exp(-1j * phase)).real < 0
+        return phase + np.where(is_inverted, np.pi, 0.0)
 
 
-def _may_fill_a_lesion(model: LineModel) -> list[bool]:
-    """Return the metabolites that need more room: added peaks, and a basis's cholines, which would
-    be lost among its many signals."""
+def _count_lifetime_points(signals: NDArray, amplitudes: Floats) -> int:
+    """Return the number of points in the lifetime of lines (line, time) with these amplitudes."""
+    cumulative_energy = np.cumsum(amplitudes**2 @ np.abs(signals) ** 2)
+    lifetime_energy = LIFETIME_ENERGY_FRACTION * cumulative_energy[-1]
+    n_points = int(np.searchsorted(cumulative_energy, lifetime_energy))
+    return min(max(n_points, _MIN_POINTS), len(cumulative_energy))
+
+
+def _may_dominate_a_lesion(model: LineModel) -> list[bool]:
+    """Return, for each metabolite, whether its amplitude must be allowed to vary more widely.
+
+    That holds for the extra peaks that the survey has added. It also holds for the cholines of a
+    basis set, which would otherwise be lost among its many signals.
+    """
     cholines = () if model.templates is None else ("GPC", "PCh", "Cho", "tCho")
     return [is_extra_peak(name) or molecule_of(name) in cholines for name in model.names]
 
 
-def captured(inner: NDArray, weights: Floats, axis: int) -> Floats:
-    """The largest ``Σ weight · Re(inner · exp(-iφ))²`` over φ."""
-    weighted = weights * inner
-    weighted, inner = np.moveaxis(weighted, axis, -1), np.moveaxis(inner, axis, -1)
-    return (np.vecdot(weighted, inner).real + np.abs(np.vecdot(weighted.conj(), inner))) / 2
+def matched_energy(coefficients: NDArray, weights: Floats, axis: int) -> Floats:
+    """Return the maximum over φ of ``Σₖ wₖ Re(cₖ exp(-iφ))²``, where k runs along ``axis``.
+
+    The maximum has the closed form ``(Σ wₖ |cₖ|² + |Σ wₖ cₖ²|) / 2``.
+    """
+    weighted = np.moveaxis(weights * coefficients, axis, -1)
+    coefficients = np.moveaxis(coefficients, axis, -1)
+    return (
+        np.vecdot(weighted, coefficients).real + np.abs(np.vecdot(weighted.conj(), coefficients))
+    ) / 2
 
 
-def is_summit(scores: Floats) -> NDArray[np.bool_]:
-    """Return where each row has a local maximum."""
-    padded = np.pad(scores, ((0, 0), (1, 1)))
-    return (scores >= padded[:, :-2]) & (scores >= padded[:, 2:])
+def is_local_maximum(values: Floats) -> NDArray[np.bool_]:
+    """Return whether each non-negative value is at least as large as its neighbours in its row."""
+    padded = np.pad(values, ((0, 0), (1, 1)))
+    return (values >= padded[:, :-2]) & (values >= padded[:, 2:])
 
 
-def summit(axis: Floats, values: Floats, best: NDArray[np.intp]) -> Floats:
-    """Where the parabola through each row's best value and its neighbours peaks."""
-    if len(axis) < 3:
-        return axis[best]
-    middle = np.clip(best, 1, len(axis) - 2)
-    left, centre, right = (values[np.arange(len(values)), middle + i] for i in (-1, 0, 1))
-    bend = 2 * centre - left - right
-    move = np.divide(right - left, 2 * bend, out=np.zeros(len(values)), where=bend > 0)
-    return axis[best] + np.where(best == middle, np.clip(move, -1, 1), 0) * (axis[1] - axis[0])
+def interpolate_maximum(grid: Floats, values: Floats, best_index: NDArray[np.intp]) -> Floats:
+    """Return the position of each row's maximum, refined by a parabola through three points.
+
+    ``values`` is (row, position) on the evenly spaced ``grid``, and ``best_index`` is the index of
+    the maximum in each row. A maximum at either end of the grid is not refined.
+    """
+    if len(grid) < 3:
+        return grid[best_index]
+    rows = np.arange(len(values))
+    middle = np.clip(best_index, 1, len(grid) - 2)
+    before, centre, after = (values[rows, middle + step] for step in (-1, 0, 1))
+    curvature = 2 * centre - before - after
+    shift = np.divide(after - before, 2 * curvature, out=np.zeros(len(values)), where=curvature > 0)
+    shift = np.where(best_index == middle, np.clip(shift, -1, 1), 0)
+    return grid[best_index] + shift * (grid[1] - grid[0])
 
 
-def rotations(offset_hz: Floats, phase: Floats, times_s: Floats) -> NDArray:
-    """(n, time): ``exp(i·phase + 2πi·offset·t)``."""
+def phase_ramps(offset_hz: Floats, phase: Floats, times_s: Floats) -> NDArray:
+    """Return ``exp(i·phase + 2πi·offset·t)`` as (offset, time).
+
+    Multiplying a FID by a row of the result applies that frequency offset and phase.
+    """
+    # Each ramp is an undamped line of unit amplitude, which `sum_lines` computes quickly.
     lines = np.zeros((len(offset_hz), 5, 1))
-    lines[:, AMPLITUDE], lines[:, FREQUENCY, 0], lines[:, PHASE, 0] = 1.0, offset_hz, phase
+    lines[:, AMPLITUDE] = 1.0
+    lines[:, FREQUENCY, 0] = offset_hz
+    lines[:, PHASE, 0] = phase
     return sum_lines(lines, times_s)
 
 
-def lineshape_changes(pattern: Pattern, count: int) -> Floats:
-    """Return (function, time): cosines that turn by up to two cycles while the pattern lasts."""
-    lifetimes = np.minimum(np.arange(count) / len(pattern.times_s), 2)
+def lineshape_basis(pattern: Pattern, n_points: int) -> Floats:
+    """Return nine slow cosines (function, time), which describe smooth changes of lineshape.
+
+    A FID that is multiplied by a combination of the cosines changes the shape of all its lines in
+    the same way. The first cosine is constant, and the last has two cycles in the pattern's
+    lifetime. After two lifetimes, all of them stay constant.
+    """
+    lifetimes = np.minimum(np.arange(n_points) / len(pattern.times_s), 2)
     return np.cos(np.pi / 2 * np.outer(np.arange(9), lifetimes))
 
 
-def nuisance_space(model: LineModel, ranges_ppm: Ranges, count: int) -> NDArray:
-    """(count, K): orthonormal columns that span lines of modest width within the ranges, and the
-    first samples, in which the fitter's background would drag the offset."""
-    n_background = min(round(model.traits.background_s / model.sampling.dwell_s), count // 4)
-    return _nuisance_space(model.sampling, tuple(map(tuple, ranges_ppm)), count, n_background)
+def nuisance_space(model: LineModel, ranges_ppm: Ranges, n_points: int) -> NDArray:
+    """Return an orthonormal basis (time, vector) for the signals that are to be ignored.
+
+    These are lines of moderate width anywhere within ``ranges_ppm``. For a fitter that models a
+    fast-decaying background, they also include the first points, where that background would bias
+    the offset.
+    """
+    sampling = model.sampling
+    n_background = min(round(model.traits.background_s / sampling.dwell_s), n_points // 4)
+    return _cached_nuisance_space(sampling, tuple(map(tuple, ranges_ppm)), n_points, n_background)
 
 
 @lru_cache(maxsize=8)
-def _nuisance_space(
-    sampling: Sampling, ranges_ppm: Ranges, count: int, n_background: int
+def _cached_nuisance_space(
+    sampling: Sampling, ranges_ppm: Ranges, n_points: int, n_background: int
 ) -> NDArray:
-    times = sampling.times_s()[:count]
-    background = np.eye(count, n_background, dtype=complex)
+    """Return the basis of `nuisance_space`, for arguments that can be hashed."""
+    times_s = sampling.times_s()[:n_points]
+    first_points = np.eye(n_points, n_background, dtype=complex)
     if not ranges_ppm:
-        return background
+        return first_points
+
+    # Fill each range with lines, about two per spectral bin and at most 200, at each decay rate.
     columns = []
-    for low, high in (map(sampling.to_hz, pair) for pair in ranges_ppm):
-        frequencies = np.linspace(low, high, min(int(2 * (high - low) * times[-1]) + 4, 200))
-        rates = np.add.outer(2j * np.pi * frequencies, [-2.0, -15.0, -60.0]).ravel()
-        columns.append(np.exp(np.outer(times, rates)))
-    vectors, sizes, _ = np.linalg.svd(np.hstack(columns), full_matrices=False)
-    vectors = vectors[:, : min(np.count_nonzero(sizes > 1e-3 * sizes[0]), count // 2)]
-    return np.linalg.qr(np.hstack([background, vectors]))[0] if n_background else vectors
+    for range_ppm in ranges_ppm:
+        low_hz, high_hz = map(sampling.to_hz, range_ppm)
+        n_frequencies = min(int(2 * (high_hz - low_hz) * times_s[-1]) + 4, 200)
+        frequencies_hz = np.linspace(low_hz, high_hz, n_frequencies)
+        rates = np.add.outer(2j * np.pi * frequencies_hz, -_NUISANCE_DAMPINGS_PER_S).ravel()
+        columns.append(np.exp(np.outer(times_s, rates)))
+
+    vectors, singular_values, _ = np.linalg.svd(np.hstack(columns), full_matrices=False)
+    rank = np.count_nonzero(singular_values > 1e-3 * singular_values[0])
+    vectors = vectors[:, : min(rank, n_points // 2)]
+    if not n_background:
+        return vectors
+    return np.linalg.qr(np.hstack([first_points, vectors]))[0]

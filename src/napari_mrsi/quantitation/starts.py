@@ -1,197 +1,232 @@
-"""Starting values: shapes from the fit of the aligned mean, amplitudes from each voxel."""
+"""Starting values for the fit of each voxel.
+
+The shifts, linewidths and phases start from the same values in every voxel. They come from a fit of
+the aligned mean spectrum of the scan's strongest voxels (`fit_mean_for_start`). The amplitudes
+start from a linear least-squares fit to the voxel's own FID (`Starter`). A peak whose shift is only
+loosely constrained, such as Pi, is also searched for in each voxel.
+
+``theta`` is always a vector of the model's free parameters, or one such vector for each voxel.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 from napari_mrsi.fitters.interface import Block, Estimates, Fitter
-from napari_mrsi.fitters.ranges import within
-from napari_mrsi.model.arrays import Floats, part_of
-from napari_mrsi.model.curves import reshaped
+from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, PHASE, LineModel
-from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.processing.noise import energy_of
-from napari_mrsi.quantitation.choice import Score, beyond_chance
-from napari_mrsi.quantitation.pattern import Pattern, rotations
+from napari_mrsi.quantitation.choice import beyond_chance
+from napari_mrsi.quantitation.evaluation import fits_and_residuals, score_fit, soft_prior_chi2
+from napari_mrsi.quantitation.pattern import Pattern, phase_ramps
 
-_ONE_TRY_CHI2 = beyond_chance()
-"""What a peak must gain to start elsewhere, or to count as present in the mean."""
+_SINGLE_TEST_CHI2 = beyond_chance()
+"""The threshold of a single test, about 11. A peak must lower χ² by this much to start from another
+shift, or to count as present in the mean spectrum."""
+_RIDGE = 1e-3
+"""The regularisation of the linear fit. Without it, overlapping lines could start with large
+amplitudes of opposite signs."""
+_MIN_START_FRACTION = 0.02
+"""The smallest start of a non-negative signal, as a fraction of the voxel's largest signal. A line
+that started at zero amplitude would have no derivative with respect to its shift or linewidth."""
+_MEAN_LINEWIDTH_FACTORS = (1.0, 2.5)
+"""The mean spectrum is fitted from the model's starting linewidths times each of these factors."""
 
 
 class Starter:
-    """Gives each aligned voxel the shapes of ``theta`` and amplitudes of its own."""
+    """Computes the starting parameters of aligned voxels.
+
+    All voxels share the shifts, linewidths and phases of ``theta``. Each gets its own amplitudes.
+    """
 
     def __init__(self, pattern: Pattern, theta: Floats) -> None:
-        self.pattern, self.theta = pattern, theta
+        self.pattern = pattern
+        self.theta = theta
         model = pattern.model
-        self._amplitudes = model.kind == AMPLITUDE
-        signals = _unit_signals(pattern, theta)
-        shapes = model.matrix[AMPLITUDE][:, self._amplitudes].T @ signals
-        self._fixed = model.offset[AMPLITUDE] @ signals
-        self._sizes = np.sqrt(energy_of(shapes)) + 1e-150
-        shapes /= self._sizes[:, None]
-        # The ridge keeps overlapping lines from starting far apart, with opposite signs.
-        gram = (shapes.conj() @ shapes.T).real + 1e-3 * np.eye(len(shapes))
-        self._solver = np.linalg.solve(gram, shapes.conj()).T
-        self._shapes = shapes
-        self._mobile_peaks = list(_mobile_peaks(pattern, theta, shapes))
+        self._is_amplitude = model.kind == AMPLITUDE
+
+        # The linear fit has one signal, of unit norm, for each free amplitude.
+        line_signals = _unit_line_signals(pattern, theta)
+        signals = model.matrix[AMPLITUDE][:, self._is_amplitude].T @ line_signals
+        self._fixed_signal = model.offset[AMPLITUDE] @ line_signals
+        self._norms = np.sqrt(energy_of(signals)) + 1e-150
+        signals /= self._norms[:, None]
+        self._signals = signals
+
+        gram = (signals.conj() @ signals.T).real + _RIDGE * np.eye(len(signals))
+        self._pseudoinverse = np.linalg.solve(gram, signals.conj()).T
+        self._mobile_peaks = list(_find_mobile_peaks(pattern, theta, signals))
 
     def starts(self, fids: NDArray, noise_sd: Floats) -> Floats:
+        """Return the starting parameters (voxel, parameter) for aligned FIDs (voxel, time)."""
         model = self.pattern.model
-        head = self.pattern.head(fids) - self._fixed
-        sizes = (head @ self._solver).real
+        cropped = self.pattern.crop(fids) - self._fixed_signal
+        coefficients = (cropped @ self._pseudoinverse).real
         starts = np.tile(self.theta, (len(fids), 1))
+
         for peak in self._mobile_peaks:
-            others = np.maximum(sizes, 0)
-            others[:, peak.shape] = 0
-            found = np.maximum(((head - others @ self._shapes) @ peak.trials).real, 0)
-            gain = (found / noise_sd[:, None]) ** 2 - peak.costs
-            best = gain.argmax(axis=1)
-            moves = gain.max(axis=1) > gain[:, np.abs(peak.moves_hz).argmin()] + _ONE_TRY_CHI2
-            starts[moves, peak.parameter] += peak.moves_hz[best[moves]]
-            sizes[moves, peak.shape] = found[moves, best[moves]]
-        # A line that starts at zero has no derivative by its shift or width.
-        least = 0.02 * np.abs(sizes).max(axis=1, keepdims=True, initial=0)
-        sizes = np.where(model.lower[self._amplitudes] >= 0, np.maximum(sizes, least), sizes)
-        starts[:, self._amplitudes] = sizes / self._sizes
+            # Subtract all the other signals, and fit this peak alone at each trial shift.
+            others = np.maximum(coefficients, 0)
+            others[:, peak.signal_index] = 0
+            products = (cropped - others @ self._signals) @ peak.conjugate_signals
+            trial_coefficients = np.maximum(products.real, 0)
+            gains = (trial_coefficients / noise_sd[:, None]) ** 2 - peak.prior_chi2
+
+            best_trial = gains.argmax(axis=1)
+            unshifted_gain = gains[:, np.abs(peak.shifts_hz).argmin()]
+            is_shifted = gains.max(axis=1) > unshifted_gain + _SINGLE_TEST_CHI2
+            trials = best_trial[is_shifted]
+            starts[is_shifted, peak.parameter_index] += peak.shifts_hz[trials]
+            coefficients[is_shifted, peak.signal_index] = trial_coefficients[is_shifted, trials]
+
+        floor = _MIN_START_FRACTION * np.abs(coefficients).max(axis=1, keepdims=True, initial=0)
+        is_non_negative = model.lower[self._is_amplitude] >= 0
+        coefficients = np.where(is_non_negative, np.maximum(coefficients, floor), coefficients)
+        starts[:, self._is_amplitude] = coefficients / self._norms
         return np.clip(starts, model.lower, model.upper)
 
 
 class _MobilePeak(NamedTuple):
-    """A peak that may lie further from its start than a fit would find it, such as Pi.
+    """A peak, such as Pi, that may lie too far from its starting shift for a fit to find it.
 
-    ``trials`` (time, move) are its conjugated shape at each move, and ``costs`` its soft prior's.
+    Attributes
+    ----------
+    parameter_index
+        The index of the peak's frequency among the model's parameters.
+    signal_index
+        The index of the peak among the signals of the linear fit.
+    shifts_hz
+        (trial,) The trial shifts, relative to the starting shift.
+    conjugate_signals
+        (time, trial) The complex conjugate of the peak's signal at each trial shift.
+    prior_chi2
+        (trial,) The χ² of the soft priors at each trial shift.
     """
 
-    parameter: int
-    shape: int
-    moves_hz: Floats
-    trials: NDArray
-    costs: Floats
+    parameter_index: int
+    signal_index: int
+    shifts_hz: Floats
+    conjugate_signals: NDArray
+    prior_chi2: Floats
 
 
-def _mobile_peaks(pattern: Pattern, theta: Floats, shapes: NDArray) -> Iterator[_MobilePeak]:
+def _find_mobile_peaks(pattern: Pattern, theta: Floats, signals: NDArray) -> Iterator[_MobilePeak]:
+    """Yield the peaks whose soft prior on the shift has an SD of more than half a linewidth.
+
+    A peak qualifies only if all its lines share one free amplitude, and none is a baseline peak.
+    """
     model = pattern.model
-    amplitudes = np.flatnonzero(model.kind == AMPLITUDE).tolist()
-    stiffness = np.linalg.norm(model.soft_rows, axis=0)
-    for i in np.flatnonzero((model.kind == FREQUENCY) & (stiffness > 0)):
-        lines = model.index[FREQUENCY] == i
-        owners = set(model.index[AMPLITUDE, lines].tolist())
-        loose = stiffness[i] * pattern.width_hz < 2 and (model.metabolite[lines] != BASELINE).all()
-        if not loose or len(owners) != 1 or (owner := owners.pop()) < 0:
+    amplitude_parameters = np.flatnonzero(model.kind == AMPLITUDE).tolist()
+    inverse_sds = np.linalg.norm(model.soft_rows, axis=0)
+    for parameter in np.flatnonzero((model.kind == FREQUENCY) & (inverse_sds > 0)):
+        is_peak_line = model.index[FREQUENCY] == parameter
+        is_loose = inverse_sds[parameter] * pattern.linewidth_hz < 2
+        is_metabolite = (model.metabolite[is_peak_line] != BASELINE).all()
+        peak_amplitudes = set(model.index[AMPLITUDE, is_peak_line].tolist())
+        if not (is_loose and is_metabolite and len(peak_amplitudes) == 1):
             continue
-        reach = np.sqrt(_ONE_TRY_CHI2) / stiffness[i]
-        span = np.clip([model.lower[i], model.upper[i]] - theta[i], -reach, reach)
-        moves, shape = pattern.offsets(*span), amplitudes.index(owner)
-        trials = shapes[shape] * rotations(moves, np.zeros(len(moves)), pattern.times_s)
-        moved = theta + moves[:, None] * (np.arange(len(theta)) == i)
-        yield _MobilePeak(int(i), shape, moves, trials.conj().T, soft_cost(model, moved))
+        amplitude_parameter = peak_amplitudes.pop()
+        if amplitude_parameter < 0:  # the amplitude is fixed
+            continue
+
+        # Search within the bounds, and within 3.3 SD of the soft prior.
+        max_shift_hz = np.sqrt(_SINGLE_TEST_CHI2) / inverse_sds[parameter]
+        bounds_hz = np.array([model.lower[parameter], model.upper[parameter]]) - theta[parameter]
+        shifts_hz = pattern.offsets(*np.clip(bounds_hz, -max_shift_hz, max_shift_hz))
+
+        signal_index = amplitude_parameters.index(amplitude_parameter)
+        ramps = phase_ramps(shifts_hz, np.zeros(len(shifts_hz)), pattern.times_s)
+        trial_signals = signals[signal_index] * ramps
+        trial_thetas = np.tile(theta, (len(shifts_hz), 1))
+        trial_thetas[:, parameter] += shifts_hz
+        prior_chi2 = soft_prior_chi2(model, trial_thetas)
+        yield _MobilePeak(
+            int(parameter), signal_index, shifts_hz, trial_signals.conj().T, prior_chi2
+        )
 
 
-def _unit_signals(pattern: Pattern, theta: Floats) -> NDArray:
-    model, count = pattern.model, len(pattern.times_s)
+def _unit_line_signals(pattern: Pattern, theta: Floats) -> NDArray:
+    """Return the FID (line, time) of each line at unit amplitude, cropped as the data are."""
+    model = pattern.model
     lines = model.lines(theta)
     lines[AMPLITUDE] = 1.0
-    return pattern.head(model.signals(lines, count))
+    return pattern.crop(model.signals(lines, len(pattern.times_s)))
 
 
-def widened(model: LineModel, factor: float) -> Floats:
-    """The model's start with wider or narrower lines."""
+def start_with_scaled_linewidths(model: LineModel, factor: float) -> Floats:
+    """Return the model's starting parameters, with the free linewidths multiplied by a factor."""
+    # The Gaussian decay parameter is proportional to the square of the linewidth.
     factors = np.select([model.kind == DAMPING, model.kind == GAUSS], [factor, factor**2], 1.0)
     return np.clip(model.start * factors, model.lower, model.upper)
 
 
-def fit_of_mean(
-    fitter: Fitter, pattern: Pattern, mean: NDArray, noise_sd: float, water: NDArray | None
+def fit_mean_for_start(
+    fitter: Fitter, pattern: Pattern, mean_fid: NDArray, noise_sd: float, water: NDArray | None
 ) -> Floats:
-    """The parameters from which every voxel starts: the best of several fits of the mean."""
+    """Return the parameters from which every voxel starts, by fitting the aligned mean FID.
+
+    The mean is fitted from several starting points, and the best fit is used. If all these fits
+    fail, the result is the model's own starting values.
+    """
     model = fitter.model
-    shapes = [widened(model, factor) for factor in (1.0, 2.5)]
+    guesses = [start_with_scaled_linewidths(model, factor) for factor in _MEAN_LINEWIDTH_FACTORS]
     if np.count_nonzero(model.kind == PHASE) > 1:
-        shapes += [_own_phases(pattern, theta, mean) for theta in shapes]
+        guesses += [_with_estimated_phases(pattern, guess, mean_fid) for guess in guesses]
     starts = np.vstack(
-        [Starter(pattern, theta).starts(mean[None], np.array([noise_sd])) for theta in shapes]
+        [Starter(pattern, guess).starts(mean_fid[None], np.array([noise_sd])) for guess in guesses]
     )
-    each = (len(starts), 1)
-    waters = None if water is None else np.tile(water, each)
-    block = Block(np.tile(mean, each), np.full(len(starts), noise_sd), starts, waters)
-    found = fitter.fit(block)
-    score = score_of(fitter, found, *explain(model, block.fids, found), block.noise_sd)
-    # All these fits have the same model, so its misfit favours none of them.
-    score = score._replace(misfit=np.zeros(len(starts)))
-    scores = [score.take(slice(n, n + 1)) for n in range(len(starts))]
+
+    # The block has one copy of the mean for each starting point.
+    n_starts = len(starts)
+    waters = None if water is None else np.tile(water, (n_starts, 1))
+    block = Block(np.tile(mean_fid, (n_starts, 1)), np.full(n_starts, noise_sd), starts, waters)
+    estimates = fitter.fit(block)
+    best = _choose_best_fit(fitter, block, estimates)
+    if best is None:
+        return model.start
+
+    # A line that is not significant in the mean has no reliable shift or linewidth. So parameters
+    # that belong only to such lines keep the model's starting values.
+    theta = estimates.theta[best]
+    jacobian = model.matrix[AMPLITUDE]
+    amplitude_variance = np.einsum("lp,pq,lq->l", jacobian, estimates.covariance[best], jacobian)
+    is_present = model.lines(theta)[AMPLITUDE] ** 2 > _SINGLE_TEST_CHI2 * amplitude_variance
+    return np.where(model.matrix[:, is_present].any(axis=(0, 1)), theta, model.start)
+
+
+def _choose_best_fit(fitter: Fitter, block: Block, estimates: Estimates) -> int | None:
+    """Return the index of the best of several fits of one FID, or None if they all failed.
+
+    Two peaks that have swapped their shifts fit just as well. So among the fits that are not
+    clearly worse than the one with the lowest χ², the fit whose shifts have changed least wins.
+    """
+    model = fitter.model
+    n_fits = len(block.fids)
+    fits, residuals = fits_and_residuals(model, block.fids, estimates)
+    all_scores = score_fit(fitter, estimates, fits, residuals, block.noise_sd)
+    # All these fits use the same model, so the model's misfit favours none of them.
+    all_scores = all_scores._replace(misfit=np.zeros(n_fits))
+    scores = [all_scores.take(slice(index, index + 1)) for index in range(n_fits)]
+
     lowest = min(scores, key=lambda score: np.nan_to_num(score.chi2[0], nan=np.inf))
     if not np.isfinite(lowest.chi2[0]):
-        return model.start
-    # Two peaks that change places fit just as well, so among equal fits the least moved wins.
-    moved = np.abs(found.theta - model.start)[:, model.kind == FREQUENCY].sum(axis=1)
-    is_worse = [lowest.beats(score, len(scores)) or np.isnan(score.chi2[0]) for score in scores]
-    best = int(np.where(is_worse, np.inf, moved).argmin())
-    # What the mean hardly contains says nothing about where its lines are.
-    theta, slope = found.theta[best], model.matrix[AMPLITUDE]
-    variance = np.einsum("lp,pq,lq->l", slope, found.covariance[best], slope)
-    seen = model.lines(theta)[AMPLITUDE] ** 2 > _ONE_TRY_CHI2 * variance
-    return np.where(model.matrix[:, seen].any(axis=(0, 1)), theta, model.start)
+        return None
+    total_shift_hz = np.abs(estimates.theta - model.start)[:, model.kind == FREQUENCY].sum(axis=1)
+    is_worse = [lowest.clearly_beats(score, n_fits) or np.isnan(score.chi2[0]) for score in scores]
+    return int(np.where(is_worse, np.inf, total_shift_hz).argmin())
 
 
-def _own_phases(pattern: Pattern, theta: Floats, fid: NDArray) -> Floats:
-    """``theta`` with each free phase turned to where its lines are found in the FID."""
+def _with_estimated_phases(pattern: Pattern, theta: Floats, fid: NDArray) -> Floats:
+    """Return a copy of ``theta`` whose free phases come from a complex linear fit to the FID."""
     model = pattern.model
-    phases = np.flatnonzero(model.kind == PHASE)
-    groups = (model.index[PHASE] == phases[:, None]) * model.lines(theta)[AMPLITUDE]
-    shapes = groups @ _unit_signals(pattern, theta)
-    turned = theta.copy()
-    turned[phases] += np.angle(np.linalg.lstsq(shapes.T, pattern.head(fid[None])[0])[0])
-    return np.clip(turned, model.lower, model.upper)
+    phase_parameters = np.flatnonzero(model.kind == PHASE)
+    # The lines that share a phase are summed into one signal.
+    has_phase = model.index[PHASE] == phase_parameters[:, None]
+    signals = (has_phase * model.lines(theta)[AMPLITUDE]) @ _unit_line_signals(pattern, theta)
+    coefficients = np.linalg.lstsq(signals.T, pattern.crop(fid[None])[0])[0]
 
-
-def explain(model: LineModel, fids: NDArray, found: Estimates) -> tuple[NDArray, NDArray]:
-    """The metabolites' fitted signal, and the residual after the baseline too."""
-    if found.signal is not None and found.background is not None:
-        return found.signal.copy(), fids - found.signal - found.background
-    lines = model.lines(found.theta)
-
-    def total(chosen: NDArray[np.bool_]) -> NDArray:
-        templates = part_of(model.templates, chosen)
-        summed = sum_lines(lines[..., chosen], model.times_s, templates)
-        return reshaped(summed, model.sampling.dwell_s, found.lineshape, found.time_shift_s)
-
-    nuisance = model.metabolite == BASELINE
-    fits = total(~nuisance)
-    residuals = fids - fits
-    if nuisance.any():
-        residuals -= total(nuisance)
-    if found.background is not None:
-        residuals -= found.background
-    return fits, residuals
-
-
-def score_of(
-    fitter: Fitter, estimates: Estimates, fits: NDArray, residuals: NDArray, noise_sd: Floats
-) -> Score:
-    """Return a fit's score within the ranges that its fitter fits."""
-    model = fitter.model
-    if fitter.ranges_ppm:
-        ppm = model.sampling.to_ppm(fft.fftfreq(residuals.shape[1], model.sampling.dwell_s))
-        residuals = fft.ifft(fft.fft(residuals) * within(ppm, fitter.ranges_ppm))
-    return Score.of_fit(fits, residuals, noise_sd, penalty(model, estimates))
-
-
-def fitted_phases(model: LineModel, lines: Floats) -> Floats:
-    """Return how far each voxel's lines are turned from the model's. Strong ones count most."""
-    turns = np.exp(1j * (lines[:, PHASE] - model.lines(model.start)[PHASE]))
-    return np.angle((lines[:, AMPLITUDE] ** 2 * turns) @ (model.metabolite != BASELINE))
-
-
-def penalty(model: LineModel, estimates: Estimates) -> Floats:
-    """Return what is added to a fit's χ²: its soft priors', and Akaike's for a fitter that chooses
-    its own stiffness."""
-    spent = 0.0 if estimates.spent is None else estimates.spent
-    return soft_cost(model, estimates.theta) + 2 * spent
-
-
-def soft_cost(model: LineModel, theta: Floats) -> Floats:
-    return ((theta @ model.soft_rows.T - model.soft_targets) ** 2).sum(axis=-1)
+    new_theta = theta.copy()
+    new_theta[phase_parameters] += np.angle(coefficients)
+    return np.clip(new_theta, model.lower, model.upper)

@@ -1,4 +1,13 @@
-"""From a fitter's parameters to the numbers that are reported."""
+"""Convert a fitter's parameters into the numbers that are reported for each metabolite.
+
+A metabolite may have several lines. Its amplitude is the sum over those lines. Its shift and
+linewidth are means over the lines, weighted by their starting amplitudes.
+
+The SDs follow by linear propagation of errors, J C Jᵀ, where C is the covariance of the parameters
+and J is the Jacobian of the reported numbers. The fitter computes C for white noise of a roughly
+estimated level. Here C is rescaled to the level of the voxel's residual, and to the noise power at
+each metabolite's frequency.
+"""
 
 from collections.abc import Sequence
 
@@ -14,109 +23,199 @@ from napari_mrsi.model.status import Reason
 from napari_mrsi.model.values import VoxelValues
 from napari_mrsi.model.widths import GAUSS_PER_HZ2, full_width_hz, width_slopes
 from napari_mrsi.processing.noise import energy_of
-from napari_mrsi.quantitation.residuals import Residual, ResidualJudge, line_places_hz
+from napari_mrsi.quantitation.residuals import (
+    ResidualAnalyser,
+    ResidualStatistics,
+    line_frequencies_hz,
+)
 from napari_mrsi.quantitation.status import StatusRules
 
-_INSEPARABLE = 3e3
-"""An SD this many times that of a lone line comes from a singular matrix, not from overlap."""
+_MAX_SD_RATIO = 3e3
+"""The largest SD of an amplitude, relative to the SD that the signal would have if nothing
+overlapped it. A larger SD comes from a singular matrix, and is reported as infinite."""
+_N_QUANTITIES = 4
+"""Errors are propagated for the first four rows of a table of lines: AMPLITUDE, FREQUENCY, DAMPING
+and GAUSS."""
 
 
-class Reporter:
-    """Sums lines into metabolites.
+class ValueReporter:
+    """Computes the `VoxelValues` of fitted voxels, for one scan.
 
-    A metabolite's shift and width are the means over its lines, weighted by their starting
-    amplitudes. ``sides`` are as in `StatusRules`.
+    Parameters
+    ----------
+    analyser
+        Gives the model and the colour of the noise.
+    ranges_ppm
+        The ranges that the fitter fits. It is empty if the whole spectrum is fitted.
+    ratio_sides
+        (ratio, 2, metabolite) Marks the numerator and the denominator of each default ratio.
+    apodisations
+        Those with which the spectra are displayed. The reported linewidths include them.
+
+    Attributes
+    ----------
+    relative_noise_sd
+        (metabolite,) The noise SD at each metabolite's frequency, relative to the overall noise SD.
+    rules
+        The rules that give each voxel's reasons for doubt.
     """
 
     def __init__(
         self,
-        judge: ResidualJudge,
+        analyser: ResidualAnalyser,
         ranges_ppm: Ranges,
-        sides: NDArray,
-        windows: Sequence[Window],
+        ratio_sides: NDArray,
+        apodisations: Sequence[Window],
     ) -> None:
-        self.model = model = judge.model
-        self._damping = np.pi * sum(window.lorentzian_hz for window in windows)
-        self._gauss = GAUSS_PER_HZ2 * sum(window.gaussian_hz**2 for window in windows)
-        start = model.lines(model.start)
-        shares = model.members * (np.abs(start[AMPLITUDE]) + 1e-300)
-        self._shares = shares / shares.sum(axis=1, keepdims=True)
-        self._origin_ppm = self._shares @ model.origin_ppm
-        self._slopes = np.vstack(
+        self.model = model = analyser.model
+        self._apodisation_damping = np.pi * sum(window.lorentzian_hz for window in apodisations)
+        self._apodisation_gauss = GAUSS_PER_HZ2 * sum(
+            window.gaussian_hz**2 for window in apodisations
+        )
+
+        # The weights (metabolite, line) that average a quantity over each metabolite's lines.
+        start_lines = model.lines(model.start)
+        weights = model.members * (np.abs(start_lines[AMPLITUDE]) + 1e-300)
+        self._line_weights = weights / weights.sum(axis=1, keepdims=True)
+        self._origin_ppm = self._line_weights @ model.origin_ppm
+        # J has one row for each quantity of each metabolite, with all the amplitudes first.
+        self._jacobian = np.vstack(
             [model.members @ model.matrix[AMPLITUDE]]
-            + [self._shares @ model.matrix[row] for row in (FREQUENCY, DAMPING, GAUSS)]
+            + [self._line_weights @ model.matrix[row] for row in (FREQUENCY, DAMPING, GAUSS)]
         )
-        places = line_places_hz(model)
-        self._nominal_ppm = model.sampling.to_ppm(self._shares @ places)
-        self.colour = np.sqrt(judge.colour(self._shares @ places))
-        inside = within(model.sampling.to_ppm(places), ranges_ppm)
-        self._unfitted = (model.members @ inside == 0) & bool(ranges_ppm)
-        start[AMPLITUDE] = 1.0
-        signals = self._shares @ model.signals(start)
-        self._sizes = np.sqrt(energy_of(signals))
-        self.rules = StatusRules(model, sides, self._sizes, ~self._unfitted)
 
-    def values(
-        self, found: Estimates, lines: Floats, offset_hz: Floats, given_sd: Floats, left: Residual
+        frequencies_hz = line_frequencies_hz(model)
+        metabolite_hz = self._line_weights @ frequencies_hz
+        self._start_ppm = model.sampling.to_ppm(metabolite_hz)
+        self.relative_noise_sd = np.sqrt(analyser.colour(metabolite_hz))
+
+        # A metabolite with no line inside the fitted ranges gets no values.
+        self._is_unfitted = np.zeros(len(model.names), bool)
+        if ranges_ppm:
+            is_line_inside = within(model.sampling.to_ppm(frequencies_hz), ranges_ppm)
+            self._is_unfitted = model.members @ is_line_inside == 0
+
+        start_lines[AMPLITUDE] = 1.0
+        unit_signals = self._line_weights @ model.signals(start_lines)
+        self._signal_norms = np.sqrt(energy_of(unit_signals))
+        self.rules = StatusRules(model, ratio_sides, self._signal_norms, ~self._is_unfitted)
+
+    def report(
+        self,
+        estimates: Estimates,
+        lines: Floats,
+        offset_hz: Floats,
+        assumed_noise_sd: Floats,
+        statistics: ResidualStatistics,
     ) -> VoxelValues:
-        """``lines`` are on the data's own axis. The status is left for the caller."""
-        model, m = self.model, len(self.model.names)
-        mhz = model.sampling.frequency_mhz
-        gain = np.sqrt(left.variance) / given_sd
-        slopes = self._slopes * np.tile(self.colour, 4)[:, None]
-        half = (slopes @ found.covariance) * (gain**2)[:, None, None]
-        half, slopes = half.reshape(-1, 4, m, half.shape[-1]), slopes.reshape(4, m, -1)
-        mean = lines @ self._shares.T
-        mean[:, DAMPING] += self._damping
-        mean[:, GAUSS] += self._gauss
-        amplitude = lines[:, AMPLITUDE] @ model.members.T
-        if found.lifted is not None:
-            amplitude += found.lifted @ self._slopes[:m].T
-        largest = _INSEPARABLE * np.sqrt(left.variance)[:, None] / self._sizes
-        amplitude_covariance = _capped(half[:, 0] @ slopes[0].T, largest)
-        amplitude_covariance += model.shared_covariance(lines[:, AMPLITUDE])
-        band = model.sampling.bandwidth_hz
-        shift_covariance = _capped(half[:, 1] @ slopes[1].T, band) / mhz**2
+        """Return the values of a block of voxels, with reasons for doubt but with no status yet.
 
-        width = full_width_hz(mean[:, DAMPING], mean[:, GAUSS])
-        by_damping, by_gauss = width_slopes(mean[:, DAMPING], mean[:, GAUSS])
-        width_sd = np.sqrt(
-            by_damping**2 * np.vecdot(half[:, 2], slopes[2])
-            + 2 * by_damping * by_gauss * np.vecdot(half[:, 2], slopes[3])
-            + by_gauss**2 * np.vecdot(half[:, 3], slopes[3])
-        )
-        phase = lines[:, PHASE, self._shares.argmax(axis=1)]
-        shift = self._origin_ppm + mean[:, FREQUENCY] / mhz
+        ``lines`` (voxel, 5, line) and ``offset_hz`` (voxel,) are in the frequencies of the measured
+        data, before alignment. ``assumed_noise_sd`` is the noise SD that the fitter was given.
+        """
+        model = self.model
+        n_metabolites = len(model.names)
+        frequency_mhz = model.sampling.frequency_mhz
+        bandwidth_hz = model.sampling.bandwidth_hz
+        residual_sd = np.sqrt(statistics.variance)
+
+        # J is (quantity, metabolite, parameter), and J C has the voxel as a further, first axis.
+        noise_scale = residual_sd / assumed_noise_sd
+        jacobian = self._jacobian * np.tile(self.relative_noise_sd, _N_QUANTITIES)[:, None]
+        jc = (jacobian @ estimates.covariance) * (noise_scale**2)[:, None, None]
+        jc = jc.reshape(-1, _N_QUANTITIES, n_metabolites, jc.shape[-1])
+        jacobian = jacobian.reshape(_N_QUANTITIES, n_metabolites, -1)
+
+        amplitude = lines[:, AMPLITUDE] @ model.members.T
+        if estimates.lifted is not None:  # undo the bias that an amplitude's own prior causes
+            amplitude += estimates.lifted @ self._jacobian[:n_metabolites].T
+        max_amplitude_sd = _MAX_SD_RATIO * residual_sd[:, None] / self._signal_norms
+        amplitude_covariance = jc[:, AMPLITUDE] @ jacobian[AMPLITUDE].T
+        _mark_undetermined(amplitude_covariance, max_amplitude_sd)
+        amplitude_covariance += model.shared_covariance(lines[:, AMPLITUDE])
+
+        mean_lines = lines @ self._line_weights.T  # (voxel, 5, metabolite)
+        shift_ppm = self._origin_ppm + mean_lines[:, FREQUENCY] / frequency_mhz
+        shift_covariance = jc[:, FREQUENCY] @ jacobian[FREQUENCY].T
+        _mark_undetermined(shift_covariance, bandwidth_hz)
+        shift_covariance /= frequency_mhz**2
+
+        linewidth_hz, linewidth_sd = self._linewidths(mean_lines, jc, jacobian)
+        strongest_lines = self._line_weights.argmax(axis=1)
+        phase = lines[:, PHASE, strongest_lines]
+
         values = VoxelValues(
             amplitude=amplitude,
             amplitude_covariance=amplitude_covariance,
-            shift_ppm=shift,
+            shift_ppm=shift_ppm,
             shift_covariance=shift_covariance,
-            linewidth_hz=width,
-            linewidth_sd=np.where(width_sd > band, np.inf, width_sd),
+            linewidth_hz=linewidth_hz,
+            linewidth_sd=np.where(linewidth_sd > bandwidth_hz, np.inf, linewidth_sd),
             phase_deg=(np.degrees(phase) + 180) % 360 - 180,
             status=np.zeros(len(lines), np.uint8),
-            reason=self.rules.reasons(found, amplitude, amplitude_covariance, left),
+            reason=self.rules.reasons(estimates, amplitude, amplitude_covariance, statistics),
             quality=np.empty((len(lines), 5)),
         )
-        r = model.reference
-        weak = (values.reason & Reason.WEAK_REFERENCE.value != 0) | self._unfitted[r]
-        b0_shift = np.where(weak, offset_hz / mhz, shift[:, r] - self._nominal_ppm[r])
-        values.quality.T[:] = left.snr, width[:, r], b0_shift, left.r_factor, left.noise_sd
+        self._fill_quality(values, offset_hz, statistics)
         self._blank_unfitted(values)
         return values
 
+    def _linewidths(
+        self, mean_lines: Floats, jc: Floats, jacobian: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the linewidths (FWHM) and their SDs, in Hz. Both are (voxel, metabolite).
+
+        A linewidth depends on both the Lorentzian and the Gaussian decay, so its SD includes their
+        covariance. ``jc`` is the product J C.
+        """
+        damping = mean_lines[:, DAMPING] + self._apodisation_damping
+        gauss = mean_lines[:, GAUSS] + self._apodisation_gauss
+        damping_slope, gauss_slope = width_slopes(damping, gauss)
+        variance = (
+            damping_slope**2 * np.vecdot(jc[:, DAMPING], jacobian[DAMPING])
+            + 2 * damping_slope * gauss_slope * np.vecdot(jc[:, DAMPING], jacobian[GAUSS])
+            + gauss_slope**2 * np.vecdot(jc[:, GAUSS], jacobian[GAUSS])
+        )
+        return full_width_hz(damping, gauss), np.sqrt(variance)
+
+    def _fill_quality(
+        self, values: VoxelValues, offset_hz: Floats, statistics: ResidualStatistics
+    ) -> None:
+        """Write the quality maps into ``values``, in the order of `QUALITY_MAPS`.
+
+        The B0 shift is measured on the reference peak. Where the reference is weak or is not
+        fitted, the offset of the whole spectrum is used instead.
+        """
+        reference = self.model.reference
+        is_reference_weak = (values.reason & Reason.WEAK_REFERENCE.value) != 0
+        b0_shift_ppm = np.where(
+            is_reference_weak | self._is_unfitted[reference],
+            offset_hz / self.model.sampling.frequency_mhz,
+            values.shift_ppm[:, reference] - self._start_ppm[reference],
+        )
+        values.quality.T[:] = (
+            statistics.snr,
+            values.linewidth_hz[:, reference],
+            b0_shift_ppm,
+            statistics.r_factor,
+            statistics.noise_sd,
+        )
+
     def _blank_unfitted(self, values: VoxelValues) -> None:
+        """Set all values of the metabolites outside the fitted ranges to NaN."""
         for name, array in vars(values).items():
             if array.ndim > 1 and name != "quality":
-                array[:, self._unfitted] = array[..., self._unfitted] = np.nan
+                array[:, self._is_unfitted] = np.nan
+                array[..., self._is_unfitted] = np.nan  # the second axis of a covariance
 
 
-def _capped(covariance: Floats, largest_sd: Floats | float) -> Floats:
-    """Give an infinite variance, and no covariances, to what lies beyond the largest SD."""
+def _mark_undetermined(covariance: Floats, max_sd: Floats | float) -> None:
+    """Give an infinite variance, and zero covariances, to the values whose SD exceeds ``max_sd``.
+
+    ``covariance`` is (voxel, metabolite, metabolite), and is changed in place.
+    """
     diagonal = np.arange(covariance.shape[1])
     variance = covariance[:, diagonal, diagonal]
-    lost = ~(np.abs(variance) < np.square(largest_sd))
-    covariance[lost[:, :, None] | lost[:, None, :]] = 0.0
-    covariance[:, diagonal, diagonal] = np.where(lost, np.inf, np.abs(variance))
-    return covariance
+    is_undetermined = ~(np.abs(variance) < np.square(max_sd))  # this form also catches NaN
+    covariance[is_undetermined[:, :, None] | is_undetermined[:, None, :]] = 0.0
+    covariance[:, diagonal, diagonal] = np.where(is_undetermined, np.inf, np.abs(variance))

@@ -1,4 +1,16 @@
-"""Fitting a block of voxels: align, fit, judge, and fit other candidates where that is in doubt."""
+"""Fit a block of voxels, each independently of the others.
+
+For each voxel:
+
+1. The model's pattern of peaks is matched to find the frequency offset and phase (pattern.py). A
+   voxel with neither a match nor any other signal is empty, and is not fitted.
+2. The FID is aligned and fitted. The first fit uses an offset and phase that agree with the
+   *field*, which is the survey's smooth map of the offset and phase expected in each voxel.
+3. The residual gives the noise, the SDs and the reasons for doubt (residuals.py, values.py).
+4. If the fit is doubtful or the offset is ambiguous, the voxel is fitted again: from wider lines,
+   and at *rivals*, which are other offsets where the pattern matches. The best fit is kept
+   (contest.py).
+"""
 
 from collections.abc import Sequence
 from copy import copy
@@ -7,10 +19,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.fitters.interface import Block
-from napari_mrsi.model.arrays import part_of
+from napari_mrsi.fitters.interface import Block, Estimates
+from napari_mrsi.model.arrays import Floats, part_of
 from napari_mrsi.model.field import Field
-from napari_mrsi.model.lines import BASELINE, FAT, FREQUENCY, PHASE
+from napari_mrsi.model.lines import BASELINE, FAT, FREQUENCY, PHASE, LineModel
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Window
 from napari_mrsi.model.status import Reason, Status
@@ -19,182 +31,312 @@ from napari_mrsi.processing.apodisation import window_values
 from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
 from napari_mrsi.quantitation.alignment import Aligner
-from napari_mrsi.quantitation.choice import CLEAR_CHI2, CLEAR_SDS
-from napari_mrsi.quantitation.conflict import with_conflict
-from napari_mrsi.quantitation.contest import Contest, Fitted, Measured, Rivals
-from napari_mrsi.quantitation.fit_model import FitModel
-from napari_mrsi.quantitation.pattern import CANDIDATES, SIGNAL, Match, Pattern, rotations
-from napari_mrsi.quantitation.residuals import ResidualJudge
-from napari_mrsi.quantitation.starts import (
-    Starter,
-    explain,
+from napari_mrsi.quantitation.choice import SIGNIFICANT_CHI2, SIGNIFICANT_SDS
+from napari_mrsi.quantitation.conflict import with_prior_conflict_error
+from napari_mrsi.quantitation.contest import BlockFit, Contest, MeasuredVoxels, RivalSearch
+from napari_mrsi.quantitation.evaluation import (
+    chi2_penalty,
+    fits_and_residuals,
     fitted_phases,
-    penalty,
-    soft_cost,
-    widened,
+    soft_prior_chi2,
 )
-from napari_mrsi.quantitation.status import MOST_UNWANTED
-from napari_mrsi.quantitation.values import Reporter
+from napari_mrsi.quantitation.fit_model import FitModel
+from napari_mrsi.quantitation.pattern import (
+    MAX_CANDIDATE_OFFSETS,
+    SIGNAL,
+    Match,
+    Pattern,
+    phase_ramps,
+)
+from napari_mrsi.quantitation.residuals import ResidualAnalyser
+from napari_mrsi.quantitation.starts import Starter, start_with_scaled_linewidths
+from napari_mrsi.quantitation.status import MAX_UNWANTED_ENERGY_RATIO
+from napari_mrsi.quantitation.values import ValueReporter
 
-_FURTHER = 2.5
-"""A voxel with no reference is also looked for in this many times the span: in ¹H, far enough to
-tell a missing NAA from one that was taken for creatine."""
+_FAR_SEARCH_FACTOR = 2.5
+"""A voxel whose reference peak is missing is also searched over this many times the range of
+offsets. In ¹H, that is far enough to distinguish a missing NAA from NAA mistaken for creatine."""
+_RESTART_LINEWIDTH_FACTOR = 1.5
+"""A restart begins from the model's starting linewidths times this factor."""
 
 
 class VoxelFitter:
-    """Fits any voxel of a scan, alone, by what the survey has settled for them all.
+    """Fits any voxels of one scan, using the survey's results for that scan.
 
-    ``lean`` does so for the voxels that no fat from outside reaches.
+    ``apodisations`` are those with which the spectra are displayed. They affect only the reported
+    SNR and linewidths.
+
+    Attributes
+    ----------
+    fitter
+        The chosen fitter, set up for this scan.
+    points
+        The slice of each FID that is fitted.
+    aligner
+        Finds each voxel's frequency offset and phase.
+    starter
+        Gives the starting values of each voxel's first fit.
+    without_scalp_fat
+        The `VoxelFitter` for voxels that no fat from the scalp reaches. It is this same object if
+        the survey found no such fat.
     """
 
-    def __init__(self, model: FitModel, scan: ScanModel, windows: Sequence[Window] = ()) -> None:
-        """``windows`` are those with which the spectra are shown, for their SNR and widths."""
-        assert scan.offsets and scan.start is not None and scan.noise_lags is not None
-        self.fitter = fitter = model.fitter_for(scan)
-        self.points = slice(scan.skip, scan.end)
-        pattern, ranges = Pattern(fitter.model, model.nuisance_ppm), fitter.ranges_ppm
-        self.aligner = Aligner(pattern, scan.offsets)
-        self.starter = Starter(pattern, scan.start)
-        self.restarter = Starter(pattern, widened(fitter.model, 1.5))
-        window = window_values(windows, scan.end, fitter.model.sampling.dwell_s)[self.points]
-        self.judge = ResidualJudge(
-            pattern, ranges, model.nuisance_ppm, scan.noise_lags, self.aligner.centre_hz, window
+    def __init__(
+        self, model: FitModel, scan_model: ScanModel, apodisations: Sequence[Window] = ()
+    ) -> None:
+        assert scan_model.offsets and scan_model.start is not None
+        assert scan_model.noise_lags is not None
+        self.fitter = model.fitter_for(scan_model)
+        self.points = slice(scan_model.skip, scan_model.end)
+        line_model = self.fitter.model
+        ranges_ppm = self.fitter.ranges_ppm
+
+        pattern = Pattern(line_model, model.nuisance_ppm)
+        self.aligner = Aligner(pattern, scan_model.offsets)
+        self.starter = Starter(pattern, scan_model.start)
+        wider_start = start_with_scaled_linewidths(line_model, _RESTART_LINEWIDTH_FACTOR)
+        self._restarter = Starter(pattern, wider_start)
+
+        apodisation = window_values(apodisations, scan_model.end, line_model.sampling.dwell_s)
+        self.judge = ResidualAnalyser(
+            pattern,
+            ranges_ppm,
+            model.nuisance_ppm,
+            scan_model.noise_lags,
+            self.aligner.centre_hz,
+            apodisation[self.points],
         )
-        self.reporter = Reporter(self.judge, ranges, model.sides, windows)
-        self._adapt = model.adapt
-        self._peaks_look_alike = model.adapt and fitter.model.sampling.profile.shared_widths
-        self._reach = _FURTHER if model.adapt and model.max_offset_ppm is None else 1.0
-        self.doubts = Reason.LOOKS_MIRRORED if scan.mirrored else Reason(0)
-        # Where the scan's mean has unusual lines too, a voxel that has them is not lost.
-        usual = soft_cost(fitter.model, scan.start) < len(fitter.model.soft_rows) + CLEAR_CHI2
-        self._harmless = Reason(0) if usual else Reason.UNUSUAL_LINES
-        self.lean = self
-        if (lean := tuple(prior for prior in scan.learned if prior.name != FAT)) != scan.learned:
-            self.lean = copy(self)
-            self.lean.fitter = model.fitter_for(replace(scan, learned=lean))
+        self.reporter = ValueReporter(self.judge, ranges_ppm, model.sides, apodisations)
+
+        self._is_adaptive = model.adapt
+        # Where all peaks have the same linewidth, as in ¹H, one is easily mistaken for another.
+        self._peaks_look_alike = model.adapt and line_model.sampling.profile.shared_widths
+        may_search_further = model.adapt and model.max_offset_ppm is None
+        self._far_range_factor = _FAR_SEARCH_FACTOR if may_search_further else 1.0
+        self._reasons_for_all = Reason.LOOKS_MIRRORED if scan_model.mirrored else Reason(0)
+
+        # If even the scan's mean spectrum is far from the soft priors, then unusual lines in a
+        # voxel are no sign of a wrong alignment.
+        mean_prior_chi2 = soft_prior_chi2(line_model, scan_model.start)
+        is_mean_usual = mean_prior_chi2 < len(line_model.soft_rows) + SIGNIFICANT_CHI2
+        self._reasons_without_refit = Reason(0) if is_mean_usual else Reason.UNUSUAL_LINES
+
+        self.without_scalp_fat = self
+        priors_without_fat = tuple(prior for prior in scan_model.learned if prior.name != FAT)
+        if priors_without_fat != scan_model.learned:
+            fat_free_scan = replace(scan_model, learned=priors_without_fat)
+            self.without_scalp_fat = copy(self)
+            self.without_scalp_fat.fitter = model.fitter_for(fat_free_scan)
 
     def fit(
         self, fids: NDArray, water: NDArray | None = None, field: Field | None = None
-    ) -> tuple[NDArray[np.uint8], NDArray[np.intp], Fitted | None]:
-        """Return each voxel's status, which voxels have a fit, and that fit."""
+    ) -> tuple[NDArray[np.uint8], NDArray[np.intp], BlockFit | None]:
+        """Fit whole FIDs (voxel, time), given their water FIDs and their field if those are known.
+
+        Return the status of every voxel, the indices of the voxels that were fitted, and the fits
+        of those voxels. The last is None if no voxel was fitted.
+        """
         field = field or Field.unknown(len(fids))
         fids = fids[:, self.points].astype(np.complex128)
         energy = energy_of(fids)
         status = np.where(np.isfinite(energy), Status.EMPTY, Status.FAILED).astype(np.uint8)
-        chosen = np.flatnonzero(np.isfinite(energy) & (energy > 0))
-        if not len(chosen):
-            return status, chosen, None
-        fids = fids if len(chosen) == len(fids) else fids[chosen]
-        voxels = Measured(fids, part_of(water, np.s_[chosen, self.points]), rough_noise_sd(fids))
-        best = self.aligner.match(fids)
-        least_energy = self.fitter.model.traits.min_signal_energy * voxels.noise_sd**2
-        rings = self.aligner.pattern.signal_sds(fids, voxels.noise_sd) > CLEAR_SDS
-        keep = np.flatnonzero((best.energy > least_energy) | rings)
-        if not len(keep):
-            return status, keep, None
-        chosen = chosen[keep]
-        fitted = self._best_fit(voxels.take(keep), best.take(keep), field.take(chosen))
-        reason, fitted_status = fitted.values.reason, fitted.values.status
-        if self.reporter.rules.has_pairs:  # other signals vouch for one that the tissue lacks
+        indices = np.flatnonzero(np.isfinite(energy) & (energy > 0))
+        if not len(indices):
+            return status, indices, None
+        if len(indices) < len(fids):
+            fids = fids[indices]
+        water = part_of(water, np.s_[indices, self.points])
+        voxels = MeasuredVoxels(fids, water, rough_noise_sd(fids))
+
+        best_match = self.aligner.match(fids)
+        min_energy = self.fitter.model.traits.min_signal_energy * voxels.noise_sd**2
+        has_any_signal = self._has_any_signal(fids, voxels.noise_sd)
+        with_signal = np.flatnonzero((best_match.energy > min_energy) | has_any_signal)
+        if not len(with_signal):
+            return status, with_signal, None
+        indices = indices[with_signal]
+
+        block_fit = self._find_best_fit(
+            voxels.take(with_signal), best_match.take(with_signal), field.take(indices)
+        )
+        self._set_final_status(block_fit)
+        status[indices] = block_fit.values.status
+        return status, indices, block_fit
+
+    def _has_any_signal(self, fids: NDArray, noise_sd: Floats) -> NDArray[np.bool_]:
+        """Return whether each FID starts with more than noise, whatever its spectrum looks like."""
+        return self.aligner.pattern.excess_energy_sds(fids, noise_sd) > SIGNIFICANT_SDS
+
+    def _set_final_status(self, block_fit: BlockFit) -> None:
+        """Set each fitted voxel to ok or doubtful, according to its final reasons for doubt."""
+        reason, status = block_fit.values.reason, block_fit.values.status
+        # If a weak reference is the only reason, then two other signals were measured well. They
+        # confirm the alignment, so the tissue simply lacks the reference metabolite.
+        if self.reporter.rules.has_signal_pairs:
             reason[reason == Reason.WEAK_REFERENCE] = 0
-        has_values = fitted_status <= Status.DOUBTFUL
-        fitted_status[has_values] = np.where(reason[has_values], Status.DOUBTFUL, Status.OK)
-        status[chosen] = fitted_status
-        return status, chosen, fitted
+        has_values = status <= Status.DOUBTFUL
+        status[has_values] = np.where(reason[has_values], Status.DOUBTFUL, Status.OK)
 
-    def _best_fit(self, voxels: Measured, best: Match, field: Field) -> Fitted:
-        """Fit each voxel in line with the field, and then wherever else it may lie.
+    def _find_best_fit(self, voxels: MeasuredVoxels, best_match: Match, field: Field) -> BlockFit:
+        """Return each voxel's best fit, after trying all the offsets at which it may lie.
 
-        The first fit stays unless another is clearly better.
+        The first fit agrees with the field. A fit at another offset replaces it only if that fit is
+        clearly better.
+        """
+        resolution_hz = self.aligner.pattern.resolution_hz
+        first_match, outliers = self.aligner.match_in_field(voxels.fids, best_match, field)
+        contest = Contest(self._fit_at(voxels, first_match, self.starter), field, resolution_hz)
+
+        def refit(indices: NDArray[np.intp], match: Match, starter: Starter) -> None:
+            """Fit the voxels with these indices again, and keep the fits that are better."""
+            if len(indices):
+                contest.enter(indices, self._fit_at(voxels.take(indices), match, starter))
+
+        # 1. Where the voxel's own best match disagrees with the field, try that match too.
+        refit(outliers, best_match.take(outliers), self.starter)
+
+        may_improve = self._may_improve(voxels)
+
+        def is_doubtful_for(reasons: Reason) -> NDArray[np.bool_]:
+            """Return whether a voxel's best fit so far is worth redoing for any of the reasons."""
+            flags = (reasons & ~self._reasons_without_refit).value
+            return may_improve & ((contest.best_fit.values.reason & flags) > 0)
+
+        # 2. Restart doubtful fits from wider lines. A weak reference may mean a wrong offset, but
+        # other starting values will not make the reference stronger.
+        restarts = np.flatnonzero(is_doubtful_for(MISALIGNMENT_REASONS & ~Reason.WEAK_REFERENCE))
+        refit(restarts, first_match.take(restarts), self._restarter)
+
+        # 3. Try rivals where the fit is still doubtful, or where the field leaves the offset open.
+        rivals = RivalSearch(self.aligner, voxels, field, first_match, best_match)
+        if self._peaks_look_alike:
+            is_field_vague = field.offset_reach_hz > resolution_hz
+        else:
+            is_field_vague = ~field.is_known
+        may_have_rival = may_improve
+        for _ in range(MAX_CANDIDATE_OFFSETS - 1):
+            is_doubtful = is_doubtful_for(MISALIGNMENT_REASONS)
+            is_searched = may_have_rival & (is_doubtful | is_field_vague)
+            indices, rival = rivals.propose(is_searched, is_doubtful, range_factor=1.0)
+            if not len(indices):
+                break
+            refit(indices, rival, self._restarter)
+            may_have_rival = np.isin(np.arange(len(may_have_rival)), indices)
+
+        # 4. For some reasons, such as a missing reference, search a wider range of offsets.
+        is_doubtful = is_doubtful_for(self.fitter.model.traits.far_rival_reasons)
+        indices, rival = rivals.propose(is_doubtful, is_doubtful, self._far_range_factor)
+        refit(indices, rival, self._restarter)
+
+        self._flag_ambiguous_offsets(contest, field)
+        return contest.best_fit
+
+    def _may_improve(self, voxels: MeasuredVoxels) -> NDArray[np.bool_]:
+        """Return whether another fit could help each voxel.
+
+        A voxel that is mostly fat stays doubtful, whatever its starting values are.
         """
         model = self.fitter.model
-        first, moved = self.aligner.in_line(voxels.fids, best, field)
-        fitted = self._attempt(voxels, first, self.starter)
-        contest = Contest(fitted, field, self.aligner.pattern.same_match_hz)
-        if len(moved):
-            contest.enter(moved, self._attempt(voxels.take(moved), best.take(moved), self.starter))
+        if not model.traits.downweights_lipids:
+            return np.ones(len(voxels.fids), bool)
+        fat, metabolites, _ = band_energies(voxels.fids, model.sampling, voxels.noise_sd)
+        return np.asarray(fat < MAX_UNWANTED_ENERGY_RATIO * metabolites)
 
-        is_hopeful = np.ones(len(voxels.fids), bool)
-        if model.traits.downweights_lipids:  # mostly fat stays doubtful however it starts
-            fat, rest, _ = band_energies(voxels.fids, model.sampling, voxels.noise_sd)
-            is_hopeful = fat < MOST_UNWANTED * rest
+    def _flag_ambiguous_offsets(self, contest: Contest, field: Field) -> None:
+        """Add a reason for doubt to voxels whose peaks may have been assigned wrongly.
 
-        def is_doubted(reasons: Reason) -> NDArray[np.bool_]:
-            return is_hopeful & (fitted.values.reason & (reasons & ~self._harmless).value > 0)
-
-        # A weak reference may mean a wrong offset, but other starting values won't strengthen it.
-        if len(again := np.flatnonzero(is_doubted(MISALIGNMENT_REASONS & ~Reason.WEAK_REFERENCE))):
-            attempt = self._attempt(voxels.take(again), first.take(again), self.restarter)
-            contest.enter(again, attempt)
-
-        rivals = Rivals(self.aligner, voxels, field, first, best)
-        is_loose = ~field.is_known
-        if self._peaks_look_alike:
-            is_loose = field.offset_reach_hz > self.aligner.pattern.same_match_hz
-        has_more = is_hopeful
-        for _ in range(CANDIDATES - 1):
-            in_doubt = is_doubted(MISALIGNMENT_REASONS)
-            chosen, rival = rivals.next(has_more & (in_doubt | is_loose), in_doubt, reach=1.0)
-            if not len(chosen):
-                break
-            contest.enter(chosen, self._attempt(voxels.take(chosen), rival, self.restarter))
-            has_more = np.isin(np.arange(len(has_more)), chosen)
-        in_doubt = is_doubted(model.traits.far_rival_reasons)
-        chosen, rival = rivals.next(in_doubt, in_doubt, self._reach)
-        if len(chosen):
-            contest.enter(chosen, self._attempt(voxels.take(chosen), rival, self.restarter))
-        self._doubt_places(fitted, contest, field)
-        return fitted
-
-    def _doubt_places(self, fitted: Fitted, contest: Contest, field: Field) -> None:
-        """Doubt the voxels whose peaks may have been given the wrong names.
-
-        A voxel must fit clearly better than at any rival offset that the field allows. To overrule
-        the field it must beat every rival, and show two of its signals.
+        A fit that disagrees with the field must be clearly better than every rival, and must not be
+        ill-determined. Where peaks look alike, a fit that agrees with the field must be clearly
+        better than the rivals that also agree with it.
         """
-        reason = fitted.values.reason
-        has_values = fitted.values.status <= Status.DOUBTFUL
-        in_line = field.has_offset(fitted.offset_hz) & field.has_phase(fitted.phase)
-        is_tied, is_tied_in_line = contest.ties()
-        lacks_pair = reason & Reason.ILL_DETERMINED.value > 0
-        reason[has_values & ~in_line & (is_tied | lacks_pair)] |= Reason.OUT_OF_LINE.value
+        best_fit = contest.best_fit
+        reason = best_fit.values.reason
+        has_values = best_fit.values.status <= Status.DOUBTFUL
+        is_in_field = field.has_offset(best_fit.offset_hz) & field.has_phase(best_fit.phase)
+
+        is_ill_determined = (reason & Reason.ILL_DETERMINED.value) > 0
+        is_unconvincing = contest.has_close_rival(only_in_field=False) | is_ill_determined
+        reason[has_values & ~is_in_field & is_unconvincing] |= Reason.OUT_OF_LINE.value
         if self._peaks_look_alike:
-            reason[has_values & in_line & is_tied_in_line] |= Reason.LONE_PEAK.value
+            is_ambiguous = contest.has_close_rival(only_in_field=True)
+            reason[has_values & is_in_field & is_ambiguous] |= Reason.LONE_PEAK.value
 
-    def _attempt(self, voxels: Measured, match: Match, starter: Starter) -> Fitted:
-        model, (fids, water, noise_sd) = self.fitter.model, voxels
-        back = rotations(-match.offset_hz, -match.phase, model.times_s)
-        aligned = fids * back
-        found = self.fitter.fit(Block(aligned, noise_sd, starter.starts(aligned, noise_sd), water))
-        fits, residuals = explain(model, aligned, found)
-        explained = energy_of(fits)
-        left = self.judge.judge(residuals, fits, noise_sd, found.spent)
-        lines = model.lines(found.theta)
-        moves_hz = lines[:, FREQUENCY] - model.lines(model.start)[FREQUENCY]
-        offset_hz = match.offset_hz + np.median(moves_hz[:, model.metabolite != BASELINE], axis=1)
-        lines[:, FREQUENCY] += match.offset_hz[:, None]
-        lines[:, PHASE] += match.phase[:, None]
-        phase = fitted_phases(model, lines)
-        if found.time_shift_s is not None:  # its first-order phase pivots on the aligned centre
-            lines[:, PHASE] -= (2 * np.pi * match.offset_hz * found.time_shift_s)[:, None]
-        found = with_conflict(model, found) if self._adapt else found
-        values = self.reporter.values(found, lines, offset_hz, noise_sd, left)
+    def _fit_at(self, voxels: MeasuredVoxels, match: Match, starter: Starter) -> BlockFit:
+        """Return one fit of each voxel, after aligning it by the offset and phase of ``match``."""
+        model = self.fitter.model
+        fids, water, noise_sd = voxels
+        correction = phase_ramps(-match.offset_hz, -match.phase, model.times_s)
+        aligned = fids * correction
+        starts = starter.starts(aligned, noise_sd)
+        estimates = self.fitter.fit(Block(aligned, noise_sd, starts, water))
 
-        noise = left.noise_sd**2 * self.judge.colour(np.zeros(1))
-        rings = self.aligner.pattern.signal_sds(fids, np.sqrt(noise)) > CLEAR_SDS
-        empty = (match.energy < SIGNAL * noise) & ~rings
-        empty &= explained < (SIGNAL + 2 * len(model.start)) * noise
-        failed = ~np.isfinite(left.variance)
-        values.reason[:] |= self.doubts.value
-        values.reason[self.aligner.at_edge(match.offset_hz)] |= Reason.EDGE_OF_SEARCH.value
-        values.reason[failed], values.reason[empty] = Reason.NOT_CONVERGED, 0
+        fits, residuals = fits_and_residuals(model, aligned, estimates)
+        fit_energy = energy_of(fits)  # taken now, because `analyse` overwrites the fits
+        statistics = self.judge.analyse(residuals, fits, noise_sd, estimates.spent)
+        lines, offset_hz, phase = _undo_alignment(model, estimates, match)
+        if self._is_adaptive:
+            estimates = with_prior_conflict_error(model, estimates)
+        values = self.reporter.report(estimates, lines, offset_hz, noise_sd, statistics)
+
+        is_empty = self._is_empty(fids, match, fit_energy, statistics.noise_sd)
+        has_failed = ~np.isfinite(statistics.variance)
+        values.reason[:] |= self._reasons_for_all.value
+        values.reason[self.aligner.is_at_edge(match.offset_hz)] |= Reason.EDGE_OF_SEARCH.value
+        values.reason[has_failed] = Reason.NOT_CONVERGED
+        values.reason[is_empty] = 0
         values.status[:] = np.select(
-            [failed, empty, values.reason > 0], [Status.FAILED, Status.EMPTY, Status.DOUBTFUL]
+            [has_failed, is_empty, values.reason > 0],
+            [Status.FAILED, Status.EMPTY, Status.DOUBTFUL],
+            default=Status.OK,
         )
+
         variance = noise_sd**2
-        chi2 = np.where(failed, np.inf, left.squares / variance + penalty(model, found))
-        background = None if found.background is None else found.background * back.conj()
-        return Fitted(
-            values, lines, offset_hz, phase, chi2, left.misfit / variance,
-            left.signal / variance, background, found.lineshape, found.time_shift_s,
-        )  # fmt: skip
+        chi2 = statistics.sum_of_squares / variance + chi2_penalty(model, estimates)
+        background = None
+        if estimates.background is not None:
+            background = estimates.background * correction.conj()
+        return BlockFit(
+            values,
+            lines,
+            offset_hz,
+            phase,
+            chi2=np.where(has_failed, np.inf, chi2),
+            misfit=statistics.misfit / variance,
+            signal_energy=statistics.signal_energy / variance,
+            background=background,
+            lineshape=estimates.lineshape,
+            time_shift_s=estimates.time_shift_s,
+        )
+
+    def _is_empty(
+        self, fids: NDArray, match: Match, fit_energy: Floats, noise_sd: Floats
+    ) -> NDArray[np.bool_]:
+        """Return whether each fitted voxel has only noise, judged by its residual's noise SD.
+
+        That requires no significant match, no other signal, and a fit with no more energy than its
+        free parameters could take from noise.
+        """
+        variance = noise_sd**2 * self.judge.colour(np.zeros(1))  # at the spectrum's centre
+        has_no_match = match.energy < SIGNAL * variance
+        has_no_fit = fit_energy < (SIGNAL + 2 * len(self.fitter.model.start)) * variance
+        return has_no_match & has_no_fit & ~self._has_any_signal(fids, np.sqrt(variance))
+
+
+def _undo_alignment(
+    model: LineModel, estimates: Estimates, match: Match
+) -> tuple[Floats, Floats, Floats]:
+    """Return the fit of aligned voxels in the frequencies and phases of the measured data.
+
+    The results are the tables of lines (voxel, 5, line), and each voxel's overall frequency offset
+    in Hz and phase in radians.
+    """
+    lines = model.lines(estimates.theta)
+    shifts_hz = lines[:, FREQUENCY] - model.lines(model.start)[FREQUENCY]
+    offset_hz = match.offset_hz + np.median(shifts_hz[:, model.metabolite != BASELINE], axis=1)
+    lines[:, FREQUENCY] += match.offset_hz[:, None]
+    lines[:, PHASE] += match.phase[:, None]
+    phase = fitted_phases(model, lines)
+    if estimates.time_shift_s is not None:
+        # The fitted first-order phase has its pivot at the centre of the aligned spectrum.
+        lines[:, PHASE] -= (2 * np.pi * match.offset_hz * estimates.time_shift_s)[:, None]
+    return lines, offset_hz, phase

@@ -1,4 +1,10 @@
-"""Prior knowledge where the user has none: the peaks of the grid's aligned mean."""
+"""Build prior knowledge from the scan itself, for a user who has none (``--prior auto``).
+
+The voxels are aligned with each other and averaged, and the peaks of that mean are picked
+(picking.py). Each peak becomes a singlet that is named after its shift, such as ``ppm2.01``. The
+tallest peak becomes the reference, and very broad peaks become baseline peaks. The result is an
+ordinary `PriorKnowledge`, which the user can save and edit.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -10,143 +16,225 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, GAUSS, PHASE
 from napari_mrsi.model.prior import PriorKnowledge
-from napari_mrsi.model.spectra import Spectra
+from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
 from napari_mrsi.processing.steps import holds_signal
 from napari_mrsi.processing.voxel_alignment import voxel_offsets
-from napari_mrsi.quantitation.survey.delay import LONGEST_S
-from napari_mrsi.quantitation.survey.picking import Picked, pick_peaks
+from napari_mrsi.quantitation.survey.delay import MAX_SEARCHED_DELAY_S
+from napari_mrsi.quantitation.survey.picking import PickedPeaks, pick_peaks
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, one_blas_thread
 
-_LOOKED_AT = 512
-_SKIPPED = 2
-"""The first points are too often corrupted to be asked for peaks."""
-_TIE_FROM = 4
-"""Voxels in the mean. With fewer, soft ties would count a voxel's own data twice."""
-_HUMP_PPM, _HUMP_HZ, _HUMP_WIDTHS = 0.3, 180.0, 4.0
-"""Wider than any metabolite (by the shim, or else by T2), and than this many of the narrowest
-line: such a line is baseline."""
+_MAX_VOXELS = 512
+"""The largest number of voxels that are averaged. They are chosen at random, with a fixed seed."""
+_SKIPPED_POINTS = 2
+"""The first points are corrupted too often to be used for picking peaks."""
+_MIN_POINTS = 16
+"""The shortest FID in which peaks are picked."""
+_WATER_HALF_RANGE_PPM = 0.5
+"""If water was removed, no peak is picked within this distance of it."""
+
+_MIN_VOXELS_FOR_SOFT_PRIORS = 4
+"""With fewer voxels in the mean, soft priors from that mean would count a voxel's data twice."""
+_SHIFT_SD_FRACTION = 0.2
+"""The SD of the soft prior on a shift, as a fraction of the distance to the shift's bounds."""
+_LINEWIDTH_SD_FRACTION = 0.3
+"""The SD of the soft prior on a linewidth, as a fraction of that linewidth."""
+
+_MAX_METABOLITE_LINEWIDTH_PPM = 0.3
+"""The width of the widest metabolite line, in nuclei where the shim sets the linewidths (¹H)."""
+_MAX_METABOLITE_LINEWIDTH_HZ = 180.0
+"""The same in nuclei where T2 sets the linewidths."""
+_MIN_BASELINE_LINEWIDTH_RATIO = 4.0
+"""A baseline peak must also be this many times wider than the narrowest peak."""
+
+_MIN_PEAKS_FOR_DELAY = 4
+"""With fewer peaks than this, their phases are not tested for a delay."""
+_N_TRIAL_DELAYS = 400
+_PHASE_SD_FLOOR_RAD = 0.15
+"""In the weighted mean of the phases, this is added in quadrature to the SD of each phase."""
+_MIN_PHASE_COHERENCE = 0.8
+"""A delay is accepted if the mean of the peaks' unit phasors has at least this magnitude."""
+_MAX_REFERENCE_PHASE_RAD = 0.5
+"""If the reference is further than this from the mean phase, its phase becomes the common one."""
+_PHASE_TOLERANCE_RAD = 0.3
+_PHASE_TOLERANCE_SDS = 2.5
+"""A peak gets its own phase if it differs from the common one by more than both tolerances
+together."""
 
 
 def find_prior(data: Spectra, mask: NDArray[np.bool_] | None = None) -> PriorKnowledge:
-    """Singlets named for their shifts, such as ``ppm2.01``, ready to be saved and edited."""
+    """Return prior knowledge for the peaks in the aligned mean of the voxels within the mask."""
     with one_blas_thread(), np.errstate(all="ignore"):
-        mean, n_voxels = _aligned_mean(data, mask)
-        fid = mean[_SKIPPED:] if mean.any() else mean[:0]
-        picked = None
-        if len(fid) >= 16:
-            sampling = replace(data.sampling, n_points=len(fid))
-            first_s = (data.delay_s or 0.0) + _SKIPPED * sampling.dwell_s
-            water = sampling.profile.centre_ppm
-            blind = ((water - 0.5, water + 0.5),) if _water_was_removed(data) else ()
-            picked = pick_peaks(fid, rough_noise_sd(fid[None]).item(), sampling, first_s, blind)
-    if picked is None or not picked.lines.size:
+        mean_fid, n_voxels = _aligned_mean(data, mask)
+        peaks = _pick_in_mean(mean_fid, data)
+    if peaks is None or not peaks.lines.size:
         raise MrsiError(
             "No peak stands out from the noise, so no prior could be found",
-            "Give a preset or a prior, or a mask of the voxels that hold signal",
+            "Give a preset or a prior, or a mask of the voxels that contain signal",
             data.source,
         )
-    return _as_prior(picked, data, n_voxels)
+    return _as_prior(peaks, data, n_voxels)
 
 
-def _water_was_removed(data: Spectra) -> bool:
-    """What that left is no peak, and the saved prior must do it too."""
+def _was_water_removed(data: Spectra) -> bool:
+    """Return whether the water peak has been removed from these ¹H spectra.
+
+    What remains of water must then not be picked, and the new prior must ask for water removal too.
+    """
     return data.sampling.profile.water_and_fat and bool(data.had("remove_water"))
 
 
 def _aligned_mean(data: Spectra, mask: NDArray[np.bool_] | None) -> tuple[NDArray, int]:
-    """Each voxel that can be aligned counts alike, so that fat does not drown the rest."""
+    """Return the mean FID of the voxels that can be aligned, and the number of those voxels.
+
+    The voxels are scaled to equal energy, so that voxels of fat do not dominate. If fewer than two
+    can be aligned, the strongest voxel is used alone.
+    """
     voxels = np.arange(data.geometry.n_voxels) if mask is None else np.flatnonzero(mask)
-    voxels = np.sort(np.random.default_rng(0).permutation(voxels)[:_LOOKED_AT])
+    voxels = np.sort(np.random.default_rng(0).permutation(voxels)[:_MAX_VOXELS])
     fids = data.store.read(voxels).astype(np.complex128)
     fids = fids[holds_signal(fids)]
     if len(fids) < 2:
         return fids.sum(axis=0), len(fids)
-    some = data.with_fids(FidStore(fids), geometry=Geometry.unpositioned((len(fids), 1, 1)))
-    offsets, sizes = voxel_offsets(some, Work(1)), np.sqrt(energy_of(fids))
-    if np.count_nonzero(offsets.sure) < 2:
-        return fids[sizes.argmax()], 1
-    weights = offsets.sure / sizes
+
+    spectra = data.with_fids(FidStore(fids), geometry=Geometry.unpositioned((len(fids), 1, 1)))
+    offsets = voxel_offsets(spectra, Work(1))
+    norms = np.sqrt(energy_of(fids))
+    n_aligned = int(np.count_nonzero(offsets.sure))
+    if n_aligned < 2:
+        return fids[norms.argmax()], 1
+    weights = np.where(offsets.sure, 1 / norms, 0.0)
     aligned = fids * offsets.undone(data.sampling.times_s())
-    return weights @ aligned / weights.sum(), int(offsets.sure.sum())
+    return weights @ aligned / weights.sum(), n_aligned
 
 
-def _as_prior(picked: Picked, data: Spectra, n_voxels: int) -> PriorKnowledge:
-    sampling, lines, widths = data.sampling, picked.lines, picked.widths_hz
-    mhz, shifts = sampling.frequency_mhz, sampling.to_ppm(lines[FREQUENCY])
-    hump_hz = _HUMP_PPM * mhz if sampling.profile.shared_widths else _HUMP_HZ
-    baseline = widths > max(hump_hz, _HUMP_WIDTHS * widths.min())
-    leader = int(np.argmax(np.where(baseline, 0, lines[AMPLITUDE] / widths)))
-    names = _names(shifts)
-    phases, own_phase = _phases(picked, leader, data.delay_s is not None)
-    voigt = lines[GAUSS, 0] > 2 * picked.sd[GAUSS, 0]
-    lorentzian = lines[DAMPING] / np.pi if voigt else widths
+def _pick_in_mean(mean_fid: NDArray, data: Spectra) -> PickedPeaks | None:
+    """Return the peaks of the mean FID, or None if that FID is all zeros or too short."""
+    fid = mean_fid[_SKIPPED_POINTS:]
+    if not mean_fid.any() or len(fid) < _MIN_POINTS:
+        return None
+    sampling = replace(data.sampling, n_points=len(fid))
+    first_point_s = (data.delay_s or 0.0) + _SKIPPED_POINTS * sampling.dwell_s
+    water_ppm = sampling.profile.centre_ppm
+    water_range_ppm = water_ppm - _WATER_HALF_RANGE_PPM, water_ppm + _WATER_HALF_RANGE_PPM
+    excluded_ppm = (water_range_ppm,) if _was_water_removed(data) else ()
+    noise_sd = rough_noise_sd(fid[None]).item()
+    return pick_peaks(fid, noise_sd, sampling, first_point_s, excluded_ppm)
+
+
+def _as_prior(picked: PickedPeaks, data: Spectra, n_voxels: int) -> PriorKnowledge:
+    """Return the picked peaks as prior knowledge, in order of descending shift."""
+    sampling, lines, linewidths_hz = data.sampling, picked.lines, picked.linewidths_hz
+    shifts_ppm = sampling.to_ppm(lines[FREQUENCY])
+    names = _names_from_shifts(shifts_ppm)
+    is_baseline = _is_baseline(linewidths_hz, sampling)
+    heights = lines[AMPLITUDE] / linewidths_hz
+    reference = int(np.argmax(np.where(is_baseline, 0, heights)))
+    phases, has_own_phase = _relative_phases(picked, reference, data.delay_s is not None)
+
+    # The lines are Voigt lines if their shared Gaussian decay is more than 2 SD above zero.
+    is_voigt = lines[GAUSS, 0] > 2 * picked.sd[GAUSS, 0]
+    lorentzian_hz = lines[DAMPING] / np.pi if is_voigt else linewidths_hz
+
     peaks = []
-    for k in np.argsort(-shifts):
-        reach = max(widths[k], widths[leader]) / mhz
+    for index in np.argsort(-shifts_ppm):
+        shift_ppm, linewidth_hz = shifts_ppm[index], linewidths_hz[index]
+        # The shift may change by the linewidth of this peak or of the reference, if that is wider.
+        margin_ppm = max(linewidth_hz, linewidths_hz[reference]) / sampling.frequency_mhz
+        relative_amplitude = lines[AMPLITUDE, index] / lines[AMPLITUDE, reference]
         peak: dict[str, Any] = {
-            "name": names[k],
-            "baseline": baseline[k],
-            "shift_ppm": _rounded(value=shifts[k], min=shifts[k] - reach, max=shifts[k] + reach),
-            "linewidth_hz": _rounded(value=lorentzian[k], min=0, max=4 * widths[k] + 10),
-            "amplitude": _rounded(value=lines[AMPLITUDE, k] / lines[AMPLITUDE, leader], min=0),
+            "name": names[index],
+            "baseline": is_baseline[index],
+            "shift_ppm": _parameter(
+                value=shift_ppm, min=shift_ppm - margin_ppm, max=shift_ppm + margin_ppm
+            ),
+            "linewidth_hz": _parameter(
+                value=lorentzian_hz[index], min=0, max=4 * linewidth_hz + 10
+            ),
+            "amplitude": _parameter(value=relative_amplitude, min=0),
         }
-        if own_phase[k]:
-            peak["phase_deg"] = _rounded(value=np.degrees(phases[k]))
-        if k != leader and n_voxels >= _TIE_FROM:
-            for quantity, sd in (("shift_ppm", 0.2 * reach), ("linewidth_hz", 0.3 * widths[k])):
-                peak[quantity] |= {"tie": names[leader], "sd": float(f"{sd:.2g}")}
+        if has_own_phase[index]:
+            peak["phase_deg"] = _parameter(value=np.degrees(phases[index]))
+        if index != reference and n_voxels >= _MIN_VOXELS_FOR_SOFT_PRIORS:
+            reference_name = names[reference]
+            peak["shift_ppm"] |= _soft_prior(reference_name, _SHIFT_SD_FRACTION * margin_ppm)
+            linewidth_sd_hz = _LINEWIDTH_SD_FRACTION * linewidth_hz
+            peak["linewidth_hz"] |= _soft_prior(reference_name, linewidth_sd_hz)
         peaks.append(peak)
-    found = [peak["name"] for peak in peaks if not peak["baseline"]]
+
+    metabolites = [peak["name"] for peak in peaks if not peak["baseline"]]
     source = "one spectrum" if n_voxels == 1 else f"the aligned mean of {n_voxels} voxels"
     return PriorKnowledge.checked(
         {
             "name": "auto",
             "nucleus": sampling.nucleus,
-            "description": f"Peaks were picked from {source}: {', '.join(found)}.",
-            "reference": names[leader],
-            "lineshape": "voigt" if voigt else "lorentzian",
-            "gaussian_hz": _rounded(value=np.sqrt(lines[GAUSS, 0] / GAUSS_PER_HZ2), min=0),
-            "remove_water": _water_was_removed(data),
+            "description": f"Peaks were picked from {source}: {', '.join(metabolites)}.",
+            "reference": names[reference],
+            "lineshape": "voigt" if is_voigt else "lorentzian",
+            "gaussian_hz": _parameter(value=np.sqrt(lines[GAUSS, 0] / GAUSS_PER_HZ2), min=0),
+            "remove_water": _was_water_removed(data),
             "adapt": True,
             "peaks": peaks,
         }
     )
 
 
-def _names(shifts_ppm: Floats) -> list[str]:
-    for digits in range(2, 12):
-        names = [f"ppm{round(shift, digits) + 0.0:.{digits}f}" for shift in shifts_ppm]
+def _is_baseline(linewidths_hz: Floats, sampling: Sampling) -> NDArray[np.bool_]:
+    """Return whether each peak is too broad to be a metabolite."""
+    if sampling.profile.shared_widths:
+        max_metabolite_hz = _MAX_METABOLITE_LINEWIDTH_PPM * sampling.frequency_mhz
+    else:
+        max_metabolite_hz = _MAX_METABOLITE_LINEWIDTH_HZ
+    threshold_hz = max(max_metabolite_hz, _MIN_BASELINE_LINEWIDTH_RATIO * linewidths_hz.min())
+    return np.asarray(linewidths_hz > threshold_hz)
+
+
+def _names_from_shifts(shifts_ppm: Floats) -> list[str]:
+    """Return names such as ``ppm2.01``, with as many decimals as are needed to make them unique."""
+    for decimals in range(2, 12):
+        # Adding 0.0 changes -0.0 to 0.0.
+        names = [f"ppm{round(shift, decimals) + 0.0:.{decimals}f}" for shift in shifts_ppm]
         if len(set(names)) == len(names):
             break
     return names
 
 
-def _phases(picked: Picked, leader: int, delay_known: bool) -> tuple[Floats, NDArray[np.bool_]]:
-    """Each line's phase against the leader's, and whether it is too far off to share that one.
+def _relative_phases(
+    picked: PickedPeaks, reference: int, is_delay_known: bool
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """Return each peak's phase relative to the common phase, and whether it needs its own phase.
 
-    A delay that the header lacks turns the phases in proportion to frequency. Where four lines or
-    more show one, they share a phase, which lets the survey find that delay.
+    A delay that the header does not give adds a phase in proportion to frequency. If such a delay
+    explains the phases, it is removed here. The peaks then share one phase in the prior, which
+    allows the survey to estimate that delay.
     """
-    lines = picked.lines
-    delays = np.linspace(0, LONGEST_S, 1 if delay_known or lines.shape[1] < 4 else 400)
-    turned = lines[PHASE] - 2 * np.pi * np.outer(delays, lines[FREQUENCY])
-    weights = 1 / (picked.sd[PHASE] ** 2 + 0.15**2)
-    agreement = np.exp(1j * turned) @ weights
-    best = int(np.abs(agreement).argmax())
-    if abs(agreement[best]) < 0.8 * weights.sum():
-        best = 0
-    off = np.angle(np.exp(1j * turned[best]) / agreement[best])
-    if abs(off[leader]) > 0.5:
-        off = np.angle(np.exp(1j * (off - off[leader])))
-    own = np.abs(off) > 0.3 + 2.5 * picked.sd[PHASE]
-    own[leader] = False
-    return off, own
+    lines, phase_sd = picked.lines, picked.sd[PHASE]
+    may_have_delay = not is_delay_known and lines.shape[1] >= _MIN_PEAKS_FOR_DELAY
+    delays_s = np.linspace(0, MAX_SEARCHED_DELAY_S, _N_TRIAL_DELAYS if may_have_delay else 1)
+    trial_phases = lines[PHASE] - 2 * np.pi * np.outer(delays_s, lines[FREQUENCY])
+
+    weights = 1 / (phase_sd**2 + _PHASE_SD_FLOOR_RAD**2)
+    phasor_sums = np.exp(1j * trial_phases) @ weights
+    best_delay = int(np.abs(phasor_sums).argmax())
+    if abs(phasor_sums[best_delay]) < _MIN_PHASE_COHERENCE * weights.sum():
+        best_delay = 0
+
+    phases = np.angle(np.exp(1j * trial_phases[best_delay]) / phasor_sums[best_delay])
+    if abs(phases[reference]) > _MAX_REFERENCE_PHASE_RAD:
+        phases = np.angle(np.exp(1j * (phases - phases[reference])))
+    has_own_phase = np.abs(phases) > _PHASE_TOLERANCE_RAD + _PHASE_TOLERANCE_SDS * phase_sd
+    has_own_phase[reference] = False
+    return phases, has_own_phase
 
 
-def _rounded(**values: float) -> dict[str, Any]:
-    """Short enough to read in a saved prior."""
-    return {key: round(float(value), 4) for key, value in values.items()}
+def _parameter(**fields: float) -> dict[str, Any]:
+    """Return the fields of a parameter, rounded so that a saved prior is easy to read."""
+    return {name: round(float(value), 4) for name, value in fields.items()}
+
+
+def _soft_prior(reference_name: str, sd: float) -> dict[str, Any]:
+    """Return the fields that give a parameter a soft prior relative to the reference peak."""
+    return {"tie": reference_name, "sd": float(f"{sd:.2g}")}

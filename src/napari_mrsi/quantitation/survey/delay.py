@@ -1,104 +1,183 @@
-"""The acquisition delay, found from many voxels together; one voxel alone has false minima."""
+"""Estimate the acquisition delay: the time from the excitation to the first point.
 
+A delay Δ gives a line of frequency f the phase 2π f Δ (a first-order phase). It is estimated from
+several voxels together, because the χ² of a single voxel has false minima. There are two steps:
+
+1. `compute_delay_profile` matches the model's pattern of expected peaks at each delay from 0 to
+   8 ms. This is quick, because the shifts and linewidths are fixed.
+2. `find_better_delays` fits the voxels at the best maxima of that profile, and refines the winner.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, FREQUENCY, LineModel
 from napari_mrsi.model.scan_model import Span
 from napari_mrsi.processing.noise import energy_of, power_of
-from napari_mrsi.quantitation.choice import RIVAL_SHARE, Score
-from napari_mrsi.quantitation.pattern import Pattern, captured, summit
-from napari_mrsi.quantitation.survey.initial_fits import Sample, initial_fit
+from napari_mrsi.quantitation.choice import MIN_RIVAL_FRACTION, Score
+from napari_mrsi.quantitation.pattern import Pattern, interpolate_maximum, matched_energy
+from napari_mrsi.quantitation.survey.initial_fits import VoxelSample, initial_fit
 
-LONGEST_S = 8e-3
-"""The longest delay that is looked for: twice what phase encoding usually takes."""
-_CANDIDATES = 5
+MAX_SEARCHED_DELAY_S = 8e-3
+"""The longest delay that is searched: twice the time that phase encoding usually takes."""
+_STEPS_PER_CYCLE = 8
+"""The number of trial delays over which the phase between the outermost lines changes by 2π."""
+_MIN_STEPS = 16
+_MAX_STEPS = 600
+"""The limits on the number of steps between the trial delays."""
+_MAX_OFFSETS_PER_VOXEL = 10
+"""The number of frequency offsets of each voxel at which the delays are tried."""
+_MAX_CANDIDATE_DELAYS = 5
+"""The largest number of maxima of the profile that are fitted."""
+_MAX_REFINEMENTS = 3
 
 
-class DelayScan(NamedTuple):
-    """The energy that the pattern captures at each delay, and all the signal that there is to
-    capture. Both are over the noise's variance, and summed over the voxels."""
+class DelayProfile(NamedTuple):
+    """How well the pattern matches a sample of voxels, as a function of the delay.
+
+    Both energies are in units of the noise variance, and are summed over the voxels.
+
+    Attributes
+    ----------
+    delays_s
+        The trial delays, evenly spaced.
+    energy
+        The energy that the pattern explains at each delay.
+    total_energy
+        The energy of the voxels in excess of the noise: what a perfect pattern would explain.
+    """
 
     delays_s: Floats
     energy: Floats
-    present: float
+    total_energy: float
 
-    def summits(self) -> list[float]:
-        """Return the delays of the best local maxima that come near the highest."""
+    def candidate_delays(self) -> list[float]:
+        """Return the delays of the local maxima that come near the highest, the best first."""
         padded = np.pad(self.energy, 1)
-        tops = np.flatnonzero((self.energy >= padded[:-2]) & (self.energy > padded[2:]))
-        tops = tops[np.argsort(-self.energy[tops])][:_CANDIDATES]
-        tops = tops[self.energy[tops] - self.energy.min() >= RIVAL_SHARE * np.ptp(self.energy)]
-        return summit(self.delays_s, np.tile(self.energy, (len(tops), 1)), tops).tolist()
+        maxima = np.flatnonzero((self.energy >= padded[:-2]) & (self.energy > padded[2:]))
+        maxima = maxima[np.argsort(-self.energy[maxima])][:_MAX_CANDIDATE_DELAYS]
+        heights = self.energy[maxima] - self.energy.min()
+        maxima = maxima[heights >= MIN_RIVAL_FRACTION * np.ptp(self.energy)]
+        profiles = np.tile(self.energy, (len(maxima), 1))
+        return interpolate_maximum(self.delays_s, profiles, maxima).tolist()
 
     @property
-    def best_s(self) -> float:
+    def best_delay_s(self) -> float:
+        """The trial delay at which the pattern explains the most energy."""
         return float(self.delays_s[self.energy.argmax()])
 
     def score(self, delay_s: float | None = None) -> Score:
-        """Return the match at a delay, or at the best one, as the score of a linear fit."""
-        energy = np.interp(
-            [self.best_s if delay_s is None else delay_s], self.delays_s, self.energy
-        )
-        return Score(-energy, np.maximum(self.present - energy, 0), energy)
+        """Return the match at a delay (by default the best one) as the score of a linear fit.
+
+        Its χ² omits a constant that is the same for all delays.
+        """
+        if delay_s is None:
+            delay_s = self.best_delay_s
+        energy = np.interp([delay_s], self.delays_s, self.energy)
+        misfit = np.maximum(self.total_energy - energy, 0)
+        return Score(chi2=-energy, misfit=misfit, signal_energy=energy)
 
 
-def signal_present(pattern: Pattern, sample: Sample) -> float:
-    head = pattern.evened(sample.fids)
-    return float(np.sum(energy_of(head) / sample.noise_sd**2 - 2 * head.shape[1]))
+def energy_above_noise(fids: NDArray, noise_sd: Floats) -> float:
+    """Return the total energy of FIDs (voxel, time) above that of noise, in noise variances."""
+    return float(np.sum(energy_of(fids) / noise_sd**2 - 2 * fids.shape[1]))
 
 
-def scan_delays(pattern: Pattern, sample: Sample, offsets_hz: Floats) -> DelayScan:
-    """For a pattern made with no delay, and a sample cut to the pattern's samples."""
-    frequencies = pattern.lines[FREQUENCY]
-    steps = int(np.clip(8 * np.ptp(frequencies) * LONGEST_S, 16, 600))
-    delays = np.linspace(0, LONGEST_S, steps + 1)
-    inner = pattern.project(sample.fids, pattern.signals.conj(), offsets_hz)
-    # The lines' magnitudes don't depend on the delay, and they leave only a few offsets in doubt.
-    expected = np.sqrt(np.abs(pattern.model.lines(pattern.model.start)[AMPLITUDE]))
-    rough = np.einsum("l,vlo->vo", expected, power_of(inner))
-    likely = np.argsort(-rough, axis=1)[:, None, :10]
-    inner = np.take_along_axis(inner, likely, axis=2).swapaxes(1, 2)
-    mixing, weights = pattern.components(np.exp(2j * np.pi * np.outer(delays, frequencies)))
-    mixed = np.tensordot(inner, mixing.conj(), (2, 1))
-    energy = captured(mixed, weights, 3).max(axis=1) / sample.noise_sd[:, None] ** 2
-    return DelayScan(delays, energy.sum(axis=0), signal_present(pattern, sample))
+def compute_delay_profile(
+    pattern: Pattern, sample: VoxelSample, offsets_hz: Floats
+) -> DelayProfile:
+    """Return the profile of a sample, in which each voxel takes its best offset at each delay.
+
+    The pattern must have been made with zero delay, and the sample's FIDs must begin at the
+    pattern's first point.
+    """
+    frequencies_hz = pattern.lines[FREQUENCY]
+    n_steps = _STEPS_PER_CYCLE * np.ptp(frequencies_hz) * MAX_SEARCHED_DELAY_S
+    n_steps = int(np.clip(n_steps, _MIN_STEPS, _MAX_STEPS))
+    delays_s = np.linspace(0, MAX_SEARCHED_DELAY_S, n_steps + 1)
+
+    # The inner products (voxel, line, offset) with the single lines have magnitudes that do not
+    # depend on the delay. So those magnitudes are used first, to keep only the likely offsets.
+    line_products = pattern.project(sample.fids, pattern.signals.conj(), offsets_hz)
+    line_weights = np.sqrt(np.abs(pattern.model.lines(pattern.model.start)[AMPLITUDE]))
+    rough_energy = np.einsum("l,vlo->vo", line_weights, power_of(line_products))
+    likely_offsets = np.argsort(-rough_energy, axis=1)[:, None, :_MAX_OFFSETS_PER_VOXEL]
+    line_products = np.take_along_axis(line_products, likely_offsets, axis=2).swapaxes(1, 2)
+
+    # The coefficients of the pattern's components are (voxel, offset, delay, component).
+    line_phasors = np.exp(2j * np.pi * np.outer(delays_s, frequencies_hz))
+    mixing, weights = pattern.principal_components(line_phasors)
+    coefficients = np.tensordot(line_products, mixing.conj(), (2, 1))
+    energy = matched_energy(coefficients, weights, axis=3).max(axis=1)
+    energy = energy / sample.noise_sd[:, None] ** 2
+
+    total_energy = energy_above_noise(pattern.crop_and_attenuate(sample.fids), sample.noise_sd)
+    return DelayProfile(delays_s, energy.sum(axis=0), total_energy)
 
 
-def better_delays(
-    model: LineModel, sample: Sample, skip: int, span_hz: Span, scan: DelayScan, given_s: float
+def find_better_delays(
+    model: LineModel,
+    sample: VoxelSample,
+    skip: int,
+    span_hz: Span,
+    profile: DelayProfile,
+    current_delay_s: float,
 ) -> list[float]:
-    """Return the delay to use and then its rivals, if fits clearly prefer any to the given one.
+    """Return the delays, in s, that fit about equally well and clearly better than the current one.
 
-    Of those that fit about equally well, the shortest is used.
+    The first is the shortest, which has been refined and is the one to use. The list is empty if
+    no delay is clearly better. ``skip`` and ``span_hz`` are as for `initial_fit`.
     """
 
     @cache
-    def score(delay_s: float) -> Score:
+    def score_at(delay_s: float) -> Score:
         return initial_fit(replace(model, delay_s=delay_s), sample, skip, span_hz).score
 
-    summits, tried = scan.summits(), len(scan.delays_s)
-    if not summits:
+    candidates = profile.candidate_delays()
+    if not candidates:
         return []
-    given = score(given_s)
-    top = max(map(score, summits), key=lambda each: each.gain_over(given))
-    best, *rivals = sorted(delay for delay in summits if not top.beats(score(delay), tried))
-    for _ in range(3):
-        around = best + scan.delays_s[1] / 2 * np.array([-1.0, 0.0, 1.0])
-        gains = np.array([[score(delay).gain_over(given) for delay in around.tolist()]])
-        best = float(summit(around, gains, gains.argmax(axis=1))[0])
+    n_trials = len(profile.delays_s)
+    current_score = score_at(current_delay_s)
+    top_score = max(map(score_at, candidates), key=lambda score: score.gain_over(current_score))
+    shortest_s, *alternatives_s = sorted(
+        delay_s
+        for delay_s in candidates
+        if not top_score.clearly_beats(score_at(delay_s), n_trials)
+    )
+
+    step_s = profile.delays_s[1] / 2
+    best_s, best_score = _refine_delay(score_at, shortest_s, step_s, current_score)
+    if not best_score.clearly_beats(current_score, n_trials):
+        return []
+
+    # The fits have free shifts, so they can mistake an asymmetric line for a phase. The profile has
+    # fixed shifts, which cause a different error. Unless the fits clearly prefer their own
+    # estimate, the two estimates are averaged.
+    profile_estimate_s = min(candidates, key=lambda delay_s: abs(delay_s - best_s))
+    average_s = (best_s + profile_estimate_s) / 2
+    if not best_score.clearly_beats(score_at(average_s)):
+        best_s = average_s
+    return [round(float(np.clip(best_s, 0, MAX_SEARCHED_DELAY_S)), 6), *alternatives_s]
+
+
+def _refine_delay(
+    score_at: Callable[[float], Score], delay_s: float, step_s: float, baseline: Score
+) -> tuple[float, Score]:
+    """Return the best delay near ``delay_s``, and the score at the nearest delay that was fitted.
+
+    Each round fits three delays ``step_s`` apart, until the middle one is the best. A parabola
+    through their gains over the ``baseline`` score then gives the result.
+    """
+    for _ in range(_MAX_REFINEMENTS):
+        trials_s = delay_s + step_s * np.array([-1.0, 0.0, 1.0])
+        gains = np.array([[score_at(trial_s).gain_over(baseline) for trial_s in trials_s.tolist()]])
+        delay_s = float(interpolate_maximum(trials_s, gains, gains.argmax(axis=1))[0])
         if gains.argmax() == 1:
             break
-    refined = score(float(around[gains.argmax()]))
-    if not refined.beats(given, tried):
-        return []
-    # Free shifts let a lopsided line pass for a phase, and the scan's fixed ones err in their own
-    # way. Where the fits cannot tell the two estimates apart, each counts for half.
-    middle = (best + min(summits, key=lambda delay: abs(delay - best))) / 2
-    if not refined.beats(score(middle)):
-        best = middle
-    return [round(float(np.clip(best, 0, LONGEST_S)), 6), *rivals]
+    return delay_s, score_at(float(trials_s[gains.argmax()]))

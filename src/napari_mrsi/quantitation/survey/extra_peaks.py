@@ -1,8 +1,12 @@
-"""Peaks that the model lacks, in the whole grid or in a lesion.
+"""Find peaks that the model lacks, in the whole grid or in a lesion, and add them to the model.
 
-The `Screen` proposes a peak, with the voxels that hold it. Those are fitted without it, with it,
-and with the usual molecules that it may be. They are fitted one by one, since a mean of unlike
-tissues has peaks that none of its voxels has.
+`PeakScreen` proposes a peak, with a few voxels that contain it. Those voxels are then fitted
+without the peak, with the peak, and with each *known molecule* that it might be, such as succinate
+or acetate. The best candidate is added if it fits clearly better than no peak. This is repeated
+until nothing more is found.
+
+The voxels are fitted one by one, and not as their mean, because the mean of unlike tissues has
+peaks that none of its voxels has.
 """
 
 from collections.abc import Callable
@@ -12,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mrsi.fitters.interface import Fitter
+from napari_mrsi.fitters.ranges import Ranges
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.extra_peaks import (
     ACETATE,
@@ -25,177 +30,268 @@ from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.processing.lipids import LIPID_PPM
 from napari_mrsi.processing.noise import energy_of
-from napari_mrsi.quantitation.choice import MODEL_ERROR, Score
+from napari_mrsi.quantitation.choice import MIN_MODEL_ERROR, Score
+from napari_mrsi.quantitation.evaluation import fits_and_residuals, score_fit
 from napari_mrsi.quantitation.fit_model import FitModel
-from napari_mrsi.quantitation.pattern import Pattern, lineshape_changes, rotations
-from napari_mrsi.quantitation.starts import Starter, explain, score_of
-from napari_mrsi.quantitation.survey.initial_fits import FEW
-from napari_mrsi.quantitation.survey.learning import Aligned
-from napari_mrsi.quantitation.survey.screen import Proposal, Screen
+from napari_mrsi.quantitation.pattern import Pattern, lineshape_basis, phase_ramps
+from napari_mrsi.quantitation.starts import Starter
+from napari_mrsi.quantitation.survey.learning import AlignedVoxels
+from napari_mrsi.quantitation.survey.screen import PeakProposal, PeakScreen
 
-_MOST_PEAKS = 5
-_LEAST_UNUSUAL = 3e-3
-"""The share of the signal's energy that a ¹H peak must explain, if it is in most voxels and is no
-usual molecule's. A basis with wrong timings leaves up to that much beside a multiplet."""
+_MAX_EXTRA_PEAKS = 5
+"""The search stops when this many peaks have been added."""
+_MAX_REJECTIONS = 2
+"""The search also stops when the fits have rejected this many proposals."""
+_N_PRETEST_VOXELS = 4
+"""The number of voxels in the quick test that comes before the full test of a proposal."""
+_MIN_PROTON_ENERGY_FRACTION = 3e-3
+"""The fraction of the signal's energy that a ¹H peak must explain, if it is in most voxels and is
+not a known molecule. A basis set with wrong timings leaves up to this much beside a multiplet."""
 _WATER_WINGS_PPM = 3.95, 4.3
-"""What is left of water differs from voxel to voxel here, and looks like a lesion's peaks."""
+"""This range is not searched. The residual water there differs from voxel to voxel, and looks like
+the peaks of a lesion."""
+_FAR_SEARCH_FACTOR = 4
+"""In the test of a peak, voxels are realigned within this many times the nucleus's usual limit on
+the offset."""
+
 Peaks = tuple[ExtraPeak, ...]
 
 
-class Settled(NamedTuple):
-    """A scan's whole model for some extra peaks, and voxels from all over its grid."""
+class SurveyState(NamedTuple):
+    """The survey's results for one set of extra peaks.
 
-    scan: ScanModel
-    voxels: Aligned
+    Attributes
+    ----------
+    scan_model
+        The complete model of the scan, with those peaks.
+    voxels
+        Aligned voxels from all over the grid, in which further peaks can be sought.
+    """
+
+    scan_model: ScanModel
+    voxels: AlignedVoxels
 
 
-def with_lacking_peaks(
-    exam: Exam, model: FitModel, plain: Settled, settle: Callable[[Peaks], Settled]
+class _ConfirmedPeaks(NamedTuple):
+    """Peaks that have passed the test, with their fall of χ² and the remaining misfit per voxel."""
+
+    peaks: Peaks
+    gain: float
+    misfit: float
+
+
+def add_missing_peaks(
+    exam: Exam,
+    model: FitModel,
+    state: SurveyState,
+    survey_with_peaks: Callable[[Peaks], SurveyState],
 ) -> ScanModel:
-    """Return the scan's model with the peaks that it needs, or with a warning of them."""
-    scan = _extended(exam, model, plain, settle)
-    if not scan.extra_peaks:
-        return scan
-    peaks = "; ".join(peak.described(exam.scan.sampling.nucleus) for peak in scan.extra_peaks)
+    """Return the scan's model with any peaks that it lacked, and with a warning about them.
+
+    A prior that is used as written is not changed, and only gets the warning. ``state`` is the
+    survey without extra peaks, and ``survey_with_peaks`` repeats the survey with some.
+    """
+    scan_model = _search_for_peaks(exam, model, state, survey_with_peaks)
+    if not scan_model.extra_peaks:
+        return scan_model
+
+    nucleus = exam.scan.sampling.nucleus
+    descriptions = "; ".join(peak.described(nucleus) for peak in scan_model.extra_peaks)
     if not model.adapt:
         text = (
-            f"The scan holds what the prior lacks: {peaks}. The prior was followed as written, so "
-            "the peaks nearby may be wrong beyond their SDs. Add that to it, or give --adapt."
+            f"The scan holds signal that the prior lacks: {descriptions}. The prior was "
+            "followed as written, so nearby peaks may be wrong by more than their SDs. Add the "
+            "signal to the prior, or give --adapt."
         )
-        return plain.scan.with_messages(Message.warning("peak-lacking", text))
-    names = ", ".join(peak.name for peak in scan.extra_peaks)
+        return state.scan_model.with_messages(Message.warning("peak-lacking", text))
+    names = ", ".join(peak.name for peak in scan_model.extra_peaks)
     text = (
-        f"The scan holds what the model lacks: {peaks}. That was added, and is mapped as {names}. "
-        "Look at the spectra where it is strong, since an artefact can do the same."
+        f"The scan holds signal that the model lacks: {descriptions}. It was added to the "
+        f"model, and is mapped as {names}. Check the spectra where it is strong, because an "
+        "artefact can look the same."
     )
-    return scan.with_messages(Message.warning("peak-added", text))
+    return scan_model.with_messages(Message.warning("peak-added", text))
 
 
-def _extended(
-    exam: Exam, model: FitModel, settled: Settled, settle: Callable[[Peaks], Settled]
+def _search_for_peaks(
+    exam: Exam,
+    model: FitModel,
+    state: SurveyState,
+    survey_with_peaks: Callable[[Peaks], SurveyState],
 ) -> ScanModel:
-    """Add peaks while each is clearly better.
+    """Add peaks for as long as each fits clearly better, and return the last accepted model.
 
-    A real spectrum always has some misfit, so peaks stay only if together they explain more than is
-    left. A usual molecule in a lesion needs no more proof, nor does acetate, which passes for NAA.
+    A real spectrum always has some misfit. So the added peaks are provisional, and are accepted
+    only when together they explain more than the misfit that remains. Two cases are accepted at
+    once: a known molecule in a lesion, and acetate, which is otherwise mistaken for NAA.
     """
-    profile, blind_ppm, accepted = exam.scan.sampling.profile, model.nuisance_ppm, settled.scan
-    # The frames' mean smears the peak that moves with pH, and a basis cannot follow it far.
-    if profile.mobile_ppm and (exam.frames is not None or model.fitter.takes_basis):
-        blind_ppm = (*blind_ppm, profile.mobile_ppm)
-    if profile.water_and_fat:
-        blind_ppm = (*blind_ppm, _WATER_WINGS_PPM)
-        if not model.fitter.takes_basis:  # fat has any phase, so one peak would only hide its harm
-            blind_ppm = (*blind_ppm, LIPID_PPM)
-    explained, refused = 0.0, list[ExtraPeak]()
-    while len(peaks := settled.scan.extra_peaks) < _MOST_PEAKS and len(refused) < 2:
-        screen = Screen(model.with_peaks(peaks), settled.scan, blind_ppm)
-        if (proposal := screen.propose(settled.voxels, refused)) is None:
+    excluded_ppm = _excluded_ranges(exam, model)
+    accepted = state.scan_model
+    provisional_gain = 0.0
+    rejected: list[ExtraPeak] = []
+    while len(state.scan_model.extra_peaks) < _MAX_EXTRA_PEAKS and len(rejected) < _MAX_REJECTIONS:
+        current_peaks = state.scan_model.extra_peaks
+        screen = PeakScreen(model.with_peaks(current_peaks), state.scan_model, excluded_ppm)
+        proposal = screen.propose(state.voxels, rejected)
+        if proposal is None:
             break
-        added, gain, misfit = _trial(model, settled, proposal)
-        if not added:
-            refused.append(proposal.peak)
+        confirmed = _test_proposal(model, state, proposal)
+        if confirmed is None:
+            rejected.append(proposal.peak)
             continue
-        settled, explained = settle((*peaks, *added)), explained + gain
-        is_usual_in_a_lesion = proposal.is_local and proposal.peak not in added
-        if explained > misfit or is_usual_in_a_lesion or ACETATE in added:
-            accepted, explained = settled.scan, 0.0
+
+        state = survey_with_peaks((*current_peaks, *confirmed.peaks))
+        provisional_gain += confirmed.gain
+        is_known_molecule = proposal.peak not in confirmed.peaks
+        if (
+            provisional_gain > confirmed.misfit
+            or (is_known_molecule and proposal.is_local)
+            or ACETATE in confirmed.peaks
+        ):
+            accepted = state.scan_model
+            provisional_gain = 0.0
     return accepted
 
 
-def _trial(model: FitModel, settled: Settled, proposal: Proposal) -> tuple[Peaks, float, float]:
-    """Return the peaks that are clearly better than none, if any are; and, for one voxel, the χ²
-    that they explain and the misfit that is left."""
-    voxels, scan = settled.voxels.take(proposal.voxels), settled.scan
-    count, unnamed = len(voxels.fids), (proposal.peak,)
-    sampling = model.models[0].sampling
-    least_share = _LEAST_UNUSUAL if sampling.profile.water_and_fat else MODEL_ERROR
-
-    names = model.with_peaks(scan.extra_peaks).metabolites
-    molecules = usual_molecules_near(proposal.peak, names, sampling.nucleus)
-
-    # The fitter often explains what the screen could not, which the best few voxels show quickly.
-    best_few = voxels.take(slice(FEW // 4))
-    without = _fitted(_untaught(model, scan, ()), best_few, proposal.is_local)
-
-    def helps(added: Peaks) -> bool:
-        score = _fitted(_untaught(model, scan, added), best_few, proposal.is_local)
-        return score.beats(without, freedom=len(best_few.fids))
-
-    if without.misfit.sum() > least_share * np.nansum(without.signal):
-        molecules += abscess_molecules(names)
-    elif not any(map(helps, [unnamed, *molecules])):
-        return (), 0.0, 0.0
-
-    def anywhere(added: Peaks) -> Score:
-        score = _realigned if model.adapt else _fitted  # a table as written keeps its place
-        return score(_untaught(model, scan, added), voxels, proposal.is_local)
-
-    # Of those that fit about equally well, one peak comes before two, and a usual molecule before
-    # a peak of no name.
-    candidates = sorted([*molecules, unnamed], key=len)
-    scores = {added: anywhere(added) for added in candidates}
-    top = max(scores.values(), key=lambda score: score.gain_over(scores[unnamed]))
-    added = next(each for each in candidates if not top.beats(scores[each], freedom=count))
-    score, least = scores[added], least_share if added == unnamed and not proposal.is_local else 0.0
-    gain = score.gain_over(anywhere(())) - proposal.chance
-    if gain <= np.nansum(np.maximum(score.allowance(), least * score.signal)):
-        return (), 0.0, 0.0
-    return added, gain / count, float(score.misfit.mean())
+def _excluded_ranges(exam: Exam, model: FitModel) -> Ranges:
+    """Return the ranges of ppm in which no extra peak is sought."""
+    profile = exam.scan.sampling.profile
+    ranges_ppm = list(model.nuisance_ppm)
+    # The shift of Pi depends on pH. So Pi is smeared in the mean of a time course's frames, and the
+    # signal of a basis set cannot follow it far.
+    if profile.mobile_ppm and (exam.frames is not None or model.fitter.takes_basis):
+        ranges_ppm.append(profile.mobile_ppm)
+    if profile.water_and_fat:
+        ranges_ppm.append(_WATER_WINGS_PPM)
+        # Fat can have any phase. One added peak would not model it, and would only hide its harm.
+        if not model.fitter.takes_basis:
+            ranges_ppm.append(LIPID_PPM)
+    return tuple(ranges_ppm)
 
 
-def _untaught(model: FitModel, scan: ScanModel, added: Peaks) -> Fitter:
-    """Return the fitter with these peaks added, and without what the mean has taught."""
-    fat = tuple(prior for prior in scan.learned if prior.name == FAT)
-    untaught = replace(scan, learned=fat, adaptation=Adaptation())
-    if not model.fitter.takes_basis:  # a list of peaks has no background to take up a hump
-        hump_samples = Pattern(model.fitter_for(untaught).model).hump_samples
-        untaught = replace(untaught, skip=scan.skip + hump_samples)
-    return model.with_peaks((*scan.extra_peaks, *added)).fitter_for(untaught)
+def _test_proposal(
+    model: FitModel, state: SurveyState, proposal: PeakProposal
+) -> _ConfirmedPeaks | None:
+    """Fit the proposal's voxels with each candidate, and return the peaks to add, if there are any.
 
-
-def _realigned(fitter: Fitter, voxels: Aligned, is_local: bool) -> Score:
-    """Return the voxels' score where they are, or where the fitter's pattern puts them.
-
-    A peak that was lacking may have misplaced a voxel a little, as acetate does where it passes for
-    NAA. And a voxel that lies beyond the search only seems to have other peaks.
+    A candidate is a tuple of peaks: the proposed peak itself, or one or two known molecules.
     """
-    voxels = voxels.last(fitter.model.sampling.n_points)
-    pattern = Pattern(fitter.model, fitter.nuisance_ppm)
-    score, sampling = _fitted(fitter, voxels, is_local), fitter.model.sampling
-    far_hz = min(
-        4 * sampling.profile.max_offset_ppm * sampling.frequency_mhz, sampling.bandwidth_hz / 2
+    scan_model = state.scan_model
+    voxels = state.voxels.take(proposal.voxels)
+    n_voxels = len(voxels.fids)
+    sampling = model.models[0].sampling
+    is_proton = sampling.profile.water_and_fat
+    min_energy_fraction = _MIN_PROTON_ENERGY_FRACTION if is_proton else MIN_MODEL_ERROR
+    metabolites = model.with_peaks(scan_model.extra_peaks).metabolites
+    unnamed: Peaks = (proposal.peak,)
+    molecules = usual_molecules_near(proposal.peak, metabolites, sampling.nucleus)
+
+    # The full fitter often explains what the linear screen could not. A pretest on the best few
+    # voxels shows that quickly.
+    best_voxels = voxels.take(slice(_N_PRETEST_VOXELS))
+
+    def pretest_score(peaks: Peaks) -> Score:
+        return _score_voxels(_test_fitter(model, scan_model, peaks), best_voxels, proposal.is_local)
+
+    plain_score = pretest_score(())
+
+    def passes_pretest(peaks: Peaks) -> bool:
+        n_pretested = len(best_voxels.fids)
+        return pretest_score(peaks).clearly_beats(plain_score, degrees_of_freedom=n_pretested)
+
+    if plain_score.misfit.sum() > min_energy_fraction * np.nansum(plain_score.signal_energy):
+        # The misfit is large, so the voxels may be from an abscess whose acetate was taken for NAA.
+        molecules += abscess_molecules(metabolites)
+    elif not any(map(passes_pretest, [unnamed, *molecules])):
+        return None
+
+    def full_score(peaks: Peaks) -> Score:
+        fitter = _test_fitter(model, scan_model, peaks)
+        if model.adapt:
+            return _score_with_realignment(fitter, voxels, proposal.is_local)
+        return _score_voxels(fitter, voxels, proposal.is_local)
+
+    # Among candidates that fit about equally well, one peak is preferred to two, and a known
+    # molecule is preferred to the unnamed peak.
+    candidates = sorted([*molecules, unnamed], key=len)
+    scores = {peaks: full_score(peaks) for peaks in candidates}
+    top_score = max(scores.values(), key=lambda score: score.gain_over(scores[unnamed]))
+    winner = next(
+        peaks
+        for peaks in candidates
+        if not top_score.clearly_beats(scores[peaks], degrees_of_freedom=n_voxels)
     )
-    fitted_hz = np.zeros(len(voxels.fids))
-    for reach_hz in (2 * pattern.same_match_hz, far_hz):
-        match = pattern.match(voxels.fids, pattern.offsets(-reach_hz, reach_hz))
-        if (np.abs(match.offset_hz - fitted_hz) > pattern.width_hz / 2).any():
-            back = rotations(-match.offset_hz, -match.phase, fitter.model.times_s)
-            moved = _fitted(fitter, voxels._replace(fids=voxels.fids * back), is_local)
-            score = Score(*np.where(moved.chi2 < score.chi2, moved, score))
-            fitted_hz = match.offset_hz
+
+    # An unnamed peak that is in most voxels must also explain a minimum fraction of the signal.
+    score = scores[winner]
+    required_fraction = min_energy_fraction if winner == unnamed and not proposal.is_local else 0.0
+    margins = np.maximum(score.model_error_margin(), required_fraction * score.signal_energy)
+    gain = score.gain_over(full_score(())) - proposal.noise_threshold
+    if gain <= np.nansum(margins):
+        return None
+    return _ConfirmedPeaks(winner, gain / n_voxels, float(score.misfit.mean()))
+
+
+def _test_fitter(model: FitModel, scan_model: ScanModel, new_peaks: Peaks) -> Fitter:
+    """Return the fitter with these peaks added, and without what was learned from the mean."""
+    fat_priors = tuple(prior for prior in scan_model.learned if prior.name == FAT)
+    plain_scan = replace(scan_model, learned=fat_priors, adaptation=Adaptation())
+    if not model.fitter.takes_basis:
+        # A list of peaks has no background that could absorb a broad hump, so the hump is skipped.
+        hump_points = Pattern(model.fitter_for(plain_scan).model).hump_points
+        plain_scan = replace(plain_scan, skip=scan_model.skip + hump_points)
+    return model.with_peaks((*scan_model.extra_peaks, *new_peaks)).fitter_for(plain_scan)
+
+
+def _score_with_realignment(fitter: Fitter, voxels: AlignedVoxels, is_local: bool) -> Score:
+    """Return each voxel's best score: as it is aligned now, or realigned by this fitter's pattern.
+
+    Two ranges of offset are searched. The near one is for a voxel that the missing peak has
+    misaligned a little, as acetate does when it is taken for NAA. The far one is for a voxel whose
+    true offset lies outside the survey's range, and which only seems to have other peaks.
+    """
+    sampling = fitter.model.sampling
+    voxels = voxels.last_points(sampling.n_points)
+    pattern = Pattern(fitter.model, fitter.nuisance_ppm)
+    score = _score_voxels(fitter, voxels, is_local)
+
+    near_hz = 2 * pattern.resolution_hz
+    far_hz = _FAR_SEARCH_FACTOR * sampling.profile.max_offset_ppm * sampling.frequency_mhz
+    far_hz = min(far_hz, sampling.bandwidth_hz / 2)
+    last_offsets_hz = np.zeros(len(voxels.fids))
+    for max_offset_hz in (near_hz, far_hz):
+        match = pattern.match(voxels.fids, pattern.offsets(-max_offset_hz, max_offset_hz))
+        if (np.abs(match.offset_hz - last_offsets_hz) > pattern.linewidth_hz / 2).any():
+            correction = phase_ramps(-match.offset_hz, -match.phase, fitter.model.times_s)
+            realigned = voxels._replace(fids=voxels.fids * correction)
+            new_score = _score_voxels(fitter, realigned, is_local)
+            score = Score(*np.where(new_score.chi2 < score.chi2, new_score, score))
+            last_offsets_hz = match.offset_hz
     return score
 
 
-def _fitted(fitter: Fitter, voxels: Aligned, is_local: bool) -> Score:
-    """Return a fit's score, once a lineshape that all peaks share has been allowed for.
+def _score_voxels(fitter: Fitter, voxels: AlignedVoxels, is_local: bool) -> Score:
+    """Fit the voxels, and return their score after allowing for a lineshape that all peaks share.
 
-    Otherwise a second peak would mend a line that is lopsided.
+    Without that allowance, an extra peak would be rewarded for modelling an asymmetric line.
     """
     model = fitter.model
-    voxels = voxels.last(model.sampling.n_points)
+    voxels = voxels.last_points(model.sampling.n_points)
     pattern = Pattern(model, fitter.nuisance_ppm)
-    estimates = fitter.fit(voxels.block(Starter(pattern, model.start)))
-    fits, residuals = explain(model, voxels.fids, estimates)
-    if estimates.lineshape is None:
-        changes = np.nan_to_num(fits)[..., None] * lineshape_changes(pattern, fits.shape[1]).T
-        shapes = np.linalg.qr(changes)[0]
-        residuals -= (shapes @ (shapes.conj().mT @ residuals[..., None]))[..., 0]
-    score = score_of(fitter, estimates, fits, residuals, voxels.noise_sd)
+    estimates = fitter.fit(voxels.as_block(Starter(pattern, model.start)))
+    fits, residuals = fits_and_residuals(model, voxels.fids, estimates)
+    if estimates.lineshape is None:  # the fitter has not fitted a lineshape, so project one out
+        shape_changes = np.nan_to_num(fits)[..., None] * lineshape_basis(pattern, fits.shape[1]).T
+        basis = np.linalg.qr(shape_changes)[0]
+        residuals -= (basis @ (basis.conj().mT @ residuals[..., None]))[..., 0]
+    score = score_fit(fitter, estimates, fits, residuals, voxels.noise_sd)
     if not model.is_stand_in.any():
         return score
-    # What the stand-ins hold is the model's error. In a lesion they would also take its succinate.
+
+    # Stand-ins are baseline peaks that roughly represent the coupled metabolites in a ¹H list of
+    # peaks. Their signal counts as misfit. In a lesion it also counts in χ², because they would
+    # otherwise absorb the lesion's succinate.
     stand_ins = sum_lines(model.lines(estimates.theta)[..., model.is_stand_in], model.times_s)
-    unexplained = energy_of(stand_ins) / voxels.noise_sd**2
-    chi2 = score.chi2 + unexplained if is_local else score.chi2
-    return score._replace(chi2=chi2, misfit=score.misfit + unexplained)
+    stand_in_energy = energy_of(stand_ins) / voxels.noise_sd**2
+    chi2 = score.chi2 + stand_in_energy if is_local else score.chi2
+    return score._replace(chi2=chi2, misfit=score.misfit + stand_in_energy)

@@ -1,8 +1,13 @@
-"""Where fat from outside the brain reaches, how much of it a voxel may hold, and its shapes.
+"""Map the fat that leaks into the brain from the scalp, for fitters that can model it.
 
-Leakage comes from the scalp or from beyond the grid, and fades inwards. A lesion's own lipid is a
-hill of its own. So a voxel's leakage is at most the level of the highest path of fat that leads
-there from outside: the grey-scale reconstruction (Vincent, IEEE Trans Image Process 1993;2:176).
+The survey finds which voxels the fat reaches, how much of each voxel's lipid signal may be leakage,
+which voxels are only scalp, and the spectral shapes of the scalp's fat.
+
+Leakage must be distinguished from the lipid of a lesion. Leakage comes from the scalp or from
+beyond the grid, and fades inwards, whereas a lesion is a separate maximum of the fat map. So a
+voxel's leakage is at most the highest level of fat that is kept up along some path from outside the
+brain to that voxel. This is the grey-scale reconstruction of the fat map (Vincent, IEEE Trans Image
+Process 1993;2:176).
 """
 
 from dataclasses import replace
@@ -23,149 +28,229 @@ from napari_mrsi.processing.fat_shapes import FatFilter, learned_fat
 from napari_mrsi.processing.lipids import MAX_SCALP_VOXELS, band_energies, tissue_energy
 from napari_mrsi.processing.noise import rough_noise_sd
 from napari_mrsi.processing.steps import scattered
-from napari_mrsi.quantitation.choice import CLEAR_SDS
+from napari_mrsi.quantitation.choice import SIGNIFICANT_SDS
 from napari_mrsi.quantitation.pattern import Pattern
-from napari_mrsi.quantitation.survey.volume import FEWEST_ACROSS, each_voxel, filled, usual_level
+from napari_mrsi.quantitation.survey.volume import (
+    MIN_VOXELS_ACROSS,
+    fill_holes_in_slices,
+    has_interior,
+    measure_all_voxels,
+    typical_level,
+)
 from napari_mrsi.runtime.threads import Work
 
-_MACROMOLECULES_SHARE = 0.06
-"""The energy that brain has where fat lies, over its energy where the metabolites do."""
-_SUBSTANTIAL, _SLIGHT = 0.3, 0.12
-"""Two shares of one signal beside another. Fat is reported where it is substantial beside the
-brain's signal, and fitted where it is more than slight. Its shapes are learned where the brain's
-usual signal is slight beside it, which no lesion's lipid or lactate reaches."""
-_SIDE_LOBES = 0.004
-"""The share of the strongest fat that even a Hamming filter lets through, anywhere in the grid."""
+_MACROMOLECULE_ENERGY_RATIO = 0.06
+"""The energy of normal brain in the range of the lipids, relative to that in the range of the
+metabolites. This much is not counted as fat."""
+_SUBSTANTIAL_RATIO = 0.3
+"""One signal is substantial if its amplitude is above this fraction of another signal's. Fat is
+reported where it is substantial compared with the brain's signal."""
+_SLIGHT_RATIO = 0.12
+"""One signal is slight if its amplitude is below this fraction of another signal's. Fat is fitted
+where it is more than slight compared with the brain's signal."""
+_SIDE_LOBE_FRACTION = 0.004
+"""The fraction of the strongest fat that reaches every voxel of the grid, even with a Hamming
+filter in k-space."""
 
 
-class _Levels(NamedTuple):
-    """Maps (x, y, z) of amplitudes: from `band_energies`, `tissue_energy` and the noise."""
+class _AmplitudeMaps(NamedTuple):
+    """Rough maps (x, y, z) that need no fit. The first three are square roots of energies.
+
+    Attributes
+    ----------
+    fat
+        The signal in the range of the lipids, beyond that of normal macromolecules.
+    metabolites
+        The signal in the range of the metabolites.
+    tissue
+        The signal of narrow lines in a range that is free of fat, such as creatine and choline.
+    noise_sd
+        The SD of the noise.
+    """
 
     fat: Floats
     metabolites: Floats
     tissue: Floats
     noise_sd: Floats
 
-    def usual(self, level: Floats) -> float:
-        """The brain's usual value of one of the maps, or zero."""
+    def typical_in_brain(self, level: Floats) -> float:
+        """Return the typical value of one of these maps in the brain, or zero if there is none."""
         purity = self.metabolites**2 / (self.metabolites**2 + self.fat**2 + 1e-300)
-        return usual_level(level, purity)
+        return typical_level(level, purity)
 
     @property
     def has_tissue(self) -> NDArray[np.bool_]:
-        """Where creatine and choline have a substantial share of their usual signal."""
-        return self.tissue > _SUBSTANTIAL * self.usual(self.tissue)
+        """Whether each voxel has a substantial part of the brain's typical creatine and choline."""
+        return self.tissue > _SUBSTANTIAL_RATIO * self.typical_in_brain(self.tissue)
 
 
-def with_fat(found: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> ScanModel:
-    """The scan's model, with where such fat reaches, how much may leak, and its shapes."""
-    if not (pattern.model.traits.fits_scalp_lipids and signals_of(pattern.model.names, "Lip")):
-        return found
-    levels = _levels(data, slice(found.skip, found.end), work)
-    fat, usual = levels.fat, levels.usual(levels.metabolites) or np.inf
-    brain = filled(levels.metabolites > _SUBSTANTIAL * np.maximum(usual, fat))
-    is_mapped = sorted(fat.shape)[1] >= FEWEST_ACROSS
-    leakage = nearby = fat
-    if is_mapped:
-        leakage, nearby = _leakage(fat, brain)
-        found = replace(found, leakage=leakage[..., None] * _as_lipids(pattern.model))
-    reached = nearby > np.maximum(_SLIGHT * usual, CLEAR_SDS * levels.noise_sd)
-    seen = reached & (np.minimum(fat, nearby) > _SUBSTANTIAL * usual)
-    if not seen.any():
-        return found
+def with_scalp_fat(scan_model: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> ScanModel:
+    """Return the scan's model with its maps of fat, the fat's shapes, and a note about them.
 
-    found, leakage_sds = replace(found, fatty=reached), 0.0
-    if is_mapped:
-        scalp = seen & ~brain & ~levels.has_tissue & (levels.metabolites < _SUBSTANTIAL * fat)
-        strong = scalp & (_SLIGHT * fat > usual)
-        found = replace(found, scalp=scalp, fat=_shapes(found, data, pattern, levels, strong))
-        inside = reached & brain if (reached & brain).any() else reached
-        leakage_sds = float(np.median(leakage[inside] / levels.noise_sd[inside]))
-    prior = LearnedPrior(FAT, "noise SDs", 0.0, 0.0, 0.0, leakage_sds)
-    note = _note(found, seen, float(leakage.max() / usual))
-    return replace(found, learned=(*found.learned, prior)).with_messages(note)
+    The model is returned unchanged unless the fitter can model scalp fat and has lipid signals.
+    """
+    model = pattern.model
+    if not (model.traits.fits_scalp_lipids and signals_of(model.names, "Lip")):
+        return scan_model
+    maps = _measure_amplitudes(data, slice(scan_model.skip, scan_model.end), work)
+    fat = maps.fat
+    brain_level = maps.typical_in_brain(maps.metabolites) or np.inf
+    is_brain = fill_holes_in_slices(
+        maps.metabolites > _SUBSTANTIAL_RATIO * np.maximum(brain_level, fat)
+    )
+
+    # In a grid that is too small to have an interior, any fat may be leakage.
+    can_map_leakage = has_interior(fat.shape)
+    leakage, nearby_leakage = fat, fat
+    if can_map_leakage:
+        leakage, nearby_leakage = _estimate_leakage(fat, is_brain)
+        lipid_leakage = leakage[..., None] * _lipid_amplitudes_per_unit_fat(model)
+        scan_model = replace(scan_model, leakage=lipid_leakage)
+
+    min_leakage = np.maximum(_SLIGHT_RATIO * brain_level, SIGNIFICANT_SDS * maps.noise_sd)
+    is_reached = nearby_leakage > min_leakage
+    is_substantial = np.minimum(fat, nearby_leakage) > _SUBSTANTIAL_RATIO * brain_level
+    has_much_fat = is_reached & is_substantial
+    if not has_much_fat.any():
+        return scan_model
+    scan_model = replace(scan_model, fatty=is_reached)
+
+    leakage_in_noise_sds = 0.0
+    if can_map_leakage:
+        has_only_fat = ~maps.has_tissue & (maps.metabolites < _SUBSTANTIAL_RATIO * fat)
+        is_scalp = has_much_fat & ~is_brain & has_only_fat
+        # The shapes are learned only where the brain's typical signal is slight compared with the
+        # fat. The lipid or lactate of a lesion is never that strong.
+        is_strong_scalp = is_scalp & (_SLIGHT_RATIO * fat > brain_level)
+        fat_shapes = _learn_fat_shapes(scan_model, data, pattern, maps, is_strong_scalp)
+        scan_model = replace(scan_model, scalp=is_scalp, fat=fat_shapes)
+
+        is_counted = is_reached & is_brain
+        if not is_counted.any():
+            is_counted = is_reached
+        leakage_in_noise_sds = float(np.median(leakage[is_counted] / maps.noise_sd[is_counted]))
+
+    # This prior makes the fitter model the fat. Its SD is the typical leakage.
+    prior = LearnedPrior(FAT, "noise SDs", 0.0, 0.0, 0.0, sd=leakage_in_noise_sds)
+    note = _describe_fat(scan_model, has_much_fat, float(leakage.max() / brain_level))
+    return replace(scan_model, learned=(*scan_model.learned, prior)).with_messages(note)
 
 
-def _levels(data: Spectra, points: slice, work: Work) -> _Levels:
+def _measure_amplitudes(data: Spectra, points: slice, work: Work) -> _AmplitudeMaps:
+    """Return the maps of fat, metabolites, tissue and noise, from these points of every FID."""
+
     def measure(fids: NDArray) -> Floats:
         noise_sd = rough_noise_sd(fids)
         lipids, metabolites, _ = band_energies(fids, data.sampling, noise_sd)
         tissue = tissue_energy(fids, data.sampling, noise_sd)
-        fat = np.maximum(lipids - _MACROMOLECULES_SHARE * metabolites, 0)
+        fat = np.maximum(lipids - _MACROMOLECULE_ENERGY_RATIO * metabolites, 0)
         return np.sqrt([fat, metabolites, tissue, noise_sd**2])
 
-    return _Levels(*each_voxel(data, points, measure, work))
+    return _AmplitudeMaps(*measure_all_voxels(data, points, measure, work))
 
 
-def _shapes(
-    found: ScanModel, data: Spectra, pattern: Pattern, levels: _Levels, scalp: NDArray[np.bool_]
+def _learn_fat_shapes(
+    scan_model: ScanModel,
+    data: Spectra,
+    pattern: Pattern,
+    maps: _AmplitudeMaps,
+    is_scalp: NDArray[np.bool_],
 ) -> ScalpFat | None:
-    """What these voxels of the ``scalp`` teach, if there are any."""
-    has_tissue = levels.has_tissue
-    if not (scalp.any() and has_tissue.any()):
+    """Return the spectral shapes of the fat in these voxels, or None without scalp or brain."""
+    has_tissue = maps.has_tissue
+    if not (is_scalp.any() and has_tissue.any()):
         return None
-    leanest = has_tissue & (levels.fat <= np.median(levels.fat[has_tissue]))
 
-    def some_of(where: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray]:
-        voxels = np.flatnonzero(where)
+    def read_subset(mask: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray]:
+        """Return the flat indices and the FIDs of a limited number of the mask's voxels."""
+        voxels = np.flatnonzero(mask)
         voxels = np.sort(voxels[scattered(len(voxels))[:MAX_SCALP_VOXELS]])
-        return voxels, data.store.read(voxels)[:, found.skip : found.end].astype(complex)
+        fids = data.store.read(voxels)[:, scan_model.skip : scan_model.end]
+        return voxels, fids.astype(complex)
 
-    assert found.offsets is not None
-    offsets_hz = pattern.offsets(*found.offsets.usual_hz)
-    voxels, fids = some_of(scalp)
-    brain_fids = FatFilter(pattern.head(fids))(pattern.head(some_of(leanest)[1]))
-    brain_offsets_hz = pattern.match(brain_fids, offsets_hz).offset_hz
-    # A voxel counts for less the more brain and noise it holds, so that neither is learned as fat.
-    impurity = np.hypot(levels.tissue, CLEAR_SDS * levels.noise_sd).flat[voxels]
-    return learned_fat(fids / impurity[:, None], brain_offsets_hz, pattern.model)
+    scalp_voxels, scalp_fids = read_subset(is_scalp)
+
+    # Aligning a brain voxel shifts its fat too, so the brain's offsets are needed. They are
+    # measured in the half of the brain that has the least fat, with that fat filtered out.
+    assert scan_model.offsets is not None
+    _, brain_fids = read_subset(has_tissue & (maps.fat <= np.median(maps.fat[has_tissue])))
+    fat_filter = FatFilter(pattern.crop(scalp_fids))
+    trial_offsets_hz = pattern.offsets(*scan_model.offsets.usual_hz)
+    brain_match = pattern.match(fat_filter(pattern.crop(brain_fids)), trial_offsets_hz)
+
+    # A scalp voxel with more brain signal or noise counts less, so that neither is learned as fat.
+    impurity = np.hypot(maps.tissue, SIGNIFICANT_SDS * maps.noise_sd).flat[scalp_voxels]
+    return learned_fat(scalp_fids / impurity[:, None], brain_match.offset_hz, pattern.model)
 
 
-def _note(found: ScanModel, seen: NDArray[np.bool_], most: float) -> Message:
-    shapes = "the usual shapes of fat" if found.fat is None else "shapes learned from the scalp"
+def _describe_fat(
+    scan_model: ScanModel, has_much_fat: NDArray[np.bool_], max_fat_ratio: float
+) -> Message:
+    """Return the note on how the fat was handled, which goes into the report's Methods."""
+    if scan_model.fat is None:
+        shapes = "standard lipid lineshapes"
+    else:
+        shapes = "lipid lineshapes learned from the scalp"
     text = (
-        f"Fat was seen in {np.count_nonzero(seen)} of {seen.size} voxels, at up to {most:.3g} "
-        "times the brain's signal. What differs from a voxel's own lipid in shift or phase was "
-        f"fitted as baseline, by {shapes}, and the SDs include it. "
+        f"Fat was detected in {np.count_nonzero(has_much_fat)} of {has_much_fat.size} voxels, at "
+        f"up to {max_fat_ratio:.3g} times the brain signal. Fat that differed in frequency or "
+        f"phase from the voxel's own lipid signal was fitted as baseline, using {shapes}, and its "
+        "uncertainty was included in the SDs. "
     )
-    if found.scalp is None:
-        text += "In so few voxels, the fitted lipids cannot be told from fat that leaks in."
-        return Message.note("fat", text)
-    text += "The lipids' SDs also include what may have leaked in from outside the brain."
-    if found.scalp.any():
+    if scan_model.scalp is None:
         text += (
-            " Unless a mask includes them, those that hold only fat and lie at the brain's "
-            f"outside ({found.scalp.sum()}) count as empty. They are scalp, or necrosis next to it."
+            "The grid was too small for the fitted lipids to be distinguished from extracranial "
+            "lipid contamination."
+        )
+        return Message.note("fat", text)
+    text += "Possible extracranial lipid contamination was included in the SDs of the lipids."
+    if scan_model.scalp.any():
+        text += (
+            f" Voxels outside the brain that contained only fat (n = {scan_model.scalp.sum()}; "
+            "scalp or adjacent necrosis) were treated as empty, unless they were included in a "
+            "mask."
         )
     return Message.note("fat", text)
 
 
-def _leakage(fat: Floats, brain: NDArray[np.bool_]) -> tuple[Floats, Floats]:
-    """The fat that may have leaked into each voxel, and the most within two voxels of it.
+def _estimate_leakage(fat: Floats, is_brain: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+    """Return the fat that may have leaked into each voxel, and the largest leakage within 2 voxels.
 
-    Neighbours count because leakage rings, and looks like none where it cancels a voxel's signal.
+    The neighbours are taken into account because leakage rings from voxel to voxel, and can seem
+    absent where it cancels the voxel's own signal.
     """
-    level, wide = _from_outside(fat, brain), np.array(fat.shape) >= FEWEST_ACROSS
-    level = np.maximum(level, _SIDE_LOBES * level.max())
-    leakage = np.maximum(level, ndimage.median_filter(level, 1 + 2 * wide))
-    return leakage, ndimage.maximum_filter(level, 1 + 4 * wide)
+    is_wide_axis = np.array(fat.shape) >= MIN_VOXELS_ACROSS
+    level = _reconstruct_from_outside(fat, is_brain, is_wide_axis)
+    level = np.maximum(level, _SIDE_LOBE_FRACTION * level.max())
+    leakage = np.maximum(level, ndimage.median_filter(level, np.where(is_wide_axis, 3, 1)))
+    return leakage, ndimage.maximum_filter(level, np.where(is_wide_axis, 5, 1))
 
 
-def _from_outside(fat: Floats, brain: NDArray[np.bool_]) -> Floats:
-    wide = np.array(fat.shape) >= FEWEST_ACROSS
-    near = np.ones(np.where(wide, 3, 1), bool)
-    inner = ndimage.binary_erosion(np.ones(fat.shape, bool), near)
-    level = np.where(brain & inner, 0.0, fat)
-    while not np.array_equal(
-        level, grown := np.minimum(ndimage.maximum_filter(level, near.shape), fat)
-    ):
-        level = grown
-    return level
+def _reconstruct_from_outside(
+    fat: Floats, is_brain: NDArray[np.bool_], is_wide_axis: NDArray[np.bool_]
+) -> Floats:
+    """Return the grey-scale reconstruction of the fat map, from outside the brain inwards.
+
+    The seeds are the voxels outside the brain and those on the border of the grid. Their levels
+    spread to their neighbours along the wide axes, but never exceed a voxel's own fat.
+    """
+    neighbourhood = np.ones(np.where(is_wide_axis, 3, 1), bool)
+    is_off_border = ndimage.binary_erosion(np.ones(fat.shape, bool), neighbourhood)
+    level = np.where(is_brain & is_off_border, 0.0, fat)
+    while True:
+        spread_level = np.minimum(ndimage.maximum_filter(level, neighbourhood.shape), fat)
+        if np.array_equal(level, spread_level):
+            return level
+        level = spread_level
 
 
-def _as_lipids(model: LineModel) -> Floats:
-    """(M,): the amplitudes of lipids, in their usual shares, that hold a unit of fat."""
+def _lipid_amplitudes_per_unit_fat(model: LineModel) -> Floats:
+    """Return the amplitudes (metabolite,) that would give a value of 1 in the map of fat.
+
+    The lipids are in the proportions of their starting amplitudes, and all other signals are zero.
+    """
     lines = model.lines(model.start)
-    lines[AMPLITUDE] *= np.isin(model.metabolite, signals_of(model.names, "Lip"))
-    fat = band_energies(model.signals(lines).sum(axis=0)[None], model.sampling, np.zeros(1))[0]
-    return np.asarray(model.members @ lines[AMPLITUDE] / np.sqrt(fat + 1e-300))
+    lines[AMPLITUDE, ~np.isin(model.metabolite, signals_of(model.names, "Lip"))] = 0.0
+    lipid_fid = model.signals(lines).sum(axis=0)
+    fat_energy = band_energies(lipid_fid[None], model.sampling, np.zeros(1))[0]
+    return np.asarray(model.members @ lines[AMPLITUDE] / np.sqrt(fat_energy + 1e-300))

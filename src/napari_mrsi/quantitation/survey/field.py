@@ -1,9 +1,17 @@
-"""The frequency offset and the phase as smooth maps over the grid.
+"""Estimate the *field*: smooth maps of the frequency offset and the phase over the grid.
 
-The pattern proposes a few offsets for each voxel. Some voxels leave no doubt: they have one
-candidate, or fits have decided between their candidates. Water then decides for others. From all
-these the field grows outwards, as in phase unwrapping: a voxel takes the candidate that is in line
-with its neighbours. So a tumour, whose choline also matches creatine, gets its place from its rim.
+The model's pattern of expected peaks may match a voxel at several offsets. In a tumour with no NAA,
+for example, choline also matches creatine. The B0 field is smooth, so the neighbours can decide:
+
+1. The pattern proposes up to three candidate offsets for each voxel. A voxel with only one
+   candidate is *decided*.
+2. Full fits decide a few of the strongest voxels that have several candidates.
+3. The water signal decides the voxels in which it agrees with only one candidate.
+4. The decided region grows outwards, as in phase unwrapping: a voxel takes the candidate that
+   agrees with its decided neighbours. So a tumour gets its offset from its rim.
+
+A voxel's field is then the median offset and the mean phase of its 3×3×3 neighbourhood. Each has a
+*tolerance*, which is how far the voxel may differ from the field and still agree with it.
 """
 
 from typing import NamedTuple
@@ -16,179 +24,257 @@ from napari_mrsi.model.field import Field
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
 from napari_mrsi.quantitation.alignment import Aligner
-from napari_mrsi.quantitation.choice import RIVAL_SHARE, beyond_chance
-from napari_mrsi.quantitation.pattern import CANDIDATES, SIGNAL, Match
-from napari_mrsi.quantitation.survey.volume import each_voxel
+from napari_mrsi.quantitation.choice import MIN_RIVAL_FRACTION, beyond_chance
+from napari_mrsi.quantitation.pattern import MAX_CANDIDATE_OFFSETS, SIGNAL, Match
+from napari_mrsi.quantitation.survey.volume import measure_all_voxels
 from napari_mrsi.runtime.threads import Work
 
-_REACH_PER_MEDIAN = np.sqrt(beyond_chance()) / 0.6745
-"""How far normal errors reach, over the median of their sizes."""
-_WATER_REACH_PPM = 0.1
-"""How far the metabolites may lie from where water puts them, at body temperature."""
-_FEWEST_NEIGHBOURS = 3
-"""With the voxel itself. The median of fewer would follow one that is wrong."""
+_TOLERANCE_PER_MEDIAN_DEVIATION = np.sqrt(beyond_chance()) / 0.6745
+"""A tolerance is 3.3 SD. For normal errors, the median absolute deviation is 0.6745 SD."""
+_MIN_PHASE_TOLERANCE = np.pi / 2
+"""A phase within 90° of the field always agrees with it."""
+_WATER_TOLERANCE_PPM = 0.1
+"""How far the metabolites' offset may differ from the water's at body temperature. This is used if
+too few decided voxels show the true difference."""
+_MIN_VOXELS_FOR_MEDIAN = 3
+"""The smallest number of decided voxels from which a median is used. In a neighbourhood, the voxel
+itself counts. The median of fewer voxels would follow a single wrong one."""
 
 
 class Candidates(NamedTuple):
-    """What the pattern proposes for all n voxels of a grid.
+    """The matches that the pattern proposes for every voxel of a grid, in flat order.
 
     Attributes
     ----------
-    offsets_hz, phases
-        (`CANDIDATES`, n), the best first. They are NaN where a match is noise, or no rival.
-    best_hz, energy, purity
-        (n,) Of the best match, even in noise; and its share of all that the voxel holds.
+    offsets_hz
+        (candidate, voxel) With the best match first. An offset is NaN if its match is not above the
+        noise, or is much weaker than the best match.
+    phases
+        (candidate, voxel) The phase of each match, in radians.
+    best_offset_hz, energy
+        (voxel,) The offset and the explained energy of the best match, even if it is only noise.
+    purity
+        (voxel,) The fraction of the voxel's energy that the best match explains.
+    noise_sd
+        (voxel,) The noise SD, estimated from the end of each FID.
     """
 
     offsets_hz: Floats
     phases: Floats
-    best_hz: Floats
+    best_offset_hz: Floats
     energy: Floats
     purity: Floats
     noise_sd: Floats
 
     @property
-    def best(self) -> Match:
-        return Match(self.best_hz, self.phases[0], self.energy)
+    def best_match(self) -> Match:
+        """The best match of every voxel."""
+        return Match(self.best_offset_hz, self.phases[0], self.energy)
 
     @property
-    def has_rivals(self) -> NDArray[np.bool_]:
+    def is_ambiguous(self) -> NDArray[np.bool_]:
+        """Whether each voxel has more than one candidate."""
         return np.isfinite(self.offsets_hz[1])
 
-    def nearest(self, field: Field, voxels: NDArray[np.intp]) -> Floats:
-        """Return these voxels' offsets that are nearest to a field; NaN where none is in line."""
-        offsets = self.offsets_hz[:, voxels]
-        distances = np.where(field.has_offset(offsets), np.abs(offsets - field.offset_hz), np.inf)
-        nearest = offsets[distances.argmin(axis=0), np.arange(len(voxels))]
-        return np.where(np.isfinite(distances.min(axis=0)) & field.is_known, nearest, np.nan)
+    def nearest_offsets(self, expected: Field, voxels: NDArray[np.intp]) -> Floats:
+        """Return, for each of these voxels, the candidate offset nearest to the expected one.
+
+        The result is NaN where no candidate is within the tolerance, or nothing is expected.
+        """
+        offsets_hz = self.offsets_hz[:, voxels]
+        distances_hz = np.abs(offsets_hz - expected.offset_hz)
+        distances_hz = np.where(expected.has_offset(offsets_hz), distances_hz, np.inf)
+        nearest_hz = offsets_hz[distances_hz.argmin(axis=0), np.arange(len(voxels))]
+        is_valid = np.isfinite(distances_hz.min(axis=0)) & expected.is_known
+        return np.where(is_valid, nearest_hz, np.nan)
 
 
 def find_candidates(data: Spectra, aligner: Aligner, points: slice, work: Work) -> Candidates:
+    """Match the pattern to every voxel of the grid, over the widest range of offsets."""
     pattern = aligner.pattern
-    searched = pattern.offsets(*aligner.search.widest_hz)
+    trial_offsets_hz = pattern.offsets(*aligner.search.widest_hz)
 
     def propose(fids: NDArray) -> Floats:
-        offsets, phases, energies = pattern.candidates(fids, searched)
+        """Return the fields of `Candidates` for a block of voxels, stacked as rows."""
+        offsets_hz, phases, energies = pattern.candidates(fids, trial_offsets_hz)
         noise_sd = rough_noise_sd(fids)
-        is_clear = energies > np.maximum(RIVAL_SHARE * energies[0], SIGNAL * noise_sd**2)
-        purity = energies[0] / (energy_of(pattern.head(fids)) + 1e-300)
-        clear_hz = np.where(is_clear, offsets, np.nan)
-        return np.vstack([clear_hz, phases, offsets[0], energies[0], purity, noise_sd])
+        min_energy = np.maximum(MIN_RIVAL_FRACTION * energies[0], SIGNAL * noise_sd**2)
+        valid_offsets_hz = np.where(energies > min_energy, offsets_hz, np.nan)
+        purity = energies[0] / (energy_of(pattern.crop(fids)) + 1e-300)
+        return np.vstack([valid_offsets_hz, phases, offsets_hz[0], energies[0], purity, noise_sd])
 
-    rows = each_voxel(data, points, propose, work).reshape(-1, data.geometry.n_voxels)
-    return Candidates(rows[:CANDIDATES], rows[CANDIDATES : 2 * CANDIDATES], *rows[2 * CANDIDATES :])
+    rows = measure_all_voxels(data, points, propose, work).reshape(-1, data.geometry.n_voxels)
+    offsets_hz, phases, other_rows = np.split(
+        rows, [MAX_CANDIDATE_OFFSETS, 2 * MAX_CANDIDATE_OFFSETS]
+    )
+    return Candidates(offsets_hz, phases, *other_rows)
 
 
 class FieldFinder:
-    """Settles the offsets of a grid's voxels, one kind of evidence after another."""
+    """Chooses each voxel's offset from its candidates, using one kind of evidence after another.
 
-    def __init__(self, candidates: Candidates, shape: tuple[int, ...], width_hz: float) -> None:
-        """A voxel within ``width_hz`` of the field is always in line."""
-        self._candidates, self._width_hz = candidates, width_hz
-        self._neighbours = _neighbours(shape)
-        self._offsets_hz = np.where(candidates.has_rivals, np.nan, candidates.offsets_hz[0])
-        self._by_water = Field.unknown(len(self._offsets_hz))
+    Call `decide_by_fits` and `decide_by_water` if that evidence exists, and then `finish`. No
+    tolerance of an offset is smaller than ``linewidth_hz``.
+    """
+
+    def __init__(
+        self, candidates: Candidates, grid_shape: tuple[int, ...], linewidth_hz: float
+    ) -> None:
+        self._candidates = candidates
+        self._linewidth_hz = linewidth_hz
+        self._neighbours = _neighbour_indices(grid_shape)
+        # The decided offset of each voxel. It is NaN for a voxel that is undecided or is noise.
+        self._offsets_hz = np.where(candidates.is_ambiguous, np.nan, candidates.offsets_hz[0])
+        self._water_field = Field.unknown(len(self._offsets_hz))
 
     @property
-    def undecided(self) -> NDArray[np.bool_]:
-        return self._candidates.has_rivals & np.isnan(self._offsets_hz)
+    def is_undecided(self) -> NDArray[np.bool_]:
+        """Whether each voxel has several candidates, of which none has been chosen yet."""
+        return self._candidates.is_ambiguous & np.isnan(self._offsets_hz)
 
-    def decide(self, voxels: NDArray[np.intp], fitted_hz: Floats) -> None:
-        """Take the offsets at which these voxels have fitted clearly best."""
-        reach = np.full(len(voxels), self._width_hz)
-        fitted = Field.unknown(len(voxels))._replace(offset_hz=fitted_hz, offset_reach_hz=reach)
-        self._offsets_hz[voxels] = self._candidates.nearest(fitted, voxels)
+    def decide_by_fits(self, voxels: NDArray[np.intp], fitted_offsets_hz: Floats) -> None:
+        """Choose, for these voxels, the candidates within a linewidth of their fitted offsets."""
+        expected = _offset_field(fitted_offsets_hz, np.full(len(voxels), self._linewidth_hz))
+        self._offsets_hz[voxels] = self._candidates.nearest_offsets(expected, voxels)
 
-    def follow_water(self, water_hz: Floats, frequency_mhz: float) -> None:
-        """Let water decide where it allows one candidate only.
+    def decide_by_water(self, water_offsets_hz: Floats, frequency_mhz: float) -> None:
+        """Decide the voxels in which only one candidate agrees with the offset of water.
 
-        The voxels that are decided already show how closely the metabolites follow it, since
-        temperature moves water, and its suppression distorts it.
+        Temperature shifts the water peak, and water suppression distorts it. So the difference
+        between the metabolites' offset and the water's is calibrated on the decided voxels.
         """
-        apart = self._offsets_hz - water_hz
-        apart = apart[np.isfinite(apart)]
-        centre, reach = 0.0, _WATER_REACH_PPM * frequency_mhz
-        if len(apart):
-            centre = float(np.median(apart))
-        if len(apart) >= _FEWEST_NEIGHBOURS:
-            reach = _REACH_PER_MEDIAN * np.median(np.abs(apart - centre))
-        reaches = np.where(np.isfinite(water_hz), max(reach, self._width_hz), np.inf)
-        self._by_water = self._by_water._replace(
-            offset_hz=np.nan_to_num(water_hz) + centre, offset_reach_hz=reaches
-        )
-        allowed = self._by_water.has_offset(self._candidates.offsets_hz).sum(axis=0)
-        voxels = np.flatnonzero(self.undecided & (allowed == 1))
-        self._offsets_hz[voxels] = self._candidates.nearest(self._by_water.take(voxels), voxels)
+        differences_hz = self._offsets_hz - water_offsets_hz
+        differences_hz = differences_hz[np.isfinite(differences_hz)]
+        usual_difference_hz = float(np.median(differences_hz)) if len(differences_hz) else 0.0
+        tolerance_hz = _WATER_TOLERANCE_PPM * frequency_mhz
+        if len(differences_hz) >= _MIN_VOXELS_FOR_MEDIAN:
+            median_deviation_hz = np.median(np.abs(differences_hz - usual_difference_hz))
+            tolerance_hz = _TOLERANCE_PER_MEDIAN_DEVIATION * median_deviation_hz
+        tolerance_hz = max(tolerance_hz, self._linewidth_hz)
 
-    def field(self) -> Field:
-        """Grow the decided voxels, and return what its neighbours, or else water, say of each."""
-        self._grow()
-        offsets = self._offsets_hz
-        number = np.nan_to_num(np.abs(self._candidates.offsets_hz - offsets), nan=np.inf).argmin(0)
-        phases = self._candidates.phases[number, np.arange(len(offsets))] + 0 * offsets
-        around = self._around(offsets)
-        voxels = np.flatnonzero(np.isfinite(around).sum(axis=0) >= _FEWEST_NEIGHBOURS)
-        field = Field(*map(np.copy, self._by_water))
+        self._water_field = _offset_field(
+            np.nan_to_num(water_offsets_hz) + usual_difference_hz,
+            np.where(np.isfinite(water_offsets_hz), tolerance_hz, np.inf),
+        )
+        n_agreeing = self._water_field.has_offset(self._candidates.offsets_hz).sum(axis=0)
+        voxels = np.flatnonzero(self.is_undecided & (n_agreeing == 1))
+        expected = self._water_field.take(voxels)
+        self._offsets_hz[voxels] = self._candidates.nearest_offsets(expected, voxels)
+
+    def finish(self) -> Field:
+        """Decide the remaining voxels by their neighbours, and return the field of the whole grid.
+
+        A voxel with too few decided neighbours gets the field that water suggests, or else an
+        unknown field.
+        """
+        self._decide_by_neighbours()
+        offsets_hz = self._offsets_hz
+        phases = self._decided_phases()
+        field = Field(*map(np.copy, self._water_field))
+
+        neighbour_offsets_hz = self._neighbour_values(offsets_hz)
+        n_decided = np.isfinite(neighbour_offsets_hz).sum(axis=0)
+        voxels = np.flatnonzero(n_decided >= _MIN_VOXELS_FOR_MEDIAN)
         if not len(voxels):
             return field
-        around, phases_around = around[:, voxels], self._around(phases)[:, voxels]
-        offset_hz = _median(around)
-        phase = np.angle(np.nansum(np.exp(1j * phases_around), axis=0))
-        field.offset_hz[voxels], field.phase[voxels] = offset_hz, phase
-        field.offset_reach_hz[voxels] = np.maximum(
-            _reach(around - offset_hz, around - offsets[voxels]), self._width_hz
+
+        neighbour_offsets_hz = neighbour_offsets_hz[:, voxels]
+        median_offset_hz = _nanmedian(neighbour_offsets_hz)
+        offset_tolerance_hz = _local_tolerance(
+            deviations=neighbour_offsets_hz - median_offset_hz,
+            steps=neighbour_offsets_hz - offsets_hz[voxels],
         )
-        field.phase_reach[voxels] = np.maximum(
-            _reach(_wrapped(phases_around - phase), _wrapped(phases_around - phases[voxels])),
-            np.pi / 2,
+        field.offset_hz[voxels] = median_offset_hz
+        field.offset_reach_hz[voxels] = np.maximum(offset_tolerance_hz, self._linewidth_hz)
+
+        neighbour_phases = self._neighbour_values(phases)[:, voxels]
+        mean_phase = np.angle(np.nansum(np.exp(1j * neighbour_phases), axis=0))
+        phase_tolerance = _local_tolerance(
+            deviations=_wrap(neighbour_phases - mean_phase),
+            steps=_wrap(neighbour_phases - phases[voxels]),
         )
+        field.phase[voxels] = mean_phase
+        field.phase_reach[voxels] = np.maximum(phase_tolerance, _MIN_PHASE_TOLERANCE)
         return field
 
-    def _grow(self) -> None:
-        offsets, first_candidates = self._offsets_hz, self._candidates.offsets_hz[0]
-        steps = self._around(first_candidates) - first_candidates
-        reach = max(_usual_reach(steps), self._width_hz)
-        while len(voxels := np.flatnonzero(self.undecided)):
-            expected_hz = _median(self._around(offsets, voxels))
-            reaches = np.where(np.isfinite(expected_hz), reach, np.inf)
-            expected = Field.unknown(len(voxels))._replace(
-                offset_hz=expected_hz, offset_reach_hz=reaches
-            )
-            offsets[voxels] = self._candidates.nearest(expected, voxels)
-            if np.isnan(offsets[voxels]).all():
+    def _decide_by_neighbours(self) -> None:
+        """Grow the decided region by one layer of voxels at a time, until it stops growing."""
+        best_offsets_hz = self._candidates.offsets_hz[0]
+        steps_hz = self._neighbour_values(best_offsets_hz) - best_offsets_hz
+        tolerance_hz = max(_grid_tolerance(steps_hz), self._linewidth_hz)
+        while self.is_undecided.any():
+            voxels = np.flatnonzero(self.is_undecided)
+            expected_hz = _nanmedian(self._neighbour_values(self._offsets_hz, voxels))
+            tolerances_hz = np.where(np.isfinite(expected_hz), tolerance_hz, np.inf)
+            expected = _offset_field(expected_hz, tolerances_hz)
+            self._offsets_hz[voxels] = self._candidates.nearest_offsets(expected, voxels)
+            if np.isnan(self._offsets_hz[voxels]).all():
                 return
 
-    def _around(self, values: Floats, voxels: NDArray[np.intp] | slice = slice(None)) -> Floats:
-        """Return (neighbour, voxel), with NaN beyond the grid."""
+    def _decided_phases(self) -> Floats:
+        """Return the phase of each voxel's chosen candidate, or NaN if none has been chosen."""
+        distances_hz = np.abs(self._candidates.offsets_hz - self._offsets_hz)
+        candidate_index = np.nan_to_num(distances_hz, nan=np.inf).argmin(axis=0)
+        phases = self._candidates.phases[candidate_index, np.arange(len(self._offsets_hz))]
+        return np.where(np.isnan(self._offsets_hz), np.nan, phases)
+
+    def _neighbour_values(
+        self, values: Floats, voxels: NDArray[np.intp] | slice = slice(None)
+    ) -> Floats:
+        """Return a flat map's values around these voxels, as (neighbour, voxel).
+
+        A neighbour outside the grid has the index -1, which selects the appended NaN.
+        """
         return np.append(values, np.nan)[self._neighbours[:, voxels]]
 
 
-def _neighbours(shape: tuple[int, ...]) -> NDArray[np.intp]:
-    """Return the flat numbers (neighbour, voxel) of each voxel's 3×3×3 block; -1 is outside."""
-    margins = [int(size > 1) for size in shape]
-    numbers = np.arange(np.prod(shape)).reshape(shape)
-    padded = np.pad(numbers, np.transpose([margins, margins]), constant_values=-1)
-    return np.lib.stride_tricks.sliding_window_view(padded, shape).reshape(-1, numbers.size)
+def _offset_field(offsets_hz: Floats, tolerances_hz: Floats) -> Field:
+    """Return a field that expects these offsets, and accepts any phase."""
+    unknown = Field.unknown(len(offsets_hz))
+    return unknown._replace(offset_hz=offsets_hz, offset_reach_hz=tolerances_hz)
 
 
-def _median(values: Floats) -> Floats:
-    """Return the median of each column's finite values, or NaN."""
-    ordered, count = np.sort(values, axis=0), np.isfinite(values).sum(axis=0)
+def _neighbour_indices(grid_shape: tuple[int, ...]) -> NDArray[np.intp]:
+    """Return the flat indices (neighbour, voxel) of each voxel's 3×3×3 neighbourhood.
+
+    The middle row is the voxel itself, and -1 means outside the grid. There are no neighbours along
+    an axis of length 1.
+    """
+    padding = [(1, 1) if size > 1 else (0, 0) for size in grid_shape]
+    indices = np.arange(np.prod(grid_shape)).reshape(grid_shape)
+    padded = np.pad(indices, padding, constant_values=-1)
+    return np.lib.stride_tricks.sliding_window_view(padded, grid_shape).reshape(-1, indices.size)
+
+
+def _nanmedian(values: Floats) -> Floats:
+    """Return the median of each column, ignoring NaN. A column of only NaN gives NaN, silently."""
+    ordered = np.sort(values, axis=0)  # NaN is sorted to the end
+    n_finite = np.isfinite(values).sum(axis=0)
     columns = np.arange(values.shape[1])
-    return (ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2
+    return (ordered[(n_finite - 1) // 2, columns] + ordered[n_finite // 2, columns]) / 2
 
 
-def _usual_reach(steps: Floats) -> float:
-    """Return how far the steps between neighbours reach in the grid as a whole."""
-    steps = np.delete(steps, len(steps) // 2, axis=0)  # each voxel's step to itself
-    sizes = np.abs(steps[np.isfinite(steps)])
-    return float(_REACH_PER_MEDIAN * np.median(sizes)) if len(sizes) else 0.0
+def _grid_tolerance(steps: Floats) -> float:
+    """Return one tolerance for the whole grid, from the differences between neighbouring voxels.
+
+    ``steps`` (neighbour, voxel) is each neighbour's value minus the voxel's value.
+    """
+    steps = np.delete(steps, len(steps) // 2, axis=0)  # the middle row is the voxel itself
+    magnitudes = np.abs(steps[np.isfinite(steps)])
+    if not len(magnitudes):
+        return 0.0
+    return float(_TOLERANCE_PER_MEDIAN_DEVIATION * np.median(magnitudes))
 
 
-def _reach(deviations: Floats, steps: Floats) -> Floats:
-    """Return the whole grid's reach, or more where the field is steep."""
-    return np.maximum(_REACH_PER_MEDIAN * _median(np.abs(deviations)), _usual_reach(steps))
+def _local_tolerance(deviations: Floats, steps: Floats) -> Floats:
+    """Return each voxel's tolerance: that of the whole grid, or more where the field is steep.
+
+    ``deviations`` (neighbour, voxel) is each neighbour's value minus the neighbourhood's average.
+    """
+    local = _TOLERANCE_PER_MEDIAN_DEVIATION * _nanmedian(np.abs(deviations))
+    return np.maximum(local, _grid_tolerance(steps))
 
 
-def _wrapped(phase: Floats) -> Floats:
+def _wrap(phase: Floats) -> Floats:
+    """Return the phase wrapped into the range from -π to π."""
     return (phase + np.pi) % (2 * np.pi) - np.pi

@@ -1,4 +1,12 @@
-"""How many first points are corrupted, and whether a broad hump lies under the spectrum."""
+"""Decide how many of the first points are corrupted, and whether baseline peaks are needed.
+
+The receiver's filter and eddy currents can corrupt the first points of a FID. So the survey fits a
+few strong voxels without those *suspect* points, extrapolates the fit backwards, and sees which
+points disagree with it.
+
+A broad hump under the spectrum also shows mainly in the first points. A preset may have baseline
+peaks for such a hump, so the survey first tests whether the scan needs them.
+"""
 
 import numpy as np
 
@@ -6,45 +14,63 @@ from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.processing.noise import power_of
 from napari_mrsi.quantitation.choice import beyond_chance
-from napari_mrsi.quantitation.survey.initial_fits import InitialFit, Sample, initial_fit
+from napari_mrsi.quantitation.survey.initial_fits import InitialFit, VoxelSample, initial_fit
 
-_SUSPECT_S, _FEWEST_SUSPECTS = 1.5e-3, 6
-"""A receiver's filter and eddy currents settle within them."""
+_SETTLING_TIME_S = 1.5e-3
+"""The receiver's filter and eddy currents settle within this time."""
+_MIN_SUSPECT_POINTS = 6
+"""At least this many points are suspect, unless that is more than an eighth of the FID."""
 _LINESHAPE_ERROR = 0.05
-"""No real line is exactly the model's, so a miss of this share of the signal is allowed."""
+"""No real line has exactly the model's shape, so an error of this fraction of the signal is
+allowed."""
 
 
-def suspect_points(sampling: Sampling) -> int:
-    """How many first points a survey distrusts."""
-    return min(max(round(_SUSPECT_S / sampling.dwell_s), _FEWEST_SUSPECTS), sampling.n_points // 8)
+def count_suspect_points(sampling: Sampling) -> int:
+    """Return how many first points may be corrupted. The survey's quick fits leave them out."""
+    n_points = max(round(_SETTLING_TIME_S / sampling.dwell_s), _MIN_SUSPECT_POINTS)
+    return min(n_points, sampling.n_points // 8)
 
 
-def baseline_peaks_needed(
-    plain: LineModel, humped: LineModel, sample: Sample, skip: int, span_hz: tuple[float, float]
+def choose_baseline_peaks(
+    plain_model: LineModel,
+    baseline_model: LineModel,
+    sample: VoxelSample,
+    skip: int,
+    span_hz: tuple[float, float],
 ) -> tuple[bool, InitialFit]:
-    """Whether baseline lines earn their parameters, and the fit that is then to be believed."""
-    without = initial_fit(plain, sample, skip, span_hz)
-    extra = len(humped.start) - len(plain.start)
-    if not extra:
-        return False, without
-    with_hump = initial_fit(humped, sample, skip, span_hz)
-    needed = with_hump.score.beats(without.score, freedom=len(sample.fids))
-    return needed, with_hump if needed else without
+    """Return whether the model with baseline peaks fits clearly better, and the chosen model's fit.
+
+    ``skip`` and ``span_hz`` are as for `initial_fit`.
+    """
+    plain_fit = initial_fit(plain_model, sample, skip, span_hz)
+    if len(baseline_model.start) == len(plain_model.start):  # there are no baseline peaks to add
+        return False, plain_fit
+    baseline_fit = initial_fit(baseline_model, sample, skip, span_hz)
+    if baseline_fit.score.clearly_beats(plain_fit.score, degrees_of_freedom=len(sample.fids)):
+        return True, baseline_fit
+    return False, plain_fit
 
 
-def corrupted_points(sample: Sample, attempt: InitialFit, suspects: int) -> int:
-    """How many first points disagree with a fit that did not see them; the very first always."""
-    fitted = np.isfinite(attempt.score.chi2)
-    if not fitted.any():
+def count_corrupted_points(sample: VoxelSample, fit: InitialFit, n_suspects: int) -> int:
+    """Return how many first points to skip, given a fit that left out the suspect points.
+
+    All points up to the last one that disagrees with the fit are skipped. The very first point is
+    always skipped.
+    """
+    is_fitted = np.isfinite(fit.score.chi2)
+    if not is_fitted.any():
         return 1
-    noise = 2 * sample.noise_sd[fitted, None] ** 2
-    head = slice(0, 4 * suspects)
-    misses = power_of(sample.fids[fitted, head] - attempt.fits[fitted, head])
-    allowed = noise + _LINESHAPE_ERROR**2 * power_of(attempt.fits[fitted, head]).mean(
-        axis=1, keepdims=True
-    )
-    misses = (misses / allowed).mean(axis=0)
-    usual = max(float(np.median(misses[suspects:])), 1.0)
-    freedom = 2 * int(np.count_nonzero(fitted))
-    corrupted = misses[:suspects] > usual * beyond_chance(suspects, freedom) / freedom
-    return int(np.flatnonzero(corrupted).max(initial=0)) + 1
+
+    # The suspect points are compared with three times as many points that follow them.
+    points = slice(0, 4 * n_suspects)
+    fits = fit.fits[is_fitted, points]
+    residual_power = power_of(sample.fids[is_fitted, points] - fits)
+    noise_power = 2 * sample.noise_sd[is_fitted, None] ** 2
+    lineshape_power = _LINESHAPE_ERROR**2 * power_of(fits).mean(axis=1, keepdims=True)
+    reduced_chi2 = (residual_power / (noise_power + lineshape_power)).mean(axis=0)
+
+    usual_chi2 = max(float(np.median(reduced_chi2[n_suspects:])), 1.0)
+    degrees_of_freedom = 2 * int(np.count_nonzero(is_fitted))
+    threshold = usual_chi2 * beyond_chance(n_suspects, degrees_of_freedom) / degrees_of_freedom
+    is_corrupted = reduced_chi2[:n_suspects] > threshold
+    return int(np.flatnonzero(is_corrupted).max(initial=0)) + 1

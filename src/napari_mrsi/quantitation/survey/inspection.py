@@ -1,4 +1,17 @@
-"""What a scan's own data say of it: its delay, handedness, place and first points."""
+"""Check a scan's basic facts against its strongest voxels.
+
+`initial_scan_model` takes the facts from the header and the settings. `Inspection` then tests them
+on the data, in this order:
+
+1. Are the peaks far from their expected shifts? If so, the search for offsets is centred on them.
+2. Is the spectrum mirrored? If so, a warning is given, and nothing more is estimated.
+3. What is the acquisition delay? An assumed delay is replaced by a clearly better one. A delay from
+   the header or the user is kept, with a warning if the data disagree.
+4. How many first points are corrupted, and are the prior's baseline peaks needed?
+
+The first three tests use a `DelayProfile`: how well the model's pattern of expected peaks matches
+the voxels at each trial delay.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -10,198 +23,286 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.scan_model import ScanModel, Span
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.lipids import band_energies
-from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.choice import Score
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern
-from napari_mrsi.quantitation.survey import first_points
 from napari_mrsi.quantitation.survey.delay import (
-    DelayScan,
-    better_delays,
-    scan_delays,
-    signal_present,
+    DelayProfile,
+    compute_delay_profile,
+    energy_above_noise,
+    find_better_delays,
 )
-from napari_mrsi.quantitation.survey.initial_fits import FEW, Sample, initial_fit
+from napari_mrsi.quantitation.survey.first_points import (
+    choose_baseline_peaks,
+    count_corrupted_points,
+    count_suspect_points,
+)
+from napari_mrsi.quantitation.survey.initial_fits import N_TEST_VOXELS, VoxelSample, initial_fit
 
-_WELL_MATCHED = 0.8
-"""With this share of the signal matched, no better place can remain in the band."""
-_FEWEST_FOR_DELAY = 4
-"""Fewer voxels have false minima."""
+_WELL_MATCHED_FRACTION = 0.8
+"""If the pattern explains this fraction of the signal, no better match can exist elsewhere in the
+spectrum."""
+_MIN_VOXELS_FOR_DELAY = 4
+"""The smallest number of voxels that gives a reliable delay. Fewer voxels have false minima."""
+_DELAY_TOLERANCE_STEPS = 1.5
+"""A known delay agrees with the data if it is within this many trial steps of a good delay."""
 
 
-def before_looking(data: Spectra, model: FitModel) -> ScanModel:
-    """What the acquisition and the method say."""
-    sampling, facts = data.sampling, data.acquisition
-    delay: Fact[Any] = facts.delay_s
-    if delay.value is None and model.models[0].delay_built_in and model.models[0].delay_s:
-        delay = Fact(model.models[0].delay_s, Origin.ESTIMATED, source="the basis")
+def initial_scan_model(data: Spectra, model: FitModel) -> ScanModel:
+    """Return the delay, the skipped points and the range of offsets, before the data are examined.
+
+    They come from the header, the settings and the model.
+    """
+    sampling, acquisition = data.sampling, data.acquisition
+    line_model = model.models[0]
+    delay: Fact[Any] = acquisition.delay_s
+    if delay.value is None and line_model.delay_built_in and line_model.delay_s:
+        delay = Fact(line_model.delay_s, Origin.ESTIMATED, source="the basis")
     elif delay.value is None:
         # An echo's phases are refocused at its top, which is where recording starts.
-        delay = Fact(0.0, source="the scan is an echo" * facts.is_echo)
-    if (reach := model.max_offset_ppm) is None:
-        guessed = facts.centre_ppm.origin is Origin.ESTIMATED
-        reach = np.inf if guessed else sampling.profile.max_offset_ppm
-    reach = min(reach * sampling.frequency_mhz, sampling.bandwidth_hz / 2)
+        delay = Fact(0.0, source="the scan is an echo" if acquisition.is_echo else "")
+
+    max_offset_ppm = model.max_offset_ppm
+    if max_offset_ppm is None:
+        is_centre_guessed = acquisition.centre_ppm.origin is Origin.ESTIMATED
+        max_offset_ppm = np.inf if is_centre_guessed else sampling.profile.max_offset_ppm
+    max_offset_hz = min(max_offset_ppm * sampling.frequency_mhz, sampling.bandwidth_hz / 2)
+
+    # The small constant keeps a rounding error from adding a point.
     skip = int(np.ceil(model.skip_ms / 1e3 / sampling.dwell_s - 1e-6))
-    return ScanModel(delay, skip, span_hz=(-reach, reach))
+    return ScanModel(delay, skip, span_hz=(-max_offset_hz, max_offset_hz))
 
 
 class Inspection:
-    """Looks at a scan's strongest voxels, and amends what was found before looking.
+    """Tests an initial `ScanModel` on a sample of strong voxels, and corrects it."""
 
-    ``plain`` and ``humped`` are the model without and with its baseline peaks.
-    """
-
-    def __init__(self, data: Spectra, model: FitModel, sample: Sample, found: ScanModel) -> None:
-        self.plain, self.humped = (each.window(0, found.end) for each in model.models)
-        self.model, self.nuisance = model, model.nuisance_ppm
-        self.sample, self.found = sample, found
-        # The initial fits are by AMARES, which needs a list of peaks.
-        self.has_peak_list = not model.fitter.takes_basis
-        self.suspects = first_points.suspect_points(self.plain.sampling) if model.adapt else 0
-        self.skip = max(found.skip, self.suspects)
-        hidden = data.acquisition.is_echo or self.nuisance
-        self.scans = self.plain.shows_delay and not hidden
+    def __init__(
+        self, data: Spectra, model: FitModel, sample: VoxelSample, scan_model: ScanModel
+    ) -> None:
+        self._model = model
+        self._sample = sample
+        self._scan_model = scan_model  # each step replaces this with a corrected copy
+        self._plain_model, self._baseline_model = (
+            line_model.window(0, scan_model.end) for line_model in model.models
+        )
+        # The quick fits use AMARES, which needs a list of peaks and cannot fit a basis set.
+        self._has_peak_list = not model.fitter.takes_basis
+        self._n_suspects = count_suspect_points(self._plain_model.sampling) if model.adapt else 0
+        self._skip = max(scan_model.skip, self._n_suspects)
+        self._can_estimate_delay = (
+            self._plain_model.shows_delay
+            and not data.acquisition.is_echo
+            and not model.nuisance_ppm
+        )
 
     def run(self) -> ScanModel:
-        few = self.sample.take(slice(FEW))
-        usual_hz = self.found.span_hz
-        scan = self._look_further(few, self._scan(few, usual_hz))
-        if self._looks_mirrored(few, scan, usual_hz):
+        """Return the corrected model of the scan, with any warnings and notes."""
+        sample = self._sample.take(slice(N_TEST_VOXELS))
+        initial_span_hz = self._scan_model.span_hz
+        profile = self._delay_profile(sample, initial_span_hz)
+        if self._recentre_if_far_off(sample, profile):
+            profile = self._delay_profile(sample, self._scan_model.span_hz)
+
+        if self._looks_mirrored(sample, profile, initial_span_hz):
             text = (
-                "The spectrum looks mirrored: its conjugate matches the expected peaks better. "
-                "Switch --flip (flip in Python, Flip spectrum in the viewer), and fit again."
+                "The spectrum looks mirrored: its complex conjugate matches the expected peaks "
+                "better. Switch --flip (flip in Python, Flip spectrum in the viewer), and fit "
+                "again."
             )
-            return replace(self.found, mirrored=True, messages=(Message.warning("mirrored", text),))
-        if self.scans:
-            self._settle_delay(few, scan)
-        if self.model.adapt and self.has_peak_list:
-            self._settle_first_points()
-        return self.found
+            warning = Message.warning("mirrored", text)
+            return replace(self._scan_model, mirrored=True, messages=(warning,))
 
-    def _tell(self, message: Message) -> None:
-        self.found = self.found.with_messages(message)
+        if self._can_estimate_delay:
+            self._check_delay(sample, profile)
+        if self._model.adapt and self._has_peak_list:
+            self._check_first_points()
+        return self._scan_model
 
-    def _pattern(self, delay_s: float) -> Pattern:
-        model = replace(self.plain, delay_s=delay_s)
-        return Pattern(model.window(self.skip, model.sampling.n_points), self.nuisance)
+    def _add_message(self, message: Message) -> None:
+        self._scan_model = self._scan_model.with_messages(message)
 
-    def _scan(self, sample: Sample, span_hz: Span) -> DelayScan:
-        """The captured energy at each delay, or at the known one alone."""
-        pattern = self._pattern(0.0 if self.scans else self.found.delay_s.value)
-        cut, offsets = sample._replace(fids=sample.fids[:, self.skip :]), pattern.offsets(*span_hz)
-        if self.scans:
-            return scan_delays(pattern, cut, offsets)
-        energy = pattern.scores(cut.fids, offsets).max(axis=1) / cut.noise_sd**2
-        delays = np.array([self.found.delay_s.value])
-        return DelayScan(delays, energy.sum(keepdims=True), signal_present(pattern, cut))
+    def _pattern_at(self, delay_s: float) -> Pattern:
+        """Return the pattern for this delay, without the skipped and the suspect points."""
+        model = replace(self._plain_model, delay_s=delay_s)
+        return Pattern(model.window(self._skip, model.sampling.n_points), self._model.nuisance_ppm)
 
-    def _looks_mirrored(self, sample: Sample, scan: DelayScan, usual_hz: Span) -> bool:
-        fids, count = sample.fids.copy(), len(sample.fids)
-        if self.nuisance:  # its mirror image would lie outside the nuisance range
-            head = self._pattern(self.found.delay_s.value).head(fids[:, self.skip :])
-            fids[:, self.skip : self.skip + head.shape[1]] = head
-        mirror = sample._replace(fids=fids.conj())
-        mirror_scan = self._scan(mirror, usual_hz)
-        straight, flipped = self._matched(sample, scan), self._matched(mirror, mirror_scan)
-        if flipped.gain_over(straight) > 0 and self.has_peak_list and not self.nuisance:
-            straight, flipped = (
-                initial_fit(replace(self.plain, delay_s=each.best_s), voxels, self.skip, span).score
-                for voxels, each, span in (
-                    (sample, scan, self.found.span_hz),
-                    (mirror, mirror_scan, usual_hz),
-                )
-            )
-        return flipped.beats(straight, len(scan.delays_s), count)
+    def _delay_profile(self, sample: VoxelSample, span_hz: Span) -> DelayProfile:
+        """Return the sample's profile, for offsets within ``span_hz``.
 
-    def _matched(self, sample: Sample, scan: DelayScan) -> Score:
-        """Return the pattern's score. Fat counts as matched, if it lies on its side of water."""
-        if self.plain.traits.downweights_lipids:
-            fat = band_energies(sample.fids, self.plain.sampling, sample.noise_sd)[0]
-            fat = np.sum(fat / sample.noise_sd**2)
-            scan = DelayScan(scan.delays_s, scan.energy + fat, scan.present + fat)
-        return scan.score()
+        If the delay cannot be estimated, the profile has only one point, at the current delay.
+        """
+        sample = sample._replace(fids=sample.fids[:, self._skip :])
+        if self._can_estimate_delay:
+            pattern = self._pattern_at(0.0)
+            return compute_delay_profile(pattern, sample, pattern.offsets(*span_hz))
 
-    def _look_further(self, sample: Sample, scan: DelayScan) -> DelayScan:
-        """Search the whole band, if a place beyond the usual span could match clearly better."""
-        sampling = self.plain.sampling
-        if not self.model.adapt or self.model.max_offset_ppm is not None:
-            return scan
-        # The tallest peak may lie where the pattern turns a wandering one down.
-        head = self._pattern(0.0).head(sample.fids[:, self.skip :])
-        present = np.sum(energy_of(head) / sample.noise_sd**2 - 2 * head.shape[1])
-        if scan.energy.max() > _WELL_MATCHED * present or sampling.profile.water_and_fat:
-            return scan
-        band = -sampling.bandwidth_hz / 2, sampling.bandwidth_hz / 2
-        best = sample.take(slice(_FEWEST_FOR_DELAY))
-        wide, near = self._scan(best, band), self._scan(best, self.found.span_hz)
-        if near.energy.max() > _WELL_MATCHED * wide.energy.max():  # another tall peak, at most
-            return scan
-        if not wide.score().beats(near.score(), sampling.n_points, len(best.fids)):
-            return scan
-        pattern = self._pattern(wide.best_s)
-        offsets = pattern.offsets(*band)
-        scores = pattern.scores(best.fids[:, self.skip :], offsets) / best.noise_sd[:, None] ** 2
-        centre = float(offsets[scores.sum(axis=0).argmax()])
-        low, high = self.found.span_hz
-        self.found = replace(self.found, span_hz=(centre + low, centre + high))
+        delay_s = self._scan_model.delay_s.value
+        pattern = self._pattern_at(delay_s)
+        energies = pattern.energies(sample.fids, pattern.offsets(*span_hz))
+        energy = energies.max(axis=1) / sample.noise_sd**2
+        total_energy = energy_above_noise(pattern.crop_and_attenuate(sample.fids), sample.noise_sd)
+        return DelayProfile(np.array([delay_s]), energy.sum(keepdims=True), total_energy)
+
+    def _recentre_if_far_off(self, sample: VoxelSample, profile: DelayProfile) -> bool:
+        """Search the whole spectrum if the pattern matches poorly within the range of offsets.
+
+        If it matches clearly better elsewhere, centre the range there, warn, and return True.
+        """
+        sampling = self._plain_model.sampling
+        if not self._model.adapt or self._model.max_offset_ppm is not None:
+            return False
+        if sampling.profile.water_and_fat:
+            return False
+        # Nothing is attenuated here, unlike in the profile. In a spectrum that is far off centre,
+        # the tallest peak may lie in the range where a mobile peak such as Pi is attenuated.
+        cropped = self._pattern_at(0.0).crop(sample.fids[:, self._skip :])
+        total_energy = energy_above_noise(cropped, sample.noise_sd)
+        if profile.energy.max() > _WELL_MATCHED_FRACTION * total_energy:
+            return False
+
+        strongest = sample.take(slice(_MIN_VOXELS_FOR_DELAY))
+        whole_band_hz = -sampling.bandwidth_hz / 2, sampling.bandwidth_hz / 2
+        wide = self._delay_profile(strongest, whole_band_hz)
+        near = self._delay_profile(strongest, self._scan_model.span_hz)
+        if near.energy.max() > _WELL_MATCHED_FRACTION * wide.energy.max():
+            return False  # the wide search has at most found another tall peak
+        if not wide.score().clearly_beats(near.score(), sampling.n_points, len(strongest.fids)):
+            return False
+
+        pattern = self._pattern_at(wide.best_delay_s)
+        offsets_hz = pattern.offsets(*whole_band_hz)
+        energies = pattern.energies(strongest.fids[:, self._skip :], offsets_hz)
+        match_chi2 = energies / strongest.noise_sd[:, None] ** 2
+        centre_hz = float(offsets_hz[match_chi2.sum(axis=0).argmax()])
+        low_hz, high_hz = self._scan_model.span_hz
+        span_hz = centre_hz + low_hz, centre_hz + high_hz
+        self._scan_model = replace(self._scan_model, span_hz=span_hz)
         text = (
-            f"The peaks lie {centre / sampling.frequency_mhz:+.1f} ppm from their expected shifts, "
-            "more than a field offset explains; the whole band was searched. Check the fit, and "
-            "give the spectrum's true centre with --centre-ppm."
+            f"The peaks lie {centre_hz / sampling.frequency_mhz:+.1f} ppm from their expected "
+            "shifts, more than a field offset explains; the whole band was searched. Check the "
+            "fit, and give the spectrum's true centre with --centre-ppm."
         )
-        self._tell(Message.warning("far-off-centre", text))
-        return self._scan(sample, self.found.span_hz)
+        self._add_message(Message.warning("far-off-centre", text))
+        return True
 
-    def _settle_delay(self, sample: Sample, scan: DelayScan) -> None:
-        delay = self.found.delay_s
-        given = delay.origin is not Origin.ASSUMED
-        if given and not scan.score().beats(scan.score(delay.value), len(scan.delays_s)):
+    def _looks_mirrored(
+        self, sample: VoxelSample, profile: DelayProfile, initial_span_hz: Span
+    ) -> bool:
+        """Return whether the complex conjugates of the FIDs fit the model clearly better."""
+        fids = sample.fids.copy()
+        if self._model.nuisance_ppm:
+            # Remove the nuisance signals first, since mirroring takes them out of their ranges.
+            pattern = self._pattern_at(self._scan_model.delay_s.value)
+            cropped = pattern.crop(fids[:, self._skip :])
+            fids[:, self._skip : self._skip + cropped.shape[1]] = cropped
+        mirror = sample._replace(fids=fids.conj())
+        mirror_profile = self._delay_profile(mirror, initial_span_hz)
+        score = self._match_score(sample, profile)
+        mirror_score = self._match_score(mirror, mirror_profile)
+
+        # If the quick match prefers the mirror image, confirm that by fits where they are possible.
+        can_fit = self._has_peak_list and not self._model.nuisance_ppm
+        if can_fit and mirror_score.gain_over(score) > 0:
+            score = self._fit_score(sample, profile, self._scan_model.span_hz)
+            mirror_score = self._fit_score(mirror, mirror_profile, initial_span_hz)
+        return mirror_score.clearly_beats(score, len(profile.delays_s), len(sample.fids))
+
+    def _match_score(self, sample: VoxelSample, profile: DelayProfile) -> Score:
+        """Return the score of the pattern's match.
+
+        If the fitter expects lipids, any signal in the lipids' range counts as explained. Fat on
+        the correct side of water is then evidence against mirroring.
+        """
+        if self._plain_model.traits.downweights_lipids:
+            fat = band_energies(sample.fids, self._plain_model.sampling, sample.noise_sd)[0]
+            fat_energy = np.sum(fat / sample.noise_sd**2)
+            profile = profile._replace(
+                energy=profile.energy + fat_energy, total_energy=profile.total_energy + fat_energy
+            )
+        return profile.score()
+
+    def _fit_score(self, sample: VoxelSample, profile: DelayProfile, span_hz: Span) -> Score:
+        """Return the score of a quick fit at the profile's best delay."""
+        model = replace(self._plain_model, delay_s=profile.best_delay_s)
+        return initial_fit(model, sample, self._skip, span_hz).score
+
+    def _check_delay(self, sample: VoxelSample, profile: DelayProfile) -> None:
+        """Replace an assumed delay by a clearly better one, or warn if a known one fits badly."""
+        delay = self._scan_model.delay_s
+        is_known = delay.origin is not Origin.ASSUMED
+        n_trials = len(profile.delays_s)
+        if is_known and not profile.score().clearly_beats(profile.score(delay.value), n_trials):
             return
-        delays = better_delays(self.plain, sample, self.skip, self.found.span_hz, scan, delay.value)
-        if not delays:
+        better_delays_s = find_better_delays(
+            self._plain_model, sample, self._skip, self._scan_model.span_hz, profile, delay.value
+        )
+        if not better_delays_s:
             return
-        better = delays[0]
-        if not given:
-            found = Fact(better, Origin.ESTIMATED, source=f"{len(sample.fids)} of the voxels")
-            self.found = replace(self.found, delay_s=found)
-            others = " or ".join(f"{each * 1e3:.2f}" for each in delays[1:])
-            doubts = {
-                "was estimated from very few voxels": len(sample.fids) < _FEWEST_FOR_DELAY,
-                f"is ambiguous, since {others} ms fits as well or better": bool(others),
-                "is at the edge of the search": better > scan.delays_s[-2],
-            }
-            if any(doubts.values()):
-                why = ", and ".join(doubt for doubt, holds in doubts.items() if holds)
-                text = (
-                    f"The delay of {better * 1e3:.2f} ms {why}. Give the true one with --delay-ms."
-                )
-                self._tell(Message.warning("delay-unsure", text))
-        elif np.abs(np.subtract(delays, delay.value)).min() > 1.5 * scan.delays_s[1]:
+        if not is_known:
+            self._use_estimated_delay(better_delays_s, len(sample.fids), profile)
+            return
+
+        step_s = profile.delays_s[1]
+        difference_s = np.abs(np.subtract(better_delays_s, delay.value)).min()
+        if difference_s > _DELAY_TOLERANCE_STEPS * step_s:
             text = (
-                f"The data suggest a delay of {better * 1e3:.2f} ms, but "
+                f"The data suggest a delay of {better_delays_s[0] * 1e3:.2f} ms, but "
                 f"{delay.value * 1e3:.2f} ms, {delay.whence}, was used. "
                 "Check it, and give the right one with --delay-ms."
             )
-            self._tell(Message.warning("delay-disagrees", text))
+            self._add_message(Message.warning("delay-disagrees", text))
 
-    def _settle_first_points(self) -> None:
-        found, sample = self.found, self.sample.take(slice(2 * FEW))
-        plain, humped = (replace(m, delay_s=found.delay_s.value) for m in (self.plain, self.humped))
-        looks = self.model.find_skip and found.skip < self.suspects
-        if not looks and len(humped.start) == len(plain.start):
-            return
-        needed, fit = first_points.baseline_peaks_needed(
-            plain, humped, sample, self.skip, found.span_hz
-        )
-        corrupted = first_points.corrupted_points(sample, fit, self.suspects) if looks else 0
-        self.found = replace(found, baseline_peaks=needed, skip=max(found.skip, corrupted))
-        if needed:
-            text = "The spectra hold broad signals, so the prior's lines for those were fitted too."
-            self._tell(Message.note("baseline-peaks", text))
-        if needed and plain.sampling.profile.water_and_fat:
+    def _use_estimated_delay(
+        self, delays_s: list[float], n_voxels: int, profile: DelayProfile
+    ) -> None:
+        """Adopt the first of several equally good delays, and warn if it is uncertain."""
+        delay_s, *alternatives_s = delays_s
+        estimate = Fact(delay_s, Origin.ESTIMATED, source=f"{n_voxels} of the voxels")
+        self._scan_model = replace(self._scan_model, delay_s=estimate)
+
+        problems = []
+        if n_voxels < _MIN_VOXELS_FOR_DELAY:
+            problems.append("was estimated from very few voxels")
+        if alternatives_s:
+            alternatives_ms = " or ".join(f"{value_s * 1e3:.2f}" for value_s in alternatives_s)
+            problems.append(f"is ambiguous, since {alternatives_ms} ms fits as well or better")
+        if delay_s > profile.delays_s[-2]:
+            problems.append("is at the edge of the search")
+        if problems:
             text = (
-                "At short echo times a singlet takes in what lies under it, which can bias it by a "
-                "third, beyond its SD. For absolute values use the fitter quest."
+                f"The delay of {delay_s * 1e3:.2f} ms {', and '.join(problems)}. "
+                "Give the true one with --delay-ms."
             )
-            self._tell(Message.note("singlets-biased", text))
+            self._add_message(Message.warning("delay-unsure", text))
+
+    def _check_first_points(self) -> None:
+        """Decide whether the baseline peaks are fitted, and how many first points are skipped."""
+        scan_model = self._scan_model
+        plain_model = replace(self._plain_model, delay_s=scan_model.delay_s.value)
+        baseline_model = replace(self._baseline_model, delay_s=scan_model.delay_s.value)
+        may_skip_more = self._model.may_skip_more and scan_model.skip < self._n_suspects
+        has_baseline_peaks = len(baseline_model.start) != len(plain_model.start)
+        if not may_skip_more and not has_baseline_peaks:
+            return
+
+        sample = self._sample.take(slice(2 * N_TEST_VOXELS))
+        needs_baseline, fit = choose_baseline_peaks(
+            plain_model, baseline_model, sample, self._skip, scan_model.span_hz
+        )
+        skip = scan_model.skip
+        if may_skip_more:
+            skip = max(skip, count_corrupted_points(sample, fit, self._n_suspects))
+        self._scan_model = replace(scan_model, baseline_peaks=needs_baseline, skip=skip)
+
+        if needs_baseline:
+            text = (
+                "The spectra contain broad signals, so the prior's baseline peaks were fitted too."
+            )
+            self._add_message(Message.note("baseline-peaks", text))
+        if needs_baseline and plain_model.sampling.profile.water_and_fat:
+            text = (
+                "At short echo times, the fit of a singlet includes the signals under it. That can "
+                "bias its amplitude by a third, which its SD does not show. For absolute values, "
+                "use the fitter quest."
+            )
+            self._add_message(Message.note("singlets-biased", text))

@@ -1,4 +1,12 @@
-"""What the sample's aligned mean teaches: starting values, priors, and the noise's colour."""
+"""Learn the starting values, the soft priors and the colour of the noise from the aligned sample.
+
+The *sample* is the survey's set of strong voxels. Their aligned mean has a much higher SNR than any
+single voxel, so its fit gives good starting values, and shows how this subject differs from the
+prior knowledge.
+
+The mean can also mislead, if it mixes unlike tissues or is fitted wrongly. So what was learned is
+tested on some of the voxels, and is dropped if they fit clearly better without it.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,106 +16,173 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Block, Fitter
 from napari_mrsi.model.arrays import Floats, part_of
-from napari_mrsi.model.lines import ERROR_FLOOR, Adaptation
+from napari_mrsi.model.lines import ERROR_FLOOR, Adaptation, LearnedPrior
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.quantitation.choice import Score, beyond_chance
+from napari_mrsi.quantitation.evaluation import fits_and_residuals, score_fit
 from napari_mrsi.quantitation.fit_model import FitModel
-from napari_mrsi.quantitation.pattern import Match, Pattern, rotations
-from napari_mrsi.quantitation.residuals import autocorrelation
-from napari_mrsi.quantitation.starts import Starter, explain, fit_of_mean, score_of
-from napari_mrsi.quantitation.survey.initial_fits import FEW, Sample
-from napari_mrsi.quantitation.survey.lineshape_error import lineshape_error
-from napari_mrsi.quantitation.survey.ties import learn_ties
+from napari_mrsi.quantitation.pattern import Match, Pattern, phase_ramps
+from napari_mrsi.quantitation.residuals import noise_autocorrelation
+from napari_mrsi.quantitation.starts import Starter, fit_mean_for_start
+from napari_mrsi.quantitation.survey.initial_fits import VoxelSample
+from napari_mrsi.quantitation.survey.lineshape_error import estimate_lineshape_error
+from napari_mrsi.quantitation.survey.soft_priors import learn_soft_priors
+
+_N_NOISE_VOXELS = 12
+"""The number of voxels whose residuals give the colour of the noise. Every second one is also used
+to test what was learned from the mean."""
 
 
-class Aligned(NamedTuple):
-    """Voxels whose offset and phase have been taken out. ``turns`` would put them back."""
+class AlignedVoxels(NamedTuple):
+    """Voxels whose frequency offset and phase have been removed.
+
+    Attributes
+    ----------
+    fids
+        (voxel, time) The aligned FIDs.
+    noise_sd
+        (voxel,) The noise SD, estimated from the end of each FID.
+    water
+        (voxel, time) The FIDs of the water scan, if there is one. They are not aligned.
+    ramps
+        (voxel, time) Multiplying the FIDs by these factors restores their offsets and phases.
+    energy
+        (voxel,) The energy that the model's pattern of peaks explains in each voxel.
+    """
 
     fids: NDArray
     noise_sd: Floats
     water: NDArray | None
-    turns: NDArray
+    ramps: NDArray
     energy: Floats
 
     @classmethod
-    def of(cls, sample: Sample, water: NDArray | None, match: Match, times_s: Floats) -> "Aligned":
-        turns = rotations(match.offset_hz, match.phase, times_s)
-        return cls(sample.fids * turns.conj(), sample.noise_sd, water, turns, match.energy)
+    def from_match(
+        cls, sample: VoxelSample, water: NDArray | None, match: Match, times_s: Floats
+    ) -> "AlignedVoxels":
+        """Return the sample's voxels, aligned by the offsets and phases of ``match``."""
+        ramps = phase_ramps(match.offset_hz, match.phase, times_s)
+        return cls(sample.fids * ramps.conj(), sample.noise_sd, water, ramps, match.energy)
 
-    def take(self, which: slice | NDArray) -> "Aligned":
-        return Aligned._make(part_of(values, which) for values in self)
+    def take(self, index: slice | NDArray) -> "AlignedVoxels":
+        """Return the voxels that ``index`` selects."""
+        return AlignedVoxels._make(part_of(values, index) for values in self)
 
-    def last(self, count: int) -> "Aligned":
-        """Return the voxels with only their last samples."""
-        kept = np.s_[:, -count:]
-        water = part_of(self.water, kept)
-        return self._replace(fids=self.fids[kept], water=water, turns=self.turns[kept])
+    def last_points(self, n_points: int) -> "AlignedVoxels":
+        """Return the same voxels with only the last ``n_points`` points of each FID."""
+        points = np.s_[:, -n_points:]
+        water = part_of(self.water, points)
+        return self._replace(fids=self.fids[points], water=water, ramps=self.ramps[points])
 
-    def block(self, starter: Starter) -> Block:
+    def as_block(self, starter: Starter) -> Block:
+        """Return the voxels with their starting values, ready for a fitter."""
         return Block(self.fids, self.noise_sd, starter.starts(self.fids, self.noise_sd), self.water)
 
-    def mean(self, weights: Floats) -> "Aligned":
-        """Return their weighted mean, as one voxel."""
+    def weighted_mean(self, weights: Floats) -> "AlignedVoxels":
+        """Return one voxel with the weighted mean FID and its noise SD.
+
+        The other fields, such as the water, are those of the first voxel.
+        """
         weights = weights[None] / weights.sum()
-        return self.take(slice(1))._replace(
-            fids=weights @ self.fids, noise_sd=np.linalg.norm(weights * self.noise_sd, axis=1)
-        )
+        noise_sd = np.linalg.norm(weights * self.noise_sd, axis=1)
+        return self.take(slice(1))._replace(fids=weights @ self.fids, noise_sd=noise_sd)
 
 
-def learn_from(voxels: Aligned, model: FitModel, scan: ScanModel) -> ScanModel:
-    """Return the scan's model with its starting values, its priors and its noise's colour.
+def learn_from_sample(sample: AlignedVoxels, model: FitModel, scan_model: ScanModel) -> ScanModel:
+    """Return the scan's model with its starting values, soft priors and noise colour filled in.
 
-    What the mean teaches is only a candidate. It is dropped if voxels fit clearly better
-    without it, as they may where the mean is of unlike tissues or was fitted wrongly.
+    The sample must be ordered with its strongest voxel first.
     """
-    fitter = model.fitter_for(scan)
+    start, learned_scan = _learn_from_mean(sample, model, scan_model)
+
+    # The weakest voxels of the sample have the least misfit, so they show the noise best.
+    weakest = sample.take(slice(-_N_NOISE_VOXELS, None))
+    score, residuals = _fit_voxels(model.fitter_for(learned_scan), model, start, weakest)
+
+    # If a significant misfit remains, test whether the voxels fit better without what was learned.
+    every_second = slice(None, None, 2)
+    score = score.take(every_second)
+    n_tested = len(score.chi2)
+    if len(sample.fids) > 1 and score.misfit.sum() > beyond_chance(degrees_of_freedom=n_tested):
+        plain_start = model.fitter_for(scan_model).model.start
+        plain_scan = _with_only_model_error(scan_model, learned_scan)
+        plain_fitter = model.fitter_for(plain_scan)
+        plain_score, _ = _fit_voxels(plain_fitter, model, plain_start, weakest.take(every_second))
+        if plain_score.clearly_beats(score, degrees_of_freedom=n_tested):
+            learned_scan = replace(plain_scan, start=plain_start)
+            _, residuals = _fit_voxels(plain_fitter, model, plain_start, weakest)
+
+    if scan_model.noise_lags is not None:  # an earlier survey has measured the colour
+        return learned_scan
+    # The colour belongs to the receiver's frequency axis, so the alignment is undone first.
+    residuals = residuals * weakest.ramps
+    is_finite = np.isfinite(residuals).all(axis=1)
+    return replace(learned_scan, noise_lags=noise_autocorrelation(residuals[is_finite]))
+
+
+def _learn_from_mean(
+    sample: AlignedVoxels, model: FitModel, scan_model: ScanModel
+) -> tuple[Floats, ScanModel]:
+    """Return the starting parameters, and the scan's model with those and the learned priors."""
+    fitter = model.fitter_for(scan_model)
     pattern = Pattern(fitter.model, model.nuisance_ppm)
-    variance, lean = voxels.noise_sd**2, np.ones(len(voxels.fids))
-    if scan.fatty is not None:
-        fat, rest, _ = band_energies(voxels.fids, fitter.model.sampling, voxels.noise_sd)
-        lean = ((rest + variance) / (rest + fat + variance)) ** 2
-    # Each voxel counts alike, in units that keep the mean's amplitudes like the voxels' own.
-    mean = voxels.mean(lean / np.sqrt(voxels.energy + variance))
-    theta = fit_of_mean(fitter, pattern, mean.fids[0], mean.noise_sd[0], part_of(mean.water, 0))
-    starter, taught = Starter(pattern, theta), replace(scan, start=theta)
-    if model.adapt:
-        # For the priors each counts by its SNR, which shows the weak lines best.
-        whole = voxels.mean(lean * np.sqrt(voxels.energy) / variance).block(starter)
-        key = model.sides.sum(axis=(0, 1)) > 0
-        ties = learn_ties(fitter.model, whole, voxels.block(starter), key)
-        priors, adaptation = fitter._learn(whole, len(voxels.fids))
-        # Beyond ¹H, shifts differ so much between voxels that the mean's shape is not theirs.
-        if fitter.model.ties and fitter.model.sampling.profile.shared_widths:
-            adaptation = lineshape_error(fitter.model.taught(ties), whole)
-        taught = replace(taught, learned=(*scan.learned, *ties, *priors), adaptation=adaptation)
+    variance = sample.noise_sd**2
+    fat_penalty = np.ones(len(sample.fids))  # voxels with fat from the scalp get less weight
+    if scan_model.fatty is not None:
+        fat, metabolites, _ = band_energies(sample.fids, fitter.model.sampling, sample.noise_sd)
+        fat_penalty = ((metabolites + variance) / (metabolites + fat + variance)) ** 2
 
-    # The weakest of the sample leave the least misfit, so they show the noise's colour best.
-    weakest = voxels.take(slice(-3 * FEW // 4, None))
-    score, residuals = fit_with(model.fitter_for(taught), model, theta, weakest)
-    checked = slice(None, None, 2)
-    score = score.take(checked)
-    if len(voxels.fids) > 1 and score.misfit.sum() > beyond_chance(freedom=len(score.chi2)):
-        # The model's error is no candidate: a fit that ignores it always leaves less residual.
-        floor = [prior for prior in taught.learned if prior.name == ERROR_FLOOR]
-        shared = Adaptation(covariance=taught.adaptation.covariance)
-        scan = replace(scan, learned=(*scan.learned, *floor), adaptation=shared)
-        fitter, plain_start = model.fitter_for(scan), fitter.model.start
-        plain_score = fit_with(fitter, model, plain_start, weakest.take(checked))[0]
-        if plain_score.beats(score, freedom=len(score.chi2)):
-            taught = replace(scan, start=plain_start)
-            residuals = fit_with(fitter, model, plain_start, weakest)[1]
-    if scan.noise_lags is not None:
-        return taught
-    residuals = residuals * weakest.turns
-    return replace(taught, noise_lags=autocorrelation(residuals[np.isfinite(residuals).all(1)]))
+    # For the starting values, the voxels are scaled to equal strength. The weights sum to 1, so the
+    # mean's amplitudes are like those of the voxels.
+    mean = sample.weighted_mean(fat_penalty / np.sqrt(sample.energy + variance))
+    water = part_of(mean.water, 0)
+    start = fit_mean_for_start(fitter, pattern, mean.fids[0], mean.noise_sd[0], water)
+    scan_model = replace(scan_model, start=start)
+    if not model.adapt:
+        return start, scan_model
+
+    # For the priors, the voxels are weighted by their SNR, which shows the weak lines best.
+    starter = Starter(pattern, start)
+    snr_mean = sample.weighted_mean(fat_penalty * np.sqrt(sample.energy) / variance)
+    priors, adaptation = _learn_priors(
+        fitter, model, snr_mean.as_block(starter), sample.as_block(starter)
+    )
+    return start, replace(scan_model, learned=(*scan_model.learned, *priors), adaptation=adaptation)
 
 
-def fit_with(
-    fitter: Fitter, model: FitModel, theta: Floats, voxels: Aligned
+def _learn_priors(
+    fitter: Fitter, model: FitModel, mean: Block, voxels: Block
+) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
+    """Return the learned soft priors, and the changes and errors of the model that the mean shows.
+
+    The priors are those on the peaks' shifts and linewidths, and any that the fitter learns itself.
+    """
+    is_ratio_metabolite = model.sides.sum(axis=(0, 1)) > 0
+    peak_priors = learn_soft_priors(fitter.model, mean, voxels, is_ratio_metabolite)
+    fitter_priors, adaptation = fitter._learn(mean, len(voxels.fids))
+    # This needs all lines to share one shape, as in ¹H. In other nuclei, the shifts differ so much
+    # between voxels that the mean's lineshape is not that of a voxel.
+    if fitter.model.ties and fitter.model.sampling.profile.shared_widths:
+        adaptation = estimate_lineshape_error(fitter.model.taught(peak_priors), mean)
+    return (*peak_priors, *fitter_priors), adaptation
+
+
+def _with_only_model_error(scan_model: ScanModel, learned_scan: ScanModel) -> ScanModel:
+    """Return ``scan_model`` with the model's error from ``learned_scan``, and nothing else of it.
+
+    The model's error is not tested, because a fit that ignores it always has a smaller residual.
+    """
+    error_floor = [prior for prior in learned_scan.learned if prior.name == ERROR_FLOOR]
+    shared_error = Adaptation(covariance=learned_scan.adaptation.covariance)
+    return replace(scan_model, learned=(*scan_model.learned, *error_floor), adaptation=shared_error)
+
+
+def _fit_voxels(
+    fitter: Fitter, model: FitModel, start: Floats, voxels: AlignedVoxels
 ) -> tuple[Score, NDArray]:
-    """Return the score and the residuals of voxels that start from the shapes of ``theta``."""
-    starter = Starter(Pattern(fitter.model, model.nuisance_ppm), theta)
-    estimates = fitter.fit(voxels.block(starter))
-    fits, residuals = explain(fitter.model, voxels.fids, estimates)
-    return score_of(fitter, estimates, fits, residuals, voxels.noise_sd), residuals
+    """Return the score and the residuals of a fit from the shifts and widths in ``start``."""
+    starter = Starter(Pattern(fitter.model, model.nuisance_ppm), start)
+    estimates = fitter.fit(voxels.as_block(starter))
+    fits, residuals = fits_and_residuals(fitter.model, voxels.fids, estimates)
+    return score_fit(fitter, estimates, fits, residuals, voxels.noise_sd), residuals

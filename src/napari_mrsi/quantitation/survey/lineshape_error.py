@@ -1,8 +1,14 @@
-"""The error that a list of peaks gives all voxels, where the scan's lines are not of its shape.
+"""Estimate the error of the amplitudes that arises when the real lineshape is not the model's.
 
-A shim makes real lines lopsided, and a peak then takes in a part of its neighbour. So the scan's
-mean is fitted again, with a smooth change of shape that all peaks share. What that does to the
-amplitudes is taken as their error.
+An imperfect shim makes real lines asymmetric. A symmetric model peak then takes in a part of its
+neighbour, and this error is the same in all voxels. To measure it, the scan's mean spectrum is
+fitted twice: with the plain model ŷ(t), and with a smooth change of shape that all peaks share,
+
+    ŷ(t) · (1 + Σₖ cₖ gₖ(t)).
+
+The gₖ are slow real and imaginary functions that are zero at the first point, and each real
+coefficient cₖ has the prior N(0, 1). The difference between the amplitudes of the two fits is taken
+as their error, and is later added to the covariance of every voxel.
 """
 
 from dataclasses import replace
@@ -15,59 +21,84 @@ from napari_mrsi.fitters.interface import Block
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, PHASE, Adaptation, LineModel
 from napari_mrsi.quantitation.choice import Score
-from napari_mrsi.quantitation.pattern import Pattern, lineshape_changes
-from napari_mrsi.quantitation.starts import soft_cost
+from napari_mrsi.quantitation.evaluation import soft_prior_chi2
+from napari_mrsi.quantitation.pattern import Pattern, lineshape_basis
 
-_CHANGE_SD = 0.15
-"""The size of each change of shape before the data are seen, as `quest` allows it."""
+_SHAPE_CHANGE_SD = 0.15
+"""The scale of each gₖ, which is its expected size before the data are seen. The fitter `quest`
+allows the same."""
+_N_ROUNDS = 3
+"""The number of times that the coefficients cₖ and the model's parameters are fitted in turn."""
 
 
-def lineshape_error(model: LineModel, mean: Block) -> Adaptation:
-    """Return the shared error, or none if the other shape does not fit clearly better.
+def estimate_lineshape_error(model: LineModel, mean: Block) -> Adaptation:
+    """Return the covariance of the error that all voxels share, given their mean spectrum.
 
-    Peaks with phases of their own, as citrate's, cannot be told from a change of shape.
+    The result is empty if the changed lineshape does not fit clearly better. It is also empty if
+    the peaks have separate phases, as citrate's do, because those phases cannot be distinguished
+    from a change of shape.
     """
     if len(np.unique(model.index[PHASE, model.sizing])) > 1:
         return Adaptation()
     fitter = Amares(model, AmaresOptions())
-    changes = _CHANGE_SD * (lineshape_changes(Pattern(model), model.sampling.n_points)[1:] - 1)
-    changes = np.vstack([changes, 1j * changes])
+    cosines = lineshape_basis(Pattern(model), model.sampling.n_points)[1:]
+    real_changes = _SHAPE_CHANGE_SD * (cosines - 1)
+    shape_changes = np.vstack([real_changes, 1j * real_changes])  # the gₖ, as (k, time)
 
-    def score(theta: Floats, sizes: Floats) -> Score:
-        fit = model.fids(theta)[None] * (1 + sizes @ changes)
-        priors = soft_cost(model, theta) + sizes @ sizes
-        return Score.of_fit(fit, mean.fids - fit, mean.noise_sd, priors)
+    def score(theta: Floats, coefficients: Floats) -> Score:
+        fit = model.fids(theta)[None] * (1 + coefficients @ shape_changes)
+        prior_chi2 = soft_prior_chi2(model, theta) + coefficients @ coefficients
+        return Score.from_fit(fit, mean.fids - fit, mean.noise_sd, prior_chi2)
 
-    plain = theta = fitter.fit(mean).theta[0]
-    sizes = np.zeros(len(changes))
-    before = score(plain, sizes)
-    for _ in range(3):
+    plain_theta = fitter.fit(mean).theta[0]
+    plain_score = score(plain_theta, np.zeros(len(shape_changes)))
+
+    theta = plain_theta
+    for _ in range(_N_ROUNDS):
         if not np.isfinite(theta).all():
             return Adaptation()
-        sizes = _best_sizes(model, theta, changes, mean)
-        without_change = mean.fids - model.fids(theta) * (sizes @ changes)
-        theta = fitter.fit(replace(mean, fids=without_change, start=theta[None])).theta[0]
-    amplitudes = model.lines(plain)[AMPLITUDE]
-    if not (amplitudes @ model.sizing > 0 and score(theta, sizes).beats(before, 1, len(changes))):
+        coefficients = _fit_coefficients(model, theta, shape_changes, mean)
+        corrected_fids = mean.fids - model.fids(theta) * (coefficients @ shape_changes)
+        theta = fitter.fit(replace(mean, fids=corrected_fids, start=theta[None])).theta[0]
+
+    plain_amplitudes = model.lines(plain_theta)[AMPLITUDE]
+    total_amplitude = plain_amplitudes @ model.sizing
+    if not total_amplitude > 0:  # this form also catches NaN
         return Adaptation()
-    errors = (model.lines(theta)[AMPLITUDE] - amplitudes) / (amplitudes @ model.sizing)
+    changed_score = score(theta, coefficients)
+    if not changed_score.clearly_beats(plain_score, degrees_of_freedom=len(shape_changes)):
+        return Adaptation()
+    errors = (model.lines(theta)[AMPLITUDE] - plain_amplitudes) / total_amplitude
     return Adaptation(covariance=tuple(map(tuple, np.outer(errors, errors).tolist())))
 
 
-def _best_sizes(model: LineModel, theta: Floats, changes: NDArray, mean: Block) -> Floats:
-    """Return the sizes of the changes by one Gauss-Newton step, in which θ may move too."""
-    fit, is_free = model.fids(theta), (model.lower < theta) & (theta < model.upper)
-    slopes = np.vstack([model.jacobian(model.lines(theta))[is_free], fit * changes])
-    slopes /= mean.noise_sd
-    n_free, n_changes = int(is_free.sum()), len(changes)
-    # The rows are the samples' real and imaginary parts, the soft priors, and the changes' priors.
-    design = np.vstack([
-        slopes.view(float).T,
-        np.pad(model.soft_rows[:, is_free], ((0, 0), (0, n_changes))),
-        np.pad(np.eye(n_changes), ((0, 0), (n_free, 0))),
-    ])  # fmt: skip
-    residual = (mean.fids[0] - fit) / mean.noise_sd
-    misses = model.soft_targets - model.soft_rows @ theta
-    wanted = np.concatenate([residual.view(float), misses, np.zeros(n_changes)])
-    units = np.linalg.norm(design, axis=0) + 1e-300
-    return np.asarray(np.linalg.lstsq(design / units, wanted)[0] / units)[n_free:]
+def _fit_coefficients(
+    model: LineModel, theta: Floats, shape_changes: NDArray, mean: Block
+) -> Floats:
+    """Return the coefficients cₖ from one Gauss-Newton step that starts at cₖ = 0.
+
+    The parameters in ``theta`` that are not at a bound may change in the same step, but their
+    changes are not returned.
+    """
+    fit = model.fids(theta)
+    is_free = (model.lower < theta) & (theta < model.upper)
+    n_free = int(is_free.sum())
+    n_changes = len(shape_changes)
+    derivatives = np.vstack([model.jacobian(model.lines(theta))[is_free], fit * shape_changes])
+    derivatives /= mean.noise_sd
+
+    # The rows are the points' real and imaginary parts, the soft priors, and the priors on cₖ.
+    design = np.vstack(
+        [
+            derivatives.view(float).T,
+            np.pad(model.soft_rows[:, is_free], ((0, 0), (0, n_changes))),
+            np.pad(np.eye(n_changes), ((0, 0), (n_free, 0))),
+        ]
+    )
+    data_residual = (mean.fids[0] - fit) / mean.noise_sd
+    prior_residual = model.soft_targets - model.soft_rows @ theta
+    residual = np.concatenate([data_residual.view(float), prior_residual, np.zeros(n_changes)])
+
+    column_norms = np.linalg.norm(design, axis=0) + 1e-300
+    step = np.linalg.lstsq(design / column_norms, residual)[0] / column_norms
+    return np.asarray(step)[n_free:]

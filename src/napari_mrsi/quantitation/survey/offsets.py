@@ -1,51 +1,73 @@
-"""Where along the band a scan's voxels are to be looked for."""
+"""Choose the ranges of frequency offset in which a scan's voxels are searched.
+
+An `OffsetSearch` has two ranges. The *widest* is the limit of any search. The *usual* range is
+narrower, and covers the offsets that the survey's sample of strong voxels has shown. A voxel is
+searched in the usual range first.
+"""
 
 import numpy as np
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.scan_model import OffsetSearch, Span
-from napari_mrsi.quantitation.choice import CLEAR_CHI2, MINOR_SHARE
+from napari_mrsi.quantitation.choice import MINOR_FRACTION, SIGNIFICANT_CHI2
 from napari_mrsi.quantitation.pattern import SIGNAL, Pattern
-from napari_mrsi.quantitation.survey.initial_fits import Sample
+from napari_mrsi.quantitation.survey.initial_fits import VoxelSample
 
-_DEAD = 0.3
-"""An offset that a fit takes up by itself, in widths of the pattern's lines."""
+_DEAD_ZONE_LINEWIDTHS = 0.3
+"""An offset smaller than this needs no alignment, because the fit corrects it by itself."""
 
 
-def widest_search(
-    pattern: Pattern, sample: Sample, span_hz: Span, as_written: bool
+def initial_search(
+    pattern: Pattern, sample: VoxelSample, span_hz: Span, is_as_written: bool
 ) -> OffsetSearch:
-    """Return the search over the whole span, or around a table's own place.
+    """Return a search whose two ranges are equal. They are normally the whole of ``span_hz``.
 
-    A table may list only some peaks, and a taller one that it leaves out must not draw it.
+    A prior that is used as written, such as the user's own table, is treated with more care:
+
+    - It may list only some of the peaks, and a taller peak that it omits must not attract the
+      search. If that is a risk, only offsets near zero are searched.
+    - If the spectra are already referenced to its shifts, small offsets are treated as zero.
     """
-    if not as_written or not len(sample.fids):
+    if not is_as_written or not len(sample.fids):
         return OffsetSearch(span_hz, span_hz)
-    offsets = pattern.offsets(*span_hz)
-    scores = pattern.scores(sample.fids, offsets) / sample.noise_sd[:, None] ** 2
-    if _fits_in_place(offsets, scores, pattern.same_match_hz):
-        reach = min(2 * pattern.same_match_hz, span_hz[1])
-        scores, span_hz = np.where(np.abs(offsets) <= reach, scores, 0), (-reach, reach)
-    dead = _DEAD * pattern.width_hz
-    is_referenced = np.median(np.abs(offsets[scores.argmax(axis=1)])) < dead
-    return OffsetSearch(span_hz, span_hz, dead if is_referenced else 0.0)
+    offsets_hz = pattern.offsets(*span_hz)
+    match_chi2 = pattern.energies(sample.fids, offsets_hz) / sample.noise_sd[:, None] ** 2
+    if _has_lesser_match_at_zero(offsets_hz, match_chi2, pattern.resolution_hz):
+        max_offset_hz = min(2 * pattern.resolution_hz, span_hz[1])
+        span_hz = (-max_offset_hz, max_offset_hz)
+        match_chi2 = np.where(np.abs(offsets_hz) <= max_offset_hz, match_chi2, 0)
+
+    dead_zone_hz = _DEAD_ZONE_LINEWIDTHS * pattern.linewidth_hz
+    is_referenced = np.median(np.abs(offsets_hz[match_chi2.argmax(axis=1)])) < dead_zone_hz
+    return OffsetSearch(span_hz, span_hz, dead_zone_hz if is_referenced else 0.0)
 
 
-def narrowed(search: OffsetSearch, sample_hz: Floats) -> OffsetSearch:
-    """Return the search with the span where the sample's voxels lie: half as far again as 80% of
-    them, and a tenth of the widest span."""
-    (low, high), centre = search.widest_hz, np.sort(sample_hz)[len(sample_hz) // 2]
-    reach = 1.5 * np.quantile(np.abs(sample_hz - centre), 0.8) + (high - low) / 10
-    return search._replace(usual_hz=(max(centre - reach, low), min(centre + reach, high)))
+def narrow_search(search: OffsetSearch, sample_offsets_hz: Floats) -> OffsetSearch:
+    """Return the search with its usual range centred on the median offset of the sample.
+
+    The half-width is 1.5 times the distance that includes 80% of the sample, plus a tenth of the
+    widest range.
+    """
+    low_hz, high_hz = search.widest_hz
+    centre_hz = np.sort(sample_offsets_hz)[len(sample_offsets_hz) // 2]
+    spread_hz = np.quantile(np.abs(sample_offsets_hz - centre_hz), 0.8)
+    half_width_hz = 1.5 * spread_hz + (high_hz - low_hz) / 10
+    usual_hz = max(centre_hz - half_width_hz, low_hz), min(centre_hz + half_width_hz, high_hz)
+    return search._replace(usual_hz=usual_hz)
 
 
-def _fits_in_place(offsets_hz: Floats, scores: Floats, near_hz: float) -> bool:
-    """Whether most voxels have a clear match with no offset, and a taller one only far away."""
-    near = np.abs(offsets_hz) <= near_hz
-    flanks = (np.abs(offsets_hz) <= 2 * near_hz) & ~near
-    if not near.any() or not flanks.any():
+def _has_lesser_match_at_zero(offsets_hz: Floats, match_chi2: Floats, resolution_hz: float) -> bool:
+    """Return whether most voxels have a clear match near zero offset, and a better one far away.
+
+    ``match_chi2`` is (voxel, offset).
+    """
+    is_near = np.abs(offsets_hz) <= resolution_hz
+    is_flank = (np.abs(offsets_hz) <= 2 * resolution_hz) & ~is_near
+    if not is_near.any() or not is_flank.any():
         return False
-    here, best = scores[:, near].max(axis=1), scores.max(axis=1)
-    is_outdone = (here < best) & (here > np.maximum(MINOR_SHARE * best, SIGNAL))
-    is_summit = here > scores[:, flanks].max(axis=1) + CLEAR_CHI2
-    return bool(2 * np.count_nonzero(is_outdone & is_summit) > len(scores))
+    near_chi2 = match_chi2[:, is_near].max(axis=1)
+    best_chi2 = match_chi2.max(axis=1)
+    is_significant = near_chi2 > np.maximum(MINOR_FRACTION * best_chi2, SIGNAL)
+    is_local_maximum = near_chi2 > match_chi2[:, is_flank].max(axis=1) + SIGNIFICANT_CHI2
+    has_lesser_match = is_significant & is_local_maximum & (near_chi2 < best_chi2)
+    return bool(2 * np.count_nonzero(has_lesser_match) > len(match_chi2))

@@ -1,4 +1,13 @@
-"""Peak picking that copes with overlap: pick the clearest peak of the residual, refit, repeat."""
+"""Pick the peaks of one FID, even if they overlap.
+
+The method is greedy. In each round:
+
+1. The residual is passed through matched filters for Lorentzian lines of several widths. The
+   frequency and width that would lower χ² most give a new line.
+2. All the lines, including the new one, are fitted again by AMARES.
+3. The new line is kept if it lowers χ² by more than noise or an imperfect lineshape could, and if
+   all the lines are still distinct peaks. Otherwise its neighbourhood is not tried again.
+"""
 
 from typing import NamedTuple
 
@@ -17,103 +26,168 @@ from napari_mrsi.model.widths import full_width_hz
 from napari_mrsi.processing.noise import energy_of, power_of
 from napari_mrsi.quantitation.choice import beyond_chance
 
-MOST_PEAKS = 24
-_MISSHAPEN = 0.2, 0.03, 0.002
-"""However high the SNR, errors of the lineshape reach the first share of the lines at a place,
-though no more than the second share of the tallest peak, nor less than the third."""
+MAX_PEAKS = 24
+"""The largest number of peaks that are picked."""
+_ZERO_FILL_FACTOR = 4
+_N_LINEWIDTHS = 12
+"""The number of matched filters. Their widths run from one bin to a twelfth of the spectrum."""
+_LINESHAPE_ERROR = 0.2
+"""However high the SNR is, an imperfect lineshape can leave a residual of this fraction of the
+fitted signal at the same frequency. A new peak must be larger than that."""
+_MIN_LINESHAPE_ERROR = 0.002
+_MAX_LINESHAPE_ERROR = 0.03
+"""The lower and upper limits on that residual, as fractions of the tallest peak."""
+_MIN_SEPARATION = 0.3
+"""Two lines of similar width must be at least this fraction of their summed linewidths apart."""
+_MAX_SIMILAR_WIDTH_RATIO = 3
+"""Two linewidths are similar if their ratio is below this."""
+_MIN_AMPLITUDE_SDS = 1.5
+"""Every line's amplitude must be more than this many times its SD."""
 
 
-class Picked(NamedTuple):
-    """``lines`` is a table (5, L) whose Gaussian part all share; ``sd`` is that of each entry."""
+class PickedPeaks(NamedTuple):
+    """The lines that have been picked in a FID.
+
+    Attributes
+    ----------
+    lines
+        (5, line) The table of lines, with the rows AMPLITUDE, FREQUENCY, DAMPING, GAUSS and PHASE.
+        All the lines have the same Gaussian decay.
+    sd
+        (5, line) The SD of each entry of that table.
+    residual
+        (time,) The FID minus the lines.
+    """
 
     lines: Floats
     sd: Floats
     residual: NDArray[np.complex128]
 
     @property
-    def widths_hz(self) -> Floats:
+    def linewidths_hz(self) -> Floats:
+        """The full width at half maximum of each line."""
         return full_width_hz(self.lines[DAMPING], self.lines[GAUSS])
 
 
 def pick_peaks(
-    fid: NDArray, noise_sd: float, sampling: Sampling, delay_s: float, blind_ppm: Ranges = ()
-) -> Picked:
-    """The lines of one FID outside ``blind_ppm``, each with its own phase. There may be none."""
-    size, count = 4 * len(fid), len(fid)
-    hz, elapsed = fft.fftfreq(size, sampling.dwell_s), sampling.times_s()
-    widths = np.geomspace(1 / count, 1 / 12, 12) * sampling.bandwidth_hz
-    filters = np.exp(-np.pi * widths[:, None] * elapsed)
-    norms = (filters**2).sum(axis=1, keepdims=True)
-    untried = np.tile(~within(sampling.to_ppm(hz), blind_ppm), (len(widths), 1))
-    picked = Picked(np.zeros((5, 0)), np.zeros((5, 0)), fid)
-    whole = fft.fft(fid * filters, size) / norms
-    per_power = norms / noise_sd**2
-    local, most, least = np.square(_MISSHAPEN)
-    tallest = (power_of(whole) * per_power).max()
-    chance = beyond_chance(untried.size, freedom=2)  # an amplitude and a phase
-    for _ in range(2 * MOST_PEAKS):
-        matched = fft.fft(picked.residual * filters, size) / norms
-        misshapen = local * power_of(whole - matched) * per_power
-        needed = np.maximum(np.clip(misshapen, least * tallest, most * tallest), chance)
-        gains = power_of(matched) * per_power
-        # The earlier lines have taken some of a neighbour's signal, and a refit gives it back.
-        gains *= untried & (gains > needed / 2)
-        row, place = np.unravel_index(gains.argmax(), gains.shape)
-        if not gains[row, place] or picked.lines.shape[1] == MOST_PEAKS:
+    fid: NDArray, noise_sd: float, sampling: Sampling, delay_s: float, excluded_ppm: Ranges = ()
+) -> PickedPeaks:
+    """Return the lines of a FID outside ``excluded_ppm``, each with its own phase.
+
+    ``delay_s`` is the time of the FID's first point. The result may have no lines.
+    """
+    n_points = len(fid)
+    n_bins = _ZERO_FILL_FACTOR * n_points
+    frequencies_hz = fft.fftfreq(n_bins, sampling.dwell_s)
+    linewidths_hz = np.geomspace(1 / n_points, 1 / 12, _N_LINEWIDTHS) * sampling.bandwidth_hz
+    filters = np.exp(-np.pi * linewidths_hz[:, None] * sampling.times_s())
+    filter_energies = (filters**2).sum(axis=1, keepdims=True)
+    chi2_per_power = filter_energies / noise_sd**2
+
+    def match_amplitudes(signal: NDArray) -> NDArray:
+        """Return the complex amplitude of a line fitted at each (linewidth, frequency)."""
+        return np.asarray(fft.fft(signal * filters, n_bins) / filter_energies)
+
+    data_amplitudes = match_amplitudes(fid)
+    tallest_chi2 = (power_of(data_amplitudes) * chi2_per_power).max()
+    is_allowed = np.tile(~within(sampling.to_ppm(frequencies_hz), excluded_ppm), (_N_LINEWIDTHS, 1))
+    # A line at a trial width and frequency has two free parameters: an amplitude and a phase.
+    noise_threshold = beyond_chance(is_allowed.size, degrees_of_freedom=2)
+
+    picked = PickedPeaks(np.zeros((5, 0)), np.zeros((5, 0)), fid)
+    for _ in range(2 * MAX_PEAKS):
+        residual_amplitudes = match_amplitudes(picked.residual)
+        fitted_power = power_of(data_amplitudes - residual_amplitudes)
+        lineshape_chi2 = np.clip(
+            _LINESHAPE_ERROR**2 * fitted_power * chi2_per_power,
+            _MIN_LINESHAPE_ERROR**2 * tallest_chi2,
+            _MAX_LINESHAPE_ERROR**2 * tallest_chi2,
+        )
+        required_gains = np.maximum(lineshape_chi2, noise_threshold)
+
+        # Half the required gain is enough for a trial. The earlier lines have absorbed some of
+        # their neighbours' signal, and the refit gives that back.
+        gains = power_of(residual_amplitudes) * chi2_per_power
+        is_worth_trying = is_allowed & (gains > required_gains / 2)
+        gains *= is_worth_trying
+        best = np.unravel_index(gains.argmax(), gains.shape)
+        if not gains[best] or picked.lines.shape[1] == MAX_PEAKS:
             break
-        damping = np.pi * widths[row]
-        start = matched[row, place] * np.exp((damping - 2j * np.pi * hz[place]) * delay_s)
-        line = np.array([abs(start), hz[place], damping, 0.0, np.angle(start)])
-        attempt = _refit(np.column_stack([picked.lines, line]), fid, noise_sd, sampling, delay_s)
-        gain = (energy_of(picked.residual) - energy_of(attempt.residual)) / noise_sd**2
-        if gain > needed[row, place] and _are_distinct(attempt):
-            picked = attempt
+
+        width_index, bin_index = map(int, best)
+        linewidth_hz, frequency_hz = linewidths_hz[width_index], frequencies_hz[bin_index]
+        amplitude = residual_amplitudes[width_index, bin_index]
+        new_line = _starting_line(amplitude, frequency_hz, linewidth_hz, delay_s)
+        lines = np.column_stack([picked.lines, new_line])
+        trial = _fit_lines(lines, fid, noise_sd, sampling, delay_s)
+        gain = (energy_of(picked.residual) - energy_of(trial.residual)) / noise_sd**2
+        if gain > required_gains[best] and _are_distinct(trial):
+            picked = trial
         else:
-            untried[max(row - 2, 0) : row + 3, np.abs(hz - hz[place]) < widths[row]] = False
+            similar_widths = slice(max(width_index - 2, 0), width_index + 3)
+            is_allowed[similar_widths, np.abs(frequencies_hz - frequency_hz) < linewidth_hz] = False
     return picked
 
 
-def _are_distinct(picked: Picked) -> bool:
-    """Whether each line is a peak, and not half of a pair that only mends one peak's shape."""
-    widths, places = picked.widths_hz, picked.lines[FREQUENCY]
-    one, other = np.triu_indices(len(places), 1)
-    narrow, wide = np.sort([widths[one], widths[other]], axis=0)
-    merged = (np.abs(places[one] - places[other]) < 0.3 * (narrow + wide)) & (wide < 3 * narrow)
-    return not merged.any() and bool((picked.lines[AMPLITUDE] > 1.5 * picked.sd[AMPLITUDE]).all())
+def _starting_line(
+    amplitude: complex, frequency_hz: float, linewidth_hz: float, delay_s: float
+) -> Floats:
+    """Return a Lorentzian line as a column for a table of lines.
+
+    ``amplitude`` is the complex amplitude at the first point. It is extrapolated back to time zero.
+    """
+    damping = np.pi * linewidth_hz
+    at_time_zero = amplitude * np.exp((damping - 2j * np.pi * frequency_hz) * delay_s)
+    return np.array([abs(at_time_zero), frequency_hz, damping, 0.0, np.angle(at_time_zero)])
 
 
-def _refit(
+def _are_distinct(picked: PickedPeaks) -> bool:
+    """Return whether every line is a real peak, and no two lines merely model one peak's shape."""
+    linewidths_hz, frequencies_hz = picked.linewidths_hz, picked.lines[FREQUENCY]
+    first, second = np.triu_indices(len(frequencies_hz), 1)
+    narrower_hz, wider_hz = np.sort([linewidths_hz[first], linewidths_hz[second]], axis=0)
+    separation_hz = np.abs(frequencies_hz[first] - frequencies_hz[second])
+    is_close = separation_hz < _MIN_SEPARATION * (narrower_hz + wider_hz)
+    is_similar = wider_hz < _MAX_SIMILAR_WIDTH_RATIO * narrower_hz
+    is_significant = picked.lines[AMPLITUDE] > _MIN_AMPLITUDE_SDS * picked.sd[AMPLITUDE]
+    return not (is_close & is_similar).any() and bool(is_significant.all())
+
+
+def _fit_lines(
     lines: Floats, fid: NDArray, noise_sd: float, sampling: Sampling, delay_s: float
-) -> Picked:
-    model = _free_model(lines, sampling, delay_s)
+) -> PickedPeaks:
+    """Return the least-squares fit to the FID that starts from this table of lines."""
+    model = _unconstrained_model(lines, sampling, delay_s)
     block = Block(fid[None], np.array([noise_sd]), model.start[None])
-    found = Amares(model, AmaresOptions(max_iterations=40)).fit(block)
-    fitted = model.lines(found.theta[0])
-    sd = np.sqrt(np.abs(np.diag(found.covariance[0])))[model.index]
-    return Picked(fitted, sd, fid - model.signals(fitted).sum(axis=0))
+    estimates = Amares(model, AmaresOptions(max_iterations=40)).fit(block)
+    fitted_lines = model.lines(estimates.theta[0])
+    sd = np.sqrt(np.abs(np.diag(estimates.covariance[0])))[model.index]
+    return PickedPeaks(fitted_lines, sd, fid - model.signals(fitted_lines).sum(axis=0))
 
 
-def _free_model(lines: Floats, sampling: Sampling, delay_s: float) -> LineModel:
-    table, count = ParameterTable(), lines.shape[1]
-    band = sampling.bandwidth_hz
-    gauss = table.free(GAUSS, lines[GAUSS, 0], 0.0, np.inf)
+def _unconstrained_model(lines: Floats, sampling: Sampling, delay_s: float) -> LineModel:
+    """Return a model that starts at these lines, which share only their Gaussian decay."""
+    table = ParameterTable()
+    n_lines = lines.shape[1]
+    bandwidth_hz = sampling.bandwidth_hz
+    shared_gauss = table.free(GAUSS, lines[GAUSS, 0], 0.0, np.inf)
     columns = [
         (
-            table.free(AMPLITUDE, a, 0.0, np.inf),
-            table.free(FREQUENCY, f, -band / 2, band / 2),
-            table.free(DAMPING, d, 0.0, np.pi * band / 8),
-            gauss,
+            table.free(AMPLITUDE, amplitude, 0.0, np.inf),
+            table.free(FREQUENCY, frequency_hz, -bandwidth_hz / 2, bandwidth_hz / 2),
+            table.free(DAMPING, damping, 0.0, np.pi * bandwidth_hz / 8),
+            shared_gauss,
             table.free(PHASE, phase, -np.inf, np.inf),
         )
-        for a, f, d, _, phase in lines.T
+        for amplitude, frequency_hz, damping, _, phase in lines.T
     ]
     return table.model(
         columns,
-        names=tuple(map(str, range(count))),
-        metabolite=np.arange(count),
+        names=tuple(map(str, range(n_lines))),
+        metabolite=np.arange(n_lines),
         reference=0,
-        peak=np.arange(count),
-        origin_ppm=np.full(count, float(sampling.centre_ppm)),
+        peak=np.arange(n_lines),
+        origin_ppm=np.full(n_lines, float(sampling.centre_ppm)),
         sampling=sampling,
         delay_s=delay_s,
     )

@@ -1,4 +1,17 @@
-"""A look at the strongest voxels and over the whole grid, which settles how all are fitted."""
+"""The survey: estimate what holds for the whole scan, before its voxels are fitted one by one.
+
+1. Choose the *sample*: up to 64 voxels that show the expected peaks best (sampling.py).
+2. From the sample, find the acquisition delay, the corrupted first points, and whether the spectrum
+   is mirrored or far off centre (inspection.py).
+3. Over the whole grid, map the fat from the scalp (fat.py), the edge of the excited volume
+   (volume.py), and the *field*, which is each voxel's expected offset and phase (field.py).
+4. Align the sample, and learn the starting values, the soft priors and the colour of the noise from
+   it (learning.py).
+5. Look for peaks that the model lacks (extra_peaks.py). Steps 3 and 4 are repeated whenever a peak
+   is added.
+
+The results are collected in a `ScanModel`.
+"""
 
 from dataclasses import replace
 
@@ -17,110 +30,154 @@ from napari_mrsi.processing.water import field_by_water
 from napari_mrsi.quantitation.alignment import Aligner
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern
-from napari_mrsi.quantitation.residuals import autocorrelation
-from napari_mrsi.quantitation.survey.extra_peaks import Peaks, Settled, with_lacking_peaks
-from napari_mrsi.quantitation.survey.fat import with_fat
+from napari_mrsi.quantitation.residuals import noise_autocorrelation
+from napari_mrsi.quantitation.survey.extra_peaks import Peaks, SurveyState, add_missing_peaks
+from napari_mrsi.quantitation.survey.fat import with_scalp_fat
 from napari_mrsi.quantitation.survey.field import Candidates, FieldFinder, find_candidates
-from napari_mrsi.quantitation.survey.initial_fits import FEW, Sample
-from napari_mrsi.quantitation.survey.inspection import Inspection, before_looking
-from napari_mrsi.quantitation.survey.learning import Aligned, learn_from
-from napari_mrsi.quantitation.survey.offsets import narrowed, widest_search
-from napari_mrsi.quantitation.survey.sampling import strongest
+from napari_mrsi.quantitation.survey.initial_fits import N_TEST_VOXELS, VoxelSample
+from napari_mrsi.quantitation.survey.inspection import Inspection, initial_scan_model
+from napari_mrsi.quantitation.survey.learning import AlignedVoxels, learn_from_sample
+from napari_mrsi.quantitation.survey.offsets import initial_search, narrow_search
+from napari_mrsi.quantitation.survey.sampling import choose_sample
 from napari_mrsi.quantitation.survey.volume import edge_of_volume
 from napari_mrsi.quantitation.voxels import VoxelFitter
 from napari_mrsi.runtime.threads import Work
 
-_MOST_SEARCHED = 1024
-"""Extra peaks are looked for in so many voxels."""
+_MAX_SCREENED_VOXELS = 1024
+"""The largest number of voxels that are searched for extra peaks."""
 
 
 def survey(
-    exam: Exam, model: FitModel, work: Work, known: ScanModel | None = None,
+    exam: Exam,
+    model: FitModel,
+    work: Work,
+    earlier: ScanModel | None = None,
     find_peaks: bool = True,
-) -> ScanModel:  # fmt: skip
-    """Return all that holds for the scan. Its voxels are fitted with ``model.with_peaks``.
+) -> ScanModel:
+    """Survey a scan, and return all that holds for its voxels.
 
-    ``known`` spares finding the delay, the first points, the noise's colour and extra peaks again.
+    If the result has ``extra_peaks``, the voxels must be fitted with `FitModel.with_peaks`.
+    ``earlier`` is a previous survey of the same scan. Its delay, first points, noise colour and
+    extra peaks are reused instead of being estimated again.
     """
-    data, nuisance = exam.scan, model.nuisance_ppm
-    scan = known or before_looking(data, model)
-    sample, end = strongest(data, exam.voxels, model.models[0], nuisance, scan)
-    scan = replace(scan.at(None), end=end, fat=None, learned=(), adaptation=Adaptation())
-    if known is None and len(sample.fids):
-        scan = Inspection(data, model, sample, scan).run()
-    sample = sample._replace(fids=sample.fids[:, scan.skip : end])
-    if not len(sample.fids):
+    data = exam.scan
+    scan_model = earlier or initial_scan_model(data, model)
+    sample, end = choose_sample(data, exam.voxels, model.models[0], model.nuisance_ppm, scan_model)
+    # Clear the maps and all else that an earlier survey learned for its own prior.
+    scan_model = replace(
+        scan_model.at(None), end=end, fat=None, learned=(), adaptation=Adaptation()
+    )
+    if earlier is None and len(sample.fids):
+        scan_model = Inspection(data, model, sample, scan_model).run()
+    sample = sample._replace(fids=sample.fids[:, scan_model.skip : end])
+
+    if not len(sample.fids):  # no voxel has a signal, so the model's own values are used
+        fitter = model.with_peaks(scan_model.extra_peaks).fitter_for(scan_model)
         return replace(
-            scan, offsets=OffsetSearch(scan.span_hz, scan.span_hz),
-            start=model.with_peaks(scan.extra_peaks).fitter_for(scan).model.start,
-            noise_lags=autocorrelation(sample.fids),
-        )  # fmt: skip
+            scan_model,
+            offsets=OffsetSearch(scan_model.span_hz, scan_model.span_hz),
+            start=fitter.model.start,
+            noise_lags=noise_autocorrelation(sample.fids),
+        )
 
-    def settle(peaks: Peaks) -> Settled:
-        extended = replace(scan, extra_peaks=peaks)
-        return _settled(exam, model.with_peaks(peaks), extended, sample, work)
+    def survey_with_peaks(peaks: Peaks) -> SurveyState:
+        """Do steps 3 and 4 for the model with these extra peaks."""
+        extended = replace(scan_model, extra_peaks=peaks)
+        return _map_and_learn(exam, model.with_peaks(peaks), extended, sample, work)
 
-    plain = settle(scan.extra_peaks)
-    if known is not None or not find_peaks or scan.mirrored:
-        return plain.scan
-    return with_lacking_peaks(exam, model, plain, settle)
+    state = survey_with_peaks(scan_model.extra_peaks)
+    if earlier is not None or not find_peaks or scan_model.mirrored:
+        return state.scan_model
+    return add_missing_peaks(exam, model, state, survey_with_peaks)
 
 
-def _settled(exam: Exam, model: FitModel, scan: ScanModel, sample: Sample, work: Work) -> Settled:
-    """Map the grid's edge, fat and field, and then learn from the aligned sample."""
-    data, lines, points = exam.scan, model.fitter_for(scan).model, slice(scan.skip, scan.end)
-    pattern = Pattern(lines, model.nuisance_ppm)
-    search = widest_search(pattern, sample, scan.span_hz, as_written=not model.adapt)
-    scan = replace(scan, offsets=search, start=lines.start, wrapped=wrapped_voxels(data))
-    scan = with_fat(scan, data, pattern, work)
-    if scan.fat is not None:  # its shapes help to align the voxels that it reaches
-        pattern = Pattern(model.fitter_for(scan).model, model.nuisance_ppm)
+def _map_and_learn(
+    exam: Exam, model: FitModel, scan_model: ScanModel, sample: VoxelSample, work: Work
+) -> SurveyState:
+    """Map the grid's fat, edge and field, and then learn from the aligned sample."""
+    data = exam.scan
+    line_model = model.fitter_for(scan_model).model
+    points = slice(scan_model.skip, scan_model.end)
+    pattern = Pattern(line_model, model.nuisance_ppm)
+    search = initial_search(pattern, sample, scan_model.span_hz, is_as_written=not model.adapt)
+    scan_model = replace(
+        scan_model, offsets=search, start=line_model.start, wrapped=wrapped_voxels(data)
+    )
+
+    scan_model = with_scalp_fat(scan_model, data, pattern, work)
+    if scan_model.fat is not None:  # knowing the fat's shapes helps to align the voxels with fat
+        pattern = Pattern(model.fitter_for(scan_model).model, model.nuisance_ppm)
+
     aligner = Aligner(pattern, search)
     candidates = find_candidates(data, aligner, points, work)
-    scan = replace(scan, edge=edge_of_volume(data, np.sqrt(candidates.energy), candidates.purity))
-    field = _field(exam, model, scan, sample.voxels, candidates, pattern.width_hz, work)
-    scan = replace(scan, field=field.as_map(data.geometry.shape))
+    edge = edge_of_volume(data, np.sqrt(candidates.energy), candidates.purity)
+    scan_model = replace(scan_model, edge=edge)
+    field = _estimate_field(
+        exam, model, scan_model, sample.voxels, candidates, pattern.linewidth_hz, work
+    )
+    scan_model = replace(scan_model, field=field.as_map(data.geometry.shape))
 
-    def aligned(voxels: NDArray[np.intp]) -> tuple[Aligned, Floats]:
+    def align(voxels: NDArray[np.intp]) -> tuple[AlignedVoxels, Floats]:
+        """Return these voxels, aligned in agreement with the field, and their offsets in Hz."""
         fids, water = exam.read(voxels)
-        fids, water = fids[:, points].astype(np.complex128), part_of(water, np.s_[:, points])
-        best = candidates.best.take(voxels)
-        match, _ = aligner.in_line(fids, aligner.as_asked(fids, best), field.take(voxels))
-        chosen = Sample(fids, candidates.noise_sd[voxels], voxels)
-        return Aligned.of(chosen, water, match, lines.times_s), match.offset_hz
+        fids = fids[:, points].astype(np.complex128)
+        water = part_of(water, np.s_[:, points])
+        best_match = aligner.respect_prior(fids, candidates.best_match.take(voxels))
+        match, _ = aligner.match_in_field(fids, best_match, field.take(voxels))
+        unaligned = VoxelSample(fids, candidates.noise_sd[voxels], voxels)
+        aligned = AlignedVoxels.from_match(unaligned, water, match, line_model.times_s)
+        return aligned, match.offset_hz
 
-    strong, offsets_hz = aligned(sample.voxels)
-    if search.widest_hz == scan.span_hz:
-        scan = replace(scan, offsets=narrowed(search, offsets_hz))
-    sound = _sound_voxels(candidates, scan)
-    return Settled(learn_from(strong, model, scan), aligned(sound)[0] if len(sound) else strong)
+    aligned_sample, offsets_hz = align(sample.voxels)
+    if search.widest_hz == scan_model.span_hz:  # else `initial_search` has narrowed it already
+        scan_model = replace(scan_model, offsets=narrow_search(search, offsets_hz))
+    scan_model = learn_from_sample(aligned_sample, model, scan_model)
 
-
-def _sound_voxels(candidates: Candidates, scan: ScanModel) -> NDArray[np.intp]:
-    """Return voxels from all over the grid that hold a signal and are not known to be distorted."""
-    is_sound = np.isfinite(candidates.offsets_hz[0])
-    for distorted in (scan.edge, scan.wrapped, scan.scalp):
-        if distorted is not None:
-            is_sound &= ~distorted.ravel()
-    voxels = np.flatnonzero(is_sound)
-    return np.sort(voxels[scattered(len(voxels))[:_MOST_SEARCHED]])
+    undistorted = _choose_undistorted_voxels(candidates, scan_model)
+    if not len(undistorted):
+        return SurveyState(scan_model, aligned_sample)
+    return SurveyState(scan_model, align(undistorted)[0])
 
 
-def _field(
-    exam: Exam, model: FitModel, scan: ScanModel, strongest_first: NDArray[np.intp],
-    candidates: Candidates, width_hz: float, work: Work,
-) -> Field:  # fmt: skip
-    """Return the field, for which fits and water decide between the offsets of some voxels."""
-    finder = FieldFinder(candidates, exam.scan.geometry.shape, width_hz)
-    unsure = strongest_first[finder.undecided[strongest_first]][:FEW]
-    if len(unsure):
-        white_noise = autocorrelation(np.zeros((0, 0)))
-        fitter = VoxelFitter(model, replace(scan, noise_lags=white_noise))
-        _, chosen, fitted = fitter.fit(*exam.read(unsure))
-        if fitted is not None:
-            is_sure = fitted.values.status <= Status.DOUBTFUL
-            is_sure &= fitted.values.reason & Reason.LONE_PEAK.value == 0
-            finder.decide(unsure[chosen[is_sure]], fitted.offset_hz[is_sure])
-    if finder.undecided.any() and (water_hz := field_by_water(exam, work)) is not None:
-        finder.follow_water(water_hz, exam.scan.sampling.frequency_mhz)
-    return finder.field()
+def _choose_undistorted_voxels(candidates: Candidates, scan_model: ScanModel) -> NDArray[np.intp]:
+    """Return voxels from all over the grid that have a signal and no known distortion."""
+    is_suitable = np.isfinite(candidates.offsets_hz[0])
+    for is_distorted in (scan_model.edge, scan_model.wrapped, scan_model.scalp):
+        if is_distorted is not None:
+            is_suitable &= ~is_distorted.ravel()
+    voxels = np.flatnonzero(is_suitable)
+    return np.sort(voxels[scattered(len(voxels))[:_MAX_SCREENED_VOXELS]])
+
+
+def _estimate_field(
+    exam: Exam,
+    model: FitModel,
+    scan_model: ScanModel,
+    strongest_voxels: NDArray[np.intp],
+    candidates: Candidates,
+    linewidth_hz: float,
+    work: Work,
+) -> Field:
+    """Return the field of the whole grid.
+
+    Where a voxel has several candidate offsets, the choice is made by full fits for a few of the
+    strongest voxels, then by the water signal, and finally by the voxel's neighbours.
+    """
+    finder = FieldFinder(candidates, exam.scan.geometry.shape, linewidth_hz)
+    test_voxels = strongest_voxels[finder.is_undecided[strongest_voxels]][:N_TEST_VOXELS]
+    if len(test_voxels):
+        white_noise = noise_autocorrelation(np.zeros((0, 0)))  # the colour is not yet known
+        fitter = VoxelFitter(model, replace(scan_model, noise_lags=white_noise))
+        _, fitted_indices, block_fit = fitter.fit(*exam.read(test_voxels))
+        if block_fit is not None:
+            has_values = block_fit.values.status <= Status.DOUBTFUL
+            is_unambiguous = (block_fit.values.reason & Reason.LONE_PEAK.value) == 0
+            is_decided = has_values & is_unambiguous
+            decided_voxels = test_voxels[fitted_indices[is_decided]]
+            finder.decide_by_fits(decided_voxels, block_fit.offset_hz[is_decided])
+
+    if finder.is_undecided.any():
+        water_offsets_hz = field_by_water(exam, work)
+        if water_offsets_hz is not None:
+            finder.decide_by_water(water_offsets_hz, exam.scan.sampling.frequency_mhz)
+    return finder.finish()

@@ -1,7 +1,20 @@
-"""A linear model of many aligned voxels, which proposes the peak that their residuals show best."""
+"""Screen many aligned voxels for a peak that the model lacks.
+
+Fitting every voxel with every possible new peak would be far too slow, so a linear approximation
+is used to propose one peak, which extra_peaks.py then tests by full fits.
+
+1. The model is linearised. Its signals may have any amplitude, and may change their shifts,
+   linewidths and common lineshape a little. A ridge regression removes all that from each FID.
+2. A trial peak is correlated with each residual, at all frequencies at once by an FFT. This gives
+   the *gain*: the fall of χ² that the peak would bring in that voxel.
+3. A real peak may be in one voxel, in a lesion or in the whole grid. So at each frequency, the
+   gains are summed over the best 1, 2, 4, ... 64 voxels, and over all voxels.
+4. The proposal is the peak whose summed gain exceeds the noise threshold by the most. The threshold
+   allows for the number of shapes, frequencies and groups of voxels that were tried.
+"""
 
 from collections.abc import Sequence
-from math import comb
+from math import ceil, comb
 from typing import NamedTuple
 
 import numpy as np
@@ -11,177 +24,299 @@ from scipy import fft
 from napari_mrsi.fitters.ranges import Ranges, within
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.extra_peaks import METHYL_COUPLING_HZ, ExtraPeak
-from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, PHASE
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    BASELINE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    PHASE,
+    LineModel,
+)
 from napari_mrsi.model.molecule_names import signals_of
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.processing.noise import energy_of, power_of
-from napari_mrsi.quantitation.choice import MINOR_SHARE, MODEL_ERROR, RIVAL_SHARE, beyond_chance
+from napari_mrsi.quantitation.choice import (
+    MIN_MODEL_ERROR,
+    MIN_RIVAL_FRACTION,
+    MINOR_FRACTION,
+    beyond_chance,
+)
 from napari_mrsi.quantitation.fit_model import FitModel
-from napari_mrsi.quantitation.pattern import Pattern, lineshape_changes, nuisance_space
-from napari_mrsi.quantitation.survey.initial_fits import FEW
-from napari_mrsi.quantitation.survey.learning import Aligned
+from napari_mrsi.quantitation.pattern import Pattern, lineshape_basis, nuisance_space
+from napari_mrsi.quantitation.survey.initial_fits import N_TEST_VOXELS
+from napari_mrsi.quantitation.survey.learning import AlignedVoxels
+
+_GROUP_SIZES = (1, 2, 4, 8, 16, 32, 64)
+"""The numbers of voxels over which the gains are summed, besides the sum over all voxels."""
 
 
-class Proposal(NamedTuple):
-    """A peak that the residuals show.
+class PeakProposal(NamedTuple):
+    """A peak that the residuals suggest.
 
     Attributes
     ----------
+    peak
+        The peak's shift and shape.
     voxels
-        A few of those that hold it, the best first.
-    chance
-        The fall of χ² that noise could give in them, since they and the peak were chosen from many.
+        The indices, among the screened voxels, of a few that contain the peak. The best is first.
+    noise_threshold
+        The fall of χ² that noise could give in these voxels. It allows for the fact that both the
+        voxels and the peak were selected from many.
     is_local
-        Whether most voxels have next to none of it. It is then no usual error of the model.
+        Whether most voxels have almost none of the peak, as with a lesion. Such a peak cannot be an
+        ordinary error of the model, which would appear in all voxels.
     """
 
     peak: ExtraPeak
     voxels: NDArray[np.intp]
-    chance: float
+    noise_threshold: float
     is_local: bool
 
 
-class Screen:
-    """The model's signals may have any amplitudes, and change their shapes a little."""
+class PeakScreen:
+    """The linearised model of one scan. It proposes peaks outside the ranges ``excluded_ppm``."""
 
-    def __init__(self, fit_model: FitModel, scan: ScanModel, blind_ppm: Ranges) -> None:
-        assert scan.start is not None
-        fitter = fit_model.fitter_for(scan)
-        model, self._echo_time_s = fitter.model, fit_model.echo_time_s
-        self._added = scan.extra_peaks
-        self._sampling = sampling = model.sampling
-        self._pattern = pattern = Pattern(model)
-        count = min(2 * len(pattern.times_s), sampling.n_points)
-        self._times_s = times_s = model.times_s[:count]
+    def __init__(self, fit_model: FitModel, scan_model: ScanModel, excluded_ppm: Ranges) -> None:
+        assert scan_model.start is not None
+        fitter = fit_model.fitter_for(scan_model)
+        model = fitter.model
+        self._sampling = model.sampling
+        self._echo_time_s = fit_model.echo_time_s
+        self._added_peaks = scan_model.extra_peaks
+        self._pattern = Pattern(model)
+        # Only the start of each FID is used: twice the lifetime of the expected signal.
+        n_points = min(2 * len(self._pattern.times_s), model.sampling.n_points)
+        self._times_s = model.times_s[:n_points]
 
-        lines, usual_hz = model.lines(scan.start), model.lines(model.start)[FREQUENCY]
-        is_named = model.metabolite != BASELINE
-        moved_hz = np.median((lines[FREQUENCY] - usual_hz)[is_named])
-        # A line that has left its place may have taken the very peak that is lacking.
-        strayed = is_named & (np.abs(lines[FREQUENCY] - usual_hz - moved_hz) > pattern.width_hz)
-        lines[FREQUENCY, strayed] = usual_hz[strayed] + moved_hz
-        reference = np.argmax(model.metabolite == model.reference)
-        decay = lines[DAMPING, reference] + lines[GAUSS, reference] * times_s
-        phase = np.median(lines[PHASE, is_named])
-        self._envelope = np.exp(1j * phase + (2j * np.pi * moved_hz - decay) * times_s)
+        lines, offset_hz = _typical_lines(model, scan_model.start, self._pattern.linewidth_hz)
+        self._envelope = _reference_envelope(model, lines, offset_hz, self._times_s)
+        self._model_peaks = _model_peak_signals(model, lines, offset_hz, n_points)
+        self._n_model_peaks = max(len(self._model_peaks) // 2, 1)  # each has two rows
 
-        whole = _normalised(model.signals(lines, count)[is_named].sum(axis=0))
-        lines[AMPLITUDE] = 1.0
-        shares = model.matrix[AMPLITUDE][:, model.kind == AMPLITUDE].T * ~model.is_stand_in
-        signals = _normalised(shares @ model.signals(lines, count))
-        is_sharp = ~np.isin(model.metabolite, signals_of(model.names, "MM", "Lip"))
-        in_peak = model.peak == np.unique(model.peak[is_sharp])[:, None]
-        # Each peak counts where it was fitted and where it usually lies, so that none is displaced.
-        in_place = lines.copy()
-        in_place[FREQUENCY] = usual_hz + moved_hz
-        peaks = [
-            in_peak * shares.sum(axis=0) @ model.signals(at, count) for at in (lines, in_place)
-        ]
-        self._peaks, self._n_signals = _normalised(np.vstack(peaks)), max(len(in_peak), 1)
-        lifetimes = np.arange(count) / len(pattern.times_s)
-        of_any_phase = np.vstack([
-            whole * lineshape_changes(pattern, count),
-            signals * lifetimes / np.pi,  # each one's own shift and width
-            nuisance_space(model, blind_ppm, count).T,
-            np.eye(pattern.hump_samples, count),
-        ])  # fmt: skip
-        columns = np.vstack([signals, of_any_phase, 1j * of_any_phase])
-        _, sizes, vectors = np.linalg.svd(columns.view(float), full_matrices=False)
-        self._vectors = np.ascontiguousarray(vectors)
-        self._absorbed = sizes**2 / (sizes**2 + MODEL_ERROR)
+        # The ridge regression removes this fraction of the data along each singular vector. Complex
+        # FIDs are viewed as real vectors of twice the length.
+        regressors = _linearise_model(self._pattern, lines, excluded_ppm, n_points)
+        _, singular_values, vectors = np.linalg.svd(regressors.view(float), full_matrices=False)
+        self._singular_vectors = np.ascontiguousarray(vectors)
+        self._removed_fraction = singular_values**2 / (singular_values**2 + MIN_MODEL_ERROR)
 
-        self._n_bins = fft.next_fast_len(2 * count)
-        hz = fft.fftfreq(self._n_bins, sampling.dwell_s)
-        is_seen = ~within(sampling.to_ppm(hz), blind_ppm)
-        for wanted in (fitter.ranges_ppm, (sampling.profile.metabolites_ppm,)):
-            if any(wanted):
-                is_seen &= within(sampling.to_ppm(hz), wanted)  # type: ignore[arg-type]
-        self._bins, self._hz = np.flatnonzero(is_seen), hz[is_seen]
+        self._n_fft = fft.next_fast_len(2 * n_points)
+        frequencies_hz = fft.fftfreq(self._n_fft, model.sampling.dwell_s)
+        ppm = model.sampling.to_ppm(frequencies_hz)
+        is_searched = ~within(ppm, excluded_ppm)
+        if fitter.ranges_ppm:
+            is_searched &= within(ppm, fitter.ranges_ppm)
+        if model.sampling.profile.metabolites_ppm:
+            is_searched &= within(ppm, (model.sampling.profile.metabolites_ppm,))
+        self._bins = np.flatnonzero(is_searched)
+        self._frequencies_hz = frequencies_hz[is_searched]
 
-    def propose(self, voxels: Aligned, refused: Sequence[ExtraPeak]) -> Proposal | None:
-        """Return the peak that stands furthest beyond chance in some of the voxels, if any does.
+    def propose(self, voxels: AlignedVoxels, rejected: Sequence[ExtraPeak]) -> PeakProposal | None:
+        """Return the most significant new peak in these voxels, or None if none is significant.
 
-        Once a peak has been refused, what all the voxels share is taken as the model's own error,
-        so that it cannot hide a small lesion.
+        ``rejected`` are earlier proposals that the fits did not confirm. Once there is one, the
+        part of the residual that all voxels share is taken as an error of the model, and is
+        subtracted, so that it cannot hide a small lesion.
         """
         if not len(self._bins):
             return None
-        heads = np.ascontiguousarray(voxels.fids[:, : len(self._times_s)])
-        explained = (heads.view(float) @ self._vectors.T * self._absorbed) @ self._vectors
-        residuals = whole_residuals = heads - explained.view(complex)
-        if refused and len(heads) > 1:
-            sizes = np.sqrt(voxels.energy / voxels.energy.sum())
-            residuals = residuals - np.outer(sizes, sizes @ residuals)
-        variances = voxels.noise_sd**2, energy_of(heads) / self._n_signals
+        fids = np.ascontiguousarray(voxels.fids[:, : len(self._times_s)])
+        n_voxels = len(fids)
+        full_residuals = self._regress_out_model(fids)
+        residuals = full_residuals
+        if rejected and n_voxels > 1:
+            strengths = np.sqrt(voxels.energy / voxels.energy.sum())
+            residuals = residuals - np.outer(strengths, strengths @ residuals)
+        noise_variance = voxels.noise_sd**2
+        peak_variance = energy_of(fids) / self._n_model_peaks
 
-        tried_hz = self._sampling.to_hz(np.array([peak.ppm for peak in (*self._added, *refused)]))
-        is_new = (np.abs(self._hz - tried_hz[:, None]) > self._pattern.width_hz / 2).all(axis=0)
-        shapes, n_voxels = self._shapes(), len(heads)
-        n_tries = len(shapes) * len(self._bins)
-        # The peak may be in one voxel, in a few, or in all.
-        groups = [2**power for power in range(7) if 2**power < n_voxels] + [n_voxels]
-        chances = np.array([beyond_chance(n_tries * comb(n_voxels, size), size) for size in groups])
-        best, proposal = 0.0, None
+        shapes = self._trial_shapes()
+        is_untried = self._is_untried(rejected)
+        n_trials = len(shapes) * len(self._bins)
+        group_sizes = [size for size in _GROUP_SIZES if size < n_voxels] + [n_voxels]
+        thresholds = np.array(
+            [beyond_chance(n_trials * comb(n_voxels, size), size) for size in group_sizes]
+        )
+
+        best_excess, proposal = 0.0, None
         for shape in shapes:
-            gains = self._gains(residuals, *variances, shape) * is_new
-            sums = np.cumsum(np.sort(gains, axis=0)[::-1], axis=0)[np.subtract(groups, 1)]
-            excess = sums - chances[:, None]
-            if excess.max() > best:
-                best = excess.max()
-                group, place = np.unravel_index(excess.argmax(), excess.shape)
-                holders = np.argsort(-gains[:, place])[: groups[group]]
-                few = holders[:: -(-len(holders) // FEW)]
-                # A fitted peak also has a shift and a width of its own.
-                chance = max(
-                    chances[group] * len(few) / len(holders), beyond_chance(n_tries, 2 * len(few))
-                )
-                as_measured = gains[:, place]
-                if refused:
-                    as_measured = self._gains(whole_residuals, *variances, shape)[:, place]
-                is_local = np.median(as_measured) < MINOR_SHARE * np.mean(as_measured[few])
-                ppm = float(self._sampling.to_ppm(self._top_hz(gains[holders], int(place))))
-                proposal = Proposal(shape._replace(ppm=ppm), few, chance, is_local)
+            gains = self._gains(residuals, noise_variance, peak_variance, shape) * is_untried
+            cumulative_gains = np.cumsum(np.sort(gains, axis=0)[::-1], axis=0)
+            excess = cumulative_gains[np.subtract(group_sizes, 1)] - thresholds[:, None]
+            if not excess.max() > best_excess:
+                continue
+            best_excess = excess.max()
+            group_index, bin_index = np.unravel_index(excess.argmax(), excess.shape)
+
+            # Only a few voxels, spread evenly over the group's ranking, will be fitted.
+            group = np.argsort(-gains[:, bin_index])[: group_sizes[group_index]]
+            test_voxels = group[:: ceil(len(group) / N_TEST_VOXELS)]
+            # They get their part of the group's threshold. A fitted peak also has a free shift and
+            # linewidth, so the threshold is at least that of two parameters per voxel.
+            noise_threshold = max(
+                thresholds[group_index] * len(test_voxels) / len(group),
+                beyond_chance(n_trials, 2 * len(test_voxels)),
+            )
+
+            voxel_gains = gains[:, bin_index]
+            if rejected:  # whether the peak is local must be judged before the subtraction
+                full_gains = self._gains(full_residuals, noise_variance, peak_variance, shape)
+                voxel_gains = full_gains[:, bin_index]
+            is_local = np.median(voxel_gains) < MINOR_FRACTION * np.mean(voxel_gains[test_voxels])
+
+            frequency_hz = self._refine_frequency(gains[group], int(bin_index))
+            peak = shape._replace(ppm=float(self._sampling.to_ppm(frequency_hz)))
+            proposal = PeakProposal(peak, test_voxels, noise_threshold, is_local)
         return proposal
 
-    def _shapes(self) -> list[ExtraPeak]:
-        """Return a singlet and a wider one; and for ¹H, a methyl's doublet and triplet."""
+    def _regress_out_model(self, fids: NDArray) -> NDArray:
+        """Return the residuals of FIDs (voxel, time) after the ridge regression."""
+        coefficients = fids.view(float) @ self._singular_vectors.T * self._removed_fraction
+        return np.asarray(fids - (coefficients @ self._singular_vectors).view(complex))
+
+    def _is_untried(self, rejected: Sequence[ExtraPeak]) -> NDArray[np.bool_]:
+        """Return whether each bin is over half a linewidth from all added and rejected peaks."""
+        tried_ppm = np.array([peak.ppm for peak in (*self._added_peaks, *rejected)])
+        distances_hz = np.abs(self._frequencies_hz - self._sampling.to_hz(tried_ppm)[:, None])
+        return np.asarray((distances_hz > self._pattern.linewidth_hz / 2).all(axis=0))
+
+    def _trial_shapes(self) -> list[ExtraPeak]:
+        """Return a singlet and a wider singlet; for ¹H, also a methyl group's doublet and triplet.
+
+        All of them lie at the centre of the spectrum.
+        """
         singlet = ExtraPeak(self._sampling.centre_ppm)
-        shapes = [singlet, singlet._replace(width_hz=self._pattern.width_hz)]
+        shapes = [singlet, singlet._replace(width_hz=self._pattern.linewidth_hz)]
         if self._sampling.profile.shared_widths:
-            shapes += [singlet._replace(couplings_hz=(METHYL_COUPLING_HZ,) * n) for n in (1, 2)]
+            shapes.append(singlet._replace(couplings_hz=(METHYL_COUPLING_HZ,)))
+            shapes.append(singlet._replace(couplings_hz=(METHYL_COUPLING_HZ, METHYL_COUPLING_HZ)))
         return shapes
 
     def _gains(
-        self, residuals: NDArray, noise_variance: Floats, signal_variance: Floats, shape: ExtraPeak
+        self, residuals: NDArray, noise_variance: Floats, peak_variance: Floats, shape: ExtraPeak
     ) -> Floats:
-        """Return (voxel, place): the fall of χ² that an upright peak of this shape would bring.
+        """Return the fall of χ² (voxel, bin) that a positive peak of this shape would bring.
 
-        ``signal_variance`` is that of each signal's size. A little of them stays in the residuals.
+        The gain is the squared correlation with the residual, divided by the variance that this
+        correlation has if the peak is absent. That variance has two parts: the noise, and the small
+        part of the model's own peaks that the ridge regression leaves. ``peak_variance`` (voxel,)
+        is the typical energy of one of the model's peaks.
         """
         signal = shape.signal(self._sampling, self._times_s, self._echo_time_s) * self._envelope
-        overlaps, absorbed = (
-            self._products(self._vectors.view(complex), signal).real ** 2,
-            self._absorbed,
-        )
-        by_noise = energy_of(signal) - (absorbed * (2 - absorbed)) @ overlaps
-        by_signals = MODEL_ERROR * (absorbed * (1 - absorbed)) @ overlaps
-        variance = np.outer(noise_variance, by_noise) + np.outer(signal_variance, by_signals)
-        # A peak that is mostly one of the model's, in any phase, would only take its place.
-        likeness = power_of(self._products(self._peaks, signal)).max(axis=0, initial=0)
-        is_distinct = likeness < RIVAL_SHARE * energy_of(signal)
-        return np.maximum(self._products(residuals, signal).real, 0) ** 2 * is_distinct / variance
+        overlaps = self._correlate(self._singular_vectors.view(complex), signal).real ** 2
+        removed = self._removed_fraction
+        noise_part = energy_of(signal) - (removed * (2 - removed)) @ overlaps
+        model_part = MIN_MODEL_ERROR * (removed * (1 - removed)) @ overlaps
+        variance = np.outer(noise_variance, noise_part) + np.outer(peak_variance, model_part)
 
-    def _products(self, fids: NDArray, signal: NDArray) -> NDArray:
-        """Return (n, place): the FIDs' products with a signal that is moved to each place."""
-        spectra = fft.fft((fids * signal.conj()).astype(np.complex64), self._n_bins)[:, self._bins]
-        return spectra * np.exp(-2j * np.pi * self._hz * self._times_s[0])
+        # A trial peak that resembles one of the model's peaks, in any phase, would only replace it.
+        similarity = power_of(self._correlate(self._model_peaks, signal)).max(axis=0, initial=0)
+        is_distinct = similarity < MIN_RIVAL_FRACTION * energy_of(signal)
+        return np.maximum(self._correlate(residuals, signal).real, 0) ** 2 * is_distinct / variance
 
-    def _top_hz(self, gains: Floats, place: int) -> float:
-        """Return the centre of the gains at a place and beside it."""
-        step_hz = self._sampling.bandwidth_hz / self._n_bins
-        near = np.abs(self._hz - self._hz[place]) < 1.5 * step_hz
-        return float(np.average(self._hz[near], weights=gains[:, near].sum(axis=0) ** 2))
+    def _correlate(self, fids: NDArray, signal: NDArray) -> NDArray:
+        """Return the inner products (FID, bin) of FIDs with a signal shifted to each bin."""
+        spectra = fft.fft((fids * signal.conj()).astype(np.complex64), self._n_fft)[:, self._bins]
+        # The FFT counts time from the first point, and the signal counts it from the excitation.
+        return spectra * np.exp(-2j * np.pi * self._frequencies_hz * self._times_s[0])
+
+    def _refine_frequency(self, gains: Floats, bin_index: int) -> float:
+        """Return the mean frequency of a bin and its two neighbours, weighted by squared gain."""
+        bin_width_hz = self._sampling.bandwidth_hz / self._n_fft
+        distances_hz = np.abs(self._frequencies_hz - self._frequencies_hz[bin_index])
+        is_near = distances_hz < 1.5 * bin_width_hz
+        weights = gains[:, is_near].sum(axis=0) ** 2
+        return float(np.average(self._frequencies_hz[is_near], weights=weights))
 
 
-def _normalised(fids: NDArray) -> NDArray:
+def _typical_lines(model: LineModel, theta: Floats, linewidth_hz: float) -> tuple[Floats, float]:
+    """Return the table of lines of the scan's mean spectrum, and their median offset in Hz.
+
+    ``theta`` is the fit of that mean. A line that is more than a linewidth from its expected
+    frequency is put back there, because it may have been fitted to the very peak that is missing.
+    """
+    lines = model.lines(theta)
+    expected_hz = model.lines(model.start)[FREQUENCY]
+    is_metabolite = model.metabolite != BASELINE
+    offset_hz = np.median((lines[FREQUENCY] - expected_hz)[is_metabolite])
+    has_strayed = is_metabolite & (
+        np.abs(lines[FREQUENCY] - expected_hz - offset_hz) > linewidth_hz
+    )
+    lines[FREQUENCY, has_strayed] = expected_hz[has_strayed] + offset_hz
+    return lines, offset_hz
+
+
+def _reference_envelope(
+    model: LineModel, lines: Floats, offset_hz: float, times_s: Floats
+) -> NDArray:
+    """Return the factor (time,) that gives a trial peak the scan's offset, phase and decay.
+
+    The decay is that of the reference peak.
+    """
+    reference_line = np.argmax(model.metabolite == model.reference)
+    decay_rate = lines[DAMPING, reference_line] + lines[GAUSS, reference_line] * times_s
+    phase = np.median(lines[PHASE, model.metabolite != BASELINE])
+    return np.asarray(np.exp(1j * phase + (2j * np.pi * offset_hz - decay_rate) * times_s))
+
+
+def _amplitude_matrix(model: LineModel) -> Floats:
+    """Return each line's amplitude per unit of each free amplitude, as (amplitude, line).
+
+    The *stand-ins* are left out. They are the baseline peaks of a ¹H list of peaks that roughly
+    represent coupled metabolites.
+    """
+    return np.asarray(model.matrix[AMPLITUDE][:, model.kind == AMPLITUDE].T * ~model.is_stand_in)
+
+
+def _with_unit_amplitudes(lines: Floats) -> Floats:
+    """Return a copy of a table of lines in which every amplitude is 1."""
+    unit_lines = lines.copy()
+    unit_lines[AMPLITUDE] = 1.0
+    return unit_lines
+
+
+def _model_peak_signals(
+    model: LineModel, lines: Floats, offset_hz: float, n_points: int
+) -> NDArray:
+    """Return the normalised FIDs of the model's peaks, other than macromolecules and lipids.
+
+    Each peak has two rows: one at its fitted frequency, and one at its expected frequency. A new
+    peak must differ from both, so that it cannot displace one of the model's peaks.
+    """
+    is_sharp = ~np.isin(model.metabolite, signals_of(model.names, "MM", "Lip"))
+    is_in_peak = model.peak == np.unique(model.peak[is_sharp])[:, None]  # (peak, line)
+    line_weights = is_in_peak * _amplitude_matrix(model).sum(axis=0)
+
+    as_fitted = _with_unit_amplitudes(lines)
+    as_expected = _with_unit_amplitudes(lines)
+    as_expected[FREQUENCY] = model.lines(model.start)[FREQUENCY] + offset_hz
+    signals = [line_weights @ model.signals(table, n_points) for table in (as_fitted, as_expected)]
+    return _normalise(np.vstack(signals))
+
+
+def _linearise_model(
+    pattern: Pattern, lines: Floats, excluded_ppm: Ranges, n_points: int
+) -> NDArray:
+    """Return the regressors (regressor, time) whose real combinations approximate the model."""
+    model = pattern.model
+    whole_signal = model.signals(lines, n_points)[model.metabolite != BASELINE].sum(axis=0)
+    unit_signals = model.signals(_with_unit_amplitudes(lines), n_points)
+    signals = _normalise(_amplitude_matrix(model) @ unit_signals)
+    lifetimes = np.arange(n_points) / len(pattern.times_s)
+
+    # The signals have real amplitudes. These further regressors may have any phase.
+    of_any_phase = np.vstack(
+        [
+            _normalise(whole_signal) * lineshape_basis(pattern, n_points),  # a common lineshape
+            signals * lifetimes / np.pi,  # small changes of each signal's shift and linewidth
+            nuisance_space(model, excluded_ppm, n_points).T,  # anything in the excluded ranges
+            np.eye(pattern.hump_points, n_points),  # broad humps, which fill the first points
+        ]
+    )
+    return np.vstack([signals, of_any_phase, 1j * of_any_phase])
+
+
+def _normalise(fids: NDArray) -> NDArray:
+    """Return the FIDs scaled to unit norm."""
     return fids / (np.linalg.norm(fids, axis=-1, keepdims=True) + 1e-300)
