@@ -1,7 +1,7 @@
 """View, fit and map MR spectroscopic imaging.
 
-The names in ``__all__`` are the public interface, with the members that the reference lists.
-Every submodule, and every other member, is private and may change.
+The names in ``__all__`` are the public interface, together with those of their members that the
+manual's reference lists. Every submodule, and every other member, is private and may change.
 """
 
 from importlib import import_module as _import_module
@@ -37,8 +37,9 @@ __all__ = [
     "save_result",
 ]
 
-# Each is loaded on first use, so that the command line starts quickly. The rest live in api.
-_HOMES = {
+# The module that defines each public name; names that are not listed are in api.py. A module is
+# imported only when one of its names is first used, so that the command line starts quickly.
+_MODULE_OF = {
     "Estimates": "fitters.interface",
     "FitResult": "model.result",
     "FitSettings": "settings.fit",
@@ -53,10 +54,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    """Import a public name on its first use, and return it."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+    return getattr(_import_module(f"{__name__}.{_MODULE_OF.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:
+    """Return the public names, including those that have not been imported yet."""
     return [*__all__, "__version__"]

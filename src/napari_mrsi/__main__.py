@@ -1,3 +1,5 @@
+"""Run the command line with ``python -m napari_mrsi``."""
+
 from napari_mrsi.cli import main
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""The public functions."""
+"""The public Python functions: read a scan, fit it, and save or reload the result.
+
+They are thin wrappers around pipeline.py, export.py and the readers in ``io``. Those modules are
+imported inside the functions, so that each is loaded only when it is needed.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -15,6 +19,7 @@ from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.settings.reading import ReadingHints
 
 Pathish = str | PathLike[str]
+"""The path of a file or a folder, as a string or a path object."""
 
 
 def load(path: Pathish, **hints: Any) -> Spectra:
@@ -25,17 +30,19 @@ def load(path: Pathish, **hints: Any) -> Spectra:
     path
         The file, or the folder of one scan or of an exam.
     **hints
-        What the file does not say: ``bandwidth_hz``, ``frequency_mhz``, ``nucleus``,
-        ``centre_ppm``, and ``series`` where a folder holds several scans.
+        Facts that the file lacks: ``bandwidth_hz``, ``frequency_mhz``, ``nucleus`` and
+        ``centre_ppm``. If a folder holds several scans, ``series`` chooses one.
 
     Returns
     -------
     Spectra
+        The FIDs, with their geometry and the facts of the acquisition.
 
     Raises
     ------
     MrsiError
-        Naming the file, the cause and the remedy. Doubts are raised as `MrsiWarning`.
+        If the scan cannot be read. The message names the file, the cause and the remedy. Lesser
+        problems give a `MrsiWarning`.
 
     Examples
     --------
@@ -64,29 +71,32 @@ def fit(
     Parameters
     ----------
     data
-        What `load` returns, or a path.
+        The `Spectra` that `load` returns, or the path of a scan.
     fitter
-        amares (the default), cfit, varpro, simplex, frequency or quest; or one that another
-        package adds.
+        amares (the default), cfit, varpro, simplex, frequency or quest; or the name of a fitter
+        that another package adds.
     prior
         A preset's name, ``"auto"``, a TOML file, a pyAMARES table or a `PriorKnowledge`. By
-        default the preset follows the nucleus.
+        default, a preset is chosen for the scan's nucleus.
     settings
-        A `FitSettings`, a settings file or a result's run.json. Other arguments override it. A
-        record brings its mask, water and other files only to the scan that it was made from.
+        A `FitSettings`, a settings file or a result's run.json. Other arguments override it. The
+        mask, water scan and other files that a run.json names are used only if ``data`` is the scan
+        of that run.
     workers
-        Threads; by default one per core. The result does not depend on it.
+        The number of threads; by default one per core. The result does not depend on it.
     progress
-        Called with what is being done, and how many of how many units are finished.
+        A function that is called with the name of the current step, the number of units that are
+        finished, and the total number of units.
     **changes
         Any field of `FitSettings`, such as ``ratios=["PCr/ATP"]`` or ``delay_ms=2.3``. A group
         such as ``processing`` takes a dict. ``mask`` and ``regions`` may also be arrays of the
-        grid's shape, and ``water`` what `load` returns.
+        grid's shape, and ``water`` may be the `Spectra` that `load` returns.
 
     Returns
     -------
     FitResult
-        A voxel that cannot be fitted raises nothing: it gets a status.
+        The maps and the fitted spectra. A voxel that cannot be fitted raises no error, but gets a
+        status that says why.
 
     Raises
     ------
@@ -100,7 +110,8 @@ def fit(
     >>> print(f"{value[4, 5, 1]:.2f} ± {sd[4, 5, 1]:.2f}, {result.status[4, 5, 1]}")
     1.35 ± 0.04, ok
     """
-    return _fitted(data, settings, Work(workers, progress), fitter=fitter, prior=prior, **changes)
+    work = Work(workers, progress)
+    return _run_fit(data, settings, work, fitter=fitter, prior=prior, **changes)
 
 
 def dynamic(
@@ -123,20 +134,20 @@ def dynamic(
     data, fitter, prior, settings, workers, progress
         As for `fit`. The frames are the scan's dynamics.
     kinetics
-        ``"recovery"``, ``"pyruvate"``, ``"uptake"``, or by default ``"none"``.
+        The kinetic model: ``"recovery"``, ``"pyruvate"``, ``"uptake"``, or by default ``"none"``.
     frame_time_s
         The time from one frame to the next, in s; by default from the header.
     start_s
-        When recovery or the injection begins, in s from the file's first frame, also where
-        ``select`` leaves that out.
+        When recovery or the injection begins, in s from the file's first frame, even if
+        ``select`` leaves that frame out.
     **changes
         As for `fit`. ``dynamic`` takes a dict with ``frames_file`` and ``pulses_per_frame``.
 
     Returns
     -------
     FitResult
-        Of the frames' mean. Its ``frames`` has maps (x, y, z, frame), and its ``rates`` the
-        kinetic maps.
+        The fit of the frames' mean. Its member ``frames`` has the maps (x, y, z, frame), and its
+        member ``rates`` has the kinetic maps.
 
     Raises
     ------
@@ -152,16 +163,17 @@ def dynamic(
     """
     from napari_mrsi.io.settings import chosen_settings
 
-    named = {"kinetics": kinetics, "frame_time_s": frame_time_s, "start_s": start_s}
-    own = {
-        **dict(changes.pop("dynamic", None) or {}),
-        **{k: v for k, v in named.items() if v is not None},
-    }
-    own["kinetics"] = (
-        own.get("kinetics") or chosen_settings(settings, {})[0].dynamic.kinetics or "none"
-    )
+    arguments = {"kinetics": kinetics, "frame_time_s": frame_time_s, "start_s": start_s}
+    dynamic_changes = dict(changes.pop("dynamic", None) or {})
+    dynamic_changes |= {name: value for name, value in arguments.items() if value is not None}
+    if not dynamic_changes.get("kinetics"):
+        base_settings, _ = chosen_settings(settings, {})
+        dynamic_changes["kinetics"] = base_settings.dynamic.kinetics or "none"
+
     work = Work(workers, progress)
-    return _fitted(data, settings, work, fitter=fitter, prior=prior, dynamic=own, **changes)
+    return _run_fit(
+        data, settings, work, fitter=fitter, prior=prior, dynamic=dynamic_changes, **changes
+    )
 
 
 def save_result(
@@ -172,12 +184,12 @@ def save_result(
     anatomy: Pathish | None = None,
     anonymise: bool = False,
 ) -> Path:
-    """Write the result folder, whole or not at all.
+    """Write the result folder. If writing fails, no partial folder is left.
 
     Parameters
     ----------
     result
-        What `fit`, `dynamic` or `load_result` returned.
+        A result from `fit`, `dynamic` or `load_result`.
     folder
         A new or an empty folder.
     overwrite
@@ -185,7 +197,7 @@ def save_result(
     anatomy
         An image, or a DICOM folder, over which the report draws the maps.
     anonymise
-        Leave out identifying header keys and the inputs' names.
+        Leave out identifying header keys and the names of the input files.
 
     Returns
     -------
@@ -207,12 +219,12 @@ def save_result(
     from napari_mrsi.export import export_result
 
     if result.frame_number is not None or result.values.status.ndim > 3:
-        remedy = "Save the result of dynamic itself; its folder holds every frame"
+        remedy = "Save the whole result that dynamic returned; its folder holds every frame"
         raise MrsiError("This is a part of a time course", remedy, folder)
     saved = export_result(
         result, Path(folder), overwrite=overwrite, anatomy=anatomy, anonymise=anonymise
     )
-    _warn(line for line in saved.warnings if line not in result.warnings)
+    _warn(text for text in saved.warnings if text not in result.warnings)
     return Path(folder)
 
 
@@ -222,16 +234,17 @@ def load_result(folder: Pathish) -> FitResult:
     Parameters
     ----------
     folder
-        What this release or an earlier one wrote.
+        A result folder that was written by this release or an earlier one.
 
     Returns
     -------
     FitResult
+        The result that was saved.
 
     Raises
     ------
     MrsiError
-        If the folder is no result, is damaged, or is of a later release.
+        If the folder is not a result, is damaged, or was written by a later release.
 
     Examples
     --------
@@ -245,17 +258,19 @@ def load_result(folder: Pathish) -> FitResult:
     return read_result(Path(folder))
 
 
-def _fitted(
+def _run_fit(
     data: Spectra | Pathish, settings: FitSettings | Pathish | None, work: Work, **changes: Any
 ) -> FitResult:
+    """Run the pipeline, issue its new warnings, and return the result."""
     from napari_mrsi.pipeline import prepare
 
     result = prepare(data, settings, work, **changes).run(work)
-    told = getattr(data, "warnings", ())
-    _warn((line for line in result.warnings if line not in told), stacklevel=4)
+    issued_by_load = getattr(data, "warnings", ())
+    _warn((text for text in result.warnings if text not in issued_by_load), stacklevel=4)
     return result
 
 
-def _warn(lines: Iterable[str], stacklevel: int = 3) -> None:
-    for line in lines:
-        warnings.warn(line, MrsiWarning, stacklevel=stacklevel)
+def _warn(texts: Iterable[str], stacklevel: int = 3) -> None:
+    """Issue each text as a `MrsiWarning`. ``stacklevel`` makes it point at the user's own call."""
+    for text in texts:
+        warnings.warn(text, MrsiWarning, stacklevel=stacklevel)

@@ -1,4 +1,9 @@
-"""Joins the files of a result and its report into one folder, whole or not at all."""
+"""Write a result folder: the result's files from ``io``, and its HTML page from ``report``.
+
+Everything is written to a temporary folder, which then replaces the target. So a failed export
+leaves no partial result. This module lies above ``io`` and ``report``, so that neither needs to
+import the other. The folder's *record* is run.json, which holds the settings and the list of files.
+"""
 
 import os
 import shutil
@@ -33,8 +38,8 @@ from napari_mrsi.runtime.threads import Work
 
 REPORT = "report.html"
 ANATOMY = "anatomy"
-# What a fit may have written, where the record that lists it is lost.
-_OUR_FILES = (
+"""The key of the anatomical image among a result's inputs, and the code of warnings about it."""
+_RESULT_FILE_PATTERNS = (
     "maps/*/*.nii.gz",
     "spectra/*.nii.gz",
     MASK,
@@ -45,10 +50,16 @@ _OUR_FILES = (
     REGION_TABLE,
     f"{REGIONS}/*",
 )
+"""The files that an export may have written. This is used if a folder's record is damaged."""
+_INPUTS_COPIED_TO_FOLDER = ("prior", "mask", "regions", "region-names")
+"""The flags of the input files whose contents the result folder holds."""
 
 
 def check_folder(folder: Path, overwrite: bool = False) -> None:
-    """Refuse now a folder that `export_result` would refuse after the fit."""
+    """Raise `MrsiError` if `export_result` would refuse this folder.
+
+    Call this before a fit, so that the user does not wait for a result that cannot be saved.
+    """
     with writing(folder):
         if folder.is_dir() and entries(folder):
             if not is_result(folder):
@@ -63,7 +74,9 @@ def check_folder(folder: Path, overwrite: bool = False) -> None:
                     "Choose another, or replace it with --overwrite (overwrite=True in Python)",
                     folder,
                 )
-            surviving_record(folder)  # a later version's files are not ours to tell apart
+            # This raises an error for a result of a later release, whose files we could not
+            # distinguish from the user's own.
+            surviving_record(folder)
     check_writable(folder)
 
 
@@ -77,14 +90,15 @@ def export_result(
     work: Work | None = None,
     record: Mapping[str, Any] | None = None,
 ) -> FitResult:
-    """Write the result folder. Returns the result with what is to be said of its anatomy.
+    """Write the result folder, and return the result with any warnings about its anatomy added.
 
     Parameters
     ----------
     overwrite
         Replace an earlier result. Files that the user added to its folder are kept.
     anatomy
-        The image under the report's maps, where its file has it. The result's view may move it.
+        The image under the report's maps, at the position that its file gives. Any displacement in
+        ``result.view`` is applied here.
     anonymise
         Leave out the identifying header keys, and the names of the input files.
     record
@@ -94,112 +108,160 @@ def export_result(
 
     work = work or Work()
     check_folder(folder, overwrite)
-    result = _with_whole_paths(result)
-    if anatomy is not None and not isinstance(anatomy, Image):
-        anatomy = read_image(Path(anatomy))
-    result = _with_anatomy(result, anatomy)
-    anatomy = anatomy and anatomy.frame(result.view.anatomy_frame).moved(
-        result.view.anatomy_moved_mm
-    )
-    with replacing_folder(folder, RECORD) as partial:
-        (partial / REPORT).write_bytes(fit_page(result, anatomy, work, not anonymise))
-        further = {"summary": summaries(result), **(record or {})}
-        kept = _with_own_regions(_nameless(result) if anonymise else result)
-        write_result(kept, partial, work, further, anonymise=anonymise)
+    result = _with_absolute_paths(result)
+
+    # Without a new anatomy, a reopened result keeps what it has recorded about its old one.
+    if anatomy is not None:
+        if not isinstance(anatomy, Image):
+            anatomy = read_image(Path(anatomy))
+        result = _with_anatomy(result, anatomy)
+        anatomy = anatomy.frame(result.view.anatomy_frame).moved(result.view.anatomy_moved_mm)
+
+    with replacing_folder(folder, RECORD) as new_folder:
+        (new_folder / REPORT).write_bytes(fit_page(result, anatomy, work, not anonymise))
+        extra_keys = {"summary": summaries(result), **(record or {})}
+        result_to_write = _anonymise(result) if anonymise else result
+        result_to_write = _with_regions_from_folder(result_to_write)
+        write_result(result_to_write, new_folder, work, extra_keys, anonymise=anonymise)
         check_folder(folder, overwrite)  # another run may have finished meanwhile
         if is_result(folder):
-            _keep_additions(folder, partial)
+            _copy_user_files(folder, new_folder)
     return result
 
 
-def _with_anatomy(result: FitResult, anatomy: Image | None) -> FitResult:
+def _with_anatomy(result: FitResult, anatomy: Image) -> FitResult:
+    """Return the result with this image recorded as its anatomy, and with warnings about it."""
     from napari_mrsi.report.planes import DisplayFrame
 
-    if anatomy is None:  # a reopened result keeps what it knows of its own
-        return result
-    inputs, view = {k: v for k, v in result.inputs.items() if k != ANATOMY}, result.view
+    inputs = {role: details for role, details in result.inputs.items() if role != ANATOMY}
     path = Path(anatomy.source).absolute() if anatomy.source else None
     if path and path.exists():
         inputs[ANATOMY] = {"file": path.name, "sha256": sha256_of_input(path)}
-    before = result.inputs.get(ANATOMY, {}).get("sha256")
-    if before not in (None, inputs.get(ANATOMY, {}).get("sha256")):
+
+    # The frame and the displacement that were chosen for another image do not apply to this one.
+    view = result.view
+    old_hash = result.inputs.get(ANATOMY, {}).get("sha256")
+    new_hash = inputs.get(ANATOMY, {}).get("sha256")
+    if old_hash is not None and old_hash != new_hash:
         view = view.replace(anatomy_frame=0, anatomy_moved_mm=(0, 0, 0))
-    view = view.replace(anatomy=path and str(path))
-    frame, moved = DisplayFrame.of(result.data.geometry), anatomy.moved(view.anatomy_moved_mm)
-    middle = frame.slice_axis, frame.middle_mm[frame.slice_axis]
-    texts = [*anatomy.warnings, *frame.reslice(moved, only=middle).warnings]
-    texts += [moved_by(view.anatomy_moved_mm)] * any(view.anatomy_moved_mm)
-    said = (Message.warning(ANATOMY, text) for text in texts)
-    return replace(result, inputs=inputs, view=view).with_messages(*said, replacing=ANATOMY)
+    view = view.replace(anatomy=str(path) if path else None)
+
+    # The middle slice is resampled only to obtain the warnings that resampling gives.
+    display_frame = DisplayFrame.of(result.data.geometry)
+    slice_axis = display_frame.slice_axis
+    middle_slice = slice_axis, display_frame.middle_mm[slice_axis]
+    resliced = display_frame.reslice(anatomy.moved(view.anatomy_moved_mm), only=middle_slice)
+    texts = [*anatomy.warnings, *resliced.warnings]
+    if any(view.anatomy_moved_mm):
+        texts.append(moved_by(view.anatomy_moved_mm))
+    warnings = (Message.warning(ANATOMY, text) for text in texts)
+    return replace(result, inputs=inputs, view=view).with_messages(*warnings, replacing=ANATOMY)
 
 
-def _with_own_regions(result: FitResult) -> FitResult:
-    """The record names the folder's copy of them, unless they are just the segmentation's."""
-    settings, tissue = result.settings, result.settings.concentrations
-    if result.measured is None or (
-        (tissue.segmentation_file or tissue.grey_file)
-        and not settings.regions
-        and set(result.measured.names) <= set(TISSUES)
-    ):
+def _with_regions_from_folder(result: FitResult) -> FitResult:
+    """Return the result with settings that point to the result folder's own copy of the regions.
+
+    The settings stay unchanged if there are no regions, or if the only regions are the tissue
+    classes of a segmentation, which the settings already name.
+    """
+    if result.measured is None:
+        return result
+    settings = result.settings
+    concentrations = settings.concentrations
+    has_segmentation = concentrations.segmentation_file or concentrations.grey_file
+    if has_segmentation and not settings.regions and set(result.measured.names) <= set(TISSUES):
         return result
     return replace(result, settings=settings.replace(regions=REGIONS))
 
 
-def _with_whole_paths(result: FitResult) -> FitResult:
-    """So that the run can be repeated from any folder."""
+def _with_absolute_paths(result: FitResult) -> FitResult:
+    """Return the result with absolute paths, so that the run can be repeated from any folder."""
     data = result.data
-    data = replace(data, source=data.source and str(Path(data.source).absolute()))
+    if data.source:
+        data = replace(data, source=str(Path(data.source).absolute()))
     return replace(result, data=data, settings=with_files(result.settings, Path.cwd()))
 
 
-def _nameless(result: FitResult) -> FitResult:
-    """The result without the names of its files, and with the patient struck from its text."""
+def _anonymise(result: FitResult) -> FitResult:
+    """Return the result without the names of its files, and with the patient removed from texts."""
     settings = result.settings.model_dump()
     files = list(files_in(settings))
     redact = redactor(result, [name for _, name in files])
     for flag, _ in files:
-        # The folder holds these. Any other file must be named again for a repeat.
-        held = flag.name in ("prior", "mask", "regions", "region-names")
-        flag.set_in(settings, None if held else f"{flag.name}-file")
+        # A file that is not in the folder gets a placeholder, and must be named again in a repeat.
+        is_in_folder = flag.name in _INPUTS_COPIED_TO_FOLDER
+        flag.set_in(settings, None if is_in_folder else f"{flag.name}-file")
 
-    def cleaned(holder: Any, **changes: Any) -> Any:
-        said = tuple(each._replace(text=redact(each.text)) for each in holder.messages)
-        return replace(holder, messages=said, **changes)
+    def redact_messages(owner: Any, **changes: Any) -> Any:
+        """Return a copy of a dataclass with its messages redacted and these fields changed."""
+        messages = tuple(message._replace(text=redact(message.text)) for message in owner.messages)
+        return replace(owner, messages=messages, **changes)
 
-    def struck(data: Spectra) -> Spectra:
-        header = {k: redact(v) if isinstance(v, str) else v for k, v in data.header.items()}
-        return cleaned(data, source=None, header=header)
+    def redact_spectra(data: Spectra) -> Spectra:
+        """Return the spectra without their path, and with their header and messages redacted."""
+        header = {
+            key: redact(value) if isinstance(value, str) else value
+            for key, value in data.header.items()
+        }
+        return redact_messages(data, source=None, header=header)
 
-    prior = result.prior and result.prior.replace(name=redact(result.prior.name))
-    measured, view = result.measured, result.view
-    if measured is not None:
-        titles = {each.title: f"regions {n}" for n, each in enumerate(measured.labels, 1)}
-        labels = tuple(replace(each, title=titles[each.title]) for each in measured.labels)
-        outlines = {titles[title]: of for title, of in view.outlines.items() if title in titles}
-        measured, view = replace(measured, labels=labels), view.replace(outlines=outlines)
-    return cleaned(
+    prior, basis, course = result.prior, result.basis, result.course
+    if prior is not None:
+        prior = prior.replace(name=redact(prior.name))
+    if basis is not None:
+        basis = redact_messages(basis, source=None)
+    if course is not None:
+        course = replace(course, data=redact_spectra(course.data))
+
+    # The titles of the regions' images are replaced by numbers.
+    regions, view = result.measured, result.view
+    if regions is not None:
+        new_titles = {
+            image.title: f"regions {number}" for number, image in enumerate(regions.labels, 1)
+        }
+        labels = tuple(replace(image, title=new_titles[image.title]) for image in regions.labels)
+        regions = replace(regions, labels=labels)
+        outlines = {
+            new_titles[title]: outline
+            for title, outline in view.outlines.items()
+            if title in new_titles
+        }
+        view = view.replace(outlines=outlines)
+
+    inputs = {
+        role: {key: value for key, value in details.items() if key != "file"}
+        for role, details in result.inputs.items()
+    }
+    return redact_messages(
         result,
-        measured=measured,
+        measured=regions,
         view=view.replace(anatomy=None),
-        data=struck(result.data),
-        course=result.course and replace(result.course, data=struck(result.course.data)),
-        basis=result.basis and cleaned(result.basis, source=None),
+        data=redact_spectra(result.data),
+        course=course,
+        basis=basis,
         prior=prior,
         settings=result.settings.checked(settings),
-        inputs={
-            role: {key: value for key, value in about.items() if key != "file"}
-            for role, about in result.inputs.items()
-        },
+        inputs=inputs,
     )
 
 
-def _keep_additions(earlier: Path, new: Path) -> None:
-    usual = (f.relative_to(earlier).as_posix() for name in _OUR_FILES for f in earlier.glob(name))
-    ours = {RECORD, *surviving_record(earlier).get("files", usual)}
-    for entry in entries(earlier):
-        for path in (entry, *(() if entry.is_symlink() else entry.rglob("*"))):
-            name = path.relative_to(earlier)
+def _copy_user_files(old_folder: Path, new_folder: Path) -> None:
+    """Copy the files that the user added to an earlier result into the folder that replaces it.
+
+    Symbolic links are copied as links, and are not followed.
+    """
+    files_by_pattern = (
+        path.relative_to(old_folder).as_posix()
+        for pattern in _RESULT_FILE_PATTERNS
+        for path in old_folder.glob(pattern)
+    )
+    result_files = {RECORD, *surviving_record(old_folder).get("files", files_by_pattern)}
+    for entry in entries(old_folder):
+        paths = [entry] if entry.is_symlink() else [entry, *entry.rglob("*")]
+        for path in paths:
+            name = path.relative_to(old_folder)
+            target = new_folder / name
             is_file = path.is_symlink() or path.is_file()
-            if is_file and name.as_posix() not in ours and not (new / name).exists():
-                (new / name).parent.mkdir(parents=True, exist_ok=True)
-                shutil.copy2(path, new / name, follow_symlinks=False)
+            if is_file and name.as_posix() not in result_files and not target.exists():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy2(path, target, follow_symlinks=False)
