@@ -1,4 +1,9 @@
-"""An anatomy that the user has moved from where its file has it."""
+"""Keeps track of how far the user has moved an anatomical image.
+
+The user can translate the anatomy to line it up with the spectra, for example if the subject moved
+between the two scans. The *offset* is that translation, from the position in the image's file.
+An `Image` is frozen, so a moved image is a copy, and this module remembers each copy's original.
+"""
 
 import weakref
 from dataclasses import replace
@@ -9,24 +14,27 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Image
 from napari_mrsi.model.view import moved_by
 
-_MOVED: weakref.WeakKeyDictionary[Image, Image] = weakref.WeakKeyDictionary()
+_ORIGINALS: weakref.WeakKeyDictionary[Image, Image] = weakref.WeakKeyDictionary()
+"""For each moved copy that still exists, the image as it was read from its file."""
 
 
 def unmoved(image: Image) -> Image:
-    return _MOVED.get(image, image)
+    """Return the image as it was read from its file, before the user moved it."""
+    return _ORIGINALS.get(image, image)
 
 
 def anatomy_offset_mm(image: Image | None) -> Floats:
-    """In the scanner's axes."""
+    """Return the image's offset along the scanner's three axes. It is zero for no image."""
     if image is None:
         return np.zeros(3)
     return (image.geometry.affine - unmoved(image).geometry.affine)[:3, 3]
 
 
 def at_offset(image: Image, offset_mm: Floats) -> Image:
+    """Return the image with this offset in place of any earlier one, and a warning of the move."""
     original = unmoved(image)
     if not np.any(offset_mm):
         return original
     moved = replace(original.moved(offset_mm), warnings=(*original.warnings, moved_by(offset_mm)))
-    _MOVED[moved] = original
+    _ORIGINALS[moved] = original
     return moved

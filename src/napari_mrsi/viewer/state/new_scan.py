@@ -1,6 +1,8 @@
-"""How spectra or a result first appear in the viewer."""
+"""Makes the `OpenScan` for spectra or a result that the user has just opened.
 
-from dataclasses import replace
+Spectra start with the default settings. A result starts as it was when it was exported.
+"""
+
 from pathlib import Path
 
 import numpy as np
@@ -12,39 +14,54 @@ from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.simulation.sequences import needs_a_basis
 from napari_mrsi.viewer.state.opening import prior_for, scan_name, unique_name
 from napari_mrsi.viewer.state.run import Run, first_maps
-from napari_mrsi.viewer.state.scan import MOST_SELECTED, OpenScan
+from napari_mrsi.viewer.state.scan import MAX_SELECTED_VOXELS, OpenScan
+from napari_mrsi.viewer.state.writing import write
 
 
 def new_scan(
     opened: Spectra | FitResult, folder: Path | None, anatomy: Image | None, taken_names: list[str]
 ) -> OpenScan:
-    """``folder`` is where a result was read from."""
+    """Return a new scan whose name differs from the names of the open scans, ``taken_names``.
+
+    ``folder`` is the result folder that ``opened`` was read from, or None for spectra.
+    """
+    # A time course holds the spectra of all its frames.
     data = opened if isinstance(opened, Spectra) else (opened.course or opened).data
     scan = OpenScan(unique_name(scan_name(data, folder), taken_names), data, anatomy)
     if isinstance(opened, FitResult):
-        return _as_exported(scan, opened, folder)
-    settings = scan.settings.replace(fitter="quest") if needs_a_basis(data) else scan.settings
-    return replace(scan, settings=settings, prior=prior_for(None, data))
+        _restore_result(scan, opened, folder)
+        return scan
+
+    if needs_a_basis(data):
+        write(scan, settings=scan.settings.replace(fitter="quest"))
+    write(scan, prior=prior_for(None, data))
+    return scan
 
 
-def _as_exported(scan: OpenScan, result: FitResult, folder: Path | None) -> OpenScan:
-    """With the result as its first run, and the map and voxels that were in sight at its export."""
-    run = Run(scan.run_name(result.settings.fitter), result, folder=folder, reopened=True)
-    view, maps = result.view, first_maps(result)
-    shown = view.map if view.map and run.has_map(view.map) else maps[0]
-    voxels = tuple(voxel for voxel in view.voxels if all(np.less(voxel, scan.data.geometry.shape)))
-    return replace(
+def _restore_result(scan: OpenScan, result: FitResult, folder: Path | None) -> None:
+    """Make the result the scan's first run, with the map and the selection of its export."""
+    run = Run(scan.next_run_name(result.settings.fitter), result, folder=folder, reopened=True)
+    view = result.view
+
+    map_names = first_maps(result)
+    map_to_show = view.map if view.map and run.has_map(view.map) else map_names[0]
+    if map_to_show not in map_names:
+        map_names = (*map_names, map_to_show)
+
+    grid_shape = scan.data.geometry.shape
+    voxels_in_grid = tuple(voxel for voxel in view.voxels if all(np.less(voxel, grid_shape)))
+    write(
         scan,
         runs=(run,),
         run=run,
-        maps=maps if shown in maps else (*maps, shown),
-        maps_are_of_peaks=result.basis is None,
-        shown=shown,
-        chosen_voxels=voxels[-MOST_SELECTED:],
-        settings=scan.settings_like(run),
-        made_by=result.settings,
+        maps=map_names,
+        map_names_are_from_prior=result.basis is None,
+        shown=map_to_show,
+        explicit_selection=voxels_in_grid[-MAX_SELECTED_VOXELS:],
+        settings=scan.settings_to_repeat(run),
+        reopened_settings=result.settings,
         prior=result.prior,
-        # A refit picks the same automatic prior again, so that one does not count as edited.
+        # A refit picks the same automatic prior again, so that prior does not count as edited.
         prior_edited=result.prior is not None and result.settings.prior != AUTOMATIC_PRIOR,
         arriving=result,
     )

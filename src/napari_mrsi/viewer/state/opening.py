@@ -1,4 +1,7 @@
-"""From a path to whatever it holds."""
+"""Reads whatever a path holds, and makes the short names under which the viewer lists files.
+
+The readers are imported inside the functions, so that importing this module stays fast.
+"""
 
 from collections.abc import Collection, Sequence
 from importlib.resources import files
@@ -10,10 +13,13 @@ from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
 
 Opened = Spectra | Image | FitResult
+"""Anything that the viewer can open: spectra, an anatomical image or a result."""
+_MAX_FOLDERS_IN_NAME = 5
+"""A file's short name includes at most this number of its parent folders."""
 
 
 def read_any(path: Path) -> Opened:
-    """Spectra, an anatomical image, or a result folder (also named by its run.json)."""
+    """Read spectra, an anatomical image, or a result (from its folder or its run.json)."""
     from napari_mrsi.io.images import read_image
     from napari_mrsi.io.results import read_result
     from napari_mrsi.io.scans.files import kind_of, read_spectra
@@ -24,6 +30,7 @@ def read_any(path: Path) -> Opened:
 
 
 def result_folder(path: Path) -> Path | None:
+    """Return the result folder if the path is such a folder or its run.json, and else None."""
     from napari_mrsi.io.results import is_result
 
     folder = path.parent if path.name == "run.json" else path
@@ -31,44 +38,60 @@ def result_folder(path: Path) -> Path | None:
 
 
 def sample_paths(name: str) -> list[Path]:
+    """Return the files of a sample ("heart", "brain" or "calf"): its spectra, then its anatomy."""
     folder = Path(str(files("napari_mrsi_data") / "sample_data")) / name
     return [folder / "csi.nii.gz", folder / "anatomy.nii.gz"]
 
 
 def prior_for(name: str | None, data: Spectra) -> PriorKnowledge | None:
-    """`named_prior`; None too for a nucleus with no preset, of which the fit will tell."""
+    """Return the prior knowledge that a preset's or a file's name stands for, as `named_prior`.
+
+    With no name, the nucleus's preset is used. Return None if the peaks are to be found in the
+    data, and also if the nucleus has no preset, which the fit reports later.
+    """
     from napari_mrsi.io.priors.files import named_prior
 
     return named_prior(name, data) if name or data.sampling.profile.preset else None
 
 
-def short_name(source: str | Path | None, folders: int = 1) -> str:
-    """A file with its folder, since every subject's file tends to have the same name."""
+def short_name(source: str | Path | None, n_folders: int = 1) -> str:
+    """Return a file's name after its last ``n_folders`` folders, such as ``subject1/csi``.
+
+    The folder is included because every subject's file tends to have the same name.
+    """
     if source is None:
         return "unnamed"
     path = Path(source).absolute()
     stem = path.name if path.is_dir() else Path(path.name.removesuffix(".gz")).stem
-    if (
-        stem.isdigit() and not path.is_dir() and path.suffix.lower() in (".dcm", ".ima", "")
-    ):  # one of a series
-        return short_name(path.parent, folders)
-    return "/".join((*path.parts[1:-1][-folders:], stem))
+    has_dicom_suffix = path.suffix.lower() in (".dcm", ".ima", "")
+    if stem.isdigit() and not path.is_dir() and has_dicom_suffix:
+        # A numbered file of a DICOM series is named after the series' folder.
+        return short_name(path.parent, n_folders)
+    return "/".join((*path.parts[1:-1][-n_folders:], stem))
 
 
 def distinct_names(sources: Sequence[str | None]) -> list[str]:
-    """With as many folders as it takes to tell them apart."""
-    for folders in range(1, 6):
-        if len(set(names := [short_name(each, folders) for each in sources])) == len(names):
+    """Return a short name for each file, with as many folders as are needed to tell them apart."""
+    for n_folders in range(1, _MAX_FOLDERS_IN_NAME + 1):
+        names = [short_name(source, n_folders) for source in sources]
+        if len(set(names)) == len(names):
             break
     return names
 
 
 def scan_name(data: Spectra, folder: Path | None) -> str:
-    picked = (f"{key}={value}" for key, value in data.selected.items())
-    series = f"series {data.hints.series}" if data.hints.series else ""
-    return " ".join(filter(None, (short_name(folder or data.source), series, *picked)))
+    """Return a name made of the file or result folder, the series and any selected dynamics."""
+    parts = [short_name(folder or data.source)]
+    if data.hints.series:
+        parts.append(f"series {data.hints.series}")
+    parts += [f"{dimension}={selection}" for dimension, selection in data.selected.items()]
+    return " ".join(part for part in parts if part)
 
 
-def unique_name(name: str, taken: Collection[str]) -> str:
-    candidates = (name if n == 1 else f"{name} ({n})" for n in range(1, len(taken) + 2))
-    return next(each for each in candidates if each not in taken)
+def unique_name(name: str, taken_names: Collection[str]) -> str:
+    """Return the name, with "(2)", "(3)" and so on after it if the name is already taken."""
+    candidate, number = name, 1
+    while candidate in taken_names:
+        number += 1
+        candidate = f"{name} ({number})"
+    return candidate

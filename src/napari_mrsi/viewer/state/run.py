@@ -1,4 +1,4 @@
-"""The fits that the viewer remembers: of a grid, and of one voxel."""
+"""The fits that the viewer remembers: a *run* of the whole grid, and a *trial fit* of one voxel."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,22 +15,28 @@ from napari_mrsi.runtime.errors import MrsiError
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A fit of a grid. Only `State` changes it.
+    """One fit of a grid, with what the viewer knows about it. Only `State` changes a run.
 
     Attributes
     ----------
-    finished
-        False while the result's arrays are still filling in.
+    name
+        The run's number and fitter, such as ``2: amares``.
+    is_finished
+        False while the fit is running and the result's arrays are only partly filled.
     folder
-        Where it was last exported to, or read from.
-    from_files
-        Whether files and flags alone repeat it: no edited prior and no drawn mask.
-    reopened
-        Whether it came from a result folder, whose spectra are preprocessed already.
-    measured_for, means
-        What its regions' values were worked out for, and the fit of their mean spectra.
-    asked
-        The scan's `request` when it was started.
+        The result folder that the run was last exported to, or was read from.
+    is_repeatable_from_files
+        Whether the input files and command-line flags are enough to repeat the run. They are not
+        if the prior knowledge was edited or the mask was drawn in the viewer.
+    is_reopened
+        Whether the run was read from a result folder, whose spectra are already preprocessed.
+    regions_key
+        Identifies the regions, reference region and ratios for which the result's regional values
+        were computed. It is None until the viewer has first checked the run's regions.
+    region_means_fit
+        The fit of the regions' mean spectra.
+    request_at_start
+        The scan's `OpenScan.fit_request` when the run was started, if the viewer started it.
     """
 
     name: str
@@ -41,51 +47,65 @@ class Run:
     reopened: bool = False
     measured_for: tuple | None = None
     means: FitResult | None = None
-    asked: tuple | None = None
+    request_at_start: tuple | None = None
 
-    def map(self, text: str) -> Map:
-        return named_map(self.result, text)
+    def map(self, name: str) -> Map:
+        """Return a map of the result by its name, such as ``PCr/ATP``."""
+        return named_map(self.result, name)
 
-    def course(self, text: str) -> Map | None:
-        """A map (x, y, z, frame), if this is a time course and the map changes with its frames."""
+    def course(self, name: str) -> Map | None:
+        """Return a map for all frames of a time course, with the shape (x, y, z, frame).
+
+        Return None if the run is not a time course, or if the frames do not have this map.
+        """
         try:
-            return None if self.result.course is None else named_map(self.result.frames, text)
+            return None if self.result.course is None else named_map(self.result.frames, name)
         except MrsiError:
             return None
 
-    def drawing(self, text: str, chosen: MapFilter) -> Drawing:
-        """With all frames, if the map changes with them."""
-        result = self.result if self.course(text) is None else self.result.frames
-        return drawing(named_map(result, text), result, chosen)
+    def drawing(self, name: str, map_filter: MapFilter) -> Drawing:
+        """Return a map as it is drawn. It includes all frames if the map changes over time."""
+        result = self.result if self.course(name) is None else self.result.frames
+        return drawing(named_map(result, name), result, map_filter)
 
-    def has_map(self, text: str) -> bool:
+    def has_map(self, name: str) -> bool:
+        """Return whether the result can give this map. For speed, only one voxel is computed."""
         try:
-            named_map(self.result.at((0, 0, 0)), text)
+            named_map(self.result.at((0, 0, 0)), name)
         except MrsiError:
             return False
         return True
 
 
 class VoxelFit(NamedTuple):
-    """A fit, and the index that one voxel has in it."""
+    """Where to find one voxel's fit: a result, and the voxel's index within that result."""
 
     result: FitResult
     voxel: Voxel
 
 
-class LoneFit(NamedTuple):
-    """A fit of one voxel alone; ``exact`` if a fit of the grid would give the same numbers."""
+class TrialFit(NamedTuple):
+    """A fit of one voxel on its own, which the *Fit voxel* button makes to try out the settings.
+
+    ``voxel`` is the index in the scan's grid; ``result`` holds only that voxel, at (0, 0, 0).
+    ``is_exact`` says that a fit of the whole grid would give the same numbers. If it is False, the
+    fit is a preview, which reused the survey that was made with earlier prior knowledge.
+    """
 
     voxel: Voxel
     result: FitResult
-    exact: bool
+    is_exact: bool
 
 
 def first_maps(result: FitResult) -> tuple[str, ...]:
-    """The maps that a new run brings with it."""
+    """Return the names of the maps that are added to the viewer with a new run.
+
+    A time course gets its first rate, if it has any, and its first curve. A static fit gets the
+    ratios of its settings (or else its first metabolite), and the ratios of any extra peaks that
+    the survey added.
+    """
     if result.course is not None:
-        return (
-            *list(result.rates)[:1],
-            *(list(result.course.kinetic_curves) or result.metabolites)[:1],
-        )
-    return (*(result.settings.ratios or result.metabolites[:1]), *added_peak_ratios(result))
+        curve_names = list(result.course.kinetic_curves) or result.metabolites
+        return (*list(result.rates)[:1], *curve_names[:1])
+    main_names = result.settings.ratios or result.metabolites[:1]
+    return (*main_names, *added_peak_ratios(result))

@@ -1,4 +1,9 @@
-"""What the viewer remembers of a scan that is open in it."""
+"""`OpenScan`: everything that the viewer remembers about one open scan.
+
+That is the spectra, the settings for the next fit, the runs (fits of the whole grid) so far, and
+the user's choice of run, map, voxels and time frame. Panels and layers read these; they change
+them only through the methods of `State`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -31,24 +36,38 @@ from napari_mrsi.report.traces import (
 )
 from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
-from napari_mrsi.viewer.state.run import LoneFit, Run, VoxelFit
+from napari_mrsi.viewer.state.run import Run, TrialFit, VoxelFit
 
-MOST_SELECTED = 8
-# Every mouse move asks for the frame, and a geometry never changes.
-_display_frame = lru_cache(maxsize=16)(DisplayFrame.of)
+MAX_SELECTED_VOXELS = 8
+"""The number of voxels that can be selected, and have their spectra plotted, at the same time."""
+# Every mouse move needs the display frame. It can be cached, because a geometry never changes.
+_cached_display_frame = lru_cache(maxsize=16)(DisplayFrame.of)
 
 
 class VoxelExtent(NamedTuple):
-    """What a voxel of the spectra on show sees, a sentence on how that is known, and those spectra
-    with their point spread."""
+    """The true size of a voxel, which the point spread makes larger than its nominal box.
+
+    Attributes
+    ----------
+    extent
+        The point spread's widths at half height, and the effective volume.
+    description
+        A sentence for the user that says how the point spread is known.
+    data
+        The spectra that were examined, with the point spread among their acquisition's facts.
+    """
 
     extent: Extent
     about: str
     data: Spectra
 
 
-class Overlay(NamedTuple):
-    """A map that no run holds, on the grid of `OpenScan.spectra`, and how to colour it."""
+class ExtraMap(NamedTuple):
+    """A map that belongs to no run, such as the total signal or the area under a peak.
+
+    The map is on the grid of `OpenScan.shown_spectra`. ``limits`` are the two ends of its colour
+    scale, or None for automatic ones.
+    """
 
     map: Map
     colormap: str = "viridis"
@@ -57,200 +76,273 @@ class Overlay(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OpenScan:
-    """A scan that is open in the viewer, with its runs and choices. Only `State` changes it.
+    """A scan that is open in the viewer, with its runs and the user's choices.
 
     Attributes
     ----------
-    data
-        The spectra as they were opened, which each fit starts from.
-    chosen_voxels
-        The voxels that were selected on purpose, if any were. See `voxels`.
+    original_spectra
+        The spectra as they were opened. Every fit starts from these.
+    shifted_spectra
+        The original spectra after the grid shift of the settings, or None if there is no shift.
+    explicit_selection
+        The voxels that have been selected. It is empty at first, so read `selected_voxels`.
     settings, mask
-        What the next fit is told. The mask is on the grid of ``data``.
-    prior, prior_edited
-        The prior knowledge of the next fit, and whether it has left what the settings name.
-    lone_fit
-        The latest fit of one voxel. It is shown in place of the run's.
-    maps, overlays, shown
-        The names of the run's maps that have layers; the other maps; the one in sight.
-    maps_are_of_peaks
-        Whether those names are a prior's, and not a basis set's. They outlast their run.
-    made_by
-        If it came from a result folder, the settings that made its spectra.
-    shifted
-        ``data`` on the grid of the next fit, where the settings shift it.
-    regions, reference
-        The `fingerprint` of its layers' regions, and the name of the one to compare with.
-    saved, arriving
-        Its `study` at the last export or opening; a result whose regions have no layers yet.
-    matched_hz
-        The broadening that suits its spectra, once they have been looked at.
-    moment
-        The frame of a time course that is in sight.
-    region_in_focus
-        Whether a region was selected after the last voxel was.
+        The settings and the mask of the next fit. The mask is on the original spectra's grid.
+    prior, is_prior_edited
+        The prior knowledge of the next fit, and whether it has been edited, so that it is no longer
+        the preset or file that the settings name.
+    runs, run
+        All fits of the grid so far, and the one that is shown (None if no run is shown).
+    trial_fit
+        The latest fit of one voxel on its own. For that voxel, it is shown in place of the run.
+    run_map_names
+        The names of the run's maps that have been added to the viewer. The names are kept when
+        another run is shown, if that run has such maps.
+    map_names_are_from_prior
+        Whether `run_map_names` refer to the peaks of prior knowledge (True) or to the signals of a
+        basis set (False). The same name can mean different things in the two.
+    extra_maps
+        The maps that belong to no run, by name.
+    shown_map_name
+        The map that is visible: one of `run_map_names` or of `extra_maps`.
+    reopened_settings
+        If the scan was read from a result folder: the settings that produced its spectra.
+    result_to_restore
+        A result whose regions and anatomy have yet to be restored as layers.
+    voxel_extent
+        The true size of a voxel, once it has been computed in the background.
+    regions_fingerprint
+        Identifies the regions in the scan's layers, and changes whenever a region is edited. It is
+        empty if there are no regions.
+    reference_region_name
+        The region that the other regions are compared with.
+    is_region_in_focus
+        Whether the user selected a region more recently than a voxel.
+    exported_regions_and_offset
+        The value of `regions_and_offset` when a result was last exported or restored.
+    matched_broadening_hz
+        The line broadening for display that suits these spectra. It is None until it has been
+        estimated, which happens in the background just after opening.
+    time_index
+        The index of the frame that is shown, if the run is a time course.
     """
 
     name: str
     data: Spectra
     anatomy: Image | None = None
-    chosen_voxels: tuple[Voxel, ...] = ()
+    shifted: Spectra | None = None
+    explicit_selection: tuple[Voxel, ...] = ()
+
     settings: FitSettings = field(default_factory=FitSettings)
     mask: NDArray[np.bool_] | None = None
     prior: PriorKnowledge | None = None
     prior_edited: bool = False
+
     runs: tuple[Run, ...] = ()
     run: Run | None = None
-    lone_fit: LoneFit | None = None
+    lone_fit: TrialFit | None = None
+
     maps: tuple[str, ...] = ()
-    overlays: Mapping[str, Overlay] = field(default_factory=lambda: MappingProxyType({}))
+    map_names_are_from_prior: bool = True
+    overlays: Mapping[str, ExtraMap] = field(default_factory=lambda: MappingProxyType({}))
     shown: str | None = None
-    made_by: FitSettings | None = None
-    shifted: Spectra | None = None
+
+    reopened_settings: FitSettings | None = None
+    arriving: FitResult | None = None
+
     extent: VoxelExtent | None = None
     regions: frozenset = frozenset()
     reference: str | None = None
-    saved: tuple = (frozenset(), (0.0, 0.0, 0.0))
-    arriving: FitResult | None = None
-    matched_hz: float | None = None
-    moment: int = 0
     region_in_focus: bool = False
-    maps_are_of_peaks: bool = True
+    saved: tuple = (frozenset(), (0.0, 0.0, 0.0))
+
+    matched_broadening_hz: float | None = None
+    time_index: int = 0
 
     @property
     def spectra(self) -> Spectra:
-        """The spectra on show: those that the current run fitted, or else those to be fitted."""
-        return (self.shifted or self.data) if self.run is None else self.run.result.data
+        """The spectra that are shown: those of the shown run, or else those of the next fit."""
+        return self.next_fit_spectra if self.run is None else self.run.result.data
+
+    @property
+    def next_fit_spectra(self) -> Spectra:
+        """The original spectra, on the shifted grid if the settings have a grid shift."""
+        return self.shifted or self.data
 
     @property
     def frame(self) -> DisplayFrame:
-        """The display frame of `spectra`."""
-        return _display_frame(self.spectra.geometry)
+        """The coordinate system in which the shown spectra's grid is drawn."""
+        return _cached_display_frame(self.spectra.geometry)
 
     @property
     def voxels(self) -> tuple[Voxel, ...]:
-        """The selection, in the file's indices: the grid's middle until a voxel is chosen."""
+        """The selected voxels, as indices in the file. At first this is the grid's middle voxel."""
         x, y, z = (size // 2 for size in self.data.geometry.shape)
-        return self.chosen_voxels or ((x, y, z),)
+        return self.explicit_selection or ((x, y, z),)
 
     @property
     def voxel(self) -> Voxel:
-        """The last of `voxels`, whose fit is shown."""
+        """The voxel that was selected last. Its fit is the one that is shown."""
         return self.voxels[-1]
 
     @property
     def peaks_ppm(self) -> Range:
-        """The part of the axis that holds the peaks."""
+        """The range of chemical shifts that holds the peaks."""
         return usual_range(self.spectra.sampling, self.prior)
 
-    def settings_like(self, run: Run) -> FitSettings:
-        """A run's settings for another fit. A fitter that is no longer installed gives way."""
-        settings = steps_left(run.result.settings, self.data).with_arrays()  # the mask is `mask`
-        return (
-            settings
-            if settings.fitter in installed_fitters()
-            else settings.overridden({"fitter": "amares"})
-        )
+    def settings_to_repeat(self, run: Run) -> FitSettings:
+        """Return the settings with which a new fit of this scan repeats a run.
+
+        Steps that the original spectra have already had, such as a flip, are left out. If the
+        run's fitter is no longer installed, AMARES replaces it.
+        """
+        settings = steps_left(run.result.settings, self.data)
+        # Drop any arrays that the run's settings hold. The viewer keeps its own mask in `mask`.
+        settings = settings.with_arrays()
+        if settings.fitter in installed_fitters():
+            return settings
+        return settings.overridden({"fitter": "amares"})
 
     @property
     def request(self) -> tuple[FitSettings, PriorKnowledge | None]:
-        """What the next fit is told, less what the forms hide; and the prior, if it is edited.
+        """What the next fit will be given, as (settings, edited prior knowledge).
 
-        A preset or a file is recorded by its name.
+        The settings leave out whatever does not apply to the chosen fitter, and which the forms
+        therefore hide. The prior knowledge is None unless it was edited, so that the result records
+        a preset or a file by its name.
         """
-        settings = self.settings
-        if self.made_by is not None:  # so that the record leads here from the raw scan too
-            earlier = {key for key in repeatable_settings() if settings.without([key]) == settings}
-            settings = self.made_by.replace(**{k: v for k, v in settings if k not in earlier})
-        # Regions are layers here, and are measured after the fit.
+        settings = self._settings_with_earlier_steps()
+        # In the viewer, regions are layers, and they are measured after the fit.
         settings = settings.replace(regions=None, region_names=None, reference_region=None)
         if fitter_named(settings.fitter).takes_basis:
             return settings.replace(prior=None), None
-        facts = settings.simulation.model_dump(include={"sequence", "echo_time_ms"})
-        return settings.replace(
-            basis=None, nulled_file=None, simulation=facts
-        ), self.prior if self.prior_edited else None
+
+        # Without a basis set, only the simulation's facts about the scan itself still matter.
+        scan_facts = settings.simulation.model_dump(include={"sequence", "echo_time_ms"})
+        settings = settings.replace(basis=None, nulled_file=None, simulation=scan_facts)
+        edited_prior = self.prior if self.prior_edited else None
+        return settings, edited_prior
+
+    def _settings_with_earlier_steps(self) -> FitSettings:
+        """Return the settings, with the steps that a reopened result's spectra have already had.
+
+        `settings_to_repeat` left those steps out. They are put back, unless the user has set them
+        anew, so that the settings in the next result also reproduce it from the raw scan.
+        """
+        settings = self.settings
+        if self.reopened_settings is None:
+            return settings
+        steps_at_default = {
+            key for key in repeatable_settings() if settings.without([key]) == settings
+        }
+        changes = {key: value for key, value in settings if key not in steps_at_default}
+        return self.reopened_settings.replace(**changes)
 
     @property
-    def map_names(self) -> list[str]:
-        """The maps that have layers."""
-        # The first fit's map takes over the total signal's layer, since making one is slow.
-        overlays = (name for name in self.overlays if name != TOTAL_SIGNAL or name == self.shown)
-        return [*(self.maps if self.run else ()), *overlays]
+    def layer_map_names(self) -> list[str]:
+        """The names of all maps that can have a layer: the run's maps, then the extra maps.
+
+        The total signal is included only while it is shown. The first fitted map then takes over
+        its layer, because making a new layer is slow.
+        """
+        names = list(self.maps) if self.run else []
+        return names + [
+            name for name in self.overlays if name != TOTAL_SIGNAL or name == self.shown
+        ]
 
     @property
     def is_stale(self) -> bool:
-        """Whether the settings have changed since the run in sight was started."""
+        """Whether the settings have changed since the shown run was started."""
         if self.run is None:
             return False
-        other_fitter = self.run.result.settings.fitter != self.settings.fitter
-        return other_fitter or self.run.asked not in (None, self.request)
+        has_other_fitter = self.run.result.settings.fitter != self.settings.fitter
+        return has_other_fitter or self.run.request_at_start not in (None, self.request)
 
     @property
     def study(self) -> tuple:
-        """What an export keeps beside a run: the regions, and how far the anatomy was moved."""
-        regions = (
-            (self.regions, self.reference) if self.regions and self.reference else self.regions
-        )
+        """The user's work that an export saves besides the run, as (regions, anatomy's offset).
+
+        It is compared with `exported_regions_and_offset` to detect changes. The regions are their
+        fingerprint, paired with the reference region's name if there is one. The offset is in mm.
+        """
+        regions: frozenset | tuple = self.regions
+        if self.regions and self.reference:
+            regions = (self.regions, self.reference)
         return regions, tuple(anatomy_offset_mm(self.anatomy).round(3).tolist())
 
     @property
     def unsaved(self) -> list[str]:
-        """What closing would lose, in words."""
-        (regions, offset), (saved_regions, saved_offset) = self.study, self.saved
-        lost = {
-            "results": any(run.finished and run.folder is None for run in self.runs),
-            "a running fit": any(not run.finished for run in self.runs),
-            "regions": regions and regions != saved_regions,
-            "the anatomy's move": any(offset) and offset != saved_offset,
-        }
-        return [what for what, unsaved in lost.items() if unsaved]
+        """What would be lost if the scan were closed now, in words for the user."""
+        regions, offset_mm = self.study
+        exported_regions, exported_offset_mm = self.saved
+        items = []
+        if any(run.finished and run.folder is None for run in self.runs):
+            items.append("results")
+        if any(not run.finished for run in self.runs):
+            items.append("a running fit")
+        if regions and regions != exported_regions:
+            items.append("regions")
+        if any(offset_mm) and offset_mm != exported_offset_mm:
+            items.append("the anatomy's move")
+        return items
 
-    def run_name(self, fitter: str) -> str:
-        """The name of the next run."""
-        last = max((int(run.name.partition(":")[0]) for run in self.runs), default=0)
-        return f"{last + 1}: {fitter}"
+    def next_run_name(self, fitter: str) -> str:
+        """Return the name of the next run, such as ``2: amares``."""
+        last_number = max((int(run.name.partition(":")[0]) for run in self.runs), default=0)
+        return f"{last_number + 1}: {fitter}"
 
     def offset_ppm(self, display: DisplaySettings) -> float:
-        """What the plot's axis takes off the selected voxel's shifts."""
-        if (found := self.fit_at(self.voxel)) is None:
+        """Return what the plot subtracts from the selected voxel's chemical shifts, in ppm.
+
+        That is the voxel's fitted B0 shift if the plot's axis is referenced, and else zero.
+        """
+        fit = self.fit_at(self.voxel)
+        if fit is None:
             return 0.0
-        flat = np.array([found.result.data.geometry.flat(found.voxel)])
-        return float(axis_offsets(found.result, flat, display)[0])
+        flat_indices = np.array([fit.result.data.geometry.flat(fit.voxel)])
+        return float(axis_offsets(fit.result, flat_indices, display)[0])
 
     def traces(self, voxel: Voxel, display: DisplaySettings) -> Traces:
-        """One voxel as it is drawn, with its fit if it has one."""
+        """Return the curves to plot for one voxel: its spectrum, and its fit if it has one."""
         result, index = self.fit_at(voxel) or (None, voxel)
         data = self.spectra if result is None else result.data
-        flat = np.array([data.geometry.flat(index)])
-        return traces(data, flat, display, self.peaks_ppm, result, detail=True)
+        flat_indices = np.array([data.geometry.flat(index)])
+        return traces(data, flat_indices, display, self.peaks_ppm, result, detail=True)
 
     def fit_at(self, voxel: Voxel) -> VoxelFit | None:
-        """The fit to show for a voxel: its lone fit if it has one, or else the current run."""
+        """Return the fit to show for a voxel: its trial fit, or else the shown run, or None."""
         if self.lone_fit is not None and self.lone_fit.voxel == voxel:
             return VoxelFit(self.now(self.lone_fit.result), (0, 0, 0))
         return None if self.run is None else VoxelFit(self.now(self.run.result), voxel)
 
     def now(self, result: FitResult) -> FitResult:
-        """The frame in sight of a time course, and any other result as it is."""
-        return result.frame(min(self.moment, len(result.times_s) - 1)) if result.course else result
+        """Return the shown frame of a time course. A static result is returned unchanged."""
+        if not result.course:
+            return result
+        return result.frame(min(self.time_index, len(result.times_s) - 1))
 
     @property
     def n_frames(self) -> int:
-        """Of the run in sight; 0 unless it is a time course."""
+        """The number of frames if the shown run is a time course, and else 0."""
         return len(self.run.result.times_s) if self.run and self.run.result.course else 0
 
-    def when(self, name: str) -> str:
-        """The time that a map in sight is of, in words, if there is any doubt."""
-        if (
-            not (self.run and self.n_frames)
-            or name.removeprefix(SD_PREFIX).removeprefix(SD_PERCENT_PREFIX) in self.run.result.rates
-        ):
+    def when(self, map_name: str) -> str:
+        """Return the time that a map refers to, such as "at 24 s" or "over all frames".
+
+        The text is empty where it is not needed: for a static run, and for a rate or its SD.
+        """
+        if not (self.run and self.n_frames):
             return ""
-        if name in self.overlays or self.run.course(name) is None:
+        value_name = map_name.removeprefix(SD_PREFIX).removeprefix(SD_PERCENT_PREFIX)
+        if value_name in self.run.result.rates:
+            return ""
+        if map_name in self.overlays or self.run.course(map_name) is None:
             return "over all frames"
-        return f"at {self.run.result.times_s[min(self.moment, self.n_frames - 1)]:.4g} s"
+        return f"at {self.run.result.times_s[min(self.time_index, self.n_frames - 1)]:.4g} s"
 
 
-def same_grid(one: Geometry, other: Geometry) -> bool:
-    return one.shape == other.shape and np.allclose(one.affine, other.affine, rtol=0, atol=1e-3)
+def same_grid(first: Geometry, second: Geometry) -> bool:
+    """Return whether two grids have the same shape, and the same affine to within 0.001 mm."""
+    if first.shape != second.shape:
+        return False
+    return np.allclose(first.affine, second.affine, rtol=0, atol=1e-3)

@@ -1,18 +1,20 @@
-"""The one state object of a napari viewer. Panels and layers observe it and never each other."""
+"""`State`: the one object that holds what is open in a napari viewer.
 
-from collections.abc import Mapping, Sequence
+Panels and layers never call each other. They read the state, call its methods to change it, and
+redraw themselves when it emits a signal. The signals are listed in `StateSignals`.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from qtpy.QtCore import QObject, Signal
+from qtpy.QtCore import QObject
 
 from napari_mrsi.analysis.drawing import Drawing, MapFilter, drawing
 from napari_mrsi.analysis.first_look import TOTAL_SIGNAL
-from napari_mrsi.fitters import fitter_named
 from napari_mrsi.model.geometry import Image, Voxel
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.prior import PriorKnowledge
@@ -22,11 +24,12 @@ from napari_mrsi.report.planes import DisplayFrame, Placed, Turn
 from napari_mrsi.report.traces import DisplaySettings
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import notify
+from napari_mrsi.viewer.state import scan_updates
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, at_offset
 from napari_mrsi.viewer.state.new_scan import new_scan
-from napari_mrsi.viewer.state.opening import prior_for
-from napari_mrsi.viewer.state.run import LoneFit, Run, first_maps
-from napari_mrsi.viewer.state.scan import MOST_SELECTED, OpenScan, Overlay, VoxelExtent, same_grid
+from napari_mrsi.viewer.state.run import Run, TrialFit
+from napari_mrsi.viewer.state.scan import ExtraMap, OpenScan, VoxelExtent, same_grid
+from napari_mrsi.viewer.state.signals import StateSignals
 from napari_mrsi.viewer.state.tasks import Tasks
 from napari_mrsi.viewer.state.writing import write
 
@@ -37,73 +40,43 @@ if TYPE_CHECKING:
     from napari_mrsi.analysis.regions.table import Measured
 
 OWNER_KEY = "napari-mrsi: owner"
-_NO_OVERLAYS: Mapping[str, Overlay] = MappingProxyType({})
+"""The metadata key of the plugin's layers. Its value is (weak reference to the state, layer key).
+
+A layer key is a pair such as ``("map", "PCr")``; see `State.find_layer`.
+"""
 
 
-class State(QObject):
-    """What is open in one viewer. Get it from `session.state_of`.
+class State(StateSignals):
+    """What is open in one napari viewer. Get it from `session.state_of`.
 
-    `scan` (an `OpenScan`, or None) is read-only. The methods here change it, and emit the signals:
-    those in the table carry out a user's choice, and those in the past tense take in the outcome
-    of background work. Connect signals to methods of widgets, not to lambdas, so that they are
-    disconnected when the widget goes. Methods raise `MrsiError`: see `notify.reporting`.
-
-    ==========================  =================================================================
-    To read                     To change
-    ==========================  =================================================================
-    scan.data, .spectra         the setting ``grid_shift``
-    scan.anatomy                `set_anatomy`
-    scan.voxel, .voxels         `select`
-    scan.settings               `change_settings`
-    scan.prior                  `set_prior`; ``change_settings(prior=name)`` for a preset or file
-    scan.mask                   `set_mask`
-    scan.runs, .run             ``fitting.fit_grid()``, `show_run`, `remove_run`
-    scan.fit_at(voxel)          ``fitting.fit_voxel()``; ``fitting.set_live(True)`` keeps refitting
-    scan.shown, `drawing`       `show_map` for a run's map, `add_map` for any other, `remove_map`
-    scan.reference              `choose_reference`
-    scan.region_in_focus        `focus_on_region`; `select` takes the focus back
-    filter, display             `set_filter`, `set_display`
-    ==========================  =================================================================
-
-    ``fitting`` is what `fitting.fitting_of` gives.
-
-    Long work goes through ``tasks.start(name, function, on_done)``, which gives it the progress
-    bar, Cancel and error notifications. Layers are placed in ``scan.frame``, in mm, by
-    `canvas.placing.layer_options`. napari's world is that frame after ``turn``.
+    Read the shown scan from `scan`, an `OpenScan`, which is read-only. The methods here change it
+    and then emit signals. Those named ``on_...`` receive the outcome of background work; the others
+    carry out a choice of the user's. Bad input raises `MrsiError`, which `notify` can show as a
+    notification. Fits are started elsewhere, by ``work.fitting.fitting_of(state)``.
 
     Attributes
     ----------
-    scan_changed
-        Another scan is current, or its grid has moved. The next five follow it.
-    anatomy_changed, selection_changed, settings_changed, runs_changed, maps_changed
-        ``settings_changed`` covers the prior and the mask; ``maps_changed`` covers the filter.
-    fit_changed
-        ``scan.fit_at(scan.voxel)`` may have changed, other than by a change of selection.
-    moment_changed
-        Another frame of a time course is in sight. ``fit_changed`` follows.
-    spectrum_clicked
-        The ppm of a click in the spectrum's plot, on the data's own axis.
-    turned
-        ``turn`` has changed.
-    panel_wanted
-        The title of a panel to bring to the front.
+    anatomies
+        Every anatomical image that has been opened, for the user to choose from.
+    map_filter, display
+        Which voxels the maps show, and how spectra and maps are drawn. They apply to all scans.
+    rotation
+        The rotation within the slice that sets the anatomy upright. Layers are positioned in
+        `display_frame`, in mm; napari's world coordinates are that frame after this rotation.
+    resliced_anatomy
+        The shown anatomy, resampled along the axes of `display_frame`.
+    has_automatic_broadening
+        Whether the display's line broadening is matched to each scan. It is False once the user
+        has typed a value.
+    has_shown_layer_list
+        False while napari's list of layers is hidden and the user has not yet asked for it.
+    drag_target
+        What a drag on the canvas moves. With None, a drag pans the view as usual.
+    tasks
+        Runs long work in the background, with the progress bar, Cancel and error notifications.
+    observers
+        The objects without a widget that follow this state. This reference keeps them alive.
     """
-
-    scan_changed = Signal()
-    scan_closing = Signal(object)
-    anatomy_changed = Signal()
-    selection_changed = Signal()
-    settings_changed = Signal()
-    runs_changed = Signal()
-    maps_changed = Signal()
-    fit_changed = Signal()
-    moment_changed = Signal()
-    extent_changed = Signal()
-    display_changed = Signal()
-    plane_changed = Signal()
-    turned = Signal()
-    panel_wanted = Signal(str)
-    spectrum_clicked = Signal(float)
 
     def __init__(self, viewer: "Viewer") -> None:
         super().__init__()
@@ -114,67 +87,82 @@ class State(QObject):
         self.filter = MapFilter()
         self.display = DisplaySettings()
         self.turn = Turn(0)
-        self.placed_anatomy: Placed | None = None
+        self.resliced_anatomy: Placed | None = None
         self.matches_broadening = True
-        self.lists_layers = True  # whether the user has had napari's list of layers in sight
+        self.lists_layers = True
         self.dragging: Literal["grid", "anatomy"] | None = None
         self.tasks = Tasks()
         self.observers: tuple[QObject, ...] = ()
-        self._lone_anatomy: Image | None = None
-        self._drawn: tuple[tuple, Drawing] | None = None
-        viewer.dims.events.order.connect(self._turned)
-        viewer.dims.events.point.connect(self._slid)
+        self._anatomy_without_scan: Image | None = None  # the next scan to be opened takes it
+        self._drawing_cache: tuple[tuple, Drawing] | None = None
+        viewer.dims.events.order.connect(self._on_axes_reordered)
+        viewer.dims.events.point.connect(self._on_slider_moved)
+
+    # Scans and anatomies
 
     @property
     def scans(self) -> tuple[OpenScan, ...]:
+        """All open scans, in the order in which they were opened."""
         return self._scans
 
     @property
     def scan(self) -> OpenScan | None:
-        """The scan in sight."""
+        """The scan that is shown, or None."""
         return self._scan
 
     @property
     def current(self) -> OpenScan:
-        """`scan`, for actions that need one."""
+        """The scan that is shown, for actions that need a scan. With none, raise `MrsiError`."""
         if self.scan is None:
             raise MrsiError("No scan is open", "Open spectra first, or try File > Open Sample")
         return self.scan
 
     @property
     def anatomy(self) -> Image | None:
-        return self._lone_anatomy if self.scan is None else self.scan.anatomy
+        """The anatomical image that is shown. There can be one before any scan is open."""
+        return self._anatomy_without_scan if self.scan is None else self.scan.anatomy
 
     @property
     def frame(self) -> DisplayFrame | None:
-        """The scan's frame or, until there is one, the anatomy's own."""
+        """The coordinate system of the layers: the scan's or, with no scan, the anatomy's."""
         if self.scan is not None:
             return self.scan.frame
         return None if self.anatomy is None else DisplayFrame.of(self.anatomy.geometry)
 
     def add(self, opened: Spectra | Image | FitResult, folder: Path | None = None) -> None:
-        """Take in a scan, an anatomy for the current scan, or a result (read from ``folder``)."""
+        """Show what was just read: spectra or a result as a new scan, an image as the anatomy.
+
+        ``folder`` is the folder that a result was read from.
+        """
         if isinstance(opened, Image):
             self.choose_anatomy(opened)
         else:
-            scan = new_scan(opened, folder, self._lone_anatomy, [s.name for s in self.scans])
-            self._scans, self._lone_anatomy = (*self.scans, scan), None
+            taken_names = [scan.name for scan in self.scans]
+            scan = new_scan(opened, folder, self._anatomy_without_scan, taken_names)
+            self._scans = (*self.scans, scan)
+            self._anatomy_without_scan = None
             self.switch(scan)
-        for line in opened.warnings:
-            notify.warn(line)
+        for warning in opened.warnings:
+            notify.warn(warning)
 
     def switch(self, scan: OpenScan | None) -> None:
-        self._scan, self._drawn = scan, None
-        self._announce()
+        """Show another of the open scans, or none."""
+        self._scan = scan
+        self._drawing_cache = None
+        self.emit_scan_changed()
 
     def close_scan(self, scan: OpenScan) -> None:
+        """Close a scan. If it was the shown one, show the newest of the remaining scans."""
         self.scan_closing.emit(scan)
-        self._scans = tuple(other for other in self.scans if other is not scan)
+        self._scans = tuple(open_scan for open_scan in self.scans if open_scan is not scan)
         self.switch(self.scan if self.scan is not scan else next(reversed(self.scans), None))
 
-    def grids_deleted(self, deleted: Sequence[OpenScan], next_scan: OpenScan | None) -> None:
-        """Close the scans whose grid layers were deleted, unless they have unsaved runs."""
-        self._scan = None  # so that a fit that is withdrawn draws nothing
+    def close_deleted_scans(self, deleted: Sequence[OpenScan], next_scan: OpenScan | None) -> None:
+        """Close the scans whose grid layers the user deleted, and show ``next_scan``.
+
+        A scan with results that were never exported stays in `scans`, so that they are not lost.
+        """
+        self._scan = None  # so that cancelling a deleted scan's fit draws nothing
         for scan in deleted:
             self.scan_closing.emit(scan)
         self._scans = tuple(
@@ -183,214 +171,234 @@ class State(QObject):
         self.switch(next_scan)
 
     def show_shifted(self, shifted: Spectra | None) -> None:
-        """Show the data on the grid of the next fit, in place of any run."""
-        write(self.current, shifted=shifted, run=None, lone_fit=None, overlays=_NO_OVERLAYS)
-        self._announce()
+        """Show the spectra after a grid shift (None for no shift), in place of any run."""
+        write(self.current, shifted=shifted, run=None, lone_fit=None)
+        scan_updates.drop_all_extra_maps(self.current)
+        self.emit_scan_changed()
 
     def choose_anatomy(self, image: Image | None) -> None:
-        """The same file stays where it was moved to. Another leaves the regions where they are."""
-        before, offset_mm = self.anatomy, anatomy_offset_mm(self.anatomy)
-        if image is not None and before is not None and image.source == before.source:
+        """Show the anatomy that the user chose, allowing for any move of the previous anatomy.
+
+        If the same file is chosen again, it keeps its offset. If another file has a different
+        offset, the user is warned, because the regions stay where they are.
+        """
+        previous = self.anatomy
+        offset_mm = anatomy_offset_mm(previous)
+        has_regions = self.scan is not None and self.scan.regions
+        if image is not None and previous is not None and image.source == previous.source:
             image = at_offset(image, offset_mm)
-        elif (
-            self.scan and self.scan.regions and not np.allclose(offset_mm, anatomy_offset_mm(image))
-        ):
-            notify.warn("The two anatomies were not moved alike. Check where the regions lie")
+        elif has_regions and not np.allclose(offset_mm, anatomy_offset_mm(image)):
+            notify.warn(
+                "The two anatomies were moved by different amounts. Check where the regions lie"
+            )
         self.set_anatomy(image)
 
     def set_anatomy(self, image: Image | None) -> None:
+        """Show exactly this anatomy, or none. In `anatomies` it replaces an image of its file."""
         if image is not None:
-            self.anatomies = [a for a in self.anatomies if a.source != image.source] + [image]
+            from_other_files = [old for old in self.anatomies if old.source != image.source]
+            self.anatomies = [*from_other_files, image]
         if self.scan is None:
-            self._lone_anatomy = image
+            self._anatomy_without_scan = image
         else:
             write(self.scan, anatomy=image)
         self.anatomy_changed.emit()
 
+    # The selection
+
     def select(self, voxel: Voxel, *, add: bool = False) -> None:
-        """Select one voxel; with ``add``, put it into the selection or take it out."""
-        scan = self.current
+        """Select one voxel. With ``add``, add it to the selection, or remove it if it is there."""
         x, y, z = map(int, voxel)
-        others = tuple(each for each in scan.voxels if add and each != (x, y, z))
-        taken_out = others and len(others) < len(scan.voxels)
-        voxels = others if taken_out else (*others, (x, y, z))[-MOST_SELECTED:]
-        write(scan, chosen_voxels=voxels, region_in_focus=False)
+        scan_updates.update_selection(self.current, (x, y, z), add=add)
         self.selection_changed.emit()
 
     def focus_on_region(self, in_focus: bool) -> None:
-        """Whether read-outs and figures are of the chosen region, and not of the voxel."""
+        """Make the status line and figures describe the selected region (True) or voxel (False)."""
         write(self.current, region_in_focus=in_focus)
 
     def choose_reference(self, region_name: str | None) -> None:
+        """Set the region that the other regions are compared with."""
         write(self.current, reference=region_name)
 
+    # The inputs of the next fit
+
     def change_settings(self, **changes: Any) -> None:
-        """Change fields of `FitSettings`. Naming a prior reads it, and drops any edits."""
-        scan = self.current
-        fitter = changes.get("fitter", scan.settings.fitter)
-        settings = scan.settings.overridden({"fitter": fitter}).replace(**changes)
-        old = scan.settings
-        if fitter_named(fitter).takes_basis != fitter_named(old.fitter).takes_basis and old.ratios:
-            settings = settings.replace(ratios=changes.get("ratios", ()))
-            notify.inform("The ratios were reset, since a basis set names its signals otherwise")
-        if "prior" in changes:
-            write(scan, prior=prior_for(settings.prior, scan.data), prior_edited=False)
-        write(scan, settings=settings)
+        """Change fields of `FitSettings`. ``prior=name`` reads that prior and discards edits."""
+        scan_updates.update_settings(self.current, changes)
         self.settings_changed.emit()
 
     def set_prior(self, prior: PriorKnowledge) -> None:
-        """Use edited prior knowledge."""
+        """Use edited prior knowledge, in place of the preset or file that the settings name."""
         write(self.current, prior=prior, prior_edited=True)
         self.settings_changed.emit()
 
     def set_mask(self, mask: NDArray[np.bool_] | None) -> None:
+        """Restrict the next fit to the voxels of a mask (x, y, z), or lift the restriction."""
         write(self.current, mask=mask)
         self.settings_changed.emit()
 
-    def show_run(self, run: Run | None, scan: OpenScan | None = None) -> None:
-        """Make a run current, and with it the grid that it was fitted on."""
-        scan = scan or self.current
-        before = scan.spectra.geometry
-        another = run is not scan.run
-        write(scan, run=run, lone_fit=None)
-        if run is not None:
-            if run.measured_for is None and run.result.measured and not scan.regions:
-                write(scan, arriving=scan.arriving or run.result)
-            # In a list of peaks Cr is all of creatine, and in a basis set a part of it.
-            alike = (run.result.basis is None) == scan.maps_are_of_peaks
-            known = [name for name in scan.maps if alike and run.has_map(name)]
-            maps = tuple(dict.fromkeys([*first_maps(run.result), *known]))
-            write(scan, maps=maps, maps_are_of_peaks=run.result.basis is None)
-            if scan.shown not in (*scan.maps, *(() if another else scan.overlays)):
-                write(scan, shown=scan.maps[0])
-        elif scan.shown not in scan.overlays and TOTAL_SIGNAL in scan.overlays:
-            write(scan, shown=TOTAL_SIGNAL)
-        if not same_grid(before, scan.spectra.geometry):
-            write(scan, overlays=_NO_OVERLAYS)
-            self._announce()
-        else:
-            self.runs_changed.emit()
-            self.maps_changed.emit()
-            self.fit_changed.emit()
-
-    def add_run(self, result: FitResult) -> None:
-        """Keep and show a finished fit of the current scan's data, made from files alone."""
-        self.use_settings_of(self.run_arrived(self.current, Run("", result, from_files=True)))
-
     def use_settings_of(self, run: Run) -> None:
+        """Take the settings and the prior knowledge of the next fit from an earlier run."""
         scan = self.current
         write(
             scan,
-            settings=scan.settings_like(run),
+            settings=scan.settings_to_repeat(run),
             prior=run.result.prior or scan.prior,
             prior_edited=run.result.prior is not None and not run.from_files,
         )
         self.settings_changed.emit()
 
+    # Runs
+
+    def show_run(self, run: Run | None, scan: OpenScan | None = None) -> None:
+        """Show a run, or none, on the grid that it was fitted on. The default scan is `scan`."""
+        scan = scan or self.current
+        previous_grid = scan.spectra.geometry
+        scan_updates.update_shown_run(scan, run)
+        if same_grid(previous_grid, scan.spectra.geometry):
+            self.emit_run_changed()
+        else:
+            scan_updates.drop_all_extra_maps(scan)
+            self.emit_scan_changed()
+
+    def add_run(self, result: FitResult) -> None:
+        """Add and show a finished fit of the shown scan, which was made from files and flags."""
+        run = self.on_first_results(self.current, Run("", result, from_files=True))
+        self.use_settings_of(run)
+
     def remove_run(self, run: Run) -> None:
+        """Remove a run. If it was the shown one, show the newest of the remaining runs."""
         scan = next(scan for scan in self.scans if run in scan.runs)
-        write(scan, runs=tuple(other for other in scan.runs if other is not run))
+        write(scan, runs=tuple(other_run for other_run in scan.runs if other_run is not run))
         if scan.run is run:
             self.show_run(next(reversed(scan.runs), None), scan)
         else:
             self.runs_changed.emit()
 
-    def drawing(self, name: str, *, whole: bool = False) -> Drawing:
-        """A map of the current scan as it is drawn: in the frame in sight, unless ``whole``."""
+    # Maps, and how things are drawn
+
+    def drawing(self, name: str, *, all_frames: bool = False) -> Drawing:
+        """Return a map of the shown scan as it is drawn; a run's map is filtered by `map_filter`.
+
+        For a time course, only the shown frame is returned, unless ``all_frames`` is set.
+        """
         scan = self.current
         if name in scan.overlays:
             return drawing(scan.overlays[name].map)
         if scan.run is None:
             raise MrsiError("There is no fit to make a map from", "Press Fit grid first")
-        # Each panel asks for the map in sight, and a large grid's takes a while.
-        if self._drawn is None or self._drawn[0] != (scan.run.result, name, self.filter):
-            self._drawn = (scan.run.result, name, self.filter), scan.run.drawing(name, self.filter)
-        drawn = self._drawn[1]
-        if whole or drawn.values.ndim == 3:
-            return drawn
-        return drawn.part(np.s_[..., min(scan.moment, scan.n_frames - 1)])
 
-    def layer(self, kind: str, which: Any = None) -> "Layer | None":
-        """One of the plugin's layers: ``("anatomy",)``, ``("map", name)`` or ``("grid", scan)``."""
-        owners = ((each, each.metadata.get(OWNER_KEY)) for each in self.viewer.layers)
-        return next((each for each, owner in owners if owner and owner[1] == (kind, which)), None)
+        # Every panel asks for the shown map, which takes a while to compute on a large grid.
+        key = (scan.run.result, name, self.filter)
+        if self._drawing_cache is None or self._drawing_cache[0] != key:
+            self._drawing_cache = key, scan.run.drawing(name, self.filter)
+        _, drawn_map = self._drawing_cache
+
+        if all_frames or drawn_map.values.ndim == 3:
+            return drawn_map
+        return drawn_map.part(np.s_[..., min(scan.time_index, scan.n_frames - 1)])
+
+    def layer(self, kind: str, identifier: Any = None) -> "Layer | None":
+        """Return one of the plugin's layers, or None if it does not exist.
+
+        The arguments are, for example, ``"anatomy"``, or ``"map", name``, or ``"grid", scan``.
+        """
+        for layer in self.viewer.layers:
+            if OWNER_KEY in layer.metadata:
+                _, key = layer.metadata[OWNER_KEY]
+                if key == (kind, identifier):
+                    return layer
+        return None
 
     def show_map(self, text: str) -> None:
-        """Bring a map into sight: one of the overlays, or whatever `named_map` understands."""
+        """Show a map. ``text`` names an extra map or a map of the run, such as ``PCr/ATP``."""
         scan = self.current
-        name = self.drawing(text).map.name
-        is_new = name not in (*scan.maps, *scan.overlays)
-        write(scan, shown=name, maps=(*scan.maps, name) if is_new else scan.maps)
+        name = self.drawing(text).map.name  # in its standard spelling
+        if name not in scan.maps and name not in scan.overlays:
+            write(scan, maps=(*scan.maps, name))
+        write(scan, shown=name)
         self.maps_changed.emit()
 
     def add_map(
         self,
-        shown: Map,
+        new_map: Map,
         colormap: str = "viridis",
         limits: tuple[float, float] | None = None,
         *,
         replacing: str | None = None,
     ) -> None:
-        """Show values on the grid of ``scan.spectra``, in place of any named ``replacing``."""
-        _drop_overlay(self.current, replacing or shown.name)
-        _put_overlay(self.current, Overlay(shown, colormap, limits))
-        self.show_map(shown.name)
+        """Add and show an `ExtraMap`, and remove the extra map that is named ``replacing``."""
+        scan_updates.drop_extra_map(self.current, replacing or new_map.name)
+        scan_updates.put_extra_map(self.current, ExtraMap(new_map, colormap, limits))
+        self.show_map(new_map.name)
 
     def remove_map(self, name: str) -> None:
+        """Remove a map from the viewer. If it was shown, show the run's first remaining map."""
         scan = self.current
-        _drop_overlay(scan, name)
-        write(scan, maps=tuple(other for other in scan.maps if other != name))
+        scan_updates.drop_extra_map(scan, name)
+        write(scan, maps=tuple(other_name for other_name in scan.maps if other_name != name))
         if scan.shown == name:
-            write(scan, shown=next(iter(scan.maps), None) if scan.run else None)
+            write(scan, shown=scan.maps[0] if scan.run and scan.maps else None)
         self.maps_changed.emit()
 
     def set_filter(self, **changes: Any) -> None:
+        """Change fields of the `MapFilter`."""
         self.filter = self.filter.replace(**changes)
         self.maps_changed.emit()
 
     def set_display(self, **changes: Any) -> None:
+        """Change fields of the `DisplaySettings`."""
         self.display = self.display.replace(**changes)
         self.display_changed.emit()
 
     def match_broadening(self) -> None:
-        """Draw the spectra with the broadening that suits them, unless the user has set theirs."""
-        if self.matches_broadening and self.scan and self.scan.matched_hz is not None:
-            self.set_display(broadening_hz=self.scan.matched_hz)
+        """Draw spectra with the broadening that suits the scan, unless the user has set a value."""
+        if self.matches_broadening and self.scan and self.scan.matched_broadening_hz is not None:
+            self.set_display(broadening_hz=self.scan.matched_broadening_hz)
 
-    def signal_mapped(self, broadening_hz: float, voxel: Voxel, signal: Overlay | None) -> None:
-        """The current scan was looked at. Only the first look picks its broadening and voxel."""
+    # Outcomes of background work
+
+    def on_signal_mapped(
+        self, broadening_hz: float, strong_voxel: Voxel, signal_map: ExtraMap | None
+    ) -> None:
+        """Store the shown scan's map of the total signal, and show it if no other map is shown.
+
+        The suggested broadening and voxel are used only the first time, not after a grid shift.
+        """
         scan = self.current
-        is_first_look = scan.matched_hz is None
-        if is_first_look:
-            write(scan, matched_hz=broadening_hz)
+        is_first_time = scan.matched_broadening_hz is None
+        if is_first_time:
+            write(scan, matched_broadening_hz=broadening_hz)
         self.match_broadening()
-        if is_first_look and not scan.chosen_voxels:
-            self.select(voxel)
-        if signal is not None:
-            _put_overlay(scan, signal)
-            if scan.shown not in scan.map_names:
+        if is_first_time and not scan.explicit_selection:
+            self.select(strong_voxel)
+
+        if signal_map is not None:
+            scan_updates.put_extra_map(scan, signal_map)
+            if scan.shown not in scan.layer_map_names:
                 write(scan, shown=TOTAL_SIGNAL)
             self.maps_changed.emit()
 
     def extent_found(self, scan: OpenScan, extent: VoxelExtent) -> None:
+        """Store the true size of the scan's voxels."""
         write(scan, extent=extent)
         self.extent_changed.emit()
 
-    def voxel_fitted(self, scan: OpenScan, fit: LoneFit | None) -> None:
-        """A fit of one voxel has ended; with None, in nothing that can be shown."""
+    def on_voxel_fitted(self, scan: OpenScan, fit: TrialFit | None) -> None:
+        """Store the trial fit of one voxel. None means that there is no fit that can be shown."""
         write(scan, lone_fit=fit)
         self.fit_changed.emit()
 
-    def run_arrived(self, scan: OpenScan, unnamed: Run) -> Run:
-        """A fit of the grid has its first results. Gives the run as it is kept and shown."""
-        run = replace(unnamed, name=scan.run_name(unnamed.result.settings.fitter))
+    def on_first_results(self, scan: OpenScan, unnamed_run: Run) -> Run:
+        """Name, add and show a run that has its first fitted voxels. Return the named run."""
+        run = replace(unnamed_run, name=scan.next_run_name(unnamed_run.result.settings.fitter))
         write(scan, runs=(*scan.runs, run))
         self.show_run(run, scan)
         return run
 
-    def run_advanced(self, scan: OpenScan, run: Run, latest: Run) -> None:
-        """More of a run's voxels are fitted, or all. ``latest`` has their maps worked out."""
-        write(run, result=latest.result, finished=latest.finished)
+    def on_more_results(self, scan: OpenScan, run: Run, update: Run) -> None:
+        """Give a run the result of ``update``, in which more or all of the voxels are fitted."""
+        write(run, result=update.result, finished=update.finished)
         if run.finished:
             self.show_run(run, scan)
         elif scan is self.scan and scan.run is run:
@@ -398,58 +406,53 @@ class State(QObject):
             self.fit_changed.emit()
 
     def run_exported(
-        self, scan: OpenScan, run: Run, folder: Path, result: FitResult, study: tuple
+        self, scan: OpenScan, run: Run, folder: Path, result: FitResult, exported_work: tuple
     ) -> None:
-        """``result`` has the export's messages, and ``study`` is the scan's as it was written."""
+        """Record that a run has been written to ``folder``.
+
+        ``result`` is the run's result with the export's messages added. ``exported_work`` is the
+        value that `OpenScan.regions_and_offset` had when the export started.
+        """
         write(run, folder=folder, result=result)
-        write(scan, saved=study)
-        self.runs_changed.emit()
-        self.maps_changed.emit()
-        self.fit_changed.emit()
+        write(scan, saved=exported_work)
+        self.emit_run_changed()
 
     def regions_read(self, fingerprint: frozenset) -> None:
-        """The current scan's layers were read, after one of them had changed."""
+        """Store the fingerprint of the shown scan's regions, after one of their layers changed."""
         write(self.current, regions=fingerprint)
 
     def regions_restored(self, fingerprint: frozenset, reference: str | None) -> None:
-        """The regions of the current scan's ``arriving`` result have their layers."""
+        """Record that the regions of the shown scan's ``result_to_restore`` now have layers."""
         scan = self.current
         write(scan, regions=fingerprint, reference=reference, arriving=None)
-        write(scan, saved=scan.study)
+        write(scan, saved=scan.study)  # these regions are not new work, so they need no export
         self.maps_changed.emit()
 
     def regions_measured(
-        self, scan: OpenScan, run: Run, measured_for: tuple, measured: "Measured | None" = None
+        self, scan: OpenScan, run: Run, key: tuple, measured: "Measured | None" = None
     ) -> None:
-        """A run has its regions' values: ``measured``, or else those that it came with."""
-        write(run, measured_for=measured_for)
+        """Store a run's regional values, and the ``key`` that says which regions they are for.
+
+        If ``measured`` is None, the run keeps the regional values that its result already has.
+        """
+        write(run, measured_for=key)
         if measured is not None:
             write(run, result=measured.result, means=measured.means)
             if scan is self.scan and run is scan.run:
                 self.show_run(run)
 
-    def _turned(self) -> None:
+    # Events from napari
+
+    def _on_axes_reordered(self) -> None:
         self.plane_changed.emit()
 
-    def _slid(self) -> None:
+    def _on_slider_moved(self) -> None:
+        """Follow napari's time slider, which is the axis before the three spatial axes."""
         scan, dims = self.scan, self.viewer.dims
-        if scan and scan.n_frames and dims.ndim > 3 and scan.moment != round(dims.point[-4]):
-            write(scan, moment=max(round(dims.point[-4]), 0))
+        if not (scan and scan.n_frames and dims.ndim > 3):
+            return
+        time_index = round(dims.point[-4])
+        if time_index != scan.time_index:
+            write(scan, time_index=max(time_index, 0))
             self.moment_changed.emit()
             self.fit_changed.emit()
-
-    def _announce(self) -> None:
-        for signal in (
-            *(self.scan_changed, self.anatomy_changed, self.selection_changed),
-            *(self.settings_changed, self.runs_changed, self.maps_changed),
-        ):
-            signal.emit()
-
-
-def _put_overlay(scan: OpenScan, overlay: Overlay) -> None:
-    write(scan, overlays=MappingProxyType({**scan.overlays, overlay.map.name: overlay}))
-
-
-def _drop_overlay(scan: OpenScan, name: str) -> None:
-    kept = {other: overlay for other, overlay in scan.overlays.items() if other != name}
-    write(scan, overlays=MappingProxyType(kept))

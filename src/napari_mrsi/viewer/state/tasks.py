@@ -1,4 +1,9 @@
-"""Work in the background, with progress and cancelling."""
+"""Runs long work on background threads, with progress reports and cancelling.
+
+Qt's widgets may be used only on the main thread, so a task's outcome is handed back to that thread.
+While a task runs, two settings of the Python interpreter are changed to keep the viewer responsive:
+threads take turns more often, and existing objects are excluded from garbage collection.
+"""
 
 import gc
 import sys
@@ -16,16 +21,21 @@ from napari_mrsi.runtime.errors import Cancelled
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.viewer.parts import notify
 
-_REPORT_EVERY_S = 0.05
-_IDLE_MS = 5000
-# A redraw gives up the interpreter lock at each of its hundreds of OpenGL calls, and by default
-# waits 5 ms each time to get it back from a busy thread, such as one that is compiling.
-_SWITCH_INTERVAL_S = 1e-4
-_USUAL_SWITCH_INTERVAL_S = sys.getswitchinterval()
+_MIN_REPORT_INTERVAL_S = 0.05
+"""The shortest time between two updates of the progress bar within one stage of a task."""
+_UNFREEZE_DELAY_MS = 5000
+"""How long after the last task the garbage collector is allowed to examine all objects again."""
+_BUSY_SWITCH_INTERVAL_S = 1e-4
+"""How often threads take turns while a task runs.
+
+A redraw releases the interpreter lock at each of its hundreds of OpenGL calls. By default it then
+waits 5 ms each time to get the lock back from a busy thread, such as one that is compiling.
+"""
+_NORMAL_SWITCH_INTERVAL_S = sys.getswitchinterval()
 
 
-def soon(owner: QObject, function: Callable[[], None]) -> None:
-    """Call a function at the event loop's next turn, unless its owner is gone by then."""
+def call_soon(owner: QObject, function: Callable[[], None]) -> None:
+    """Call a function once Qt has handled the present event, unless ``owner`` is deleted first."""
     timer = QTimer(owner, singleShot=True)
     timer.timeout.connect(function)
     timer.timeout.connect(timer.deleteLater)
@@ -34,18 +44,36 @@ def soon(owner: QObject, function: Callable[[], None]) -> None:
 
 @dataclass(eq=False)
 class Task:
-    """A piece of background work, and how far it is."""
+    """One piece of background work, and its progress.
 
-    doing: str
-    quiet: bool
+    Attributes
+    ----------
+    stage
+        What the task is doing now, in words for the progress bar.
+    is_quiet
+        Whether the task is left out of the progress bar.
+    on_stop
+        Is called if the task is cancelled or fails.
+    n_done, n_total
+        The progress within the stage. ``n_total`` is 0 if the amount of work is not known.
+    cancelled
+        Is set to ask the task's thread to stop.
+    """
+
+    stage: str
+    is_quiet: bool
     on_stop: Callable[[], None] | None
-    done: int = 0
-    total: int = 0
+    n_done: int = 0
+    n_total: int = 0
     cancelled: threading.Event = field(default_factory=threading.Event)
 
 
 class Tasks(QObject):
-    """The background work of one viewer. Every callback runs on the window's thread."""
+    """The background tasks of one viewer. All their callbacks run on the main thread.
+
+    ``running`` holds the tasks by name. ``changed`` is emitted when a task starts, makes progress
+    or ends.
+    """
 
     changed = Signal()
     _posted = Signal(object)
@@ -53,11 +81,11 @@ class Tasks(QObject):
     def __init__(self) -> None:
         super().__init__()
         self.running: dict[str, Task] = {}
-        self._thaw = QTimer(self, singleShot=True, interval=_IDLE_MS)
-        self._thaw.timeout.connect(gc.unfreeze)
+        self._unfreeze_timer = QTimer(self, singleShot=True, interval=_UNFREEZE_DELAY_MS)
+        self._unfreeze_timer.timeout.connect(gc.unfreeze)
         self.destroyed.connect(lambda: gc.unfreeze())
         self._threads: list[threading.Thread] = []
-        self._posted.connect(self._call, Qt.ConnectionType.QueuedConnection)
+        self._posted.connect(self._call_posted, Qt.ConnectionType.QueuedConnection)
 
     def start(
         self,
@@ -68,51 +96,61 @@ class Tasks(QObject):
         on_stop: Callable[[], None] | None = None,
         quiet: bool = False,
     ) -> None:
-        """Run ``function(work)`` on a thread, in place of any running task of this name.
+        """Run ``function(work)`` on a new thread. Any running task of the same name is cancelled.
 
-        ``on_done`` gets its outcome. If it is cancelled or fails, ``on_stop`` is called instead,
-        and a failure becomes a notification. The progress bar shows the name, unless ``quiet``.
+        ``on_done`` is called with the function's return value. If the task is cancelled or fails,
+        ``on_stop`` is called instead, and a failure is shown as a notification. The progress bar
+        shows the task's name, unless ``quiet`` is set.
         """
         self.cancel(name)
         task = self.running[name] = Task(name, quiet, on_stop)
-        reported = 0.0
+        last_report_s = 0.0
 
-        def progress(doing: str, done: int, total: int) -> None:
-            nonlocal reported
-            task.done, task.total, before, task.doing = done, total, task.doing, doing
-            if not quiet and (doing != before or time.monotonic() > reported + _REPORT_EVERY_S):
-                reported = time.monotonic()
+        def report_progress(stage: str, n_done: int, n_total: int) -> None:
+            nonlocal last_report_s
+            is_new_stage = stage != task.stage
+            task.n_done, task.n_total, task.stage = n_done, n_total, stage
+            is_due = time.monotonic() > last_report_s + _MIN_REPORT_INTERVAL_S
+            if not quiet and (is_new_stage or is_due):
+                last_report_s = time.monotonic()
                 self.post(self.changed.emit)
 
         def run() -> None:
+            deliver: Callable[[], None] | None
             try:
                 with np.errstate(all="ignore"):
-                    outcome = function(Work(None, progress, task.cancelled.is_set))
+                    outcome = function(Work(None, report_progress, task.cancelled.is_set))
             except Cancelled:
-                self.post(partial(self._finish, name, task, None))
+                deliver = None
             except Exception as error:
-                self.post(partial(self._finish, name, task, partial(self._fail, task, error)))
+                deliver = partial(self._report_failure, task, error)
             else:
-                self.post(partial(self._finish, name, task, partial(on_done, outcome)))
+                deliver = partial(on_done, outcome)
+            self.post(partial(self._finish, name, task, deliver))
 
-        sys.setswitchinterval(_SWITCH_INTERVAL_S)
-        # A full collection of napari's objects stalls the window, and on the task's thread it
-        # could destroy a widget there.
-        self._thaw.stop()
+        sys.setswitchinterval(_BUSY_SWITCH_INTERVAL_S)
+        # A full garbage collection of napari's objects stalls the viewer. If it happened on the
+        # task's thread, it could also destroy a widget there, which Qt does not allow.
+        self._unfreeze_timer.stop()
         gc.freeze()
+
         self._threads = [thread for thread in self._threads if thread.is_alive()]
         self._threads.append(threading.Thread(target=run, name=f"napari-mrsi: {name}"))
         self._threads[-1].start()
         self.changed.emit()
 
     def post(self, function: Callable[[], None]) -> None:
-        """From any thread, have a function called on the window's."""
+        """Have a function called on the main thread. Any thread may call this."""
         self._posted.emit(function)
 
     def cancel(self, name: str | None = None) -> None:
-        """Stop one task, or all. Its thread ends at its next block, and its outcome is dropped."""
-        for each in [each for each in self.running if name in (None, each)]:
-            if (task := self.running.pop(each, None)) is not None:
+        """Cancel the task of this name, or all tasks.
+
+        A task's thread stops before its next block of work, and its outcome is discarded.
+        """
+        task_names = list(self.running) if name is None else [name]
+        for task_name in task_names:
+            if (task := self.running.pop(task_name, None)) is not None:
                 task.cancelled.set()
                 if task.on_stop is not None:
                     task.on_stop()
@@ -120,26 +158,27 @@ class Tasks(QObject):
 
     @property
     def idle(self) -> bool:
-        """Whether every outcome is delivered and every thread has ended."""
+        """Whether every outcome has been delivered and every thread has ended."""
         return not self.running and not any(thread.is_alive() for thread in self._threads)
 
-    def _call(self, function: Callable[[], None]) -> None:
+    def _call_posted(self, function: Callable[[], None]) -> None:
         with notify.reporting():
             function()
 
     def _finish(self, name: str, task: Task, deliver: Callable[[], None] | None) -> None:
-        current = self.running.get(name) is task
-        if current:
+        """Remove an ended task, and deliver its outcome unless it was cancelled or replaced."""
+        is_still_wanted = self.running.get(name) is task
+        if is_still_wanted:
             del self.running[name]
             self.changed.emit()
         if not self.running:
-            sys.setswitchinterval(_USUAL_SWITCH_INTERVAL_S)
-            # A full collection follows at once, so it waits until the user does.
-            self._thaw.start()
-        if current and deliver is not None:
+            sys.setswitchinterval(_NORMAL_SWITCH_INTERVAL_S)
+            # Unfreezing is followed at once by a full garbage collection, so it waits for a pause.
+            self._unfreeze_timer.start()
+        if is_still_wanted and deliver is not None:
             deliver()
 
-    def _fail(self, task: Task, error: Exception) -> None:
+    def _report_failure(self, task: Task, error: Exception) -> None:
         if task.on_stop is not None:
             task.on_stop()
         notify.fail(error)

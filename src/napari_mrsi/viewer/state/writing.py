@@ -1,7 +1,8 @@
-"""The one way to change an `OpenScan` or a `Run`. import-linter keeps it to this package.
+"""The only way to change an `OpenScan` or a `Run`. Only this package may import this module.
 
-Both are frozen, so that the rest of the viewer can only read them. They are changed in place all
-the same, because layers, panels and background tasks know a scan or a run by its identity.
+Both classes are frozen dataclasses, so that the rest of the viewer can only read them. They are
+nevertheless changed in place and not copied, because layers, panels and background tasks recognise
+a scan or a run by the object's identity. import-linter enforces the rule on imports.
 """
 
 from typing import Any
@@ -11,6 +12,8 @@ from napari_mrsi.viewer.state.scan import OpenScan
 
 
 def write(target: OpenScan | Run, **changes: Any) -> None:
-    if unknown := changes.keys() - vars(target).keys():
-        raise AttributeError(f"{type(target).__name__} has no field {min(unknown)}")
+    """Set fields of a frozen scan or run in place. Each keyword is the name of a field."""
+    unknown_fields = changes.keys() - vars(target).keys()
+    if unknown_fields:
+        raise AttributeError(f"{type(target).__name__} has no field {min(unknown_fields)}")
     vars(target).update(changes)

@@ -1,0 +1,76 @@
+"""The Qt signals by which `State` tells panels and layers what has changed."""
+
+from qtpy.QtCore import QObject, Signal
+
+
+class StateSignals(QObject):
+    """The signals of a `State`, which is the only subclass.
+
+    Connect them to methods of widgets, not to lambdas, so that Qt disconnects them when the widget
+    is deleted.
+
+    Attributes
+    ----------
+    scan_changed
+        Another scan is shown, or the scan's grid has been shifted. See `emit_scan_changed`.
+    scan_closing
+        The `OpenScan` that is sent with the signal is about to be closed.
+    anatomy_changed
+        Another anatomical image is shown, or the image has been moved.
+    selection_changed
+        Other voxels are selected.
+    settings_changed
+        The settings, the prior knowledge or the mask of the next fit have changed.
+    runs_changed
+        A run was added, removed or exported, or another run is shown.
+    maps_changed
+        The list of maps, the shown map, its values or the map filter have changed.
+    fit_changed
+        The selected voxel's fit may have changed, for a reason other than a new selection.
+    time_index_changed
+        Another frame of a time course is shown. ``fit_changed`` is emitted next.
+    voxel_extent_changed
+        The true size of a voxel has been computed.
+    display_changed
+        The display settings have changed.
+    plane_changed
+        napari's canvas slices along another axis, for example coronal in place of axial.
+    rotation_changed
+        The picture's rotation within the slice has changed.
+    panel_requested
+        The panel whose title is sent with the signal should be brought to the front.
+    spectrum_clicked
+        The user clicked in the spectrum's plot. The signal sends the chemical shift in ppm, on the
+        scan's own axis (not the referenced axis).
+    """
+
+    scan_changed = Signal()
+    scan_closing = Signal(object)
+    anatomy_changed = Signal()
+    selection_changed = Signal()
+    settings_changed = Signal()
+    runs_changed = Signal()
+    maps_changed = Signal()
+    fit_changed = Signal()
+    moment_changed = Signal()
+    extent_changed = Signal()
+    display_changed = Signal()
+    plane_changed = Signal()
+    rotation_changed = Signal()
+    panel_requested = Signal(str)
+    spectrum_clicked = Signal(float)
+
+    def emit_scan_changed(self) -> None:
+        """Emit ``scan_changed``, and then the signals for the parts that change with the scan."""
+        self.scan_changed.emit()
+        self.anatomy_changed.emit()
+        self.selection_changed.emit()
+        self.settings_changed.emit()
+        self.runs_changed.emit()
+        self.maps_changed.emit()
+
+    def emit_run_changed(self) -> None:
+        """Emit the signals for a change of the shown run, which changes the maps and fits too."""
+        self.runs_changed.emit()
+        self.maps_changed.emit()
+        self.fit_changed.emit()
