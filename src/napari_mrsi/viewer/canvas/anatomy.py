@@ -1,6 +1,9 @@
-"""The anatomy's layer."""
+"""Draws the anatomical image as a layer, resliced along the axes of the scan's grid.
 
-from typing import Any
+``frame`` is always a `DisplayFrame`, the coordinate system that has those axes.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from qtpy.QtCore import QObject
@@ -8,20 +11,27 @@ from qtpy.QtCore import QObject
 from napari_mrsi.model.geometry import Image
 from napari_mrsi.report.planes import DisplayFrame, Placed, misplacement
 from napari_mrsi.viewer.canvas.placing import layer_options, sliced_axis
-from napari_mrsi.viewer.canvas.stack import Stack
+from napari_mrsi.viewer.canvas.stack import LayerStack
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.state.opening import short_name
 from napari_mrsi.viewer.state.state import State
 
-ANATOMY = ("anatomy", None)
-_KEPT = 3
+ANATOMY_KEY = ("anatomy", None)
+_MAX_CACHED_IMAGES = 3
+"""The number of resliced images that are kept."""
+_CONTRAST_PERCENTILES = [0.5, 99.3]
+"""The intensities that are drawn black and white at first."""
+_N_CONTRAST_SAMPLES = 200_000
+"""The percentiles of a large image are estimated from about this number of its voxels."""
 
 
 def anatomy_style(image: Image) -> dict[str, Any]:
-    sample = image.array.ravel(order="K")[:: max(1, image.array.size // 200_000)]
+    """Return the keyword arguments for an anatomy's layer: name, contrast and interpolation."""
+    stride = max(1, image.array.size // _N_CONTRAST_SAMPLES)
+    sample = image.array.ravel(order="K")[::stride]
     sample = sample[np.isfinite(sample)].astype(float)
-    low, high = np.percentile(sample, [0.5, 99.3]) if sample.size else (0.0, 1.0)
-    if high <= low:
+    low, high = np.percentile(sample, _CONTRAST_PERCENTILES) if sample.size else (0.0, 1.0)
+    if high <= low:  # the image is nearly uniform
         high = max(sample.max(initial=low), low + 1e-6)
     return {
         "name": short_name(image.source),
@@ -31,74 +41,113 @@ def anatomy_style(image: Image) -> dict[str, Any]:
     }
 
 
-class AnatomyLayer(QObject):
-    """Reslicing takes a second, so it is kept for the last few anatomies, and through shifts."""
+class _Resliced(NamedTuple):
+    """An image, a display frame, and the image's array resliced in that frame."""
 
-    def __init__(self, state: State, stack: Stack) -> None:
+    image: Image
+    frame: DisplayFrame
+    placed: Placed
+
+
+class AnatomyLayer(QObject):
+    """Keeps the anatomy's layer up to date.
+
+    Reslicing takes about a second, so the last few resliced images are cached. They are also
+    reused when the grid or the anatomy is shifted, since a shift changes only their origin.
+    """
+
+    def __init__(self, state: State, stack: LayerStack) -> None:
         super().__init__(state)
-        self._state, self._stack = state, stack
-        self._kept: list[tuple[Image, DisplayFrame, Placed]] = []
-        self._shown: tuple[Image, DisplayFrame, Placed] | None = None
+        self._state = state
+        self._stack = stack
+        self._cache: list[_Resliced] = []
+        self._drawn_anatomy: _Resliced | None = None
         state.anatomy_changed.connect(self._draw)
-        state.plane_changed.connect(self._turned)
-        state.runs_changed.connect(self._follow_run)
+        state.plane_changed.connect(self._redraw)
+        state.runs_changed.connect(self._redraw_if_cine)
 
     def _draw(self) -> None:
-        state, before = self._state, self._shown
+        state, previous = self._state, self._drawn_anatomy
         image, frame = state.anatomy, state.frame
         if image is None or frame is None:
-            self._stack.drop(ANATOMY)
-            self._shown = state.placed_anatomy = None
+            self._stack.remove(ANATOMY_KEY)
+            self._drawn_anatomy = state.resliced_anatomy = None
             return
-        unchanged = before and before[0] is image and before[1].geometry is frame.geometry
-        if unchanged and ANATOMY in self._stack.layers:
+        is_unchanged = (
+            previous is not None
+            and previous.image is image
+            and previous.frame.geometry is frame.geometry
+        )
+        if is_unchanged and ANATOMY_KEY in self._stack.layers:
             return
-        self._shown = image, frame, self._resliced(image, frame)
-        state.placed_anatomy = self._shown[2]
-        self._put(restyle=before is None or before[0].array is not image.array)
-        for line in self._shown[2].warnings if state.scan else ():
-            notify.warn(line)
 
-    def _resliced(self, image: Image, frame: DisplayFrame) -> Placed:
-        if image.geometry is frame.geometry:
+        placed = self._reslice(image, frame)
+        self._drawn_anatomy = _Resliced(image, frame, placed)
+        state.resliced_anatomy = placed
+        is_new_image = previous is None or previous.image.array is not image.array
+        self._update_layer(reset_style=is_new_image)
+        if state.scan is not None:
+            for warning in placed.warnings:
+                notify.warn(warning)
+
+    def _reslice(self, image: Image, frame: DisplayFrame) -> Placed:
+        """Return the image along the frame's axes, from the cache if possible."""
+        if image.geometry is frame.geometry:  # no scan is open, so the frame is the image's own
             return frame.place(image.array)
-        for old, old_frame, placed in self._kept:
-            turned = old.geometry.affine[:3, :3] - image.geometry.affine[:3, :3]
-            alike = np.allclose(old_frame.directions, frame.directions) and np.allclose(turned, 0)
-            if old.array is image.array and alike:
-                shift = frame.from_scanner((image.geometry.affine - old.geometry.affine)[:3, 3])
-                notes = misplacement(frame.geometry, image.geometry)
-                return placed._replace(origin_mm=placed.origin_mm + shift, warnings=notes)
+
+        for cached in self._cache:
+            affine_change = image.geometry.affine - cached.image.geometry.affine
+            has_same_axes = np.allclose(cached.frame.directions, frame.directions)
+            is_only_shifted = np.allclose(affine_change[:3, :3], 0)
+            if cached.image.array is image.array and has_same_axes and is_only_shifted:
+                origin_mm = cached.placed.origin_mm + frame.from_scanner(affine_change[:3, 3])
+                warnings = misplacement(frame.geometry, image.geometry)
+                return cached.placed._replace(origin_mm=origin_mm, warnings=warnings)
+
         placed = frame.reslice(image)
-        if 1 not in image.geometry.shape:  # a single slice's place depends on the grid's
-            self._kept = [(image, frame, placed), *self._kept[: _KEPT - 1]]
+        # A single slice is not cached, because its resliced position depends on the grid's.
+        if 1 not in image.geometry.shape:
+            self._cache = [_Resliced(image, frame, placed), *self._cache][:_MAX_CACHED_IMAGES]
         return placed
 
-    def _turned(self) -> None:
-        if ANATOMY in self._stack.layers and self._stack.settled and self._shown is not None:
-            self._put(restyle=False)
+    def _redraw(self) -> None:
+        has_layer = ANATOMY_KEY in self._stack.layers
+        if has_layer and self._stack.is_ready and self._drawn_anatomy is not None:
+            self._update_layer(reset_style=False)
 
-    def _follow_run(self) -> None:
-        if self._shown is not None and self._shown[2].array.ndim > 3:
-            self._turned()
+    def _redraw_if_cine(self) -> None:
+        """Redraw a cine anatomy, which is drawn differently if the run is a time course."""
+        if self._drawn_anatomy is not None and self._drawn_anatomy.placed.array.ndim > 3:
+            self._redraw()
 
-    def _put(self, restyle: bool) -> None:
-        assert self._shown is not None
-        image, frame, placed = self._shown
+    def _update_layer(self, reset_style: bool) -> None:
+        """Put the resliced anatomy into its layer. ``reset_style`` resets the name and contrast."""
+        assert self._drawn_anatomy is not None
+        image, frame, placed = self._drawn_anatomy
         if placed.array.ndim > 3 and self._state.scan and self._state.scan.n_frames:
-            placed = placed._replace(array=placed.array[0])  # the slider is the time course's
-        axis = sliced_axis(self._state.viewer)
-        across = np.arange(3) == axis
-        slab = frame.voxel_at(np.where(across, placed.origin_mm, frame.middle_mm))
-        if placed.array.shape[axis - 3] == 1 and slab is not None:
-            # One thin slice stands for the whole slab that it lies in, or it would be lost.
-            placed = placed._replace(
-                origin_mm=np.where(across, frame.centre_mm(slab), placed.origin_mm),
-                step_mm=np.where(across, frame.step_mm, placed.step_mm),
-            )
+            # The time course needs napari's time slider, so only the cine's first image is shown.
+            placed = placed._replace(array=placed.array[0])
+        placed = _thicken_single_slice(placed, frame, sliced_axis(self._state.viewer))
+
         style = anatomy_style(image)
-        layer = self._stack.put(ANATOMY, "image", placed.array, layer_options(placed), **style)
-        if restyle:
+        layer = self._stack.put(ANATOMY_KEY, "image", placed.array, layer_options(placed), **style)
+        if reset_style:
             layer.name = style["name"]
             layer.reset_contrast_limits_range()
             layer.contrast_limits = style["contrast_limits"]
+
+
+def _thicken_single_slice(placed: Placed, frame: DisplayFrame, axis: int) -> Placed:
+    """Return a one-slice image with the position and thickness of the grid's slice around it.
+
+    Otherwise the thin image would be visible at only one position of napari's slider. Any other
+    image is returned unchanged. ``axis`` is the axis across the slices.
+    """
+    is_slice_axis = np.arange(3) == axis
+    voxel_at_same_depth = frame.voxel_at(np.where(is_slice_axis, placed.origin_mm, frame.middle_mm))
+    if placed.array.shape[axis - 3] != 1 or voxel_at_same_depth is None:
+        return placed
+    return placed._replace(
+        origin_mm=np.where(is_slice_axis, frame.centre_mm(voxel_at_same_depth), placed.origin_mm),
+        step_mm=np.where(is_slice_axis, frame.step_mm, placed.step_mm),
+    )

@@ -1,4 +1,9 @@
-"""Spectra and fits drawn inside the grid's cells, as one picture: lines would be far slower."""
+"""Draws each voxel's spectrum and fit inside its *cell*, the voxel's rectangle on the canvas.
+
+This is the display option *Spectra in the grid*. All cells of the shown slice are painted into one
+RGBA image, because drawing the curves as napari lines would be far slower. In each column of
+pixels, a curve is painted from its lowest to its highest value within that column.
+"""
 
 from functools import partial
 
@@ -10,109 +15,150 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.report.planes import DisplayFrame, Placed, in_plane
-from napari_mrsi.report.traces import DisplaySettings, Range, traces
+from napari_mrsi.report.traces import DisplaySettings, Range, Traces, traces
 from napari_mrsi.runtime.threads import Work, in_blocks
 from napari_mrsi.viewer.canvas.placing import layer_options, slice_index, sliced_axis
-from napari_mrsi.viewer.canvas.stack import Stack
+from napari_mrsi.viewer.canvas.stack import LayerStack
 from napari_mrsi.viewer.state.state import State
 
-CELLS, TASK = ("cells", None), "Drawing spectra in the grid"
-_DATA_RGBA, _FIT_RGBA, _SHADE_RGBA = (255, 255, 255, 255), (255, 120, 90, 255), (0, 0, 0, 120)
-_MOST_PIXELS = 2048
+_CELLS_KEY = ("cells", None)
+_TASK = "Drawing spectra in the grid"
+_REDRAW_DELAY_MS = 80
+_VOXELS_PER_BLOCK = 128
+
+_DATA_RGBA = (255, 255, 255, 255)
+_FIT_RGBA = (255, 120, 90, 255)
+_BACKGROUND_RGBA = (0, 0, 0, 120)
+_MIN_CELL_PX = 8
+"""The least height and width of a cell in the image."""
+_MAX_IMAGE_PX = 2048
+"""The approximate limit on the image's height and width, however far the user zooms in."""
 
 
-def cell_picture(
+def paint_slice(
     data: Spectra,
     result: FitResult | None,
     display: DisplaySettings,
     peaks_ppm: Range,
-    where: tuple[int, int],
+    axis: int,
+    index: int,
     pixels_per_mm: float,
     work: Work,
 ) -> Placed:
-    """An RGBA picture of the slice ``where`` (axis, index), with all cells on one scale."""
-    frame, (axis, index) = DisplayFrame.of(data.geometry), where
-    plane = list(in_plane(axis))
-    numbers = np.arange(data.geometry.n_voxels).reshape(data.geometry.shape)
-    voxels = np.take(frame.place(numbers).array, index, axis)
-    pixels = np.clip(frame.step_mm[plane] * pixels_per_mm, 8, _MOST_PIXELS // max(voxels.shape) + 8)
-    height, width = pixels.astype(int)
-    # Both columns and ppm rise toward the left of the canvas.
-    edges = np.linspace(*(display.range_ppm or peaks_ppm), width + 1)
+    """Return an RGBA image of the spectra in one slice of the grid, all on one vertical scale.
 
-    def spans(block: NDArray[np.intp]) -> Floats:
-        found = traces(data, block, display, peaks_ppm, result)
-        curves = np.array([found.data] if found.fit is None else [found.data, found.fit])
-        starts = np.clip(np.searchsorted(found.ppm, edges), 0, len(found.ppm) - 1)
-        following = curves[..., starts[1:]]
-        return np.array(
-            [
-                f(f.reduceat(curves, starts, -1)[..., :-1], following)
-                for f in (np.minimum, np.maximum)
-            ]
-        )
+    The slice is number ``index`` along the axis ``axis`` of the display frame.
+    """
+    frame = DisplayFrame.of(data.geometry)
+    plane_axes = list(in_plane(axis))
+    flat_indices = np.arange(data.geometry.n_voxels).reshape(data.geometry.shape)
+    voxels = np.take(frame.place(flat_indices).array, index, axis)  # (cell row, cell column)
 
-    blocks = work.map(TASK, spans, in_blocks(voxels.ravel(), 128))
-    bounds = np.concatenate([block for _, block in blocks], axis=2)
-    # A few voxels of fat must not flatten the rest: they are cut off instead.
-    tallest = np.abs(np.nan_to_num(bounds[:, 0], posinf=0, neginf=0)).max(axis=(0, 2))
-    high = min(tallest.max(), 1.2 * np.percentile(tallest, 95)) or tallest.max() or 1.0
-    rows = np.clip((bounds / high + 0.2) / 1.2, 0, 1) * (height - 3) + 1
-    picture = np.full((voxels.size, height, width, 4), _SHADE_RGBA, np.uint8)
-    level = np.arange(height)[:, None]
-    for lowest, highest, colour in zip(*rows, (_DATA_RGBA, _FIT_RGBA), strict=False):
-        picture[(level >= lowest[:, None] - 0.5) & (level <= highest[:, None] + 0.5)] = colour
-    tiled = picture.reshape(*voxels.shape, height, width, 4).swapaxes(1, 2)
-    step, origin = frame.step_mm.copy(), frame.origin_mm.copy()
-    step[plane] /= (height, width)
-    origin -= (frame.step_mm - step) / 2
-    origin[axis] += index * step[axis]
-    flat = tiled.reshape(voxels.shape[0] * height, voxels.shape[1] * width, 4)
-    return Placed(np.expand_dims(flat, axis), origin, step)
+    max_cell_px = _MAX_IMAGE_PX // max(voxels.shape) + _MIN_CELL_PX
+    cell_size_px = np.clip(frame.step_mm[plane_axes] * pixels_per_mm, _MIN_CELL_PX, max_cell_px)
+    height, width = cell_size_px.astype(int)
+    # The image's columns are counted towards the left of the canvas, and ppm rises that way too.
+    column_edges_ppm = np.linspace(*(display.range_ppm or peaks_ppm), width + 1)
+
+    def extremes_of_block(block: NDArray[np.intp]) -> Floats:
+        return _column_extremes(traces(data, block, display, peaks_ppm, result), column_edges_ppm)
+
+    blocks = work.map(_TASK, extremes_of_block, in_blocks(voxels.ravel(), _VOXELS_PER_BLOCK))
+    extremes = np.concatenate([block_extremes for _, block_extremes in blocks], axis=2)
+    cells = _paint_cells(extremes, height)
+
+    # Tile the cells into one image, and find the position of that image's first pixel.
+    n_rows, n_columns = voxels.shape
+    tiles = cells.reshape(n_rows, n_columns, height, width, 4).swapaxes(1, 2)
+    image = tiles.reshape(n_rows * height, n_columns * width, 4)
+    step_mm, origin_mm = frame.step_mm.copy(), frame.origin_mm.copy()
+    step_mm[plane_axes] /= (height, width)
+    origin_mm -= (frame.step_mm - step_mm) / 2
+    origin_mm[axis] += index * step_mm[axis]
+    return Placed(np.expand_dims(image, axis), origin_mm, step_mm)
 
 
-class Cells(QObject):
-    """Redraws the picture a moment after the last change of slice, zoom, look or run."""
+def _column_extremes(voxel_traces: Traces, column_edges_ppm: Floats) -> Floats:
+    """Return the lowest and highest value of each curve in each column of pixels.
 
-    def __init__(self, state: State, stack: Stack) -> None:
+    The shape is (lowest or highest, curve, voxel, column). Curve 0 is the data, and curve 1 is the
+    fit, if there is one.
+    """
+    ppm, spectra, fits = voxel_traces.ppm, voxel_traces.data, voxel_traces.fit
+    curves = np.array([spectra] if fits is None else [spectra, fits])
+    first_samples = np.clip(np.searchsorted(ppm, column_edges_ppm), 0, len(ppm) - 1)
+    # Each column also includes the first sample of the next column, so that a curve has no gaps.
+    next_values = curves[..., first_samples[1:]]
+    lowest = np.minimum(np.minimum.reduceat(curves, first_samples, -1)[..., :-1], next_values)
+    highest = np.maximum(np.maximum.reduceat(curves, first_samples, -1)[..., :-1], next_values)
+    return np.array([lowest, highest])
+
+
+def _paint_cells(extremes: Floats, height: int) -> NDArray[np.uint8]:
+    """Return the cells' pixels, (voxel, row, column, RGBA), from their `_column_extremes`."""
+    _, _, n_voxels, width = extremes.shape
+    peak_heights = np.abs(np.nan_to_num(extremes[:, 0], posinf=0, neginf=0)).max(axis=(0, 2))
+    # A few voxels with tall lipid peaks must not flatten all others. So the scale ends at most 20%
+    # above the 95th percentile of the voxels' heights, and taller peaks are cut off.
+    full_scale = min(peak_heights.max(), 1.2 * np.percentile(peak_heights, 95))
+    if full_scale == 0:
+        full_scale = peak_heights.max() or 1.0
+    # A cell spans the values from -0.2 to 1 times the full scale, inside a margin of one pixel.
+    lowest_rows, highest_rows = (
+        np.clip((extremes / full_scale + 0.2) / 1.2, 0, 1) * (height - 3) + 1
+    )
+
+    cells = np.full((n_voxels, height, width, 4), _BACKGROUND_RGBA, np.uint8)
+    rows = np.arange(height)[:, None]
+    colours = (_DATA_RGBA, _FIT_RGBA)
+    for lowest, highest, colour in zip(lowest_rows, highest_rows, colours, strict=False):
+        cells[(rows >= lowest[:, None] - 0.5) & (rows <= highest[:, None] + 0.5)] = colour
+    return cells
+
+
+class CellSpectraLayer(QObject):
+    """Repaints the image shortly after the last change of slice, zoom, display settings or run."""
+
+    def __init__(self, state: State, stack: LayerStack) -> None:
         super().__init__(state)
-        self._state, self._stack = state, stack
-        self._timer = QTimer(self, singleShot=True, interval=80)
-        self._timer.timeout.connect(self._draw)
+        self._state = state
+        self._stack = stack
+        self._timer = QTimer(self, singleShot=True, interval=_REDRAW_DELAY_MS)
+        self._timer.timeout.connect(self._start_painting)
         for signal in (state.display_changed, state.runs_changed):
             signal.connect(self._schedule)
-        dims, camera = state.viewer.dims.events, state.viewer.scene.camera.events
-        for emitter in (dims.point, dims.order, camera.zoom):
+        dims_events, camera_events = state.viewer.dims.events, state.viewer.scene.camera.events
+        for emitter in (dims_events.point, dims_events.order, camera_events.zoom):
             emitter.connect(self._schedule)
         state.scan_changed.connect(self._clear)
 
     def _clear(self) -> None:
-        self._state.tasks.cancel(TASK)
-        self._stack.drop(CELLS)
+        self._state.tasks.cancel(_TASK)
+        self._stack.remove(_CELLS_KEY)
 
     def _schedule(self) -> None:
         if self._state.display.cells and self._state.scan is not None:
             self._timer.start()
-        elif CELLS in self._stack.layers or TASK in self._state.tasks.running:
+        elif _CELLS_KEY in self._stack.layers or _TASK in self._state.tasks.running:
             self._clear()
 
-    def _draw(self) -> None:
+    def _start_painting(self) -> None:
         state, scan = self._state, self._state.scan
         if scan is None or not state.display.cells:
             return
         if (index := slice_index(state.viewer, scan.frame)) is None:
             return
         result = scan.now(scan.run.result) if scan.run else None
-        draw = partial(
-            cell_picture,
-            *(result.data if result else scan.spectra, result, state.display),
-            scan.peaks_ppm,
-            (sliced_axis(state.viewer), index),
-            state.viewer.scene.camera.zoom,
+        data = result.data if result else scan.spectra
+        axis = sliced_axis(state.viewer)
+        pixels_per_mm = state.viewer.scene.camera.zoom
+        paint = partial(
+            paint_slice, data, result, state.display, scan.peaks_ppm, axis, index, pixels_per_mm
         )
-        state.tasks.start(TASK, draw, self._show, quiet=True)
+        state.tasks.start(_TASK, paint, self._show, quiet=True)
 
-    def _show(self, placed: Placed) -> None:
-        place = layer_options(placed._replace(array=placed.array[..., 0]))
+    def _show(self, image: Placed) -> None:
+        # The last axis holds the colour channels, and has no position.
+        placement = layer_options(image._replace(array=image.array[..., 0]))
         style = {"name": "Spectra", "rgb": True, "interpolation2d": "linear"}
-        self._stack.put(CELLS, "image", placed.array, place, **style)
+        self._stack.put(_CELLS_KEY, "image", image.array, placement, **style)

@@ -1,4 +1,9 @@
-"""Keeps napari's OpenGL commands in the canvas's own context."""
+"""Prevents a crash of the graphics driver that napari 0.9 can cause by removing a layer.
+
+When a layer is removed, napari runs its queued OpenGL commands in whichever OpenGL context is
+current. After a repaint, that is the context in which Qt composes the main window, and not the
+canvas's own context. A later draw can then crash the driver.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -10,12 +15,8 @@ if TYPE_CHECKING:
     from napari import Viewer
 
 
-class OwnContext(QObject):
-    """When a layer is removed, napari 0.9 runs its waiting commands in whatever context is current.
-
-    After a repaint that is the one in which Qt composes the window, and a later draw can then
-    crash the driver.
-    """
+class OpenGlContextGuard(QObject):
+    """Makes the canvas's OpenGL context the current one just before any layer is removed."""
 
     def __init__(self, viewer: "Viewer", window: QMainWindow) -> None:
         super().__init__(window)

@@ -1,4 +1,14 @@
-"""Maps as layers over the anatomy."""
+"""Draws the scan's maps as image layers over the anatomy. One map is visible at a time.
+
+Making a layer with its colour bar stalls the viewer, and so does removing one. Therefore:
+
+- An empty placeholder layer is made before there is any map, and the first map takes it over.
+- A layer whose map is no longer needed is reused for another map.
+- Layers for hidden maps are made later, one at a time. They are not made at all until the user has
+  opened napari's list of layers.
+
+A map's layer has the key ``("map", name)`` in the `LayerStack`. The placeholder's name is None.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,176 +20,244 @@ from napari_mrsi.analysis.first_look import TOTAL_SIGNAL
 from napari_mrsi.model.map import STATUS
 from napari_mrsi.report.planes import Placed, in_plane
 from napari_mrsi.viewer.canvas.placing import layer_options, sliced_axis
-from napari_mrsi.viewer.canvas.stack import Stack
+from napari_mrsi.viewer.canvas.stack import LayerStack
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
 if TYPE_CHECKING:
     from napari.layers import Layer
 
-EMPTY, _EMPTY_NAME = ("map", None), "Map (none yet)"
 RESULT_KEY = "result"
-"""In the metadata of a run's map layer, for the user's own code: the `FitResult`."""
+"""The metadata key under which a run's map layer has its `FitResult`, for the user's own code."""
+_PLACEHOLDER_KEY = ("map", None)
+_PLACEHOLDER_TITLE = "Map (none yet)"
 _LEISURE_MS = 300
-_MOST_SMOOTH_SAMPLES = 2e6
+"""The pause after a redraw or a new selection, after which the next hidden layer is made."""
+_MAX_SMOOTH_PIXELS = 2e6
+"""The number of pixels, over all slices, up to which a map is enlarged by interpolation."""
+_MAX_UPSAMPLING = 12
+"""The greatest number of interpolated pixels along one side of a voxel."""
 
 
-def smoothed(placed: Placed, axis: int) -> Placed:
-    """A map interpolated within its slices. Hidden voxels stay hidden and colour no neighbour."""
-    factor = int(np.clip(np.sqrt(_MOST_SMOOTH_SAMPLES / placed.array.size), 1, 12))
-    known = np.isfinite(placed.array)
-    sums = np.array([np.where(known, placed.array, 0), known], np.float32)
-    for along in in_plane(axis):
-        along += known.ndim - 3
-        size = known.shape[along]
-        places = (np.arange(size * factor) + 0.5) / factor - 0.5
-        hats = np.maximum(1 - np.abs(places[:, None] - np.arange(size)), 0).astype(np.float32)
-        sums = np.moveaxis(np.tensordot(hats, sums, (1, along + 1)), 0, along + 1)
-        known = np.repeat(known, factor, along)
-    values = np.divide(sums[0], sums[1], out=np.full_like(sums[0], np.nan), where=known)
-    step = placed.step_mm / np.where(np.arange(3) == axis, 1, factor)
-    return Placed(values, placed.origin_mm - (placed.step_mm - step) / 2, step)
+def interpolate_in_plane(placed: Placed, axis: int) -> Placed:
+    """Return a map that is interpolated bilinearly within its slices, which lie across ``axis``.
+
+    Hidden voxels (NaN) stay hidden and do not affect their neighbours. To achieve that, the values
+    (with 0 for NaN) and a mask of the visible voxels are interpolated alike, and then divided.
+    """
+    factor = int(np.clip(np.sqrt(_MAX_SMOOTH_PIXELS / placed.array.size), 1, _MAX_UPSAMPLING))
+    is_visible = np.isfinite(placed.array)
+    values_and_mask = np.array([np.where(is_visible, placed.array, 0), is_visible], np.float32)
+    n_time_axes = is_visible.ndim - 3
+    for plane_axis in in_plane(axis):
+        array_axis = n_time_axes + plane_axis
+        n_voxels = is_visible.shape[array_axis]
+        pixel_positions = (np.arange(n_voxels * factor) + 0.5) / factor - 0.5  # in voxels
+        distances = np.abs(pixel_positions[:, None] - np.arange(n_voxels))
+        weights = np.maximum(1 - distances, 0).astype(np.float32)  # (pixel, voxel)
+        values_and_mask = np.tensordot(weights, values_and_mask, (1, array_axis + 1))
+        values_and_mask = np.moveaxis(values_and_mask, 0, array_axis + 1)
+        is_visible = np.repeat(is_visible, factor, array_axis)
+
+    weighted_sums, total_weights = values_and_mask
+    values = np.full_like(weighted_sums, np.nan)
+    np.divide(weighted_sums, total_weights, out=values, where=is_visible)
+    step_mm = placed.step_mm / np.where(np.arange(3) == axis, 1, factor)
+    return Placed(values, placed.origin_mm - (placed.step_mm - step_mm) / 2, step_mm)
 
 
 class MapLayers(QObject):
-    """A layer for each of the scan's maps, with one in sight.
+    """Keeps the map layers up to date, and shows a map when the user makes its layer visible."""
 
-    Making a layer and its colour bar stalls the window, and so does removing one. So an empty
-    layer waits for the first map, layers are used again, and hidden ones are made at leisure, or
-    not at all while napari's list of layers has never been in sight.
-    """
-
-    def __init__(self, state: State, stack: Stack) -> None:
+    def __init__(self, state: State, stack: LayerStack) -> None:
         super().__init__(state)
-        self._state, self._stack = state, stack
-        self._automatic: dict[str, tuple[float, float]] = {}
-        self._drawn: tuple[OpenScan | None, str | None] = (None, None)
-        self._barred: set[str] = set()
-        self._smooth = False
-        self._leisure = QTimer(self, singleShot=True, interval=_LEISURE_MS)
-        self._leisure.timeout.connect(self._catch_up)
+        self._state = state
+        self._stack = stack
+        # For each map, the colour limits that were last set here, and not by the user.
+        self._automatic_limits: dict[str | None, tuple[float, float]] = {}
+        self._drawn_scan: OpenScan | None = None
+        self._drawn_name: str | None = None
+        self._maps_with_colour_bar: set[str | None] = set()
+        self._is_smooth = False
+        self._hidden_layer_timer = QTimer(self, singleShot=True, interval=_LEISURE_MS)
+        self._hidden_layer_timer.timeout.connect(self._add_next_hidden_layer)
         state.maps_changed.connect(self._draw)
-        state.selection_changed.connect(self._leisure.start)
-        state.display_changed.connect(self._display_changed)
-        state.plane_changed.connect(self._turned)
+        state.selection_changed.connect(self._hidden_layer_timer.start)
+        state.display_changed.connect(self._on_display_changed)
+        state.plane_changed.connect(self._on_plane_changed)
 
-    def _display_changed(self) -> None:
-        if self._smooth != self._state.display.smooth:
-            self._smooth = self._state.display.smooth
+    def _on_display_changed(self) -> None:
+        if self._is_smooth != self._state.display.smooth:
+            self._is_smooth = self._state.display.smooth
             self._draw()
 
-    def _turned(self) -> None:
-        if self._smooth and self._stack.settled and self._stack.keys("map"):
+    def _on_plane_changed(self) -> None:
+        # Only an interpolated map depends on the plane.
+        if self._is_smooth and self._stack.is_ready and self._stack.keys("map"):
             self._draw()
 
     def _draw(self) -> None:
+        """Draw the shown map, update the layers of the other maps, and hide those layers."""
         scan, stack = self._state.scan, self._stack
         if scan is None:
-            self._drawn = None, None
-            return stack.drop(*stack.keys("map"))
-        names = self._wanted(scan)
-        if scan is not self._drawn[0]:
-            self._automatic.clear()
-        shown = scan.shown if scan.shown in names else None
-        self._reuse([shown, *names] if shown or not names else names)
-        another, self._drawn = self._drawn != (scan, shown), (scan, shown)
-        filling = scan.run is not None and not scan.run.finished
+            self._drawn_scan = self._drawn_name = None
+            stack.remove(*stack.keys("map"))
+            return
+
+        names = self._names_that_need_layers(scan)
+        if scan is not self._drawn_scan:
+            self._automatic_limits.clear()
+        shown_name = scan.shown if scan.shown in names else None
+        if not names:
+            self._reassign_layers([None])  # the placeholder
+        elif shown_name:
+            self._reassign_layers([shown_name, *names])  # the shown map gets the first spare layer
+        else:
+            self._reassign_layers(names)
+        is_other_map = scan is not self._drawn_scan or shown_name != self._drawn_name
+        self._drawn_scan, self._drawn_name = scan, shown_name
+
+        is_fit_running = scan.run is not None and not scan.run.finished
         for name in names:
-            if name == shown or (("map", name) in stack.layers and not filling):
-                self._put(scan, name)
-            if (another or name != shown) and ("map", name) in stack.layers:
-                stack.show(stack.layers["map", name], name == shown)
+            key, is_shown = ("map", name), name == shown_name
+            if is_shown or (key in stack.layers and not is_fit_running):
+                self._draw_map(scan, name)
+            # If the user has hidden the shown map's layer, it stays hidden until the map changes.
+            if key in stack.layers and (is_other_map or not is_shown):
+                stack.set_visible(stack.layers[key], is_shown)
+
+        if is_other_map and shown_name:
+            self._select_layer(shown_name)
+        if not names and (is_other_map or _PLACEHOLDER_KEY in stack.layers):
+            self._draw_placeholder(scan)
+        self._hidden_layer_timer.start()
+
+    def _select_layer(self, name: str) -> None:
+        """Select a map's layer in napari's list, unless one of the user's layers is selected."""
         selection = self._state.viewer.layers.selection
-        if another and shown and (selection.active is None or stack.key_of(selection.active)):
-            selection.active = stack.layers["map", shown]
-        if not names and (another or EMPTY in stack.layers):
-            self._put_empty(scan)
-        self._leisure.start()
+        if selection.active is None or self._stack.key_of(selection.active):
+            selection.active = self._stack.layers["map", name]
 
-    def _wanted(self, scan: OpenScan) -> list[str]:
-        """The total signal gives its layer to the first fitted map."""
-        listed = self._state.lists_layers
-        return [n for n in scan.map_names if n == scan.shown or (listed and n != TOTAL_SIGNAL)]
+    def _names_that_need_layers(self, scan: OpenScan) -> list[str]:
+        """Return the shown map's name and, once the layer list has been opened, the other names.
 
-    def _reuse(self, wanted: Sequence[str | None]) -> None:
+        The total signal keeps no hidden layer, so that the first fitted map can reuse its layer.
+        """
+        names = scan.layer_map_names
+        if self._state.lists_layers:
+            return [name for name in names if name == scan.shown or name != TOTAL_SIGNAL]
+        return [name for name in names if name == scan.shown]
+
+    def _reassign_layers(self, names: Sequence[str | None]) -> None:
+        """Give spare layers to those of the named maps that have none, and remove any left over."""
         stack = self._stack
-        spare = [key for key in stack.keys("map") if key[1] not in wanted]
-        for name in wanted:
-            if spare and ("map", name) not in stack.layers:
-                self._forget(name)
-                stack.rename(spare.pop(0), ("map", name), name or _EMPTY_NAME)
-        stack.drop(*spare)
+        spare_keys = [(kind, name) for kind, name in stack.keys("map") if name not in names]
+        for name in names:
+            if spare_keys and ("map", name) not in stack.layers:
+                self._forget_style(name)
+                stack.reassign(spare_keys.pop(0), ("map", name), name or _PLACEHOLDER_TITLE)
+        stack.remove(*spare_keys)
 
-    def _forget(self, name: str | None) -> None:
-        self._automatic.pop(name or "", None)
-        self._barred.discard(name or "")
+    def _forget_style(self, name: str | None) -> None:
+        """Have the map's colours, colour limits and colour bar set anew when it is next drawn."""
+        self._automatic_limits.pop(name, None)
+        self._maps_with_colour_bar.discard(name)
 
-    def _catch_up(self) -> None:
-        scan = self._state.scan
-        if EMPTY in self._stack.layers:  # its colour bar has been drawn once, and so is ready
-            self._stack.layers[EMPTY].colorbar.visible = False
-        if scan is not None and self._stack.settled and (scan.run is None or scan.run.finished):
-            for name in self._wanted(scan):
-                if ("map", name) not in self._stack.layers:
-                    self._put(scan, name)
-                    return self._leisure.start()
+    def _add_next_hidden_layer(self) -> None:
+        """Make a layer for one map that still lacks it, and start the timer for the next map."""
+        scan, stack = self._state.scan, self._stack
+        if _PLACEHOLDER_KEY in stack.layers:
+            # The placeholder's colour bar was shown only so that napari would prepare it.
+            stack.layers[_PLACEHOLDER_KEY].colorbar.visible = False
+        if scan is None or not stack.is_ready:
+            return
+        if scan.run is not None and not scan.run.finished:
+            return
+        for name in self._names_that_need_layers(scan):
+            if ("map", name) not in stack.layers:
+                self._draw_map(scan, name)
+                self._hidden_layer_timer.start()
+                return
 
-    def _layer(self, name: str | None, placed: Placed, visible: bool) -> "Layer":
-        old = self._stack.layers.get(("map", name))
-        if new := old is None or old.ndim != placed.array.ndim:
-            self._forget(name)
-        style: dict[str, Any] = {
-            "opacity": 0.65,
-            "contrast_limits": (0, 1),
-            "rgb": False,
-            "visible": visible,
-        }
-        style["colormap"] = "viridis"
-        array, place = placed.array.astype(np.float32, copy=False), layer_options(placed)
+    def _put_layer(self, name: str | None, placed: Placed, is_visible: bool) -> "Layer":
+        """Put values into a map's layer, which is made if necessary, and return the layer."""
+        old_layer = self._stack.layers.get(("map", name))
+        is_new_layer = old_layer is None or old_layer.ndim != placed.array.ndim
+        if is_new_layer:
+            self._forget_style(name)
         layer = self._stack.put(
-            ("map", name), "image", array, place, name=name or _EMPTY_NAME, **style
+            ("map", name),
+            "image",
+            placed.array.astype(np.float32, copy=False),
+            layer_options(placed),
+            name=name or _PLACEHOLDER_TITLE,
+            opacity=0.65,
+            contrast_limits=(0, 1),
+            rgb=False,
+            visible=is_visible,
+            colormap="viridis",
         )
         layer.metadata.pop(RESULT_KEY, None)
-        if new:
-            layer.colorbar.position, layer.colorbar.size = "top_right", (14, 140)
+        if is_new_layer:
+            layer.colorbar.position = "top_right"
+            layer.colorbar.size = (14, 140)
             layer.colorbar.font_size = 9
-            layer.events.visible.connect(self._shown)
-        if visible and (name or "") not in self._barred:
-            self._barred.add(name or "")
+            layer.events.visible.connect(self._on_layer_visibility_changed)
+        # The colour bar is switched on only once, so the user can switch it off.
+        if is_visible and name not in self._maps_with_colour_bar:
+            self._maps_with_colour_bar.add(name)
             layer.colorbar.visible = True
         return layer
 
-    def _put_empty(self, scan: OpenScan) -> None:
-        nothing = scan.frame.place(np.full(scan.spectra.geometry.shape, np.nan))
-        self._stack.show(self._layer(None, nothing, visible=True), True)
+    def _draw_placeholder(self, scan: OpenScan) -> None:
+        transparent = scan.frame.place(np.full(scan.spectra.geometry.shape, np.nan))
+        layer = self._put_layer(None, transparent, is_visible=True)
+        self._stack.set_visible(layer, True)
 
-    def _put(self, scan: OpenScan, name: str) -> None:
-        drawn, overlay = self._state.drawing(name, whole=True), scan.overlays.get(name)
-        limits = (overlay and overlay.limits) or drawn.colour_range
-        colormap = overlay.colormap if overlay else "viridis"
-        placed = scan.frame.place(drawn.values.astype(np.float32))
+    def _draw_map(self, scan: OpenScan, name: str) -> None:
+        """Put a map's values, with all its time frames, into its layer, and set its colours."""
+        drawn_map = self._state.drawing(name, all_frames=True)
+        extra_map = scan.overlays.get(name)
+        limits = extra_map.limits if extra_map and extra_map.limits else drawn_map.colour_range
+        colormap = extra_map.colormap if extra_map else "viridis"
+
+        placed = scan.frame.place(drawn_map.values.astype(np.float32))
         if name == STATUS:
-            colormap = "turbo"
-        elif self._smooth and name == scan.shown:
-            placed = smoothed(placed, sliced_axis(self._state.viewer))
-        if scan.n_frames:  # so that time stays a slider, whichever map is in sight
+            colormap = "turbo"  # a status is a code, so it is not interpolated either
+        elif self._is_smooth and name == scan.shown:
+            placed = interpolate_in_plane(placed, sliced_axis(self._state.viewer))
+        if scan.n_frames:
+            # Every map gets a time axis, so that the time slider stays whichever map is shown.
             shape = scan.n_frames, *placed.array.shape[-3:]
             placed = placed._replace(array=np.broadcast_to(placed.array, shape))
-        layer = self._layer(name, placed, name == scan.shown)
-        if scan.run is not None and overlay is None:
-            layer.metadata[RESULT_KEY] = scan.run.result
-        before = self._automatic.get(name)
-        if before is None and layer.colormap.name != colormap:
-            layer.colormap = colormap
-        # Limits that the user has set are left alone.
-        if before is None or (
-            before != limits and np.allclose(layer.contrast_limits, before, 1e-4, 0)
-        ):
-            span = limits[1] - limits[0]
-            layer.contrast_limits_range = (limits[0] - span, limits[1] + span)
-            layer.contrast_limits = self._automatic[name] = limits
 
-    def _shown(self, event: Any) -> None:
+        layer = self._put_layer(name, placed, is_visible=name == scan.shown)
+        if scan.run is not None and extra_map is None:
+            layer.metadata[RESULT_KEY] = scan.run.result
+        self._set_colours(layer, name, colormap, limits)
+
+    def _set_colours(
+        self, layer: "Layer", name: str, colormap: str, limits: tuple[float, float]
+    ) -> None:
+        """Set a layer's colour map the first time, and its limits unless the user has set any."""
+        old_limits = self._automatic_limits.get(name)
+        if old_limits is None:
+            if layer.colormap.name != colormap:
+                layer.colormap = colormap
+        else:
+            has_user_limits = not np.allclose(layer.contrast_limits, old_limits, rtol=1e-4, atol=0)
+            if old_limits == limits or has_user_limits:
+                return
+        low, high = limits
+        span = high - low
+        layer.contrast_limits_range = (low - span, high + span)  # the range of napari's slider
+        layer.contrast_limits = self._automatic_limits[name] = limits
+
+    def _on_layer_visibility_changed(self, event: Any) -> None:
+        """Show a map if the user has made its layer visible in napari's list."""
         key = self._stack.key_of(event.source)
-        if key is not None and key != EMPTY and event.source.visible and not self._stack.busy:
-            self._state.show_map(key[1])
+        if key is None or key == _PLACEHOLDER_KEY:
+            return
+        if event.source.visible and not self._stack.is_editing:
+            _, name = key
+            self._state.show_map(name)

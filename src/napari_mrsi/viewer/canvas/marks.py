@@ -1,4 +1,8 @@
-"""The marks on voxels that are drawn although their values are not ok, as in the figure."""
+"""Draws a mark on each voxel of the shown map whose value is drawn but is not ``ok``.
+
+As in the exported figure, a doubtful value gets a cross, a lower limit a triangle that points up,
+and an upper limit a triangle that points down.
+"""
 
 import numpy as np
 from qtpy.QtCore import QObject
@@ -6,63 +10,88 @@ from qtpy.QtCore import QObject
 from napari_mrsi.analysis.drawing import Mark
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.report.planes import DisplayFrame, in_plane
-from napari_mrsi.viewer.canvas.placing import canvas_directions, line_options, sliced_axis, vectors
-from napari_mrsi.viewer.canvas.stack import Stack
+from napari_mrsi.viewer.canvas.placing import (
+    canvas_directions,
+    line_options,
+    segments_to_vectors,
+    sliced_axis,
+)
+from napari_mrsi.viewer.canvas.stack import LayerStack
 from napari_mrsi.viewer.state.state import State
 
 MARKS = ("marks", None)
+"""The layer's key in the `LayerStack`."""
 _STYLE = {"vector_style": "line", "edge_color": "#ff2d55", "opacity": 1.0}
-_SIZE = 0.24
-"""From a mark's middle to its tip, in voxels."""
+_RADIUS_VOXELS = 0.24
+"""The distance from a mark's middle to its tip, as a fraction of a voxel's shorter side."""
+_LINE_WIDTH_VOXELS = 0.25 * _RADIUS_VOXELS
+
+# A shape is a list of straight strokes. Each stroke has two ends, given as (up, left) on the canvas
+# in units of the mark's radius.
+_CROSS = np.array([[(1, 1), (-1, -1)], [(1, -1), (-1, 1)]])
 _TRIANGLE = np.array([[(1, 0), (-0.7, 1)], [(-0.7, 1), (-0.7, -1)], [(-0.7, -1), (1, 0)]])
-# Each stroke's two ends, as (up, left) on the canvas.
-_STROKES = {
-    Mark.DOUBTFUL: np.array([[(1, 1), (-1, -1)], [(1, -1), (-1, 1)]]),
-    Mark.LOWER_LIMIT: _TRIANGLE,
-    Mark.UPPER_LIMIT: -_TRIANGLE,
-}
+_STROKES = {Mark.DOUBTFUL: _CROSS, Mark.LOWER_LIMIT: _TRIANGLE, Mark.UPPER_LIMIT: -_TRIANGLE}
 
 
 def mark_lines(marks: np.ndarray, frame: DisplayFrame, axis: int, directions: Floats) -> Floats:
-    """napari's vectors for marks (x, y, z). ``directions`` are as from `canvas_directions`."""
-    placed, plane = frame.place(marks).array, list(in_plane(axis))
-    to_mm = _SIZE * frame.step_mm[plane].min() * directions[:2, plane]
+    """Return napari's vectors for the marks in all slices across ``axis``.
+
+    ``marks`` (x, y, z) holds each voxel's `Mark`. ``directions``, from `canvas_directions`, keep
+    the marks upright on the canvas even if the grid is drawn at an angle.
+    """
+    marks_in_frame = frame.place(marks).array
+    plane_axes = list(in_plane(axis))
+    stroke_to_mm = _RADIUS_VOXELS * frame.step_mm[plane_axes].min() * directions[:2, plane_axes]
     lines = [np.zeros((0, 2, 3))]
     for mark, strokes in _STROKES.items():
-        cells = np.argwhere(placed == mark)
-        centres = (frame.origin_mm + frame.step_mm * cells)[:, plane]
-        for index in np.unique(cells[:, axis]):
-            segments = centres[cells[:, axis] == index, None, None] + strokes @ to_mm
-            lines.append(vectors(segments, axis, index))
+        voxel_indices = np.argwhere(marks_in_frame == mark)  # along the display frame's axes
+        centres_mm = (frame.origin_mm + frame.step_mm * voxel_indices)[:, plane_axes]
+        slice_indices = voxel_indices[:, axis]
+        for index in np.unique(slice_indices):
+            segments = centres_mm[slice_indices == index, None, None] + strokes @ stroke_to_mm
+            lines.append(segments_to_vectors(segments, axis, index))
     return np.concatenate(lines)
 
 
 class MarkLayer(QObject):
-    """It is made when a map first needs it, and is then hidden rather than removed."""
+    """Keeps the marks' layer up to date.
 
-    def __init__(self, state: State, stack: Stack) -> None:
+    The layer is made when a map first has marks. For a map without marks it is hidden, not removed.
+    """
+
+    def __init__(self, state: State, stack: LayerStack) -> None:
         super().__init__(state)
-        self._state, self._stack = state, stack
-        for signal in (state.maps_changed, state.moment_changed, state.turned, state.plane_changed):
-            signal.connect(self._draw)
+        self._state = state
+        self._stack = stack
+        state.maps_changed.connect(self._draw)
+        state.moment_changed.connect(self._draw)
+        state.rotation_changed.connect(self._draw)
+        state.plane_changed.connect(self._draw)
         state.viewer.scene.camera.events.orientation.connect(self._draw)
 
     def _draw(self) -> None:
         state, scan, stack = self._state, self._state.scan, self._stack
         if scan is None:
-            return stack.drop(MARKS)
-        directions, axis = canvas_directions(state), sliced_axis(state.viewer)
-        if not stack.settled or directions is None:
+            stack.remove(MARKS)
             return
+        directions, axis = canvas_directions(state), sliced_axis(state.viewer)
+        if not stack.is_ready or directions is None:
+            return
+
         lines = np.zeros((0, 2, 3))
-        if scan.shown and (layer := state.layer("map", scan.shown)):
-            layer.events.visible.connect(self._draw)
-            if layer.visible and (marks := state.drawing(scan.shown).marks).any():
-                lines = mark_lines(marks, scan.frame, axis, directions)
-        before = stack.layers.get(MARKS)
-        if len(lines):
-            place = line_options(scan.frame, axis)
-            width = 0.25 * _SIZE * scan.frame.step_mm[list(in_plane(axis))].min()
-            stack.put(MARKS, "vectors", lines, place, name="Marks", **_STYLE).edge_width = width
-        if before is not None:
-            stack.show(before, bool(len(lines)))
+        map_layer = state.layer("map", scan.shown) if scan.shown else None
+        if scan.shown and map_layer is not None:
+            map_layer.events.visible.connect(self._draw)  # the marks are hidden with their map
+            if map_layer.visible:
+                marks = state.drawing(scan.shown).marks
+                if marks.any():
+                    lines = mark_lines(marks, scan.frame, axis, directions)
+
+        existing_layer = stack.layers.get(MARKS)
+        has_marks = len(lines) > 0
+        if has_marks:
+            placement = line_options(scan.frame, axis)
+            layer = stack.put(MARKS, "vectors", lines, placement, name="Marks", **_STYLE)
+            layer.edge_width = _LINE_WIDTH_VOXELS * scan.frame.step_mm[list(in_plane(axis))].min()
+        if existing_layer is not None:
+            stack.set_visible(existing_layer, has_marks)

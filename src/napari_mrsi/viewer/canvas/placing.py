@@ -1,8 +1,15 @@
-"""Putting arrays and lines into the display frame, in mm.
+"""Positions arrays and lines on napari's canvas, and builds the outlines of the grid and voxels.
 
-Layers get a positive scale and a translation, and `turning` rotates them within the slice in sight:
-napari slices any other rotation wrongly. A cine or a time course adds a first axis, so the three
-of space are always the last.
+Layers are positioned in mm in the *display frame* (`DisplayFrame`, called ``frame`` here): a
+coordinate system whose three axes run along the edges of the grid. ``axis`` is always the axis of
+that frame which is perpendicular to the shown slice.
+
+A layer gets only a positive scale and a translation. `turning` then rotates it within the shown
+slice; napari would slice any other rotation wrongly. A cine image or a time course adds a time axis
+in front, so the spatial axes are always the last three of napari's axes.
+
+Lines are drawn as napari's *vectors*: an array (line, 2, 3) of each line's start and its step to
+the end. Within a slice these are in mm, and along ``axis`` they are the slice's index.
 """
 
 from itertools import combinations, product
@@ -22,122 +29,175 @@ if TYPE_CHECKING:
 
     from napari_mrsi.viewer.state.state import State
 
-# In a layer's metadata: what the reader read, until a state takes it; then that state and the key.
 OPENED_KEY = "napari-mrsi: opened"
+"""The metadata key under which a layer from our file reader carries (what was read, its folder).
+
+`scene.Scene` removes the entry when it hands the contents to the state.
+"""
+_N_ELLIPSE_CORNERS = 48
 
 
 def layer_options(placed: Placed) -> dict[str, Any]:
-    """The keywords that put ``placed.array`` in its place as an image or labels layer."""
-    extra = placed.array.ndim - 3
+    """Return the keyword arguments that position ``placed.array`` as an image or labels layer."""
+    n_time_axes = placed.array.ndim - 3
     return {
-        "scale": (*[1.0] * extra, *placed.step_mm),
-        "translate": (*[0.0] * extra, *placed.origin_mm),
-        "units": (*["pixel"] * extra, *["mm"] * 3),
+        "scale": (1.0,) * n_time_axes + tuple(placed.step_mm),
+        "translate": (0.0,) * n_time_axes + tuple(placed.origin_mm),
+        "units": ("pixel",) * n_time_axes + ("mm",) * 3,
     }
 
 
-def move(layer: "Layer", options: dict[str, Any]) -> None:
+def move_layer(layer: "Layer", placement: dict[str, Any]) -> None:
+    """Give a layer the scale and translation in ``placement``, unless it already has them."""
     for name in ("scale", "translate"):
-        if not np.allclose(getattr(layer, name), options[name], rtol=0, atol=1e-9):
-            setattr(layer, name, options[name])
+        if not np.allclose(getattr(layer, name), placement[name], rtol=0, atol=1e-9):
+            setattr(layer, name, placement[name])
 
 
 def sliced_axis(viewer: "Viewer") -> int:
-    """The axis of the display frame across which the canvas shows a slice."""
-    extra = viewer.dims.ndim - 3
-    return next((axis - extra for axis in viewer.dims.order if axis >= extra >= 0), 0)
+    """Return the axis of the display frame (0, 1 or 2) that is perpendicular to the shown slice."""
+    n_time_axes = viewer.dims.ndim - 3
+    if n_time_axes < 0:  # there is no 3D layer yet
+        return 0
+    # napari lists the two displayed axes last, so the first spatial axis in its order is sliced.
+    return next((axis - n_time_axes for axis in viewer.dims.order if axis >= n_time_axes), 0)
 
 
 def canvas_directions(state: "State") -> Floats | None:
-    """(3, 3) The frame's directions up the canvas, to its left and across it, in a 2D view."""
+    """Return the canvas's directions as unit vectors in the display frame.
+
+    The three rows are: up the canvas, to its left, and across the slices. Return None unless the
+    canvas shows a 2D slice with two spatial axes.
+    """
     viewer = state.viewer
-    shown = [axis - (viewer.dims.ndim - 3) for axis in viewer.dims.displayed]
-    if viewer.dims.ndim < 3 or len(shown) != 2 or min(shown) < 0:
+    n_time_axes = viewer.dims.ndim - 3
+    displayed_axes = [axis - n_time_axes for axis in viewer.dims.displayed]
+    if n_time_axes < 0 or len(displayed_axes) != 2 or min(displayed_axes) < 0:
         return None
-    signs = [1 if str(way) in ("up", "left") else -1 for way in viewer.scene.camera.orientation2d]
-    return state.turn.matrix[[*shown, sliced_axis(viewer)]] * np.c_[[*signs, 1]]
+    orientation = viewer.scene.camera.orientation2d
+    signs = [1 if str(direction) in ("up", "left") else -1 for direction in orientation]
+    directions = state.turn.matrix[[*displayed_axes, sliced_axis(viewer)]]
+    return directions * np.array([*signs, 1])[:, None]
 
 
 def cine_frame(state: "State") -> int:
-    dims, is_taken = state.viewer.dims, state.scan and state.scan.n_frames
-    return 0 if is_taken or dims.ndim < 4 else max(round(dims.point[-4]), 0)
+    """Return the index of the shown image of a cine anatomy.
+
+    It is 0 if there is no time slider, or if a time course of spectra is using the slider.
+    """
+    dims = state.viewer.dims
+    has_time_course = state.scan is not None and state.scan.n_frames > 0
+    if has_time_course or dims.ndim < 4:
+        return 0
+    return max(round(dims.point[-4]), 0)
 
 
 def slice_index(viewer: "Viewer", frame: DisplayFrame) -> int | None:
-    """Which of the grid's slices is in sight, if any."""
-    axis = sliced_axis(viewer)
+    """Return the index of the grid's shown slice, or None if the slider is outside the grid."""
     if viewer.dims.ndim < 3:
         return None
-    index = round((viewer.dims.point[axis - 3] - frame.origin_mm[axis]) / frame.step_mm[axis])
+    axis = sliced_axis(viewer)
+    slider_mm = viewer.dims.point[axis - 3]  # counted from the end, to skip any time axis
+    index = round((slider_mm - frame.origin_mm[axis]) / frame.step_mm[axis])
     return index if 0 <= index < frame.shape[axis] else None
 
 
 def line_options(frame: DisplayFrame, axis: int) -> dict[str, Any]:
-    """The keywords of a layer of `vectors`: in mm within a slice, and in slices across them."""
-    across = np.arange(3) == axis
+    """Return the keyword arguments that position a layer of lines.
+
+    The lines' coordinates are in mm within a slice, and are the slice's index along ``axis``.
+    """
+    is_slice_axis = np.arange(3) == axis
     return {
-        "scale": np.where(across, frame.step_mm, 1.0),
-        "translate": np.where(across, frame.origin_mm, 0.0),
+        "scale": np.where(is_slice_axis, frame.step_mm, 1.0),
+        "translate": np.where(is_slice_axis, frame.origin_mm, 0.0),
         "units": ("mm",) * 3,
     }
 
 
-def vectors(segments: ArrayLike, axis: int, index: int) -> Floats:
-    """Segments (n, 2 ends, 2) within one of the grid's slices, as napari's vectors."""
+def segments_to_vectors(segments: ArrayLike, axis: int, index: int) -> Floats:
+    """Return napari's vectors for line segments that lie in the slice number ``index``.
+
+    ``segments`` is (segment, its two ends, the two coordinates within the slice in mm).
+    """
     ends = np.insert(np.reshape(segments, (-1, 2, 2)).astype(float), axis, index, axis=2)
     return np.stack([ends[:, 0], ends[:, 1] - ends[:, 0]], axis=1)
 
 
 def grid_lines(frame: DisplayFrame, axis: int) -> Floats:
-    """The true edges of the voxels, in every slice."""
-    rows, columns = (
-        frame.origin_mm[each] + frame.step_mm[each] * (np.arange(frame.shape[each] + 1) - 0.5)
-        for each in in_plane(axis)
-    )
+    """Return the vectors of the voxels' edges, in every slice."""
+
+    def edges_mm(plane_axis: int) -> Floats:
+        edge_indices = np.arange(frame.shape[plane_axis] + 1) - 0.5
+        return frame.origin_mm[plane_axis] + frame.step_mm[plane_axis] * edge_indices
+
+    row_axis, column_axis = in_plane(axis)
+    rows, columns = edges_mm(row_axis), edges_mm(column_axis)
     segments = [[(row, columns[0]), (row, columns[-1])] for row in rows]
     segments += [[(rows[0], column), (rows[-1], column)] for column in columns]
-    return np.concatenate([vectors(segments, axis, index) for index in range(frame.shape[axis])])
+    return np.concatenate(
+        [segments_to_vectors(segments, axis, index) for index in range(frame.shape[axis])]
+    )
 
 
 def voxel_outline(frame: DisplayFrame, axis: int, voxel: Voxel) -> Floats:
-    plane = list(in_plane(axis))
+    """Return the vectors of one voxel's four edges, in its slice."""
+    plane_axes = list(in_plane(axis))
     signs = np.array([(-1, -1), (-1, 1), (1, 1), (1, -1)])
-    corners = frame.centre_mm(voxel)[plane] + signs * frame.step_mm[plane] / 2
-    return vectors(_closed(corners), axis, frame.cell(voxel)[axis])
+    corners = frame.centre_mm(voxel)[plane_axes] + signs * frame.step_mm[plane_axes] / 2
+    return segments_to_vectors(_polygon_sides(corners), axis, frame.cell(voxel)[axis])
 
 
-def extent_outline(frame: DisplayFrame, axis: int, voxel: Voxel, widths_mm: Floats) -> Floats:
-    """A dashed ellipse at half the height of the voxel's point spread."""
-    plane, angles = list(in_plane(axis)), np.linspace(0, 2 * np.pi, 48, endpoint=False)
-    half = widths_mm[list(frame.axes)][plane] / 2
-    corners = (
-        frame.centre_mm(voxel)[plane] + np.column_stack([np.cos(angles), np.sin(angles)]) * half
-    )
-    return vectors(_closed(corners)[::2], axis, frame.cell(voxel)[axis])
+def point_spread_outline(frame: DisplayFrame, axis: int, voxel: Voxel, widths_mm: Floats) -> Floats:
+    """Return the vectors of a dashed ellipse at half the height of a voxel's point spread.
+
+    ``widths_mm`` are the point spread's full widths along the file's three axes.
+    """
+    plane_axes = list(in_plane(axis))
+    radii_mm = widths_mm[list(frame.axes)][plane_axes] / 2
+    angles = np.linspace(0, 2 * np.pi, _N_ELLIPSE_CORNERS, endpoint=False)
+    unit_circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    corners = frame.centre_mm(voxel)[plane_axes] + unit_circle * radii_mm
+    dashes = _polygon_sides(corners)[::2]
+    return segments_to_vectors(dashes, axis, frame.cell(voxel)[axis])
 
 
 def excited_outline(frame: DisplayFrame, axis: int, data: Spectra) -> Floats | None:
-    """Where the header's excited box cuts the middle of each slice; None if it has none."""
+    """Return the vectors of the excited volume's cross-section at the middle of each slice.
+
+    Return None if the header gives no excited volume, or if the volume crosses no slice's middle.
+    """
     if (box := data.acquisition.excited_volume.value) is None:
         return None
     affine = np.reshape(box, (4, 4))
-    unit = np.array(list(product((-0.5, 0.5), repeat=3)))
-    corners = frame.from_scanner(unit @ affine[:3, :3].T + affine[:3, 3])
-    edges = [(a, b) for a, b in combinations(range(8), 2) if (a ^ b).bit_count() == 1]
+    unit_cube = np.array(list(product((-0.5, 0.5), repeat=3)))
+    corners = frame.from_scanner(unit_cube @ affine[:3, :3].T + affine[:3, 3])
+    # An edge of the box joins two corners of the unit cube that differ in only one coordinate.
+    edges = [
+        (start, end)
+        for start, end in combinations(range(8), 2)
+        if np.count_nonzero(unit_cube[start] != unit_cube[end]) == 1
+    ]
+
     outlines = []
     for index in range(frame.shape[axis]):
-        height = corners[:, axis] - frame.origin_mm[axis] - index * frame.step_mm[axis]
-        cuts = [
-            corners[a] + (corners[b] - corners[a]) * height[a] / (height[a] - height[b])
-            for a, b in edges
-            if height[a] * height[b] < 0
+        # An edge crosses the slice's middle if one of its ends is above it and the other below.
+        heights = corners[:, axis] - frame.origin_mm[axis] - index * frame.step_mm[axis]
+        crossings = [
+            corners[start]
+            + (corners[end] - corners[start]) * heights[start] / (heights[start] - heights[end])
+            for start, end in edges
+            if heights[start] * heights[end] < 0
         ]
-        if cuts:
-            points = np.delete(cuts, axis, axis=1)
-            around = np.argsort(np.arctan2(*(points - points.mean(axis=0)).T))
-            outlines.append(vectors(_closed(points[around]), axis, index))
+        if crossings:
+            points = np.delete(crossings, axis, axis=1)
+            # Sorted by their angle about their centre, the points are a polygon's corners.
+            angles = np.arctan2(*(points - points.mean(axis=0)).T)
+            sides = _polygon_sides(points[np.argsort(angles)])
+            outlines.append(segments_to_vectors(sides, axis, index))
     return np.concatenate(outlines) if outlines else None
 
 
-def _closed(corners: Floats) -> Floats:
+def _polygon_sides(corners: Floats) -> Floats:
+    """Return the segments from each corner to the next, and from the last corner to the first."""
     return np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)

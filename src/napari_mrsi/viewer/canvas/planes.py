@@ -1,4 +1,7 @@
-"""Which slice the canvas shows."""
+"""Sets which plane and slice napari's canvas shows, and zooms the canvas to the grid.
+
+Axes and positions are those of the display frame; see `placing`.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -13,42 +16,57 @@ if TYPE_CHECKING:
 
     from napari_mrsi.viewer.state.state import State
 
-_AXIS_LABELS = ("frame", "I–S", "P–A", "L–R")
-_MOST_SURROUND = 1.35
+_SPATIAL_AXIS_LABELS = ("I–S", "P–A", "L–R")
+"""For napari's sliders: inferior to superior, posterior to anterior, and left to right."""
+_MAX_VIEW_TO_GRID_RATIO = 1.35
+"""To show the surrounding anatomy, the view is widened to at most this times the grid's size."""
+_CANVAS_FILL_FRACTION = 0.95
 
 
 def show_plane(state: "State", axis: int) -> None:
-    """Slice across an axis of the display frame, as radiologists look at it."""
+    """Show the slice across ``axis`` through the selected voxel, as radiologists look at it."""
     viewer = state.viewer
-    extra = viewer.dims.ndim - 3
-    if extra < 0:
+    n_time_axes = viewer.dims.ndim - 3
+    if n_time_axes < 0:
         return
-    viewer.dims.order = (*range(extra), *(extra + each for each in (axis, *in_plane(axis))))
-    viewer.dims.rollable = (*[False] * extra, True, True, True)
-    if extra <= 1:
-        viewer.dims.axis_labels = _AXIS_LABELS[1 - extra :]
+    # napari displays the last two axes of its order.
+    spatial_order = [n_time_axes + spatial_axis for spatial_axis in (axis, *in_plane(axis))]
+    viewer.dims.order = (*range(n_time_axes), *spatial_order)
+    # napari's button that changes the order of the axes must leave the time axis in front.
+    viewer.dims.rollable = (False,) * n_time_axes + (True, True, True)
+    if n_time_axes == 0:
+        viewer.dims.axis_labels = _SPATIAL_AXIS_LABELS
+    elif n_time_axes == 1:
+        viewer.dims.axis_labels = ("frame", *_SPATIAL_AXIS_LABELS)
     viewer.scene.camera.orientation2d = ("up", "right" if state.turn.mirrored else "left")
     if state.scan is not None:
-        show_position(viewer, state.scan.frame.centre_mm(state.scan.voxel))
+        show_slice_at(viewer, state.scan.frame.centre_mm(state.scan.voxel))
 
 
-def show_position(viewer: "Viewer", position_mm: Floats) -> None:
-    """Move the slider to a position, and leave the other axes as they are."""
+def show_slice_at(viewer: "Viewer", position_mm: Floats) -> None:
+    """Move napari's slider to the slice through a position. The other axes stay as they are."""
     axis = sliced_axis(viewer)
     viewer.dims.set_point(viewer.dims.ndim - 3 + axis, float(position_mm[axis]))
 
 
-def fit_view(state: "State") -> None:
-    """Fill the canvas with the grid and the anatomy around it."""
+def zoom_to_grid(state: "State") -> None:
+    """Centre and zoom the canvas so that the grid, with some anatomy around it, fills the view."""
     viewer, frame = state.viewer, state.frame
     if frame is None or viewer.dims.ndisplay != 2 or viewer.dims.ndim < 3:
         return
-    shown = [axis - viewer.dims.ndim for axis in viewer.dims.displayed]
-    size = (np.abs(state.turn.matrix) @ (frame.step_mm * frame.shape))[shown]
+    # Negative indices, which count from the end, are valid with and without a time axis.
+    displayed_axes = [axis - viewer.dims.ndim for axis in viewer.dims.displayed]
+    grid_size_mm = frame.step_mm * frame.shape
+    view_size_mm = (np.abs(state.turn.matrix) @ grid_size_mm)[displayed_axes]  # after rotation
+
     if state.scan is not None and state.anatomy is not None:
-        around = state.anatomy.geometry
-        reach = (around.voxel_size_mm * around.shape).max()
-        most = _MOST_SURROUND * (frame.step_mm * frame.shape)[shown].max()
-        size = np.maximum(size, reach if frame.geometry.n_voxels == 1 else min(reach, most))
-    viewer.scene.camera.center = tuple((state.turn.matrix @ frame.middle_mm)[shown])
-    viewer.scene.camera.zoom = 0.95 * float(np.min(np.array(viewer.canvas.size) / size))
+        anatomy = state.anatomy.geometry
+        surround_mm = (anatomy.voxel_size_mm * anatomy.shape).max()
+        if frame.geometry.n_voxels > 1:  # a single voxel is shown within the whole anatomy
+            max_view_mm = _MAX_VIEW_TO_GRID_RATIO * grid_size_mm[displayed_axes].max()
+            surround_mm = min(surround_mm, max_view_mm)
+        view_size_mm = np.maximum(view_size_mm, surround_mm)
+
+    viewer.scene.camera.center = tuple((state.turn.matrix @ frame.middle_mm)[displayed_axes])
+    pixels_per_mm = float(np.min(np.array(viewer.canvas.size) / view_size_mm))
+    viewer.scene.camera.zoom = _CANVAS_FILL_FRACTION * pixels_per_mm

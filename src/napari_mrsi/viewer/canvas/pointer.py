@@ -1,4 +1,8 @@
-"""Clicks, keys and hovering on the canvas, and the text drawn over it."""
+"""Selects voxels by clicks and keys on napari's canvas, and writes the texts on the canvas.
+
+The texts are the shown map's title at the top left, a description of the voxel under the mouse at
+the bottom left, and a letter for the patient's direction (such as L or A) at each side.
+"""
 
 from collections.abc import Iterator
 from functools import partial, update_wrapper
@@ -15,162 +19,230 @@ from napari_mrsi.model.status import Status
 from napari_mrsi.model.verdict import Verdict
 from napari_mrsi.viewer.canvas.placing import canvas_directions
 from napari_mrsi.viewer.parts import readout
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
-_DRAG_PX = 4
-_SIDES = ("top_center", "bottom_center", "middle_left", "middle_right")
-_TITLE, _HOVER, _UNSEEN = "top_left", "bottom_left", "bottom_right"
-_LETTERS = "0123456789./±:PCrATNtGhoIluxbvwn,V"
-# The canvas's font has no triangles.
+_LEFT_BUTTON = 1
+_MAX_CLICK_MOVE_PX = 4
+"""If the mouse moves further than this while its button is down, that is a drag and no click."""
+
+# napari's names for the positions of the texts on the canvas.
+_SIDE_POSITIONS = ("top_center", "bottom_center", "middle_left", "middle_right")
+_TITLE_POSITION = "top_left"
+_HOVER_POSITION = "bottom_left"
+_INVISIBLE_POSITION = "bottom_right"
+
+_COMMON_CHARACTERS = "0123456789./±:PCrATNtGhoIluxbvwn,V"
+"""Characters that the texts of a map are likely to need; see `Pointer._preload_characters`."""
+_CHARACTERS_PER_PRELOAD = 4
+_PRELOAD_INTERVAL_MS = 150
+
 _MARK_NAMES = {
     Mark.DOUBTFUL: "cross",
     Mark.LOWER_LIMIT: "triangle up",
     Mark.UPPER_LIMIT: "triangle down",
 }
-# Each key's axis (up the canvas, to its left, or across the slices) and direction.
+"""The legend names the marks in words, because the canvas's font has no triangles."""
+
+# The rows of `canvas_directions`.
+_UP, _LEFT, _ACROSS_SLICES = 0, 1, 2
 _KEYS = {
-    "Up": (0, 1), "Down": (0, -1), "Left": (1, 1), "Right": (1, -1),
-    "PageUp": (2, 1), "PageDown": (2, -1),
-}  # fmt: skip
+    "Up": (_UP, 1),
+    "Down": (_UP, -1),
+    "Left": (_LEFT, 1),
+    "Right": (_LEFT, -1),
+    "PageUp": (_ACROSS_SLICES, 1),
+    "PageDown": (_ACROSS_SLICES, -1),
+}
+"""For each key: the direction on the canvas along which it moves the selection, and the sign."""
 
 
 class Pointer(QObject):
-    """Works whichever layer is selected, unless that layer's own tool is in use."""
+    """Handles the mouse and the keys on the canvas, and keeps the canvas's texts up to date.
+
+    A click selects a voxel whichever layer is active, unless a tool of that layer is in use.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._state, viewer = state, state.viewer
-        self._hovered: Voxel | None = None
-        self._drawn: Drawing | None = None
-        for position in (*_SIDES, _TITLE, _HOVER, _UNSEEN):
+        self._state = state
+        viewer = state.viewer
+        self._hovered_voxel: Voxel | None = None
+        self._drawn_map: Drawing | None = None
+        for position in (*_SIDE_POSITIONS, _TITLE_POSITION, _HOVER_POSITION, _INVISIBLE_POSITION):
             viewer.canvas.overlays[f"mrsi_{position}"] = TextOverlay(
-                position=position, font_size=12 if position in _SIDES else 9
+                position=position, font_size=12 if position in _SIDE_POSITIONS else 9
             )
-        viewer.canvas.overlays[f"mrsi_{_UNSEEN}"].opacity = 0
-        self._letters = _LETTERS
-        self._lettering = QTimer(self, interval=150)
-        self._lettering.timeout.connect(self._prepare_letters)
-        state.scan_changed.connect(self._start_lettering)
-        viewer.mouse_drag_callbacks.append(self._click)
-        viewer.mouse_move_callbacks.append(self._hover)
-        for key, (way, sign) in _KEYS.items():
-            step = update_wrapper(partial(self._step, way, sign), self._step)  # napari wants a name
-            viewer.bind_key(key, step, overwrite=True)
+        viewer.canvas.overlays[f"mrsi_{_INVISIBLE_POSITION}"].opacity = 0
+
+        self._characters_to_preload = _COMMON_CHARACTERS
+        self._preload_timer = QTimer(self, interval=_PRELOAD_INTERVAL_MS)
+        self._preload_timer.timeout.connect(self._preload_characters)
+        state.scan_changed.connect(self._start_preloading)
+
+        viewer.mouse_drag_callbacks.append(self._on_mouse_pressed)
+        viewer.mouse_move_callbacks.append(self._on_mouse_moved)
+        for key, (direction, sign) in _KEYS.items():
+            callback = partial(self._move_selection, direction, sign)
+            update_wrapper(callback, self._move_selection)  # napari needs a __name__
+            viewer.bind_key(key, callback, overwrite=True)
+
         state.anatomy_changed.connect(self._label_sides)
-        state.scan_changed.connect(self._leave)
-        state.maps_changed.connect(self._name_map)
-        state.moment_changed.connect(self._name_map)
-        state.turned.connect(self._label_sides)
-        viewer.events.mouse_over_canvas.connect(self._leave)
+        state.scan_changed.connect(self._clear_hover_text)
+        state.maps_changed.connect(self._write_title)
+        state.moment_changed.connect(self._write_title)
+        state.rotation_changed.connect(self._label_sides)
+        viewer.events.mouse_over_canvas.connect(self._clear_hover_text)
         viewer.dims.events.order.connect(self._label_sides)
         viewer.dims.events.ndisplay.connect(self._label_sides)
         viewer.scene.camera.events.orientation.connect(self._label_sides)
 
-    def _start_lettering(self) -> None:
-        if self._letters:
-            self._lettering.start()
+    # The mouse and the keys
 
-    def _prepare_letters(self) -> None:
-        """A letter's first use stalls the canvas, so a map's are drawn unseen, a few at a time."""
-        few, self._letters = self._letters[:4], self._letters[4:]
-        self._write(_UNSEEN, few)
-        if not few:
-            self._lettering.stop()
-
-    def _write(self, position: str, text: str) -> None:
-        overlay = self._state.viewer.canvas.overlays[f"mrsi_{position}"]
-        overlay.text, overlay.visible = text, bool(text)
-
-    def _voxel_under(self, event: Any) -> Voxel | None:
+    def _voxel_under_mouse(self, event: Any) -> Voxel | None:
         scan = self._state.scan
         if scan is None or canvas_directions(self._state) is None:
             return None
+        # napari's position is in the rotated picture, so the rotation is undone first.
         return scan.frame.voxel_at(event.position[-3:] @ self._state.turn.matrix)
 
-    def _click(self, viewer: Any, event: Any) -> Iterator[None]:
-        active = viewer.layers.selection.active
-        if event.button != 1 or (active is not None and active.mode != "pan_zoom"):
+    def _on_mouse_pressed(self, viewer: Any, event: Any) -> Iterator[None]:
+        """Select the clicked voxel when the button is released, unless the mouse was dragged.
+
+        napari resumes this generator at each later mouse event, with ``event`` updated.
+        """
+        active_layer = viewer.layers.selection.active
+        is_tool_in_use = active_layer is not None and active_layer.mode != "pan_zoom"
+        if event.button != _LEFT_BUTTON or is_tool_in_use:
             return
-        start, voxel = np.array(event.pos), self._voxel_under(event)
-        adding, dragged = "Shift" in event.modifiers, False
+        start_px = np.array(event.pos)
+        voxel = self._voxel_under_mouse(event)
+        is_shift_held = "Shift" in event.modifiers
+        is_drag = False
         yield
         while event.type == "mouse_move":
-            dragged |= bool(np.linalg.norm(event.pos - start) > _DRAG_PX)
+            if np.linalg.norm(event.pos - start_px) > _MAX_CLICK_MOVE_PX:
+                is_drag = True
             yield
-        if voxel is not None and not dragged:
-            self._state.select(voxel, add=adding)
+        if voxel is not None and not is_drag:
+            self._state.select(voxel, add=is_shift_held)
 
-    def _step(self, way: int, sign: int, viewer: Any) -> None:
-        scan, ways = self._state.scan, canvas_directions(self._state)
-        if scan is None or ways is None:
-            if way == 1:  # napari's own use of these keys
-                axis = viewer.dims.last_used
-                viewer.dims.set_current_step(axis, viewer.dims.current_step[axis] - sign)
+    def _move_selection(self, direction: int, sign: int, viewer: Any) -> None:
+        """Select the neighbouring voxel in a direction on the canvas; see `_KEYS`."""
+        scan, directions = self._state.scan, canvas_directions(self._state)
+        if scan is None or directions is None:
+            if direction == _LEFT:  # do what napari does for Left and Right: move a slider
+                slider = viewer.dims.last_used
+                viewer.dims.set_current_step(slider, viewer.dims.current_step[slider] - sign)
             return
-        axis = int(np.argmax(np.abs(ways[way]) + 1e-6 * way * np.arange(3)))  # the nearest
-        cell = list(scan.frame.cell(scan.voxel))
-        cell[axis] += sign * int(np.sign(ways[way, axis]))
-        if 0 <= cell[axis] < scan.frame.shape[axis]:
-            self._state.select(scan.frame.voxel(cell))
 
-    def _hover(self, viewer: Any, event: Any) -> None:
-        if (voxel := self._voxel_under(event)) != self._hovered:
-            self._hovered = voxel
-            self._read_out()
+        # The grid may be drawn at an angle, so take the grid axis nearest to the direction. At
+        # exactly 45°, the tiny term gives the up and left directions different axes.
+        alignment = np.abs(directions[direction]) + 1e-6 * direction * np.arange(3)
+        axis = int(np.argmax(alignment))
+        index = list(scan.frame.cell(scan.voxel))  # along the display frame's axes
+        index[axis] += sign * int(np.sign(directions[direction, axis]))
+        if 0 <= index[axis] < scan.frame.shape[axis]:
+            self._state.select(scan.frame.voxel(index))
 
-    def _leave(self) -> None:
-        self._hovered = None
-        self._read_out()
+    def _on_mouse_moved(self, viewer: Any, event: Any) -> None:
+        if (voxel := self._voxel_under_mouse(event)) != self._hovered_voxel:
+            self._hovered_voxel = voxel
+            self._write_hover_text()
 
-    def _read_out(self) -> None:
-        scan, voxel, lines = self._state.scan, self._hovered, []
+    # The texts
+
+    def _set_text(self, position: str, text: str) -> None:
+        overlay = self._state.viewer.canvas.overlays[f"mrsi_{position}"]
+        overlay.text = text
+        overlay.visible = bool(text)
+
+    def _start_preloading(self) -> None:
+        if self._characters_to_preload:
+            self._preload_timer.start()
+
+    def _preload_characters(self) -> None:
+        """Draw the next few common characters invisibly.
+
+        The first use of a character stalls the canvas. Preloading spreads those stalls out, so that
+        they do not all happen when the first map is shown.
+        """
+        characters = self._characters_to_preload[:_CHARACTERS_PER_PRELOAD]
+        self._characters_to_preload = self._characters_to_preload[_CHARACTERS_PER_PRELOAD:]
+        self._set_text(_INVISIBLE_POSITION, characters)
+        if not characters:
+            self._preload_timer.stop()
+
+    def _clear_hover_text(self) -> None:
+        self._hovered_voxel = None
+        self._write_hover_text()
+
+    def _write_hover_text(self) -> None:
+        """Write the index, the position and the map's value of the voxel under the mouse."""
+        scan, voxel = self._state.scan, self._hovered_voxel
+        lines = []
         if scan is not None and voxel is not None:
-            lines = [
-                readout.voxel_index(voxel),
-                readout.voxel_position(scan.spectra.geometry, voxel),
-            ]
-            if (drawn := self._drawn) is not None:
-                text = readout.map_value(drawn.map, voxel)
-                if drawn.map.status[voxel] == Verdict.DOUBTFUL:
-                    text += ", doubtful"
-                if not drawn.is_drawn[voxel] and np.isfinite(drawn.map.value[voxel]):
-                    text += " (hidden)"
-                lines.append(text)
-        self._write(_HOVER, "\n".join(lines))
+            lines.append(readout.voxel_index(voxel))
+            lines.append(readout.voxel_position(scan.spectra.geometry, voxel))
+            if self._drawn_map is not None:
+                lines.append(_describe_value(self._drawn_map, voxel))
+        self._set_text(_HOVER_POSITION, "\n".join(lines))
 
-    def _name_map(self) -> None:
+    def _write_title(self) -> None:
         scan = self._state.scan
-        title = "" if scan is None else " "  # a first map then need not wait for the overlay
-        self._drawn = None
-        if scan and scan.shown and (scan.shown in scan.overlays or scan.run is not None):
-            self._drawn = self._state.drawing(scan.shown)
-            title = f"{self._drawn.map.title} {scan.when(scan.shown)}".strip()
-            if scan.run is not None and len(scan.runs) > 1 and scan.shown not in scan.overlays:
-                title += f"\nrun {scan.run.name}"
-            title += self._clipped(scan.shown)
-            title += "".join(
-                f"\n{_MARK_NAMES[mark]}: {words}"
-                for mark, words in MARK_WORDS.items()
-                if (self._drawn.marks == mark).any()
-            )
-            if scan.shown == STATUS:
-                title += "".join(f"\n{status.value} {status.label}" for status in Status)
-        self._write(_TITLE, title)
-        self._read_out()
+        self._drawn_map = None
+        if scan is None:
+            title = ""
+        elif scan.shown and (scan.shown in scan.overlays or scan.run is not None):
+            self._drawn_map = self._state.drawing(scan.shown)
+            title = "\n".join(self._title_lines(scan, scan.shown, self._drawn_map))
+        else:
+            title = " "  # a space makes napari prepare the text now, and not with the first map
+        self._set_text(_TITLE_POSITION, title)
+        self._write_hover_text()
 
-    def _clipped(self, name: str) -> str:
-        """napari's colour bar has no arrows for values beyond its ends."""
-        if (layer := self._state.layer("map", name)) is None or self._drawn is None:
-            return ""
-        layer.events.contrast_limits.connect(self._name_map)
-        values, (low, high) = self._drawn.values, layer.contrast_limits
-        slack = 1e-6 * (high - low)
-        counts = {"above": np.sum(values > high + slack), "below": np.sum(values < low - slack)}
-        return "".join(f"\n{count} {side} the scale" for side, count in counts.items() if count)
+    def _title_lines(self, scan: OpenScan, name: str, drawn_map: Drawing) -> list[str]:
+        """Return a map's title, its run if there are several, and the lines of its legend."""
+        lines = [f"{drawn_map.map.title} {scan.when(name)}".strip()]
+        if scan.run is not None and len(scan.runs) > 1 and name not in scan.overlays:
+            lines.append(f"run {scan.run.name}")
+        lines += self._describe_values_beyond_scale(name, drawn_map)
+        for mark, meaning in MARK_WORDS.items():
+            if (drawn_map.marks == mark).any():
+                lines.append(f"{_MARK_NAMES[mark]}: {meaning}")
+        if name == STATUS:
+            lines += [f"{status.value} {status.label}" for status in Status]
+        return lines
+
+    def _describe_values_beyond_scale(self, name: str, drawn_map: Drawing) -> list[str]:
+        """Return lines such as "3 above the scale", since napari's colour bar cannot show that."""
+        if (layer := self._state.layer("map", name)) is None:
+            return []
+        layer.events.contrast_limits.connect(self._write_title)  # the user can change the scale
+        low, high = layer.contrast_limits
+        tolerance = 1e-6 * (high - low)
+        counts = {
+            "above": np.sum(drawn_map.values > high + tolerance),
+            "below": np.sum(drawn_map.values < low - tolerance),
+        }
+        return [f"{count} {side} the scale" for side, count in counts.items() if count]
 
     def _label_sides(self) -> None:
-        frame, ways, letters = self._state.frame, canvas_directions(self._state), [""] * 4
-        if frame is not None and frame.geometry.positioned and ways is not None:
-            letters = [frame.toward(sign * way) for way in ways[:2] for sign in (1, -1)]
-        for position, text in zip(_SIDES, letters, strict=True):
-            self._write(position, text)
+        """Write the patient's directions at the four sides, if the scan has a position."""
+        frame, directions = self._state.frame, canvas_directions(self._state)
+        letters = [""] * 4
+        if frame is not None and frame.geometry.positioned and directions is not None:
+            up, left = directions[_UP], directions[_LEFT]
+            letters = [frame.toward(direction) for direction in (up, -up, left, -left)]
+        for position, text in zip(_SIDE_POSITIONS, letters, strict=True):
+            self._set_text(position, text)
+
+
+def _describe_value(drawn_map: Drawing, voxel: Voxel) -> str:
+    """Return a voxel's value ± SD, and say if the value is doubtful or is hidden in the map."""
+    text = readout.map_value(drawn_map.map, voxel)
+    if drawn_map.map.status[voxel] == Verdict.DOUBTFUL:
+        text += ", doubtful"
+    if not drawn_map.is_drawn[voxel] and np.isfinite(drawn_map.map.value[voxel]):
+        text += " (hidden)"
+    return text

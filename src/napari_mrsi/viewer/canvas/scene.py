@@ -1,4 +1,11 @@
-"""Keeps the anatomy, the grid and the selection in step with the state, and the state with them."""
+"""Keeps napari's layers and the viewer's `State` consistent, in both directions.
+
+From the state to the layers: `Scene` draws the grid, the excited volume and the selected voxels,
+and it creates the objects that draw the anatomy, the maps, the marks and the spectra in the grid.
+
+From the layers to the state: when our file reader adds a layer, the state gets what was read. When
+the user deletes one of the plugin's layers, the state closes that scan, map or anatomy.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,204 +14,258 @@ from qtpy.QtCore import QObject, QTimer
 
 from napari_mrsi.model.geometry import Image
 from napari_mrsi.viewer.canvas import placing
-from napari_mrsi.viewer.canvas.anatomy import ANATOMY, AnatomyLayer
-from napari_mrsi.viewer.canvas.cells import Cells
+from napari_mrsi.viewer.canvas.anatomy import ANATOMY_KEY, AnatomyLayer
+from napari_mrsi.viewer.canvas.cells import CellSpectraLayer
 from napari_mrsi.viewer.canvas.map_layers import MapLayers
 from napari_mrsi.viewer.canvas.marks import MarkLayer
-from napari_mrsi.viewer.canvas.planes import fit_view, show_plane, show_position
-from napari_mrsi.viewer.canvas.stack import Stack
-from napari_mrsi.viewer.canvas.turning import Turning
+from napari_mrsi.viewer.canvas.planes import show_plane, show_slice_at, zoom_to_grid
+from napari_mrsi.viewer.canvas.stack import LayerStack
+from napari_mrsi.viewer.canvas.turning import UprightRotation
 from napari_mrsi.viewer.parts.theme import SELECTION_COLOURS
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
-from napari_mrsi.viewer.state.tasks import soon
-from napari_mrsi.viewer.work.fitting import GRID, fitting_of
+from napari_mrsi.viewer.state.tasks import call_soon
+from napari_mrsi.viewer.work.fitting import GRID_FIT_TASK, fitting_of
 
 if TYPE_CHECKING:
     from napari.layers import Layer
 
-EXCITED, SELECTION = ("excited", None), ("selection", None)
 GRID_STYLE = {"vector_style": "line", "edge_color": "#8fc7f0", "opacity": 0.7}
-_WIDTH_PX = {"grid": 1.03, "excited": 1.8, "selection": 2.8}
+_EXCITED_KEY = ("excited", None)
+_SELECTION_KEY = ("selection", None)
+_LINE_WIDTHS_PX = {"grid": 1.03, "excited": 1.8, "selection": 2.8}
+"""The width of the lines on the screen, for each kind of layer."""
+_LINES_PER_VOXEL = 4
+_SELECTION_DELAY_MS = 75
+"""Outlining a voxel redraws the whole canvas, so it is delayed to let the spectrum appear first."""
 
 
 class Scene(QObject):
-    """Each scan has a grid layer; the other layers show the current scan only."""
+    """Manages the plugin's layers.
+
+    Every open scan has its own grid layer. All other layers belong to the scan that is shown.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._state, self._viewer = state, state.viewer
-        self.stack = Stack(state)
-        self._ndim = 0
-        self._framed: tuple[OpenScan | None, bool] | None = None
-        self._arriving: Layer | None = None
-        # The outline costs a redraw of the whole canvas, which the spectrum should not wait for.
-        self._outline = QTimer(self, singleShot=True, interval=75)
-        self._outline.timeout.connect(self._draw_outline)
+        self._state = state
+        self._viewer = state.viewer
+        self.stack = LayerStack(state)
+        # What the view was last set up for: the scan, whether it had an anatomy, and napari's axes.
+        self._view_scan: OpenScan | None = None
+        self._view_has_anatomy = False
+        self._view_ndim = 0
+        self._new_grid_layer: Layer | None = None  # from the file reader; its scan is being added
+        self._selection_timer = QTimer(self, singleShot=True, interval=_SELECTION_DELAY_MS)
+        self._selection_timer.timeout.connect(self._draw_selection_when_idle)
+
+        # Qt calls a signal's receivers in the order of connection, so the order here matters.
         state.scan_changed.connect(self._draw_grids)
-        self.turning = Turning(state)
-        state.turned.connect(self._fit_view)
+        self.rotation = UprightRotation(state)
+        state.rotation_changed.connect(self._zoom_to_grid)
         self.anatomy = AnatomyLayer(state, self.stack)
-        state.anatomy_changed.connect(self._frame_the_view)
-        state.plane_changed.connect(self._turned)
-        state.selection_changed.connect(self._follow_selection)
-        state.extent_changed.connect(self._outline.start)
+        state.anatomy_changed.connect(self._set_up_view)
+        state.plane_changed.connect(self._on_plane_changed)
+        state.selection_changed.connect(self._on_selection_changed)
+        state.extent_changed.connect(self._selection_timer.start)
         self.maps = MapLayers(state, self.stack)
-        state.maps_changed.connect(self._follow_time)
+        state.maps_changed.connect(self._update_time_slider)
         self.marks = MarkLayer(state, self.stack)
-        self.cells = Cells(state, self.stack)
-        self._viewer.layers.events.inserted.connect(self._inserted, position="last")
-        self._viewer.layers.events.removed.connect(self._removed)
-        self._viewer.scene.camera.events.zoom.connect(self._set_widths)
+        self.cells = CellSpectraLayer(state, self.stack)
+
+        self._viewer.layers.events.inserted.connect(self._on_layer_inserted, position="last")
+        self._viewer.layers.events.removed.connect(self._on_layer_removed)
+        self._viewer.scene.camera.events.zoom.connect(self._update_line_widths)
         for layer in list(self._viewer.layers):
-            self._adopt(layer)
+            self._adopt_reader_layer(layer)
 
-    def _inserted(self, event: Any) -> None:
-        if not self.stack.busy:
-            self._adopt(event.value)
+    # From the layers to the state
 
-    def _adopt(self, layer: "Layer") -> None:
-        if (carried := layer.metadata.pop(placing.OPENED_KEY, None)) is None:
+    def _on_layer_inserted(self, event: Any) -> None:
+        if not self.stack.is_editing:
+            self._adopt_reader_layer(event.value)
+
+    def _adopt_reader_layer(self, layer: "Layer") -> None:
+        """If our file reader made this layer, manage it and give the state what was read."""
+        if placing.OPENED_KEY not in layer.metadata:
             return
+        opened, folder = layer.metadata.pop(placing.OPENED_KEY)
         self._apply_deletions()
-        if isinstance(carried[0], Image):
-            self.stack.adopt(ANATOMY, layer)
+        if isinstance(opened, Image):
+            self.stack.adopt(ANATOMY_KEY, layer)
         else:
-            self._arriving = layer
-        self._state.add(*carried)
+            self._new_grid_layer = layer  # `_draw_grids` adopts it, once its scan exists
+        self._state.add(opened, folder)
 
-    def _removed(self, event: Any) -> None:
-        if self.stack.busy or (key := self.stack.key_of(event.value)) is None:
+    def _on_layer_removed(self, event: Any) -> None:
+        """Note that the user has deleted one of the plugin's layers."""
+        key = self.stack.key_of(event.value)
+        if self.stack.is_editing or key is None:
             return
         del self.stack.layers[key]
-        # napari may be in the middle of removing many layers, so the others are left for later.
-        self.stack.deleted.append(key)
-        soon(self, self._apply_deletions)
+        # napari may be in the middle of removing many layers, so the state is changed later.
+        self.stack.deleted_keys.append(key)
+        call_soon(self, self._apply_deletions)
 
     def _apply_deletions(self) -> None:
+        """Close the scans, maps and anatomy whose layers the user has deleted."""
         state = self._state
-        deleted, self.stack.deleted = self.stack.deleted, []
-        before = state.scan
-        if gone := [scan for scan in state.scans if ("grid", scan) in deleted]:
-            self._put_away(gone)
-        if deleted and not self.stack.layers:
+        deleted_keys = self.stack.deleted_keys
+        self.stack.deleted_keys = []
+
+        deleted_scans = [scan for scan in state.scans if ("grid", scan) in deleted_keys]
+        is_shown_scan_deleted = state.scan in deleted_scans
+        if deleted_scans:
+            self._close_scans(deleted_scans)
+        if deleted_keys and not self.stack.layers:
             state.tasks.cancel()
-        for kind, which in deleted if before not in gone else ():
+        if is_shown_scan_deleted:
+            return  # the other deleted layers were that scan's
+
+        for kind, identifier in deleted_keys:
             if kind == "anatomy":
                 state.set_anatomy(None)
             elif kind == "map" and state.scan is not None:
                 if state.scan.run is None or not state.scan.run.finished:
-                    state.tasks.cancel(GRID)
-                state.remove_map(which)
+                    state.tasks.cancel(GRID_FIT_TASK)
+                state.remove_map(identifier)
             elif kind == "cells":
                 state.set_display(cells=False)
 
-    def _put_away(self, gone: list[OpenScan]) -> None:
-        """Close scans whose grids were deleted. One with unsaved runs stays on the list."""
+    def _close_scans(self, deleted_scans: list[OpenScan]) -> None:
+        """Close the scans whose grid layers were deleted, and show a scan that still has one."""
         state = self._state
-        shown = [scan for scan in state.scans if ("grid", scan) in self.stack.layers]
-        current = state.scan if state.scan in shown else next(reversed(shown), None)
-        state.grids_deleted(gone, current)
+        remaining = [scan for scan in state.scans if ("grid", scan) in self.stack.layers]
+        next_scan = state.scan if state.scan in remaining else next(reversed(remaining), None)
+        state.close_deleted_scans(deleted_scans, next_scan)
+
+    def _on_grid_visibility_changed(self, event: Any) -> None:
+        """Switch to a scan if the user has made its grid layer visible.
+
+        Two grids cannot be visible together, because each scan has its own coordinate system.
+        """
+        key = self.stack.key_of(event.source)
+        if key is None or self.stack.is_editing or not event.source.visible:
+            return
+        _, scan = key
+        if scan is not self._state.scan:
+            self._state.switch(scan)
+
+    # From the state to the layers
 
     def _draw_grids(self) -> None:
+        """Draw the shown scan's lines, hide other open scans' grids, and remove closed ones."""
         state, stack, scan = self._state, self.stack, self._state.scan
-        if scan is not None and self._arriving is not None:
-            stack.adopt(("grid", scan), self._arriving)
-            self._arriving.name = f"{scan.name} grid"
-            self._arriving = None
-        stack.drop(*(key for key in stack.keys("grid") if key[1] not in state.scans))
+        if scan is not None and self._new_grid_layer is not None:
+            stack.adopt(("grid", scan), self._new_grid_layer)
+            self._new_grid_layer.name = f"{scan.name} grid"
+            self._new_grid_layer = None
+
+        closed_scans = [owner for _, owner in stack.keys("grid") if owner not in state.scans]
+        stack.remove(*(("grid", closed_scan) for closed_scan in closed_scans))
         if scan is None:
-            stack.drop(EXCITED, SELECTION)
+            stack.remove(_EXCITED_KEY, _SELECTION_KEY)
         else:
             self._draw_lines(scan)
-        if self._framed is None or self._framed[0] is not scan:
-            for key in stack.keys("grid"):
-                stack.show(stack.layers[key], key[1] is scan)
+        if scan is not self._view_scan:
+            for kind, owner in stack.keys("grid"):
+                stack.set_visible(stack.layers[kind, owner], owner is scan)
 
     def _draw_lines(self, scan: OpenScan) -> None:
+        """Draw the scan's grid, its excited volume and its selected voxels, in the shown plane."""
         axis = placing.sliced_axis(self._viewer)
-        place = placing.line_options(scan.frame, axis)
+        placement = placing.line_options(scan.frame, axis)
         lines = placing.grid_lines(scan.frame, axis)
-        grid = self.stack.put(
-            ("grid", scan), "vectors", lines, place, name=f"{scan.name} grid", **GRID_STYLE
+        grid_layer = self.stack.put(
+            ("grid", scan), "vectors", lines, placement, name=f"{scan.name} grid", **GRID_STYLE
         )
-        grid.events.visible.connect(self._grid_shown)
+        grid_layer.events.visible.connect(self._on_grid_visibility_changed)
+
         if (box := placing.excited_outline(scan.frame, axis, scan.spectra)) is None:
-            self.stack.drop(EXCITED)
+            self.stack.remove(_EXCITED_KEY)
         else:
             style = {"vector_style": "line", "edge_color": "#ffffff", "opacity": 0.9}
-            self.stack.put(EXCITED, "vectors", box, place, name="Excited volume", **style)
+            self.stack.put(_EXCITED_KEY, "vectors", box, placement, name="Excited volume", **style)
         self._draw_selection(scan)
 
-    def _grid_shown(self, event: Any) -> None:
-        # Each scan has its own frame, so two grids cannot be in sight at once.
-        key = self.stack.key_of(event.source)
-        if not self.stack.busy and event.source.visible and key and key[1] is not self._state.scan:
-            self._state.switch(key[1])
-
     def _draw_selection(self, scan: OpenScan) -> None:
-        axis = placing.sliced_axis(self._viewer)
-        lines = np.concatenate([placing.voxel_outline(scan.frame, axis, v) for v in scan.voxels])
-        colours = list(np.repeat(SELECTION_COLOURS[: len(scan.voxels)][::-1], 4))
-        if scan.extent and (scan.extent.extent.widths_mm > scan.frame.geometry.voxel_size_mm).any():
-            dashes = placing.extent_outline(
-                scan.frame, axis, scan.voxel, scan.extent.extent.widths_mm
-            )
-            lines, colours = np.concatenate([lines, dashes]), colours + colours[-1:] * len(dashes)
-        place = placing.line_options(scan.frame, axis)
-        style = {"vector_style": "line", "opacity": 1.0, "edge_color": SELECTION_COLOURS[0]}
-        before = len(self.stack.layers[SELECTION].data) if SELECTION in self.stack.layers else 4
-        layer = self.stack.put(SELECTION, "vectors", lines, place, name="Selected voxels", **style)
-        if len(lines) != before:
-            layer.edge_color = colours
-        self._set_widths()
+        """Outline the selected voxels, and the last one's point spread if it exceeds the voxel."""
+        axis, frame = placing.sliced_axis(self._viewer), scan.frame
+        lines = np.concatenate([placing.voxel_outline(frame, axis, voxel) for voxel in scan.voxels])
+        # The voxel that was selected last gets the first colour.
+        voxel_colours = SELECTION_COLOURS[: len(scan.voxels)][::-1]
+        colours = list(np.repeat(voxel_colours, _LINES_PER_VOXEL))
+        if scan.extent is not None:
+            widths_mm = scan.extent.extent.widths_mm
+            if (widths_mm > frame.geometry.voxel_size_mm).any():
+                dashes = placing.point_spread_outline(frame, axis, scan.voxel, widths_mm)
+                lines = np.concatenate([lines, dashes])
+                colours += [colours[-1]] * len(dashes)
 
-    def _draw_outline(self) -> None:
+        # The colours need setting only if the number of lines changes. A new layer already has the
+        # right colour for one voxel.
+        old_layer = self.stack.layers.get(_SELECTION_KEY)
+        n_old_lines = _LINES_PER_VOXEL if old_layer is None else len(old_layer.data)
+        placement = placing.line_options(frame, axis)
+        style = {"vector_style": "line", "opacity": 1.0, "edge_color": SELECTION_COLOURS[0]}
+        layer = self.stack.put(
+            _SELECTION_KEY, "vectors", lines, placement, name="Selected voxels", **style
+        )
+        if len(lines) != n_old_lines:
+            layer.edge_color = colours
+        self._update_line_widths()
+
+    def _draw_selection_when_idle(self) -> None:
         if fitting_of(self._state).imminent:
-            self._outline.start()
-        elif self._state.scan is not None and self.stack.settled:
+            self._selection_timer.start()  # the voxel's fit is drawn first
+        elif self._state.scan is not None and self.stack.is_ready:
             self._draw_selection(self._state.scan)
 
-    def _follow_selection(self) -> None:
+    def _on_selection_changed(self) -> None:
+        """Schedule the new outline, and go to the selected voxel's slice."""
         if (scan := self._state.scan) is not None:
-            self._outline.start()
+            self._selection_timer.start()
             axis = placing.sliced_axis(self._viewer)
             if placing.slice_index(self._viewer, scan.frame) != scan.frame.cell(scan.voxel)[axis]:
-                show_position(self._viewer, scan.frame.centre_mm(scan.voxel))
+                show_slice_at(self._viewer, scan.frame.centre_mm(scan.voxel))
 
-    def _frame_the_view(self) -> None:
-        """Turn to the grid when another scan comes into sight, or when it gains an anatomy."""
-        state, frame = self._state, self._state.frame
-        framed = state.scan, state.anatomy is not None
-        if frame is not None and self._framed != framed:
-            # Light lines and an MR image's dark surround both want this, whatever the theme.
+    def _set_up_view(self) -> None:
+        """Choose the plane and the zoom for another scan, or when an anatomy appears or goes."""
+        state, scan, frame = self._state, self._state.scan, self._state.frame
+        has_anatomy = state.anatomy is not None
+        is_new_view = scan is not self._view_scan or has_anatomy != self._view_has_anatomy
+        if frame is not None and is_new_view:
+            # In any theme, black suits both the light lines and an MR image's dark background.
             self._viewer.canvas.background_color_override = "black"
             show_plane(state, frame.slice_axis)
-            fit_view(state)
-        elif frame is not None and self._ndim != self._viewer.dims.ndim:
-            show_plane(state, frame.slice_axis)
-        self._framed, self._ndim = framed, self._viewer.dims.ndim
+            zoom_to_grid(state)
+        elif frame is not None and self._view_ndim != self._viewer.dims.ndim:
+            show_plane(state, frame.slice_axis)  # a time axis was added or removed
+        self._view_scan = scan
+        self._view_has_anatomy = has_anatomy
+        self._view_ndim = self._viewer.dims.ndim
 
-    def _follow_time(self) -> None:
-        """A time course adds an axis, and each scan has its own place on it."""
+    def _update_time_slider(self) -> None:
+        """Allow for the axis that a time course adds, and move its slider to the scan's frame."""
         dims, scan = self._viewer.dims, self._state.scan
-        if scan is not None and self.stack.settled:
-            if self._ndim != dims.ndim:
-                self._frame_the_view()
+        if scan is not None and self.stack.is_ready:
+            if self._view_ndim != dims.ndim:
+                self._set_up_view()
             if scan.n_frames and dims.ndim > 3:
-                dims.set_point(dims.ndim - 4, min(scan.moment, scan.n_frames - 1))
+                dims.set_point(dims.ndim - 4, min(scan.time_index, scan.n_frames - 1))
 
-    def _fit_view(self) -> None:
-        fit_view(self._state)
+    def _zoom_to_grid(self) -> None:
+        zoom_to_grid(self._state)
 
-    def _turned(self) -> None:
+    def _on_plane_changed(self) -> None:
         scan = self._state.scan
-        if scan is not None and self.stack.settled and ("grid", scan) in self.stack.layers:
+        if scan is not None and self.stack.is_ready and ("grid", scan) in self.stack.layers:
             self._draw_lines(scan)
 
-    def _set_widths(self) -> None:
+    def _update_line_widths(self) -> None:
+        """Keep the lines' widths constant on the screen. napari measures them in mm."""
         for (kind, _), layer in self.stack.layers.items():
-            if kind in _WIDTH_PX:
-                width = _WIDTH_PX[kind] / self._viewer.scene.camera.zoom
-                if not 0.98 < layer.edge_width / width < 1.02:
-                    layer.edge_width = width
+            if kind in _LINE_WIDTHS_PX:
+                width_mm = _LINE_WIDTHS_PX[kind] / self._viewer.scene.camera.zoom
+                if not 0.98 < layer.edge_width / width_mm < 1.02:  # changes under 2% are skipped
+                    layer.edge_width = width_mm

@@ -1,6 +1,10 @@
-"""Two small views that cut through the selected voxel, across the canvas's plane."""
+"""Two small views of the slices through the selected voxel that are perpendicular to the canvas.
 
-from typing import Any
+They are drawn with pyqtgraph, and take their colours and contrast from napari's layers. Positions
+are in mm in the scan's display frame (see `placing`) until `SidePlane.to_picture` converts them.
+"""
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from qtpy.QtCore import Qt, QTimer, Signal
@@ -12,120 +16,175 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.report.planes import PLANES, Placed, Turn, in_plane
 from napari_mrsi.viewer.canvas import placing
 from napari_mrsi.viewer.canvas.scene import GRID_STYLE
-from napari_mrsi.viewer.canvas.turning import turn_for
+from napari_mrsi.viewer.canvas.turning import upright_rotation
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.parts.plot import pg
 from napari_mrsi.viewer.parts.theme import SELECTION_COLOURS
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
-_SURROUND, _LEAST_MM = 1.2, 150.0
+if TYPE_CHECKING:
+    from napari.layers import Layer
+
+_VIEW_TO_GRID_RATIO = 1.2
+"""A view is this many times as large as the grid."""
+_MIN_VIEW_WITH_ANATOMY_MM = 150.0
+"""The least width and height of a view that has an anatomy."""
 _AFTER_THE_SPECTRUM_MS = 130
-_LABELS = {"top": (0.5, 0), "bottom": (0.5, 1), "left": (0, 0.5), "right": (1, 0.5), "name": (0, 0)}
+"""The views are redrawn this long after a change, so that the spectrum appears first."""
+_LABEL_POSITIONS = {
+    "top": (0.5, 0),
+    "bottom": (0.5, 1),
+    "left": (0, 0.5),
+    "right": (1, 0.5),
+    "name": (0, 0),
+}
+"""Each label's position, as fractions of the view's width and height from its top left corner."""
 
 
 class SidePlane(pg.GraphicsView):
-    """``turn`` is how it lies; ``box`` is in mm, to the right and up."""
+    """One of the two views. A click in it selects a voxel.
+
+    ``rotation`` says which plane is shown and how it is rotated. The coordinates of ``box`` are
+    those of the *picture*: mm to the right and upwards on the screen.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__(background="black")
-        self._state, self.turn = state, Turn(0)
+        self._state = state
+        self.turn = Turn(0)
         self.box = pg.ViewBox(lockAspect=True, enableMouse=False, enableMenu=False)
         self.setCentralItem(self.box)
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.setStyleSheet("padding: 0px;")
         self.setMinimumSize(80, 80)
         widgets.tip(self, "Another plane through the selected voxel. Click a voxel to select it.")
-        self.anatomy, self.map = (pg.ImageItem(axisOrder="row-major") for _ in range(2))
-        pens = {"grid": (f"{GRID_STYLE['edge_color']}70", 1), "excited": ("w", 1)}
-        self.lines = {
-            name: pg.PlotCurveItem(pen=pg.mkPen(colour, width=width), antialias=True)
-            for name, (colour, width) in (pens | {"voxel": (SELECTION_COLOURS[0], 2)}).items()
+
+        self.anatomy = pg.ImageItem(axisOrder="row-major")
+        self.map = pg.ImageItem(axisOrder="row-major")
+        pens = {
+            "grid": pg.mkPen(f"{GRID_STYLE['edge_color']}70", width=1),  # 70 is the opacity, in hex
+            "excited": pg.mkPen("w", width=1),
+            "voxel": pg.mkPen(SELECTION_COLOURS[0], width=2),
         }
+        self.lines = {name: pg.PlotCurveItem(pen=pen, antialias=True) for name, pen in pens.items()}
         for item in (self.anatomy, self.map, *self.lines.values()):
             self.box.addItem(item, ignoreBounds=True)
-        self.labels = {side: pg.TextItem(color="w", anchor=at) for side, at in _LABELS.items()}
+        self.labels = {
+            name: pg.TextItem(color="w", anchor=position)
+            for name, position in _LABEL_POSITIONS.items()
+        }
         for label in self.labels.values():
             label.setParentItem(self.box)
-        self.box.sigResized.connect(self._place_labels)
-        self.scene().sigMouseClicked.connect(self._clicked)
+        self.box.sigResized.connect(self._position_labels)
+        self.scene().sigMouseClicked.connect(self._on_click)
 
     def show_plane(self, scan: OpenScan, axis: int) -> None:
-        state, frame = self._state, scan.frame
-        self.turn = turn = turn_for(state, axis)
-        depth_mm, index = frame.centre_mm(scan.voxel)[axis], frame.cell(scan.voxel)[axis]
-        under, over = state.layer("anatomy"), state.layer("map", scan.shown) if scan.shown else None
-        self.anatomy.setVisible(bool(under and state.placed_anatomy))
-        if under and (placed := state.placed_anatomy):
-            if placed.array.ndim == 4:
-                placed = placed._replace(array=placed.array[placing.cine_frame(state)])
-            self.anatomy.setImage(
-                self._laid(self.anatomy, placed, depth_mm), levels=under.contrast_limits
-            )
-        self.map.setVisible(bool(over and over.visible))
-        if over and scan.shown:
-            drawn = state.drawing(scan.shown)  # there is no room for marks here
-            values = self._laid(
-                self.map,
-                frame.place(np.where(drawn.marks == Mark.DOUBTFUL, np.nan, drawn.values)),
-                depth_mm,
-            )
-            low, high = over.contrast_limits
-            colours = over.colormap.map(
-                np.clip(np.nan_to_num(values.ravel() - low) / (high - low), 0, 1)
-            )
-            colours[:, 3] = over.opacity * np.isfinite(values.ravel())
-            self.map.setImage(colours.reshape(*values.shape, 4), levels=(0, 1))
-        lines = {
-            "grid": placing.grid_lines(frame, axis),
-            "excited": placing.excited_outline(frame, axis, scan.spectra),
-            "voxel": placing.voxel_outline(frame, axis, scan.voxel),
-        }
-        for name, vectors in lines.items():
-            ends = (
-                np.zeros((0, 3))
-                if vectors is None
-                else vectors[vectors[:, 0, axis] == index].cumsum(axis=1)
-            )
-            self.lines[name].setData(*self.to_picture(ends.reshape(-1, 3)).T, connect="pairs")
-        size = np.abs(turn.ways[::-1]) @ (frame.step_mm * frame.shape) * _SURROUND
-        reach = np.outer(np.maximum(size, _LEAST_MM * bool(under)), (-0.5, 0.5))
-        x, y = self.to_picture(frame.middle_mm)[:, None] + reach
-        self.box.setRange(xRange=x, yRange=y, padding=0)
-        texts = {"name": PLANES[axis], **frame.sides(turn)}
-        for side, label in self.labels.items():
-            label.setText(texts.get(side, ""))
+        """Draw the slice across ``axis`` that passes through the scan's selected voxel."""
+        self.turn = upright_rotation(self._state, axis)
+        depth_mm = scan.frame.centre_mm(scan.voxel)[axis]
+        anatomy_layer = self._state.layer("anatomy")
+        self._draw_anatomy(anatomy_layer, depth_mm)
+        self._draw_map(scan, depth_mm)
+        self._draw_lines(scan, axis)
+        self._zoom_to_grid(scan, has_anatomy=anatomy_layer is not None)
+
+        texts = {"name": PLANES[axis], **scan.frame.sides(self.turn)}
+        for name, label in self.labels.items():
+            label.setText(texts.get(name, ""))
 
     def to_picture(self, positions_mm: Floats) -> Floats:
+        """Convert positions (..., 3) in the display frame to (..., 2) in the picture."""
         return positions_mm[..., in_plane(self.turn.axis)[::-1]] @ self.turn.to_picture.T
 
-    def _laid(self, item: Any, placed: Placed, depth_mm: float) -> np.ndarray:
-        """A section, for an image that is put in its place."""
-        picture, (left, right, low, high) = placed.section(self.turn.axis, depth_mm)
-        matrix = self.turn.to_picture
-        steps = matrix * [(right - left) / picture.shape[1], (high - low) / picture.shape[0]]
-        item.setTransform(QTransform(*steps.T.ravel(), *matrix @ (left, low)))
-        return picture
+    def _draw_anatomy(self, layer: "Layer | None", depth_mm: float) -> None:
+        placed = self._state.resliced_anatomy
+        self.anatomy.setVisible(layer is not None and placed is not None)
+        if layer is None or placed is None:
+            return
+        if placed.array.ndim == 4:
+            placed = placed._replace(array=placed.array[placing.cine_frame(self._state)])
+        values = self._cut_and_position(self.anatomy, placed, depth_mm)
+        self.anatomy.setImage(values, levels=layer.contrast_limits)
 
-    def _place_labels(self) -> None:
-        for side, (across, down) in _LABELS.items():
-            self.labels[side].setPos(across * self.box.width(), down * self.box.height())
+    def _draw_map(self, scan: OpenScan, depth_mm: float) -> None:
+        layer = self._state.layer("map", scan.shown) if scan.shown else None
+        self.map.setVisible(layer is not None and layer.visible)
+        if layer is None or not scan.shown:
+            return
+        # There is no room for marks in this small view, so doubtful values are left out.
+        drawn_map = self._state.drawing(scan.shown)
+        volume = np.where(drawn_map.marks == Mark.DOUBTFUL, np.nan, drawn_map.values)
+        values = self._cut_and_position(self.map, scan.frame.place(volume), depth_mm)
 
-    def _clicked(self, event: Any) -> None:
-        if (scan := self._state.scan) is not None and event.button() == Qt.MouseButton.LeftButton:
-            point = self.box.mapSceneToView(event.scenePos())
-            position, plane = scan.frame.centre_mm(scan.voxel), in_plane(self.turn.axis)[::-1]
-            position[list(plane)] = (point.x(), point.y()) @ self.turn.to_picture
-            if (voxel := scan.frame.voxel_at(position)) is not None:
-                self._state.select(
-                    voxel, add=bool(event.modifiers() & Qt.KeyboardModifier.ShiftModifier)
-                )
+        low, high = layer.contrast_limits
+        scaled_values = np.clip(np.nan_to_num(values.ravel() - low) / (high - low), 0, 1)
+        rgba = layer.colormap.map(scaled_values)
+        rgba[:, 3] = np.where(np.isfinite(values.ravel()), layer.opacity, 0)
+        self.map.setImage(rgba.reshape(*values.shape, 4), levels=(0, 1))
+
+    def _draw_lines(self, scan: OpenScan, axis: int) -> None:
+        """Draw the grid, the excited volume and the selected voxel, within the voxel's slice."""
+        slice_index = scan.frame.cell(scan.voxel)[axis]
+        vectors_by_name = {
+            "grid": placing.grid_lines(scan.frame, axis),
+            "excited": placing.excited_outline(scan.frame, axis, scan.spectra),
+            "voxel": placing.voxel_outline(scan.frame, axis, scan.voxel),
+        }
+        for name, vectors in vectors_by_name.items():
+            ends = np.zeros((0, 3))
+            if vectors is not None:
+                # A vector is (start, step), so its cumulative sum is (start, end).
+                ends = vectors[vectors[:, 0, axis] == slice_index].cumsum(axis=1)
+            x, y = self.to_picture(ends.reshape(-1, 3)).T
+            self.lines[name].setData(x, y, connect="pairs")
+
+    def _zoom_to_grid(self, scan: OpenScan, has_anatomy: bool) -> None:
+        frame = scan.frame
+        grid_width_and_height_mm = np.abs(self.turn.ways[::-1]) @ (frame.step_mm * frame.shape)
+        view_size_mm = grid_width_and_height_mm * _VIEW_TO_GRID_RATIO
+        if has_anatomy:
+            view_size_mm = np.maximum(view_size_mm, _MIN_VIEW_WITH_ANATOMY_MM)
+        centre_mm = self.to_picture(frame.middle_mm)
+        x_range, y_range = centre_mm[:, None] + np.outer(view_size_mm, (-0.5, 0.5))
+        self.box.setRange(xRange=x_range, yRange=y_range, padding=0)
+
+    def _cut_and_position(self, item: Any, placed: Placed, depth_mm: float) -> np.ndarray:
+        """Return a volume's slice at this depth, and move the image item to its position."""
+        values, (left, right, bottom, top) = placed.section(self.turn.axis, depth_mm)
+        n_rows, n_columns = values.shape
+        to_picture = self.turn.to_picture
+        pixel_steps = to_picture * [(right - left) / n_columns, (top - bottom) / n_rows]
+        corner = to_picture @ (left, bottom)
+        item.setTransform(QTransform(*pixel_steps.T.ravel(), *corner))
+        return values
+
+    def _position_labels(self) -> None:
+        for name, (x_fraction, y_fraction) in _LABEL_POSITIONS.items():
+            self.labels[name].setPos(x_fraction * self.box.width(), y_fraction * self.box.height())
+
+    def _on_click(self, event: Any) -> None:
+        scan = self._state.scan
+        if scan is None or event.button() != Qt.MouseButton.LeftButton:
+            return
+        # The clicked position has the selected voxel's depth. The rest is `to_picture` in reverse.
+        point = self.box.mapSceneToView(event.scenePos())
+        position_mm = scan.frame.centre_mm(scan.voxel)
+        plane_axes = list(in_plane(self.turn.axis)[::-1])
+        position_mm[plane_axes] = (point.x(), point.y()) @ self.turn.to_picture
+        if (voxel := scan.frame.voxel_at(position_mm)) is not None:
+            is_shift_held = bool(event.modifiers() & Qt.KeyboardModifier.ShiftModifier)
+            self._state.select(voxel, add=is_shift_held)
 
 
 class SidePlanes(QWidget):
-    """Hidden for an anatomy of one slice, and for one slice of voxels with no anatomy."""
+    """The two views, one above the other.
 
-    toggled = Signal()
+    They are hidden if the anatomy has only one slice, or if there is no anatomy and the grid has
+    only one slice.
+    """
+
+    visibility_changed = Signal()
 
     def __init__(self, state: State) -> None:
         super().__init__()
@@ -135,32 +194,36 @@ class SidePlanes(QWidget):
         self.hide()
         self._timer = QTimer(self, singleShot=True, interval=_AFTER_THE_SPECTRUM_MS)
         self._timer.timeout.connect(self._draw)
-        changes = (
+        for signal in (
+            state.anatomy_changed,
             state.selection_changed,
             state.maps_changed,
             state.moment_changed,
             state.plane_changed,
             state.display_changed,
-        )
-        for signal in (state.anatomy_changed, *changes):
+        ):
             signal.connect(self._timer.start)
         self._timer.start()
 
-    def _soon(self) -> None:
+    def _schedule_redraw(self) -> None:
+        # napari's events, unlike Qt's signals, can still arrive after this widget is deleted.
         if pg.Qt.isQObjectAlive(self):
             self._timer.start()
 
     def _draw(self) -> None:
         state, scan = self._state, self._state.scan
-        wanted = scan is not None and 1 not in (state.anatomy or scan.spectra).geometry.shape
-        if wanted == self.isHidden():
-            self.setVisible(wanted)
-            self.toggled.emit()
-        if wanted and scan is not None:
-            for view, axis in zip(
-                self.views, in_plane(placing.sliced_axis(state.viewer)), strict=True
-            ):
-                view.show_plane(scan, axis)
-            for layer in filter(None, (state.layer("anatomy"), state.layer("map", scan.shown))):
-                for name in ("contrast_limits", "colormap", "opacity"):
-                    layer.events[name].connect(self._soon)
+        has_volume = scan is not None and 1 not in (state.anatomy or scan.spectra).geometry.shape
+        is_visible = not self.isHidden()
+        if is_visible != has_volume:
+            self.setVisible(has_volume)
+            self.visibility_changed.emit()
+        if scan is None or not has_volume:
+            return
+
+        other_axes = in_plane(placing.sliced_axis(state.viewer))
+        for view, axis in zip(self.views, other_axes, strict=True):
+            view.show_plane(scan, axis)
+        for layer in (state.layer("anatomy"), state.layer("map", scan.shown)):
+            if layer is not None:
+                for event_name in ("contrast_limits", "colormap", "opacity"):
+                    layer.events[event_name].connect(self._schedule_redraw)

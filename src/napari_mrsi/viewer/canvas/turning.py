@@ -1,4 +1,15 @@
-"""Sets the anatomy upright, by turning every layer within the slice in sight."""
+"""Rotates all layers within the shown slice, so that the anatomy is upright on the canvas.
+
+Layers are positioned along the grid's own axes (see `placing`). If the grid was planned at an
+angle, the anatomy would therefore look tilted. The rotation that undoes this is applied through
+each layer's ``affine``, and the grid then appears at its true angle.
+
+napari's Transform tool writes to the same affine, so
+
+    layer.affine = rotation @ user_transform
+
+When the rotation changes, the user's layers, such as regions, keep their user transform.
+"""
 
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -10,90 +21,107 @@ from napari_mrsi.report.planes import Turn
 from napari_mrsi.viewer.canvas.placing import sliced_axis
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.state.state import OWNER_KEY, State
-from napari_mrsi.viewer.state.tasks import soon
+from napari_mrsi.viewer.state.tasks import call_soon
 
 if TYPE_CHECKING:
     from napari.layers import Layer
 
-_NO_3D = (
+_NO_3D_MESSAGE = (
     "MRSI shows slices only: in 3D, napari would blur the voxels and could not select one. The "
     "small views show the other two planes."
 )
-_NOT_PLACED = "is not in its place under the grid. Open it with the workbench's Open menu."
+_NOT_ALIGNED_WARNING = "is not aligned with the grid. Open it with the workbench's Open menu."
 
 
-def turn_for(state: State, axis: int) -> Turn:
+def upright_rotation(state: State, axis: int) -> Turn:
+    """Return the rotation that sets the anatomy upright in a slice across ``axis``.
+
+    Its angle is zero if there is no anatomy, or if the option *Anatomy upright* is off.
+    """
     frame, anatomy = state.frame, state.anatomy
     if frame is None or anatomy is None or not state.display.upright:
         return Turn(axis)
     return frame.upright(axis, anatomy.geometry)
 
 
-class Turning(QObject):
-    """Keeps ``state.turn`` and the layers' affines. Another reader's layer is left alone.
+class UprightRotation(QObject):
+    """Keeps ``state.rotation`` and the layers' affines up to date, and refuses napari's 3D view.
 
-    napari's Transform tool also writes to the affine, which is therefore the turn after the
-    layer's `user_transform`. The user's layers keep theirs when the turn changes.
+    Layers that another plugin has read from a file are not rotated.
     """
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._state, viewer = state, state.viewer
-        # napari slices a new plane before it tells of it, so for a moment the layers are askew.
-        # Of a layer that stays askew, `_NOT_PLACED` tells.
+        self._state = state
+        # At a change of plane, napari slices the layers before it announces the change. For that
+        # moment they still have the old plane's rotation, which makes napari warn. A layer that
+        # stays misaligned gets our own warning instead.
         warnings.filterwarnings("ignore", "Non-orthogonal slicing", module="napari")
-        viewer.dims.events.ndisplay.connect(self._decline_3d)
-        viewer.layers.events.inserted.connect(self._inserted)
+        state.viewer.dims.events.ndisplay.connect(self._refuse_3d)
+        state.viewer.layers.events.inserted.connect(self._on_layer_inserted)
         for signal in (state.anatomy_changed, state.display_changed, state.plane_changed):
-            signal.connect(self._follow)
+            signal.connect(self._update_rotation)
 
-    def _follow(self) -> None:
-        state, before = self._state, self._state.turn
-        state.turn = turn = turn_for(state, sliced_axis(state.viewer))
-        if turn.mirrored != before.mirrored or not np.array_equal(turn.matrix, before.matrix):
-            for layer in state.viewer.layers:
-                self._turn(layer, None if OWNER_KEY in layer.metadata else before)
-            state.viewer.scene.camera.orientation2d = ("up", "right" if turn.mirrored else "left")
-            state.turned.emit()
+    def _update_rotation(self) -> None:
+        state = self._state
+        old = state.turn
+        new = state.turn = upright_rotation(state, sliced_axis(state.viewer))
+        if new.mirrored == old.mirrored and np.array_equal(new.matrix, old.matrix):
+            return
+        for layer in state.viewer.layers:
+            is_plugin_layer = OWNER_KEY in layer.metadata
+            self._rotate(layer, old_rotation=None if is_plugin_layer else old)
+        state.viewer.scene.camera.orientation2d = ("up", "right" if new.mirrored else "left")
+        state.rotation_changed.emit()
 
-    def _inserted(self, event: Any) -> None:
-        self._turn(layer := event.value)
-        layer.events.affine.connect(self._turn_after_reset)
+    def _on_layer_inserted(self, event: Any) -> None:
+        layer = event.value
+        self._rotate(layer)
+        layer.events.affine.connect(self._restore_rotation_after_reset)
         if self._state.scan and layer.source.reader_plugin not in (None, "napari-mrsi"):
-            notify.warn(f"{layer.name} {_NOT_PLACED}")
+            notify.warn(f"{layer.name} {_NOT_ALIGNED_WARNING}")
 
-    def _turn_after_reset(self, event: Any) -> None:
-        """Resetting the Transform tool takes off the turn along with the user's transform."""
+    def _restore_rotation_after_reset(self, event: Any) -> None:
+        """Rotate a layer again after a reset of the Transform tool, which clears its affine."""
         layer = event.source
         if np.array_equal(layer.affine.affine_matrix, np.eye(layer.ndim + 1)):
-            self._turn(layer)
+            self._rotate(layer)
 
-    def _turn(self, layer: "Layer", previous_turn: Turn | None = None) -> None:
-        """Given the turn that the layer has had so far, its `user_transform` is kept."""
-        if layer.ndim >= 3 and (OWNER_KEY in layer.metadata or layer.source.path is None):
-            affine = affine_of(self._state.turn, layer.ndim)
-            if previous_turn is not None:
-                affine = affine @ user_transform(layer, previous_turn)
-            if not np.array_equal(layer.affine.affine_matrix, affine):
-                layer.affine = affine
+    def _rotate(self, layer: "Layer", old_rotation: Turn | None = None) -> None:
+        """Give a layer the present rotation.
 
-    def _decline_3d(self) -> None:
+        If ``old_rotation``, the layer's rotation so far, is passed, its user transform is kept.
+        """
+        is_from_other_reader = OWNER_KEY not in layer.metadata and layer.source.path is not None
+        if layer.ndim < 3 or is_from_other_reader:
+            return
+        affine = rotation_affine(self._state.turn, layer.ndim)
+        if old_rotation is not None:
+            affine = affine @ user_transform(layer, old_rotation)
+        if not np.array_equal(layer.affine.affine_matrix, affine):
+            layer.affine = affine
+
+    def _refuse_3d(self) -> None:
         if self._state.viewer.dims.ndisplay == 3 and self._state.scan is not None:
-            notify.inform(_NO_3D)
-            soon(self, self._back_to_2d)
+            notify.inform(_NO_3D_MESSAGE)
+            call_soon(self, self._return_to_2d)
 
-    def _back_to_2d(self) -> None:
+    def _return_to_2d(self) -> None:
         self._state.viewer.dims.ndisplay = 2
-        self._state.turned.emit()
+        self._state.rotation_changed.emit()  # so that the zoom, marks and labels are restored
 
 
-def affine_of(turn: Turn, ndim: int) -> np.ndarray:
+def rotation_affine(rotation: Turn, ndim: int) -> np.ndarray:
+    """Return the affine matrix that rotates the last three axes of a layer with ``ndim`` axes."""
     affine = np.eye(ndim + 1)
-    affine[-4:-1, -4:-1] = turn.matrix
+    affine[-4:-1, -4:-1] = rotation.matrix
     return affine
 
 
-def user_transform(layer: "Layer", turn: Turn) -> np.ndarray:
-    """What napari's Transform tool did to a turned layer, as an affine in the display frame."""
-    # Rounding makes it exactly the identity for a layer that was only turned.
-    return (affine_of(turn, layer.ndim).T @ layer.affine.affine_matrix).round(12)
+def user_transform(layer: "Layer", rotation: Turn) -> np.ndarray:
+    """Return what napari's Transform tool did to a layer, as an affine in the display frame.
+
+    That is the layer's affine without ``rotation``, whose inverse is its transpose.
+    """
+    # Rounding makes the result exactly the identity for a layer that was only rotated.
+    return (rotation_affine(rotation, layer.ndim).T @ layer.affine.affine_matrix).round(12)

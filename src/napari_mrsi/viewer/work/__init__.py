@@ -1,1 +1,1 @@
-"""What runs in the background for the scan in sight: its first look, shifts and fits."""
+"""Background work for the shown scan: mapping its signal, shifting, fitting and compiling."""

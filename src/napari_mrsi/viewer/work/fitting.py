@@ -1,4 +1,13 @@
-"""Fitting the grid, or one voxel, in the background."""
+"""Runs the viewer's fits in the background, through the same pipeline as the command line.
+
+There are two kinds of fit:
+
+- A fit of the grid becomes a `Run`, whose maps fill in while it proceeds.
+- A *trial fit* tries the settings on the selected voxel only. Its pipeline `Job`, which holds the
+  preprocessed spectra and the survey, is cached for the next trial fit. After an edit of the prior
+  knowledge, the old survey is reused for speed, so that fit is only a *preview*. An exact fit, with
+  a new survey, follows when the user pauses.
+"""
 
 import time
 from functools import partial
@@ -17,121 +26,162 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.viewer.parts import notify
-from napari_mrsi.viewer.state.run import LoneFit, Run, first_maps
+from napari_mrsi.viewer.state.run import Run, TrialFit, first_maps
 from napari_mrsi.viewer.state.scan import OpenScan, same_grid
 from napari_mrsi.viewer.state.state import State
 
 if TYPE_CHECKING:
     from napari_mrsi.pipeline import Job
 
-GRID, VOXEL, _CHECK = "Fitting the grid", "Fitting the voxel", "Checking the preview"
+GRID_FIT_TASK = "Fitting the grid"
+_TRIAL_FIT_TASK = "Fitting the voxel"
+_EXACT_FIT_TASK = "Checking the preview"
+
 _REDRAW_EVERY_S = 1.0
-# What a prior decides of the preprocessing, and of the findings that a job keeps.
-_BEFORE_PEAKS = {"remove_water", "skip_ms", "max_offset_ppm", "adapt"}
+"""How often the map of a running fit is redrawn."""
+_EXACT_FIT_DELAY_MS = 400
+"""The pause after a preview, after which the exact fit is started."""
+_MAX_REDRAW_WAIT_MS = 150
+"""How long the plots wait for a quick trial fit before they are redrawn without it."""
+_PRIOR_FIELDS_THAT_NEED_NEW_JOB = {"remove_water", "skip_ms", "max_offset_ppm", "adapt"}
+"""The fields of prior knowledge that affect the preprocessing, or the survey that a job keeps."""
 
 
-class _Inputs(NamedTuple):
-    """What a fit is given, as it was when the fit was asked for."""
+class _FitInputs(NamedTuple):
+    """The inputs of a fit at the moment when it was requested. Later edits do not affect them."""
 
     data: Spectra
     settings: FitSettings
     mask: NDArray[np.bool_] | None
     prior: PriorKnowledge | None
-    edited: bool
+    is_prior_edited: bool
 
     @classmethod
-    def of(cls, scan: OpenScan) -> "_Inputs":
-        settings, edited = scan.request
+    def of(cls, scan: OpenScan) -> "_FitInputs":
+        """Return the inputs of the scan's next fit."""
+        settings, edited_prior = scan.request
         prior = None if fitter_named(settings.fitter).takes_basis else scan.prior
-        return cls(scan.data, settings, scan.mask, prior, edited is not None)
+        return cls(scan.data, settings, scan.mask, prior, edited_prior is not None)
 
-    def prepare(self, work: Work) -> "Job":
-        prior = self.prior if self.edited else None
+    def prepare_job(self, work: Work) -> "Job":
+        """Preprocess the spectra, and return the pipeline's job that can fit them."""
         from napari_mrsi.pipeline import prepare
 
+        # Prior knowledge that was not edited is read from the name in the settings.
+        prior = self.prior if self.is_prior_edited else None
         return prepare(self.data, self.settings, work, prior=prior, mask=self.mask)
 
-    def shares_preprocessing(self, other: "_Inputs") -> bool:
-        own, theirs = (
-            (each.data, each.settings, each.prior and each.prior.model_dump(include=_BEFORE_PEAKS))
-            for each in (self, other)
-        )
-        return self.mask is other.mask and own == theirs
+    def can_share_job_with(self, other: "_FitInputs") -> bool:
+        """Return whether two sets of inputs differ in nothing that the preprocessing depends on."""
+        return self.mask is other.mask and self._job_key() == other._job_key()
+
+    def _job_key(self) -> tuple:
+        prior_fields = None
+        if self.prior is not None:
+            prior_fields = self.prior.model_dump(include=_PRIOR_FIELDS_THAT_NEED_NEW_JOB)
+        return self.data, self.settings, prior_fields
 
 
-class _Kept(NamedTuple):
-    """The job of the last lone fit; ``exact`` unless it has another prior's findings."""
+class _CachedJob(NamedTuple):
+    """The job of the last trial fit. ``is_exact`` is False if its survey used an earlier prior."""
 
-    inputs: _Inputs
+    inputs: _FitInputs
     job: "Job"
-    exact: bool
+    is_exact: bool
 
 
-def _compile_drawing(result: FitResult) -> FitResult:
-    """Rebuild one curve, so that the window's thread never has to compile that."""
+def _precompile_curves(result: FitResult) -> None:
+    """Rebuild one fitted FID, so that the main thread never waits for that code to compile."""
     result.curves.fit(np.zeros(1, np.intp))
-    return result
 
 
-def _work_out(run: Run, *names: str) -> None:
-    _compile_drawing(run.result)
-    for name in filter(run.has_map, names):
-        run.map(name)
+def _precompute_maps(run: Run, *map_names: str) -> None:
+    """Compute on the task's thread what the main thread will need to draw these maps of a run."""
+    _precompile_curves(run.result)
+    for name in map_names:
+        if run.has_map(name):
+            run.map(name)
 
 
 class _GridFit:
-    """One fit of a grid. `run` is on the task's thread, and works out the maps there too."""
+    """One fit of a grid, as a background task.
+
+    `run` and `_on_block_fitted` are called on the task's thread; the other methods are called on
+    the main thread.
+    """
 
     def __init__(self, state: State, scan: OpenScan) -> None:
-        self._state, self._scan = state, scan
-        self._inputs = _Inputs.of(scan)
-        self._from_files = not (scan.made_by or self._inputs.edited) and scan.mask is None
-        self._before, self._asked = scan.run, scan.request
-        self._shown: Run | None = None
-        self._stopped = False
-        self._drawn = 0.0
+        self._state = state
+        self._scan = scan
+        self._inputs = _FitInputs.of(scan)
+        self._is_repeatable_from_files = (
+            scan.reopened_settings is None
+            and not self._inputs.is_prior_edited
+            and scan.mask is None
+        )
+        self._previous_run = scan.run
+        self._request = scan.request
+        self._added_run: Run | None = None  # the state's run, once there are results to show
+        self._is_withdrawn = False
+        self._last_redraw_s = 0.0
 
     def run(self, work: Work) -> Run:
-        job = self._inputs.prepare(work)
-        run = self._as_run(job.run(work, self._on_block), finished=True)
-        _work_out(run, *first_maps(run.result), *self._scan.maps)
+        """Fit the grid, and return the finished run."""
+        job = self._inputs.prepare_job(work)
+        run = self._as_run(job.run(work, self._on_block_fitted), is_finished=True)
+        _precompute_maps(run, *first_maps(run.result), *self._scan.maps)
         return run
 
     def finish(self, run: Run) -> None:
+        """Show the finished run, and the warnings that were not already given at opening."""
         self._show(run)
-        for line in run.result.warnings:
-            if line not in self._inputs.data.warnings:
-                notify.warn(line)
+        for warning in run.result.warnings:
+            if warning not in self._inputs.data.warnings:
+                notify.warn(warning)
 
     def withdraw(self) -> None:
-        state, scan, self._stopped = self._state, self._scan, True
-        if self._shown in scan.runs:
-            if scan.run is self._shown and self._before in scan.runs:
-                state.show_run(self._before, scan)
-            state.remove_run(self._shown)
+        """Remove the unfinished run after a cancel or a failure, and show the previous run."""
+        self._is_withdrawn = True
+        scan = self._scan
+        if self._added_run in scan.runs:
+            if scan.run is self._added_run and self._previous_run in scan.runs:
+                self._state.show_run(self._previous_run, scan)
+            self._state.remove_run(self._added_run)
 
-    def _as_run(self, result: FitResult, finished: bool) -> Run:
-        return Run("", result, finished, from_files=self._from_files, asked=self._asked)
+    def _as_run(self, result: FitResult, is_finished: bool) -> Run:
+        """Return the result as a run without a name. The state names the run when it adds it."""
+        return Run(
+            "",
+            result,
+            is_finished,
+            from_files=self._is_repeatable_from_files,
+            request_at_start=self._request,
+        )
 
-    def _on_block(self, result: FitResult) -> None:
-        self._drawn = self._drawn or time.monotonic()
-        if time.monotonic() > self._drawn + _REDRAW_EVERY_S:
-            run = self._as_run(result, finished=False)
-            _work_out(run, self._scan.shown or first_maps(result)[0])
+    def _on_block_fitted(self, result: FitResult) -> None:
+        """From time to time, have the partly filled result drawn."""
+        if not self._last_redraw_s:
+            self._last_redraw_s = time.monotonic()  # the clock starts at the first block
+        if time.monotonic() > self._last_redraw_s + _REDRAW_EVERY_S:
+            run = self._as_run(result, is_finished=False)
+            _precompute_maps(run, self._scan.shown or first_maps(result)[0])
             self._state.tasks.post(partial(self._show, run))
-            self._drawn = time.monotonic()
+            self._last_redraw_s = time.monotonic()
 
     def _show(self, run: Run) -> None:
-        if self._stopped:
+        if self._is_withdrawn:
             return
-        if self._shown is None:
-            self._shown = self._state.run_arrived(self._scan, run)
+        if self._added_run is None:
+            self._added_run = self._state.on_first_results(self._scan, run)
         else:
-            self._state.run_advanced(self._scan, self._shown, run)
+            self._state.on_more_results(self._scan, self._added_run, run)
 
 
 class Fitting(QObject):
-    """Runs fits for a `State`, through the same pipeline as the command line."""
+    """Starts and stops the fits of one `State`. Get it from `fitting_of`.
+
+    While ``is_live`` is set, the selected voxel is refitted at every change; see `set_live`.
+    """
 
     live_changed = Signal(bool)
 
@@ -139,132 +189,146 @@ class Fitting(QObject):
         super().__init__(state)
         self._state = state
         self.live = False
-        self._scan: OpenScan | None = None
-        self._kept: _Kept | None = None
-        self._check_timer = QTimer(self, singleShot=True, interval=400)
-        self._check_timer.timeout.connect(self._check)
-        self._patience = QTimer(self, singleShot=True, interval=150)
-        self._patience.timeout.connect(state.fit_changed)
-        self._again = False
+        self._grid_fit_scan: OpenScan | None = None
+        self._cached_job: _CachedJob | None = None
+        self._exact_fit_timer = QTimer(self, singleShot=True, interval=_EXACT_FIT_DELAY_MS)
+        self._exact_fit_timer.timeout.connect(self._replace_preview_by_exact_fit)
+        self._redraw_timer = QTimer(self, singleShot=True, interval=_MAX_REDRAW_WAIT_MS)
+        self._redraw_timer.timeout.connect(state.fit_changed)
+        self._is_trial_fit_queued = False
         state.scan_closing.connect(self.stop)
-        state.selection_changed.connect(self._refit)
-        state.settings_changed.connect(self._refit)
+        state.selection_changed.connect(self._refit_if_live)
+        state.settings_changed.connect(self._refit_if_live)
 
     @property
     def imminent(self) -> bool:
-        """Whether ``fit_changed`` comes in a moment, so that drawing before it would delay it."""
-        return self._patience.isActive()
+        """Whether ``fit_changed`` is about to be emitted. A redraw now would only delay the fit."""
+        return self._redraw_timer.isActive()
 
     def fit_grid(self) -> None:
         """Start a new run. Its maps fill in as blocks finish; a cancelled run leaves nothing."""
-        self._state.tasks.cancel(GRID)
-        self._scan = self._state.current
-        fit = _GridFit(self._state, self._scan)
-        self._state.tasks.start(GRID, fit.run, fit.finish, on_stop=fit.withdraw)
+        self._state.tasks.cancel(GRID_FIT_TASK)
+        self._grid_fit_scan = self._state.current
+        fit = _GridFit(self._state, self._grid_fit_scan)
+        self._state.tasks.start(GRID_FIT_TASK, fit.run, fit.finish, on_stop=fit.withdraw)
 
     def fit_voxel(self) -> None:
-        """Fit the selected voxel alone.
-
-        Preprocessing is kept from one such fit to the next. After an edit of the prior, so is the
-        survey, for speed: that fit is a preview, and an exact one follows it.
-        """
+        """Start a trial fit of the selected voxel. If one is running, queue another after it."""
         state, scan = self._state, self._state.current
-        if VOXEL in state.tasks.running:
-            self._again = True
+        if _TRIAL_FIT_TASK in state.tasks.running:
+            self._is_trial_fit_queued = True
             return
-        state.tasks.cancel(_CHECK)
-        self._check_timer.stop()
-        if not same_grid(scan.spectra.geometry, (scan.shifted or scan.data).geometry):
-            state.show_run(None)  # its voxels are not those that the settings would fit
-        wanted, voxel = _Inputs.of(scan), scan.voxel
-        kept = self._kept if self._kept and self._kept.inputs.shares_preprocessing(wanted) else None
+        state.tasks.cancel(_EXACT_FIT_TASK)
+        self._exact_fit_timer.stop()
+        if not same_grid(scan.spectra.geometry, scan.next_fit_spectra.geometry):
+            state.show_run(None)  # the shown run has another grid shift than the settings
 
-        def fit(work: Work) -> tuple[_Kept, FitResult]:
-            if kept is None:
-                ready = _Kept(wanted, wanted.prepare(work), exact=True)
-                work.report("Fitting the voxel (a fitter's first use also compiles it)")
-            elif wanted.prior is not None and wanted.prior is not kept.inputs.prior:
-                ready = _Kept(wanted, kept.job.with_prior(wanted.prior), exact=False)
-            else:
-                ready = kept
-            return ready, _compile_drawing(ready.job.run_voxel(voxel))
+        inputs, voxel = _FitInputs.of(scan), scan.voxel
+        cached = self._cached_job
+        if cached is not None and not cached.inputs.can_share_job_with(inputs):
+            cached = None
 
-        self._again = False
-        if kept is not None:
-            self._patience.start()
+        self._is_trial_fit_queued = False
+        is_quick = cached is not None
+        if is_quick:
+            self._redraw_timer.start()
         state.tasks.start(
-            VOXEL,
-            fit,
-            partial(self._show_lone_fit, scan, voxel),
-            # An earlier lone fit must not pass for the outcome of the present settings.
-            on_stop=partial(self._show_lone_fit, scan, voxel, None),
-            quiet=kept is not None,
+            _TRIAL_FIT_TASK,
+            partial(_fit_one_voxel, inputs, voxel, cached),
+            partial(self._show_trial_fit, scan, voxel),
+            # Clear the earlier trial fit, or it would look like the outcome of the new settings.
+            on_stop=partial(self._show_trial_fit, scan, voxel, None),
+            quiet=is_quick,
         )
 
-    def _check(self) -> None:
-        kept, scan = self._kept, self._state.scan
-        if (
-            kept is None
-            or scan is None
-            or scan.lone_fit is None
-            or scan.data is not kept.inputs.data
-        ):
+    def _replace_preview_by_exact_fit(self) -> None:
+        """Fit the preview's voxel again, with a new survey for the edited prior knowledge."""
+        cached, scan = self._cached_job, self._state.scan
+        if cached is None or scan is None or scan.lone_fit is None:
             return
-        voxel, prior = scan.lone_fit.voxel, kept.inputs.prior
+        if scan.data is not cached.inputs.data:
+            return  # another scan is shown by now
+        voxel, prior = scan.lone_fit.voxel, cached.inputs.prior
 
-        def fit(_: Work) -> tuple[_Kept, FitResult]:
-            job = kept.job.with_prior(prior, afresh=True) if prior else kept.job
-            return _Kept(kept.inputs, job, exact=True), job.run_voxel(voxel)
+        def fit(_: Work) -> tuple[_CachedJob, FitResult]:
+            job = cached.job.with_prior(prior, afresh=True) if prior else cached.job
+            return _CachedJob(cached.inputs, job, is_exact=True), job.run_voxel(voxel)
 
-        self._state.tasks.start(_CHECK, fit, partial(self._show_lone_fit, scan, voxel), quiet=True)
+        show = partial(self._show_trial_fit, scan, voxel)
+        self._state.tasks.start(_EXACT_FIT_TASK, fit, show, quiet=True)
 
-    def set_live(self, live: bool) -> None:
-        """Whether the selected voxel is refitted at each change of voxel, prior or setting."""
-        if live != self.live:
-            self.live = live
-            self.live_changed.emit(live)
-            self._refit()
+    def set_live(self, is_live: bool) -> None:
+        """Set whether the selected voxel is refitted at each change of voxel, prior or setting."""
+        if is_live != self.live:
+            self.live = is_live
+            self.live_changed.emit(is_live)
+            self._refit_if_live()
 
     def flip_and_refit(self) -> None:
+        """Fit the grid with the frequency axis reversed relative to the shown, mirrored fit."""
         scan = self._state.current
-        mirrored = scan.lone_fit or scan.run
-        self._state.change_settings(flip=not (mirrored.result if mirrored else scan).settings.flip)
+        mirrored_fit = scan.lone_fit or scan.run
+        settings = mirrored_fit.result.settings if mirrored_fit else scan.settings
+        self._state.change_settings(flip=not settings.flip)
         self.fit_grid()
 
     def stop(self, scan: OpenScan) -> None:
-        """Cancel the fits of a scan, and let go of its spectra."""
-        if scan is self._scan:
-            self._state.tasks.cancel(GRID)
-            self._scan = None
-        self._state.tasks.cancel(VOXEL)
-        self._state.tasks.cancel(_CHECK)
-        self._kept = None
+        """Cancel this scan's fit of the grid and any trial fit, and free the cached spectra."""
+        if scan is self._grid_fit_scan:
+            self._state.tasks.cancel(GRID_FIT_TASK)
+            self._grid_fit_scan = None
+        self._state.tasks.cancel(_TRIAL_FIT_TASK)
+        self._state.tasks.cancel(_EXACT_FIT_TASK)
+        self._cached_job = None
 
     def finished_run(self) -> Run:
+        """Return the shown run. Raise `MrsiError` if there is none, or if it is still running."""
         run = self._state.current.run
         if run is None or not run.finished:
             raise MrsiError("There is no finished fit of the grid", "Press Fit grid, and wait")
         return run
 
-    def _show_lone_fit(
-        self, scan: OpenScan, voxel: Voxel, outcome: tuple[_Kept, FitResult] | None
+    def _show_trial_fit(
+        self, scan: OpenScan, voxel: Voxel, outcome: tuple[_CachedJob, FitResult] | None
     ) -> None:
-        lone_fit = None
-        self._patience.stop()
-        if outcome is not None:
-            self._kept, result = outcome
-            if same_grid(self._kept.job.exam.scan.geometry, scan.spectra.geometry):
-                lone_fit = LoneFit(voxel, result, self._kept.exact)
-            if not self._kept.exact:
-                self._check_timer.start()
-        self._state.voxel_fitted(scan, lone_fit)
-        if outcome is not None and self._again and self._state.scan is not None:
+        """Hand a trial fit to the state. ``outcome`` is None if the fit failed or was cancelled."""
+        self._redraw_timer.stop()
+        if outcome is None:
+            self._state.on_voxel_fitted(scan, None)
+            return
+
+        cached, result = outcome
+        self._cached_job = cached
+        trial_fit = None
+        # The grid may have been shifted while the fit was running.
+        if same_grid(cached.job.exam.scan.geometry, scan.spectra.geometry):
+            trial_fit = TrialFit(voxel, result, cached.is_exact)
+        if not cached.is_exact:
+            self._exact_fit_timer.start()
+        self._state.on_voxel_fitted(scan, trial_fit)
+
+        if self._is_trial_fit_queued and self._state.scan is not None:
             self.fit_voxel()
 
-    def _refit(self) -> None:
+    def _refit_if_live(self) -> None:
         if self.live and self._state.scan is not None:
             self.fit_voxel()
 
 
+def _fit_one_voxel(
+    inputs: _FitInputs, voxel: Voxel, cached: _CachedJob | None, work: Work
+) -> tuple[_CachedJob, FitResult]:
+    """Fit a voxel with the cached job, or with a new job. Return (job to cache, result)."""
+    if cached is None:
+        cached = _CachedJob(inputs, inputs.prepare_job(work), is_exact=True)
+        work.report("Fitting the voxel (a fitter's first use also compiles it)")
+    elif inputs.prior is not None and inputs.prior is not cached.inputs.prior:
+        cached = _CachedJob(inputs, cached.job.with_prior(inputs.prior), is_exact=False)
+    result = cached.job.run_voxel(voxel)
+    _precompile_curves(result)
+    return cached, result
+
+
 def fitting_of(state: State) -> Fitting:
+    """Return the object that runs this state's fits."""
     return state.findChild(Fitting) or Fitting(state)

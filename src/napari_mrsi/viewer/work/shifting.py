@@ -1,4 +1,4 @@
-"""Shows the grid where the settings put it, before any fit."""
+"""Applies the settings' grid shift to the spectra in the background, so it is seen before a fit."""
 
 from functools import partial
 from typing import TYPE_CHECKING
@@ -16,65 +16,74 @@ from napari_mrsi.viewer.state.scan import OpenScan, same_grid
 if TYPE_CHECKING:
     from napari_mrsi.viewer.state.state import State
 
-SHIFTING = "Shifting the grid"
+_TASK = "Shifting the grid"
 
 
 def next_grid(scan: OpenScan) -> Geometry:
-    """The grid of the next fit."""
+    """Return the grid of the next fit: the original grid, moved by the settings' grid shift."""
     return shifted_geometry(scan.data.geometry, scan.settings.grid_shift)
 
 
-class Shifting(QObject):
-    """Keeps ``scan.shifted`` in step with ``scan.settings.grid_shift``.
+class GridShifter(QObject):
+    """Recomputes the scan's shifted spectra whenever the setting ``grid_shift`` changes.
 
-    Each shift starts from the spectra as they were opened, so none builds on another.
+    Every shift starts from the spectra as they were opened, so shifts do not add up.
     """
 
     def __init__(self, state: "State") -> None:
         super().__init__(state)
         self._state = state
-        self._asked: tuple[OpenScan, tuple[float, ...]] | None = None
-        state.settings_changed.connect(self._follow)
+        # The scan and the shift that the background task is working on, if it is running.
+        self._pending: tuple[OpenScan, tuple[float, ...]] | None = None
+        state.settings_changed.connect(self._on_settings_changed)
 
-    def _follow(self) -> None:
+    def _on_settings_changed(self) -> None:
         state, scan = self._state, self._state.scan
-        if scan is None or self._asked != (scan, scan.settings.grid_shift):
-            self._asked = None
-            state.tasks.cancel(SHIFTING)
-        if scan is None or self._asked is not None:
+        if scan is not None and self._pending == (scan, scan.settings.grid_shift):
+            return  # this shift is already being computed
+        self._pending = None
+        state.tasks.cancel(_TASK)
+        if scan is None:
             return
+
         try:
-            wanted = next_grid(scan)
+            new_grid = next_grid(scan)
         except MrsiError as error:
             notify.fail(error)
-            return self._give_up(scan)
-        if not same_grid(wanted, (scan.shifted or scan.data).geometry):
-            self._asked = scan, scan.settings.grid_shift
+            self._revert_setting(scan)
+            return
+        if not same_grid(new_grid, scan.next_fit_spectra.geometry):
+            self._pending = scan, scan.settings.grid_shift
             state.tasks.start(
-                SHIFTING,
+                _TASK,
                 partial(shift_grid, scan.data, scan.settings.grid_shift),
-                partial(self._show, scan),
-                on_stop=partial(self._stopped, scan),
+                partial(self._show_shifted, scan),
+                on_stop=partial(self._on_stopped, scan),
             )
 
-    def _show(self, scan: OpenScan, shifted: Spectra) -> None:
-        state, run, self._asked = self._state, scan.run, None
-        known = (scan.shifted or scan.data).warnings
+    def _show_shifted(self, scan: OpenScan, shifted: Spectra) -> None:
+        """Show the shifted spectra. The shown run stays only if it was fitted on their grid."""
+        self._pending = None
+        state, run = self._state, scan.run
+        earlier_warnings = scan.next_fit_spectra.warnings
         state.show_shifted(None if shifted is scan.data else shifted)
         if run is not None and same_grid(run.result.data.geometry, shifted.geometry):
             state.show_run(run)
-        for line in shifted.warnings:
-            if line not in known:
-                notify.warn(line)
+        for warning in shifted.warnings:
+            if warning not in earlier_warnings:
+                notify.warn(warning)
 
-    def _stopped(self, scan: OpenScan) -> None:
-        if self._asked is not None:  # cancelled or failed, and not overtaken by another shift
-            self._asked = None
-            self._give_up(scan)
+    def _on_stopped(self, scan: OpenScan) -> None:
+        """Revert the setting if the task failed or was cancelled, unless a newer shift follows."""
+        if self._pending is not None:
+            self._pending = None
+            self._revert_setting(scan)
 
-    def _give_up(self, scan: OpenScan) -> None:
-        """Put the setting back to the grid that is on show."""
+    def _revert_setting(self, scan: OpenScan) -> None:
+        """Set ``grid_shift`` back to the last shift that was really applied to the spectra."""
         if scan is self._state.scan:
-            first = (scan.shifted or scan.data).geometry.affine[:3, 3]
-            shift = np.round(scan.data.geometry.from_scanner(first), 9) + 0.0
+            first_voxel_mm = scan.next_fit_spectra.geometry.affine[:3, 3]
+            # That position, as an index on the original grid, is the shift in voxels. Adding 0.0
+            # turns any -0.0 into 0.0.
+            shift = np.round(scan.data.geometry.from_scanner(first_voxel_mm), 9) + 0.0
             self._state.change_settings(grid_shift=tuple(shift.tolist()))

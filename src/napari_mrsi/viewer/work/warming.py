@@ -1,6 +1,8 @@
-"""Gets the chosen fitter ready before it is asked for.
+"""Compiles the chosen fitter in advance, so that the user's first fit starts without a long wait.
 
-Another process compiles it into numba's cache, which stalls nothing here. This one then loads it.
+A separate process runs `warm_up`, which compiles the fitter into numba's cache on disk without
+stalling the viewer. A background thread of the viewer then repeats that small fit, which loads the
+compiled code from the cache.
 """
 
 import atexit
@@ -8,6 +10,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 from qtpy.QtCore import QObject, QTimer
 
@@ -16,59 +19,83 @@ from napari_mrsi.runtime.threads import Work
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work import warm_up
 
-LOADING = "Loading the fitter"
+_TASK = "Loading the fitter"
 _POLL_MS = 250
-_WARM: set[tuple[str, str]] = set()
+"""How often the compiling process is checked."""
+
+
+class _Target(NamedTuple):
+    """What to compile: a fitter, and the sample scan that it is run on for that purpose."""
+
+    fitter: str
+    sample: str
+
+
+class _Compilation(NamedTuple):
+    """A running process, and what it compiles."""
+
+    target: _Target
+    process: subprocess.Popen
+
+
+_WARM: set[_Target] = set()
+"""The targets whose compiling process has ended."""
 
 
 class Warming(QObject):
-    """It works for as long as its owner, the workbench, lives."""
+    """Compiles and loads whichever fitter the settings name. It lives as long as ``owner``."""
 
     def __init__(self, state: State, owner: QObject) -> None:
         super().__init__(owner)
         self._state = state
-        self._job: tuple[tuple[str, str], subprocess.Popen] | None = None
+        self._job: _Compilation | None = None
         self._timer = QTimer(self, singleShot=True, interval=_POLL_MS)
-        self._timer.timeout.connect(self._step)
+        self._timer.timeout.connect(self._poll)
         state.settings_changed.connect(self._timer.start)
         self._timer.start()
 
     @property
     def busy(self) -> bool:
+        """Whether a compiling process is running."""
         return self._job is not None
 
-    @property
-    def wanted(self) -> tuple[str, str]:
-        """The fitter, and the sample that is most like the scan."""
+    def _needed_target(self) -> _Target:
+        """Return the chosen fitter, with the sample that is most like the shown scan."""
         if (scan := self._state.scan) is None:
-            return "amares", "heart"
-        return (
-            scan.settings.fitter,
-            "brain" if scan.data.sampling.profile.water_and_fat else "heart",
-        )
+            return _Target("amares", "heart")
+        sample = "brain" if scan.data.sampling.profile.water_and_fat else "heart"
+        return _Target(scan.settings.fitter, sample)
 
-    def _step(self) -> None:
-        if self._job is not None and self._job[1].poll() is not None:
-            _WARM.add(done := self._job[0])
+    def _poll(self) -> None:
+        """Load what a finished process has compiled, and start another process if one is needed."""
+        if self._job is not None and self._job.process.poll() is not None:
+            target = self._job.target
+            _WARM.add(target)
             self._job = None
-            if done == self.wanted:
-                self._state.tasks.start(LOADING, partial(_load, *done), lambda _: None, quiet=True)
-        if self._job is None and self.wanted not in _WARM:
-            command = [sys.executable, "-P", "-m", warm_up.__name__, *self.wanted]
-            quiet = subprocess.DEVNULL
-            with suppress(OSError):  # the first fit then compiles, as on the command line
-                process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
-                self._job = self.wanted, process
-                atexit.register(_end, process)
+            if target == self._needed_target():
+                load = partial(_load_fitter, target)
+                self._state.tasks.start(_TASK, load, lambda _: None, quiet=True)
+
+        if self._job is None and self._needed_target() not in _WARM:
+            self._start_compiling(self._needed_target())
         if self._job is not None:
             self._timer.start()
 
+    def _start_compiling(self, target: _Target) -> None:
+        command = [sys.executable, "-P", "-m", warm_up.__name__, target.fitter, target.sample]
+        devnull = subprocess.DEVNULL
+        # If no process can be started, the first fit compiles the fitter, as on the command line.
+        with suppress(OSError):
+            process = subprocess.Popen(command, stdin=devnull, stdout=devnull, stderr=devnull)
+            self._job = _Compilation(target, process)
+            atexit.register(_kill, process)
 
-def _load(fitter: str, sample: str, work: Work) -> None:
-    with suppress(MrsiError):  # another package's fitter may refuse the sample
-        warm_up.warm_up(fitter, sample, work)
+
+def _load_fitter(target: _Target, work: Work) -> None:
+    with suppress(MrsiError):  # a fitter from another package may refuse the sample
+        warm_up.warm_up(target.fitter, target.sample, work)
 
 
-def _end(process: subprocess.Popen) -> None:
+def _kill(process: subprocess.Popen) -> None:
     process.kill()
     process.wait()
