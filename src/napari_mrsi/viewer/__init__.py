@@ -1,1 +1,7 @@
-"""The napari plugin. Private."""
+"""The napari plugin: the only package that uses napari and Qt. None of its names is public.
+
+``workbench.py`` is the dock that the user sees, and ``state/`` holds what is open. ``canvas/``
+draws on napari's canvas, ``voxel/`` shows the selected voxel, and ``panels/`` fills the tabs.
+``work/`` runs fits in the background, ``regions/`` handles regions, ``files/`` opens and exports
+files, and ``parts/`` has the small widgets that they share.
+"""

@@ -1,4 +1,4 @@
-"""The workbench's top and bottom rows, which are always in sight."""
+"""The two rows of buttons that are always visible, at the top and the bottom of the workbench."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +11,7 @@ from napari_mrsi.io.images import read_image
 from napari_mrsi.io.results import is_result
 from napari_mrsi.report.planes import PLANES
 from napari_mrsi.viewer.canvas.placing import sliced_axis
-from napari_mrsi.viewer.canvas.planes import fit_view, show_plane
+from napari_mrsi.viewer.canvas.planes import show_plane, zoom_to_grid
 from napari_mrsi.viewer.files.exporting import export_figure, export_run
 from napari_mrsi.viewer.files.open_dialogs import open_paths, pick_dimensions
 from napari_mrsi.viewer.parts import widgets
@@ -23,46 +23,30 @@ from napari_mrsi.viewer.state.opening import (
     sample_paths,
 )
 from napari_mrsi.viewer.state.state import State
-from napari_mrsi.viewer.work.fitting import GRID, fitting_of
+from napari_mrsi.viewer.state.tasks import Task
+from napari_mrsi.viewer.work.fitting import GRID_FIT_TASK, fitting_of
 
 
 class OpenBar(QWidget):
-    """Opening, and which scan, anatomy and plane are in sight."""
+    """The top row: the Open menu, the choice of scan, anatomy and plane, and the Layers button."""
 
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
         self.open = widgets.button("Open", "Open spectra, an anatomy or a result.", lambda: None)
-        self.menu = QMenu(self)
-        for text, action in (
-            ("Spectra…", partial(self._ask, widgets.ask_open, "spectra", read_any)),
-            (
-                "Spectra or an exam in a folder…",
-                partial(self._ask, widgets.ask_folder, "spectra", read_any),
-            ),
-            ("Anatomy…", partial(self._ask, widgets.ask_open, "an anatomy", read_image)),
-            (
-                "Anatomy in a DICOM folder…",
-                partial(self._ask, widgets.ask_folder, "an anatomy", read_image),
-            ),
-            ("Result folder…", partial(self._ask, widgets.ask_folder, "a result", read_any)),
-            ("Sample: heart, ³¹P", partial(self._sample, "heart")),
-            ("Sample: brain, ¹H", partial(self._sample, "brain")),
-            ("Sample: exercising calf, ³¹P", partial(self._sample, "calf")),
-            ("Pick among dynamics…", partial(pick_dimensions, state)),
-            ("Close this scan", self._close),
-        ):
-            if text.startswith(("Sample: h", "Pick")):
-                self.menu.addSeparator()
-            self.menu.addAction(text).triggered.connect(widgets.guarded(action))
+        self.menu = self._make_open_menu()
         self.open.setMenu(self.menu)
-        self.scans = widgets.combo("The scan in sight.", lambda i: state.switch(state.scans[i]))
+        self.scans = widgets.combo(
+            "The scan that is shown.", lambda index: state.switch(state.scans[index])
+        )
         self.anatomies = widgets.combo(
-            "The anatomy under this scan.",
-            lambda i: state.choose_anatomy([None, *state.anatomies][i]),
+            "The anatomical image under this scan.",
+            lambda index: state.choose_anatomy([None, *state.anatomies][index]),
         )
         self.planes = widgets.combo(
-            "The grid's own plane that is nearest to this one.", self._turn, 4
+            "The plane of the slices. For an oblique grid, the nearest of its own planes is shown.",
+            self._choose_plane,
+            min_characters=4,
         )
         self.layers = widgets.button(
             "Layers",
@@ -71,25 +55,51 @@ class OpenBar(QWidget):
         )
         parts = (self.open, self.scans, self.anatomies, self.planes, self.layers)
         self.setLayout(widgets.row(*parts, stretch=[0, 1, 1]))
-        state.anatomy_changed.connect(self._show)
-        state.plane_changed.connect(self._show)
-        self._show()
+        state.anatomy_changed.connect(self._refresh)  # a change of scan emits this signal too
+        state.plane_changed.connect(self._refresh)
+        self._refresh()
 
-    def show_layers(self, shown: bool) -> None:
+    def _make_open_menu(self) -> QMenu:
+        menu = QMenu(self)
+
+        def add_item(text: str, action: Callable[[], object]) -> None:
+            menu.addAction(text).triggered.connect(widgets.guarded(action))
+
+        from_file = partial(self._ask_and_open, widgets.ask_open)
+        from_folder = partial(self._ask_and_open, widgets.ask_folder)
+        add_item("Spectra…", partial(from_file, "Open spectra", read_any))
+        add_item("Spectra or an exam in a folder…", partial(from_folder, "Open spectra", read_any))
+        add_item("Anatomy…", partial(from_file, "Open an anatomy", read_image))
+        add_item("Anatomy in a DICOM folder…", partial(from_folder, "Open an anatomy", read_image))
+        add_item("Result folder…", partial(from_folder, "Open a result", read_any))
+        menu.addSeparator()
+        add_item("Sample: heart, ³¹P", partial(self._open_sample, "heart"))
+        add_item("Sample: brain, ¹H", partial(self._open_sample, "brain"))
+        add_item("Sample: exercising calf, ³¹P", partial(self._open_sample, "calf"))
+        menu.addSeparator()
+        add_item("Pick among dynamics…", partial(pick_dimensions, self._state))
+        add_item("Close this scan", self._close_scan)
+        return menu
+
+    def show_layers(self, is_visible: bool) -> None:
+        """Show or hide napari's list of layers and its layer controls."""
         for dock in self._layer_docks():
-            dock.setVisible(shown)
+            dock.setVisible(is_visible)
 
     def put_layers_away(self) -> None:
-        """Until they are asked for, here or in napari's Window menu."""
+        """Hide the list of layers until the user asks for it, here or in napari's Window menu.
+
+        Until then only the shown map gets a layer, which saves time.
+        """
         self.show_layers(False)
         self._state.lists_layers = False
         for dock in self._layer_docks():
-            dock.visibilityChanged.connect(self._listed)
+            dock.visibilityChanged.connect(self._on_layer_list_toggled)
 
-    def _listed(self, shown: bool) -> None:
-        if shown and not self._state.lists_layers:
+    def _on_layer_list_toggled(self, is_visible: bool) -> None:
+        if is_visible and not self._state.lists_layers:
             self._state.lists_layers = True
-            self._state.maps_changed.emit()
+            self._state.maps_changed.emit()  # so that the hidden maps get their layers
 
     def _toggle_layers(self) -> None:
         self.show_layers(all(dock.isHidden() for dock in self._layer_docks()))
@@ -98,45 +108,50 @@ class OpenBar(QWidget):
         docks = self.window().findChildren(QDockWidget)
         return [dock for dock in docks if dock.objectName() in ("layer list", "layer controls")]
 
-    def _ask(
-        self, ask: Callable[..., Path | None], what: str, read: Callable[[Path], Opened]
+    def _ask_and_open(
+        self, ask_path: Callable[..., Path | None], title: str, read: Callable[[Path], Opened]
     ) -> None:
-        if (path := ask(self, f"Open {what}")) is not None:
+        if (path := ask_path(self, title)) is not None:
             open_paths(self._state, path, read=read)
 
-    def _sample(self, name: str) -> None:
+    def _open_sample(self, name: str) -> None:
         open_paths(self._state, *sample_paths(name))
 
-    def _close(self) -> None:
+    def _close_scan(self) -> None:
         scan = self._state.current
         question = f"Not yet exported for {scan.name}: {', '.join(scan.unsaved)}."
         if not scan.unsaved or widgets.confirm(self, question, "Close it anyway"):
             self._state.close_scan(scan)
 
-    def _turn(self, axis: int) -> None:
+    def _choose_plane(self, axis: int) -> None:
         show_plane(self._state, axis)
-        fit_view(self._state)
+        zoom_to_grid(self._state)
 
-    def _show(self) -> None:
+    def _refresh(self) -> None:
+        """Fill the three drop-down lists from the state."""
         state = self._state
-        current = state.scans.index(state.scan) if state.scan in state.scans else -1
-        self.scans.setPlaceholderText("no spectra")
-        widgets.offer(self.scans, [scan.name for scan in state.scans], current)
+        scan_index = state.scans.index(state.scan) if state.scan in state.scans else -1
+        self.scans.setPlaceholderText("no spectra")  # shown for the index -1
+        widgets.offer(self.scans, [scan.name for scan in state.scans], scan_index)
+
         sources = [image.source for image in state.anatomies]
-        chosen = 1 + sources.index(state.anatomy.source) if state.anatomy else 0
-        widgets.offer(self.anatomies, ["no anatomy", *distinct_names(sources)], chosen)
+        anatomy_index = 1 + sources.index(state.anatomy.source) if state.anatomy else 0
+        widgets.offer(self.anatomies, ["no anatomy", *distinct_names(sources)], anatomy_index)
+
         widgets.offer(self.planes, PLANES, sliced_axis(state.viewer))
         self.planes.setEnabled(state.frame is not None)
 
 
 class ActionBar(QWidget):
-    """Fit, progress, Cancel, Figure and Export."""
+    """The bottom row: the two Fit buttons, the progress bar with Cancel, Figure and Export."""
 
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
         self.fit_grid = widgets.button(
-            "Fit grid", "Fit every voxel, and keep that as a new run.", fitting_of(state).fit_grid
+            "Fit grid",
+            "Fit every voxel, and keep the result as a new run.",
+            fitting_of(state).fit_grid,
         )
         self.fit_grid.setStyleSheet("QPushButton { padding: 4px 16px; font-weight: bold; }")
         self.fit_voxel = widgets.button(
@@ -150,8 +165,8 @@ class ActionBar(QWidget):
         self.cancel = widgets.button("Cancel", "Stop. Earlier runs are kept.", state.tasks.cancel)
         self.figure = widgets.button(
             "Figure…",
-            "The figure for a paper: the map in sight, the selected voxel or region, its fit and "
-            "its value ± SD. Its width is set in Maps.",
+            "Save a figure for a paper: the shown map, and the selected voxel or region with its "
+            "fit and its value ± SD. Set the figure's width in the Maps tab.",
             self._save_figure,
         )
         self.export: QPushButton = widgets.button(
@@ -159,53 +174,56 @@ class ActionBar(QWidget):
             "Write this run's result folder: table, maps, spectra as NIfTI-MRS, and report.",
             self._export,
         )
-        parts = (
-            self.fit_grid,
-            self.fit_voxel,
-            self.progress,
-            self.cancel,
-            None,
-            self.figure,
-            self.export,
+        left_parts = (self.fit_grid, self.fit_voxel, self.progress, self.cancel)
+        # While the progress bar is visible, it takes all the spare width from the gap (None).
+        self.setLayout(
+            widgets.row(*left_parts, None, self.figure, self.export, stretch=[0, 0, 1000])
         )
-        self.setLayout(widgets.row(*parts, stretch=[0, 0, 1000]))
         for signal in (state.tasks.changed, state.runs_changed, state.maps_changed):
-            signal.connect(self._show)
-        self._show()
+            signal.connect(self._refresh)
+        self._refresh()
 
     def _fit_voxel(self) -> None:
         self._state.focus_on_region(False)
         fitting_of(self._state).fit_voxel()
 
     def _save_figure(self) -> None:
-        name = file_stems([self._state.current.shown or "map"])[0] + ".png"
-        kinds = "PNG (*.png);;SVG (*.svg);;PDF (*.pdf);;TIFF (*.tif)"
-        if (path := widgets.ask_save(self, "Save the figure", name, kinds)) is not None:
+        file_name = file_stems([self._state.current.shown or "map"])[0] + ".png"
+        file_types = "PNG (*.png);;SVG (*.svg);;PDF (*.pdf);;TIFF (*.tif)"
+        if (path := widgets.ask_save(self, "Save the figure", file_name, file_types)) is not None:
             export_figure(self._state, path)
 
     def _export(self) -> None:
         run = fitting_of(self._state).finished_run()
-        name = f"mrsi-{run.result.settings.fitter}"
-        if (folder := widgets.ask_save(self, "Name the result folder", name)) is None:
+        folder_name = f"mrsi-{run.result.settings.fitter}"
+        if (folder := widgets.ask_save(self, "Name the result folder", folder_name)) is None:
             return
-        folder = result_folder(folder) or folder
-        earlier = is_result(folder)
-        if not earlier or widgets.confirm(self, f"{folder} holds an earlier result.", "Replace it"):
-            export_run(self._state, folder, overwrite=earlier)
+        folder = result_folder(folder) or folder  # the user may have picked a result's run.json
+        has_result = is_result(folder)
+        question = f"{folder} holds an earlier result."
+        if not has_result or widgets.confirm(self, question, "Replace it"):
+            export_run(self._state, folder, overwrite=has_result)
 
-    def _show(self) -> None:
+    def _refresh(self) -> None:
+        """Enable the buttons that can be used now, and show the newest task's progress."""
         scan, running = self._state.scan, self._state.tasks.running
-        task = next((each for each in reversed(running.values()) if not each.quiet), None)
-        self.fit_grid.setEnabled(scan is not None and GRID not in running)
+        self.fit_grid.setEnabled(scan is not None and GRID_FIT_TASK not in running)
         self.fit_voxel.setEnabled(scan is not None)
         self.figure.setEnabled(bool(scan and scan.shown))
         self.export.setEnabled(bool(scan and scan.run and scan.run.finished))
-        self.progress.setVisible(task is not None)
-        self.cancel.setVisible(task is not None)
-        if task is not None:
-            # A bar with no end shows no text, and the text is what tells of a long first compile.
-            self.progress.setRange(0, max(task.total, 1))
-            self.progress.setValue(task.done)
-            doing = task.doing[:1].upper() + task.doing[1:].replace("%", "%\u200b")
-            self.progress.setFormat(f"{doing}: %p%" if task.total else f"{doing}…")
-            widgets.tip(self.progress, doing)
+
+        visible_tasks = [task for task in running.values() if not task.is_quiet]
+        self.progress.setVisible(bool(visible_tasks))
+        self.cancel.setVisible(bool(visible_tasks))
+        if visible_tasks:
+            self._show_progress(visible_tasks[-1])
+
+    def _show_progress(self, task: Task) -> None:
+        # With a maximum of 0, Qt shows a moving bar without text. But the text is needed, since it
+        # explains the long wait while a fitter is compiled for the first time.
+        self.progress.setRange(0, max(task.n_total, 1))
+        self.progress.setValue(task.n_done)
+        # A zero-width space keeps Qt from reading a "%" in the text as a format code.
+        stage = task.stage[:1].upper() + task.stage[1:].replace("%", "%\u200b")
+        self.progress.setFormat(f"{stage}: %p%" if task.n_total else f"{stage}…")
+        widgets.tip(self.progress, stage)

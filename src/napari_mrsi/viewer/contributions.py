@@ -1,4 +1,9 @@
-"""The reader, the writers and the samples that napari.yaml names."""
+"""The file reader, the file writers and the sample data that napari.yaml offers to napari.
+
+napari expects a reader to return layers. Ours returns one layer for each file, and puts the object
+that it read into the layer's metadata. When napari adds the layer, `canvas.scene.Scene` takes the
+object out and hands it to the viewer's `State`, which manages the layer from then on.
+"""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,91 +15,115 @@ from napari_mrsi.report.planes import DisplayFrame
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.canvas import placing
 from napari_mrsi.viewer.state.opening import Opened, result_folder, sample_paths
-from napari_mrsi.viewer.state.state import OWNER_KEY
+from napari_mrsi.viewer.state.state import OWNER_KEY, State
 
 LayerData = tuple[Any, ...]
+"""napari's description of a layer: (data, keyword arguments, type of layer)."""
+_NO_LAYERS: LayerData = (None,)
+"""Tells napari that reading succeeded although there is no layer to add."""
 
 
 def get_reader(path: str | Sequence[str]) -> Callable[..., list[LayerData]] | None:
-    """Spectra, result folders and also plain anatomy: a reader that declines gets no fallback."""
-    return read if all(each.exists() for each in _paths(path)) else None
+    """Return the reader for any path that exists, even that of a plain anatomical image.
+
+    If the user has chosen this plugin and it declines a file, napari tries no other reader.
+    """
+    return read if all(file.exists() for file in _as_paths(path)) else None
 
 
 def read(path: str | Sequence[str]) -> list[LayerData]:
-    """A layer for each file. It carries what was read to the viewer's state, which takes over."""
+    """Read spectra, anatomical images or result folders, and return a layer for each.
+
+    A file that needs an answer from the user, such as which scan to take, opens a dialog instead.
+    """
     import napari
 
-    from napari_mrsi.viewer.docking import open_workbench
     from napari_mrsi.viewer.files.open_dialogs import read_or_question, take
+    from napari_mrsi.viewer.workbench import open_workbench
 
-    outcomes = [(read_or_question(each), result_folder(each)) for each in _paths(path)]
+    outcomes = [(read_or_question(file), result_folder(file)) for file in _as_paths(path)]
     viewer = napari.current_viewer()
-    bench = None if viewer is None else open_workbench(viewer)
+    workbench = None if viewer is None else open_workbench(viewer)
     layers = []
     for outcome, folder in outcomes:
         if not isinstance(outcome, MrsiError):
-            layers.append(_layer(outcome, folder))
-        elif bench is None:
-            raise outcome
+            layers.append(_layer_for(outcome, folder))
+        elif workbench is None:
+            raise outcome  # without a viewer, the user cannot be asked
         else:
-            take(bench.state, outcome)
-    # An anatomy joins the scan before it. (None,) tells napari that nothing is amiss.
-    return sorted(layers, key=lambda layer: layer[2] == "image") or [(None,)]
+            take(workbench.state, outcome)
+    # Images go last, because an anatomy is attached to the scan that was added before it.
+    return sorted(layers, key=lambda layer: layer[2] == "image") or [_NO_LAYERS]
 
 
 def heart_sample() -> list[LayerData]:
+    """Return the layers of the simulated ³¹P scan of a heart."""
     return read([str(path) for path in sample_paths("heart")])
 
 
 def brain_sample() -> list[LayerData]:
+    """Return the layers of the simulated ¹H scan of a brain."""
     return read([str(path) for path in sample_paths("brain")])
 
 
 def calf_sample() -> list[LayerData]:
+    """Return the layers of the simulated ³¹P time course of an exercising calf."""
     return read([str(path) for path in sample_paths("calf")])
 
 
 def write_map(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
-    """A map layer as NIfTI: unfiltered, on the scan's own grid and with its affine."""
+    """Write a map layer as NIfTI: unfiltered, on the scan's own grid and with its affine.
+
+    napari passes the layer's ``data``, but the values are taken from the state instead.
+    """
     from napari_mrsi.io.images import write_image
 
-    state, (kind, name) = _owner(attributes)
+    state, (kind, name) = _state_and_layer_key(attributes)
     if kind != "map":
         raise MrsiError("This layer is not a map", "Select a map's layer, or use another plugin")
-    values = state.drawing(name, whole=True).map.value
+    values = state.drawing(name, all_frames=True).map.value
     write_image(Image(values, state.current.spectra.geometry), Path(path))
     return [path]
 
 
 def write_spectra(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
-    """A grid layer's spectra as NIfTI-MRS."""
+    """Write the spectra of a grid layer's scan as NIfTI-MRS; for other layers, the shown scan's."""
     from napari_mrsi.io.scans.files import write_spectra as write_nifti_mrs
 
-    state, (kind, scan) = _owner(attributes)
-    write_nifti_mrs((scan if kind == "grid" else state.current).data, Path(path))
+    state, (kind, identifier) = _state_and_layer_key(attributes)
+    scan = identifier if kind == "grid" else state.current
+    write_nifti_mrs(scan.data, Path(path))
     return [path]
 
 
-def _owner(attributes: dict[str, Any]) -> tuple[Any, tuple[str, Any]]:
-    owner = attributes.get("metadata", {}).get(OWNER_KEY)
-    if owner is None or (state := owner[0]()) is None:
-        raise MrsiError("This layer is not one of MRSI's", "Save it with another plugin")
-    return state, owner[1]
+def _state_and_layer_key(attributes: dict[str, Any]) -> tuple[State, tuple[str, Any]]:
+    """Return the state that owns a layer, and the layer's key, such as ``("map", "PCr")``."""
+    metadata = attributes.get("metadata", {})
+    if OWNER_KEY in metadata:
+        state_reference, key = metadata[OWNER_KEY]
+        if (state := state_reference()) is not None:  # the reference is weak
+            return state, key
+    raise MrsiError("This layer is not one of MRSI's", "Save it with another plugin")
 
 
-def _paths(path: str | Sequence[str]) -> list[Path]:
-    return [Path(each) for each in ([path] if isinstance(path, str | Path) else path)]
+def _as_paths(path: str | Sequence[str]) -> list[Path]:
+    if isinstance(path, str | Path):
+        return [Path(path)]
+    return [Path(text) for text in path]
 
 
-def _layer(opened: Opened, folder: Path | None) -> LayerData:
+def _layer_for(opened: Opened, folder: Path | None) -> LayerData:
+    """Return an image layer for an anatomy, and the lines of the grid for spectra or a result."""
     from napari_mrsi.viewer.canvas.anatomy import anatomy_style
     from napari_mrsi.viewer.canvas.scene import GRID_STYLE
 
-    carried = {"metadata": {placing.OPENED_KEY: (opened, folder)}}
+    metadata = {"metadata": {placing.OPENED_KEY: (opened, folder)}}
     if isinstance(opened, Image):
         placed = DisplayFrame.of(opened.geometry).place(opened.array)
         options = placing.layer_options(placed) | anatomy_style(opened)
-        return placed.array, options | carried, "image"
-    frame = DisplayFrame.of((opened.data if isinstance(opened, FitResult) else opened).geometry)
+        return placed.array, options | metadata, "image"
+
+    spectra = opened.data if isinstance(opened, FitResult) else opened
+    frame = DisplayFrame.of(spectra.geometry)
     options = placing.line_options(frame, frame.slice_axis) | GRID_STYLE | {"name": "grid"}
-    return placing.grid_lines(frame, frame.slice_axis), options | carried, "vectors"
+    return placing.grid_lines(frame, frame.slice_axis), options | metadata, "vectors"

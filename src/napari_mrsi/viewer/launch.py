@@ -1,4 +1,7 @@
-"""Opens napari for the command line. Importing this loads no Qt."""
+"""Opens napari with the workbench, for the command line.
+
+Importing this module does not load Qt, so a missing Qt or display gets a clear error message.
+"""
 
 import os
 import subprocess
@@ -16,19 +19,26 @@ if TYPE_CHECKING:
 
     from napari_mrsi.viewer.workbench import Workbench
 
-_BINDINGS = ("PySide6", "PyQt6", "PyQt5")
-_LARGEST_PX, _ROOM_FOR_LAYERS_PX = (2200, 1250), 1900
+_QT_BINDINGS = ("PySide6", "PyQt6", "PyQt5")
+_MAX_WINDOW_SIZE_PX = (2200, 1250)
+"""The width and height up to which the main window fills the screen."""
+_MIN_WIDTH_FOR_LAYER_LIST_PX = 1900
+"""On a narrower screen, napari's list of layers starts hidden, to leave room for the image."""
 
 
 def has_display() -> bool:
+    """Return whether there seems to be a screen on which a window can be opened."""
     if sys.platform in ("win32", "darwin"):
         return True
     return bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
 
 
 def run(data: Path | None, anatomy: Path | None = None, result: FitResult | None = None) -> None:
-    """Show a scan or a result folder, or a ``result`` of that scan, until the window is closed."""
-    if not any(map(find_spec, _BINDINGS)):
+    """Open the viewer, and return when the user has closed it.
+
+    ``data`` is a scan or a result folder. ``result`` is a fit of that scan, to be shown as a run.
+    """
+    if not any(map(find_spec, _QT_BINDINGS)):
         raise MrsiError("The viewer needs Qt", 'Install it with: pip install "napari-mrsi[qt]"')
     if not has_display():
         raise MrsiError(
@@ -38,42 +48,49 @@ def run(data: Path | None, anatomy: Path | None = None, result: FitResult | None
     _check_that_qt_starts()
     import napari
 
-    viewer = open_window(data, anatomy, result)
+    viewer = open_window(data, anatomy, result)  # this reference keeps the viewer alive
     napari.run()
     del viewer
 
 
 def _check_that_qt_starts() -> None:
-    """On Linux, Qt ends the whole process when the display is dead or a library is missing."""
+    """Start Qt in a separate process, and raise `MrsiError` if that fails.
+
+    On Linux, Qt aborts the whole process if the display does not answer or a library is missing.
+    """
     if sys.platform != "linux":
         return
     code = "from qtpy.QtWidgets import QApplication; QApplication([])"
     trial = subprocess.run([sys.executable, "-P", "-c", code], capture_output=True, check=False)
     if trial.returncode:
-        said = trial.stderr.decode(errors="replace").strip().splitlines() or ["no message"]
+        lines = trial.stderr.decode(errors="replace").strip().splitlines() or ["no message"]
+        # A Python traceback has the cause in its last line, and Qt's own message in its first.
+        cause = lines[-1] if "Error" in lines[-1] else lines[0]
         raise MrsiError(
-            f"Qt cannot open a window ({said[-1] if 'Error' in said[-1] else said[0]})",
+            f"Qt cannot open a window ({cause})",
             "Check DISPLAY, and on Debian or Ubuntu install libxcb-cursor0, libegl1 and libgl1",
         )
 
 
 def open_window(data: Path | None, anatomy: Path | None, result: FitResult | None) -> "Viewer":
+    """Return a new napari viewer that shows the workbench and these inputs, without waiting."""
     from napari_mrsi.io.images import read_image
     from napari_mrsi.viewer.files.open_dialogs import read_or_question, take
 
-    # Reading comes first, so that a bad file gets its message and no window.
+    # The files are read first, so that a bad file gives an error message and opens no window.
     opened = None if data is None else read_or_question(data)
     image = None if anatomy is None else read_image(anatomy)
 
     import napari
 
-    from napari_mrsi.viewer.docking import open_workbench
+    from napari_mrsi.viewer.workbench import open_workbench
 
     viewer = napari.Viewer(title="napari: MRSI", show=False)
-    bench = open_workbench(viewer)
-    state = bench.state
+    workbench = open_workbench(viewer)
+    state = workbench.state
     viewer.show()
-    fill_screen(bench)  # only now, since showing gives the window a size of napari's
+    fill_screen(workbench)  # after show(), because napari sets the window's size there
+
     if data is not None and opened is not None:
         take(state, opened, result_folder(data))
     if image is not None:
@@ -83,13 +100,16 @@ def open_window(data: Path | None, anatomy: Path | None, result: FitResult | Non
     return viewer
 
 
-def fill_screen(bench: "Workbench") -> None:
-    """On a small screen, napari's layers give their room to the image until they are asked for."""
-    window = bench.window()
-    screen, frame = window.screen().availableGeometry(), window.frameSize() - window.size()
-    if screen.width() < _ROOM_FOR_LAYERS_PX:
-        bench.opening.put_layers_away()
+def fill_screen(workbench: "Workbench") -> None:
+    """Enlarge the main window to the screen. On a small screen, hide napari's list of layers."""
+    from qtpy.QtCore import QSize
+
+    window = workbench.window()
+    screen = window.screen().availableGeometry()
+    border_size = window.frameSize() - window.size()
+    if screen.width() < _MIN_WIDTH_FOR_LAYER_LIST_PX:
+        workbench.opening.put_layers_away()
     window.layout().activate()  # type: ignore[union-attr]
-    window.resize((screen.size() - frame).boundedTo(type(frame)(*_LARGEST_PX)))
+    window.resize((screen.size() - border_size).boundedTo(QSize(*_MAX_WINDOW_SIZE_PX)))
     window.move(screen.topLeft())
-    bench.lay_out()
+    workbench.lay_out()

@@ -1,4 +1,8 @@
-"""Gives each napari viewer its state."""
+"""Gives each napari viewer one `State`, together with the objects that observe that state.
+
+These observers have no widget of their own. They draw the layers, handle the mouse and run the
+background work, and they outlive the workbench if the user closes that dock.
+"""
 
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
@@ -11,23 +15,28 @@ from napari_mrsi.viewer.regions.measuring import Measuring
 from napari_mrsi.viewer.regions.restoring import Restoring
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import Fitting
-from napari_mrsi.viewer.work.looking import Looking
-from napari_mrsi.viewer.work.shifting import Shifting
+from napari_mrsi.viewer.work.shifting import GridShifter
+from napari_mrsi.viewer.work.total_signal import SignalMapper
 
 if TYPE_CHECKING:
     from napari import Viewer
 
 
-_OBSERVERS = (Fitting, Scene, Pointer, Dragging, Shifting, Looking, Measuring, Restoring)
-# The viewer's mouse callbacks keep its state alive, so the two are collected together.
+_OBSERVERS = (Fitting, Scene, Pointer, Dragging, GridShifter, SignalMapper, Measuring, Restoring)
 _STATES: WeakValueDictionary[int, State] = WeakValueDictionary()
+"""Each viewer's state, by the viewer's id.
+
+The references can be weak, because the viewer's mouse callbacks keep its state alive. So a viewer
+and its state are garbage-collected together.
+"""
 
 
 def state_of(viewer: "Viewer") -> State:
-    """The viewer's state, made on first use."""
-    viewer = getattr(viewer, "__wrapped__", viewer)  # napari hands widgets a new proxy each time
+    """Return the viewer's state, which is created at the first call."""
+    # napari gives each widget a new proxy of the viewer, so the real viewer is taken out of it.
+    viewer = getattr(viewer, "__wrapped__", viewer)
     if (state := _STATES.get(id(viewer))) is None:
         correct_mouse_positions(viewer)
         state = _STATES[id(viewer)] = State(viewer)
-        state.observers = tuple(observer(state) for observer in _OBSERVERS)
+        state.observers = tuple(observer_class(state) for observer_class in _OBSERVERS)
     return state

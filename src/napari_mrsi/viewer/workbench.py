@@ -1,10 +1,10 @@
-"""The plugin's dock, to the right of napari's canvas.
+"""The *workbench*: the plugin's dock widget, to the right of napari's canvas.
 
 ┌─────────────┬────────────────────────────────────────────────────┐
 │             │ OpenBar: the scan, its anatomy and the plane       │
 │ SidePlanes: ├────────────────────────────────────────────────────┤
-│ two more    │ VoxelViews: the status line, over the spectrum,    │
-│ cuts        │ the FID, the header or the warnings                │
+│ two more    │ VoxelViews: the status line, above the spectrum,   │
+│ slices      │ the FID, the header or the warnings                │
 │ through     ├────────────────────────────────────────────────────┤
 │ the voxel   │ Tabs: Prepare, Fit, Maps, Regions, Runs            │
 │             ├────────────────────────────────────────────────────┤
@@ -18,14 +18,14 @@ from qtpy.QtCore import QEvent, Qt
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QSizePolicy, QSplitter, QWidget
 
 from napari_mrsi.viewer.bars import ActionBar, OpenBar
-from napari_mrsi.viewer.canvas.context import OwnContext
+from napari_mrsi.viewer.canvas.context import OpenGlContextGuard
 from napari_mrsi.viewer.canvas.mouse_check import MouseCheck
-from napari_mrsi.viewer.canvas.planes import fit_view
+from napari_mrsi.viewer.canvas.planes import zoom_to_grid
 from napari_mrsi.viewer.canvas.side_planes import SidePlanes
 from napari_mrsi.viewer.closing import CloseGuard
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.session import state_of
-from napari_mrsi.viewer.state.tasks import soon
+from napari_mrsi.viewer.state.tasks import call_soon
 from napari_mrsi.viewer.tabs import Tabs
 from napari_mrsi.viewer.voxel.views import VoxelViews
 from napari_mrsi.viewer.work.fitting import fitting_of
@@ -34,12 +34,23 @@ from napari_mrsi.viewer.work.warming import Warming
 if TYPE_CHECKING:
     from napari import Viewer
 
-# Shares of the window's width, and the most that the controls can use.
-_CONTROLS, _CONTROLS_BESIDE_PLANES, _PLANES, _MOST_PX = 0.44, 0.425, 0.11, 720
+_DOCK_NAME = "Workbench (MRSI)"
+"""The name that napari's Plugins menu gives the dock. With the same name, the menu toggles ours."""
+
+# Fractions of the main window's width. The "controls" are the right-hand column of the diagram.
+_SIDE_PLANES_FRACTION = 0.11
+_CONTROLS_FRACTION = 0.44
+_CONTROLS_FRACTION_WITH_SIDE_PLANES = 0.425
+_MAX_CONTROLS_WIDTH_PX = 720
+"""The controls have no use for more width than this."""
 
 
 class Workbench(QWidget):
-    """Closing it stops any work. The scans and runs stay, and are there when it opens again."""
+    """The dock's contents.
+
+    Closing the dock stops any background work. The scans and runs belong to the viewer's `State`,
+    so they are still there when the dock is opened again.
+    """
 
     def __init__(self, napari_viewer: "Viewer") -> None:
         super().__init__()
@@ -50,54 +61,80 @@ class Workbench(QWidget):
         self.tabs = Tabs(state)
         self.actions_bar = ActionBar(state)
         self.warming = Warming(state, self)
+        # Shortcuts to the spectrum's view, and to the method that returns a panel by its title.
+        self.spectrum = self.views.spectrum
+        self.panel = self.tabs.panel
 
-        self.spectrum, self.panel = self.views.spectrum, self.tabs.panel
-        halves = QSplitter(Qt.Orientation.Vertical)
-        halves.addWidget(self.views)
-        halves.addWidget(self.tabs)
-        halves.setSizes([1000, 1060])
-        controls = widgets.column(self.opening, halves, self.actions_bar, stretch=[0, 1])
+        splitter = QSplitter(Qt.Orientation.Vertical)
+        splitter.addWidget(self.views)
+        splitter.addWidget(self.tabs)
+        splitter.setSizes([1000, 1060])  # only the ratio matters
+        controls = widgets.column(self.opening, splitter, self.actions_bar, stretch=[0, 1])
         layout = widgets.row(self.side_planes, controls, stretch=[0, 1])
         layout.setContentsMargins(2, 2, 4, 2)
         self.setLayout(layout)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
-        self.side_planes.toggled.connect(self.lay_out)
+
+        self.side_planes.visibility_changed.connect(self.lay_out)
         self.opening.layers.clicked.connect(self.lay_out)
-        self._docked = self.replaced = False
+        self._has_been_shown = False
+        self._is_replaced = False
 
     def lay_out(self) -> None:
-        """Take what the controls need of the window, and fit the grid into the rest."""
+        """Give the dock the width that it needs, and zoom the grid to the remaining canvas."""
         dock, window = self.parentWidget(), self.window()
-        if isinstance(dock, QDockWidget) and isinstance(window, QMainWindow):
-            if window.findChild(CloseGuard) is None:
-                CloseGuard(self.state, window)
-                OwnContext(self.state.viewer, window)
-                MouseCheck(self.state, window)
-            planes = 0 if self.side_planes.isHidden() else round(_PLANES * window.width())
-            self.side_planes.setFixedWidth(planes)
-            share = _CONTROLS_BESIDE_PLANES if planes else _CONTROLS
-            width = min(round(share * window.width()), _MOST_PX) + planes
-            window.resizeDocks([dock], [width], Qt.Orientation.Horizontal)
-            soon(self, self._fit_view)
+        if not (isinstance(dock, QDockWidget) and isinstance(window, QMainWindow)):
+            return
+        if window.findChild(CloseGuard) is None:
+            # These are made once for each main window. Their Qt parents keep them alive.
+            CloseGuard(self.state, window)
+            OpenGlContextGuard(self.state.viewer, window)
+            MouseCheck(self.state, window)
 
-    def _take_over(self) -> None:
-        """napari's menu and its scripts have different names for the dock, so may make two."""
-        for other in self.window().findChildren(Workbench):
-            if other is not self:
-                other.replaced = True
-                self.state.viewer.window.remove_dock_widget(other)
+        if self.side_planes.isHidden():
+            side_planes_px, fraction = 0, _CONTROLS_FRACTION
+        else:
+            side_planes_px = round(_SIDE_PLANES_FRACTION * window.width())
+            fraction = _CONTROLS_FRACTION_WITH_SIDE_PLANES
+        self.side_planes.setFixedWidth(side_planes_px)
+        controls_px = min(round(fraction * window.width()), _MAX_CONTROLS_WIDTH_PX)
+        window.resizeDocks([dock], [controls_px + side_planes_px], Qt.Orientation.Horizontal)
+        call_soon(self, self._zoom_to_grid)
+
+    def _replace_other_workbenches(self) -> None:
+        """Remove any earlier workbench from the main window, and lay this one out.
+
+        napari's menu and its functions for scripts name the dock differently, so napari may open a
+        second workbench.
+        """
+        for workbench in self.window().findChildren(Workbench):
+            if workbench is not self:
+                workbench._is_replaced = True
+                self.state.viewer.window.remove_dock_widget(workbench)
         self.lay_out()
 
-    def _fit_view(self) -> None:
-        fit_view(self.state)
+    def _zoom_to_grid(self) -> None:
+        zoom_to_grid(self.state)
 
     def event(self, event: QEvent) -> bool:
-        if event.type() == QEvent.Type.Show and not self._docked:
-            self._docked = True
-            soon(self, self._take_over)
+        if event.type() == QEvent.Type.Show and not self._has_been_shown:
+            self._has_been_shown = True
+            call_soon(self, self._replace_other_workbenches)
         elif event.type() == QEvent.Type.ParentChange and self.parent() is None:
-            if not self.replaced:
+            # The dock has been closed. The work goes on only if a new workbench has taken over.
+            if not self._is_replaced:
                 fitting_of(self.state).set_live(False)
                 self.state.tasks.cancel()
             self.deleteLater()
         return super().event(event)
+
+
+def open_workbench(viewer: "Viewer") -> Workbench:
+    """Return the viewer's workbench. If the viewer has none, make one and dock it."""
+    window = getattr(viewer, "__wrapped__", viewer).window  # napari may pass a proxy of the viewer
+    for widget in window.dock_widgets.values():
+        if isinstance(widget, Workbench):
+            return widget
+    workbench = Workbench(viewer)
+    window.add_dock_widget(workbench, name=_DOCK_NAME)
+    return workbench

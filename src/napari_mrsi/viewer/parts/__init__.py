@@ -1,1 +1,4 @@
-"""Small Qt parts that know nothing of scans: buttons, forms, plots and words."""
+"""Small parts that the panels share: widgets, forms, plots, colours, notifications and texts.
+
+None of them uses the viewer's `State`.
+"""

@@ -1,4 +1,9 @@
-"""magicgui forms made from `Declared` classes, so that a new setting needs no code here."""
+"""Builds a form from the fields of a settings class, so that a new setting needs no code here.
+
+A settings class is a `Declared` pydantic model. Each field becomes a magicgui control: a check box,
+a drop-down list or a text box. A text box takes the same syntax as the setting's command-line flag,
+so its text is parsed and written by a `Flag`.
+"""
 
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -14,7 +19,8 @@ from napari_mrsi.settings.declared import Declared
 from napari_mrsi.settings.flags import Flag
 from napari_mrsi.viewer.parts import notify, widgets
 
-AUTO = "auto"
+_AUTO = "auto"
+"""How a value of None is normally shown."""
 _UNITS = {
     "ms": "ms",
     "s": "s",
@@ -25,9 +31,11 @@ _UNITS = {
     "percent": "%",
     "mm": "mm",
 }
+"""The unit to put in a label, by the last word of the field's name, as in ``echo_time_ms``."""
 
 
 def form_layout() -> QFormLayout:
+    """Return an empty, compact layout for rows of a label and a control."""
     layout = QFormLayout()
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)
@@ -37,132 +45,180 @@ def form_layout() -> QFormLayout:
 
 
 class Form(QWidget):
-    """A row for each field: its title is the label, its description the tooltip, None "auto".
+    """A form with a row for each field of a settings class.
 
-    The form holds no values. It hands each valid edit to ``change(field=value)``, and shows what
-    it is given in `show_values`. A refused edit is reported and put back. Nested classes are
-    folded away. ``controls`` has the magicgui widgets, and ``groups`` the nested forms, by field.
-    An emptied box goes back to its default or, where ``blank`` names that state, to None.
+    A field's title is the row's label, and its description is the tooltip. A field that is itself a
+    settings class becomes a nested form under a heading that unfolds.
+
+    The form does not own the settings. It passes each edit to ``on_change``, and its owner calls
+    `show_values` when the settings change.
+
+    Parameters
+    ----------
+    on_change
+        Is called as ``on_change(field_name=value)``. If it raises `MrsiError`, the error is shown
+        and the control gets its old value back.
+    only, without
+        The names of the fields to include, in order (by default all), and of those to leave out.
+    text_for_none
+        The word that an empty text box shows. If it is passed, emptying a box sets the field to
+        None; otherwise it sets the field to its default.
+
+    Attributes
+    ----------
+    controls, groups
+        The magicgui controls and the nested forms, by the field's name.
+    rows
+        The layout, to which the owner may add more rows.
     """
 
     def __init__(
         self,
-        declared: type[Declared],
-        change: Callable[..., object],
+        settings_class: type[Declared],
+        on_change: Callable[..., object],
         *,
         only: Collection[str] | None = None,
         without: Collection[str] = (),
         blank: str | None = None,
     ) -> None:
         super().__init__()
-        self._change, self._blank = change, blank
+        self._on_change = on_change
+        self._text_for_none = blank
         self._values: dict[str, Any] = {}
         self._flags: dict[str, Flag] = {}
-        self._row_of: dict[str, Any] = {}
+        self._row_contents: dict[str, Any] = {}
         self.controls: dict[str, Any] = {}
         self.groups: dict[str, Form] = {}
         self.rows = form_layout()
         self.setLayout(self.rows)
-        for key in declared.model_fields if only is None else only:
-            field = declared.model_fields[key]
-            flag = Flag(field.title or key.replace("_", " ").capitalize(), (key,), field, "")
+
+        keys = settings_class.model_fields if only is None else only
+        for key in keys:
             if key in without:
                 continue
+            field = settings_class.model_fields[key]
+            title = field.title or key.replace("_", " ").capitalize()
+            flag = Flag(title, (key,), field, "")
             self._values[key] = (
                 None if field.is_required() else field.get_default(call_default_factory=True)
             )
             if isinstance(flag.kind, type) and issubclass(flag.kind, Declared):
-                self.groups[key] = Form(flag.kind, partial(self._change_group, key))
-                self._row_of[key] = widgets.Fold(
-                    flag.name, self.groups[key], field.description or ""
-                )
-                self.rows.addRow(self._row_of[key])
+                self._add_group(key, flag)
             else:
-                self._add(key, flag)
+                self._add_row(key, flag)
         self.show_values(self._values)
 
     def show_values(self, values: Declared | Mapping[str, Any]) -> None:
+        """Show these values, without calling ``on_change``. Other fields keep their values."""
         self._values.update(dict(values))
         for key, group in self.groups.items():
             group.show_values(self._values[key] or {})
         for key, control in self.controls.items():
             with control.changed.blocked():
-                value = self._values[key]
-                control.value = self._text(key) if isinstance(control, LineEdit) else value
+                is_text_box = isinstance(control, LineEdit)
+                control.value = self._value_as_text(key) if is_text_box else self._values[key]
 
-    def show_row(self, key: str, visible: bool) -> None:
-        if key in self._row_of:
-            self.rows.setRowVisible(self._row_of[key], visible)
+    def show_row(self, key: str, is_visible: bool) -> None:
+        """Show or hide a field's row. A field that is not in this form is ignored."""
+        if key in self._row_contents:
+            self.rows.setRowVisible(self._row_contents[key], is_visible)
 
-    def _add(self, key: str, flag: Flag) -> None:
-        optional = type(None) in get_args(flag.field.annotation)
-        control: Any
-        if flag.kind is bool and not optional:
-            control = CheckBox(text=flag.name)
-        elif flag.kind is bool or get_origin(flag.kind) is Literal:
-            choices = [("on", True), ("off", False)] if flag.kind is bool else []
-            choices += [(str(choice), choice) for choice in get_args(flag.kind)]
-            control = ComboBox(choices=[(AUTO, None)] * optional + choices)
-        else:
-            control = LineEdit()
-            control.native.setPlaceholderText(
-                self._blank or ("none" if flag.names_a_file else AUTO)
-            )
-            control.native.setMinimumWidth(50)
-            control.native.editingFinished.connect(partial(self._typed, key))
-        if not isinstance(control, LineEdit):
-            control.changed.connect(lambda value: self._edit(key, lambda: value))
-            control.native.setFocusPolicy(Qt.FocusPolicy.TabFocus)
-        self.controls[key], self._flags[key] = control, flag
+    def _add_group(self, key: str, flag: Flag) -> None:
+        group = self.groups[key] = Form(flag.kind, partial(self._on_group_changed, key))
+        self._row_contents[key] = widgets.Fold(flag.name, group, flag.field.description or "")
+        self.rows.addRow(self._row_contents[key])
+
+    def _add_row(self, key: str, flag: Flag) -> None:
+        control = self.controls[key] = self._make_control(key, flag)
+        self._flags[key] = flag
         tooltip = flag.field.description or flag.name
-        if flag.repeats or get_origin(flag.kind) is tuple:
-            tooltip += f" Written as {flag.placeholder}" + ("; …" if flag.repeats else ".")
+        if flag.repeats:
+            tooltip += f" Written as {flag.placeholder}; …"
+        elif get_origin(flag.kind) is tuple:
+            tooltip += f" Written as {flag.placeholder}."
         widgets.tip(control.native, tooltip)
-        self._row_of[key] = control.native
-        if isinstance(control, CheckBox):
+
+        self._row_contents[key] = control.native
+        if isinstance(control, CheckBox):  # it has its own label
             self.rows.addRow(control.native)
             return
         unit = _UNITS.get(key.rpartition("_")[2]) if "_" in key else None
-        name = widgets.label(f"{flag.name} ({unit})" if unit else flag.name)
-        widgets.tip(name, tooltip)
+        label = widgets.label(f"{flag.name} ({unit})" if unit else flag.name)
+        widgets.tip(label, tooltip)
         if flag.names_a_file:
             browse = widgets.button("…", "Choose the file.", partial(self._browse, key))
-            self._row_of[key] = widgets.row(control.native, browse, stretch=[1])
-        self.rows.addRow(name, self._row_of[key])
+            self._row_contents[key] = widgets.row(control.native, browse, stretch=[1])
+        self.rows.addRow(label, self._row_contents[key])
 
-    def _text(self, key: str) -> str:
+    def _make_control(self, key: str, flag: Flag) -> Any:
+        """Return the check box, drop-down list or text box that suits the field's type."""
+        if flag.kind is not bool and get_origin(flag.kind) is not Literal:
+            return self._make_text_box(key, flag)
+
+        can_be_none = type(None) in get_args(flag.field.annotation)
+        control: Any
+        if flag.kind is bool and not can_be_none:
+            control = CheckBox(text=flag.name)
+        else:
+            choices: list[tuple[str, Any]] = [(_AUTO, None)] if can_be_none else []
+            if flag.kind is bool:
+                choices += [("on", True), ("off", False)]
+            else:
+                choices += [(str(choice), choice) for choice in get_args(flag.kind)]
+            control = ComboBox(choices=choices)
+        control.changed.connect(lambda value: self._apply_edit(key, lambda: value))
+        control.native.setFocusPolicy(Qt.FocusPolicy.TabFocus)
+        return control
+
+    def _make_text_box(self, key: str, flag: Flag) -> LineEdit:
+        control = LineEdit()
+        usual_placeholder = "none" if flag.names_a_file else _AUTO
+        control.native.setPlaceholderText(self._text_for_none or usual_placeholder)
+        control.native.setMinimumWidth(50)
+        control.native.editingFinished.connect(partial(self._on_text_entered, key))
+        return control
+
+    def _value_as_text(self, key: str) -> str:
+        """Return a field's value as its text box shows it, with "; " between several items."""
         if self._values[key] is None:
             return ""
-        words = self._flags[key].spelled(self._values[key])[1::2]
-        return "; ".join(re.sub(r"^(-?\d+)\.0$", r"\1", word) for word in words)
+        # The command line's words alternate between the flag and a value: --name a --name b.
+        items = self._flags[key].spelled(self._values[key])[1::2]
+        return "; ".join(re.sub(r"^(-?\d+)\.0$", r"\1", item) for item in items)  # 2.0 becomes 2
 
-    def _typed(self, key: str) -> None:
-        flag, text = self._flags[key], self.controls[key].value.strip()
+    def _parse(self, key: str, text: str) -> Any:
+        """Return the value that a text stands for, or raise `MrsiError`."""
+        flag = self._flags[key]
+        if self._text_for_none and text.lower() in ("", self._text_for_none):
+            return None
+        if text.lower() in ("", _AUTO):
+            return flag.field.get_default(call_default_factory=True)
+        if not flag.repeats:
+            return flag.parsed(text, flag.name)
+        # Items are separated by a semicolon, or by a comma with a space after it.
+        items = [item for item in re.split(r"\s*;\s*|,\s+", text) if item]
+        return flag.parsed(items, flag.name)
 
-        def parse() -> Any:
-            if self._blank and text.lower() in ("", self._blank):
-                return None
-            if text.lower() in ("", AUTO):
-                return flag.field.get_default(call_default_factory=True)
-            pieces = [piece for piece in re.split(r"\s*;\s*|,\s+", text) if piece]
-            return flag.parsed(pieces if flag.repeats else text, flag.name)
-
-        if text != self._text(key):
-            self._edit(key, parse)
+    def _on_text_entered(self, key: str) -> None:
+        text = self.controls[key].value.strip()
+        if text != self._value_as_text(key):
+            self._apply_edit(key, partial(self._parse, key, text))
 
     def _browse(self, key: str) -> None:
         if (path := widgets.ask_open(self, self._flags[key].name)) is not None:
-            self._edit(key, lambda: str(path))
+            self._apply_edit(key, lambda: str(path))
 
-    def _edit(self, key: str, parse: Callable[[], Any]) -> None:
-        before = self._values[key]
+    def _apply_edit(self, key: str, get_value: Callable[[], Any]) -> None:
+        """Pass a field's new value to ``on_change``. If either step fails, keep the old value."""
+        old_value = self._values[key]
         try:
-            self._values[key] = parse()
-            self._change(**{key: self._values[key]})
+            self._values[key] = get_value()
+            self._on_change(**{key: self._values[key]})
         except MrsiError as error:
-            self._values[key] = before
+            self._values[key] = old_value
             notify.fail(error)
-        self.show_values({})
+        self.show_values({})  # refreshes all controls
 
-    def _change_group(self, key: str, **changes: Any) -> None:
-        self._change(**{key: dict(self._values[key] or {}) | changes})
+    def _on_group_changed(self, key: str, **changes: Any) -> None:
+        """Pass on an edit in a nested form, as a change of the whole group."""
+        self._on_change(**{key: dict(self._values[key] or {}) | changes})

@@ -1,4 +1,4 @@
-"""Telling the user, through napari's notifications."""
+"""Shows information, warnings and errors to the user, as napari's notifications."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,30 +9,36 @@ from napari_mrsi.runtime.errors import MrsiError
 
 
 def inform(text: str) -> None:
-    notifications.show_info(_plain(text))
+    """Show a piece of information."""
+    notifications.show_info(_as_plain_text(text))
 
 
 def warn(text: str) -> None:
-    notifications.show_warning(_plain(text))
+    """Show a warning."""
+    notifications.show_warning(_as_plain_text(text))
 
 
 def fail(error: BaseException) -> None:
-    """Bad input in plain words; anything else with the traceback that a bug report needs."""
+    """Show an error.
+
+    An `MrsiError` means bad input, so only its message is shown. Any other error is shown with the
+    traceback that a bug report needs.
+    """
     if isinstance(error, MrsiError):
-        notifications.show_error(_plain(str(error)))
+        notifications.show_error(_as_plain_text(str(error)))
     else:
         notifications.notification_manager.receive_error(type(error), error, error.__traceback__)
 
 
 @contextmanager
 def reporting() -> Iterator[None]:
-    """Turn an `MrsiError` into a notification."""
+    """Catch any `MrsiError` in the ``with`` block, and show it as a notification."""
     try:
         yield
     except MrsiError as error:
         fail(error)
 
 
-def _plain(text: str) -> str:
-    # napari's label guesses whether text is HTML; a zero-width space keeps a tag from being one.
+def _as_plain_text(text: str) -> str:
+    """Return the text with a zero-width space after each "<", so that it cannot be read as HTML."""
     return text.replace("<", "<\u200b")

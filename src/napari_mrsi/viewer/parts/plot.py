@@ -1,8 +1,11 @@
-"""Plots in napari's theme, and the plot of a spectrum."""
+"""pyqtgraph plots in the colours of napari's theme: a general `Plot`, and the `SpectrumPlot`.
+
+Other modules import pyqtgraph, ``pg``, from here, so that it is loaded after qtpy.
+"""
 
 import html
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from qtpy.QtCore import Qt, Signal
@@ -17,12 +20,20 @@ from napari_mrsi.viewer.parts.theme import palette_of
 if TYPE_CHECKING:
     from napari import Viewer
 
+_MAX_ZOOM = 2000
+"""The user can zoom in until the whole ppm axis is this many times as wide as the view."""
+_LABEL_HEIGHT_PX = 13
+"""The height of one row of peak labels."""
+
 
 class Plot(pg.PlotWidget):
-    """A pyqtgraph plot that follows napari's theme. Keep pens 1 px wide: others are slow."""
+    """A pyqtgraph plot that follows napari's theme. Keep pens 1 px wide: wider pens are slow.
+
+    ``colours`` is the theme's `Palette`. The owner redraws its curves at ``theme_changed``.
+    """
 
     themed = Signal()
-    left = Signal()
+    mouse_exited = Signal()
 
     def __init__(self, viewer: "Viewer", **options: Any) -> None:
         super().__init__(enableMenu=False, **options)
@@ -32,20 +43,21 @@ class Plot(pg.PlotWidget):
         self.setStyleSheet("padding: 0px;")
         self.setMinimumSize(160, 110)
         self.getPlotItem().hideButtons()
-        self._paint()
-        viewer.events.theme.connect(self._retheme)
+        self._apply_colours()
+        viewer.events.theme.connect(self._on_theme_changed)
 
     def leaveEvent(self, event: Any) -> None:
         super().leaveEvent(event)
-        self.left.emit()
+        self.mouse_exited.emit()
 
-    def _retheme(self) -> None:
+    def _on_theme_changed(self) -> None:
+        # napari's events, unlike Qt's signals, can still arrive after this widget is deleted.
         if pg.Qt.isQObjectAlive(self):
             self.colours = palette_of(self._viewer)
-            self._paint()
+            self._apply_colours()
             self.themed.emit()
 
-    def _paint(self) -> None:
+    def _apply_colours(self) -> None:
         self.setBackground(self.colours.background)
         for side in ("left", "bottom"):
             axis = self.getPlotItem().getAxis(side)
@@ -55,7 +67,19 @@ class Plot(pg.PlotWidget):
 
 
 class _SpectrumBox(pg.ViewBox):
-    """A plain drag marks a range, and any other drag pans. The wheel zooms the ppm axis."""
+    """The area of a spectrum's plot, which handles the mouse.
+
+    A drag with the left button marks a range of ppm. Any other drag pans, and the wheel zooms.
+
+    Attributes
+    ----------
+    clicked
+        Sends the ppm of a click.
+    dragged
+        Sends the ppm at the start of the drag, the ppm now, and whether the drag has ended.
+    double_clicked
+        Asks the owner to show the usual range again.
+    """
 
     clicked = Signal(float)
     dragged = Signal(float, float, bool)
@@ -70,34 +94,78 @@ class _SpectrumBox(pg.ViewBox):
 
     def mouseDragEvent(self, event: Any, axis: int | None = None) -> None:
         event.accept()
-        first, last, now = (
-            self.mapSceneToView(position).x()
-            for position in (event.buttonDownScenePos(), event.lastScenePos(), event.scenePos())
-        )
-        plain = event.modifiers() == Qt.KeyboardModifier.NoModifier
-        if event.button() == Qt.MouseButton.LeftButton and plain and axis is None:
-            self.dragged.emit(first, now, event.isFinish())
+        start_ppm = self.mapSceneToView(event.buttonDownScenePos()).x()
+        previous_ppm = self.mapSceneToView(event.lastScenePos()).x()
+        present_ppm = self.mapSceneToView(event.scenePos()).x()
+        has_modifier = event.modifiers() != Qt.KeyboardModifier.NoModifier
+        is_on_axis = axis is not None
+        if event.button() == Qt.MouseButton.LeftButton and not has_modifier and not is_on_axis:
+            self.dragged.emit(start_ppm, present_ppm, event.isFinish())
         else:
-            self.translateBy(x=last - now)
-            self.sigRangeChangedManually.emit([True, False])
+            self.translateBy(x=previous_ppm - present_ppm)
+            self.sigRangeChangedManually.emit([True, False])  # x has changed, y has not
+
+
+class _Contents(NamedTuple):
+    """The arguments of the last call of `SpectrumPlot.draw`, for redrawing in another theme."""
+
+    traces: Traces | None
+    other_spectra: Sequence[tuple[Traces, str]]
+    peaks_ppm: Mapping[str, float]
+    has_components: bool
+
+
+class _Curve(NamedTuple):
+    """One curve to draw."""
+
+    ppm: Floats
+    values: Floats
+    colour: str
+
+
+class _PeakLabel(NamedTuple):
+    """A peak's name, and where and in which colour it is written."""
+
+    name: str
+    ppm: float
+    colour: str
+
+
+class _PlacedLabel(NamedTuple):
+    """The space that a peak's label takes. ``height`` is its lower edge, in the data's units."""
+
+    ppm: float
+    half_width_ppm: float
+    height: float
 
 
 class SpectrumPlot(Plot):
-    """A spectrum on a falling ppm axis with its fit and components, and the residual beneath.
+    """A plot of a spectrum with its fit, and beneath them the components and then the residual.
 
-    The ppm range stays until it is set again. The height follows what is in that range, unless
-    ``hold_height``. ``box`` has the signals of the mouse.
+    The ppm axis falls from left to right. Its range stays the same until `set_range` is called or
+    the user zooms. The vertical scale is fitted to the curves within that range.
+
+    Attributes
+    ----------
+    box
+        The plot's area, which has the signals for the mouse.
+    curves
+        The drawn curves, by names such as "data", "fit", "residual" and "component PCr".
+    keeps_vertical_scale
+        If True, the next spectrum is drawn with the present vertical scale.
     """
 
     def __init__(self, viewer: "Viewer") -> None:
         box = _SpectrumBox(enableMenu=False)
         super().__init__(viewer, viewBox=box)
-        self.box, self.hold_height = box, False
+        self.box = box
+        self.keeps_vertical_scale = False
         self.curves: dict[str, pg.PlotCurveItem] = {}
-        self._labels: list[pg.TextItem] = []
-        self._peaks: list[tuple[str, float, str]] = []
-        self._shown: tuple[Any, ...] | None = None
-        self._height: Range | None = None
+        self._label_items: list[pg.TextItem] = []
+        self._peak_labels: list[_PeakLabel] = []
+        self._contents = _Contents(None, (), {}, True)
+        self._spectrum_limits: Range | None = None  # the spectrum's lowest and highest value
+
         self.getPlotItem().hideAxis("left")
         self.getPlotItem().getAxis("left").setWidth(42)
         self._legend = pg.TextItem(anchor=(0, 0))
@@ -112,131 +180,185 @@ class SpectrumPlot(Plot):
 
     @property
     def range_ppm(self) -> Range:
+        """The visible range of the ppm axis, as (low, high)."""
         low, high = self.box.viewRange()[0]
         return low, high
 
     def set_range(self, range_ppm: Range, limits: Range | None = None) -> None:
+        """Show a range of ppm. For a new axis, pass its ends as ``limits`` for the zoom."""
         if limits is not None:
-            self._height = None
-            self.box.setLimits(xMin=limits[0], xMax=limits[1], minXRange=np.ptp(limits) / 2000)
+            self._spectrum_limits = None
+            self.box.setLimits(xMin=limits[0], xMax=limits[1], minXRange=np.ptp(limits) / _MAX_ZOOM)
         self.box.setXRange(*range_ppm, padding=0)
 
     def draw(
         self,
         traces: Traces | None,
-        others: Sequence[tuple[Traces, str]] = (),
+        other_spectra: Sequence[tuple[Traces, str]] = (),
         peaks_ppm: Mapping[str, float] | None = None,
         *,
         components: bool = True,
     ) -> None:
-        """Draw the first voxel of ``traces``, other spectra in their colours, and peak labels."""
-        self._shown = (traces, others, peaks_ppm or {}, components)
+        """Draw the first voxel of ``traces``, or clear the plot if that is None.
+
+        ``other_spectra`` are pairs of (spectrum, colour) to overlay; with any of these, the fit is
+        not drawn. ``peaks_ppm`` has the peaks to label, the most important first. ``components``
+        says whether the fit's components are drawn.
+        """
+        self._contents = _Contents(traces, other_spectra, peaks_ppm or {}, components)
         self._redraw()
 
-    def name_spectra(self, names: Sequence[tuple[str, str | None]]) -> None:
-        """A legend: each text in its colour, or in that of the data."""
-        spans = (
+    def set_legend(self, entries: Sequence[tuple[str, str | None]]) -> None:
+        """Show a legend of (name, colour) pairs. A colour of None stands for that of the data."""
+        lines = (
             f'<span style="color:{colour or self.colours.text}; font-size:8pt">'
             f"— {html.escape(name)}</span>"
-            for name, colour in names
+            for name, colour in entries
         )
-        self._legend.setHtml("<br>".join(spans))
+        self._legend.setHtml("<br>".join(lines))
+
+    def _curves_to_draw(self) -> dict[str, _Curve]:
+        """Return the curves by name. Later curves are drawn on top of earlier ones."""
+        traces, other_spectra, _, has_components = self._contents
+        colours = self.colours
+        curves: dict[str, _Curve] = {}
+        if traces is None:
+            return curves
+        for index, (spectrum, colour) in enumerate(other_spectra):
+            curves[f"other {index}"] = _Curve(spectrum.ppm, spectrum.data[0], colour)
+
+        ppm = traces.ppm
+        data_curve = _Curve(ppm, traces.data[0], colours.text)
+        if other_spectra or traces.fit is None or not np.isfinite(traces.fit).all():
+            curves["data"] = data_curve
+            return curves
+
+        assert traces.residual is not None and traces.baseline is not None  # they come with a fit
+        curves["residual"] = _Curve(ppm, traces.residual[0], colours.faint)
+        curves["baseline"] = _Curve(ppm, traces.baseline[0], colours.faint)
+        if has_components:
+            for index, (name, values) in enumerate(traces.components.items()):
+                colour = colours.series[index % len(colours.series)]
+                curves[f"component {name}"] = _Curve(ppm, values[0], colour)
+        curves["data"] = data_curve
+        curves["fit"] = _Curve(ppm, traces.fit[0], colours.fit)
+        return curves
 
     def _redraw(self) -> None:
-        traces, others, peaks, components = self._shown or (None, (), {}, True)
-        colours = self.colours
-        wanted: dict[str, tuple[Floats, Floats, str]] = {}
-        tints: dict[str, str] = {}
-        if traces is not None:
-            for number, (other, colour) in enumerate(others):
-                wanted[f"other {number}"] = other.ppm, other.data[0], colour
-            if traces.fit is not None and not others and np.isfinite(traces.fit).all():
-                wanted["residual"] = traces.ppm, traces.residual[0], colours.faint
-                wanted["baseline"] = traces.ppm, traces.baseline[0], colours.faint
-                for number, (name, curve) in enumerate(
-                    traces.components.items() if components else ()
-                ):
-                    tints[name] = colours.series[number % len(colours.series)]
-                    wanted[f"component {name}"] = traces.ppm, curve[0], tints[name]
-            wanted["data"] = traces.ppm, traces.data[0], colours.text
-            if "residual" in wanted:
-                wanted["fit"] = traces.ppm, traces.fit[0], colours.fit
-        for key in set(self.curves) - set(wanted):
+        new_curves = self._curves_to_draw()
+        for key in set(self.curves) - set(new_curves):
             self.box.removeItem(self.curves.pop(key))
-        for level, (key, (ppm, values, colour)) in enumerate(wanted.items()):
+        for z_order, (key, (ppm, values, colour)) in enumerate(new_curves.items()):
             if key not in self.curves:
                 self.curves[key] = pg.PlotCurveItem(antialias=True)
                 self.box.addItem(self.curves[key], ignoreBounds=True)
-            finite = np.nan_to_num(values, nan=0, posinf=0, neginf=0)
-            self.curves[key].setData(ppm, finite, pen=pg.mkPen(colour), antialias=True)
-            self.curves[key].setZValue(level)
-        self._peaks = [(n, ppm, tints.get(n, colours.faint)) for n, ppm in peaks.items()]
-        self._arrange()
-        self.scene().prepareForPaint()  # left to the painting, this asks for a second one
+            finite_values = np.nan_to_num(values, nan=0, posinf=0, neginf=0)
+            self.curves[key].setData(ppm, finite_values, pen=pg.mkPen(colour), antialias=True)
+            self.curves[key].setZValue(z_order)
 
-    def _extent(self, keys: Sequence[str], low: float, high: float) -> Range:
-        seen = [np.zeros(1)]
+        # A peak's label has the colour of its component, if that is drawn.
+        self._peak_labels = []
+        for name, peak_ppm in self._contents.peaks_ppm.items():
+            component = new_curves.get(f"component {name}")
+            colour = self.colours.faint if component is None else component.colour
+            self._peak_labels.append(_PeakLabel(name, peak_ppm, colour))
+
+        self._arrange()
+        # pyqtgraph would do this while painting, and would then ask for a second painting.
+        self.scene().prepareForPaint()
+
+    def _value_range(self, keys: Sequence[str], low_ppm: float, high_ppm: float) -> Range:
+        """Return the lowest and highest value of some curves between two shifts, including zero."""
+        pieces = [np.zeros(1)]
         for key in keys:
             ppm, values = self.curves[key].getData()
-            seen.append(values[(ppm >= low) & (ppm <= high)])
-        together = np.concatenate(seen)
-        return float(together.min()), float(together.max())
+            pieces.append(values[(ppm >= low_ppm) & (ppm <= high_ppm)])
+        all_values = np.concatenate(pieces)
+        return float(all_values.min()), float(all_values.max())
 
     def _arrange(self) -> None:
-        """Stack the spectrum, the components and the residual, and label the peaks."""
-        low, high = self.range_ppm
-        parts = [key for key in self.curves if key.startswith("component")]
-        main = [key for key in self.curves if key not in (*parts, "residual")]
-        bottom, top = self._extent(main, low, high)
-        if self.hold_height and self._height is not None:
-            bottom, top = self._height
-        self._height = bottom, top
-        span = top - bottom or 1.0
-        if parts:
-            lowest, highest = self._extent(parts, low, high)
-            shift = bottom - min(highest, 0.3 * span)
-            for key in parts:
-                self.curves[key].setPos(0, shift)
-            bottom = shift + max(lowest, -0.15 * span)
+        """Stack the spectrum, components and residual, and set the vertical scale and labels."""
+        low_ppm, high_ppm = self.range_ppm
+        component_keys = [key for key in self.curves if key.startswith("component")]
+        spectrum_keys = [key for key in self.curves if key not in (*component_keys, "residual")]
+        if not self.keeps_vertical_scale or self._spectrum_limits is None:
+            self._spectrum_limits = self._value_range(spectrum_keys, low_ppm, high_ppm)
+        bottom, top = self._spectrum_limits
+        span = (top - bottom) or 1.0
+
+        # `bottom` moves down as each group of curves is added beneath the last.
+        if component_keys:
+            # The components get at most 30% of the spectrum's span above their zero line, and 15%
+            # below it. Taller components reach up into the spectrum.
+            lowest, highest = self._value_range(component_keys, low_ppm, high_ppm)
+            zero_line = bottom - min(highest, 0.3 * span)
+            for key in component_keys:
+                self.curves[key].setPos(0, zero_line)
+            bottom = zero_line + max(lowest, -0.15 * span)
         if "residual" in self.curves:
-            lowest, highest = np.clip(self._extent(["residual"], low, high), -span / 2, span / 2)
+            residual_range = self._value_range(["residual"], low_ppm, high_ppm)
+            lowest, highest = np.clip(residual_range, -span / 2, span / 2)
             self.curves["residual"].setPos(0, bottom - highest)
             bottom -= highest - lowest
-        headroom = 26 / max(self.box.height(), 60) if self._peaks else 0.03
-        self.box.setYRange(bottom - 0.02 * span, top + headroom * (top - bottom), padding=0)
-        self._label_peaks(main, top)
-        # Only the spectrum itself stands on the axis's zero.
-        step = float(f"{max(top, 1e-300) / 2.5:.0e}")
-        ticks = [(n * step, _short(n * step)) for n in range(int(top / step) + 1)]
+
+        headroom_fraction = 0.03
+        if self._peak_labels:  # leave room for two rows of labels
+            headroom_fraction = 2 * _LABEL_HEIGHT_PX / max(self.box.height(), 60)
+        headroom = headroom_fraction * (top - bottom)
+        self.box.setYRange(bottom - 0.02 * span, top + headroom, padding=0)
+        self._label_peaks(spectrum_keys, top)
+        self._set_vertical_ticks(top)
+
+    def _set_vertical_ticks(self, top: float) -> None:
+        """Put about three ticks between zero and the spectrum's top.
+
+        There are none below zero, where the components and the residual have their own zero lines.
+        """
+        step = float(f"{max(top, 1e-300) / 2.5:.0e}")  # rounded to one significant figure
+        positions = [count * step for count in range(int(top / step) + 1)]
+        ticks = [(position, _format_tick(position)) for position in positions]
         self.getPlotItem().getAxis("left").setTicks([ticks])
 
-    def _label_peaks(self, main: Sequence[str], top: float) -> None:
-        low, high = self.range_ppm
-        per_px = (high - low) / max(self.box.width(), 1)
-        row = np.ptp(self.box.viewRange()[1]) / max(self.box.height(), 1) * 13
-        peaks = [peak for peak in self._peaks if low < peak[1] < high]
-        while len(self._labels) < len(peaks):
-            self._labels.append(pg.TextItem(anchor=(0.5, 1)))
-            self._labels[-1].setZValue(100)
-            self._labels[-1].setFont(QFont(self.font().family(), 8))
-            self.box.addItem(self._labels[-1], ignoreBounds=True)
-        for item in self._labels[len(peaks) :]:
-            item.hide()
-        taken: list[tuple[float, float, float]] = []
-        for item, (name, ppm, colour) in zip(self._labels, peaks, strict=False):
-            item.setText(name)
-            if item.color.name() != colour:
-                item.setColor(colour)
-            half = (item.textItem.boundingRect().width() / 2 - 2) * per_px
-            ppm = float(np.clip(ppm, low + half, high - half))
-            height = min(self._extent(main, ppm - half, ppm + half)[1], top)
-            for there, reach, level in sorted(taken, key=lambda each: each[2]):
-                if abs(there - ppm) < half + reach and abs(level - height) < row:
-                    height = level + row
+    def _label_peaks(self, spectrum_keys: Sequence[str], top: float) -> None:
+        """Write each visible peak's name just above the spectrum.
+
+        A label that would overlap an earlier label is raised, or hidden if there is no room.
+        """
+        low_ppm, high_ppm = self.range_ppm
+        ppm_per_px = (high_ppm - low_ppm) / max(self.box.width(), 1)
+        row_height = np.ptp(self.box.viewRange()[1]) / max(self.box.height(), 1) * _LABEL_HEIGHT_PX
+        labels = [label for label in self._peak_labels if low_ppm < label.ppm < high_ppm]
+        self._provide_label_items(len(labels))
+
+        placed_labels: list[_PlacedLabel] = []
+        for item, label in zip(self._label_items, labels, strict=False):
+            item.setText(label.name)
+            if item.color.name() != label.colour:
+                item.setColor(label.colour)
+            half_width = (item.textItem.boundingRect().width() / 2 - 2) * ppm_per_px
+            ppm = float(np.clip(label.ppm, low_ppm + half_width, high_ppm - half_width))
+            _, peak_height = self._value_range(spectrum_keys, ppm - half_width, ppm + half_width)
+            height = min(peak_height, top)
+            for earlier in sorted(placed_labels, key=lambda placed: placed.height):
+                overlaps_in_ppm = abs(earlier.ppm - ppm) < half_width + earlier.half_width_ppm
+                if overlaps_in_ppm and abs(earlier.height - height) < row_height:
+                    height = earlier.height + row_height
             item.setPos(ppm, height)
-            item.setVisible(bool(height <= top + row / 2))
-            taken.append((ppm, half, height))
+            item.setVisible(bool(height <= top + row_height / 2))
+            placed_labels.append(_PlacedLabel(ppm, half_width, height))
+
+    def _provide_label_items(self, n_labels: int) -> None:
+        """Make sure that there are enough text items for the labels, and hide the spare items."""
+        while len(self._label_items) < n_labels:
+            item = pg.TextItem(anchor=(0.5, 1))
+            item.setZValue(100)  # above all curves
+            item.setFont(QFont(self.font().family(), 8))
+            self.box.addItem(item, ignoreBounds=True)
+            self._label_items.append(item)
+        for item in self._label_items[n_labels:]:
+            item.hide()
 
 
-def _short(value: float) -> str:
+def _format_tick(value: float) -> str:
+    """Return a number with three significant figures and a short exponent: 2e5, not 2e+05."""
     return f"{value:.3g}".replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")

@@ -1,4 +1,4 @@
-"""Numbers and voxels as they are read out."""
+"""The short texts that describe a voxel to the user: its index, position, value and status."""
 
 from napari_mrsi.model.geometry import Geometry, Voxel
 from napari_mrsi.model.map import Map
@@ -8,49 +8,66 @@ from napari_mrsi.model.value_text import percent_text, voxel_text, with_unit
 from napari_mrsi.processing.encoding import Extent
 
 
-def map_value(shown: Map, voxel: Voxel) -> str:
-    return with_unit(voxel_text(shown, voxel), shown.unit)
+def map_value(value_map: Map, voxel: Voxel) -> str:
+    """Return a voxel's value ± SD in a map, with the unit."""
+    return with_unit(voxel_text(value_map, voxel), value_map.unit)
 
 
 def voxel_index(voxel: Voxel) -> str:
+    """Return a text such as ``Voxel 7, 8, 3``."""
     return "Voxel {}, {}, {}".format(*voxel)
 
 
 def voxel_position(geometry: Geometry, voxel: Voxel) -> str:
-    """The centre in the scanner, such as ``L 27.7  A 13.9  I 9.2 mm``."""
+    """Return the scanner position of a voxel's centre, such as ``L 27.7  A 13.9  I 9.2 mm``."""
     if not geometry.positioned:
         return "no position"
-    sides = zip(geometry.to_scanner(voxel), "RAS", "LPI", strict=True)
-    return "  ".join(f"{up if mm >= 0 else down} {abs(mm):.1f}" for mm, up, down in sides) + " mm"
+    # The scanner's axes are positive towards right, anterior and superior.
+    parts = []
+    for mm, positive, negative in zip(geometry.to_scanner(voxel), "RAS", "LPI", strict=True):
+        parts.append(f"{positive if mm >= 0 else negative} {abs(mm):.1f}")
+    return "  ".join(parts) + " mm"
 
 
 def voxel_volumes(geometry: Geometry, extent: Extent) -> str:
-    return f"sees {extent.volume_ml:.3g} mL (box {geometry.voxel_size_mm.prod() / 1e3:.3g})"
+    """Return a text with a voxel's effective volume (by its point spread) and nominal volume."""
+    nominal_ml = geometry.voxel_size_mm.prod() / 1e3
+    return f"sees {extent.volume_ml:.3g} mL (box {nominal_ml:.3g})"
 
 
-def sd_percent(shown: Map, voxel: Voxel) -> str:
-    """Of the value: what papers call the CRLB in per cent."""
-    if shown.sd is None or shown.max_sd is not None or not abs(shown.value[voxel]) > 0:
+def sd_percent(value_map: Map, voxel: Voxel) -> str:
+    """Return a voxel's SD as a percentage of its value, which papers call the CRLB in per cent.
+
+    The text is empty if the value is zero or missing, or if a percentage of it has no meaning, as
+    for pH. Such a map has a ``max_sd``.
+    """
+    if value_map.sd is None or value_map.max_sd is not None:
         return ""
-    return percent_text(100 * shown.sd[voxel] / abs(shown.value[voxel]))
+    magnitude = abs(value_map.value[voxel])
+    return percent_text(100 * value_map.sd[voxel] / magnitude) if magnitude > 0 else ""
 
 
-def why_missing(name: str) -> str:
-    """Why a fitted voxel has no value in a map."""
-    if name.endswith((" concentration", " fraction")):
+def why_missing(map_name: str) -> str:
+    """Return the reason to show if a fitted voxel has no value in this map."""
+    if map_name.endswith((" concentration", " fraction")):
         return "no water or tissue"
-    return {"pH": "no clear Pi", "Mg": "no clear β-ATP"}.get(name, "undetermined")
+    return {"pH": "no clear Pi", "Mg": "no clear β-ATP"}.get(map_name, "undetermined")
 
 
-def voxel_status(result: FitResult, voxel: Voxel, finished: bool = True) -> str:
-    """The spectrum's. What the data leave open of a value is in that value's own text."""
-    code = result.values.reason[voxel]
-    status = Status(int(without_kinetic_status(result.values.status[voxel], code)))
-    reason = Reason(int(code)) & ~Reason.RATE_UNDETERMINED
-    if status is Status.MASKED and not finished:
+def voxel_status(result: FitResult, voxel: Voxel, is_finished: bool = True) -> str:
+    """Return the status of a voxel's spectrum, with its reason if it has one.
+
+    An undetermined value, such as a kinetic rate, is not mentioned here, because the text of that
+    value says so. Pass ``is_finished=False`` while the fit is still running.
+    """
+    reason_code = result.values.reason[voxel]
+    status = Status(int(without_kinetic_status(result.values.status[voxel], reason_code)))
+    reason = Reason(int(reason_code)) & ~Reason.RATE_UNDETERMINED
+    if status is Status.MASKED and not is_finished:
         return "not fitted yet"
     return f"{status.label} ({reason.label})" if reason else status.label
 
 
 def counts(result: FitResult) -> str:
+    """Return how many voxels have each status, such as ``120 ok, 8 doubtful``."""
     return ", ".join(f"{count} {label}" for label, count in result.counts.items() if count)

@@ -1,4 +1,7 @@
-"""Small Qt parts that the panels share. Text from files is always shown as plain text."""
+"""Small Qt widgets, layouts and dialogs that the panels share.
+
+Texts may come from the user's files, so they are always shown as plain text and never as HTML.
+"""
 
 import html
 from collections.abc import Callable, Iterable, Sequence
@@ -28,107 +31,135 @@ from napari_mrsi.io.sheets import csv_line
 from napari_mrsi.viewer.parts import notify
 
 Part = QWidget | QLayout | None
+"""An item of a `row` or `column`. None is an empty gap that stretches."""
 _last_folder = ""
+"""The folder in which the next file dialog starts."""
 
 
 def tip(widget: QWidget, text: str) -> None:
-    """Give a widget a tooltip that wraps."""
-    widget.setToolTip(f"<p>{html.escape(text)}</p>")
+    """Give a widget a tooltip whose lines wrap."""
+    widget.setToolTip(f"<p>{html.escape(text)}</p>")  # Qt wraps a tooltip only if it is HTML
 
 
 def label(text: str = "", *, wrap: bool = False) -> QLabel:
-    made = QLabel(text)
-    made.setTextFormat(Qt.TextFormat.PlainText)
-    made.setWordWrap(wrap)
-    return made
+    """Return a label of plain text."""
+    widget = QLabel(text)
+    widget.setTextFormat(Qt.TextFormat.PlainText)
+    widget.setWordWrap(wrap)
+    return widget
 
 
 def guarded(action: Callable[[], object]) -> Callable[[], None]:
-    """An action that first takes in what is being typed, and that reports bad input."""
+    """Return a function that runs ``action`` for a button or a menu item.
 
-    def act() -> None:
-        if (typing := QApplication.focusWidget()) is not None and typing.inherits("QLineEdit"):
-            typing.clearFocus()
+    The function first commits any text that the user is still typing, so that the action uses it.
+    If the action raises `MrsiError`, the error is shown as a notification.
+    """
+
+    def run_action() -> None:
+        focused = QApplication.focusWidget()
+        if focused is not None and focused.inherits("QLineEdit"):
+            focused.clearFocus()
         with notify.reporting():
             action()
 
-    return act
+    return run_action
 
 
 def button(text: str, tooltip: str, action: Callable[[], object]) -> QPushButton:
-    """A button whose action may raise `MrsiError`. It leaves the arrow keys to the canvas."""
-    made = QPushButton(text)
-    made.setStyleSheet("QPushButton { padding: 4px 8px; }")
-    made.setFocusPolicy(Qt.FocusPolicy.TabFocus)
-    tip(made, tooltip)
-    made.clicked.connect(guarded(action))
-    return made
+    """Return a button that calls ``action``, which may raise `MrsiError`.
+
+    A click does not give the button the keyboard's focus, so the arrow keys still reach the canvas.
+    """
+    widget = QPushButton(text)
+    widget.setStyleSheet("QPushButton { padding: 4px 8px; }")
+    widget.setFocusPolicy(Qt.FocusPolicy.TabFocus)
+    tip(widget, tooltip)
+    widget.clicked.connect(guarded(action))
+    return widget
 
 
-def combo(tooltip: str, chosen: Callable[[int], object], characters: int = 8) -> QComboBox:
-    """A list that calls ``chosen(index)`` for the user's choices only. Fill it with `offer`."""
-    made = QComboBox()
-    made.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-    made.setMinimumContentsLength(characters)
-    made.setFocusPolicy(Qt.FocusPolicy.TabFocus)
-    tip(made, tooltip)
-    made.activated.connect(lambda index: guarded(lambda: chosen(index))())
-    return made
+def combo(tooltip: str, on_choice: Callable[[int], object], min_characters: int = 8) -> QComboBox:
+    """Return an empty drop-down list, at least ``min_characters`` wide. `set_choices` fills it.
+
+    ``on_choice(index)`` is called when the user picks an item, but not when the program does.
+    """
+    widget = QComboBox()
+    widget.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    widget.setMinimumContentsLength(min_characters)
+    widget.setFocusPolicy(Qt.FocusPolicy.TabFocus)
+    tip(widget, tooltip)
+
+    def on_activated(index: int) -> None:
+        run_action = guarded(lambda: on_choice(index))
+        run_action()
+
+    widget.activated.connect(on_activated)
+    return widget
 
 
-def offer(box: QComboBox, texts: Sequence[str], current: int) -> None:
+def offer(box: QComboBox, texts: Sequence[str], current_index: int) -> None:
+    """Set the items of a drop-down list, and select one of them, without emitting signals."""
     with QSignalBlocker(box):
-        if list(texts) != [box.itemText(i) for i in range(box.count())]:
+        if list(texts) != [box.itemText(index) for index in range(box.count())]:
             box.clear()
             box.addItems(list(texts))
+            # The opened list is as wide as its longest item, up to 600 px.
             box.view().setMinimumWidth(min(box.view().sizeHintForColumn(0) + 24, 600))
-        box.setCurrentIndex(current)
+        box.setCurrentIndex(current_index)
 
 
 def row(*parts: Part, stretch: Sequence[int] = ()) -> QHBoxLayout:
-    """Parts side by side; None is a gap that stretches."""
+    """Return a layout with the parts side by side.
+
+    ``stretch`` has the weights by which the first parts divide any spare room; the others have 0.
+    """
     layout = QHBoxLayout()
-    _fill(layout, parts, stretch)
+    _add_parts(layout, parts, stretch)
     return layout
 
 
 def column(*parts: Part, stretch: Sequence[int] = ()) -> QVBoxLayout:
+    """Return a layout with the parts one above the other. ``stretch`` is as in `row`."""
     layout = QVBoxLayout()
-    _fill(layout, parts, stretch)
+    _add_parts(layout, parts, stretch)
     return layout
 
 
-def _fill(layout: QBoxLayout, parts: Iterable[Part], stretch: Sequence[int]) -> None:
+def _add_parts(layout: QBoxLayout, parts: Iterable[Part], stretch: Sequence[int]) -> None:
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(5)
-    for place, part in enumerate(parts):
-        share = stretch[place] if place < len(stretch) else 0
+    for index, part in enumerate(parts):
+        weight = stretch[index] if index < len(stretch) else 0
         if part is None:
-            layout.addStretch(share or 1)
+            layout.addStretch(weight or 1)
         elif isinstance(part, QLayout):
-            layout.addLayout(part, share)
+            layout.addLayout(part, weight)
         else:
-            layout.addWidget(part, share)
+            layout.addWidget(part, weight)
 
 
 def scrolled(content: QWidget | QLayout) -> QScrollArea:
-    """Content that scrolls when there is too little room for it."""
+    """Return an area that shows the content, with scroll bars if there is too little room."""
     if isinstance(content, QLayout):
-        layout, content = content, QWidget()
-        layout.setContentsMargins(0, 0, 4, 0)
-        content.setLayout(layout)
+        widget = QWidget()
+        content.setContentsMargins(0, 0, 4, 0)
+        widget.setLayout(content)
+    else:
+        widget = content
     area = QScrollArea()
     area.setWidgetResizable(True)
-    area.setWidget(content)
+    area.setWidget(widget)
     return area
 
 
 class Fold(QWidget):
-    """A heading that unfolds to show a widget."""
+    """A heading that the user clicks to show or hide a widget beneath it. It starts hidden."""
 
     def __init__(self, title: str, content: QWidget, tooltip: str = "") -> None:
         super().__init__()
-        self._title, self._content = title, content
+        self._title = title
+        self._content = content
         self.heading = button(title, tooltip or f"Show or hide: {title}.", self.toggle)
         self.heading.setStyleSheet(
             "QPushButton { text-align: left; background: none; border: none; padding: 2px 0px; }"
@@ -138,24 +169,57 @@ class Fold(QWidget):
         self.set_title(title)
 
     def set_title(self, title: str) -> None:
+        """Set the heading's text, after an arrow that shows whether the content is open."""
         self._title = title
         self.heading.setText(f"{'▸' if self._content.isHidden() else '▾'}  {title}")
 
     def toggle(self) -> None:
+        """Show the content if it is hidden, and hide it otherwise."""
         self._content.setVisible(self._content.isHidden())
         self.set_title(self._title)
 
 
-class Table(QTableWidget):
-    """A table to read, whose rows can be selected and copied. ``empty`` stands in for none."""
+class Popout(QWidget):
+    """A separate window, for content that needs more room than a tab has. Escape closes it.
 
-    def __init__(self, headings: Sequence[str], tooltip: str, empty: str = "") -> None:
+    It has napari's theme, and is deleted together with ``owner``. It opens in the middle of the
+    main window, with ``size_fraction`` of that window's width and height.
+    """
+
+    def __init__(self, owner: QWidget, title: str, layout: QLayout, size_fraction: float) -> None:
+        super().__init__(owner, Qt.WindowType.Window)
+        self.setWindowTitle(title)
+        layout.setContentsMargins(8, 8, 8, 8)
+        self.setLayout(layout)
+        main_window = owner.window()
+        self.resize(main_window.size() * size_fraction)
+        self.move(main_window.geometry().center() - self.rect().center())
+
+    def present(self) -> None:
+        """Show the window in front of all others, and give it the keyboard's focus."""
+        self.show()
+        self.raise_()
+        self.activateWindow()
+
+    def keyPressEvent(self, event: QKeyEvent) -> None:
+        if event.key() == Qt.Key.Key_Escape:
+            self.close()
+
+
+class Table(QTableWidget):
+    """A read-only table, whose rows can be selected and copied.
+
+    ``empty_text`` is shown in the middle of the table while it has no rows.
+    """
+
+    def __init__(self, headings: Sequence[str], tooltip: str, empty_text: str = "") -> None:
         super().__init__(0, len(headings))
-        self._empty = label(empty, wrap=True)
+        self._empty = label(empty_text, wrap=True)
         self._empty.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self._empty.setStyleSheet("background: none; padding: 14px;")
         self.viewport().setLayout(column(self._empty))
-        self._empty.setVisible(bool(empty))
+        self._empty.setVisible(bool(empty_text))
+
         self.setHorizontalHeaderLabels(list(headings))
         self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
@@ -170,82 +234,115 @@ class Table(QTableWidget):
         tip(self, tooltip)
 
     def fill(self, rows: Sequence[Sequence[str]]) -> None:
-        """The last cell of a short row takes the columns that are left."""
+        """Replace all rows. If a row has too few cells, its last cell spans the other columns."""
+        n_columns = self.columnCount()
         with QSignalBlocker(self):
             self.clearSpans()
             self.setRowCount(len(rows))
-            for number, cells in enumerate(rows):
-                left = self.columnCount() - len(cells)
-                for place, text in enumerate([*cells, *[""] * left][: self.columnCount()]):
-                    self.setItem(number, place, QTableWidgetItem(text))
-                if cells and left > 0:
-                    self.setSpan(number, len(cells) - 1, 1, left + 1)
+            for row_index, cells in enumerate(rows):
+                for column_index in range(n_columns):
+                    text = cells[column_index] if column_index < len(cells) else ""
+                    self.setItem(row_index, column_index, QTableWidgetItem(text))
+                n_missing = n_columns - len(cells)
+                if cells and n_missing > 0:
+                    self.setSpan(row_index, len(cells) - 1, 1, n_missing + 1)
         self._empty.setVisible(bool(self._empty.text()) and not rows)
         self.share_width()
 
     def say_when_empty(self, text: str) -> None:
+        """Set the text that is shown while the table has no rows."""
         self._empty.setText(text)
 
     def text(self, row: int, column: int) -> str:
+        """Return the text of one cell."""
         item = self.item(row, column)
         return "" if item is None else item.text()
 
     def share_width(self) -> None:
-        """Each column gets what it needs, and an equal part of the rest."""
-        places = [place for place in range(self.columnCount()) if not self.isColumnHidden(place)]
-        needs = [0] * self.columnCount()
-        for place in places:
-            needs[place] = self.horizontalHeader().sectionSizeHint(place)
-        cells = [(self.columnSpan(r, c), r, c) for r in range(self.rowCount()) for c in places]
-        for span, number, place in sorted(cells):
-            if text := self.text(number, place):
-                need = self.fontMetrics().horizontalAdvance(text) + 8
-                needs[min(place + span - 1, places[-1])] += max(
-                    need - sum(needs[place : place + span]), 0
-                )
-        spare = max(self.viewport().width() - sum(needs), 0) // max(len(places), 1)
-        for place in places:
-            self.setColumnWidth(place, needs[place] + spare)
+        """Give each column the width that its texts need, plus an equal part of any spare width."""
+        n_columns = self.columnCount()
+        visible_columns = [index for index in range(n_columns) if not self.isColumnHidden(index)]
+        widths_px = [0] * n_columns
+        for column_index in visible_columns:
+            widths_px[column_index] = self.horizontalHeader().sectionSizeHint(column_index)
+
+        # Cells of one column come first. A cell that spans several columns then widens the last of
+        # them, but only if they are together too narrow for its text.
+        cells = [
+            (self.columnSpan(row_index, column_index), row_index, column_index)
+            for row_index in range(self.rowCount())
+            for column_index in visible_columns
+        ]
+        for span, row_index, column_index in sorted(cells):
+            if text := self.text(row_index, column_index):
+                needed_px = self.fontMetrics().horizontalAdvance(text) + 8  # with padding
+                available_px = sum(widths_px[column_index : column_index + span])
+                last_column = min(column_index + span - 1, visible_columns[-1])
+                widths_px[last_column] += max(needed_px - available_px, 0)
+
+        spare_px = max(self.viewport().width() - sum(widths_px), 0)
+        for column_index in visible_columns:
+            extra_px = spare_px // len(visible_columns)
+            self.setColumnWidth(column_index, widths_px[column_index] + extra_px)
 
     def resizeEvent(self, event: QResizeEvent) -> None:
         super().resizeEvent(event)
         self.share_width()
 
     def keyPressEvent(self, event: QKeyEvent) -> None:
-        if not event.matches(QKeySequence.StandardKey.Copy):
-            return super().keyPressEvent(event)
-        chosen = sorted({index.row() for index in self.selectedIndexes()})
-        lines = ([self.text(r, c) for c in range(self.columnCount())] for r in chosen)
-        QApplication.clipboard().setText("".join(csv_line(cells, "\t") for cells in lines))
+        if event.matches(QKeySequence.StandardKey.Copy):
+            self._copy_selected_rows()
+        else:
+            super().keyPressEvent(event)
+
+    def _copy_selected_rows(self) -> None:
+        """Put the selected rows on the clipboard, with tabs between the cells."""
+        lines = []
+        for row_index in sorted({index.row() for index in self.selectedIndexes()}):
+            cells = [self.text(row_index, index) for index in range(self.columnCount())]
+            lines.append(csv_line(cells, "\t"))
+        QApplication.clipboard().setText("".join(lines))
 
 
-def ask_open(parent: QWidget, title: str, kinds: str = "") -> Path | None:
-    return _remembered(QFileDialog.getOpenFileName(parent, title, _last_folder, kinds)[0])
+def ask_open(parent: QWidget, title: str, file_types: str = "") -> Path | None:
+    """Ask the user for a file to read. Return None if the dialog is cancelled."""
+    path_text, _ = QFileDialog.getOpenFileName(parent, title, _last_folder, file_types)
+    return _accept_path(path_text)
 
 
 def ask_folder(parent: QWidget, title: str) -> Path | None:
-    return _remembered(QFileDialog.getExistingDirectory(parent, title, _last_folder))
+    """Ask the user for an existing folder. Return None if the dialog is cancelled."""
+    return _accept_path(QFileDialog.getExistingDirectory(parent, title, _last_folder))
 
 
-def ask_save(parent: QWidget, title: str, name: str, kinds: str = "") -> Path | None:
-    """A file to write; one with no ending gets that of the chosen kind, as in ``PNG (*.png)``."""
-    text, kind = QFileDialog.getSaveFileName(parent, title, str(Path(_last_folder, name)), kinds)
-    if text and "*." in kind and not Path(text).suffix:
-        text += kind.partition("*")[2].split()[0].rstrip(")")
-    return _remembered(text)
+def ask_save(parent: QWidget, title: str, default_name: str, file_types: str = "") -> Path | None:
+    """Ask the user for a path to write to. Return None if the dialog is cancelled.
+
+    ``file_types`` is in Qt's form, such as ``PNG (*.png);;SVG (*.svg)``. A name that is typed
+    without an extension gets the extension of the chosen type.
+    """
+    default_path = str(Path(_last_folder, default_name))
+    path_text, file_type = QFileDialog.getSaveFileName(parent, title, default_path, file_types)
+    if path_text and "*." in file_type and not Path(path_text).suffix:
+        first_extension = file_type.partition("*")[2].split()[0].rstrip(")")
+        path_text += first_extension
+    return _accept_path(path_text)
 
 
-def confirm(parent: QWidget | None, question: str, yes: str) -> bool:
+def confirm(parent: QWidget | None, question: str, yes_text: str) -> bool:
+    """Ask a question, and return whether the user pressed ``yes_text``. The default is Cancel."""
     box = QMessageBox(QMessageBox.Icon.Question, "MRSI", question, parent=parent)
     box.setTextFormat(Qt.TextFormat.PlainText)
-    agree = box.addButton(yes, QMessageBox.ButtonRole.DestructiveRole)
+    yes_button = box.addButton(yes_text, QMessageBox.ButtonRole.DestructiveRole)
     box.setDefaultButton(box.addButton(QMessageBox.StandardButton.Cancel))
     box.exec()
-    return box.clickedButton() is agree
+    return box.clickedButton() is yes_button
 
 
-def _remembered(text: str) -> Path | None:
+def _accept_path(path_text: str) -> Path | None:
+    """Return a dialog's answer as a path (None if it is empty), and remember the path's folder."""
     global _last_folder
-    if text:
-        _last_folder = str(Path(text).parent)
-    return Path(text) if text else None
+    if not path_text:
+        return None
+    _last_folder = str(Path(path_text).parent)
+    return Path(path_text)

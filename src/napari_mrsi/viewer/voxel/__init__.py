@@ -1,1 +1,1 @@
-"""The workbench's upper half: the selected voxel's spectrum, and the other views."""
+"""The upper half of the workbench, which shows the selected voxel. Start with `views`."""

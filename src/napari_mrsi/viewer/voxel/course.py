@@ -1,4 +1,4 @@
-"""The selected voxel's time course: its curves with their fit, and its spectra stacked."""
+"""The view of the selected voxel's time course."""
 
 import html
 
@@ -6,21 +6,31 @@ import numpy as np
 from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QWidget
 
+from napari_mrsi.model.arrays import Floats
 from napari_mrsi.report.courses import courses, stacked
+from napari_mrsi.report.traces import DisplaySettings, Range
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.parts.plot import Plot, pg
+from napari_mrsi.viewer.state.run import VoxelFit
 from napari_mrsi.viewer.state.state import State
 
-_NONE = "Choose what to do with the frames<br>in the Fit tab, and fit."
+_NO_TIME_COURSE_HINT = "Choose what to do with the frames<br>in the Fit tab, and fit."
 
 
 class CourseView(QWidget):
+    """Two plots side by side.
+
+    ``curves`` has the fitted amplitudes against time, with the kinetic model's curves and a line at
+    the shown frame. ``spectra`` has the spectra of some frames, stacked above each other.
+    """
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
-        self._drawn: tuple = ()
-        self.curves, self.spectra = Plot(state.viewer), Plot(state.viewer)
-        self.now = pg.InfiniteLine()
+        self._drawn_key: tuple = ()  # what the plots were last drawn for
+        self.curves = Plot(state.viewer)
+        self.spectra = Plot(state.viewer)
+        self._time_marker = pg.InfiniteLine()
         self._legend = pg.TextItem(anchor=(0, 0))
         self._legend.setParentItem(self.curves.getViewBox())
         for plot, unit in ((self.curves, "s"), (self.spectra, "ppm")):
@@ -37,35 +47,62 @@ class CourseView(QWidget):
         self._draw()
 
     def _draw(self) -> None:
-        scan, display, colours = self._state.scan, self._state.display, self.curves.colours
         if not self.isVisible():
             return
-        found = scan.fit_at(scan.voxel) if scan else None
-        series = found.result.course if found else None
-        if found and series:
-            self.now.setValue(series.timing.times_s[found.result.frame_number])
-        if self._drawn == (wanted := (series, found and found.voxel, display, colours)):
+        scan, display, colours = self._state.scan, self._state.display, self.curves.colours
+        fit = scan.fit_at(scan.voxel) if scan else None
+        time_course = fit.result.course if fit else None
+        if fit and time_course:
+            self._time_marker.setValue(time_course.timing.times_s[fit.result.frame_number])
+
+        # If only the shown frame has changed, moving the marker was enough.
+        key = (time_course, fit.voxel if fit else None, display, colours)
+        if key == self._drawn_key:
             return
-        self._drawn = wanted
+        self._drawn_key = key
+
         self.curves.clear()
         self.spectra.clear()
-        if not (scan and found and series):
-            return self._legend.setHtml(f'<span style="color:{colours.faint}">{_NONE}</span>')
-        times_s, names = series.timing.times_s, []
-        for course, colour in zip(courses(*found), colours.series, strict=False):
-            names.append(f'<span style="color:{colour}">● {html.escape(course.name)}</span>')
-            known = np.isfinite(course.amplitude)
-            dots = {"size": 4, "pen": None, "brush": colour}
-            self.curves.addItem(pg.ScatterPlotItem(times_s[known], course.amplitude[known], **dots))
-            line = {"pen": colours.fit, "connect": "finite", "antialias": True}
-            self.curves.addItem(pg.PlotCurveItem(times_s, course.fit, **line))
-        low, high = self.curves.getViewBox().childrenBounds()[1] or (0, 1)
-        self.curves.setYRange(min(low, 0), high + 0.15 * abs(high - min(low, 0)), padding=0.03)
-        self.now.setPen(colours.faint)
-        self.curves.addItem(self.now, ignoreBounds=True)
-        self._legend.setHtml(" ".join(names))
-        stack = stacked(*found, display, display.range_ppm or scan.peaks_ppm)
+        if scan and fit and time_course:
+            self._draw_amplitudes(fit, time_course.timing.times_s)
+            self._draw_spectra(fit, display, display.range_ppm or scan.peaks_ppm)
+        else:
+            hint = f'<span style="color:{colours.faint}">{_NO_TIME_COURSE_HINT}</span>'
+            self._legend.setHtml(hint)
+
+    def _draw_amplitudes(self, fit: VoxelFit, times_s: Floats) -> None:
+        """Draw each signal's amplitudes as dots, and the kinetic model's fit as a line."""
+        colours = self.curves.colours
+        legend_entries = []
+        for signal, colour in zip(courses(fit.result, fit.voxel), colours.series, strict=False):
+            name = html.escape(signal.name)
+            legend_entries.append(f'<span style="color:{colour}">● {name}</span>')
+            has_value = np.isfinite(signal.amplitude)
+            dots = pg.ScatterPlotItem(
+                times_s[has_value], signal.amplitude[has_value], size=4, pen=None, brush=colour
+            )
+            self.curves.addItem(dots)
+            line = pg.PlotCurveItem(
+                times_s, signal.fit, pen=colours.fit, connect="finite", antialias=True
+            )
+            self.curves.addItem(line)
+
+        # The vertical axis includes zero, and has room at the top for the legend.
+        lowest, highest = self.curves.getViewBox().childrenBounds()[1] or (0, 1)
+        bottom = min(lowest, 0)
+        self.curves.setYRange(bottom, highest + 0.15 * abs(highest - bottom), padding=0.03)
+        self._time_marker.setPen(colours.faint)
+        self.curves.addItem(self._time_marker, ignoreBounds=True)
+        self._legend.setHtml(" ".join(legend_entries))
+
+    def _draw_spectra(self, fit: VoxelFit, display: DisplaySettings, range_ppm: Range) -> None:
+        """Draw the stacked spectra, and label every second spectrum with its time."""
+        stack = stacked(fit.result, fit.voxel, display, range_ppm)
+        colour = self.curves.colours.text
         for spectrum in stack.spectra:
-            self.spectra.addItem(pg.PlotCurveItem(stack.ppm, spectrum, pen=colours.text))
-        ticks = [(y, f"{t:.4g} s") for y, t in zip(stack.levels, stack.times_s, strict=True)]
+            self.spectra.addItem(pg.PlotCurveItem(stack.ppm, spectrum, pen=colour))
+        ticks = [
+            (level, f"{time_s:.4g} s")
+            for level, time_s in zip(stack.levels, stack.times_s, strict=True)
+        ]
         self.spectra.getAxis("left").setTicks([ticks[::2]])

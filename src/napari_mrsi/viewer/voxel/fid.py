@@ -1,14 +1,20 @@
-"""The selected voxel in time."""
+"""The view of the selected voxel's FID."""
 
 import numpy as np
+from numpy.typing import NDArray
 from qtpy.QtGui import QShowEvent
 
+from napari_mrsi.model.arrays import Floats
 from napari_mrsi.viewer.parts.plot import Plot, pg
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
 
 class FidView(Plot):
-    """As it is stored, with no phasing and no broadening."""
+    """A plot of the FID's real and imaginary parts, and of the real part of the fit.
+
+    The FID is drawn as it is stored, without the display's phase correction and line broadening.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__(state.viewer)
@@ -27,19 +33,33 @@ class FidView(Plot):
         self._draw()
 
     def _draw(self) -> None:
-        scan, colours = self._state.scan, self.colours
         if not self.isVisible():
             return
-        fid = fit = times_s = np.zeros(0)
-        if scan is not None:
-            result, voxel = scan.fit_at(scan.voxel) or (None, scan.voxel)
-            data = scan.spectra if result is None else result.data
-            fid = data.fid(voxel).reshape(data.sampling.n_points, -1)[:, 0]
-            times_s = data.sampling.times_s(result.delay_s if result else data.delay_s or 0.0)
-            if result is not None:
-                fit = np.add(*result.fitted(voxel)[:2]).real
-        drawn = (fid.imag, colours.faint), (fid.real, colours.text), (fit, colours.fit)
-        for curve, (values, colour) in zip(self.curves.values(), drawn, strict=True):
-            curve.setData(1e3 * times_s[: len(values)], values, pen=colour, connect="finite")
+        scan, colours = self._state.scan, self.colours
+        if scan is None:
+            times_s = fid = fit = np.zeros(0)
+        else:
+            times_s, fid, fit = _selected_fid(scan)
+        for name, values, colour in (
+            ("imaginary", fid.imag, colours.faint),
+            ("real", fid.real, colours.text),
+            ("fit", fit, colours.fit),
+        ):
+            times_ms = 1e3 * times_s[: len(values)]
+            self.curves[name].setData(times_ms, values, pen=colour, connect="finite")
         for _, label in self._legend.items:
-            label.setText(label.text, color=colours.text)
+            label.setText(label.text, color=colours.text)  # the theme may have changed
+
+
+def _selected_fid(scan: OpenScan) -> tuple[Floats, NDArray, Floats]:
+    """Return the selected voxel's (times in s, FID, real part of the fit with its baseline).
+
+    The fit is empty if the voxel has none. Of several coils or transients, the first is taken.
+    """
+    result, voxel = scan.fit_at(scan.voxel) or (None, scan.voxel)
+    data = scan.spectra if result is None else result.data
+    fid = data.fid(voxel).reshape(data.sampling.n_points, -1)[:, 0]
+    if result is None:
+        return data.sampling.times_s(data.delay_s or 0.0), fid, np.zeros(0)
+    fitted = result.fitted(voxel)
+    return data.sampling.times_s(result.delay_s), fid, (fitted.fit + fitted.baseline).real

@@ -1,4 +1,4 @@
-"""The scan's facts, each with its origin, and then its header."""
+"""The view of the scan's acquisition parameters and of its file's header."""
 
 from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QHeaderView
@@ -7,32 +7,40 @@ from napari_mrsi.report.facts import fact_rows, header_rows
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.state.state import State
 
+_COLUMN_WIDTH_FRACTIONS = (0.22, 0.28, 0.5)
+
 
 class HeaderView(widgets.Table):
+    """A table of the scan's *facts*, such as the echo time, followed by the header's entries.
+
+    Each fact is listed with its origin: from the header, user-supplied, estimated or assumed.
+    """
+
     def __init__(self, state: State) -> None:
-        super().__init__(("Fact", "Value", "Origin"), "What is known of the scan, and from where.")
+        tooltip = "The scan's parameters, and where each value comes from."
+        super().__init__(("Fact", "Value", "Origin"), tooltip)
         self._state = state
         self.setWordWrap(True)
         self.verticalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         for signal in (state.runs_changed, state.extent_changed):
-            signal.connect(self._show)
+            signal.connect(self._refresh)
 
     def showEvent(self, event: QShowEvent) -> None:
         super().showEvent(event)
-        self._show()
+        self._refresh()
 
     def share_width(self) -> None:
-        for place, share in enumerate((0.22, 0.28, 0.5)):
-            self.setColumnWidth(place, int(share * self.viewport().width()))
+        """Give the columns fixed fractions of the width, since long texts wrap in this table."""
+        for index, fraction in enumerate(_COLUMN_WIDTH_FRACTIONS):
+            self.setColumnWidth(index, int(fraction * self.viewport().width()))
 
-    def _show(self) -> None:
+    def _refresh(self) -> None:
         scan = self._state.scan
         if scan is None or not self.isVisible():
-            return self.fill([])
-        data = (
-            scan.extent.data
-            if scan.extent and scan.extent.data.store is scan.spectra.store
-            else scan.spectra
-        )
+            self.fill([])
+            return
+        data = scan.spectra
+        if scan.extent and scan.extent.data.store is data.store:
+            data = scan.extent.data  # the same FIDs, but with the point spread among their facts
         delay_s = scan.run.result.scan_model.delay_s if scan.run else None
         self.fill([*fact_rows(data, delay_s), *header_rows(data)])

@@ -1,12 +1,17 @@
-"""All warnings and notes of the scan in sight, each with its remedy where there is one."""
+"""The view that lists all warnings and notes about the shown scan.
+
+A message may have a *remedy*: a button beside it that solves the problem, or opens the panel in
+which the user can solve it. Remedies are looked up by the message's code.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtGui import QShowEvent
-from qtpy.QtWidgets import QPushButton, QScrollArea, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QPushButton, QScrollArea, QWidget
 
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.view import moved_by
@@ -18,66 +23,81 @@ from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, unmoved
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
-Remedy = tuple[str, Callable[[State], object]]
+
+class Remedy(NamedTuple):
+    """A button's text, and what the button does to the state."""
+
+    button_text: str
+    action: Callable[[State], object]
 
 
-def _going_to(title: str, text: str) -> Remedy:
-    return text, lambda state: state.panel_wanted.emit(title)
+def _panel_remedy(button_text: str, panel_title: str) -> Remedy:
+    """Return a remedy that brings a panel to the front."""
+    return Remedy(button_text, lambda state: state.panel_requested.emit(panel_title))
 
 
-def _changing(text: str, **changes: object) -> Remedy:
-    return text, lambda state: state.change_settings(
-        **state.current.settings.overridden(changes).model_dump(include=set(changes))
-    )
+def _settings_remedy(button_text: str, **changes: object) -> Remedy:
+    """Return a remedy that changes settings. In a group given as a dict, other values are kept."""
+
+    def change_settings(state: State) -> None:
+        new_settings = state.current.settings.overridden(changes)
+        state.change_settings(**new_settings.model_dump(include=set(changes)))
+
+    return Remedy(button_text, change_settings)
 
 
-_SETTINGS = (
+_CODES_ABOUT_SETTINGS = (
     "timing-assumed", "relaxation-assumed", "delay-unsure", "delay-disagrees", "point-spread",
     "tissue-labels", "no-concentrations", "not-corrected", "far-off-centre", "no-effect",
 )  # fmt: skip
-_BASIS = (
-    "basis-mismatch",
-    "basis-delay",
-    "basis-misplaced",
-    "basis-unedited",
-    "sub-echoes-assumed",
-)
-# By a message's code: the button's text, and what it does.
+_CODES_ABOUT_BASIS = (
+    "basis-mismatch", "basis-delay", "basis-misplaced", "basis-unedited", "sub-echoes-assumed",
+)  # fmt: skip
 REMEDIES: dict[str, Remedy] = {
-    "mirrored": ("Flip and refit", lambda state: fitting_of(state).flip_and_refit()),
-    "basis-advised": _changing("Use QUEST", fitter="quest"),
-    "lipids-removed": _changing("Keep lipids", processing={"remove_lipids": False}),
-    "uneven-noise": _changing("Use ECC", processing={"lineshape_correction": "ecc"}),
-    "grid-shift": _changing("Reset the shift", grid_shift=(0, 0, 0)),
-    "anatomy-moved": ("Put it back", lambda state: move_anatomy(state, np.zeros(3))),
-    "anatomy-misplaced": ("Take it away", lambda state: state.choose_anatomy(None)),
-    "prior-assumed": _going_to("Fit", "Choose a prior"),
-    "prior-file": _going_to("Prior", "Edit the prior"),
-    **dict.fromkeys(_SETTINGS, _going_to("Settings", "Settings")),
-    **dict.fromkeys(_BASIS, _going_to("Basis", "Basis set")),
+    "mirrored": Remedy("Flip and refit", lambda state: fitting_of(state).flip_and_refit()),
+    "basis-advised": _settings_remedy("Use QUEST", fitter="quest"),
+    "lipids-removed": _settings_remedy("Keep lipids", processing={"remove_lipids": False}),
+    "uneven-noise": _settings_remedy("Use ECC", processing={"lineshape_correction": "ecc"}),
+    "grid-shift": _settings_remedy("Reset the shift", grid_shift=(0, 0, 0)),
+    "anatomy-moved": Remedy("Move it back", lambda state: move_anatomy(state, np.zeros(3))),
+    "anatomy-misplaced": Remedy("Remove it", lambda state: state.choose_anatomy(None)),
+    "prior-assumed": _panel_remedy("Choose a prior", panel_title="Fit"),
+    "prior-file": _panel_remedy("Edit the prior", panel_title="Prior"),
+    **dict.fromkeys(_CODES_ABOUT_SETTINGS, _panel_remedy("Settings", panel_title="Settings")),
+    **dict.fromkeys(_CODES_ABOUT_BASIS, _panel_remedy("Basis set", panel_title="Basis")),
 }
+"""The remedies, by the code of their message."""
+_NOTES_WITH_REMEDY = ("basis-advised", "prior-assumed")
+"""With all other codes, a remedy is offered only if the message is a warning and not a note."""
 
 
 def messages_of(state: State) -> Iterator[Message]:
+    """Yield the messages about the shown scan's spectra, fit and anatomy. Some may be repeated."""
     if (scan := state.scan) is None:
         return
     yield from scan.spectra.messages
-    if found := scan.lone_fit or scan.run:
-        yield from (each for each in found.result.messages if each.code != "anatomy")
+    if fit := scan.lone_fit or scan.run:
+        # A result's messages about the anatomy are replaced by those for the present anatomy below.
+        yield from (message for message in fit.result.messages if message.code != "anatomy")
     if scan.run is not None and scan.run.finished:
         yield Message.note("counts", f"Voxels: {readout.counts(scan.run.result)}.")
     if scan.anatomy is not None:
         yield from (Message.warning("anatomy", text) for text in unmoved(scan.anatomy).warnings)
         for text in misplacement(scan.frame.geometry, scan.anatomy.geometry):
             yield Message.warning("anatomy-misplaced", text)
-        if (offset_mm := anatomy_offset_mm(scan.anatomy)).any():
+        offset_mm = anatomy_offset_mm(scan.anatomy)
+        if offset_mm.any():
             yield Message.warning("anatomy-moved", moved_by(offset_mm))
 
 
 class MessagesView(QScrollArea):
-    """``buttons`` are the remedies on show, by code; ``counted`` gives the number of warnings."""
+    """The list of messages, with the warnings first.
 
-    counted = Signal(int)
+    ``buttons`` holds the shown remedies by their message's code. ``warnings_counted`` sends the
+    number of warnings whenever the messages change.
+    """
+
+    warnings_counted = Signal(int)
 
     def __init__(self, state: State) -> None:
         super().__init__()
@@ -86,39 +106,48 @@ class MessagesView(QScrollArea):
         self.buttons: dict[str, QPushButton] = {}
         self.setWidgetResizable(True)
         for signal in (state.anatomy_changed, state.runs_changed, state.fit_changed):
-            signal.connect(self.gather)
+            signal.connect(self.update_messages)
 
     def showEvent(self, event: QShowEvent) -> None:
         super().showEvent(event)
-        self._show()
+        self._rebuild_rows()
 
-    def gather(self) -> None:
-        found = sorted(dict.fromkeys(messages_of(self._state)), key=lambda m: m.level != "warning")
-        if found != self.messages:
-            self.messages = found
-            self.counted.emit(sum(each.level == "warning" for each in found))
+    def update_messages(self) -> None:
+        """Collect the messages from the state again, and show them if they have changed."""
+        unique_messages = dict.fromkeys(messages_of(self._state))
+        warnings = [message for message in unique_messages if message.level == "warning"]
+        notes = [message for message in unique_messages if message.level != "warning"]
+        if warnings + notes != self.messages:
+            self.messages = warnings + notes
+            self.warnings_counted.emit(len(warnings))
             if self.isVisible():
-                self._show()
+                self._rebuild_rows()
 
-    def _show(self) -> None:
-        colours, rows, self.buttons = palette_of(self._state.viewer), [], {}
-        for code, level, text in self.messages or [Message.note("", "There are no warnings.")]:
-            label = widgets.label(text, wrap=True)
-            label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-            label.setMinimumWidth(1)
-            label.setStyleSheet(
-                f"color: {colours.warning if level == 'warning' else colours.text};"
-            )
-            button = []
-            if code in REMEDIES and (
-                level == "warning" or code in ("basis-advised", "prior-assumed")
-            ):
-                title, action = REMEDIES[code]
-                button = [widgets.button(title, text, partial(action, self._state))]
-                self.buttons[code] = button[0]
-            rows.append(widgets.row(label, *button, stretch=[1]))
+    def _rebuild_rows(self) -> None:
+        self.buttons = {}
+        messages = self.messages or [Message.note("", "There are no warnings.")]
+        colours = palette_of(self._state.viewer)
+        rows = [
+            self._make_row(message, colours.warning if message.level == "warning" else colours.text)
+            for message in messages
+        ]
         content = QWidget()
         content.setLayout(widgets.column(*rows, None))
-        if (before := self.takeWidget()) is not None:
-            before.deleteLater()  # one of its buttons may be at work
+        if (old_content := self.takeWidget()) is not None:
+            old_content.deleteLater()  # not at once: a click on one of its buttons may be running
         self.setWidget(content)
+
+    def _make_row(self, message: Message, colour: str) -> QHBoxLayout:
+        """Return a row with the message's text, and its remedy's button if one is offered."""
+        code, level, text = message
+        label = widgets.label(text, wrap=True)
+        label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        label.setMinimumWidth(1)
+        label.setStyleSheet(f"color: {colour};")
+        has_remedy = code in REMEDIES and (level == "warning" or code in _NOTES_WITH_REMEDY)
+        if not has_remedy:
+            return widgets.row(label, stretch=[1])
+        remedy = REMEDIES[code]
+        button = widgets.button(remedy.button_text, text, partial(remedy.action, self._state))
+        self.buttons[code] = button
+        return widgets.row(label, button, stretch=[1])

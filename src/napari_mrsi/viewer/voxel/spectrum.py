@@ -1,8 +1,11 @@
-"""The selected voxel's spectrum, and the controls of how it looks."""
+"""The view of the selected voxel's spectrum: the plot, and the controls of how it is displayed.
+
+None of the controls affects a fit. After a fit, the plot's ppm axis is normally *referenced*: the
+voxel's fitted B0 shift is subtracted, so that the peaks are at their standard chemical shifts.
+"""
 
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +14,10 @@ from qtpy.QtWidgets import QDoubleSpinBox, QMenu, QSizePolicy, QWidget, QWidgetA
 from superqt import QElidingLabel
 
 from napari_mrsi.analysis.first_look import offset_between
+from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Voxel
-from napari_mrsi.model.result import FitResult
+from napari_mrsi.model.map import Map
+from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.value_text import figures
 from napari_mrsi.report.traces import DisplaySettings, Range, Traces, range_map
 from napari_mrsi.viewer.files.exporting import export_spectrum
@@ -27,261 +32,327 @@ from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
 _AFTER_THE_MAP_MS = 60
-_MOUSE = (
+"""A run's fit is drawn this long after its map. Drawing both at once would stall the viewer."""
+_SAME_AXIS_TOLERANCE_PPM = 0.05
+"""If the ends of the ppm axis move by more than this, the plot's zoom is reset."""
+_MENU_FIELDS = ("part", "auto_phase", "referenced", "components", "labels", "same_scale", "cells")
+"""The display settings that the Display menu has, besides its two sliders."""
+_MOUSE_HELP = (
     "Wheel: zoom. Right-drag: pan. Double click: whole range. Drag across a peak: map its area."
 )
 
 
 class SpectrumView(QWidget):
-    """The row of controls. Its owner puts ``plot`` beneath it."""
+    """Draws the spectrum in ``plot``.
+
+    This widget itself is only the row of controls: a heading, the line broadening and the Display
+    menu. Its owner puts ``plot`` beneath that row.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
         self._traces: Traces | None = None
-        self._scan: OpenScan | None = None
-        self._axis: Range | None = None
-        self._range_name: str | None = None
-        self._unit = "ppm"
+        self._drawn_scan: OpenScan | None = None
+        self._axis_ends_ppm: Range = (0.0, 0.0)
+        self._area_map_name: str | None = None  # the map from the last drag across a peak
+        self._axis_title = "ppm"
+
         self.heading = QElidingLabel()
         self.heading.setTextFormat(Qt.TextFormat.PlainText)
         self.heading.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         self.plot = SpectrumPlot(state.viewer)
-        self.plot.getPlotItem().getAxis("bottom").setToolTip(_MOUSE)
-        self.band = pg.LinearRegionItem(movable=False, brush=(90, 160, 255, 45), pen=(90, 160, 255))
-        self.band.hide()
-        self.plot.box.addItem(self.band, ignoreBounds=True)
-        self.broadening = QDoubleSpinBox(prefix="LB ", decimals=0, maximum=200, singleStep=2)
-        self.broadening.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        self.broadening.setKeyboardTracking(False)
-        self.broadening.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
-        self.broadening.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
-        self.broadening.setStyleSheet("QDoubleSpinBox { min-width: 0px; padding: 2px 0px; }")
-        self.broadening.setFixedWidth(self.fontMetrics().horizontalAdvance("LB 00 Hz, matched") + 8)
-        widgets.tip(
-            self.broadening,
-            "Line broadening in Hz, for display only. "
-            "At first it is matched to the lines' width, as far as they need it.",
+        self.plot.getPlotItem().getAxis("bottom").setToolTip(_MOUSE_HELP)
+        self._dragged_band = pg.LinearRegionItem(
+            movable=False, brush=(90, 160, 255, 45), pen=(90, 160, 255)
         )
-        self.broadening.valueChanged.connect(self._broaden)
+        self._dragged_band.hide()
+        self.plot.box.addItem(self._dragged_band, ignoreBounds=True)
+
+        self.broadening = self._make_broadening_box()
         self.display = widgets.button(
-            "Display", "Part, phase and what is drawn. No fit changes.", lambda: None
+            "Display",
+            "Choose the part of the spectrum, its phase and what is drawn. No fit is changed.",
+            lambda: None,  # the button opens its menu
         )
         self.save = widgets.button(
-            "Save the plot…", "As PNG or SVG, or its numbers as CSV.", self._save
+            "Save the plot…", "Save the plot as PNG or SVG, or its numbers as CSV.", self._save
         )
-        self.match = widgets.button("Match the broadening", "To the lines' width.", self._match)
-        self.display.setMenu(self._display_menu())
+        self._match_button = widgets.button(
+            "Match the broadening",
+            "Choose the line broadening automatically again, from the peaks' linewidth.",
+            self._use_automatic_broadening,
+        )
+        self.display.setMenu(self._make_display_menu())
         self.setLayout(widgets.row(self.heading, self.broadening, self.display, stretch=[1]))
 
-        self._later = QTimer(self, singleShot=True, interval=_AFTER_THE_MAP_MS)
-        self._later.timeout.connect(self._draw)
-        self.plot.box.clicked.connect(self._clicked)
-        self.plot.box.dragged.connect(self._dragged)
-        self.plot.box.reset.connect(self._reset_range)
-        self.plot.box.sigRangeChangedManually.connect(self._zoomed)
-        self.plot.left.connect(self._label_axis)
-        self.plot.scene().sigMouseMoved.connect(self._moved)
-        state.selection_changed.connect(self._follow_selection)
-        state.fit_changed.connect(self._follow_fit)
-        state.display_changed.connect(self._draw)
-        state.extent_changed.connect(self._name_voxel)
-        regions_of(state).changed.connect(self._name_voxel)
-        state.settings_changed.connect(self._prior_changed)
-        state.maps_changed.connect(self._show_band)
+        self._redraw_timer = QTimer(self, singleShot=True, interval=_AFTER_THE_MAP_MS)
+        self._redraw_timer.timeout.connect(self._draw)
+        self._connect_signals()
         self._draw()
 
-    def _display_menu(self) -> QMenu:
-        change = self._state.set_display
-        self.form = Form(
-            DisplaySettings,
-            change,
-            only=(
-                "part",
-                "auto_phase",
-                "referenced",
-                "components",
-                "labels",
-                "same_scale",
-                "cells",
-            ),
+    def _make_broadening_box(self) -> QDoubleSpinBox:
+        box = QDoubleSpinBox(prefix="LB ", decimals=0, maximum=200, singleStep=2)
+        box.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        box.setKeyboardTracking(False)
+        box.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
+        box.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
+        box.setStyleSheet("QDoubleSpinBox { min-width: 0px; padding: 2px 0px; }")
+        box.setFixedWidth(self.fontMetrics().horizontalAdvance("LB 00 Hz, matched") + 8)
+        widgets.tip(
+            box,
+            "Line broadening in Hz, for display only. At first it is matched to the scan: as much "
+            "as makes the peaks clear, and at most their linewidth.",
         )
+        box.valueChanged.connect(self._set_broadening)
+        return box
+
+    def _make_display_menu(self) -> QMenu:
+        set_display = self._state.set_display
+        self.form = Form(DisplaySettings, set_display, only=_MENU_FIELDS)
         self.sliders = {
-            key: Slider(DisplaySettings, key, change, low, high, step)
-            for key, low, high, step in (("phase_deg", -180, 180, 1), ("delay_ms", -4, 4, 0.01))
+            "phase_deg": Slider(DisplaySettings, "phase_deg", set_display, -180, 180, step=1),
+            "delay_ms": Slider(DisplaySettings, "delay_ms", set_display, -4, 4, step=0.01),
         }
-        for place, slider in enumerate(self.sliders.values(), 1):
-            self.form.rows.insertRow(place, slider.title, slider)
-        self.form.rows.addRow(widgets.row(self.match, self.save))
-        self.form.rows.addRow(widgets.label(_MOUSE, wrap=True))
+        for row_index, slider in enumerate(self.sliders.values(), 1):
+            self.form.rows.insertRow(row_index, slider.title, slider)
+        self.form.rows.addRow(widgets.row(self._match_button, self.save))
+        self.form.rows.addRow(widgets.label(_MOUSE_HELP, wrap=True))
         self.form.rows.setContentsMargins(8, 8, 8, 8)
         self.form.setMinimumWidth(330)
+
         menu = QMenu(self)
         action = QWidgetAction(menu)
         action.setDefaultWidget(self.form)
         menu.addAction(action)
         return menu
 
-    def _follow_selection(self) -> None:
+    def _connect_signals(self) -> None:
+        self.plot.box.clicked.connect(self._on_click)
+        self.plot.box.dragged.connect(self._on_drag)
+        self.plot.box.reset.connect(self._reset_range)
+        self.plot.box.sigRangeChangedManually.connect(self._remember_range)
+        self.plot.mouse_exited.connect(self._label_axis)
+        self.plot.scene().sigMouseMoved.connect(self._show_mouse_ppm)
+
+        state = self._state
+        state.selection_changed.connect(self._on_selection_changed)
+        state.fit_changed.connect(self._on_fit_changed)
+        state.display_changed.connect(self._draw)
+        state.extent_changed.connect(self._update_heading)
+        regions_of(state).changed.connect(self._update_heading)
+        state.settings_changed.connect(self._show_peak_range)  # the range depends on the prior
+        state.maps_changed.connect(self._update_band_visibility)
+
+    # Drawing
+
+    def _on_selection_changed(self) -> None:
         if not fitting_of(self._state).imminent:
             self._draw()
 
-    def _follow_fit(self) -> None:
-        """A run's map is painted first, or the two together would stall the window."""
-        if (scan := self._state.scan) and scan is self._scan and scan.run and not scan.lone_fit:
-            self._later.start()
+    def _on_fit_changed(self) -> None:
+        """Redraw the plot: after a short delay for a run's fit, and otherwise at once."""
+        scan = self._state.scan
+        if scan and scan is self._drawn_scan and scan.run and not scan.lone_fit:
+            self._redraw_timer.start()
         else:
             self._draw()
 
     def _draw(self) -> None:
         scan, display = self._state.scan, self._state.display
+        self._update_controls()
+        if scan is None:
+            self._traces = self._drawn_scan = None
+            self.heading.setText("")
+            self.plot.draw(None)
+            return
+
+        self._traces = scan.traces(scan.voxel, display)
+        axis_ends_ppm = float(self._traces.ppm[0]), float(self._traces.ppm[-1])
+        is_same_axis = scan is self._drawn_scan and np.allclose(
+            axis_ends_ppm, self._axis_ends_ppm, atol=_SAME_AXIS_TOLERANCE_PPM
+        )
+        if not is_same_axis:
+            self._drawn_scan = scan
+            self._axis_ends_ppm = axis_ends_ppm
+            self.plot.set_range(scan.peaks_ppm, axis_ends_ppm)
+            if display.range_ppm is not None:
+                self._state.set_display(range_ppm=None)  # its signal calls this method again
+                return
+        self._draw_curves(scan, self._traces, display)
+        self._update_heading()
+
+    def _update_controls(self) -> None:
+        state, display = self._state, self._state.display
         self.form.show_values(display)
         for key, slider in self.sliders.items():
             slider.show_value(getattr(display, key))
         with QSignalBlocker(self.broadening):
-            self.broadening.setSuffix(" Hz, matched" if self._state.matches_broadening else " Hz")
+            self.broadening.setSuffix(" Hz, matched" if state.matches_broadening else " Hz")
             self.broadening.setValue(display.broadening_hz)
-        self.save.setEnabled(scan is not None)
+        self.save.setEnabled(state.scan is not None)
         for side in ("bottom", "left"):
-            self.plot.getPlotItem().showAxis(side, scan is not None)
-        if scan is None:
-            self._traces = self._scan = None
-            self.heading.setText("")
-            self.plot.draw(None)
-            return
-        self._traces = scan.traces(scan.voxel, display)
-        axis = float(self._traces.ppm[0]), float(self._traces.ppm[-1])
-        if self._scan is not scan or not np.allclose(axis, self._axis, atol=0.05):  # type: ignore[arg-type]
-            self._scan, self._axis = scan, axis
-            self.plot.set_range(scan.peaks_ppm, axis)
-            if display.range_ppm is not None:
-                return self._state.set_display(range_ppm=None)
-        others = [
-            (_beside(scan, self._traces, voxel, display), colour)
-            for voxel, colour in zip(scan.voxels[-2::-1], SELECTION_COLOURS[1:], strict=False)
-        ]
-        names = [readout.voxel_index(voxel) for voxel in reversed(scan.voxels)] if others else []
-        self.plot.name_spectra(list(zip(names, (None, *SELECTION_COLOURS[1:]), strict=False)))
-        referenced = display.referenced and scan.fit_at(scan.voxel) is not None
-        self._unit = "ppm, referenced" if referenced else "ppm"
-        if not self.plot.getAxis("bottom").labelText.endswith(self._unit):
+            self.plot.getPlotItem().showAxis(side, state.scan is not None)
+
+    def _draw_curves(self, scan: OpenScan, traces: Traces, display: DisplaySettings) -> None:
+        """Draw the last selected voxel's ``traces``, with any other selected voxels overlaid."""
+        # The voxels are taken from the newest to the oldest, as are their colours on the canvas.
+        other_voxels = reversed(scan.voxels[:-1])
+        other_spectra = []
+        legend: list[tuple[str, str | None]] = [(readout.voxel_index(scan.voxel), None)]
+        for voxel, colour in zip(other_voxels, SELECTION_COLOURS[1:], strict=False):
+            other_spectra.append((_aligned_traces(scan, traces, voxel, display), colour))
+            legend.append((readout.voxel_index(voxel), colour))
+        self.plot.set_legend(legend if other_spectra else [])
+
+        is_referenced = display.referenced and scan.fit_at(scan.voxel) is not None
+        self._axis_title = "ppm, referenced" if is_referenced else "ppm"
+        if not self.plot.getAxis("bottom").labelText.endswith(self._axis_title):
             self._label_axis()
-        self.plot.hold_height = display.same_scale
-        peaks = _peaks_ppm(scan, scan.offset_ppm(display)) if display.labels else None
-        self.plot.draw(self._traces, others, peaks, components=display.components)
-        self._name_voxel()
 
-    def _name_voxel(self) -> None:
+        self.plot.keeps_vertical_scale = display.same_scale
+        peaks_ppm = _fitted_peaks_ppm(scan, scan.offset_ppm(display)) if display.labels else None
+        self.plot.draw(traces, other_spectra, peaks_ppm, components=display.components)
+
+    def _update_heading(self) -> None:
         if (scan := self._state.scan) is not None:
-            self.heading.setText(_heading(scan))
-            widgets.tip(
-                self.heading, f"{self.heading.text()}. {scan.extent.about if scan.extent else ''}"
-            )
+            self.heading.setText(_heading_text(scan))
+            point_spread_text = scan.extent.about if scan.extent else ""
+            widgets.tip(self.heading, f"{self.heading.text()}. {point_spread_text}")
 
-    def _broaden(self, width_hz: float) -> None:
+    def _label_axis(self, prefix: str = "") -> None:
+        title = prefix + self._axis_title
+        self.plot.getPlotItem().setLabel("bottom", title, siPrefixEnableRanges=())
+
+    def _show_peak_range(self) -> None:
+        """Show the range that holds the peaks, unless the user has zoomed or panned."""
+        scan = self._state.scan
+        if scan is not None and self._state.display.range_ppm is None:
+            self.plot.set_range(scan.peaks_ppm)
+
+    def _update_band_visibility(self) -> None:
+        """Shade the dragged range only while the map of its area is shown."""
+        scan = self._state.scan
+        is_area_map_shown = bool(scan and scan.shown and scan.shown == self._area_map_name)
+        self._dragged_band.setVisible(is_area_map_shown)
+
+    # The user's actions
+
+    def _set_broadening(self, broadening_hz: float) -> None:
         self._state.matches_broadening = False
-        self._state.set_display(broadening_hz=width_hz)
+        self._state.set_display(broadening_hz=broadening_hz)
 
-    def _match(self) -> None:
+    def _use_automatic_broadening(self) -> None:
         self._state.matches_broadening = True
         self._state.match_broadening()
 
-    def _clicked(self, ppm: float) -> None:
+    def _on_click(self, ppm: float) -> None:
+        """Announce a click, with its chemical shift converted back to the scan's own axis."""
         if (scan := self._state.scan) is not None:
             self._state.spectrum_clicked.emit(ppm + scan.offset_ppm(self._state.display))
 
-    def _label_axis(self, before: str = "") -> None:
-        self.plot.getPlotItem().setLabel("bottom", before + self._unit, siPrefixEnableRanges=())
-
-    def _prior_changed(self) -> None:
-        if (scan := self._state.scan) is not None and self._state.display.range_ppm is None:
-            self.plot.set_range(scan.peaks_ppm)
-
     def _reset_range(self) -> None:
         self._state.set_display(range_ppm=None)
-        self._prior_changed()
+        self._show_peak_range()
 
-    def _zoomed(self) -> None:
+    def _remember_range(self) -> None:
         self._state.set_display(range_ppm=self.plot.range_ppm)
 
-    def _moved(self, position: Any) -> None:
+    def _show_mouse_ppm(self, position: Any) -> None:
+        """Write the chemical shift under the mouse into the axis's title."""
         if self._traces is not None:
             self._label_axis(f"{self.plot.box.mapSceneToView(position).x():.2f} ")
 
-    def _dragged(self, first: float, last: float, finished: bool) -> None:
+    def _on_drag(self, start_ppm: float, end_ppm: float, is_finished: bool) -> None:
+        """Shade the dragged range. When the drag ends, map the area under the spectra in it."""
         state, scan = self._state, self._state.scan
-        if scan is None or first == last:
+        if scan is None or start_ppm == end_ppm:
             return
-        self.band.setRegion((first, last))
-        self.band.show()
-        if finished:
+        dragged_ppm = (start_ppm, end_ppm)
+        self._dragged_band.setRegion(dragged_ppm)
+        self._dragged_band.show()
+        if is_finished:
             data = scan.spectra
-            peaks = scan.peaks_ppm
-            areas = partial(
-                range_map,
-                data,
-                state.display,
-                peaks,
-                (first, last),
-                scan.run.result if scan.run else None,
-            )
-            state.tasks.start("Mapping the range", areas, partial(self._show_range, data))
+            result = scan.run.result if scan.run else None
+            compute = partial(range_map, data, state.display, scan.peaks_ppm, dragged_ppm, result)
+            state.tasks.start("Mapping the range", compute, partial(self._show_area_map, data))
 
-    def _show_range(self, data: Any, found: Any) -> None:
-        state, before = self._state, self._range_name
+    def _show_area_map(self, data: Spectra, area_map: Map) -> None:
+        """Show a map of the area in place of the last such map, if its spectra are still shown."""
+        state = self._state
         if state.scan is not None and state.scan.spectra is data:
-            self._range_name = found.name
-            state.add_map(found, "magma", replacing=before)
-
-    def _show_band(self) -> None:
-        scan = self._state.scan
-        self.band.setVisible(bool(scan and scan.shown and scan.shown == self._range_name))
+            previous_name = self._area_map_name
+            self._area_map_name = area_map.name
+            state.add_map(area_map, "magma", replacing=previous_name)
 
     def _save(self) -> None:
-        name = "spectrum_{}_{}_{}.png".format(*self._state.current.voxel)
-        kinds = "PNG (*.png);;SVG (*.svg);;CSV (*.csv)"
-        path: Path | None = widgets.ask_save(self, "Save the spectrum", name, kinds)
+        file_name = "spectrum_{}_{}_{}.png".format(*self._state.current.voxel)
+        file_types = "PNG (*.png);;SVG (*.svg);;CSV (*.csv)"
+        path = widgets.ask_save(self, "Save the spectrum", file_name, file_types)
         if path is not None:
             export_spectrum(self._state, self.plot.range_ppm, path)
 
 
-def _beside(scan: OpenScan, shown: Traces, voxel: Voxel, display: DisplaySettings) -> Traces:
-    """Another voxel's spectrum, lined up with the one on show unless the axis is the scan's own."""
-    other = scan.traces(voxel, display)
+def _aligned_traces(
+    scan: OpenScan, main_traces: Traces, voxel: Voxel, display: DisplaySettings
+) -> Traces:
+    """Return another voxel's spectrum, shifted in ppm so that it lines up with ``main_traces``.
+
+    The shift is found by cross-correlation. None is applied if the user has chosen the scan's own
+    axis, or if both voxels have fits, since the referenced axis then lines them up already.
+    """
+    voxel_traces = scan.traces(voxel, display)
     if not display.referenced or (scan.fit_at(voxel) and scan.fit_at(scan.voxel)):
-        return other
-    low, high = scan.peaks_ppm
-    one, two = (
-        np.nan_to_num(np.interp(shown.ppm, each.ppm, each.data[0]))
-        * (low < shown.ppm)
-        * (shown.ppm < high)
-        for each in (shown, other)
+        return voxel_traces
+
+    ppm = main_traces.ppm
+    low_ppm, high_ppm = scan.peaks_ppm
+    is_in_peak_range = (low_ppm < ppm) & (ppm < high_ppm)
+
+    def peaks_on_main_axis(traces: Traces) -> Floats:
+        spectrum = np.nan_to_num(np.interp(ppm, traces.ppm, traces.data[0]))
+        return np.where(is_in_peak_range, spectrum, 0.0)
+
+    max_shift_ppm = scan.spectra.sampling.profile.drift_ppm / 2  # less than to the next peak
+    shift_ppm = offset_between(
+        peaks_on_main_axis(main_traces), peaks_on_main_axis(voxel_traces), ppm, max_shift_ppm
     )
-    reach_ppm = scan.spectra.sampling.profile.drift_ppm / 2  # short of the next peak
-    return replace(other, ppm=other.ppm - offset_between(one, two, shown.ppm, reach_ppm))
+    return replace(voxel_traces, ppm=voxel_traces.ppm - shift_ppm)
 
 
-def _heading(scan: OpenScan) -> str:
-    # The status line may be naming a region.
-    parts = [readout.voxel_index(scan.voxel)] * scan.region_in_focus
-    found = scan.fit_at(scan.voxel)
-    if found is not None and np.isfinite(snr := found.result.quality["snr"][found.voxel]):
-        parts.append(f"SNR {figures(snr)}")
-    if found is not None and found.result.course is not None:
-        parts.insert(0, f"{found.result.times_s[found.result.frame_number]:.4g} s")
+def _heading_text(scan: OpenScan) -> str:
+    """Return the text above the plot: the frame's time, the SNR and the volume, where known."""
+    fit = scan.fit_at(scan.voxel)
+    parts = []
+    if fit is not None and fit.result.course is not None:
+        parts.append(f"{fit.result.times_s[fit.result.frame_number]:.4g} s")
+    if scan.region_in_focus:  # the status line may then name the region, and not the voxel
+        parts.append(readout.voxel_index(scan.voxel))
+    if fit is not None:
+        snr = fit.result.quality["snr"][fit.voxel]
+        if np.isfinite(snr):
+            parts.append(f"SNR {figures(snr)}")
     if scan.extent is not None and scan.spectra.geometry.positioned:
         parts.append(readout.voxel_volumes(scan.spectra.geometry, scan.extent.extent))
-    if any(size > 1 for size in (found.result.data if found else scan.spectra).shape[4:]):
+
+    data = fit.result.data if fit else scan.spectra
+    if any(size > 1 for size in data.shape[4:]):  # the axes after (x, y, z, time)
         parts.append("first of its coils or transients")
     return " · ".join(parts)
 
 
-def _peaks_ppm(scan: OpenScan, offset_ppm: float) -> dict[str, float]:
-    """Where the fit has each signal, largest first. Before a fit the axis may be off, so none."""
-    found = scan.fit_at(scan.voxel)
-    if found is None:
+def _fitted_peaks_ppm(scan: OpenScan, axis_offset_ppm: float) -> dict[str, float]:
+    """Return each fitted signal's position on the plot's axis, the largest amplitude first.
+
+    Without a fit, no peak is labelled, because the scan's frequency axis may be shifted.
+    """
+    fit = scan.fit_at(scan.voxel)
+    if fit is None:
         return {}
-    result: FitResult = found.result
-    shifts, sizes = result.values.shift_ppm[found.voxel], result.values.amplitude[found.voxel]
-    shifts = shifts - offset_ppm
-    return {result.metabolites[i]: float(shifts[i]) for i in np.argsort(-sizes) if sizes[i] > 0}
+    shifts_ppm = fit.result.values.shift_ppm[fit.voxel] - axis_offset_ppm
+    amplitudes = fit.result.values.amplitude[fit.voxel]
+    return {
+        fit.result.metabolites[index]: float(shifts_ppm[index])
+        for index in np.argsort(-amplitudes)
+        if amplitudes[index] > 0
+    }

@@ -1,4 +1,8 @@
-"""The line that stays in sight: the run, what is selected, its value ± SD and its status."""
+"""The status line, which is always visible above the spectrum.
+
+It names the run and the selected voxel or region, and gives the shown map's value ± SD there and
+the voxel's status. For example: ``1: amares · Voxel 7, 8, 3 · PCr/ATP 1.82 ± 0.11 · ok``.
+"""
 
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QSizePolicy
@@ -11,7 +15,7 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import readout, widgets
 from napari_mrsi.viewer.regions.measuring import measuring_of
 from napari_mrsi.viewer.regions.rows import regions_of
-from napari_mrsi.viewer.state.run import first_maps
+from napari_mrsi.viewer.state.run import VoxelFit, first_maps
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
@@ -20,6 +24,8 @@ _WELCOME = "Open spectra or a sample to begin."
 
 
 class StatusLine(QElidingLabel):
+    """A label of two lines. A longer text is cut short, and the tooltip has all of it."""
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
@@ -28,51 +34,63 @@ class StatusLine(QElidingLabel):
         self.setWordWrap(True)
         self.setFixedHeight(2 * self.fontMetrics().lineSpacing() + 3)
         self.setStyleSheet("QLabel { font-weight: bold; }")
-        state.selection_changed.connect(self._follow_selection)
+        state.selection_changed.connect(self._on_selection_changed)
         for signal in (state.fit_changed, state.maps_changed, regions_of(state).changed):
-            signal.connect(self._show)
-        self._show()
+            signal.connect(self._refresh)
+        self._refresh()
 
-    def _follow_selection(self) -> None:
+    def _on_selection_changed(self) -> None:
         if not fitting_of(self._state).imminent:
-            self._show()
+            self._refresh()
 
-    def _show(self) -> None:
+    def _refresh(self) -> None:
         scan = self._state.scan
-        self.setText(" · ".join(self._parts(scan)) if scan else _WELCOME)
+        self.setText(" · ".join(self._text_parts(scan)) if scan else _WELCOME)
         widgets.tip(self, self.text())
 
-    def _parts(self, scan: OpenScan) -> list[str]:
-        voxel, found = readout.voxel_index(scan.voxel), scan.fit_at(scan.voxel)
-        if found is None:
-            return [voxel, "not fitted"]
-        name = scan.shown if scan.shown in scan.maps else first_maps(found.result)[0]
-        run, lone = scan.run, scan.lone_fit
-        region = regions_of(self._state).in_focus
-        if (
-            run
-            and region
-            and scan.shown == name
-            and (rows := measuring_of(self._state).estimates(region, name))
-        ):
-            over = " over all frames" * bool(scan.when(name))
-            return [run.name, region, headline(rows) + over]
-        alone = lone is not None and lone.voxel == scan.voxel
-        if lone is not None and alone:
-            parts = [
-                f"{found.result.settings.fitter}, {'alone' if lone.exact else 'preview'}",
-                voxel,
-            ]
+    def _text_parts(self, scan: OpenScan) -> list[str]:
+        fit = scan.fit_at(scan.voxel)
+        if fit is None:
+            return [readout.voxel_index(scan.voxel), "not fitted"]
+        # If the shown map is not one of the fit's, the value of the fit's default map is given.
+        map_name = scan.shown if scan.shown in scan.maps else first_maps(fit.result)[0]
+        return self._region_parts(scan, map_name) or self._voxel_parts(scan, fit, map_name)
+
+    def _region_parts(self, scan: OpenScan, map_name: str) -> list[str]:
+        """Return the run, the selected region and its value; or [] if there is no such value."""
+        region_name = regions_of(self._state).in_focus
+        if not (scan.run and region_name and scan.shown == map_name):
+            return []
+        estimates = measuring_of(self._state).estimates(region_name, map_name)
+        if not estimates:
+            return []
+        value_text = headline(estimates)
+        if scan.when(map_name):  # in a time course, the region's value is not that of one frame
+            value_text += " over all frames"
+        return [scan.run.name, region_name, value_text]
+
+    def _voxel_parts(self, scan: OpenScan, fit: VoxelFit, map_name: str) -> list[str]:
+        """Return the fit's name, the voxel, its value if the spectrum has a fit, and its status."""
+        trial_fit = scan.lone_fit
+        if trial_fit is not None and trial_fit.voxel == scan.voxel:
+            run = None
+            kind_of_trial = "alone" if trial_fit.is_exact else "preview"
+            fit_name = f"{fit.result.settings.fitter}, {kind_of_trial}"
         else:
-            parts = [run.name if run else "", voxel]
-        if found.result.values.status[found.voxel] <= Status.DOUBTFUL:
+            run = scan.run
+            fit_name = run.name if run else ""
+        parts = [fit_name, readout.voxel_index(scan.voxel)]
+
+        if fit.result.values.status[fit.voxel] in (Status.OK, Status.DOUBTFUL):
             try:
-                shown, here = (
-                    (named_map(found.result, name), found.voxel)
-                    if alone or not run
-                    else (self._state.drawing(name).map, scan.voxel)
-                )
-                parts.append(f"{name} {readout.map_value(shown, here)} {scan.when(name)}".strip())
-            except MrsiError:  # a lone fit may lack a signal of the run's
+                if run is None:
+                    value_map = named_map(fit.result, map_name)
+                else:
+                    value_map = self._state.drawing(map_name).map
+                value_text = readout.map_value(value_map, fit.voxel)
+                parts.append(f"{map_name} {value_text} {scan.when(map_name)}".strip())
+            except MrsiError:  # a trial fit may lack a signal that the run has
                 pass
-        return [*parts, readout.voxel_status(*found, alone or not run or run.finished)]
+
+        is_finished = run is None or run.finished
+        return [*parts, readout.voxel_status(fit.result, fit.voxel, is_finished)]

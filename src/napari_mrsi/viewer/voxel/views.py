@@ -1,4 +1,7 @@
-"""The status line over one of five views: spectrum, FID, header, time course, and warnings."""
+"""The upper half of the workbench: the status line, above one of five views that the user picks.
+
+The views are the spectrum, the FID, the header, the time course, and the list of warnings.
+"""
 
 from qtpy.QtWidgets import QStackedWidget, QWidget
 
@@ -13,26 +16,36 @@ from napari_mrsi.viewer.voxel.spectrum import SpectrumView
 from napari_mrsi.viewer.voxel.status import StatusLine
 
 _TITLES = ("Spectrum", "FID", "Header", "Time course", "Warnings")
+_SPECTRUM, _FID, _HEADER, _TIME_COURSE, _WARNINGS = range(len(_TITLES))
+_VIEWS_WITH_SPECTRA = (_SPECTRUM, _TIME_COURSE)
 
 
 class VoxelViews(QWidget):
+    """The five views, with the list that picks one, and the button that counts the warnings."""
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
         self.status = StatusLine(state)
-        self.spectrum, self.fid = SpectrumView(state), FidView(state)
-        self.header, self.messages = HeaderView(state), MessagesView(state)
-        self.course, self._timed = CourseView(state), False
+        self.spectrum = SpectrumView(state)
+        self.fid = FidView(state)
+        self.header = HeaderView(state)
+        self.messages = MessagesView(state)
+        self.course = CourseView(state)
+        self._has_time_course = False
         self._stack = QStackedWidget()
         for view in (self.spectrum.plot, self.fid, self.header, self.course, self.messages):
-            self._stack.addWidget(view)
-        self.choice = widgets.combo("What is shown below.", self._show, 9)
-        widgets.offer(self.choice, _TITLES, 0)
-        self.warnings = widgets.button("", "Show or hide the warnings and notes.", self._toggle)
-        self.messages.counted.connect(self._count)
-        state.runs_changed.connect(self._follow_run)
-        self._count(0)
-        self.messages.gather()
+            self._stack.addWidget(view)  # in the order of `_TITLES`
+
+        self.choice = widgets.combo("What is shown below.", self._show_view, min_characters=9)
+        widgets.offer(self.choice, _TITLES, _SPECTRUM)
+        self.warnings = widgets.button(
+            "", "Show or hide the warnings and notes.", self._toggle_warnings
+        )
+        self.messages.warnings_counted.connect(self._label_warnings_button)
+        state.runs_changed.connect(self._on_runs_changed)
+        self._label_warnings_button(0)
+        self.messages.update_messages()
         self.setLayout(
             widgets.column(
                 widgets.row(self.status, self.warnings, stretch=[1]),
@@ -42,27 +55,28 @@ class VoxelViews(QWidget):
             )
         )
 
-    def _show(self, index: int) -> None:
+    def _show_view(self, index: int) -> None:
         self.choice.setCurrentIndex(index)
         self._stack.setCurrentIndex(index)
-        self.spectrum.setEnabled(self._stack.currentWidget() in (self.spectrum.plot, self.course))
+        # The controls for broadening and phase apply only to the views that draw spectra.
+        self.spectrum.setEnabled(self._stack.currentIndex() in _VIEWS_WITH_SPECTRA)
 
-    def _follow_run(self) -> None:
-        """A time course opens on its curves."""
-        timed = bool(self._state.scan and self._state.scan.n_frames)
-        if timed != self._timed and self._stack.currentWidget() in (
-            self.spectrum.plot,
-            self.course,
-        ):
-            self._show(self._stack.indexOf(self.course) if timed else 0)
-        self._timed = timed
+    def _on_runs_changed(self) -> None:
+        """Go from the spectrum to the time course when a time course is shown, and back after."""
+        has_time_course = bool(self._state.scan and self._state.scan.n_frames)
+        has_changed = has_time_course != self._has_time_course
+        if has_changed and self._stack.currentIndex() in _VIEWS_WITH_SPECTRA:
+            self._show_view(_TIME_COURSE if has_time_course else _SPECTRUM)
+        self._has_time_course = has_time_course
 
-    def _toggle(self) -> None:
-        self._show(0 if self._stack.currentWidget() is self.messages else len(_TITLES) - 1)
+    def _toggle_warnings(self) -> None:
+        self._show_view(_SPECTRUM if self._stack.currentIndex() == _WARNINGS else _WARNINGS)
 
-    def _count(self, count: int) -> None:
-        self.warnings.setText(f"{count} warning{'s' * (count > 1)}" if count else "Notes")
-        colour = f"color: {palette_of(self._state.viewer).warning}; font-weight: bold;" * bool(
-            count
-        )
-        self.warnings.setStyleSheet(f"QPushButton {{ padding: 2px 8px; {colour} }}")
+    def _label_warnings_button(self, n_warnings: int) -> None:
+        if n_warnings == 0:
+            text, style = "Notes", ""
+        else:
+            text = "1 warning" if n_warnings == 1 else f"{n_warnings} warnings"
+            style = f"color: {palette_of(self._state.viewer).warning}; font-weight: bold;"
+        self.warnings.setText(text)
+        self.warnings.setStyleSheet(f"QPushButton {{ padding: 2px 8px; {style} }}")
