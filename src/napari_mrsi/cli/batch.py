@@ -1,4 +1,7 @@
-"""napari-mrsi batch"""
+"""The command ``napari-mrsi batch``, which fits many scans with the same settings.
+
+The work is done in `study.batch`. This module reads the arguments and prints the progress.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,16 +10,25 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from napari_mrsi.cli.options import Anonymise, with_settings
-from napari_mrsi.cli.terminal import complain, say, say_messages, watched
+from napari_mrsi.cli.options import Anonymise, with_settings_flags
+from napari_mrsi.cli.terminal import (
+    print_error,
+    print_line,
+    print_messages,
+    print_warning,
+    work_with_progress_bar,
+)
 from napari_mrsi.settings.fit import FitSettings
 
 if TYPE_CHECKING:
-    from napari_mrsi.study.batch.scans import Entry
-    from napari_mrsi.study.batch.task import Batch, Outcome
+    from napari_mrsi.study.batch.scans import BatchScan
+    from napari_mrsi.study.batch.task import Batch, ScanOutcome
+
+_MAX_NAMED_FAILURES = 10
+"""The final error message names at most this many of the scans that failed."""
 
 
-@with_settings
+@with_settings_flags
 def command(
     settings: FitSettings,
     scans: Annotated[
@@ -38,11 +50,14 @@ def command(
         ),
     ] = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace results of other inputs or settings.")
+        bool,
+        typer.Option(
+            "--overwrite", help="Replace results that came from other inputs or settings."
+        ),
     ] = False,
     anonymise: Anonymise = False,
 ) -> None:
-    """Fit many scans alike, and write a table and an overview of the cohort.
+    """Fit many scans with the same settings, and write the cohort's table and overview.
 
     A scan that fails does not stop the rest. A rerun skips the scans that are finished.
     """
@@ -51,43 +66,62 @@ def command(
     from napari_mrsi.study.batch.task import Batch
 
     batch = Batch(out, settings, overwrite, anonymise)
-    entries = list_scans(scans, anonymise=anonymise, has_water=bool(settings.water))
-    batch = batch.with_messages(*(message for entry in entries for message in entry.messages))
-    batch = batch.with_messages(*column_messages(entries), *shared_file_messages(entries, settings))
-    say_messages(batch)
-    run_and_tell(entries, batch, workers, scheduler)
+    batch_scans = list_scans(scans, anonymise=anonymise, has_water=bool(settings.water))
+    batch = batch.with_messages(*(message for scan in batch_scans for message in scan.messages))
+    batch = batch.with_messages(
+        *column_messages(batch_scans), *shared_file_messages(batch_scans, settings)
+    )
+    print_messages(batch)
+    run_batch_and_print(batch_scans, batch, workers, scheduler)
 
 
-def run_and_tell(
-    entries: Sequence["Entry"], batch: "Batch", workers: int | None, scheduler: str | None = None
+def run_batch_and_print(
+    scans: Sequence["BatchScan"], batch: "Batch", workers: int | None, scheduler: str | None = None
 ) -> None:
+    """Run a batch, printing a line for each scan and then the outliers and the files written.
+
+    If any scan failed, this ends by raising `MrsiError`, so that the exit status is 1.
+    """
     from napari_mrsi.io.results.record import REGION_TABLE
     from napari_mrsi.report.cohort import measures, outliers
     from napari_mrsi.runtime.errors import MrsiError
-    from napari_mrsi.study.batch.run import PAGE, TABLE, run_batch
+    from napari_mrsi.study.batch.run import COHORT_PAGE, COHORT_TABLE, run_batch
 
-    with watched(workers) as work:
-        cohort = run_batch(entries, batch, work, scheduler, partial(_tell, batch.warnings))
+    with work_with_progress_bar(workers) as work:
+        cohort = run_batch(scans, batch, work, scheduler, partial(_print_outcome, batch.warnings))
+
     for measure, values in measures(cohort).items():
-        if odd := outliers(values):
-            say(f"Outliers in {measure}: {', '.join(sorted(odd))}")
-    regions = f", {batch.folder / REGION_TABLE}" * any(member.regions for member in cohort)
-    say(f"Wrote {batch.folder / TABLE}{regions} and {batch.folder / PAGE}")
-    if failed := [member.name for member in cohort if member.record is None]:
-        named = ", ".join(failed[:10]) + (", …" if len(failed) > 10 else "")
+        if outlier_names := outliers(values):
+            print_line(f"Outliers in {measure}: {', '.join(sorted(outlier_names))}")
+
+    tables = str(batch.folder / COHORT_TABLE)
+    if any(member.regions for member in cohort):
+        tables += f", {batch.folder / REGION_TABLE}"
+    print_line(f"Wrote {tables} and {batch.folder / COHORT_PAGE}")
+
+    if failed_names := [member.name for member in cohort if member.record is None]:
+        name_list = ", ".join(failed_names[:_MAX_NAMED_FAILURES])
+        if len(failed_names) > _MAX_NAMED_FAILURES:
+            name_list += ", …"
         raise MrsiError(
-            f"{len(failed)} of {len(cohort)} scans failed: {named}",
+            f"{len(failed_names)} of {len(cohort)} scans failed: {name_list}",
             "Follow each scan's message, and run the batch again; it skips what is finished",
         )
 
 
-def _tell(said: Sequence[str], outcome: "Outcome") -> None:
-    name, record = outcome.entry.name, outcome.record
-    if record is None:
-        complain(outcome.error, f"{name} failed")
+def _print_outcome(batch_warnings: Sequence[str], outcome: "ScanOutcome") -> None:
+    """Print how one scan ended. ``batch_warnings`` were printed earlier and are not repeated."""
+    name = outcome.scan.name
+    if outcome.record is None:
+        print_error(outcome.error, f"{name} failed")
         return
-    counts = ", ".join(f"{count} {label}" for label, count in record["counts"].items() if count)
-    say(f"{name}: {'skipped, already finished' if outcome.skipped else counts}")
-    for line in () if outcome.skipped else record["warnings"]:
-        if line not in said:
-            complain(f"{name}: {line}", "Warning")
+    if outcome.was_skipped:
+        print_line(f"{name}: skipped, already finished")
+        return
+
+    voxel_counts = outcome.record["counts"]
+    counts_text = ", ".join(f"{count} {status}" for status, count in voxel_counts.items() if count)
+    print_line(f"{name}: {counts_text}")
+    for warning in outcome.record["warnings"]:
+        if warning not in batch_warnings:
+            print_warning(f"{name}: {warning}")

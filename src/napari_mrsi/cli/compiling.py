@@ -1,4 +1,8 @@
-"""Says why a first run pauses, also where no progress bar shows."""
+"""Tells the user why the first run of a method pauses: Numba is compiling it.
+
+The message is printed even where there is no progress bar. This is a module of its own because
+importing Numba is slow, and ``--help`` must not wait for that.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,21 +10,28 @@ from typing import Any
 from numba.core.event import Listener, install_listener
 
 
-class _Announcer(Listener):
-    said = False
+class _CompilationListener(Listener):
+    """A listener that prints a message at the first compilation in this process."""
 
-    def __init__(self, tell: Callable[[str], None]) -> None:
-        self._tell = tell
+    has_announced = False
+
+    def __init__(self, print_note: Callable[[str], None]) -> None:
+        self._print_note = print_note
 
     def on_start(self, event: Any) -> None:
-        if not _Announcer.said:
-            _Announcer.said = True
-            self._tell("Compiling for this machine. It takes some seconds, once for each method.")
+        if not _CompilationListener.has_announced:
+            _CompilationListener.has_announced = True
+            self._print_note(
+                "Compiling for this machine. It takes some seconds, once for each method."
+            )
 
     def on_end(self, event: Any) -> None:
         pass
 
 
-def announced(tell: Callable[[str], None]) -> Any:
-    """A context in which the first compilation is announced; loading from the cache is not."""
-    return install_listener("numba:compile", _Announcer(tell))
+def announce_compilation(print_note: Callable[[str], None]) -> Any:
+    """Return a context manager within which the first compilation is announced by ``print_note``.
+
+    Loading compiled code from Numba's cache is not announced.
+    """
+    return install_listener("numba:compile", _CompilationListener(print_note))

@@ -1,15 +1,15 @@
-"""napari-mrsi dynamic"""
+"""The command ``napari-mrsi dynamic``, which is ``fit`` for a time course."""
 
-from napari_mrsi.cli.fit import Data, Out, fit_and_write
-from napari_mrsi.cli.options import Anatomy, Anonymise, Overwrite, Workers, with_settings
+from napari_mrsi.cli.fit import ResultFolder, ScanPath, fit_and_write
+from napari_mrsi.cli.options import Anatomy, Anonymise, Overwrite, Workers, with_settings_flags
 from napari_mrsi.settings.fit import FitSettings
 
 
-@with_settings
+@with_settings_flags
 def command(
     settings: FitSettings,
-    data: Data,
-    out: Out,
+    data: ScanPath,
+    out: ResultFolder,
     anatomy: Anatomy = None,
     workers: Workers = None,
     overwrite: Overwrite = False,
@@ -17,7 +17,10 @@ def command(
 ) -> None:
     """Fit a time course: the amplitudes of every frame, and rate maps.
 
-    --kinetics chooses the rates. Without it, only the frames are fitted.
+    --kinetics chooses the kinetic model that gives the rates. Without it, only the frames are
+    fitted.
     """
+    # The text "none" means that each frame is fitted without a kinetic model, whereas None would
+    # mean that the frames are averaged.
     settings = settings.overridden({"dynamic": {"kinetics": settings.dynamic.kinetics or "none"}})
     fit_and_write(data, anatomy, workers, settings, out, overwrite, anonymise)

@@ -1,8 +1,13 @@
-"""The options that several commands share, those made from the settings among them."""
+"""The options that several commands share, and the flags that are generated from the settings.
+
+Typer makes a command's options from the signature of its function. Every field of `FitSettings`
+must be a flag, but no command lists them all. Instead, `with_settings_flags` wraps the command in a
+function whose signature has one parameter for each flag. The wrapper collects their values into a
+`FitSettings`, and passes that to the command.
+"""
 
 import inspect
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -38,61 +43,87 @@ _SettingsFile = Annotated[
 ]
 
 
-def with_group(*keys: str) -> Callable[[Command], Command]:
-    """As `with_settings`, but with only these settings or groups of them, and no file."""
-    return lambda command: with_settings(command, keys)
+def with_flags_for(*keys: str) -> Callable[[Command], Command]:
+    """Return a decorator that adds flags for only these settings or groups of settings."""
+    return lambda command: with_settings_flags(command, only=keys)
 
 
-def with_settings(command: Command, only: tuple[str, ...] = (), but: str = "") -> Command:
-    """Give a command ``--settings`` and a flag for each setting, for its parameter ``settings``."""
+def with_settings_flags(command: Command, only: tuple[str, ...] = (), omit: str = "") -> Command:
+    """Return the command with a flag for each setting in place of its parameter ``settings``.
+
+    ``only`` and ``omit`` name top-level fields of `FitSettings`, each a setting or a group of them.
+    Unless ``only`` is given, the command also gets the option ``--settings FILE``.
+    """
     from napari_mrsi.io.flags import all_flags, with_flags
 
-    wanted = (f for f in all_flags() if f.path[0] != but and (not only or f.path[0] in only))
-    flags = {f"flag_{number}": flag for number, flag in enumerate(wanted)}
+    flags = [flag for flag in all_flags() if flag.path[0] != omit]
+    if only:
+        flags = [flag for flag in flags if flag.path[0] in only]
+    flag_by_parameter = {f"flag_{number}": flag for number, flag in enumerate(flags)}
 
-    def run(settings_file: Path | None = None, **arguments: Any) -> None:
+    def wrapper(settings_file: Path | None = None, **arguments: Any) -> None:
         from napari_mrsi.io.settings import read_settings
 
-        typed = {flag.name: arguments.pop(key) for key, flag in flags.items()}
-        given = {name: value for name, value in typed.items() if value not in (None, [])}
+        flag_values = {}
+        for parameter_name, flag in flag_by_parameter.items():
+            value = arguments.pop(parameter_name)
+            if value not in (None, []):  # these two mean that the user did not type the flag
+                flag_values[flag.name] = value
         settings = read_settings(settings_file) if settings_file else FitSettings()
-        command(settings=with_flags(settings, given), **arguments)
+        command(settings=with_flags(settings, flag_values), **arguments)
 
-    added: dict[str, Any] = {} if only else {"settings_file": _SettingsFile}
-    added |= {key: option_for(flag) for key, flag in flags.items()}
-    parameters = sign(run, command, "settings", added)
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    run.__name__, run.__doc__ = command.__name__, command.__doc__
-    return run
+    options: dict[str, Any] = {} if only else {"settings_file": _SettingsFile}
+    options |= {name: option_for(flag) for name, flag in flag_by_parameter.items()}
+    parameters = set_signature(wrapper, template=command, omit="settings", extra_options=options)
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    wrapper.__name__ = command.__name__
+    wrapper.__doc__ = command.__doc__
+    return wrapper
 
 
-def sign(run: Command, like: Command, but: str, added: dict[str, Any]) -> list[inspect.Parameter]:
-    """Give ``run`` the parameters of ``like`` but one, and the added options."""
-    option = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY, default=None)
-    parameters = [p for p in inspect.signature(like).parameters.values() if p.name != but]
-    parameters += [option(key, annotation=hint) for key, hint in added.items()]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+def set_signature(
+    function: Command, template: Command, omit: str, extra_options: dict[str, Any]
+) -> list[inspect.Parameter]:
+    """Set the signature that Typer sees for ``function``, and return its parameters.
+
+    The parameters are those of ``template`` without the one named ``omit``, followed by
+    ``extra_options``, which maps a parameter's name to its annotation.
+    """
+    template_parameters = inspect.signature(template).parameters.values()
+    parameters = [parameter for parameter in template_parameters if parameter.name != omit]
+    parameters += [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        for name, annotation in extra_options.items()
+    ]
+    function.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     return parameters
 
 
 def option_for(flag: "Flag") -> Any:
+    """Return the annotation from which Typer makes the option for one setting.
+
+    Except for a switch, the option gives its value as text, which the `Flag` parses later.
+    """
     from napari_mrsi.fitters import installed_fitters
 
-    text = flag.field.description or ""
+    help_text = flag.field.description or ""
     default = flag.field.default
     if flag.path == ("fitter",):
-        text = f"{text} One of {', '.join(installed_fitters())}."
+        help_text += f" One of {', '.join(installed_fitters())}."
     if flag.repeats:
-        text += " May be repeated."
+        help_text += " May be repeated."
+
     if flag.kind is bool:
-        text += " On by default." if default is True else ""
+        if default is True:
+            help_text += " On by default."
         switch = typer.Option(
-            f"--{flag.name}/--no-{flag.name}", help=text, rich_help_panel=flag.group
+            f"--{flag.name}/--no-{flag.name}", help=help_text, rich_help_panel=flag.group
         )
         return Annotated[bool | None, switch]
+
     if isinstance(default, str | int | float):
-        text += f" Default: {default}."
+        help_text += f" Default: {default}."
     option = typer.Option(
-        f"--{flag.name}", metavar=flag.placeholder, help=text, rich_help_panel=flag.group
+        f"--{flag.name}", metavar=flag.placeholder, help=help_text, rich_help_panel=flag.group
     )
     return Annotated[list[str] | None, option] if flag.repeats else Annotated[str | None, option]

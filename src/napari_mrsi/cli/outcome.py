@@ -1,10 +1,10 @@
-"""A fit's outcome, as the terminal shows it."""
+"""The summary of a fit that the commands ``fit``, ``dynamic`` and ``demo`` print when they end."""
 
 from pathlib import Path
 
-from napari_mrsi.cli.terminal import say, say_messages, say_table
+from napari_mrsi.cli.terminal import print_line, print_messages, print_table
 from napari_mrsi.model.fit_maps import map_of, maps_of
-from napari_mrsi.model.map import Kind
+from napari_mrsi.model.map import Kind, Map
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Reason
 from napari_mrsi.model.summary import BRACKETS_RULE, RATE_RULE, SUMMARY_RULE
@@ -16,38 +16,59 @@ from napari_mrsi.report.summary import (
     summary_rows,
 )
 
-_MOST_REGIONS = 6
+# The printed table of regions shows at most this many regions and maps.
+_MAX_REGIONS = 6
+_MAX_REGION_MAPS = 6
 
 
-def say_outcome(result: FitResult, folder: Path) -> None:
-    single = result.data.geometry.n_voxels == 1
-    counts = ", ".join(f"{count} {label}" for label, count in result.counts.items() if count)
-    reason = Reason(int(result.values.reason.flat[0])).label if single else ""
-    say_table(
-        [
-            ("Fitter", f"{result.settings.fitter}, with {model_name(result)}"),
-            ("Delay", delay_line(result)),
-            ("Voxels", f"{counts} ({reason})" if reason else counts),
-            *([("Frames", frames_line(result))] if result.course else []),
-        ]
-    )
+def print_fit_summary(result: FitResult, folder: Path) -> None:
+    """Print the method, the main values, the messages and the folder that was written."""
+    is_single_voxel = result.data.geometry.n_voxels == 1
+    _print_overview(result, is_single_voxel)
+
     if result.measured is not None:
-        say()
-        say_table(region_rows(result, main_maps(result)[:6], _MOST_REGIONS))
-        say("(doubtful values are in brackets; regions.csv has every estimate)")
-    if single:
+        print_line()
+        print_table(region_rows(result, main_maps(result)[:_MAX_REGION_MAPS], _MAX_REGIONS))
+        print_line("(doubtful values are in brackets; regions.csv has every estimate)")
+
+    if maps := _maps_to_summarise(result, is_single_voxel):
+        print_line()
+        title = "Mean of the frames" if result.course and not result.rates else ""
+        rows = summary_rows(maps, title)
+        print_table(rows)
+        if not is_single_voxel:
+            print_line(f"(medians over {RATE_RULE if result.rates else SUMMARY_RULE})")
+            has_bracketed_median = any(row[1].startswith("[") for row in rows)
+            if has_bracketed_median:
+                print_line(f"({BRACKETS_RULE})")
+
+    print_line()
+    print_messages(result)
+    print_line(f"Wrote {folder}")
+
+
+def _print_overview(result: FitResult, is_single_voxel: bool) -> None:
+    """Print the fitter, the delay, the number of voxels with each status, and any frames."""
+    counts = ", ".join(f"{count} {status}" for status, count in result.counts.items() if count)
+    reason = Reason(int(result.values.reason.flat[0])).label if is_single_voxel else ""
+    rows = [
+        ("Fitter", f"{result.settings.fitter}, with {model_name(result)}"),
+        ("Delay", delay_line(result)),
+        ("Voxels", f"{counts} ({reason})" if reason else counts),
+    ]
+    if result.course:
+        rows.append(("Frames", frames_line(result)))
+    print_table(rows)
+
+
+def _maps_to_summarise(result: FitResult, is_single_voxel: bool) -> list[Map]:
+    """Return the rate maps if there are any, or else the ratios and the derived maps.
+
+    A single voxel also gets its amplitudes. A grid gets only the ratios that the settings name.
+    """
+    if is_single_voxel:
         maps = maps_of(result, Kind.AMPLITUDE, Kind.RATIO, Kind.DERIVED)
     else:
         maps = [map_of(result, name, Kind.RATIO) for name in result.settings.ratios]
         maps += maps_of(result, Kind.DERIVED)
-    if maps := list(result.rate_maps) or maps:
-        say()
-        title = "Mean of the frames" if result.course and not result.rates else ""
-        say_table(rows := summary_rows(maps, title))
-        if not single:
-            say(f"(medians over {RATE_RULE if result.rates else SUMMARY_RULE})")
-        if not single and any(row[1].startswith("[") for row in rows):
-            say(f"({BRACKETS_RULE})")
-    say()
-    say_messages(result)
-    say(f"Wrote {folder}")
+    return list(result.rate_maps) or maps

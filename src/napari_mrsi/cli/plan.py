@@ -1,4 +1,7 @@
-"""napari-mrsi plan"""
+"""The command ``napari-mrsi plan``, which says how many averages a measurement needs.
+
+The work is done in `study.planner`. This module reads the flags, and prints and saves the answer.
+"""
 
 import json
 from functools import partial
@@ -7,8 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from napari_mrsi.cli.options import Command, Workers, option_for, sign, with_settings
-from napari_mrsi.cli.terminal import complain, say, say_table, watched
+from napari_mrsi.cli.options import (
+    Command,
+    Workers,
+    option_for,
+    set_signature,
+    with_settings_flags,
+)
+from napari_mrsi.cli.terminal import print_line, print_table, print_warning, work_with_progress_bar
 from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.settings.flags import Flag
 from napari_mrsi.study.planner.settings import PlanSettings
@@ -16,19 +25,20 @@ from napari_mrsi.study.planner.settings import PlanSettings
 if TYPE_CHECKING:
     from napari_mrsi.study.planner.answer import Plan
 
-_FLAGS = {
+_PLAN_FLAGS = {
     key: Flag(key.replace("_", "-"), (key,), field, "Plan")
     for key, field in PlanSettings.model_fields.items()
 }
 
 
 def _with_plan_flags(command: Command) -> Command:
-    """Give a command's ``**typed`` a flag for each field of `PlanSettings`."""
-    sign(command, command, "typed", {key: option_for(flag) for key, flag in _FLAGS.items()})
+    """Give a command a flag for each field of `PlanSettings`; they arrive in ``**flag_texts``."""
+    options = {key: option_for(flag) for key, flag in _PLAN_FLAGS.items()}
+    set_signature(command, template=command, omit="flag_texts", extra_options=options)
     return command
 
 
-@partial(with_settings, but="dynamic")
+@partial(with_settings_flags, omit="dynamic")
 @_with_plan_flags
 def command(
     settings: FitSettings,
@@ -39,19 +49,22 @@ def command(
         bool, typer.Option("--json", help="Print JSON in place of the table.")
     ] = False,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the curves: PNG, SVG or PDF.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Plot the errors against the averages: PNG, SVG or PDF."),
     ] = None,
     map_file: Annotated[
         Path | None,
         typer.Option(
-            "--map", metavar="FILE", help="For a grid, write the averages needed as NIfTI."
+            "--map",
+            metavar="FILE",
+            help="For a grid, write the averages that each voxel needs as NIfTI.",
         ),
     ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace the plot and the map if they exist.")
     ] = False,
     workers: Workers = None,
-    **typed: Any,
+    **flag_texts: Any,
 ) -> None:
     """Work out how many averages a measurement needs.
 
@@ -61,65 +74,70 @@ def command(
     from napari_mrsi.runtime.errors import MrsiError
     from napari_mrsi.study.planner.run import make_plan
 
-    asked = PlanSettings.checked(
-        {key: _FLAGS[key].parsed(text) for key, text in typed.items() if text is not None}
+    plan_settings = PlanSettings.checked(
+        {key: _PLAN_FLAGS[key].parsed(text) for key, text in flag_texts.items() if text is not None}
     )
     if map_file and not map_file.name.lower().endswith((".nii", ".nii.gz")):
         raise MrsiError("The map is written as NIfTI", "End its name in .nii.gz", map_file)
     for path in filter(None, (plot, map_file)):
         if path.exists() and not overwrite:
-            raise MrsiError("It exists already", "Choose another name, or add --overwrite", path)
-    with watched(workers) as work:
+            raise MrsiError("The file exists", "Choose another name, or add --overwrite", path)
+
+    with work_with_progress_bar(workers) as work:
         work.report("Reading")
-        plan = make_plan(pilot, asked, settings, work)
+        plan = make_plan(pilot, plan_settings, settings, work)
+
     if as_json:
-        say(json.dumps(plan.as_dict(), indent=1))
+        print_line(json.dumps(plan.as_dict(), indent=1))
     else:
-        _say_plan(plan)
+        _print_plan(plan)
     for line in plan.warnings:
-        complain(line, "Warning")
-    _write(plan, plot, map_file)
+        print_warning(line)
+    _write_plot_and_map(plan, plot, map_file)
 
 
-def _say_plan(plan: "Plan") -> None:
+def _print_plan(plan: "Plan") -> None:
+    """Print the plan's tables and notes, and then its answer in one sentence."""
     if plan.errors:
-        header = ["Averages", "SNR", "Of", "", "RMS error", "Bias", "Bound", "Failed"]
-        rows = [*plan.curve(), *(r for r in plan.errors if r.averages == plan.averages)]
-        lines = [
-            [
-                str(row.averages),
-                f"{row.snr:.1f}",
-                row.name,
-                row.quantity,
-                *(
-                    f"{value:{sign}.2f} {row.unit}"
-                    for value, sign in zip(row[5:8], "-+-", strict=True)
-                ),
-                f"{row.failure_percent:.0f} %",
-            ]
-            for row in dict.fromkeys(rows)
-        ]
-        say_table([header, *lines])
-        say()
+        _print_errors(plan)
+        print_line()
     if plan.shares:
-        say_table(
-            [
-                ["Averages", "Voxels that reach the error"],
-                *([str(count), f"{share:.0f} %"] for count, share in plan.shares),
-            ]
-        )
-        say()
+        rows = [[str(averages), f"{percent:.0f} %"] for averages, percent in plan.shares]
+        print_table([["Averages", "Voxels that reach the error"], *rows])
+        print_line()
     for line in plan.notes:
-        say(f"Note: {line}")
+        print_line(f"Note: {line}")
     if plan.bound_averages is not None:
-        say(
-            f"With {plan.pilot_averages} the SD is {plan.pilot_error_percent:.3g}%, so the bound "
-            f"alone asks for {plan.bound_averages}."
+        print_line(
+            f"The pilot (averages: {plan.pilot_averages}) has an SD of "
+            f"{plan.pilot_error_percent:.3g}%. From that SD alone, without simulation, the number "
+            f"of averages would be {plan.bound_averages}."
         )
-    say(str(plan))
+    print_line(str(plan))
 
 
-def _write(plan: "Plan", plot: Path | None, map_file: Path | None) -> None:
+def _print_errors(plan: "Plan") -> None:
+    """Print the target's errors at each number of averages, then all others at the advised one."""
+    header = ["Averages", "SNR", "Signal", "Quantity", "RMS error", "Bias", "Bound", "Failed"]
+    rows_at_advice = [row for row in plan.errors if row.averages == plan.averages]
+    unique_rows = dict.fromkeys([*plan.curve(), *rows_at_advice])
+    lines = [
+        [
+            str(row.averages),
+            f"{row.snr:.1f}",
+            row.name,
+            row.quantity,
+            f"{row.rmse:.2f} {row.unit}",
+            f"{row.bias:+.2f} {row.unit}",
+            f"{row.bound:.2f} {row.unit}",
+            f"{row.failure_percent:.0f} %",
+        ]
+        for row in unique_rows
+    ]
+    print_table([header, *lines])
+
+
+def _write_plot_and_map(plan: "Plan", plot: Path | None, map_file: Path | None) -> None:
     if plot is not None:
         from napari_mrsi.report.figure import save_figure
         from napari_mrsi.study.planner.figure import plan_figure
@@ -128,7 +146,9 @@ def _write(plan: "Plan", plot: Path | None, map_file: Path | None) -> None:
     if map_file is None:
         return
     if plan.needed is None or plan.geometry is None:
-        complain("No map was written: it takes a grid with voxels that can tell.", "Warning")
+        print_warning(
+            "No map was written. A map needs a grid in which some voxels measure the target."
+        )
     else:
         from napari_mrsi.io.images import write_map
 

@@ -1,4 +1,4 @@
-"""napari-mrsi view"""
+"""The command ``napari-mrsi view``, which opens the viewer."""
 
 from pathlib import Path
 from typing import Annotated
