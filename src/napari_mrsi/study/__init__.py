@@ -1,1 +1,1 @@
-"""Work over many fits: batches and the planner. Private."""
+"""Work that takes many fits: batches of scans, and the planner. Not part of the public API."""

@@ -1,4 +1,8 @@
-"""What to tell of a batch before it starts: how its table is read, and what its scans share."""
+"""Notes and warnings that are printed before a batch starts, to catch mistakes early.
+
+A batch's scans may be listed in a table. A column that is named like a flag gives each scan its own
+value of that setting. Any other column is a *label*, which has no effect on the fits.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -7,54 +11,81 @@ from difflib import get_close_matches
 from napari_mrsi.io.flags import all_flags
 from napari_mrsi.model.messages import Message
 from napari_mrsi.settings.fit import FitSettings
-from napari_mrsi.study.batch.scans import Entry
+from napari_mrsi.study.batch.scans import BatchScan
 
-# Words that a heading may add to a flag's name, or leave out.
-_FILLERS = {"file", "path", "image", "map", "scan", "folder", "ms", "s", "hz", "mhz", "ppm", "deg"}
-_ABBREVIATIONS = {"te": "echo-time-ms", "tr": "repetition-time-ms", "roi": "mask", "t1w": "anatomy"}
-_ABBREVIATIONS |= {"labels": "regions", "atlas": "regions"}
-_NEAR = 0.8
+# Words that are ignored when a column's heading is compared with a flag's name.
+_FILE_WORDS = {"file", "path", "image", "map", "scan", "folder"}
+_UNIT_WORDS = {"ms", "s", "hz", "mhz", "ppm", "deg"}
+_IGNORED_WORDS = _FILE_WORDS | _UNIT_WORDS
+
+_ALIASES = {
+    "te": "echo-time-ms",
+    "tr": "repetition-time-ms",
+    "roi": "mask",
+    "t1w": "anatomy",
+    "labels": "regions",
+    "atlas": "regions",
+}
+"""Headings that users may write, each with the setting that they probably mean."""
+_MIN_SIMILARITY = 0.8
+"""A heading resembles a flag's name if difflib's similarity, from 0 to 1, is at least this."""
 
 
-def column_messages(entries: Sequence[Entry]) -> Iterator[Message]:
-    settings = dict.fromkeys(key for entry in entries for key in entry.flags)
-    labels = dict.fromkeys(key for entry in entries for key in entry.labels)
-    if settings or labels:
+def column_messages(scans: Sequence[BatchScan]) -> Iterator[Message]:
+    """Yield a note on how the columns were read, and a warning for each label like a setting."""
+    setting_columns = dict.fromkeys(key for scan in scans for key in scan.flags)
+    label_columns = dict.fromkeys(key for scan in scans for key in scan.labels)
+    if setting_columns or label_columns:
         text = (
-            f"Columns that are settings: {', '.join(settings) or 'none'}. Labels, which are only "
-            f"copied to the cohort's table: {', '.join(labels) or 'none'}."
+            f"Columns that are settings: {', '.join(setting_columns) or 'none'}. Labels, which are "
+            f"only copied to the cohort's table: {', '.join(label_columns) or 'none'}."
         )
         yield Message.note("columns", text)
-    known = {short: [name] for short, name in _ABBREVIATIONS.items()}
-    for name in ("anatomy", *(flag.name for flag in all_flags())):
-        if _core(name) not in _ABBREVIATIONS:
-            known.setdefault(_core(name), []).append(name)
-    for label in labels:
-        core = _core(label)
-        within = [key for key in known if key in _words(label)]
-        if near := get_close_matches(core, known, 1, _NEAR) or within:
+
+    settings_by_keyword = _settings_by_keyword()
+    for heading in label_columns:
+        similar = get_close_matches(_keyword(heading), settings_by_keyword, 1, _MIN_SIMILARITY)
+        contained = [keyword for keyword in settings_by_keyword if keyword in _words(heading)]
+        if keywords := similar or contained:
+            suggestions = " or ".join(map(repr, settings_by_keyword[keywords[0]]))
             text = (
-                f"The column '{label}' is only a label, and has no effect on the fits. If it is "
-                f"meant as a setting, head it {' or '.join(map(repr, known[near[0]]))}."
+                f"The column '{heading}' is only a label, and has no effect on the fits. If it is "
+                f"meant as a setting, rename it to {suggestions}."
             )
             yield Message.warning("column-near-miss", text)
 
 
-def shared_file_messages(entries: Sequence[Entry], settings: FitSettings) -> Iterator[Message]:
-    """A record's files go only to its own scan, but those of a flag or a settings file to all."""
+def shared_file_messages(scans: Sequence[BatchScan], settings: FitSettings) -> Iterator[Message]:
+    """Yield a warning for each subject's file, such as a water scan, that several scans would use.
+
+    A file that a flag or a TOML settings file names is used for every scan. A file that comes from
+    an earlier fit's run.json (``settings.provenance``) is used only for the scan of that fit, so it
+    needs no warning.
+    """
     for key in settings.subject_files.keys() - settings.provenance.keys:
-        name = key.replace("_", "-")
-        if (count := len({entry.data for entry in entries if name not in entry.flags})) > 1:
+        flag_name = key.replace("_", "-")
+        n_scans = len({scan.data for scan in scans if flag_name not in scan.flags})
+        if n_scans > 1:
             text = (
-                f"One --{name} is used for {count} scans. If they are not of one exam, give each "
-                f"its own, in a table with a column '{name}'."
+                f"One --{flag_name} is used for {n_scans} scans. If they are not from one exam, "
+                f"give each scan its own file, in a table with a column '{flag_name}'."
             )
             yield Message.warning("shared-file", text)
+
+
+def _settings_by_keyword() -> dict[str, list[str]]:
+    """Return the names of the settings that a heading could mean, by the heading's `_keyword`."""
+    settings_by_keyword = {alias: [name] for alias, name in _ALIASES.items()}
+    for name in ("anatomy", *(flag.name for flag in all_flags())):
+        if _keyword(name) not in _ALIASES:
+            settings_by_keyword.setdefault(_keyword(name), []).append(name)
+    return settings_by_keyword
 
 
 def _words(heading: str) -> list[str]:
     return re.findall("[a-z0-9]+", heading.lower())
 
 
-def _core(heading: str) -> str:
-    return "".join(word for word in _words(heading) if word not in _FILLERS)
+def _keyword(heading: str) -> str:
+    """Return a heading in the form that is compared: "Echo time (ms)" becomes "echotime"."""
+    return "".join(word for word in _words(heading) if word not in _IGNORED_WORDS)

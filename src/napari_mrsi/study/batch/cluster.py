@@ -1,4 +1,7 @@
-"""A batch's scans on dask.distributed, one task a scan."""
+"""Runs a batch on a Dask cluster, with one task for each scan.
+
+Dask is optional, so this module is imported only when a cluster is used.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -10,19 +13,21 @@ from distributed import Client, KilledWorker, LocalCluster, as_completed
 
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
-from napari_mrsi.study.batch.scans import Entry
-from napari_mrsi.study.batch.task import Batch, Outcome, run_scan
+from napari_mrsi.study.batch.scans import BatchScan
+from napari_mrsi.study.batch.task import Batch, ScanOutcome, run_scan
 
 _LOOPBACK = "127.0.0.1"
-# Dask always opens its HTTP ports; with no routes they serve nothing.
-_NO_PAGES = {f"distributed.{node}.http.routes": list[str]() for node in ("scheduler", "worker")}
+# Dask always opens its HTTP ports. With no routes, those ports serve no pages.
+_NO_HTTP_ROUTES = {
+    f"distributed.{node}.http.routes": list[str]() for node in ("scheduler", "worker")
+}
 
 
 @contextmanager
 def local_client(processes: int) -> Iterator[Client]:
-    """A cluster of this machine's own, which nothing outside it can reach."""
+    """Start a cluster on this machine, and yield its client. Other machines cannot reach it."""
     with (
-        dask.config.set(_NO_PAGES),
+        dask.config.set(_NO_HTTP_ROUTES),
         LocalCluster(
             n_workers=processes,
             threads_per_worker=1,
@@ -40,43 +45,54 @@ def local_client(processes: int) -> Iterator[Client]:
 
 @contextmanager
 def remote_client(address: str) -> Iterator[Client]:
+    """Connect to a scheduler that is already running, and yield the client."""
     with ExitStack() as stack:
         try:
             client = stack.enter_context(Client(address, set_as_default=False))
         except (OSError, ValueError, RuntimeError) as error:
             raise MrsiError(
                 f"No Dask scheduler answers at {address} ({error})",
-                "Give the address that it printed, such as tcp://127.0.0.1:8786",
+                "Give the address that the scheduler printed, such as tcp://127.0.0.1:8786",
             ) from None
         yield client
 
 
-def outcomes(
-    client: Client, entries: Sequence[Entry], batch: Batch, threads: int
-) -> Iterator[Outcome]:
-    """Each scan's outcome as it comes. The scheduler gives a lost worker's scan to another."""
-    task = partial(run_scan, batch=batch, work=Work(threads))
-    futures = dict(zip(client.map(task, entries, pure=False), entries, strict=True))
-    suspects = []
-    for future in as_completed(futures, loop=client.loop):
+def run_on_cluster(
+    client: Client, scans: Sequence[BatchScan], batch: Batch, threads_per_scan: int
+) -> Iterator[ScanOutcome]:
+    """Run the scans on the cluster, and yield each outcome as soon as it is ready.
+
+    If a worker dies, the scheduler gives that worker's scan to another worker.
+    """
+    task = partial(run_scan, batch=batch, work=Work(threads_per_scan))
+    scan_by_future = dict(zip(client.map(task, scans, pure=False), scans, strict=True))
+    scans_to_retry = []
+    for future in as_completed(scan_by_future, loop=client.loop):
         try:
             yield future.result()
         except KilledWorker:
-            suspects.append(futures[future])
+            scans_to_retry.append(scan_by_future[future])
         except Exception as error:
-            yield _lost(futures[future], error)
-    # Dask also blames the scans that were only waiting on a worker when it died.
-    for entry in suspects:
+            yield _failed_outcome(scan_by_future[future], error)
+
+    # Dask also raises KilledWorker for scans that were only queued on a worker when that worker
+    # died. So each such scan is tried once more, alone.
+    for scan in scans_to_retry:
         try:
-            yield client.submit(task, entry, pure=False).result()
+            yield client.submit(task, scan, pure=False).result()
         except Exception as error:
-            yield _lost(entry, error)
+            yield _failed_outcome(scan, error)
 
 
-def _lost(entry: Entry, error: Exception) -> Outcome:
+def _failed_outcome(scan: BatchScan, error: Exception) -> ScanOutcome:
+    """Return the outcome of a scan that the cluster could not run."""
     if isinstance(error, KilledWorker):
-        cause, remedy = "Each worker that took this scan died", "Give the workers more memory"
+        cause = "Each worker that took this scan died"
+        remedy = "Give the workers more memory"
     else:
         cause = f"The cluster could not run this scan ({type(error).__name__}: {error})"
-        remedy = "Check that it is up and that its workers have this napari-mrsi, then run again"
-    return Outcome(entry, error=str(MrsiError(cause, remedy, entry.data)))
+        remedy = (
+            "Check that the cluster is running and that its workers have this version of "
+            "napari-mrsi, then run the batch again"
+        )
+    return ScanOutcome(scan, error=str(MrsiError(cause, remedy, scan.data)))

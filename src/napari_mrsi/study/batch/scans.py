@@ -1,8 +1,13 @@
-"""Which scans a batch holds: from a table, from patterns or from a BIDS folder."""
+"""Lists the scans of a batch, from a table, from file patterns or from a BIDS folder.
+
+BIDS (the Brain Imaging Data Structure) is a standard layout for a study's files. Its file names are
+made of key-value pairs called *entities*, and a suffix: ``sub-01_acq-press_svs.nii.gz``. The
+suffixes ``_mrsi`` and ``_svs`` mark spectroscopy scans, and ``_mrsref`` marks a water scan.
+"""
 
 import glob
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from pathlib import Path
@@ -21,33 +26,40 @@ from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.selection import Choices, each
 from napari_mrsi.runtime.errors import MrsiError
 
-_BIDS_SCAN = re.compile(r"(sub-.+_(?:mrsi|svs))\.nii(?:\.gz)?", re.IGNORECASE)
-_SYNONYMS = {"file": "data", "path": "data", "scan": "name", "ratios": "ratio"}
+_BIDS_SCAN_NAME = re.compile(r"(sub-.+_(?:mrsi|svs))\.nii(?:\.gz)?", re.IGNORECASE)
+_FILE_EXTENSION = re.compile(r"(\.[a-z]\w{0,3})?(\.gz)?$", re.IGNORECASE)
+_HEADING_SYNONYMS = {"file": "data", "path": "data", "scan": "name", "ratios": "ratio"}
+_MAX_RESULT_DEPTH = 3
+"""A file in a result folder is at most this many levels down, as in maps/ratio/FILE."""
 
 
 @dataclass(frozen=True)
-class Entry:
+class BatchScan:
     """One scan of a batch.
 
     Attributes
     ----------
     name
-        Its result folder's name.
-    flags, home
-        Its own settings as they would follow their flags, and the folder that they are relative to.
+        The name of the scan's result folder.
+    data, anatomy
+        The paths of the spectra and of the anatomical image.
+    flags
+        The settings of this scan alone: each flag's name, with its value as text.
+    base_folder
+        The folder that relative paths in ``flags`` start from.
     labels
-        The user's own columns, such as a group, which go into the cohort's table.
+        The user's own columns, such as a group, which are copied to the cohort's table.
     spectra
-        The scan, where it has been read already.
+        The spectra, if they have been read already.
     messages
-        What there is to say of how it was listed.
+        Warnings that came up while the scan was listed.
     """
 
     name: str
     data: Path
     anatomy: Path | None = None
     flags: Mapping[str, str] = field(default_factory=dict)
-    home: Path = Path()
+    base_folder: Path = Path()
     labels: Mapping[str, str] = field(default_factory=dict)
     spectra: Spectra | None = None
     messages: tuple[Message, ...] = ()
@@ -55,166 +67,262 @@ class Entry:
 
 def list_scans(
     sources: Sequence[str], *, anonymise: bool = False, has_water: bool = False
-) -> list[Entry]:
-    """The scans, with whole paths. To ``anonymise``, numbers stand in for the files' names.
+) -> list[BatchScan]:
+    """Return the scans that the user's arguments stand for, with absolute paths and unique names.
 
-    BIDS scans get their water scans, unless the batch ``has_water`` already.
+    ``sources`` is one table, one BIDS folder, or any number of paths and patterns. A scan that has
+    no name yet is named after its path or, with ``anonymise``, numbered. A BIDS scan is paired with
+    its water scan, unless ``has_water`` says that the batch's settings already name one.
     """
-    first = Path(sources[0]).absolute()
-    if len(sources) == 1 and first.is_file() and first.suffix.lower() in TABLE_SUFFIXES:
-        entries = _from_table(first)
-    elif len(sources) == 1 and any(first.glob("sub-*/")):
-        entries = _from_bids(first, has_water)
+    first_path = Path(sources[0]).absolute()
+    if len(sources) == 1 and first_path.is_file() and first_path.suffix.lower() in TABLE_SUFFIXES:
+        scans = _scans_from_table(first_path)
+    elif len(sources) == 1 and any(first_path.glob("sub-*/")):
+        scans = _scans_from_bids(first_path, has_water)
     else:
-        entries = [Entry("", path) for path in dict.fromkeys(_matches(sources))]
-    names = _names([entry.data for entry in entries], sources)
+        scans = [BatchScan("", path) for path in dict.fromkeys(_expand_patterns(sources))]
+
+    default_names = _names_from_paths([scan.data for scan in scans], sources)
     if anonymise:
-        names = [f"scan-{number:03}" for number in range(1, len(entries) + 1)]
-    stems = file_stems(entry.name or name for entry, name in zip(entries, names, strict=True))
-    return [replace(entry, name=stem) for entry, stem in zip(entries, stems, strict=True)]
+        default_names = [f"scan-{number:03}" for number in range(1, len(scans) + 1)]
+    folder_names = file_stems(
+        scan.name or default for scan, default in zip(scans, default_names, strict=True)
+    )
+    return [replace(scan, name=name) for scan, name in zip(scans, folder_names, strict=True)]
 
 
-def list_indices(path: Path, data: Spectra, choices: Choices, anatomy: Path | None) -> list[Entry]:
-    """One scan as several: one for each index of the dimensions that are chosen as ``each``."""
-    picks = each(data, choices)
-    single = [{k: index for k, index in pick.items() if isinstance(index, int)} for pick in picks]
-    digits = len(str(max(index for pick in single for index in pick.values())))
+def list_indices_as_scans(
+    path: Path, data: Spectra, choices: Choices, anatomy: Path | None
+) -> list[BatchScan]:
+    """Return a batch scan for each index of the extra dimensions whose choice is "each".
+
+    For ``--select dyn=each``, the scans are named dyn-0, dyn-1 and so on.
+    """
+    selections = each(data, choices)
+    # A selection may also hold a range of indices, as text. Only single indices go into the name.
+    single_indices = [
+        {dimension: index for dimension, index in selection.items() if isinstance(index, int)}
+        for selection in selections
+    ]
+    largest_index = max(index for indices in single_indices for index in indices.values())
+    n_digits = len(str(largest_index))
     return [
-        Entry(
-            "_".join(f"{name}-{index:0{digits}}" for name, index in own.items()),
+        BatchScan(
+            "_".join(f"{dimension}-{index:0{n_digits}}" for dimension, index in indices.items()),
             path,
             anatomy,
-            flags={"select": ";".join(f"{name}={index}" for name, index in pick.items())},
-            labels={name: str(index) for name, index in pick.items()},
+            flags={"select": ";".join(f"{name}={index}" for name, index in selection.items())},
+            labels={dimension: str(index) for dimension, index in selection.items()},
             spectra=data,
         )
-        for pick, own in zip(picks, single, strict=True)
+        for selection, indices in zip(selections, single_indices, strict=True)
     ]
 
 
-def _matches(sources: Sequence[str]) -> list[Path]:
+def _expand_patterns(sources: Sequence[str]) -> list[Path]:
+    """Return the absolute paths that the sources name or, if they have wildcards, match."""
     paths = []
     for source in sources:
         if Path(source).exists() or not glob.has_magic(source):
-            paths.append(Path(source).absolute())  # a missing one fails alone, as a bad scan
+            # A missing file stays in the list. It fails later, without stopping the other scans.
+            paths.append(Path(source).absolute())
             continue
         pattern = str(Path(source).expanduser())
-        found = sorted(Path(name).absolute() for name in glob.glob(pattern, recursive=True))  # noqa: PTH207
-        # A rerun's pattern would otherwise match the spectra and the maps that the first run wrote.
-        found = [p for p in found if not any(map(is_result, (p, *list(p.parents)[:3])))]
-        if not found:
-            raise MrsiError("No file matches this pattern", "Check it", source)
-        paths += found
+        matching_names = glob.glob(pattern, recursive=True)  # noqa: PTH207
+        matches = sorted(Path(name).absolute() for name in matching_names)
+        # On a rerun, the pattern could also match the spectra and maps that the first run wrote.
+        matches = [path for path in matches if not _is_part_of_a_result(path)]
+        if not matches:
+            raise MrsiError("No file matches this pattern", "Check the pattern", source)
+        paths += matches
     return paths
 
 
-def _names(paths: Sequence[Path], sources: Sequence[str]) -> list[str]:
-    """Each path below what all share, so that a pattern's later matches rename nothing."""
-    fixed = [
+def _is_part_of_a_result(path: Path) -> bool:
+    """Return whether the path is a result folder or lies inside one."""
+    return any(map(is_result, (path, *list(path.parents)[:_MAX_RESULT_DEPTH])))
+
+
+def _names_from_paths(paths: Sequence[Path], sources: Sequence[str]) -> list[str]:
+    """Return a name for each path: the part below the common folder, without the extension.
+
+    For the pattern ``study/*/csi.nii``, the file ``study/a/csi.nii`` is named ``a_csi``. The common
+    folder never goes past a pattern's first wildcard. So a scan keeps its name when more files
+    match the pattern later.
+    """
+    pattern_roots = [
         Path(*takewhile(lambda part: not glob.has_magic(part), Path(source).parts)).absolute()
         for source in sources
         if glob.has_magic(source)
     ]
-    levels = zip(*(p.parts for p in (*fixed, *(path.parent for path in paths))), strict=False)
-    shared = len(list(takewhile(lambda level: len(set(level)) == 1, levels)))
-    ending = re.compile(r"(\.[a-z]\w{0,3})?(\.gz)?$", re.IGNORECASE)
-    return [ending.sub("", "_".join(path.parts[shared:]), count=1) for path in paths]
+    folders = [*pattern_roots, *(path.parent for path in paths)]
+    common_depth = 0
+    for names_at_level in zip(*(folder.parts for folder in folders), strict=False):
+        if len(set(names_at_level)) > 1:
+            break
+        common_depth += 1
+    return [_FILE_EXTENSION.sub("", "_".join(path.parts[common_depth:]), count=1) for path in paths]
 
 
-def _from_bids(root: Path, has_water: bool) -> list[Entry]:
-    entries = []
+def _scans_from_bids(root: Path, has_water: bool) -> list[BatchScan]:
+    """Return the spectroscopy scans of a BIDS folder, labelled with their subject and session."""
+    scans = []
     for path in sorted((*root.glob("sub-*/mrs/*"), *root.glob("sub-*/ses-*/mrs/*"))):
-        if scan := _BIDS_SCAN.fullmatch(path.name):
-            # Only the same visit's image: another's would lie somewhere else in the scanner.
-            images = sorted((path.parent.parent / "anat").glob("sub-*_T1w.nii*"))
-            keys = dict(re.findall(r"(?:^|_)(sub|ses)-([^_]+)", scan[1]))
-            labels = {"subject": keys.get("sub", ""), "session": keys.get("ses", "")}
-            labels = {key: value for key, value in labels.items() if value}
-            entry = Entry(scan[1], path, next(iter(images), None), labels=labels)
-            entries.append(entry if has_water else _with_bids_water(entry, root))
-    if not entries:
+        match = _BIDS_SCAN_NAME.fullmatch(path.name)
+        if match is None:
+            continue
+        name = match[1]
+        # Only an image of the same session is used. In another session the subject lay elsewhere
+        # in the scanner.
+        images = sorted((path.parent.parent / "anat").glob("sub-*_T1w.nii*"))
+        entities = dict(re.findall(r"(?:^|_)(sub|ses)-([^_]+)", name))
+        labels = {"subject": entities.get("sub", ""), "session": entities.get("ses", "")}
+        labels = {column: value for column, value in labels.items() if value}
+        scan = BatchScan(name, path, images[0] if images else None, labels=labels)
+        scans.append(scan if has_water else _with_bids_water(scan, root))
+    if not scans:
         raise MrsiError(
             "No scan here is named as in BIDS: sub-*/[ses-*/]mrs/*_mrsi or *_svs.nii.gz",
             "Give a pattern in quotes, or a table of scans",
             root,
         )
-    return entries
+    return scans
 
 
-def _with_bids_water(entry: Entry, root: Path) -> Entry:
-    """The ``_mrsref`` that the scan's sidecar names, or else the one that is named most like it."""
-    own, folder = _entities(entry.data), entry.data.parent
-    try:
-        named = sidecar_keys(entry.data).get("ReferenceSignal") or []
-    except MrsiError:  # the scan's own fit tells of that
-        named = []
-    names = [str(each) for each in (named if isinstance(named, list) else [named])]
-    found = [file for name in names if (file := root / name.removeprefix("bids::")).is_file()]
-    if not found:
-        references = {file: _entities(file) for file in sorted(folder.glob("*_mrsref.nii*"))}
-        likeness = {
-            file: (len(own.items() & its.items()), -len(its))
-            for file, its in references.items()
-            if all(own.get(key, value) == value for key, value in its.items() if key != "acq")
-            and own.get("nuc", "1H") == its.get("nuc", "1H")
-        }
-        found = [file for file in likeness if likeness[file] == max(likeness.values())]
-        if len(found) == 1 and "acq" in own and references[found[0]].get("acq") != own["acq"]:
-            scans = [path for path in folder.iterdir() if _BIDS_SCAN.fullmatch(path.name)]
-            found *= len(scans) == 1 or "acq" not in references[found[0]]  # it may be another's
-        if not references:
-            return entry
-    if len(found) == 1:
-        return replace(entry, flags={"water": str(found[0])})
+def _with_bids_water(scan: BatchScan, root: Path) -> BatchScan:
+    """Return the scan with its water scan, or with a warning if the choice is not clear.
+
+    The water scan is the file that the scan's JSON sidecar names, or else the ``_mrsref`` file
+    whose name is most like the scan's.
+    """
+    candidates = _water_scans_in_sidecar(scan.data, root)
+    if not candidates:
+        water_scans = sorted(scan.data.parent.glob("*_mrsref.nii*"))
+        if not water_scans:
+            return scan
+        candidates = _best_matching_water_scans(scan.data, water_scans)
+    if len(candidates) == 1:
+        return replace(scan, flags={"water": str(candidates[0])})
     text = (
-        f"{entry.name} has no water scan, since no one _mrsref is plainly its own. Name one as "
-        "ReferenceSignal in its sidecar, or give a table of scans with a column 'water'."
+        f"{scan.name} has no water scan, since no single _mrsref file clearly belongs to it. Name "
+        "one as ReferenceSignal in its sidecar, or give a table of scans with a column 'water'."
     )
-    return replace(entry, messages=(Message.warning("bids-water", text),))
+    return replace(scan, messages=(Message.warning("bids-water", text),))
+
+
+def _water_scans_in_sidecar(scan_path: Path, root: Path) -> list[Path]:
+    """Return the existing files that the scan's sidecar names as ``ReferenceSignal``."""
+    try:
+        references = sidecar_keys(scan_path).get("ReferenceSignal") or []
+    except MrsiError:  # a faulty sidecar is reported when the scan is fitted
+        references = []
+    if not isinstance(references, list):
+        references = [references]
+    paths = [root / str(reference).removeprefix("bids::") for reference in references]
+    return [path for path in paths if path.is_file()]
+
+
+def _best_matching_water_scans(scan_path: Path, water_scans: Sequence[Path]) -> list[Path]:
+    """Return the water scans whose names match the scan's best: none, one, or several equals.
+
+    A water scan must have the scan's nucleus (``nuc``). No other entity may contradict the scan's,
+    except for the acquisition's label (``acq``). The best match has the most entities in common
+    with the scan, and then the fewest entities in all.
+    """
+    scan_entities = _entities(scan_path)
+    scores = {}
+    for path in water_scans:
+        entities = _entities(path)
+        is_compatible = all(
+            scan_entities.get(key, value) == value
+            for key, value in entities.items()
+            if key != "acq"
+        )
+        if is_compatible and scan_entities.get("nuc", "1H") == entities.get("nuc", "1H"):
+            scores[path] = len(scan_entities.items() & entities.items()), -len(entities)
+    best_matches = [path for path, score in scores.items() if score == max(scores.values())]
+
+    if len(best_matches) == 1 and "acq" in scan_entities:
+        water_label = _entities(best_matches[0]).get("acq")
+        if water_label not in (None, scan_entities["acq"]):
+            # With another label, the water scan may belong to another scan in the same folder.
+            folder = scan_path.parent
+            scan_paths = [path for path in folder.iterdir() if _BIDS_SCAN_NAME.fullmatch(path.name)]
+            if len(scan_paths) != 1:
+                return []
+    return best_matches
 
 
 def _entities(path: Path) -> dict[str, str]:
+    """Return the key-value pairs in a BIDS file name, such as ``{"sub": "01"}``."""
     return dict(re.findall(r"(?:^|_)([a-z]+)-([^_]+)", stem_of(path)))
 
 
-def _from_table(path: Path) -> list[Entry]:
+def _scans_from_table(path: Path) -> list[BatchScan]:
+    """Return a scan for each row of a table. Empty rows and comment rows (#) are skipped."""
     rows = read_rows(path)
-    known = {loose(name): name for name in ("data", "name", "anatomy")} | _SYNONYMS
-    known |= {loose(flag.name): flag.name for flag in all_flags()}
-    headed = (n for n, row in enumerate(rows) if any(known.get(loose(c)) == "data" for c in row))
-    start = next(headed, None)
-    if start is None:
-        raise MrsiError("No column is headed 'data'", "Put that above the scans' paths", path)
-    columns = [known.get(loose(cell), cell) for cell in rows[start]]
-    if repeated := [column for column in columns if column and columns.count(column) > 1]:
-        raise MrsiError(f"Two columns stand for '{repeated[0]}'", "Keep one", path)
-    entries = []
-    for number, row in enumerate(rows[start + 1 :], start + 1):
-        if not any(row) or next(filter(None, row)).startswith("#"):
+    # `loose` gives the form in which headings are compared, so that "Delay ms" means "delay-ms".
+    standard_names = {loose(name): name for name in ("data", "name", "anatomy")} | _HEADING_SYNONYMS
+    standard_names |= {loose(flag.name): flag.name for flag in all_flags()}
+    heading_index, columns = _find_headings(rows, standard_names, path)
+
+    scans = []
+    for row_index, row in enumerate(rows[heading_index + 1 :], heading_index + 1):
+        filled_cells = [cell for cell in row if cell]
+        if not filled_cells or filled_cells[0].startswith("#"):
             continue
         if len(row) > len(columns):
-            cell = cell_name(number, len(row) - 1)
-            raise MrsiError(f"{cell} has no heading", "Put quotes round a cell with a comma", path)
+            address = cell_name(row_index, len(row) - 1)
+            raise MrsiError(
+                f"{address} has no heading", "Put quotes round any cell that holds a comma", path
+            )
         cells = {
             column: cell for column, cell in zip(columns, row, strict=False) if column and cell
         }
         if "data" not in cells:
-            cell = cell_name(number, columns.index("data"))
-            raise MrsiError(f"{cell} is empty", "Give the scan's path, or remove the row", path)
-        name, data, anatomy = (cells.pop(key, "") for key in ("name", "data", "anatomy"))
-        entries.append(
-            Entry(
-                name,
-                path_from(path.parent, data),
-                path_from(path.parent, anatomy) if anatomy else None,
-                flags={key: cell for key, cell in cells.items() if key in known.values()},
-                home=path.parent,
-                labels={
-                    k: normalize("NFC", x) for k, x in cells.items() if k not in known.values()
-                },
-            )
-        )
-    if not entries:
-        raise MrsiError("The table lists no scan", "Add a row for each", path)
-    said = code_page_doubt(path, (cell for row in rows[start:] for cell in row))
-    return [replace(entry, messages=said) for entry in entries]
+            address = cell_name(row_index, columns.index("data"))
+            raise MrsiError(f"{address} is empty", "Give the scan's path, or remove the row", path)
+        scans.append(_scan_from_cells(cells, standard_names.values(), path.parent))
+    if not scans:
+        raise MrsiError("The table lists no scan", "Add a row for each scan", path)
+
+    all_cells = (cell for row in rows[heading_index:] for cell in row)
+    encoding_warnings = code_page_doubt(path, all_cells)
+    return [replace(scan, messages=encoding_warnings) for scan in scans]
+
+
+def _find_headings(
+    rows: Sequence[Sequence[str]], standard_names: Mapping[str, str], path: Path
+) -> tuple[int, list[str]]:
+    """Return the index of the first row that has the heading "data", and that row's headings.
+
+    A heading is replaced by its standard name, if it has one.
+    """
+    for index, row in enumerate(rows):
+        columns = [standard_names.get(loose(cell), cell) for cell in row]
+        if "data" in columns:
+            if repeated := [column for column in columns if column and columns.count(column) > 1]:
+                raise MrsiError(f"Two columns stand for '{repeated[0]}'", "Keep only one", path)
+            return index, columns
+    raise MrsiError("No column is headed 'data'", "Put that heading above the scans' paths", path)
+
+
+def _scan_from_cells(
+    cells: Mapping[str, str], standard_columns: Collection[str], folder: Path
+) -> BatchScan:
+    """Return the scan for one row's filled cells. Paths are relative to the table's ``folder``."""
+    flags = {}
+    labels = {}
+    for column, cell in cells.items():
+        if column not in standard_columns:
+            labels[column] = normalize("NFC", cell)
+        elif column not in ("name", "data", "anatomy"):
+            flags[column] = cell
+    return BatchScan(
+        cells.get("name", ""),
+        path_from(folder, cells["data"]),
+        path_from(folder, cells["anatomy"]) if "anatomy" in cells else None,
+        flags=flags,
+        base_folder=folder,
+        labels=labels,
+    )

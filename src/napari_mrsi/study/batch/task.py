@@ -1,4 +1,8 @@
-"""One scan of a batch, from its file to its folder. Running it twice does no harm."""
+"""Fits one scan of a batch and writes its result folder.
+
+Running a scan twice does no harm. Its record (the file run.json) stores a hash of the inputs and
+the settings. If the folder is complete and has the same hash, the scan is skipped.
+"""
 
 import hashlib
 import json
@@ -18,14 +22,18 @@ from napari_mrsi.runtime.errors import Cancelled, MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.runtime.version import __version__
 from napari_mrsi.settings.fit import FitSettings
-from napari_mrsi.study.batch.scans import Entry
+from napari_mrsi.study.batch.scans import BatchScan
 
-_KEY = "batch_key"
+_HASH_KEY = "batch_key"
+"""The key under which run.json stores the hash of the inputs and the settings."""
 
 
 @dataclass(frozen=True)
 class Batch(WithMessages):
-    """What all scans share. Its paths are whole, since a worker has another current folder."""
+    """The output folder, the settings and the messages that all scans of a batch share.
+
+    Its paths must be absolute when a scan runs, because a worker has another current folder.
+    """
 
     folder: Path
     settings: FitSettings
@@ -35,53 +43,75 @@ class Batch(WithMessages):
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A scan's run.json, and whether it was there already; or why there is none."""
+class ScanOutcome:
+    """How one scan of a batch ended.
 
-    entry: Entry
+    Attributes
+    ----------
+    record
+        The content of the scan's run.json, or None if the scan failed.
+    was_skipped
+        Whether an earlier batch had finished the scan already.
+    error
+        Why the scan failed, if it did.
+    regions
+        The rows of the scan's table of regions.
+    """
+
+    scan: BatchScan
     record: dict[str, Any] | None = None
-    skipped: bool = False
+    was_skipped: bool = False
     error: str = ""
     regions: tuple[RegionValue, ...] = ()
 
 
-def run_scan(entry: Entry, batch: Batch, work: Work) -> Outcome:
-    """Fit and save a scan unless that is done. No fault of one scan reaches the others."""
+def run_scan(scan: BatchScan, batch: Batch, work: Work) -> ScanOutcome:
+    """Fit and save a scan, unless it is finished already.
+
+    An error is returned in the outcome and not raised, so that it does not stop the other scans.
+    """
     try:
-        outcome = _run(entry, batch, work)
+        outcome = _fit_and_export(scan, batch, work)
         if outcome.record and outcome.record.get("regions"):
-            return replace(outcome, regions=read_region_rows(batch.folder / entry.name))
+            return replace(outcome, regions=read_region_rows(batch.folder / scan.name))
         return outcome
     except Cancelled:
         raise
     except MrsiError as error:
-        return Outcome(entry, error=str(error))
+        return ScanOutcome(scan, error=str(error))
     except Exception as error:
-        return Outcome(entry, error=f"{entry.data}: {type(error).__name__}: {error}")
+        return ScanOutcome(scan, error=f"{scan.data}: {type(error).__name__}: {error}")
 
 
-def _run(entry: Entry, batch: Batch, work: Work) -> Outcome:
+def _fit_and_export(scan: BatchScan, batch: Batch, work: Work) -> ScanOutcome:
+    """Do the work of `run_scan`, raising any error."""
     from napari_mrsi.export import check_folder, export_result
     from napari_mrsi.io.images import read_image
     from napari_mrsi.pipeline import prepare
 
-    settings = with_files(with_flags(batch.settings, _given(entry)), entry.home)
-    folder, key = batch.folder / entry.name, _key(entry, batch, settings)
-    if record := _finished(folder, key):
-        return Outcome(entry, record, skipped=True)
-    if is_result(folder) and surviving_record(folder).get(_KEY) != key and not batch.overwrite:
+    settings = with_files(with_flags(batch.settings, _flag_values(scan)), scan.base_folder)
+    folder = batch.folder / scan.name
+    inputs_hash = _hash_inputs(scan, batch, settings)
+    if record := _finished_record(folder, inputs_hash):
+        return ScanOutcome(scan, record, was_skipped=True)
+
+    has_other_result = is_result(folder) and surviving_record(folder).get(_HASH_KEY) != inputs_hash
+    if has_other_result and not batch.overwrite:
         raise MrsiError(
-            "This folder holds a result from another input, other settings or another version, or a"
-            " damaged one",
+            "This folder holds a result that is damaged, or that came from another input, other "
+            "settings or another version",
             "Replace it with --overwrite, or choose another --out",
             folder,
         )
     check_folder(folder, overwrite=True)
-    anatomy = read_image(entry.anatomy) if entry.anatomy else None
-    result = prepare(entry.spectra or entry.data, settings, work).run(work)
-    result = result.with_messages(*(each for each in batch.messages if each.level == "warning"))
-    # A worker of an earlier, killed batch may have finished this very scan meanwhile.
-    if not _finished(folder, key):
+
+    anatomy = read_image(scan.anatomy) if scan.anatomy else None
+    result = prepare(scan.spectra or scan.data, settings, work).run(work)
+    batch_warnings = [message for message in batch.messages if message.level == "warning"]
+    result = result.with_messages(*batch_warnings)
+
+    # A worker that survived an earlier, killed batch may have finished this scan in the meantime.
+    if not _finished_record(folder, inputs_hash):
         export_result(
             result,
             folder,
@@ -89,30 +119,43 @@ def _run(entry: Entry, batch: Batch, work: Work) -> Outcome:
             anatomy=anatomy,
             anonymise=batch.anonymise,
             work=work,
-            record={_KEY: key},
+            record={_HASH_KEY: inputs_hash},
         )
-    return Outcome(entry, read_record(folder))
+    return ScanOutcome(scan, read_record(folder))
 
 
-def _given(entry: Entry) -> dict[str, Any]:
-    """The scan's own cells as flags; one that repeats has its values between semicolons."""
-    repeating = {flag.name for flag in all_flags() if flag.repeats}
-    return {k: text.split(";") if k in repeating else text for k, text in entry.flags.items()}
+def _flag_values(scan: BatchScan) -> dict[str, Any]:
+    """Return the scan's own flags. The text of a flag that repeats is split at semicolons."""
+    repeating_flags = {flag.name for flag in all_flags() if flag.repeats}
+    return {
+        name: text.split(";") if name in repeating_flags else text
+        for name, text in scan.flags.items()
+    }
 
 
-def _finished(folder: Path, key: str) -> dict[str, Any] | None:
+def _finished_record(folder: Path, inputs_hash: str) -> dict[str, Any] | None:
+    """Return the folder's record if it has this hash and all its files exist, or else None."""
     record = surviving_record(folder)
-    whole = record.get(_KEY) == key and all((folder / f).is_file() for f in record["files"])
-    return record if whole else None
+    if record.get(_HASH_KEY) != inputs_hash:
+        return None
+    is_complete = all((folder / name).is_file() for name in record["files"])
+    return record if is_complete else None
 
 
-def _key(entry: Entry, batch: Batch, settings: FitSettings) -> str:
-    """A hash of all that decides the folder's content. Files count by content, so they may move."""
-    values, prior = settings.model_dump(mode="json"), settings.recorded_prior
+def _hash_inputs(scan: BatchScan, batch: Batch, settings: FitSettings) -> str:
+    """Return a hash of everything that decides the content of the scan's result folder.
+
+    A file enters by its content and not by its path, so moving the file does not change the hash.
+    """
+    values = settings.model_dump(mode="json")
     values["options"] = options_for(settings.fitter, settings.options).model_dump(mode="json")
-    for flag, name in list(files_in(values)):
-        unread = (prior and flag.name == "prior") or not Path(name).exists()
-        flag.set_in(values, None if unread else sha256_of_input(Path(name)))
-    inputs = [path and sha256_of_input(path) for path in (entry.data, entry.anatomy)]
-    parts = [__version__, values, prior and prior.model_dump(mode="json"), inputs, batch.anonymise]
+    # Settings from a run.json bring their prior knowledge with them, and its file is not read.
+    recorded_prior = settings.recorded_prior
+    for flag, file_name in list(files_in(values)):
+        is_unread = (recorded_prior and flag.name == "prior") or not Path(file_name).exists()
+        flag.set_in(values, None if is_unread else sha256_of_input(Path(file_name)))
+
+    prior_values = recorded_prior.model_dump(mode="json") if recorded_prior else None
+    file_hashes = [sha256_of_input(path) if path else None for path in (scan.data, scan.anatomy)]
+    parts = [__version__, values, prior_values, file_hashes, batch.anonymise]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()

@@ -1,4 +1,9 @@
-"""A plan as a figure: the errors over the averages and, for a grid, the share of its voxels."""
+"""Draws a plan as a figure of four panels, each against the number of averages.
+
+The top left panel shows the target's error. The top right one shows the percentage of fits that
+failed and, for a grid, of voxels that reach the wanted error. The lower two show the errors in the
+frequency and the damping of the target's metabolites.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,53 +16,38 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from napari_mrsi.study.planner.answer import Plan
-from napari_mrsi.study.planner.simulation import Errors
+from napari_mrsi.study.planner.simulation import ErrorRow
 
-_MARK: dict[str, Any] = {"color": "0.45", "linewidth": 0.8}
-_MOST_NAMES = 6
+_GUIDE_LINE_STYLE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8}
+_MAX_METABOLITES = 6
+"""The panels for frequency and damping show at most this many metabolites."""
 
 
 def plan_figure(plan: Plan) -> Figure:
-    """Nothing here touches pyplot, so any thread may call it."""
+    """Return the figure of a plan. It does not use pyplot, so any thread may call this."""
     figure = Figure((10, 7), layout="constrained")
     FigureCanvasAgg(figure)
     figure.suptitle(str(plan), wrap=True, fontsize=11, parse_math=False)
-    if not plan.errors and not plan.shares:
+    if not plan.errors and not plan.shares:  # there is only the title to show
         figure.set_size_inches(10, 1)
         return figure
-    (target, rates), (frequency, damping) = figure.subplots(2, 2)
-    _rates(rates, plan)
-    if not plan.errors:
-        for axes in (target, frequency, damping):
+
+    (target_axes, percent_axes), (frequency_axes, damping_axes) = figure.subplots(2, 2)
+    _draw_percentages(percent_axes, plan)
+    if not plan.errors:  # nothing was simulated, so the percentages fill the figure
+        for axes in (target_axes, frequency_axes, damping_axes):
             axes.remove()
-        rates.set_subplotspec(figure.add_gridspec()[0])
+        percent_axes.set_subplotspec(figure.add_gridspec()[0])
         return figure
-    rows = plan.curve()
-    _errors(target, rows, "C0", "RRMSE")
-    target.plot(
-        _averages(rows), np.abs([row.bias for row in rows]), ":", color="C3", label="|bias|"
-    )
-    target.axhline(plan.error_percent, **_MARK)
-    lowest = np.nanmin([[row.rmse, row.bound, plan.error_percent] for row in rows])
-    target.set_ylim(bottom=max(lowest, 1e-6) / 10)
-    _dress(target, plan, f"Error of {plan.target} (%)")
-    per_root = rows[0].snr / np.sqrt(rows[0].averages)
-    top = target.secondary_xaxis(
-        "top",
-        functions=(lambda n: per_root * np.sqrt(np.abs(n)), lambda snr: (snr / per_root) ** 2),
-    )
-    top.set_xlabel("SNR")
-    plain_ticks(top.xaxis)
-    for axes, quantity, unit in ((frequency, "frequency", "Hz"), (damping, "damping", "%")):
-        names = [name for name, each in plan.quantities if each == quantity][:_MOST_NAMES]
-        for number, name in enumerate(names):
-            _errors(axes, plan.curve(name, quantity), f"C{number}", name)
-        _dress(axes, plan, f"{quantity.capitalize()}: error, bound ({unit})")
+
+    _draw_target_errors(target_axes, plan)
+    _draw_metabolite_errors(frequency_axes, plan, "frequency", "Hz")
+    _draw_metabolite_errors(damping_axes, plan, "damping", "%")
     return figure
 
 
 def plain_ticks(axis: Axis) -> None:
-    """Label a logarithmic axis 1, 2, 5, 10 and so on, or by decades where it is long."""
+    """Label a logarithmic axis 1, 2, 5, 10 and so on, or only by decades if it spans many."""
     low, high = axis.get_view_interval()
     steps = (1, 2, 5) if high < 3000 * low or low <= 0 else (1,)
     axis.set(
@@ -67,36 +57,76 @@ def plain_ticks(axis: Axis) -> None:
     )
 
 
-def _averages(rows: Sequence[Errors]) -> list[int]:
-    return [row.averages for row in rows]
+def _draw_target_errors(axes: Axes, plan: Plan) -> None:
+    """Draw the target's relative root mean square error (RRMSE), its bound and its bias."""
+    rows = plan.curve()
+    _draw_error_and_bound(axes, rows, "C0", error_label="RRMSE", bound_label="bound")
+    axes.plot(_averages(rows), np.abs([row.bias for row in rows]), ":", color="C3", label="|bias|")
+    axes.axhline(plan.error_percent, **_GUIDE_LINE_STYLE)
+    lowest = np.nanmin([[row.rmse, row.bound, plan.error_percent] for row in rows])
+    axes.set_ylim(bottom=max(lowest, 1e-6) / 10)
+    _label_axes(axes, plan, f"Error of {plan.target} (%)")
 
-
-def _errors(axes: Axes, rows: Sequence[Errors], colour: str, label: str) -> None:
-    x, rmse, bound = _averages(rows), [row.rmse for row in rows], [row.bound for row in rows]
-    axes.plot(x, rmse, "o-", color=colour, markersize=4, label=label)
-    axes.plot(
-        x, bound, "--", color=colour, linewidth=1, label="bound" if label == "RRMSE" else None
+    snr_of_one_average = rows[0].snr / np.sqrt(rows[0].averages)
+    snr_axis = axes.secondary_xaxis(
+        "top",
+        functions=(
+            lambda averages: snr_of_one_average * np.sqrt(np.abs(averages)),
+            lambda snr: (snr / snr_of_one_average) ** 2,
+        ),
     )
-    if np.nanmax([0, *rmse]) > 0:  # a fixed value has no error
-        axes.set_yscale("log")
+    snr_axis.set_xlabel("SNR")
+    plain_ticks(snr_axis.xaxis)
 
 
-def _rates(axes: Axes, plan: Plan) -> None:
+def _draw_metabolite_errors(axes: Axes, plan: Plan, quantity: str, unit: str) -> None:
+    """Draw the error and the bound of one quantity for each of the target's metabolites."""
+    names = [name for name, row_quantity in plan.quantities if row_quantity == quantity]
+    for number, name in enumerate(names[:_MAX_METABOLITES]):
+        _draw_error_and_bound(axes, plan.curve(name, quantity), f"C{number}", error_label=name)
+    _label_axes(axes, plan, f"{quantity.capitalize()}: error, bound ({unit})")
+
+
+def _draw_percentages(axes: Axes, plan: Plan) -> None:
+    """Draw the percentages of failed fits and of voxels that reach the wanted error."""
     if rows := plan.curve():
         failures = [row.failure_percent for row in rows]
         axes.plot(_averages(rows), failures, "o-", color="C3", markersize=4, label="failed fits")
     if plan.shares:
-        axes.plot(*zip(*plan.shares, strict=True), color="C2", label="voxels that reach the error")
+        averages, percentages = zip(*plan.shares, strict=True)
+        axes.plot(averages, percentages, color="C2", label="voxels that reach the error")
     axes.set_ylim(-3, 103)
-    _dress(axes, plan, "Share (%)")
+    _label_axes(axes, plan, "Fraction (%)")
 
 
-def _dress(axes: Axes, plan: Plan, label: str) -> None:
+def _draw_error_and_bound(
+    axes: Axes,
+    rows: Sequence[ErrorRow],
+    colour: str,
+    error_label: str,
+    bound_label: str | None = None,
+) -> None:
+    """Draw the simulated error as a solid line, and the Cramér-Rao bound as a dashed one."""
+    averages = _averages(rows)
+    rmse = [row.rmse for row in rows]
+    bound = [row.bound for row in rows]
+    axes.plot(averages, rmse, "o-", color=colour, markersize=4, label=error_label)
+    axes.plot(averages, bound, "--", color=colour, linewidth=1, label=bound_label)
+    if np.nanmax([0, *rmse]) > 0:  # a fixed parameter has an error of 0, which has no logarithm
+        axes.set_yscale("log")
+
+
+def _averages(rows: Sequence[ErrorRow]) -> list[int]:
+    return [row.averages for row in rows]
+
+
+def _label_axes(axes: Axes, plan: Plan, y_label: str) -> None:
+    """Give a panel its labels, ticks and legend, and mark the advised averages with their range."""
     axes.set_xscale("log")
     axes.set_xlabel("Averages")
-    axes.set_ylabel(label, parse_math=False)
+    axes.set_ylabel(y_label, parse_math=False)
     if plan.averages is not None:
-        axes.axvline(plan.averages, **_MARK)
+        axes.axvline(plan.averages, **_GUIDE_LINE_STYLE)
     if plan.averages_range is not None:
         axes.axvspan(*plan.averages_range, color="0.92", zorder=0)
     for axis in (axes.xaxis, axes.yaxis):

@@ -1,7 +1,14 @@
-"""The planner: how many averages a measurement needs for a wanted error.
+"""The planner, which works out how many averages a measurement needs for a wanted error.
 
-After Santarelli et al.: a pilot's fit is taken as the truth and its noise as the level. The pilot's
-SD gives an answer at once, and simulation with the real fitter then corrects it.
+The method follows Santarelli et al. (see docs/planner.md). The *target* is the metabolite, sum or
+ratio to be measured.
+
+1. A short scan, the *pilot*, is fitted. That fit is taken as the truth, and gives the noise level.
+2. The target's SD in the pilot (the Cramér-Rao bound) gives a first answer, since an SD falls with
+   the square root of the averages: ``averages = pilot's averages · (SD / wanted error)²``.
+3. A Monte Carlo simulation with the real fitter corrects that answer for bias and for failed fits.
+
+For a grid, the answer is the number of averages that suffices for a given percentage of the voxels.
 """
 
 import math
@@ -27,13 +34,24 @@ from napari_mrsi.study.planner.settings import PlanSettings
 if TYPE_CHECKING:
     from napari_mrsi.pipeline import Job
     from napari_mrsi.study.planner.answer import Plan
-    from napari_mrsi.study.planner.simulation import Target
+    from napari_mrsi.study.planner.simulation import Simulation, Target
 
-_WEAKEST_PERCENT = 50.0
-"""A pilot's amplitude with a larger SD cannot be told from zero, so nothing scales from it."""
-_MOSTLY_MISFIT = 1.5
-"""An SD this many times that of noise alone has over half of its variance from misfit."""
-_MOST_SIMULATED_VOXELS = 8
+_MAX_PILOT_SD_PERCENT = 50.0
+"""An amplitude with a larger SD in the pilot cannot be told from zero, so no plan rests on it."""
+_MAX_SD_OVER_NOISE_SD = 1.5
+"""If the pilot's SD exceeds this multiple of the SD from noise alone, most of it is misfit."""
+_MAX_SIMULATED_VOXELS = 8
+"""At most this many voxels of a grid are simulated."""
+_SETTINGS_WITHOUT_PILOT = (
+    "fitter",
+    "options",
+    "ratios",
+    "delay_ms",
+    "skip_ms",
+    "lineshape",
+    "adapt",
+)
+"""The fit settings that are applied to a synthetic pilot."""
 
 
 def plan(
@@ -47,7 +65,7 @@ def plan(
     progress: Callable[[str, int, int], None] | None = None,
     **changes: Any,
 ) -> "Plan":
-    """Work out how many averages measure a target to a wanted error.
+    """Work out how many averages are needed to measure a target to a wanted error.
 
     Parameters
     ----------
@@ -59,19 +77,21 @@ def plan(
     error_percent
         The wanted root mean square error, in per cent of the target's value.
     averages
-        How many the pilot had; by default the header's.
+        The pilot's number of averages; by default the header's.
     settings, workers, progress
         As for `fit`. The answer does not depend on ``workers``.
     **changes
-        What `fit` takes, such as ``fitter``, ``prior`` and ``mask``. To plan for one voxel
-        give ``voxel=(x, y, z)``; for the mean, ``mean_spectrum=True``; otherwise ``share_percent``
-        of the voxels must reach the error. ``repetition_time_s`` and ``encodings`` (per average)
-        give the scan time. ``runs`` fits, from ``seed``, are made at each number of averages.
+        Any setting that `fit` takes, such as ``fitter``, ``prior`` and ``mask``, and the planner's
+        own settings. To plan for one voxel, give ``voxel=(x, y, z)``. To plan for the mean
+        spectrum, give ``mean_spectrum=True``. Otherwise, ``share_percent`` of the voxels must reach
+        the error. ``repetition_time_s`` and ``encodings`` (per average) give the scan time.
+        ``runs`` noisy spectra are fitted at each number of averages, with noise drawn from
+        ``seed``.
 
     Returns
     -------
     Plan
-        Its ``averages`` is None where no number is enough or the pilot is too weak to tell;
+        Its ``averages`` is None where no number is enough or the pilot is too weak to plan from;
         ``str(plan)`` says which.
 
     Raises
@@ -86,256 +106,384 @@ def plan(
     >>> plan.verdict, plan.averages > 4
     ('reachable', True)
     """
-    own = {key: changes.pop(key) for key in PlanSettings.model_fields if key in changes}
-    asked = PlanSettings.checked(
-        {"target": target, "error_percent": error_percent, "averages": averages, **own}
+    plan_changes = {key: changes.pop(key) for key in PlanSettings.model_fields if key in changes}
+    plan_settings = PlanSettings.checked(
+        {"target": target, "error_percent": error_percent, "averages": averages, **plan_changes}
     )
-    answer = make_plan(pilot, asked, settings, Work(workers, progress), **changes)
+    answer = make_plan(pilot, plan_settings, settings, Work(workers, progress), **changes)
     for line in answer.warnings:
-        if line not in getattr(pilot, "warnings", ()):
+        if line not in getattr(pilot, "warnings", ()):  # `load` has issued the scan's own warnings
             warnings.warn(line, MrsiWarning, stacklevel=2)
     return answer
 
 
 def make_plan(
     pilot: Spectra | Pathish | None,
-    asked: PlanSettings,
+    plan_settings: PlanSettings,
     settings: FitSettings | Pathish | None,
     work: Work,
-    on_bound: Callable[["Plan"], None] | None = None,
+    on_first_answer: Callable[["Plan"], None] | None = None,
     **changes: Any,
 ) -> "Plan":
-    """`plan`, for the command line and the dock. ``on_bound`` is shown the bound's answer."""
+    """Return the plan. `plan`, the command line and the viewer all call this function.
+
+    ``on_first_answer`` is called before the slow simulation starts, with a plan that has only
+    ``bound_averages``. ``changes`` override the fit's ``settings``.
+    """
     from napari_mrsi.study.planner.answer import Plan
-    from napari_mrsi.study.planner.pilot import at_snr, doubts, header_averages
-    from napari_mrsi.study.planner.simulation import Target
+    from napari_mrsi.study.planner.pilot import poor_fit_warnings, with_snr
+    from napari_mrsi.study.planner.search import percentile_index
+    from napari_mrsi.study.planner.simulation import Simulation
 
-    job = _prepared(pilot, asked, settings, work, changes)
-    known = job.model
-    usual = (*job.settings.ratios, known.metabolites[known.models[0].reference])
-    target = Target.parsed(asked.target or usual[0], known.names)
-    averages = asked.averages or (1 if pilot is None else header_averages(job.exam.scan))
-    if averages is None:
-        raise MrsiError(
-            "The header does not say how many averages the pilot had",
-            "Give them with --averages (averages= in Python, Pilot's averages in the viewer)",
-            job.exam.scan.source,
-        )
-    fitted = _fit_pilot(job, asked, work)
-    if pilot is None and asked.snr is not None:
-        fitted = at_snr(fitted, asked.snr)
+    # Step 1: fit the pilot.
+    is_synthetic = pilot is None
+    if pilot is None:
+        job = _prepare_synthetic_pilot(plan_settings, settings, work, changes)
+    else:
+        job = _prepare_measured_pilot(pilot, plan_settings, settings, work, changes)
+    target = _choose_target(job, plan_settings)
+    pilot_averages = _pilot_averages(job, plan_settings, is_synthetic)
+    pilot_fit = _fit_pilot(job, plan_settings, work)
+    if is_synthetic and plan_settings.snr is not None:
+        pilot_fit = with_snr(pilot_fit, plan_settings.snr)
 
-    sd_percent, needed = _needed_by_bound(
-        fitted, target, averages, asked.error_percent, pilot is None
+    # Step 2: get a first answer from the SDs. The voxels are sorted by the averages that they need,
+    # and the voxel at the wanted percentage decides.
+    sd_percent, needed = _averages_from_sds(
+        pilot_fit, target, pilot_averages, plan_settings.error_percent, is_synthetic
     )
-    counted = fitted.values.status.ravel() <= Status.DOUBTFUL
-    if job.exam.mask is not None or not counted.any():  # a region's empty voxels count against it
-        counted = fitted.values.status.ravel() != Status.MASKED
-    voxels = np.flatnonzero(counted)
+    voxels = _counted_voxels(pilot_fit, has_mask=job.exam.mask is not None)
     voxels = voxels[np.lexsort((sd_percent[voxels], needed[voxels]))]
-    rank = max(math.ceil(len(voxels) * asked.share_percent / 100 - 1e-9) - 1, 0)
-    typical, guess = voxels[rank], float(needed[voxels[rank]])
-    answer = Plan(
-        target=target.label,
-        error_percent=asked.error_percent,
-        verdict="overlap" if _overlaps(fitted, target, typical) else "weak",
-        pilot_averages=averages,
-        pilot_error_percent=float(sd_percent[typical]),
-        notes=(*(fitted.data.notes if pilot is None else ()), *_about_model_error(fitted)),
-        warnings=(*fitted.warnings, *doubts(fitted)),
-    )
-    if len(voxels) > 1:
-        answer = replace(answer, geometry=fitted.data.geometry, share_percent=asked.share_percent)
-    if sd_percent[typical] < 1e-12:
+    deciding_voxel = voxels[percentile_index(len(voxels), plan_settings.share_percent)]
+    guess = float(needed[deciding_voxel])
+    if sd_percent[deciding_voxel] < 1e-12:
         raise MrsiError(
             f"The prior fixes {target.label}, so it has no error", "Choose another target"
+        )
+
+    # This verdict stands only if the guess is infinite. Otherwise the simulation replaces it.
+    answer = Plan(
+        target=target.label,
+        error_percent=plan_settings.error_percent,
+        verdict="overlap" if _is_inseparable(pilot_fit, target, deciding_voxel) else "weak",
+        pilot_averages=pilot_averages,
+        pilot_error_percent=float(sd_percent[deciding_voxel]),
+        notes=(*(pilot_fit.data.notes if is_synthetic else ()), *_model_error_notes(pilot_fit)),
+        warnings=(*pilot_fit.warnings, *poor_fit_warnings(pilot_fit)),
+    )
+    if len(voxels) > 1:
+        answer = replace(
+            answer, geometry=pilot_fit.data.geometry, share_percent=plan_settings.share_percent
         )
     if not math.isfinite(guess):
         return _with_map(answer, needed, voxels)
     answer = replace(answer, bound_averages=max(math.ceil(guess), 1))
-    if on_bound is not None:
-        on_bound(answer)
+    if on_first_answer is not None:
+        on_first_answer(answer)
 
-    # Several voxels about the share's rank, so that no one voxel's quirks decide for all.
-    count = min(max(len(voxels) // 8, 1), _MOST_SIMULATED_VOXELS)
-    usable = voxels[np.isfinite(needed[voxels])]
-    nearest = np.argsort(np.abs(np.log(needed[usable] / guess)), kind="stable")[:count]
-    simulated = usable[nearest]
-    answer, factor = _checked(
-        answer, job, fitted, simulated, target, asked, guess, needed[voxels], work
+    # Step 3: correct the answer by simulation.
+    simulated_voxels = _voxels_to_simulate(voxels, needed, guess)
+    water = _water_fids(job, plan_settings, simulated_voxels)
+    simulation = Simulation(
+        pilot_fit,
+        job.survey().fitter.voxel_fitter,
+        simulated_voxels,
+        target,
+        plan_settings.runs,
+        plan_settings.seed,
+        water,
     )
-    if pilot is None:
+    answer, correction = _correct_by_simulation(
+        answer, simulation, pilot_fit, plan_settings, guess, needed[voxels], work
+    )
+    if is_synthetic:
         answer = replace(answer, averages_range=None)
-    return _with_map(_with_scan_time(answer, job.exam.scan, asked), needed * factor, voxels)
+    answer = _with_scan_time(answer, job.exam.scan, plan_settings)
+    return _with_map(answer, needed * correction, voxels)
 
 
-def _prepared(
-    pilot: Spectra | Pathish | None, asked: PlanSettings,
-    settings: FitSettings | Pathish | None, work: Work, changes: dict[str, Any],
-) -> "Job":  # fmt: skip
+def _synthetic_pilot_flags(plan_settings: PlanSettings) -> dict[str, float | None]:
+    """Return the flags that describe a synthetic pilot, with their values."""
+    return {
+        "--field-t": plan_settings.field_t,
+        "--linewidth-hz": plan_settings.linewidth_hz,
+        "--snr": plan_settings.snr,
+    }
+
+
+def _prepare_measured_pilot(
+    pilot: Spectra | Pathish,
+    plan_settings: PlanSettings,
+    settings: FitSettings | Pathish | None,
+    work: Work,
+    changes: dict[str, Any],
+) -> "Job":
+    """Open and preprocess the user's pilot scan, and return the job that can fit it."""
     from napari_mrsi.pipeline import prepare
 
-    made_up = {"--field-t": asked.field_t, "--linewidth-hz": asked.linewidth_hz, "--snr": asked.snr}
-    if pilot is not None:
-        if given := [flag for flag, value in made_up.items() if value is not None]:
+    for flag, value in _synthetic_pilot_flags(plan_settings).items():
+        if value is not None:
             raise MrsiError(
-                f"{given[0]} is for planning without a pilot", "Leave out one or the other"
+                f"{flag} is for planning without a pilot", f"Leave out either {flag} or the pilot"
             )
-        job = prepare(pilot, settings, work, **changes)
-        if job.exam.timing is not None:
-            raise MrsiError("A time course cannot be planned", "Give one frame, and no kinetics")
-        return job.as_pilot()
+    job = prepare(pilot, settings, work, **changes)
+    if job.exam.timing is not None:
+        raise MrsiError("A time course cannot be planned", "Give one frame, and no kinetics")
+    return job.as_pilot()
+
+
+def _prepare_synthetic_pilot(
+    plan_settings: PlanSettings,
+    settings: FitSettings | Pathish | None,
+    work: Work,
+    changes: dict[str, Any],
+) -> "Job":
+    """Simulate a pilot from the prior knowledge, and return the job that can fit it."""
     from napari_mrsi.io.priors.files import preset_names, read_prior
     from napari_mrsi.io.settings import chosen_settings
     from napari_mrsi.io.unused import changed_flags, no_effect
-    from napari_mrsi.study.planner.pilot import made_up_pilot
+    from napari_mrsi.pipeline import prepare
+    from napari_mrsi.study.planner.pilot import synthetic_pilot
 
-    chosen, prior = chosen_settings(settings, changes)
-    if fitter_named(chosen.fitter).takes_basis:
+    user_settings, prior = chosen_settings(settings, changes)
+    if fitter_named(user_settings.fitter).takes_basis:
         raise MrsiError(
-            f"The fitter {chosen.fitter} needs a pilot, since a basis set has no amplitudes",
+            f"The fitter {user_settings.fitter} needs a pilot, since a basis set has no amplitudes",
             "Give a scan, or choose a fitter that takes a preset",
         )
-    if prior is None:
-        prior = read_prior(chosen.prior) if chosen.prior and chosen.prior != "auto" else None
-    if missing := [flag for flag, value in {"--prior": prior, **made_up}.items() if value is None]:
+    if prior is None and user_settings.prior and user_settings.prior != "auto":
+        prior = read_prior(user_settings.prior)
+    required = {"--prior": prior, **_synthetic_pilot_flags(plan_settings)}
+    if missing_flags := [flag for flag, value in required.items() if value is None]:
+        remedy = f"Give a pilot, or {', '.join(missing_flags)}"
+        if prior is None:
+            remedy += f" (presets: {', '.join(preset_names())})"
         raise MrsiError(
-            "Planning without a pilot needs a prior, the field, the linewidth and the SNR",
-            f"Give a pilot, or {', '.join(missing)}"
-            + (f" (presets: {', '.join(preset_names())})" if prior is None else ""),
+            "Planning without a pilot needs a prior, the field, the linewidth and the SNR", remedy
         )
     assert prior is not None
-    kept = {"fitter", "options", "ratios", "delay_ms", "skip_ms", "lineshape", "adapt"}
-    plain = FitSettings.checked({key: value for key, value in chosen if key in kept})
-    data = made_up_pilot(prior, asked, chosen)
-    used = (*kept, "prior", "nucleus", "bandwidth_hz")
-    idle = [
-        flag for key, flag in changed_flags(chosen.replace(options={})).items() if key not in used
-    ]
-    data = data.with_messages(no_effect(idle, "there is no pilot")) if idle else data
-    return prepare(data, plain, work, prior=prior, processing={"remove_water": False})
+
+    fit_settings = FitSettings.checked(
+        {key: value for key, value in user_settings if key in _SETTINGS_WITHOUT_PILOT}
+    )
+    data = synthetic_pilot(prior, plan_settings, user_settings)
+    used_keys = (*_SETTINGS_WITHOUT_PILOT, "prior", "nucleus", "bandwidth_hz")
+    user_flags = changed_flags(user_settings.replace(options={}))
+    if unused_flags := [flag for key, flag in user_flags.items() if key not in used_keys]:
+        data = data.with_messages(no_effect(unused_flags, "there is no pilot"))
+    return prepare(data, fit_settings, work, prior=prior, processing={"remove_water": False})
 
 
-def _fit_pilot(job: "Job", asked: PlanSettings, work: Work) -> FitResult:
+def _choose_target(job: "Job", plan_settings: PlanSettings) -> "Target":
+    """Return the user's target, or else the first ratio, or else the reference metabolite."""
+    from napari_mrsi.study.planner.simulation import Target
+
+    model = job.model
+    reference_metabolite = model.metabolites[model.models[0].reference]
+    default = job.settings.ratios[0] if job.settings.ratios else reference_metabolite
+    return Target.parse(plan_settings.target or default, model.names)
+
+
+def _pilot_averages(job: "Job", plan_settings: PlanSettings, is_synthetic: bool) -> int:
+    """Return the pilot's number of averages, from the user or else from the header."""
+    from napari_mrsi.study.planner.pilot import header_averages
+
+    averages = plan_settings.averages or (1 if is_synthetic else header_averages(job.exam.scan))
+    if averages is None:
+        raise MrsiError(
+            "The header does not say how many averages the pilot had",
+            "Give the number with --averages (averages= in Python, Pilot's averages in the viewer)",
+            job.exam.scan.source,
+        )
+    return averages
+
+
+def _fit_pilot(job: "Job", plan_settings: PlanSettings, work: Work) -> FitResult:
+    """Return the fit of one voxel, of the mean spectrum or of the grid, as the settings ask."""
     shape = job.exam.scan.geometry.shape
+    voxel = plan_settings.voxel
     work.report("Fitting the pilot (a fitter's first use also compiles it)")
-    if asked.voxel is not None:
-        if asked.mean_spectrum:
+    if voxel is not None:
+        if plan_settings.mean_spectrum:
             raise MrsiError("One voxel has no mean spectrum", "Ask for one or the other")
-        if not all(0 <= index < size for index, size in zip(asked.voxel, shape, strict=True)):
+        if not all(0 <= index < size for index, size in zip(voxel, shape, strict=True)):
             raise MrsiError(
-                f"The voxel {asked.voxel} is outside the grid of {'×'.join(map(str, shape))}",
-                "Count from 0",
+                f"The voxel {voxel} is outside the grid of {'×'.join(map(str, shape))}",
+                "Count the indices from 0",
                 job.exam.scan.source,
             )
-        return job.run_voxel(asked.voxel)
-    if asked.mean_spectrum:
+        return job.run_voxel(voxel)
+    if plan_settings.mean_spectrum:
         return job.run_mean(np.ones(shape) if job.exam.mask is None else job.exam.mask, work)
     return job.run(work)
 
 
-def _needed_by_bound(
-    fitted: FitResult, target: "Target", averages: int, error_percent: float, exact: bool
+def _averages_from_sds(
+    pilot_fit: FitResult,
+    target: "Target",
+    pilot_averages: int,
+    error_percent: float,
+    is_synthetic: bool,
 ) -> tuple[Floats, Floats]:
-    """Each voxel's relative SD, and the averages that it asks for: infinite if it cannot tell."""
-    sd_percent = np.nan_to_num(target.of(fitted).sd_percent.ravel(), nan=np.inf, posinf=np.inf)
-    worst = np.max([fitted.amplitude(side).sd_percent.ravel() for side in target.sides], axis=0)
-    known = worst < (np.inf if exact else _WEAKEST_PERCENT)
+    """Return the target's relative SD (voxel,) and the averages (voxel,) that follow from it.
+
+    The averages are infinite where the pilot is too weak to measure the target. A synthetic pilot
+    is never too weak, because its amplitudes are known exactly.
+    """
+    sd_percent = target.estimate_in(pilot_fit).sd_percent.ravel()
+    sd_percent = np.nan_to_num(sd_percent, nan=np.inf, posinf=np.inf)
+    sum_sds = [pilot_fit.amplitude(expression).sd_percent.ravel() for expression in target.sums]
+    is_measured = np.max(sum_sds, axis=0) < (np.inf if is_synthetic else _MAX_PILOT_SD_PERCENT)
     with np.errstate(over="ignore"):
-        return sd_percent, np.where(known, averages * (sd_percent / error_percent) ** 2, np.inf)
+        needed = pilot_averages * (sd_percent / error_percent) ** 2
+    return sd_percent, np.where(is_measured, needed, np.inf)
 
 
-def _about_model_error(fitted: FitResult) -> tuple[str, ...]:
-    if fitted.basis is None or not fitted.data.sampling.profile.shared_widths:
+def _counted_voxels(pilot_fit: FitResult, has_mask: bool) -> NDArray[np.intp]:
+    """Return the flat indices of the voxels that the wanted percentage refers to.
+
+    These are the fitted voxels. With a mask, or if no voxel was fitted, they are all the voxels
+    that are not masked out. So the empty voxels in a mask count as missing the wanted error.
+    """
+    status = pilot_fit.values.status.ravel()
+    is_fitted = status <= Status.DOUBTFUL
+    if has_mask or not is_fitted.any():
+        return np.flatnonzero(status != Status.MASKED)
+    return np.flatnonzero(is_fitted)
+
+
+def _model_error_notes(pilot_fit: FitResult) -> tuple[str, ...]:
+    """Return a note on the model's error, if this is a fit of ¹H spectra with a basis set."""
+    if pilot_fit.basis is None or not pilot_fit.data.sampling.profile.shared_widths:
         return ()
     return (
-        "These errors are the noise's alone. A fit's SDs also hold the model's error, which is "
-        "often 5 to 15% and which no averaging lessens.",
+        "These errors are due to noise alone. A fit's SDs also include the model's error, which is "
+        "often 5 to 15% and which averaging does not reduce.",
     )
 
 
-def _overlaps(fitted: FitResult, target: "Target", voxel: int) -> bool:
-    """Whether the fit found signal, and no way to divide it."""
-    return any(np.isinf(fitted.amplitude(side).sd.flat[voxel]) for side in target.sides)
-
-
-def _checked(
-    answer: "Plan", job: "Job", fitted: FitResult, simulated: NDArray[np.intp], target: "Target",
-    asked: PlanSettings, guess: float, needed: Floats, work: Work,
-) -> tuple["Plan", float]:  # fmt: skip
-    """The answer by simulation, and its ratio to the bound's."""
-    from napari_mrsi.study.planner.search import pilot_range, search
-    from napari_mrsi.study.planner.simulation import Simulation
-
-    pilot = answer.pilot_averages
-    water = _water_of(job, asked, simulated)
-    simulation = Simulation(
-        fitted, job.survey().fitter.voxel_fitter, simulated, target, asked.runs, asked.seed, water
+def _is_inseparable(pilot_fit: FitResult, target: "Target", voxel: int) -> bool:
+    """Return whether the fit found signal, but cannot divide it between the target and another."""
+    return any(
+        np.isinf(pilot_fit.amplitude(expression).sd.flat[voxel]) for expression in target.sums
     )
-    verdict, enough, levels = search(
-        lambda n: simulation.level(n, math.sqrt(n / pilot), work),
-        pilot,
-        max(guess, 1e-3),
-        asked.error_percent,
+
+
+def _voxels_to_simulate(voxels: NDArray[np.intp], needed: Floats, guess: float) -> NDArray[np.intp]:
+    """Return the voxels whose ``needed`` averages are nearest to the guess.
+
+    Several are taken (an eighth of the voxels, up to a limit), so that the peculiarities of one
+    voxel do not decide for the whole grid.
+    """
+    count = min(max(len(voxels) // 8, 1), _MAX_SIMULATED_VOXELS)
+    measured_voxels = voxels[np.isfinite(needed[voxels])]
+    distances = np.abs(np.log(needed[measured_voxels] / guess))
+    return measured_voxels[np.argsort(distances, kind="stable")[:count]]
+
+
+def _water_fids(
+    job: "Job", plan_settings: PlanSettings, voxels: NDArray[np.intp]
+) -> NDArray | None:
+    """Return the water FIDs from which the pilot's fit took its lineshape, if it used any."""
+    if plan_settings.mean_spectrum:
+        return None
+    if plan_settings.voxel is not None:  # `voxels` then indexes a fit of that voxel alone
+        voxels = np.array([job.exam.scan.geometry.flat(plan_settings.voxel)])
+    _, water = job.exam.read(voxels)
+    return water
+
+
+def _correct_by_simulation(
+    answer: "Plan",
+    simulation: "Simulation",
+    pilot_fit: FitResult,
+    plan_settings: PlanSettings,
+    guess: float,
+    needed_per_voxel: Floats,
+    work: Work,
+) -> tuple["Plan", float]:
+    """Return the plan with the simulation's answer, and that answer divided by the first guess.
+
+    The quotient is NaN if no number of averages is enough.
+    """
+    from napari_mrsi.study.planner.search import advice_range, search_averages
+
+    pilot_averages = answer.pilot_averages
+    guess = max(guess, 1e-3)
+    verdict, needed, errors_by_averages = search_averages(
+        lambda averages: simulation.simulate(averages, math.sqrt(averages / pilot_averages), work),
+        pilot_averages,
+        guess,
+        plan_settings.error_percent,
     )
-    rows = tuple(row for level in levels.values() for row in level.errors)
+    rows = tuple(row for errors in errors_by_averages.values() for row in errors.rows)
     answer = replace(answer, verdict=verdict, errors=rows)
-    from_noise = levels[pilot].errors[0].bound
-    misfit = answer.pilot_error_percent > _MOSTLY_MISFIT * from_noise and asked.snr is None
-    if misfit:
+
+    simulated_pilot = errors_by_averages[pilot_averages]
+    noise_sd_percent = simulated_pilot.target_row.bound
+    is_synthetic = plan_settings.snr is not None
+    if answer.pilot_error_percent > _MAX_SD_OVER_NOISE_SD * noise_sd_percent and not is_synthetic:
         warning = (
             f"The pilot's SD of {answer.pilot_error_percent:.2g}% is mostly misfit; noise alone "
-            f"gives {from_noise:.2g}%. The plan is for repeatability: the misfit will stay."
+            f"gives {noise_sd_percent:.2g}%. The plan is for repeatability: the misfit will stay."
         )
-        answer = replace(answer, warnings=(*fitted.warnings, warning))
+        # This warning takes the place of the vaguer one from `poor_fit_warnings`.
+        answer = replace(answer, warnings=(*pilot_fit.warnings, warning))
     if verdict != "reachable":
         return answer, math.nan
-    averages = math.ceil(enough)
-    spread = pilot_range(enough, needed, asked.share_percent, levels[pilot].sd_percent, asked.seed)
-    return replace(answer, averages=averages, averages_range=spread), enough / max(guess, 1e-3)
+
+    averages_range = advice_range(
+        needed,
+        needed_per_voxel,
+        plan_settings.share_percent,
+        simulated_pilot.sd_percent,
+        plan_settings.seed,
+    )
+    answer = replace(answer, averages=math.ceil(needed), averages_range=averages_range)
+    return answer, needed / guess
 
 
-def _water_of(job: "Job", asked: PlanSettings, voxels: NDArray[np.intp]) -> NDArray | None:
-    """The water FIDs from which the pilot's fit took its lineshape, if it did."""
-    if asked.mean_spectrum:
-        return None
-    if asked.voxel is not None:
-        voxels = np.array([job.exam.scan.geometry.flat(asked.voxel)])
-    return job.exam.read(voxels)[1]
-
-
-def _with_scan_time(answer: "Plan", data: Spectra, asked: PlanSettings) -> "Plan":
-    facts = data.acquisition
-    repetition_s = asked.repetition_time_s or facts.repetition_time_s.value or 0.0
+def _with_scan_time(answer: "Plan", pilot: Spectra, plan_settings: PlanSettings) -> "Plan":
+    """Return the plan with its scan time and a note on it, if the repetition time is known."""
+    acquisition = pilot.acquisition
+    repetition_s = plan_settings.repetition_time_s or acquisition.repetition_time_s.value or 0.0
     if answer.averages is None or repetition_s <= 0:
         return answer
+
     note = f"The scan time is for a repetition time of {repetition_s:g} s"
-    pilot_s, stated_s = facts.duration_s.value, facts.repetition_time_s.stated
-    if pilot_s and stated_s and not asked.encodings:
-        # Weighted, elliptical and interpolated grids take far fewer than one repetition a voxel.
-        encodings = pilot_s / stated_s / answer.pilot_averages
-        note += f" and the pilot's own encoding, which took {pilot_s:g} s."
+    pilot_duration_s = acquisition.duration_s.value
+    header_repetition_s = acquisition.repetition_time_s.stated
+    if pilot_duration_s and header_repetition_s and not plan_settings.encodings:
+        # Weighted, elliptical and interpolated grids take far fewer than one repetition per voxel.
+        encodings = pilot_duration_s / header_repetition_s / answer.pilot_averages
+        note += f" and the pilot's own encoding, which took {pilot_duration_s:g} s."
     else:
-        encodings = asked.encodings or data.geometry.n_voxels
-        note += f" and {encodings} phase encodings an average." if encodings > 1 else "."
-    seconds = answer.averages * encodings * repetition_s
-    return replace(answer, scan_time_s=seconds, notes=(*answer.notes, note))
+        encodings = plan_settings.encodings or pilot.geometry.n_voxels
+        note += f" and {encodings} phase encodings per average." if encodings > 1 else "."
+    scan_time_s = answer.averages * encodings * repetition_s
+    return replace(answer, scan_time_s=scan_time_s, notes=(*answer.notes, note))
 
 
 def _with_map(answer: "Plan", needed: Floats, voxels: NDArray[np.intp]) -> "Plan":
-    """Add a grid's map and shares. ``voxels`` are those that the shares count."""
+    """Return a grid's plan with its map of the averages ``needed``, and with `Plan.shares`.
+
+    ``needed`` is flat and covers the whole grid. The percentages refer to ``voxels``.
+    """
     if answer.geometry is None:
         return answer
     needed = np.where(np.isfinite(needed), np.maximum(np.ceil(needed - 1e-9), 1), np.nan)
-    known = np.sort(needed[voxels][np.isfinite(needed[voxels])])
-    if not len(known):
+    sorted_needed = np.sort(needed[voxels][np.isfinite(needed[voxels])])
+    if not len(sorted_needed):
         return replace(answer, geometry=None)
-    ends = np.log2(known[[0, -1]])
-    steps = {2**power for power in range(int(ends[0]), math.ceil(ends[1]) + 1)}
-    counts = sorted(steps | {row.averages for row in answer.errors} - {0})
-    shares = 100 * np.searchsorted(known, counts, side="right") / len(voxels)
+
+    # A percentage is given for each simulated number, and for the powers of two that span the map.
+    low_exponent, high_exponent = np.log2(sorted_needed[[0, -1]])
+    exponents = range(int(low_exponent), math.ceil(high_exponent) + 1)
+    simulated_averages = {row.averages for row in answer.errors} - {0}
+    averages = sorted({2**exponent for exponent in exponents} | simulated_averages)
+    percentages = 100 * np.searchsorted(sorted_needed, averages, side="right") / len(voxels)
     return replace(
         answer,
         needed=needed.reshape(answer.geometry.shape),
-        shares=tuple(zip(counts, shares.tolist(), strict=True)),
+        shares=tuple(zip(averages, percentages.tolist(), strict=True)),
     )

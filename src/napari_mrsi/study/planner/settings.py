@@ -1,4 +1,8 @@
-"""What the planner is asked. It gives the flags of ``napari-mrsi plan`` and the dock's form."""
+"""The planner's settings.
+
+The flags of ``napari-mrsi plan`` and the form in the viewer are generated from these fields. The
+*pilot* is a short scan from which the planner takes the signal and the noise level.
+"""
 
 from pydantic import Field
 
@@ -6,7 +10,11 @@ from napari_mrsi.settings.declared import Declared
 
 
 class PlanSettings(Declared):
-    """None means: follow the pilot and the prior."""
+    """The question that is put to the planner.
+
+    A field that is None is taken from the pilot or from the prior knowledge. The last three fields
+    describe a spectrum to simulate, and are only for planning without a pilot.
+    """
 
     target: str | None = Field(
         None,
@@ -29,32 +37,34 @@ class PlanSettings(Declared):
         description="How many averages the pilot had; by default the header's.",
     )
     voxel: tuple[int, int, int] | None = Field(
-        None, title="Voxel", description="Plan for this voxel of a grid, in its indices from 0."
+        None, title="Voxel", description="Plan for this voxel of a grid. Indices count from 0."
     )
     share_percent: float = Field(
         50,
         gt=0,
         le=100,
-        title="Share of voxels",
-        description="How many of a grid's or a mask's voxels must reach the error, in per cent.",
+        title="Voxel fraction",
+        description="The percentage of a grid's or a mask's voxels that must reach the wanted "
+        "error.",
     )
     mean_spectrum: bool = Field(
         False,
         title="Mean spectrum",
-        description="Plan for the aligned mean of the grid or the mask, not for its voxels.",
+        description="Plan for the mean of the aligned spectra in the grid or the mask, and not for "
+        "single voxels.",
     )
     repetition_time_s: float | None = Field(
         None,
         gt=0,
         title="Repetition time",
-        description="For the scan time, in s; by default the header's.",
+        description="The repetition time in s, which gives the scan time; by default the header's.",
     )
     encodings: int | None = Field(
         None,
         gt=0,
         title="Phase encodings",
-        description="Repetitions in one average, for the scan time; by default as the pilot's "
-        "duration implies, or else one per voxel.",
+        description="The number of repetitions in one average, which gives the scan time. By "
+        "default it follows from the pilot's duration, or else is one per voxel.",
     )
     runs: int = Field(
         128,
@@ -65,20 +75,24 @@ class PlanSettings(Declared):
     )
     seed: int = Field(0, ge=0, title="Seed", description="The seed of the simulated noise.")
     field_t: float | None = Field(
-        None, gt=0, le=40, title="Field (T)", description="With no pilot: the field, in tesla."
+        None,
+        gt=0,
+        le=40,
+        title="Field (T)",
+        description="With no pilot: the field strength, in tesla.",
     )
     linewidth_hz: float | None = Field(
         None,
         gt=0,
         le=1000,
         title="Linewidth",
-        description="With no pilot: the full width of the prior's reference peak, in Hz.",
+        description="With no pilot: the linewidth (FWHM) of the prior's reference peak, in Hz.",
     )
     snr: float | None = Field(
         None,
         gt=0,
         le=1e6,
         title="SNR",
-        description="With no pilot: the tallest peak over the noise's SD, as in a fit's SNR map, "
-        "at the given averages (by default 1).",
+        description="With no pilot: the tallest peak's height divided by the noise's SD, as in a "
+        "fit's SNR map, at the given averages (by default 1).",
     )

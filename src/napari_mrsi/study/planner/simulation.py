@@ -1,4 +1,9 @@
-"""The Monte Carlo check: a pilot's fit as the truth, new noise, and the real fitter."""
+"""The planner's Monte Carlo simulation of a scan with another number of averages.
+
+The fit of the *pilot*, a short real scan, is taken as the noise-free truth. One *run* adds new
+noise to that truth and fits the sum with the real fitter. The errors over many runs show how
+well the *target* (a metabolite, a sum or a ratio) would be measured.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,17 +26,21 @@ from napari_mrsi.quantitation.voxels import VoxelFitter
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, in_blocks
 
-_BLOCK = 32
+_RUNS_PER_BLOCK = 32
+"""The runs are fitted in blocks of this size, or in smaller ones if the fitter is slow."""
+_MIN_MAJOR_FRACTION = 0.25
+"""A metabolite that gives less than this fraction of a sum is a minor term of that sum."""
 
 
 class Target(NamedTuple):
-    """A sum of metabolites, or the ratio of two."""
+    """The quantity to measure: a sum of one or more metabolites, or the ratio of two such sums."""
 
-    above: str
-    below: str | None = None
+    numerator: str
+    denominator: str | None = None
 
     @classmethod
-    def parsed(cls, text: str, names: tuple[str, ...]) -> "Target":
+    def parse(cls, text: str, names: tuple[str, ...]) -> "Target":
+        """Return the target for a text such as "Cho+Cr" or "PCr/ATP", given the fitted names."""
         try:
             return cls("+".join(parse_sum(text, names)))
         except MrsiError:
@@ -41,30 +50,43 @@ class Target(NamedTuple):
 
     @property
     def label(self) -> str:
-        return self.above if self.below is None else ratio_label(self.above, self.below)
+        if self.denominator is None:
+            return self.numerator
+        return ratio_label(self.numerator, self.denominator)
 
     @property
-    def sides(self) -> tuple[str, ...]:
-        return (self.above,) if self.below is None else (self.above, self.below)
+    def sums(self) -> tuple[str, ...]:
+        """The numerator and, for a ratio, the denominator."""
+        if self.denominator is None:
+            return (self.numerator,)
+        return self.numerator, self.denominator
 
-    def of(self, result: FitResult) -> Estimate:
-        return result.amplitude(self.above) if self.below is None else result.ratio(*self.sides)
+    def estimate_in(self, result: FitResult) -> Estimate:
+        """Return the target's value and SD in each voxel of a fit."""
+        if self.denominator is None:
+            return result.amplitude(self.numerator)
+        return result.ratio(self.numerator, self.denominator)
 
 
-class Errors(NamedTuple):
-    """How well one quantity came out at one number of averages.
+class ErrorRow(NamedTuple):
+    """The errors of one quantity over all runs at one number of averages.
 
     Attributes
     ----------
+    snr
+        The SNR at this number of averages.
+    name
+        The target, or one of its metabolites.
     quantity, unit
-        The amplitude (or ratio) and the damping are in per cent of the truth, and the frequency is
-        in Hz.
+        The "amplitude", the "ratio" and the "damping" (the linewidth) are in per cent of the true
+        value. The "frequency" is in Hz.
     rmse, bias
-        Over the runs that gave a value.
+        The root mean square error and the mean error, over the runs that gave a value.
     bound
         The median of the SDs that the fitter reported: for least squares, the Cramér-Rao bound.
     failure_percent
-        The runs with no value, or with a peak further from its place than its width.
+        The percentage of runs that gave no value, or that put a peak more than one linewidth from
+        its true frequency.
     """
 
     averages: int
@@ -78,143 +100,255 @@ class Errors(NamedTuple):
     failure_percent: float
 
 
-class Level(NamedTuple):
-    """``errors`` starts with the target's; ``sd_percent`` is what each run reported for it."""
+class SimulatedErrors(NamedTuple):
+    """The outcome of all runs at one number of averages.
 
-    errors: list[Errors]
+    ``rows`` has a row for each quantity, starting with the target. ``sd_percent`` (run,) is the
+    relative SD that each run reported for the target.
+    """
+
+    rows: list[ErrorRow]
     sd_percent: Floats
+
+    @property
+    def target_row(self) -> ErrorRow:
+        return self.rows[0]
 
 
 class Simulation:
-    """Runs that take turns over some voxels of a pilot, each with its own noise level and colour.
+    """A fixed set of runs, which can be fitted at any number of averages.
 
-    A run has the same noise at every number of averages, only scaled, so the curves are smooth.
-    Along the one direction that moves the target, the runs' noise is spread evenly over the normal
-    distribution. That leaves every expectation as it is, and removes most of the sampling error.
+    The runs cycle through the pilot's ``voxels`` (flat indices), and each run has the noise level
+    of its voxel. The noise is coloured as in the pilot: it has the same power spectrum.
+    ``water`` (voxel, time) holds those voxels' water FIDs, if the fit uses them.
+
+    A run has the same noise at every number of averages, only scaled, so the errors change smoothly
+    with the averages.
+
+    The noise is stratified. To first order, the target's error depends on only one component of the
+    noise vector: the component along the *sensitive direction*. That component is not drawn at
+    random, but takes evenly spaced quantiles of the normal distribution, one for each run. This
+    leaves all expected values unchanged, and removes most of the sampling error.
     """
 
     def __init__(
-        self, pilot: FitResult, fitter: VoxelFitter, voxels: NDArray[np.intp], target: Target,
-        runs: int, seed: int, water: NDArray | None = None,
-    ) -> None:  # fmt: skip
-        self._fitter, self._target, self._seed = fitter, target, seed
-        self._turn = np.arange(runs) % len(voxels)
-        places = np.unravel_index(voxels[self._turn], pilot.values.status.shape)
-        truth = VoxelValues(**{key: array[places] for key, array in vars(pilot.values).items()})
-        self._truth = replace(pilot, values=truth)
-        self._clean = pilot.curves.fit(voxels) + pilot.curves.baseline(voxels)
-        self._water, self._field = water, Field.from_map(pilot.scan_model.field, voxels)
+        self,
+        pilot: FitResult,
+        voxel_fitter: VoxelFitter,
+        voxels: NDArray[np.intp],
+        target: Target,
+        n_runs: int,
+        seed: int,
+        water: NDArray | None = None,
+    ) -> None:
+        self._voxel_fitter = voxel_fitter
+        self._target = target
+        self._seed = seed
+        self._water = water
+        self._field = Field.from_map(pilot.scan_model.field, voxels)
+        self._noise_free_fids = pilot.curves.fit(voxels) + pilot.curves.baseline(voxels)
+
+        # `_voxel_of_run` indexes `voxels`. `_truth` is the pilot's fit with one row for each run.
+        self._voxel_of_run = np.arange(n_runs) % len(voxels)
+        grid_index = np.unravel_index(voxels[self._voxel_of_run], pilot.values.status.shape)
+        true_values = VoxelValues(
+            **{key: array[grid_index] for key, array in vars(pilot.values).items()}
+        )
+        self._truth = replace(pilot, values=true_values)
+
+        # The noise's relative amplitude at each frequency.
         sampling = pilot.data.sampling
-        hz = fft.fftfreq(sampling.n_points, sampling.dwell_s) - self._fitter.aligner.centre_hz
-        self._colour = np.sqrt(self._fitter.judge.colour(hz))
-        weights = [
-            np.broadcast_to(self._truth.weights(side), truth.amplitude.shape)
-            for side in target.sides
+        hz = fft.fftfreq(sampling.n_points, sampling.dwell_s) - voxel_fitter.aligner.centre_hz
+        self._noise_colour = np.sqrt(voxel_fitter.judge.colour(hz))
+
+        # For each of the target's sums, the weight (run, metabolite) of each metabolite in it.
+        self._sum_weights = [
+            np.broadcast_to(self._truth.weights(expression), true_values.amplitude.shape)
+            for expression in target.sums
         ]
-        self._involved = np.flatnonzero(np.any(weights, axis=(0, 1)))
-        shares = [each / np.vecdot(each, truth.amplitude)[:, None] for each in weights]
-        slopes = np.nan_to_num(shares[0] - sum(shares[1:]))
-        self._directions = np.array(
+        self._target_metabolites = np.flatnonzero(np.any(self._sum_weights, axis=(0, 1)))
+
+        # The first runs are of voxels 0, 1, 2, ..., so this gives one direction for each voxel.
+        gradients = self._relative_gradients()
+        noise_sds = self._true_quality("noise_sd")
+        self._sensitive_directions = np.array(
             [
-                self._direction(pilot.curves.lines[voxel], slope, sd)
-                for voxel, slope, sd in zip(voxels, slopes, self._quality("noise_sd"), strict=False)
+                self._sensitive_direction(pilot.curves.lines[voxel], gradient, noise_sd)
+                for voxel, gradient, noise_sd in zip(voxels, gradients, noise_sds, strict=False)
             ]
         )
         rng = np.random.default_rng(seed)
-        quantiles = ndtri((rng.permutation(runs) + 0.5) / runs)
-        self._along = quantiles / quantiles.std()
+        quantiles = ndtri((rng.permutation(n_runs) + 0.5) / n_runs)
+        self._stratified_components = quantiles / quantiles.std()
 
-    def level(self, averages: int, gain: float, work: Work) -> Level:
-        """Fit all runs at ``gain`` times the pilot's SNR."""
-        runs = np.arange(len(self._turn))
+    def simulate(self, averages: int, snr_gain: float, work: Work) -> SimulatedErrors:
+        """Fit all runs at ``snr_gain`` times the pilot's SNR, and return their errors.
+
+        ``averages`` is the number that gives this SNR. It is used only to label the rows.
+        """
+        runs = np.arange(len(self._voxel_of_run))
         values = VoxelValues.blank(runs.shape, len(self._truth.metabolites))
 
-        def fit(block: NDArray[np.intp]) -> tuple:
-            noise = self._noise(block) * (self._quality("noise_sd")[block, None] / gain)
-            water = None if self._water is None else self._water[self._turn[block]]
-            field = self._field.take(self._turn[block])
-            return self._fitter.fit(self._clean[self._turn[block]] + noise, water, field)
+        def fit_block(block: NDArray[np.intp]) -> tuple:
+            voxels = self._voxel_of_run[block]
+            noise_sd = self._true_quality("noise_sd")[block, None] / snr_gain
+            fids = self._noise_free_fids[voxels] + self._unit_noise(block) * noise_sd
+            water = None if self._water is None else self._water[voxels]
+            return self._voxel_fitter.fit(fids, water, self._field.take(voxels))
 
-        doing = f"Simulating {averages} average{'s' * (averages > 1)}"
-        blocks = in_blocks(runs, max(_BLOCK // self._fitter.fitter.slowness, 1))
-        for block, (_, chosen, fitted) in work.map(doing, fit, blocks):
-            if fitted is not None:
-                kept = fitted.values.status <= Status.DOUBTFUL
-                copy_rows(values, block[chosen[kept]], fitted.values, kept)
+        description = f"Simulating {averages} {'averages' if averages > 1 else 'average'}"
+        blocks = in_blocks(runs, max(_RUNS_PER_BLOCK // self._voxel_fitter.fitter.slowness, 1))
+        for block, (_, fitted_indices, fit) in work.map(description, fit_block, blocks):
+            if fit is not None:
+                has_values = fit.values.status <= Status.DOUBTFUL
+                copy_rows(values, block[fitted_indices[has_values]], fit.values, has_values)
         with np.errstate(all="ignore"):
-            return self._judge(values, averages, gain * float(np.median(self._quality("snr"))))
+            snr = snr_gain * float(np.median(self._true_quality("snr")))
+            return self._compare_with_truth(values, averages, snr)
 
-    def _quality(self, name: str) -> Floats:
+    def _true_quality(self, name: str) -> Floats:
+        """Return one of the pilot's quality measures, such as "snr", for each run."""
         return self._truth.values.quality[:, QUALITY_MAPS.index(name)]
 
-    def _noise(self, block: NDArray[np.intp]) -> NDArray:
-        """Noise of unit SD in each part. It depends on the seed and the runs' numbers alone."""
-        rng = np.random.default_rng([self._seed, int(block[0]) + 1])
-        white = rng.standard_normal((len(block), 2 * len(self._colour))).view(complex)
-        directions = self._directions[self._turn[block]]
-        white += directions * (self._along[block] - np.vecdot(directions, white).real)[:, None]
-        return fft.ifft(white * self._colour, norm="ortho")
+    def _relative_gradients(self) -> Floats:
+        """Return the derivative (run, metabolite) of the target's logarithm by each amplitude."""
+        amplitudes = self._truth.values.amplitude
+        gradients = [
+            weights / np.vecdot(weights, amplitudes)[:, None] for weights in self._sum_weights
+        ]
+        if self._target.denominator is None:
+            return np.nan_to_num(gradients[0])
+        return np.nan_to_num(gradients[0] - gradients[1])
 
-    def _direction(self, lines: Floats, slope: Floats, noise_sd: float) -> NDArray:
-        """The unit spectrum of white noise that most moves a least-squares fit of the target."""
-        model = self._fitter.fitter.model
+    def _sensitive_direction(
+        self, lines: Floats, amplitude_gradient: Floats, noise_sd: float
+    ) -> NDArray:
+        """Return the unit vector of white noise, as a spectrum, that changes the target the most.
+
+        ``lines`` is one voxel's table of fitted lines. In the linearised least-squares fit, a noise
+        vector n changes the target in proportion to Re(conj(v)·n), with v = g F⁻¹ J. Here J is the
+        Jacobian (parameter, time), F the Fisher information, and g the target's gradient by the
+        parameters.
+        """
+        model = self._voxel_fitter.fitter.model
         jacobian = model.jacobian(lines)
         information = (jacobian.conj() @ jacobian.T).real / noise_sd**2
         information += model.soft_rows.T @ model.soft_rows
-        units = 1 / np.sqrt(np.maximum(np.diag(information), 1e-200))
-        scaled = information * units * units[:, None] + 1e-9 * np.eye(len(units))
-        gradient = slope @ model.members @ model.matrix[AMPLITUDE]
-        influence = np.zeros(len(self._colour), complex)
-        influence[self._fitter.points] = (
-            units * np.linalg.solve(scaled, units * gradient) @ jacobian
-        )
-        direction = fft.fft(influence) * self._colour
+        gradient = amplitude_gradient @ model.members @ model.matrix[AMPLITUDE]
+
+        # F is scaled to a unit diagonal, and a small term keeps it from being singular.
+        scales = 1 / np.sqrt(np.maximum(np.diag(information), 1e-200))
+        scaled_information = information * scales * scales[:, None] + 1e-9 * np.eye(len(scales))
+        parameter_weights = scales * np.linalg.solve(scaled_information, scales * gradient)
+
+        influence = np.zeros(len(self._noise_colour), complex)  # v, and 0 at unfitted samples
+        influence[self._voxel_fitter.points] = parameter_weights @ jacobian
+        direction = fft.fft(influence) * self._noise_colour
         return direction / max(np.linalg.norm(direction), 1e-300)
 
-    def _judge(self, values: VoxelValues, averages: int, snr: float) -> Level:
-        pilot, truth = self._truth, self._truth.values
-        mhz = pilot.data.sampling.frequency_mhz
-        found = self._target.of(replace(pilot, values=values))
-        # ATP's weights follow each fit's covariance, and the pilot's three amplitudes differ.
-        true = self._target.of(replace(pilot, values=replace(values, amplitude=truth.amplitude)))
-        miss_hz = (values.shift_ppm - truth.shift_ppm) * mhz
-        lost = ~(np.abs(miss_hz) <= truth.linewidth_hz)
-        # A minor term of a sum may stray without harm.
-        shares = np.abs(truth.amplitude[:, self._involved])
-        minor = np.zeros_like(shares, bool)
-        for side in self._target.sides:
-            weights = np.broadcast_to(pilot.weights(side), lost.shape)[:, self._involved]
-            parts = shares * weights
-            minor |= (weights != 0) & (parts < 0.25 * parts.sum(axis=1, keepdims=True))
-        failed = (lost[:, self._involved] & ~minor).any(axis=1) | ~np.isfinite(found.value)
+    def _unit_noise(self, block: NDArray[np.intp]) -> NDArray:
+        """Return the complex noise (run, time) for a block of runs.
 
-        def errors(
-            name: str, row: tuple[str, str], miss: Floats, sd: Floats, bad: NDArray
-        ) -> Errors:
-            known = np.isfinite(miss)
-            spread = [np.nan] * 3
-            if known.any():
-                miss, sd = miss[known], np.abs(sd[known])
-                spread = [np.sqrt(np.mean(miss**2)), miss.mean(), np.median(sd)]
-            return Errors(averages, snr, name, *row, *map(float, (*spread, 100 * bad.mean())))
+        Its real and imaginary parts each have an SD of 1. It depends only on the seed and on the
+        runs' numbers.
+        """
+        rng = np.random.default_rng([self._seed, int(block[0]) + 1])
+        white = rng.standard_normal((len(block), 2 * len(self._noise_colour))).view(complex)
+        # The random component along the sensitive direction is replaced by the stratified one.
+        directions = self._sensitive_directions[self._voxel_of_run[block]]
+        random_components = np.vecdot(directions, white).real
+        white += directions * (self._stratified_components[block] - random_components)[:, None]
+        return fft.ifft(white * self._noise_colour, norm="ortho")
 
-        kind = "amplitude" if self._target.below is None else "ratio"
-        relative = 100 * (found.value / true.value - 1), 100 * found.sd / true.value
-        table = [errors(self._target.label, (kind, "%"), *relative, failed)]
-        amplitude_sd, shift_sd = (
-            np.sqrt(np.diagonal(each, axis1=1, axis2=2))
-            for each in (values.amplitude_covariance, values.shift_covariance)
+    def _compare_with_truth(
+        self, values: VoxelValues, averages: int, snr: float
+    ) -> SimulatedErrors:
+        """Return the errors of the runs' fitted ``values``: the target's, then its metabolites'."""
+        truth = self._truth.values
+        frequency_mhz = self._truth.data.sampling.frequency_mhz
+        frequency_error_hz = (values.shift_ppm - truth.shift_ppm) * frequency_mhz
+        is_misplaced = ~(np.abs(frequency_error_hz) <= truth.linewidth_hz)  # also True for NaN
+
+        estimate = self._target.estimate_in(replace(self._truth, values=values))
+        # ATP is a weighted mean of three amplitudes, which differ in the pilot. The weights follow
+        # each fit's covariance, so the true value is worked out with each run's own weights.
+        with_true_amplitudes = replace(values, amplitude=truth.amplitude)
+        true_value = self._target.estimate_in(
+            replace(self._truth, values=with_true_amplitudes)
+        ).value
+        has_failed = self._misplaces_major_term(is_misplaced) | ~np.isfinite(estimate.value)
+        target_quantity = "amplitude" if self._target.denominator is None else "ratio"
+        statistics = _error_statistics(
+            100 * (estimate.value / true_value - 1), 100 * estimate.sd / true_value, has_failed
         )
-        miss_width = values.linewidth_hz - truth.linewidth_hz
+        rows = [ErrorRow(averages, snr, self._target.label, target_quantity, "%", *statistics)]
+
+        # For each quantity and unit: the errors, the reported SDs, and the size of one unit. All
+        # these arrays are (run, metabolite).
         quantities = {
-            ("amplitude", "%"): (values.amplitude - truth.amplitude, amplitude_sd, truth.amplitude),
-            ("frequency", "Hz"): (miss_hz, shift_sd * mhz, np.full_like(miss_hz, 100)),
-            ("damping", "%"): (miss_width, values.linewidth_sd, truth.linewidth_hz),
+            ("amplitude", "%"): (
+                values.amplitude - truth.amplitude,
+                _standard_deviations(values.amplitude_covariance),
+                truth.amplitude / 100,
+            ),
+            ("frequency", "Hz"): (
+                frequency_error_hz,
+                _standard_deviations(values.shift_covariance) * frequency_mhz,
+                np.ones_like(frequency_error_hz),
+            ),
+            ("damping", "%"): (
+                values.linewidth_hz - truth.linewidth_hz,
+                values.linewidth_sd,
+                truth.linewidth_hz / 100,
+            ),
         }
-        for m in self._involved:
-            name = pilot.metabolites[m]
-            for row, (miss, sd, whole) in quantities.items():
-                if (name, row[0]) != (self._target.label, kind):
-                    unit = whole[:, m] / 100
-                    table.append(errors(name, row, miss[:, m] / unit, sd[:, m] / unit, lost[:, m]))
-        return Level(table, np.nan_to_num(found.sd_percent, nan=np.inf))
+        for metabolite in self._target_metabolites:
+            name = self._truth.metabolites[metabolite]
+            for (quantity, unit), (errors, sds, unit_sizes) in quantities.items():
+                if (name, quantity) == (self._target.label, target_quantity):
+                    continue  # this is the target's own row, which is there already
+                unit_size = unit_sizes[:, metabolite]
+                statistics = _error_statistics(
+                    errors[:, metabolite] / unit_size,
+                    sds[:, metabolite] / unit_size,
+                    is_misplaced[:, metabolite],
+                )
+                rows.append(ErrorRow(averages, snr, name, quantity, unit, *statistics))
+        return SimulatedErrors(rows, np.nan_to_num(estimate.sd_percent, nan=np.inf))
+
+    def _misplaces_major_term(self, is_misplaced: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Return for each run whether it put a major metabolite of the target at a wrong frequency.
+
+        ``is_misplaced`` is (run, metabolite). A misplaced minor term of a sum does little harm.
+        """
+        metabolites = self._target_metabolites
+        amplitudes = np.abs(self._truth.values.amplitude[:, metabolites])
+        is_minor = np.zeros_like(amplitudes, bool)
+        for all_weights in self._sum_weights:
+            weights = all_weights[:, metabolites]
+            terms = amplitudes * weights
+            total = terms.sum(axis=1, keepdims=True)
+            is_minor |= (weights != 0) & (terms < _MIN_MAJOR_FRACTION * total)
+        return (is_misplaced[:, metabolites] & ~is_minor).any(axis=1)
+
+
+def _standard_deviations(covariances: Floats) -> Floats:
+    """Return the SDs (run, metabolite) from the covariances (run, metabolite, metabolite)."""
+    return np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+
+
+def _error_statistics(
+    errors: Floats, sds: Floats, has_failed: NDArray[np.bool_]
+) -> tuple[float, float, float, float]:
+    """Return the RMS error, the bias, the median SD and the percentage of failures over the runs.
+
+    The first three leave out the runs that gave no value.
+    """
+    failure_percent = float(100 * has_failed.mean())
+    has_value = np.isfinite(errors)
+    if not has_value.any():
+        return np.nan, np.nan, np.nan, failure_percent
+    errors = errors[has_value]
+    rmse = float(np.sqrt(np.mean(errors**2)))
+    median_sd = float(np.median(np.abs(sds[has_value])))
+    return rmse, float(errors.mean()), median_sd, failure_percent
