@@ -1,1 +1,1 @@
-"""Opening and saving, with their dialogs."""
+"""Opening files in the viewer, with the dialogs that this may need, and exporting from it."""

@@ -1,4 +1,7 @@
-"""Writing what the viewer shows: result folders, figures and spectra."""
+"""Exports from the viewer: a result folder, a figure of the displayed map, or the selected spectra.
+
+A *run* is one fit of the grid. A *lone fit* is a fit of a single voxel, made without the grid.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -9,6 +12,7 @@ import numpy as np
 
 from napari_mrsi.analysis.maps import named_map
 from napari_mrsi.model.map import Map
+from napari_mrsi.model.regions import RegionValue
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Status
 from napari_mrsi.model.view import View, moved_by
@@ -26,40 +30,50 @@ from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
+_FIGURE_DPI = 300
+_CURVE_COLOURS = {"data": "black", "fit": "#d62718", "baseline": "0.6", "residual": "0.45"}
+
 
 def export_run(
     state: State, folder: Path, *, overwrite: bool = False, anonymise: bool = False
 ) -> None:
-    """Write the current run's result folder in the background."""
+    """Write the current run's result folder in the background, with the regions as they are now."""
     from napari_mrsi.export import ANATOMY, check_folder, export_result
 
-    scan, run = state.current, fitting_of(state).finished_run()
+    scan = state.current
+    run = fitting_of(state).finished_run()
     check_folder(folder, overwrite)
-    if scan.arriving or not regions_of(state).settled:
+    if scan.arriving or not regions_of(state).is_up_to_date:
         raise MrsiError("The regions are still being read", "Try again in a moment")
-    measure, study = measuring_of(state).task(scan, run), scan.study
-    anatomy, view = scan.anatomy and unmoved(scan.anatomy), _view(state)
+
+    # All of this is taken now, since the user may change it while the folder is being written.
+    measure_regions = measuring_of(state).make_task(scan, run)
+    regions_and_offset = scan.study
+    anatomy = unmoved(scan.anatomy) if scan.anatomy else None  # the view records the offset
+    view = _current_view(state)
 
     def write(work: Work) -> FitResult:
-        result = measure(work).result.with_messages(replacing=ANATOMY)
-        inputs = {role: about for role, about in result.inputs.items() if role != ANATOMY}
+        # A reopened result may describe an earlier anatomy. The export describes the present one.
+        result = measure_regions(work).result.with_messages(replacing=ANATOMY)
+        inputs = {role: record for role, record in result.inputs.items() if role != ANATOMY}
         result = replace(result, view=view, inputs=inputs)
         return export_result(
             result, folder, overwrite=overwrite, anatomy=anatomy, anonymise=anonymise, work=work
         )
 
-    def done(saved: FitResult) -> None:
-        said = (each for each in saved.messages if each.code == ANATOMY)
-        state.run_exported(
-            scan, run, folder, run.result.with_messages(*said, replacing=ANATOMY), study
-        )
+    def on_written(exported: FitResult) -> None:
+        anatomy_messages = [message for message in exported.messages if message.code == ANATOMY]
+        result = run.result.with_messages(*anatomy_messages, replacing=ANATOMY)
+        state.run_exported(scan, run, folder, result, regions_and_offset)
         notify.inform(f"The result is in {folder}")
 
-    state.tasks.start(f"Writing {folder.name}", write, done)
+    state.tasks.start(f"Writing {folder.name}", write, on_written)
 
 
-def _view(state: State) -> View:
-    scan, outlines = state.current, regions_of(state).content.outlines
+def _current_view(state: State) -> View:
+    """Return what the viewer needs to show a reopened result as it is shown now."""
+    scan = state.current
+    outlines = regions_of(state).content.outlines
     return View.checked(
         {
             "anatomy_frame": cine_frame(state),
@@ -72,143 +86,195 @@ def _view(state: State) -> View:
 
 
 def export_figure(state: State, path: Path) -> None:
-    """The slice in sight in the layers' colours, with the fit and the value of what is selected."""
+    """Save a figure for a paper, in the background.
+
+    The figure shows the displayed slice of the map over the anatomy, in the colours of the canvas.
+    It also shows the fitted spectrum and the value of the selected region, if that region has the
+    focus and has values, or otherwise of the selected voxel.
+    """
     from napari_mrsi.report.figure import map_figure, save_figure
     from napari_mrsi.report.fits import draw_fit
     from napari_mrsi.report.paper import paper_figure
 
-    scan, regions, display = state.current, regions_of(state), state.display
+    scan = state.current
+    regions = regions_of(state)
+    display = state.display
     if scan.shown is None:
-        raise MrsiError("No map is in sight", "Fit the grid, or drag across a peak")
-    if (index := slice_index(state.viewer, scan.frame)) is None:
-        raise MrsiError("The slice in sight misses the grid", "Click a voxel, or move the slider")
-    drawn, region = state.drawing(scan.shown), regions.in_focus
-    shown = drawn.map
-    rows = measuring_of(state).estimates(region, shown.name) if region else []
-    if not rows and index != scan.frame.cell(scan.voxel)[state.turn.axis]:
-        raise MrsiError("The selected voxel is in another slice", "Click one in this slice")
-    if (layer := state.layer("map", shown.name)) is not None:
-        drawn = drawn._replace(colour_range=tuple(layer.contrast_limits))
-    anatomy = scan.anatomy and scan.anatomy.frame(cine_frame(state))
-    draw = partial(map_figure, drawn, scan.frame.geometry, anatomy, **_look(state, shown))
-    draw = partial(draw, regions=list(regions.content.labels), voxels=[] if rows else [scan.voxel])
-    fit, caption = _fit_and_caption(scan, shown)
-    measure = None
-    if rows and scan.run is not None:
-        count = max(row.voxels for row in rows)
-        caption = (
-            f"{region}: {headline(rows)}\nThe mean spectrum of {count} voxel{'s' * (count != 1)}"
+        raise MrsiError("No map is displayed", "Fit the grid, or drag across a peak")
+    displayed_slice = slice_index(state.viewer, scan.frame)
+    if displayed_slice is None:
+        raise MrsiError(
+            "The displayed slice is outside the grid", "Click a voxel, or move the slider"
         )
-        caption += ", over all frames" * bool(scan.n_frames)
-        measure = measuring_of(state).task(scan, scan.run, again=scan.run.means is None)
+    map_drawing = state.drawing(scan.shown)
+    displayed_map = map_drawing.map
+    region_name = regions.in_focus
+    region_values = []
+    if region_name:
+        region_values = measuring_of(state).estimates(region_name, displayed_map.name)
+    if not region_values and displayed_slice != scan.frame.cell(scan.voxel)[state.turn.axis]:
+        raise MrsiError("The selected voxel is in another slice", "Click a voxel in this slice")
+
+    # The map's panel.
+    if (layer := state.layer("map", displayed_map.name)) is not None:
+        map_drawing = map_drawing._replace(colour_range=tuple(layer.contrast_limits))
+    draw_map = partial(
+        map_figure,
+        map_drawing,
+        scan.frame.geometry,
+        scan.anatomy.frame(cine_frame(state)) if scan.anatomy else None,
+        regions=list(regions.content.labels),
+        voxels=[] if region_values else [scan.voxel],
+        **_canvas_appearance(state, displayed_map),
+    )
+
+    # The spectrum's panel and the caption.
+    voxel_fit, caption = _voxel_fit_and_caption(scan, displayed_map)
+    measure_regions = None
+    if region_values and scan.run is not None:
+        caption = _region_caption(scan, region_values)
+        lacks_mean_spectra = scan.run.means is None
+        measure_regions = measuring_of(state).make_task(scan, scan.run, force=lacks_mean_spectra)
     if (offset_mm := anatomy_offset_mm(scan.anatomy)).any():
         caption += f"\n{moved_by(offset_mm)}"
-    names = list(dict.fromkeys(n for each in regions.content.labels for n in each.names.values()))
+    region_names = regions.content.region_names
 
     def save(work: Work) -> Path:
-        means = measure(work).means if measure else None
-        result, voxel = (means, (names.index(str(region)), 0, 0)) if means else fit or (None, None)
-        spectrum = None
-        if result is not None and voxel and result.values.status[voxel] <= Status.DOUBTFUL:
-            flat = result.data.geometry.flat(voxel)
-            spectrum = partial(draw_fit, result=result, voxel=flat, display=display)
+        fit = voxel_fit
+        mean_fits = measure_regions(work).means if measure_regions else None
+        if mean_fits:  # a grid (region, 1, 1) of the regions' mean spectra
+            fit = VoxelFit(mean_fits, (region_names.index(str(region_name)), 0, 0))
+        draw_spectrum = None
+        if fit is not None and fit.result.values.status[fit.voxel] <= Status.DOUBTFUL:
+            flat_index = fit.result.data.geometry.flat(fit.voxel)
+            draw_spectrum = partial(draw_fit, result=fit.result, voxel=flat_index, display=display)
         figure = paper_figure(
-            lambda size: draw(panel_in=size), spectrum, caption, display.figure_width_mm
+            lambda size: draw_map(panel_in=size), draw_spectrum, caption, display.figure_width_mm
         )
-        return save_figure(figure, path, 300)
+        return save_figure(figure, path, _FIGURE_DPI)
 
     state.tasks.start(
-        "Drawing the figure", save, lambda to: notify.inform(f"The figure is in {to}")
+        "Drawing the figure", save, lambda saved: notify.inform(f"The figure is in {saved}")
     )
 
 
-def _fit_and_caption(scan: OpenScan, shown: Map) -> tuple[VoxelFit | None, str]:
-    """Both are of the run whose map is drawn. A voxel's lone fit stands in only for no run."""
-    fit, voxel = scan.fit_at(scan.voxel), scan.voxel
+def _voxel_fit_and_caption(scan: OpenScan, displayed_map: Map) -> tuple[VoxelFit | None, str]:
+    """Return the selected voxel's fit, and a caption with its value and any status other than ok.
+
+    Both come from the run whose map is drawn. A lone fit is used only if there is no run.
+    """
+    voxel = scan.voxel
+    fit = scan.fit_at(voxel)
+    value_map = displayed_map
     if scan.run is not None:
         if scan.lone_fit and scan.lone_fit.voxel == voxel:
-            notify.inform(f"The figure is of run {scan.run.name}, not of the voxel's lone fit")
+            notify.inform(f"The figure is of run {scan.run.name}, not of the single-voxel fit")
         fit = VoxelFit(scan.now(scan.run.result), voxel)
     elif fit is not None:
-        shown, voxel = named_map(fit.result, first_maps(fit.result)[0]), fit.voxel
-    caption = f"{readout.voxel_index(scan.voxel)}: {shown.name} {readout.map_value(shown, voxel)}"
-    caption = f"{caption} {scan.when(shown.name)}".strip()
-    if fit and readout.voxel_status(*fit) != Status.OK.label:
-        finished = scan.run is None or scan.run.finished
-        caption += f", {readout.voxel_status(*fit, finished)}"
+        value_map = named_map(fit.result, first_maps(fit.result)[0])
+        voxel = fit.voxel
+
+    value = readout.map_value(value_map, voxel)
+    time = scan.when(value_map.name)
+    caption = f"{readout.voxel_index(scan.voxel)}: {value_map.name} {value} {time}".strip()
+    if fit and readout.voxel_status(fit.result, fit.voxel) != Status.OK.label:
+        is_finished = scan.run is None or scan.run.finished
+        caption += f", {readout.voxel_status(fit.result, fit.voxel, is_finished)}"
     return fit, caption
 
 
-def _look(state: State, shown: Map) -> dict[str, Any]:
-    """The canvas's plane and colours, as keywords of `map_figure`."""
+def _region_caption(scan: OpenScan, region_values: list[RegionValue]) -> str:
+    """Return a caption with a region's best estimate, and the voxels in its mean spectrum."""
+    n_voxels = max(row.voxels for row in region_values)
+    caption = f"{region_values[0].region}: {headline(region_values)}"
+    caption += f"\nThe mean spectrum of {n_voxels} {'voxel' if n_voxels == 1 else 'voxels'}"
+    if scan.n_frames:
+        caption += ", over all frames"
+    return caption
+
+
+def _canvas_appearance(state: State, displayed_map: Map) -> dict[str, Any]:
+    """Return the canvas's slice, rotation and colours, as keyword arguments of `map_figure`."""
     from matplotlib.colors import ListedColormap
 
-    layer, under = (state.layer(*key) for key in (("map", shown.name), ("anatomy", None)))
+    map_layer = state.layer("map", displayed_map.name)
+    anatomy_layer = state.layer("anatomy")
     options: dict[str, Any] = {
         "turn": state.turn,
+        # The three spatial axes are the last of napari's axes.
         "positions_mm": [state.viewer.dims.point[state.turn.axis - 3]],
         "smooth": state.display.smooth,
-        "anatomy_limits": under and tuple(under.contrast_limits),
+        "anatomy_limits": tuple(anatomy_layer.contrast_limits) if anatomy_layer else None,
     }
-    if layer is not None:
-        options["colormap"] = ListedColormap(
-            layer.colormap.map(np.linspace(0, 1, 256) ** layer.gamma)
-        )
-        options["opacity"] = layer.opacity
+    if map_layer is not None:
+        colours = map_layer.colormap.map(np.linspace(0, 1, 256) ** map_layer.gamma)
+        options["colormap"] = ListedColormap(colours)
+        options["opacity"] = map_layer.opacity
     return options
 
 
 def export_spectrum(state: State, range_ppm: Range, path: Path) -> None:
-    """The selected spectra as they are drawn: a picture of the range, or a sheet of all points."""
+    """Save the selected voxels' spectra as they are displayed.
+
+    A path that ends in .csv or .xlsx gets a table of all points. Any other path gets a picture of
+    ``range_ppm``. Only the voxel that was selected last comes with its fit.
+    """
     scan = state.current
     traces = scan.traces(scan.voxel, state.display)
-    columns = {"data": traces.data[0]}
-    for voxel in scan.voxels[-2::-1]:
-        other = scan.traces(voxel, state.display)
-        columns[readout.voxel_index(voxel)] = np.interp(traces.ppm, other.ppm, other.data[0])
-    fitted = {"fit": traces.fit, "baseline": traces.baseline, "residual": traces.residual}
-    columns |= {name: curve[0] for name, curve in fitted.items() if curve is not None}
-    parts = {name: curve[0] for name, curve in traces.components.items()}
+    curves = {"data": traces.data[0]}
+    for voxel in reversed(scan.voxels[:-1]):
+        voxel_traces = scan.traces(voxel, state.display)
+        on_same_axis = np.interp(traces.ppm, voxel_traces.ppm, voxel_traces.data[0])
+        curves[readout.voxel_index(voxel)] = on_same_axis
+    fit_curves = {"fit": traces.fit, "baseline": traces.baseline, "residual": traces.residual}
+    curves |= {name: curve[0] for name, curve in fit_curves.items() if curve is not None}
+    components = {name: curve[0] for name, curve in traces.components.items()}
+
     if path.suffix.lower() in (".csv", ".xlsx"):
         from napari_mrsi.io.sheets import write_sheet
 
-        rows = np.array([traces.ppm, *columns.values(), *parts.values()]).T[::-1].tolist()
-        write_sheet(path, ["ppm", *columns, *parts], rows)
+        columns = np.array([traces.ppm, *curves.values(), *components.values()])
+        rows = columns.T[::-1].tolist()  # from high to low ppm
+        write_sheet(path, ["ppm", *curves, *components], rows)
     else:
         title = f"{scan.name}: {readout.voxel_index(scan.voxel)}"
-        _draw_spectrum(
-            traces.ppm, columns, parts if state.display.components else {}, range_ppm, title, path
-        )
+        visible_components = components if state.display.components else {}
+        _save_spectrum_picture(traces.ppm, curves, visible_components, range_ppm, title, path)
     notify.inform(f"The spectrum is in {path}")
 
 
-def _draw_spectrum(
-    ppm: np.ndarray, columns: dict, parts: dict, range_ppm: Range, title: str, path: Path
+def _save_spectrum_picture(
+    ppm: np.ndarray, curves: dict, components: dict, range_ppm: Range, title: str, path: Path
 ) -> None:
+    """Plot the curves, with the fit's components below them and the residual at the bottom."""
     from matplotlib.figure import Figure
 
     from napari_mrsi.report.figure import save_figure
 
-    seen = (ppm >= range_ppm[0]) & (ppm <= range_ppm[1])
+    in_range = (ppm >= range_ppm[0]) & (ppm <= range_ppm[1])
+    data = np.nan_to_num(curves["data"][in_range])
+    components_offset = data.min(initial=0)
+    if components:
+        components_offset -= 0.2 * np.ptp(data)
+
+    # Each entry is a curve's name, its values and its vertical offset.
+    stacked = [(name, curve[in_range], 0.0) for name, curve in curves.items() if name != "residual"]
+    stacked += [(name, curve[in_range], components_offset) for name, curve in components.items()]
+    if "residual" in curves:
+        residual = curves["residual"][in_range]
+        residual_offset = components_offset - 1.5 * np.nan_to_num(residual).max(initial=0)
+        stacked.append(("residual", residual, residual_offset))
+
     figure = Figure((7, 4.2), layout="constrained")
     axes = figure.subplots()
-    colours = {"data": "black", "fit": "#d62718", "baseline": "0.6", "residual": "0.45"}
-    curves = [(n, c[seen], 0.0) for n, c in columns.items() if n != "residual"]
-    floor = np.nan_to_num(columns["data"][seen]).min(initial=0)
-    floor -= 0.2 * np.ptp(np.nan_to_num(columns["data"][seen])) * bool(parts)
-    curves += [(name, curve[seen], floor) for name, curve in parts.items()]
-    if "residual" in columns:
-        residual = columns["residual"][seen]
-        curves.append(("residual", residual, floor - 1.5 * np.nan_to_num(residual).max(initial=0)))
-    lines = [
-        axes.plot(ppm[seen], c + shift, lw=0.8, color=colours.get(n))[0] for n, c, shift in curves
-    ]
-    legend = figure.legend(
-        lines, [name for name, *_ in curves], loc="outside right center", frameon=False, fontsize=8
-    )
+    lines = []
+    for name, values, offset in stacked:
+        lines += axes.plot(ppm[in_range], values + offset, lw=0.8, color=_CURVE_COLOURS.get(name))
+    names = [name for name, _, _ in stacked]
+    legend = figure.legend(lines, names, loc="outside right center", frameon=False, fontsize=8)
     for text in legend.get_texts():
         text.set_parse_math(False)
     axes.set(xlim=range_ppm[::-1], xlabel="ppm", yticks=[])
     axes.set_title(title, fontsize=10, loc="left", parse_math=False)
     axes.spines[["left", "right", "top"]].set_visible(False)
-    save_figure(figure, path, 300)
+    save_figure(figure, path, _FIGURE_DPI)

@@ -1,14 +1,27 @@
-"""The workbench's tabs, in the order of the work. A new panel is a module here and one line.
+"""The panels of the workbench, and the table that arranges them in tabs, in the order of the work.
 
-A panel is a QWidget made as ``Panel(state)`` when it is first shown. It observes the `State`, whose
-scan may be None, and calls no other panel. At 1366×768 it has about 540×270 px, and scrolls if it
-asks for more.
+To add a panel, write a module in this package and add one line to `TABS`. A panel is a QWidget that
+is created as ``Panel(state)`` when it is first shown. It observes the viewer's `State`, in which
+``scan`` may be None, and it never calls another panel. On a screen of 1366×768 px a panel has about
+540×270 px, and it scrolls if it needs more.
 """
 
 from typing import NamedTuple
 
 
 class Entry(NamedTuple):
+    """The description of one panel.
+
+    Attributes
+    ----------
+    title
+        The short name by which code asks for the panel.
+    module, widget
+        The panel's module in this package, and the name of its class.
+    heading, tooltip
+        The texts of the tab, or of the button that unfolds the panel.
+    """
+
     title: str
     module: str
     widget: str
@@ -16,23 +29,31 @@ class Entry(NamedTuple):
     tooltip: str
 
 
-# Each tab shows its first panel. The others are folded beneath it.
+# Each inner tuple is a tab. A tab shows its first panel, and has a button to unfold each other one.
 TABS = (
     (
         Entry("Shift", "shift", "ShiftPanel", "Prepare", "Shift the grid, or move the anatomy."),
-        Entry("Process", "preprocessing", "PreprocessingPanel", "Preprocessing", "With a preview."),
+        Entry(
+            "Process",
+            "preprocessing",
+            "PreprocessingPanel",
+            "Preprocessing",
+            "Choose the steps before the fit, with a preview.",
+        ),
     ),
     (
         Entry("Fit", "fit", "FitPanel", "Fit", "Choose how to fit, and read the voxel's values."),
-        Entry("Prior", "prior", "PriorPanel", "Prior knowledge", "Edit it, with a live fit."),
-        Entry("Basis", "basis", "BasisPanel", "Basis set", "Choose or simulate one."),
+        Entry(
+            "Prior", "prior", "PriorPanel", "Prior knowledge", "Edit the peaks, with a live fit."
+        ),
+        Entry("Basis", "basis", "BasisPanel", "Basis set", "Choose or simulate a basis set."),
         Entry("Circles", "circles", "CirclesPanel", "Complex plane", "The voxel as CFIT sees it."),
     ),
     (Entry("Maps", "maps", "MapsPanel", "Maps", "Choose a map, and hide poor voxels."),),
-    (Entry("Regions", "regions", "RegionsPanel", "Regions", "Draw or load them."),),
+    (Entry("Regions", "regions", "RegionsPanel", "Regions", "Draw, load and measure regions."),),
     (
         Entry("Runs", "runs", "RunsPanel", "Runs", "Go back to a fit, or repeat one elsewhere."),
-        Entry("Compare", "compare", "ComparePanel", "Compare two runs", "Voxel by voxel."),
-        Entry("Plan", "planner", "PlannerPanel", "Plan a scan", "How many averages does it need?"),
+        Entry("Compare", "compare", "ComparePanel", "Compare two runs", "Compare voxel by voxel."),
+        Entry("Plan", "planner", "PlannerPanel", "Plan a scan", "How many averages are needed?"),
     ),
-)  # fmt: skip
+)

@@ -1,4 +1,4 @@
-"""The basis set of the next fit: where it comes from, and its signals."""
+"""The Basis panel, which chooses or simulates the next fit's basis set, and plots its signals."""
 
 from pathlib import Path
 from typing import Any
@@ -19,63 +19,84 @@ from napari_mrsi.viewer.parts.forms import Form
 from napari_mrsi.viewer.parts.plot import Plot
 from napari_mrsi.viewer.state.state import State
 
-LOADING = "Getting the basis"
+_LOADING_TASK = "Getting the basis"
 _BROADENING_HZ = 3.0
-_ROW_PX = 12
+"""The Lorentzian broadening of the plotted signals."""
+_MIN_ROW_HEIGHT_PX = 12
+"""Each signal gets at least this much of the plot's height."""
+_PEAK_HEIGHT_IN_ROWS = 1.25
+"""Each signal is scaled so that its largest magnitude is this many rows high."""
 
 
 class BasisPanel(QWidget):
+    """The choice of a basis set, beside a plot with one signal in each row.
+
+    Attributes
+    ----------
+    file, folder, simulate
+        The buttons that choose where the basis set comes from.
+    recipe
+        The form that says what to simulate.
+    basis
+        The plotted basis set, or None while there is none.
+    """
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
-        self._inputs: tuple[Any, ...] = ()
+        self._last_inputs: tuple[Any, ...] = ()
         self.basis: BasisSet | None = None
+
         self.file = widgets.button("File…", "Use an LCModel .BASIS file.", self._choose_file)
         self.folder = widgets.button(
             "Folder…", "Use a folder of jMRUI text or FSL-MRS JSON signals.", self._choose_folder
         )
         self.simulate = widgets.button(
-            "Simulate", "Simulate the basis from the scan's header.", lambda: self._use(None)
+            "Simulate", "Simulate the basis from the scan's header.", lambda: self._set_source(None)
         )
         self.save = widgets.button("Save…", "Write this basis as a .BASIS file.", self._save)
-        self.recipe = Form(BasisRecipe, self._change)
+        self.recipe = Form(BasisRecipe, self._change_recipe)
         for control in self.recipe.controls.values():
             control.native.setFixedWidth(14 * self.fontMetrics().horizontalAdvance("0"))
         self.fold = widgets.Fold("What to simulate", self.recipe)
         self.told = widgets.label(wrap=True)
+
         self.plot = Plot(state.viewer)
-        widgets.tip(self.plot, "Each signal against ppm, at its own height and broadened by 3 Hz.")
-        small = self.font()
-        small.setPixelSize(_ROW_PX - 1)
-        self.plot.getPlotItem().getAxis("left").setTickFont(small)
-        self.plot.getPlotItem().getAxis("left").setStyle(tickLength=0, textFillLimits=[(0, 2)])
+        widgets.tip(self.plot, "Each signal, scaled to the same height and broadened by 3 Hz.")
+        small_font = self.font()
+        small_font.setPixelSize(_MIN_ROW_HEIGHT_PX - 1)
+        names_axis = self.plot.getPlotItem().getAxis("left")
+        names_axis.setTickFont(small_font)
+        names_axis.setStyle(tickLength=0, textFillLimits=[(0, 2)])
         self.plot.getViewBox().invertX()
         self.plot.getViewBox().setMouseEnabled(x=True, y=False)
         self.plot.themed.connect(self._draw)
-        sources = widgets.row(self.file, self.folder, self.simulate, self.save)
+
+        buttons = widgets.row(self.file, self.folder, self.simulate, self.save)
         details = widgets.scrolled(widgets.column(self.fold, self.told, None))
-        left = widgets.column(sources, details, stretch=[0, 1])
-        self.setLayout(widgets.row(left, widgets.scrolled(self.plot), stretch=[0, 1]))
-        state.settings_changed.connect(self._update)
+        left_column = widgets.column(buttons, details, stretch=[0, 1])
+        self.setLayout(widgets.row(left_column, widgets.scrolled(self.plot), stretch=[0, 1]))
+        state.settings_changed.connect(self._refresh)
 
     def showEvent(self, event: QShowEvent) -> None:
         super().showEvent(event)
-        self._update()
+        self._refresh()
 
     def _choose_file(self) -> None:
-        kinds = "LCModel basis sets (*.BASIS *.basis);;All files (*)"
-        if (path := widgets.ask_open(self, "Choose a basis set", kinds)) is not None:
-            self._use(path)
+        file_types = "LCModel basis sets (*.BASIS *.basis);;All files (*)"
+        if (path := widgets.ask_open(self, "Choose a basis set", file_types)) is not None:
+            self._set_source(path)
 
     def _choose_folder(self) -> None:
         if (path := widgets.ask_folder(self, "Choose a folder of basis signals")) is not None:
-            self._use(path)
+            self._set_source(path)
 
-    def _use(self, path: Path | None) -> None:
-        self._inputs = ()  # the file may have changed
+    def _set_source(self, path: Path | None) -> None:
+        """Use the basis set at this path or, with None, a simulated one."""
+        self._last_inputs = ()  # even the same file is read again, since it may have changed
         self._state.change_settings(basis=None if path is None else str(path))
 
-    def _change(self, **changes: Any) -> None:
+    def _change_recipe(self, **changes: Any) -> None:
         recipe = self._state.current.settings.simulation
         self._state.change_settings(simulation=recipe.replace(**changes))
 
@@ -84,62 +105,77 @@ class BasisPanel(QWidget):
         if path is not None and self.basis is not None:
             write_basis(self.basis, path)
 
-    def _update(self) -> None:
+    def _refresh(self) -> None:
+        """Show the settings and, if they have changed, get the basis set in the background."""
         scan = self._state.scan
-        for part in (self.file, self.folder, self.simulate, self.recipe):
-            part.setEnabled(scan is not None)
+        for control in (self.file, self.folder, self.simulate, self.recipe):
+            control.setEnabled(scan is not None)
         if scan is None:
-            self._state.tasks.cancel(LOADING)
-            self._inputs = ()
-            self._show("No scan is open.")
-            return
-        inputs = data, source, recipe = scan.data, scan.settings.basis, scan.settings.simulation
-        self.recipe.show_values(recipe)
-        self.fold.setVisible(source is None)
-        if inputs == self._inputs or not self.isVisible():
+            self._state.tasks.cancel(_LOADING_TASK)
+            self._last_inputs = ()
+            self._show_outcome("No scan is open.")
             return
 
-        def found(_: Work) -> BasisSet | str:
+        data = scan.data
+        source = scan.settings.basis
+        recipe = scan.settings.simulation
+        self.recipe.show_values(recipe)
+        self.fold.setVisible(source is None)
+        inputs = data, source, recipe
+        if inputs == self._last_inputs or not self.isVisible():
+            return
+
+        def load(_: Work) -> BasisSet | str:
             try:
-                undelayed = data.corrected(recipe.facts | {"start_time_s": 0.0})
-                return basis_for(undelayed, Path(source) if source else None, recipe=recipe)
+                # The delay is set to 0, because the FIDs in a basis file start at time zero.
+                without_delay = data.corrected(recipe.facts | {"start_time_s": 0.0})
+                return basis_for(without_delay, Path(source) if source else None, recipe=recipe)
             except MrsiError as error:
                 return str(error)
 
-        self._inputs = inputs
-        self._show("Working…")
-        self._state.tasks.start(LOADING, found, self._show)
+        self._last_inputs = inputs
+        self._show_outcome("Working…")
+        self._state.tasks.start(_LOADING_TASK, load, self._show_outcome)
 
-    def _show(self, outcome: BasisSet | str) -> None:
-        self.basis = None if isinstance(outcome, str) else outcome
-        if not isinstance(outcome, str):
+    def _show_outcome(self, outcome: BasisSet | str) -> None:
+        """Show a basis set with its messages, or a text in place of a basis set."""
+        if isinstance(outcome, str):
+            self.basis = None
+            self.told.setText(outcome)
+        else:
+            self.basis = outcome
             origin = f" from {Path(outcome.source).name}" if outcome.source else ""
-            lines = [f"Warning: {line}" for line in outcome.warnings] + list(outcome.notes)
-            outcome = "\n".join(
-                [f"{len(outcome.names)} signals{origin}, for the fitter quest.", *lines]
-            )
-        self.told.setText(outcome)
+            summary = f"{len(outcome.names)} signals{origin}, for the fitter QUEST."
+            warnings = [f"Warning: {line}" for line in outcome.warnings]
+            self.told.setText("\n".join([summary, *warnings, *outcome.notes]))
         self.save.setEnabled(self.basis is not None)
         self._draw()
 
     def _draw(self) -> None:
-        basis, scan, names = self.basis, self._state.scan, self.plot.getPlotItem().getAxis("left")
+        """Plot the real part of each signal's spectrum, one below the other."""
+        basis = self.basis
+        scan = self._state.scan
+        names_axis = self.plot.getPlotItem().getAxis("left")
         self.plot.clear()
-        names.setTicks([[]])
+        names_axis.setTicks([[]])
         self.plot.setMinimumHeight(110)
         if basis is None or scan is None:
             return
-        sampling, count = basis.sampling, len(basis.names)
-        window = np.exp(-np.pi * _BROADENING_HZ * sampling.times_s())
-        window[0] = 0.5
+
+        sampling = basis.sampling
+        apodisation = np.exp(-np.pi * _BROADENING_HZ * sampling.times_s())
+        apodisation[0] = 0.5  # halving the first sample removes the spectrum's constant offset
         ppm = sampling.ppm_axis(2 * sampling.n_points)
-        spectra = to_spectrum(basis.fids * window, len(ppm))
-        heights = 1.25 * spectra.real / (np.abs(spectra).max(axis=1, keepdims=True) + 1e-300)
-        series = self.plot.colours.series
-        for row, curve in enumerate(heights):
-            self.plot.plot(ppm, curve - row, pen=series[row % len(series)], antialias=True)
-        names.setTicks([[(-row, name[:12]) for row, name in enumerate(basis.names)]])
-        self.plot.setMinimumHeight(_ROW_PX * (count + 1) + 20)
+        spectra = to_spectrum(basis.fids * apodisation, len(ppm))
+        maxima = np.abs(spectra).max(axis=1, keepdims=True) + 1e-300
+        curves = _PEAK_HEIGHT_IN_ROWS * spectra.real / maxima
+
+        colours = self.plot.colours.series
+        for row, curve in enumerate(curves):
+            self.plot.plot(ppm, curve - row, pen=colours[row % len(colours)], antialias=True)
+        names_axis.setTicks([[(-row, name[:12]) for row, name in enumerate(basis.names)]])
+        n_signals = len(basis.names)
+        self.plot.setMinimumHeight(_MIN_ROW_HEIGHT_PX * (n_signals + 1) + 20)
         self.plot.setRange(
-            xRange=usual_range(sampling, scan.prior), yRange=(0.3 - count, 1.4), padding=0
+            xRange=usual_range(sampling, scan.prior), yRange=(0.3 - n_signals, 1.4), padding=0
         )

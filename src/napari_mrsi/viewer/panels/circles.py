@@ -1,4 +1,9 @@
-"""The selected voxel in the complex plane: its trajectory, the fitted circles and the snake."""
+"""The Complex plane panel, which shows the selected voxel as the fitter CFIT sees it.
+
+Plotted as imaginary part against real part, a Lorentzian line traces a circle as the frequency
+passes through its resonance. The panel draws the data's trajectory, the circle of each fitted line,
+the whole fit, and the baseline, which CFIT calls the *snake*.
+"""
 
 from typing import Any
 
@@ -15,102 +20,136 @@ from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.parts.plot import Plot
 from napari_mrsi.viewer.state.state import State
 
-_ALL = "All peaks"
-_NO_FIT = "Fit this voxel with cfit, or another fitter of peaks, to see its circles."
+_ALL_PEAKS = "All peaks"
+_NO_FIT_HINT = "Fit this voxel with CFIT, or another fitter of peaks, to see its circles."
 _HINT = "A circle's diameter is its line's height, and its direction is the phase."
 
 
 class CirclesPanel(QWidget):
+    """The plot of the complex plane, beside the list ``peaks``, which picks one metabolite or all.
+
+    ``marker`` is a dot on the trajectory, at the shift where the user last clicked the spectrum.
+    """
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
         self._plane: ComplexPlane | None = None
-        self._marked_ppm: float | None = None
+        self._marker_ppm: float | None = None
         self.curves: dict[str, pg.PlotCurveItem] = {}
+
         self.plot = Plot(state.viewer)
         self.plot.setAspectLocked(True)
-        widgets.tip(self.plot, "The unphased, filtered spectrum, over its largest magnitude.")
-        for side, text in (("bottom", "Real"), ("left", "Imaginary")):
-            self.plot.setLabel(side, text)
+        widgets.tip(self.plot, "The unphased, filtered spectrum, divided by its largest magnitude.")
+        self.plot.setLabel("bottom", "Real")
+        self.plot.setLabel("left", "Imaginary")
         self._legend = self.plot.addLegend(offset=(-2, 2), verSpacing=-7, labelTextSize="8pt")
         self.marker = pg.ScatterPlotItem(size=9, pen=None)
         self.marker.setZValue(100)
         self.plot.addItem(self.marker, ignoreBounds=True)
+
         self.peaks = QListWidget()
-        widgets.tip(self.peaks, "Follow the whole spectrum, or only its part around one peak.")
-        for view in (self.plot, self.peaks):  # or they would ask for more height than the tab has
-            view.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        self.alone = QCheckBox("Without the other peaks")
-        self.alone.setChecked(True)
-        widgets.tip(self.alone, "Take the other peaks' circles from the data and from the fit.")
+        widgets.tip(self.peaks, "Show the whole spectrum, or only the part around one peak.")
+        for widget in (self.plot, self.peaks):  # by default they ask for more height than there is
+            widget.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        self.subtract_others = QCheckBox("Without the other peaks")
+        self.subtract_others.setChecked(True)
+        widgets.tip(
+            self.subtract_others, "Subtract the other peaks from the data and from the fit."
+        )
         self.note = widgets.label(wrap=True)
-        beside = widgets.column(self.peaks, self.alone, self.note, stretch=[1, 0, 0])
-        self.setLayout(widgets.row(self.plot, beside, stretch=[5, 2]))
-        for signal in (self.peaks.currentRowChanged, self.alone.toggled, self.plot.themed):
+        controls = widgets.column(self.peaks, self.subtract_others, self.note, stretch=[1, 0, 0])
+        self.setLayout(widgets.row(self.plot, controls, stretch=[5, 2]))
+
+        for signal in (
+            self.peaks.currentRowChanged,
+            self.subtract_others.toggled,
+            self.plot.themed,
+        ):
             signal.connect(self._draw)
-        state.selection_changed.connect(self._follow)
-        state.fit_changed.connect(self._follow)
-        state.spectrum_clicked.connect(self._mark)
+        state.selection_changed.connect(self._refresh)
+        state.fit_changed.connect(self._refresh)
+        state.spectrum_clicked.connect(self._move_marker)
 
     def showEvent(self, event: Any) -> None:
         super().showEvent(event)
-        self._follow()
+        self._refresh()
 
-    def _follow(self) -> None:
+    def _refresh(self) -> None:
+        """Work out the selected voxel's curves, list its metabolites, and draw."""
         if not self.isVisible():
             return
         scan = self._state.scan
         fit = scan.fit_at(scan.voxel) if scan else None
-        self._plane = fit and complex_plane(fit.result, fit.result.data.geometry.flat(fit.voxel))
-        if self._plane is not None:  # the choice outlasts a click on an empty voxel
-            names, chosen = [_ALL, *self._plane.circles], self._chosen()
+        self._plane = None
+        if fit is not None:
+            self._plane = complex_plane(fit.result, fit.result.data.geometry.flat(fit.voxel))
+        # For a voxel without a fit the list is left as it is, so the chosen metabolite is kept.
+        if self._plane is not None:
+            names = [_ALL_PEAKS, *self._plane.circles]
+            metabolite = self._selected_metabolite()
             with QSignalBlocker(self.peaks):
                 self.peaks.clear()
                 self.peaks.addItems(names)
-                self.peaks.setCurrentRow(names.index(chosen) if chosen in names else 0)
+                self.peaks.setCurrentRow(names.index(metabolite) if metabolite in names else 0)
         self._draw()
 
-    def _chosen(self) -> str | None:
+    def _selected_metabolite(self) -> str | None:
+        """Return the metabolite that is selected in the list, or None for "All peaks"."""
         return self.peaks.currentItem().text() if self.peaks.currentRow() > 0 else None
 
-    def _mark(self, ppm: float) -> None:
-        self._marked_ppm = ppm
+    def _move_marker(self, ppm: float) -> None:
+        self._marker_ppm = ppm
         if self.isVisible():
             self._draw()
 
     def _draw(self) -> None:
-        plane, chosen, colours = self._plane, self._chosen(), self.plot.colours
+        plane = self._plane
+        metabolite = self._selected_metabolite()
+        colours = self.plot.colours
         for curve in self.curves.values():
             self.plot.removeItem(curve)
         self.curves = {}
         self.marker.clear()
         self.peaks.setEnabled(plane is not None)
-        self.alone.setEnabled(plane is not None and chosen is not None)
-        self.note.setText(_NO_FIT if plane is None else _HINT)
+        self.subtract_others.setEnabled(plane is not None and metabolite is not None)
+        self.note.setText(_NO_FIT_HINT if plane is None else _HINT)
         if plane is None:
             return
-        near, fit = plane.near(chosen), plane.fit()
-        others = plane.fit(without=chosen) if chosen and self.alone.isChecked() else 0
-        data = plane.data - others
-        self._legend.setLabelTextColor(colours.text)
-        self._add("Data", data[near], colours.faint, named=True)
-        self._add("Fit", (fit + plane.snake - others)[near], colours.fit, named=True)
-        for number, (name, lines) in enumerate(plane.circles.items()):
-            tint = colours.series[number % len(colours.series)]
-            self.peaks.item(number + 1).setForeground(QColor(tint))
-            for place, line in enumerate(lines if chosen in (None, name) else ()):
-                self._add(f"circle {name} {place}", line, tint)
-        self._add("Snake", plane.snake[near], colours.text, named=True)
-        self.plot.getViewBox().autoRange(padding=0.04)
-        if self._marked_ppm is not None:
-            point = int(np.abs(plane.ppm - self._marked_ppm).argmin())
-            if near[point]:
-                self.marker.setData([data[point].real], [data[point].imag], brush=colours.warning)
-                self.note.setText(f"{_HINT} The dot is at {plane.ppm[point]:.2f} ppm.")
 
-    def _add(self, key: str, points: NDArray, colour: str, *, named: bool = False) -> None:
-        self.curves[key] = curve = pg.PlotCurveItem(
-            points.real, points.imag, pen=pg.mkPen(colour), antialias=True,
-            name=key if named else None,
-        )  # fmt: skip
+        in_range = plane.near(metabolite)
+        should_subtract = metabolite and self.subtract_others.isChecked()
+        other_peaks = plane.fit(without=metabolite) if should_subtract else 0
+        data = plane.data - other_peaks
+        fit = plane.fit() + plane.snake - other_peaks
+        self._legend.setLabelTextColor(colours.text)
+        self._add_curve("Data", data[in_range], colours.faint, in_legend=True)
+        self._add_curve("Fit", fit[in_range], colours.fit, in_legend=True)
+        for number, (name, circles) in enumerate(plane.circles.items()):
+            colour = colours.series[number % len(colours.series)]
+            self.peaks.item(number + 1).setForeground(QColor(colour))  # row 0 is "All peaks"
+            if metabolite in (None, name):
+                for line_index, circle in enumerate(circles):
+                    self._add_curve(f"circle {name} {line_index}", circle, colour)
+        self._add_curve("Snake", plane.snake[in_range], colours.text, in_legend=True)
+        self.plot.getViewBox().autoRange(padding=0.04)
+
+        if self._marker_ppm is not None:
+            index = int(np.abs(plane.ppm - self._marker_ppm).argmin())
+            if in_range[index]:
+                self.marker.setData([data[index].real], [data[index].imag], brush=colours.warning)
+                self.note.setText(f"{_HINT} The dot is at {plane.ppm[index]:.2f} ppm.")
+
+    def _add_curve(
+        self, key: str, points: NDArray, colour: str, *, in_legend: bool = False
+    ) -> None:
+        """Plot complex points as a curve, and keep it in ``curves`` under this key."""
+        curve = pg.PlotCurveItem(
+            points.real,
+            points.imag,
+            pen=pg.mkPen(colour),
+            antialias=True,
+            name=key if in_legend else None,
+        )
+        self.curves[key] = curve
         self.plot.addItem(curve)

@@ -1,4 +1,8 @@
-"""Two runs against each other: a Bland-Altman plot whose points select voxels, and a map."""
+"""The Compare panel, which compares one map between two runs (fits of the grid), called A and B.
+
+It draws a Bland-Altman plot: for each voxel, the difference B − A against the mean of A and B.
+Clicking a point selects its voxel. The differences can also be shown as a map.
+"""
 
 import html
 from typing import Any
@@ -22,224 +26,277 @@ from napari_mrsi.viewer.state.run import Run
 from napari_mrsi.viewer.state.scan import OpenScan, same_grid
 from napari_mrsi.viewer.state.state import State
 
-_MOST_POINTS = 3000
-_CLICK_PX = 12
+_MAX_POINTS = 3000
+"""At most this many voxels are plotted. The statistics use all voxels."""
+_MAX_CLICK_DISTANCE_PX = 12
+"""A click selects the nearest point if it is no further away than this."""
 
 
 class ComparePanel(QWidget):
-    """It compares the last two runs until others are chosen, where both pass the filter."""
+    """The choice of two runs and a map, beside their Bland-Altman plot.
+
+    The last two runs are compared until the user chooses others. A voxel counts only if it passes
+    the filter of the Maps panel in both runs.
+
+    Attributes
+    ----------
+    first, second, map
+        The drop-down lists that choose run A, run B and the map.
+    comparison
+        The means and differences, or None if the runs cannot be compared.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
-        self._runs: list[Run] = []
-        self._pair: list[Run] = []
-        self._name = ""
-        self._mapped: tuple[OpenScan, str] | None = None
-        self._inputs: tuple[Any, ...] = ()
-        self._values: list[np.ndarray] = []
-        self._unit = ""
-        self._drawn = np.zeros((0, 3), int)
-        self.found: Agreement | None = None
-        self.first = widgets.combo("The run that is subtracted.", self._choose)
-        self.second = widgets.combo("The run from which it is subtracted.", self._choose)
-        self.map = widgets.combo("The map to compare, in its own unit.", self._choose)
-        self.percent = QCheckBox("In % of the mean")
-        widgets.tip(self.percent, "Give each difference in % of that voxel's mean of A and B.")
-        self.percent.clicked.connect(self._show)
+        self._finished_runs: list[Run] = []
+        self._pair: list[Run] = []  # runs A and B, or empty
+        self._map_name = ""
+        self._last_inputs: tuple[Any, ...] = ()
+        self._pair_values: list[np.ndarray] = []
+        self._map_unit = ""
+        self._plotted_voxels = np.zeros((0, 3), int)
+        self._difference_map: tuple[OpenScan, str] | None = None  # its scan and its name
+        self.comparison: Agreement | None = None
+
+        self.first = widgets.combo("Run A. The differences are B − A.", self._on_choice)
+        self.second = widgets.combo("Run B. The differences are B − A.", self._on_choice)
+        self.map = widgets.combo("The map to compare, in its own unit.", self._on_choice)
+        self.in_percent = QCheckBox("In % of the mean")
+        widgets.tip(self.in_percent, "Give each difference in % of that voxel's mean of A and B.")
+        self.in_percent.clicked.connect(self._refresh)
         self.summary = widgets.label(wrap=True)
         self.summary.setMinimumWidth(1)
         self.summary.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.show_map = widgets.button(
-            "Difference map", "Show B − A over the anatomy.", self._show_map
+            "Difference map", "Show B − A over the anatomy.", self._show_difference_map
         )
         self.save = widgets.button("Save…", "Save each voxel's values as CSV or XLSX.", self._save)
+
         self.plot = Plot(state.viewer)
         self.plot.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        widgets.tip(self.plot, "Click a point to select its voxel. Wheel: zoom. Double click: all.")
-        self.points = pg.ScatterPlotItem(size=7, pen=None)
-        self._ring = pg.ScatterPlotItem(size=13, brush=None)
-        self._lines = [pg.InfiniteLine(angle=0) for _ in range(3)]
-        for item in (*self._lines, self.points, self._ring):
-            self.plot.addItem(item, ignoreBounds=item is self._ring)
-        rows = form_layout()
-        for title, box in (("A", self.first), ("B", self.second), ("Map", self.map)):
-            rows.addRow(title, box)
-        side = widgets.column(
-            *(rows, self.percent, self.summary, None),
-            widgets.row(self.show_map, self.save, stretch=[1]),
+        widgets.tip(
+            self.plot, "Click a point to select its voxel. Scroll to zoom; double-click to see all."
         )
-        layout = widgets.row(side, self.plot, stretch=[3, 5])
+        self.points = pg.ScatterPlotItem(size=7, pen=None)
+        self._selection_rings = pg.ScatterPlotItem(size=13, brush=None)
+        # The mean difference, and the lower and upper limits of agreement.
+        self._lines = [pg.InfiniteLine(angle=0) for _ in range(3)]
+        for item in (*self._lines, self.points, self._selection_rings):
+            self.plot.addItem(item, ignoreBounds=item is self._selection_rings)
+
+        choices = form_layout()
+        for title, box in (("A", self.first), ("B", self.second), ("Map", self.map)):
+            choices.addRow(title, box)
+        buttons = widgets.row(self.show_map, self.save, stretch=[1])
+        controls = widgets.column(choices, self.in_percent, self.summary, None, buttons)
+        layout = widgets.row(controls, self.plot, stretch=[3, 5])
         layout.setSpacing(8)
         self.setLayout(layout)
-        self.plot.scene().sigMouseClicked.connect(self._clicked)
+
+        self.plot.scene().sigMouseClicked.connect(self._on_plot_clicked)
         self.plot.themed.connect(self._draw)
-        state.runs_changed.connect(self._show)
-        state.maps_changed.connect(self._show)
-        state.selection_changed.connect(self._mark)
-        self._show()
+        state.runs_changed.connect(self._refresh)
+        state.maps_changed.connect(self._refresh)
+        state.selection_changed.connect(self._draw_selection)
+        self._refresh()
 
-    def _choose(self, _: int) -> None:
-        self._pair = [self._runs[box.currentIndex()] for box in (self.first, self.second)]
-        self._name = self.map.currentText()
-        self._show()
+    def _on_choice(self, _: int) -> None:
+        self._pair = [self._finished_runs[box.currentIndex()] for box in (self.first, self.second)]
+        self._map_name = self.map.currentText()
+        self._refresh()
 
-    def _offer(self) -> None:
-        scan = self._state.scan
-        runs = [run for run in scan.runs if run.finished] if scan else []
-        if runs != self._runs:
-            self._runs, self._pair = runs, runs[-2:] if len(runs) > 1 else []
-        names: list[str] = []
-        if scan and self._pair:
-            offered = dict.fromkeys((*scan.maps, *map_names(self._pair[1].result)))
-            names = [n for n in offered if n != STATUS and all(r.has_map(n) for r in self._pair)]
-        if self._name not in names:
-            self._name = next(iter(names), "")
-        for box, run in zip((self.first, self.second), self._pair or (None, None), strict=True):
-            widgets.offer(box, [each.name for each in runs], runs.index(run) if run else -1)
-        widgets.offer(self.map, names, names.index(self._name) if names else -1)
-        for each in (self.first, self.second, self.map, self.percent):
-            each.setEnabled(bool(self._pair))
-
-    def _compare(self) -> Agreement:
-        if not self._pair:
-            raise MrsiError("Fit the grid twice, with two fitters say, to compare the runs here")
-        if not same_grid(*(run.result.data.geometry for run in self._pair)):
-            raise MrsiError("These runs are on different grids, so their voxels don't correspond")
-        maps = [run.map(self._name) for run in self._pair]
-        drawn = (
-            drawing(m, run.result, self._state.filter)
-            for run, m in zip(self._pair, maps, strict=True)
-        )
-        # A limit is no value to take a difference of.
-        self._values = [np.where(d.marks > Mark.DOUBTFUL, np.nan, d.values) for d in drawn]
-        self._unit = " and ".join(dict.fromkeys(shown.unit for shown in maps))
-        return agreement(*self._values, percent=self.percent.isChecked())
-
-    def _show(self) -> None:
-        self._offer()
-        inputs = (*self._pair, self._name, self.percent.isChecked(), self._state.filter)
-        if inputs == self._inputs:
+    def _refresh(self) -> None:
+        """Update the lists and, if anything that it depends on has changed, the comparison."""
+        self._refresh_choices()
+        inputs = (*self._pair, self._map_name, self.in_percent.isChecked(), self._state.filter)
+        if inputs == self._last_inputs:
             return
-        self._inputs = inputs
+        self._last_inputs = inputs
         try:
-            self.found = self._compare()
-            self.summary.setText(self._summary(self.found))
+            self.comparison = self._compare()
+            self.summary.setText(self._summary_text(self.comparison))
         except MrsiError as error:
-            self.found = None
+            self.comparison = None
             self.summary.setText(str(error))
-        some = self.found is not None and len(self.found.voxels) > 0
-        self.show_map.setEnabled(some)
-        self.save.setEnabled(some)
+        has_voxels = self.comparison is not None and len(self.comparison.voxels) > 0
+        self.show_map.setEnabled(has_voxels)
+        self.save.setEnabled(has_voxels)
         self._draw()
         self.plot.enableAutoRange()
-        # Other observers of this signal may not have been told yet.
-        self._state.tasks.post(self._update_map)
+        # The map is changed later, because other observers may not have had this signal yet.
+        self._state.tasks.post(self._update_difference_map)
+
+    def _refresh_choices(self) -> None:
+        """Fill the lists with the finished runs, and with the maps that both A and B have."""
+        scan = self._state.scan
+        runs = [run for run in scan.runs if run.finished] if scan else []
+        if runs != self._finished_runs:
+            self._finished_runs = runs
+            self._pair = runs[-2:] if len(runs) > 1 else []
+
+        names: list[str] = []
+        if scan and self._pair:
+            for name in dict.fromkeys((*scan.maps, *map_names(self._pair[1].result))):
+                if name != STATUS and all(run.has_map(name) for run in self._pair):
+                    names.append(name)
+        if self._map_name not in names:
+            self._map_name = names[0] if names else ""
+
+        run_names = [run.name for run in runs]
+        widgets.offer(self.first, run_names, runs.index(self._pair[0]) if self._pair else -1)
+        widgets.offer(self.second, run_names, runs.index(self._pair[1]) if self._pair else -1)
+        widgets.offer(self.map, names, names.index(self._map_name) if names else -1)
+        for control in (self.first, self.second, self.map, self.in_percent):
+            control.setEnabled(bool(self._pair))
+
+    def _compare(self) -> Agreement:
+        """Return the comparison of the two runs, and keep their values and unit for later use."""
+        if not self._pair:
+            raise MrsiError(
+                "To compare runs here, fit the grid twice, for example with two fitters"
+            )
+        if not same_grid(*(run.result.data.geometry for run in self._pair)):
+            raise MrsiError("These runs are on different grids, so their voxels do not correspond")
+        maps = [run.map(self._map_name) for run in self._pair]
+        self._pair_values = []
+        for run, run_map in zip(self._pair, maps, strict=True):
+            filtered = drawing(run_map, run.result, self._state.filter)
+            # A value that is only an upper or a lower limit gives no meaningful difference.
+            is_limit = filtered.marks > Mark.DOUBTFUL
+            self._pair_values.append(np.where(is_limit, np.nan, filtered.values))
+        self._map_unit = " and ".join(dict.fromkeys(run_map.unit for run_map in maps))
+        return agreement(*self._pair_values, percent=self.in_percent.isChecked())
 
     @property
     def _difference_unit(self) -> str:
-        return "%" if self.percent.isChecked() else self._unit
+        return "%" if self.in_percent.isChecked() else self._map_unit
 
-    def _summary(self, found: Agreement) -> str:
-        count, unit = len(found.voxels), f" {self._difference_unit}".rstrip()
-        text = f"{count} voxels are shown in both."
-        if count > 1:
-            low, high = map(figures, found.limits)
-            text += f"\nMean of B − A: {figures(found.bias)}{unit}"
+    def _summary_text(self, comparison: Agreement) -> str:
+        n_voxels = len(comparison.voxels)
+        unit = f" {self._difference_unit}".rstrip()
+        text = f"{n_voxels} voxels are shown in both runs."
+        if n_voxels > 1:
+            low, high = map(figures, comparison.limits)
+            text += f"\nMean of B − A: {figures(comparison.bias)}{unit}"
             text += f"\n± 1.96 SD: {low} to {high}{unit}"
-        return text + f"\n{_MOST_POINTS} of them are drawn." * (count > _MOST_POINTS)
+        if n_voxels > _MAX_POINTS:
+            text += f"\n{_MAX_POINTS} of the voxels are drawn."
+        return text
 
     def _draw(self) -> None:
-        found, colours = self.found, self.plot.colours
-        voxels = np.zeros((0, 3), int) if found is None else found.voxels
-        if found is not None and len(voxels) > _MOST_POINTS:
-            # Evenly through the sorted differences, so the extremes are among them.
-            order = np.argsort(found.difference[tuple(voxels.T)])
-            voxels = voxels[order[np.linspace(0, len(order) - 1, _MOST_POINTS).astype(int)]]
-        self._drawn = voxels
-        self.points.setData(*self._places(voxels), brush=pg.mkBrush(colours.series[0] + "c0"))
-        levels = (found.bias, *found.limits) if found else (np.nan,) * 3
-        for place, (line, level) in enumerate(zip(self._lines, levels, strict=True)):
-            style = Qt.PenStyle.DashLine if place else Qt.PenStyle.SolidLine
+        """Draw the points, the three lines and the axis labels."""
+        comparison = self.comparison
+        colours = self.plot.colours
+        voxels = np.zeros((0, 3), int) if comparison is None else comparison.voxels
+        if comparison is not None and len(voxels) > _MAX_POINTS:
+            # The points are taken evenly from the sorted differences, so the extremes are included.
+            order = np.argsort(comparison.difference[tuple(voxels.T)])
+            voxels = voxels[order[np.linspace(0, len(order) - 1, _MAX_POINTS).astype(int)]]
+        self._plotted_voxels = voxels
+        brush = pg.mkBrush(colours.series[0] + "c0")  # "c0" is an opacity of 75%
+        self.points.setData(*self._coordinates(voxels), brush=brush)
+
+        levels = (comparison.bias, *comparison.limits) if comparison else (np.nan,) * 3
+        styles = Qt.PenStyle.SolidLine, Qt.PenStyle.DashLine, Qt.PenStyle.DashLine
+        for line, level, style in zip(self._lines, levels, styles, strict=True):
             line.setPen(pg.mkPen(colours.fit, style=style))
             line.setVisible(bool(np.isfinite(level)))
             line.setPos(float(np.nan_to_num(level)))
-        name, unit = self._name or "the map", self._difference_unit
-        for side, text in (
-            ("bottom", f"Mean of {name}"),
-            ("left", "B − A" + f" ({unit})" * bool(unit)),
-        ):
-            # With its usual ranges, pyqtgraph shows small differences times 1000.
-            axis = self.plot.getAxis(side)
-            axis.setLabel(html.escape(text), color=colours.text, siPrefixEnableRanges=())
-            axis.updateAutoSIPrefix()
-        self._mark()
 
-    def _places(self, voxels: Any) -> tuple[np.ndarray, np.ndarray]:
-        if self.found is None or not len(voxels):
+        unit = self._difference_unit
+        x_label = f"Mean of {self._map_name or 'the map'}"
+        y_label = f"B − A ({unit})" if unit else "B − A"
+        for side, label in (("bottom", x_label), ("left", y_label)):
+            # SI prefixes are switched off, or pyqtgraph would show small differences times 1000.
+            axis = self.plot.getAxis(side)
+            axis.setLabel(html.escape(label), color=colours.text, siPrefixEnableRanges=())
+            axis.updateAutoSIPrefix()
+        self._draw_selection()
+
+    def _draw_selection(self) -> None:
+        """Draw a ring around the point of each selected voxel."""
+        x, y = self._coordinates(self._state.current.voxels if self._is_grid_displayed() else [])
+        has_point = np.isfinite(x)
+        colour = "#000000" if self.plot.colours.background == "#ffffff" else SELECTION_COLOURS[0]
+        self._selection_rings.setData(x[has_point], y[has_point], pen=pg.mkPen(colour, width=2))
+
+    def _coordinates(self, voxels: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means and the differences of these voxels (n, 3), the plot's x and y."""
+        if self.comparison is None or not len(voxels):
             return np.zeros(0), np.zeros(0)
         index = tuple(np.transpose(voxels))
-        return self.found.mean[index], self.found.difference[index]
+        return self.comparison.mean[index], self.comparison.difference[index]
 
-    def _in_sight(self) -> bool:
-        """Whether the canvas shows the grid of the two runs."""
+    def _is_grid_displayed(self) -> bool:
+        """Return whether the canvas shows the grid that the two runs were fitted on."""
         scan = self._state.scan
-        if scan is None or self.found is None or self._pair[1] not in scan.runs:
+        if scan is None or self.comparison is None or self._pair[1] not in scan.runs:
             return False
         return same_grid(scan.spectra.geometry, self._pair[1].result.data.geometry)
 
-    def _mark(self) -> None:
-        x, y = self._places(self._state.current.voxels if self._in_sight() else [])
-        colour = SELECTION_COLOURS[0] if self.plot.colours.background != "#ffffff" else "#000000"
-        self._ring.setData(x[np.isfinite(x)], y[np.isfinite(x)], pen=pg.mkPen(colour, width=2))
-
-    def _clicked(self, event: Any) -> None:
+    def _on_plot_clicked(self, event: Any) -> None:
+        """Select the voxel of the nearest point. A double click resets the zoom instead."""
         if event.double():
-            return self.plot.enableAutoRange()
-        box = self.plot.getViewBox()
-        x, y = self._places(self._drawn)
-        at, (across, up) = box.mapSceneToView(event.scenePos()), box.viewPixelSize()
-        distance = np.hypot((x - at.x()) / across, (y - at.y()) / up)
-        if len(x) and distance.min() <= _CLICK_PX:
-            voxel = tuple(self._drawn[distance.argmin()])
-            if not self._in_sight():
+            self.plot.enableAutoRange()
+            return
+        view_box = self.plot.getViewBox()
+        click = view_box.mapSceneToView(event.scenePos())
+        x_per_px, y_per_px = view_box.viewPixelSize()
+        x, y = self._coordinates(self._plotted_voxels)
+        distances_px = np.hypot((x - click.x()) / x_per_px, (y - click.y()) / y_per_px)
+        if len(x) and distances_px.min() <= _MAX_CLICK_DISTANCE_PX:
+            voxel = tuple(self._plotted_voxels[distances_px.argmin()])
+            if not self._is_grid_displayed():
                 self._state.show_run(self._pair[1])
             self._state.select(voxel, add=event.modifiers() == Qt.KeyboardModifier.ShiftModifier)
 
-    def _show_map(self) -> None:
-        if not self._in_sight():
+    def _show_difference_map(self) -> None:
+        if not self._is_grid_displayed():
             self._state.show_run(self._pair[1])
-        self._put_map()
+        self._add_difference_map()
 
-    def _put_map(self) -> None:
-        assert self.found is not None
-        state, before = self._state, self._mapped
-        first, second = (run.name.partition(":")[0] for run in self._pair)
-        name = f"Δ {self._name} ({second}−{first})"
-        reach = max(map(abs, colour_limits(self.found.difference)))
-        self._mapped = state.current, name
-        shown = Map(name, self.found.difference, None, self._difference_unit)
-        replacing = before[1] if before and before[0] is state.scan else None
-        state.add_map(shown, "coolwarm", (-reach, reach), replacing=replacing)
+    def _add_difference_map(self) -> None:
+        """Show B − A on the canvas, in place of this scan's earlier difference map."""
+        assert self.comparison is not None
+        state = self._state
+        earlier_name = None
+        if self._difference_map is not None and self._difference_map[0] is state.scan:
+            earlier_name = self._difference_map[1]
 
-    def _update_map(self) -> None:
-        """A difference map follows the plot while it is in sight, and otherwise goes."""
-        if self._mapped is None:
+        # A run's name is its number and its fitter, as in "2: amares".
+        number_a, number_b = (run.name.partition(":")[0] for run in self._pair)
+        name = f"Δ {self._map_name} ({number_b}−{number_a})"
+        colour_limit = max(map(abs, colour_limits(self.comparison.difference)))
+        self._difference_map = state.current, name
+        differences = Map(name, self.comparison.difference, None, self._difference_unit)
+        state.add_map(
+            differences, "coolwarm", (-colour_limit, colour_limit), replacing=earlier_name
+        )
+
+    def _update_difference_map(self) -> None:
+        """After the comparison has changed, redo the difference map if displayed, or remove it."""
+        if self._difference_map is None:
             return
-        scan, name = self._mapped
+        scan, name = self._difference_map
         if scan is self._state.scan and name in scan.overlays:
-            if scan.shown == name and self._in_sight():
-                self._put_map()
+            if scan.shown == name and self._is_grid_displayed():
+                self._add_difference_map()
             else:
                 self._state.remove_map(name)
 
     def _save(self) -> None:
-        kinds = "CSV (*.csv);;Excel (*.xlsx)"
-        path = widgets.ask_save(self, "Save the comparison", "comparison.csv", kinds)
-        if path is None or self.found is None:
+        """Ask for a file, and write each voxel's two values, their mean and their difference."""
+        file_types = "CSV (*.csv);;Excel (*.xlsx)"
+        path = widgets.ask_save(self, "Save the comparison", "comparison.csv", file_types)
+        if path is None or self.comparison is None:
             return
-        difference = "difference_percent" if self.percent.isChecked() else "difference"
-        heading = ["x", "y", "z", "map", *(run.name for run in self._pair), "mean", difference]
-        maps = (*self._values, self.found.mean, self.found.difference)
-        rows = ([*v, self._name, *(m[tuple(v)] for m in maps)] for v in self.found.voxels.tolist())
-        notify.inform(f"The comparison is in {write_sheet(path, heading, rows)}")
+        difference = "difference_percent" if self.in_percent.isChecked() else "difference"
+        headings = ["x", "y", "z", "map", *(run.name for run in self._pair), "mean", difference]
+        arrays = (*self._pair_values, self.comparison.mean, self.comparison.difference)
+        rows = (
+            [x, y, z, self._map_name, *(array[x, y, z] for array in arrays)]
+            for x, y, z in self.comparison.voxels.tolist()
+        )
+        written = write_sheet(path, headings, rows)
+        notify.inform(f"The comparison is in {written}")

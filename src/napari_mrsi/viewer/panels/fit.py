@@ -1,4 +1,8 @@
-"""The choice of fitter, prior knowledge and ratios, beside the selected voxel's values."""
+"""The Fit panel, which shows the settings of the next fit beside the selected voxel's values.
+
+The values come from the displayed *run* (a fit of the grid) or, if the voxel was fitted alone since
+then, from that *lone fit*.
+"""
 
 from contextlib import suppress
 from pathlib import Path
@@ -32,81 +36,123 @@ from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
-_LONG_NAME, _AFTER_THE_SPECTRUM_MS = 12, 70
-_OF_A_MAP = ("SD ", RELATIVE_PREFIX, Z_PREFIX)
-_HEADINGS = {SIGNAL_RATIO: "Ratios of signals", MOLAR_RATIO: "Ratios of moles", "": "Other values"}
-_NO_FIT = "Press Fit grid, and the selected voxel's values appear here."
+_AFTER_THE_SPECTRUM_MS = 70
+"""The table is filled after this delay, so that the spectrum is drawn first."""
+_MAX_NAME_LENGTH = 12
+"""In the table, a name with more characters gets a row of its own."""
+_SECONDARY_MAP_PREFIXES = ("SD ", RELATIVE_PREFIX, Z_PREFIX)
+"""The names of maps that are made from another map start with one of these."""
+_HEADING_BY_UNIT = {
+    SIGNAL_RATIO: "Ratios of signals",
+    MOLAR_RATIO: "Ratios of moles",
+    "": "Other values",
+}
+_NO_FIT_HINT = "Press Fit grid, and the selected voxel's values appear here."
 _FROM_A_FILE = "From a file…"
-_KINETICS = {
+_KINETICS_LABELS = {
     None: "average them",
     "none": "fit each",
     "recovery": "PCr recovery",
     "pyruvate": "pyruvate's rates",
     "uptake": "uptake",
 }
-_IN_SIGHT = ("basis", "ratios")
-# Opening asks for the first; the others have tabs of their own.
-_ELSEWHERE: tuple[str, ...] = ("reading", "grid_shift", "processing", "simulation")
-_ELSEWHERE += ("regions", "region_names", "reference_region")
+"""The entries of the list labelled Frames, by the value of the setting ``kinetics``."""
+_COMMON_SETTINGS = ("basis", "ratios")
+"""The settings that are not folded away, besides the fitter and the prior knowledge."""
+_SETTINGS_SHOWN_ELSEWHERE = (
+    "reading",  # in the dialog that may come up when a file is opened
+    "grid_shift",  # this and the following are in other panels
+    "processing",
+    "simulation",
+    "regions",
+    "region_names",
+    "reference_region",
+)
 
 
 class FitPanel(QWidget):
+    """The forms for the fit's settings, and the table of the selected voxel's values.
+
+    Attributes
+    ----------
+    fitter, prior, kinetics
+        The drop-down lists at the top.
+    common, more, groups, options
+        The forms for the common settings, the rarer ones, the groups of settings, and the fitter's
+        own options. All but the first are folded away.
+    values, caption
+        The table, and a warning above it if its values are from other settings.
+    """
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
-        self._priors: list[str] = []
-        self._options_of = ""
+        # The value of the setting `prior` for each entry of the list. An edited prior has "".
+        self._prior_choices: list[str] = []
+        self._fitter_of_options_form = ""
+
         fields = FitSettings.model_fields
         self.fitter = widgets.combo(str(fields["fitter"].description), self._choose_fitter)
         self.prior = widgets.combo(str(fields["prior"].description), self._choose_prior)
-        self.common = Form(FitSettings, state.change_settings, only=_IN_SIGHT)
-        self.common.rows.insertRow(0, "Fitter", self.fitter)
-        self.common.rows.insertRow(1, "Prior", self.prior)
         self.kinetics = widgets.combo(
             str(DynamicSettings.model_fields["kinetics"].description), self._choose_kinetics
         )
-        self.common.rows.insertRow(2, "Frames", self.kinetics)
-        self.live = CheckBox(text="Fit at each click")
+        self.live_box = CheckBox(text="Fit at each click")
         widgets.tip(
-            self.live.native, "Refit the selected voxel at each change of voxel or setting."
+            self.live_box.native, "Refit the selected voxel at each change of voxel or setting."
         )
-        self.live.changed.connect(fitting_of(state).set_live)
-        self.common.rows.addRow(self.live.native)
-        apart = ("fitter", "prior", "options", *_IN_SIGHT, *_ELSEWHERE)
-        groups = [k for k, v in FitSettings() if isinstance(v, Declared) and k not in apart]
-        self.more = Form(FitSettings, state.change_settings, without=(*apart, *groups))
-        self.groups = Form(FitSettings, state.change_settings, only=groups)
+        self.live_box.changed.connect(fitting_of(state).set_live)
+        self.common = Form(FitSettings, state.change_settings, only=_COMMON_SETTINGS)
+        self.common.rows.insertRow(0, "Fitter", self.fitter)
+        self.common.rows.insertRow(1, "Prior", self.prior)
+        self.common.rows.insertRow(2, "Frames", self.kinetics)
+        self.common.rows.addRow(self.live_box.native)
+
+        # Every setting that has no control yet goes into one of the next two forms.
+        covered_keys = ("fitter", "prior", "options", *_COMMON_SETTINGS, *_SETTINGS_SHOWN_ELSEWHERE)
+        group_keys = [
+            key
+            for key, default in FitSettings()
+            if isinstance(default, Declared) and key not in covered_keys
+        ]
+        self.more = Form(FitSettings, state.change_settings, without=(*covered_keys, *group_keys))
+        self.groups = Form(FitSettings, state.change_settings, only=group_keys)
+        self.more_fold = widgets.Fold("More settings", self.more)
+
         self.options: Form | None = None
-        self._options_place, options_home = widgets.column(), QWidget()
-        options_home.setLayout(self._options_place)
-        self.options_fold = widgets.Fold("Options", options_home, "The fitter's own settings.")
+        self._options_layout = widgets.column()
+        options_container = QWidget()
+        options_container.setLayout(self._options_layout)
+        self.options_fold = widgets.Fold("Options", options_container, "The fitter's own settings.")
+
         self.caption = widgets.label(wrap=True)
         self.caption.setMinimumWidth(1)
-        self.more_fold = widgets.Fold("More settings", self.more)
         self.values = widgets.Table(
             ("Signal", "Value ± SD", "SD %", "ppm", "Hz"),
             "The selected voxel's ratios, and amplitudes in the data's units, each with one "
-            "standard deviation (the CRLB); shifts in ppm; widths in Hz. "
+            "standard deviation (the CRLB); shifts in ppm; linewidths in Hz. "
             "A signal that is lost in the noise gives only a limit. "
             "Double-click a row for its map.",
-            _NO_FIT,
+            _NO_FIT_HINT,
         )
-        self.values.cellDoubleClicked.connect(self._show_map)
-        self._settings = widgets.scrolled(
+        self.values.cellDoubleClicked.connect(self._show_map_of_row)
+
+        self._settings_area = widgets.scrolled(
             widgets.column(self.common, self.more_fold, self.groups, self.options_fold, None)
         )
-        values = widgets.column(self.caption, self.values, stretch=[0, 1])
-        self.setLayout(widgets.row(self._settings, values, stretch=[41, 59]))
-        state.settings_changed.connect(self._show_caption)
-        state.settings_changed.connect(self._show_settings)
-        fitting_of(state).live_changed.connect(self._show_settings)
-        state.selection_changed.connect(self._follow_selection)
-        self._later = QTimer(self, singleShot=True, interval=_AFTER_THE_SPECTRUM_MS)
-        self._later.timeout.connect(self._show_fit)
+        values_column = widgets.column(self.caption, self.values, stretch=[0, 1])
+        self.setLayout(widgets.row(self._settings_area, values_column, stretch=[41, 59]))
+
+        state.settings_changed.connect(self._refresh_caption)
+        state.settings_changed.connect(self._refresh_settings)
+        fitting_of(state).live_changed.connect(self._refresh_settings)
+        state.selection_changed.connect(self._on_selection_changed)
+        self._values_timer = QTimer(self, singleShot=True, interval=_AFTER_THE_SPECTRUM_MS)
+        self._values_timer.timeout.connect(self._refresh_values)
         for signal in (state.fit_changed, state.maps_changed, state.display_changed):
-            signal.connect(self._later.start)
-        self._show_settings()
-        self._show_fit()
+            signal.connect(self._values_timer.start)
+        self._refresh_settings()
+        self._refresh_values()
 
     def unfold(self) -> None:
         """Show the settings that are seldom needed."""
@@ -117,150 +163,208 @@ class FitPanel(QWidget):
         self._state.change_settings(fitter=list(installed_fitters())[index])
 
     def _choose_prior(self, index: int) -> None:
+        choice = self._prior_choices[index]
         try:
-            if self._priors[index] == _FROM_A_FILE:
-                kinds = "Prior knowledge (*.toml *.csv *.xlsx);;All files (*)"
-                if (path := widgets.ask_open(self, "Open prior knowledge", kinds)) is not None:
+            if choice == _FROM_A_FILE:
+                file_types = "Prior knowledge (*.toml *.csv *.xlsx);;All files (*)"
+                if (path := widgets.ask_open(self, "Open prior knowledge", file_types)) is not None:
                     self._state.change_settings(prior=str(path))
-            elif self._priors[index]:
-                self._state.change_settings(prior=self._priors[index])
+            elif choice:
+                self._state.change_settings(prior=choice)
         finally:
-            self._show_settings()
+            self._refresh_settings()  # this resets the list if the choice was cancelled or refused
 
     def _choose_kinetics(self, index: int) -> None:
-        scan, kinetics = self._state.current, list(_KINETICS)[index]
+        """Set the kinetic model. For PCr recovery, a default ³¹P prior becomes that for muscle."""
+        scan = self._state.current
+        kinetics = list(_KINETICS_LABELS)[index]
         changes: dict[str, Any] = {"dynamic": scan.settings.dynamic.replace(kinetics=kinetics)}
-        usual = not (scan.settings.prior or scan.prior_edited)
-        if kinetics == "recovery" and usual and scan.data.sampling.profile.phosphates:
+        has_default_prior = not (scan.settings.prior or scan.prior_edited)
+        if kinetics == "recovery" and has_default_prior and scan.data.sampling.profile.phosphates:
             changes["prior"] = MUSCLE_PRIOR
         self._state.change_settings(**changes)
 
     def _change_options(self, **changes: Any) -> None:
         settings = self._state.current.settings
-        options_for(settings.fitter, settings.options | changes)
-        self._state.change_settings(options=settings.options | changes)
+        options = settings.options | changes
+        options_for(settings.fitter, options)  # raises an error if the options are not valid
+        self._state.change_settings(options=options)
 
-    def _show_settings(self) -> None:
+    def _refresh_settings(self) -> None:
+        """Show the current settings, and hide those that do not apply to this scan and fitter."""
         scan = self._state.scan
         settings = FitSettings() if scan is None else scan.settings
         fitter = fitter_named(settings.fitter)
-        self._settings.setEnabled(scan is not None)
-        titles = [fitter_named(name).title for name in installed_fitters()]
-        widgets.offer(self.fitter, titles, list(installed_fitters()).index(settings.fitter))
+        self._settings_area.setEnabled(scan is not None)
+
+        fitter_names = list(installed_fitters())
+        fitter_titles = [fitter_named(name).title for name in fitter_names]
+        widgets.offer(self.fitter, fitter_titles, fitter_names.index(settings.fitter))
         widgets.tip(self.fitter, fitter.summary)
-        self._offer_priors(scan)
+        self._refresh_prior_choices(scan)
         self.common.rows.setRowVisible(self.prior, not fitter.takes_basis)
+
         kinetics = settings.dynamic.kinetics
-        widgets.offer(self.kinetics, list(_KINETICS.values()), list(_KINETICS).index(kinetics))
+        kinetics_index = list(_KINETICS_LABELS).index(kinetics)
+        widgets.offer(self.kinetics, list(_KINETICS_LABELS.values()), kinetics_index)
         self.common.rows.setRowVisible(self.kinetics, bool(scan and has_frames(scan.data)))
         self.groups.show_row("dynamic", bool(kinetics))
-        self.groups.groups["dynamic"].show_row("kinetics", False)
+        self.groups.groups["dynamic"].show_row("kinetics", False)  # it has its own list, above
+
         self.common.show_row("basis", fitter.takes_basis)
         self.common.show_values(settings)
         self.common.controls["basis"].native.setPlaceholderText("simulated")
         self.more.show_row("nulled_file", fitter.takes_basis)
         self.more.show_values(settings)
         self.groups.show_values(settings)
-        relaxes = scan is None or scan.data.sampling.profile.phosphates or kinetics == "pyruvate"
-        self.groups.show_row("phosphorus", relaxes)
-        usual = (
-            "; ".join(scan.prior.ratios) if scan and scan.prior and not fitter.takes_basis else ""
-        )
-        self.common.controls["ratios"].native.setPlaceholderText(usual or "such as A/B; C/(A+B)")
-        with self.live.changed.blocked():
-            self.live.value = fitting_of(self._state).live
-        if self.options is None or self._options_of != settings.fitter:
+        # The pyruvate model takes its T1s, flip angle and repetition time from this group too.
+        may_be_phosphorus = scan is None or scan.data.sampling.profile.phosphates
+        self.groups.show_row("phosphorus", may_be_phosphorus or kinetics == "pyruvate")
+
+        ratios_hint = "such as A/B; C/(A+B)"
+        if scan and scan.prior and scan.prior.ratios and not fitter.takes_basis:
+            ratios_hint = "; ".join(scan.prior.ratios)
+        self.common.controls["ratios"].native.setPlaceholderText(ratios_hint)
+        with self.live_box.changed.blocked():
+            self.live_box.value = fitting_of(self._state).live
+        self._refresh_options(settings)
+
+    def _refresh_options(self, settings: FitSettings) -> None:
+        """Show the fitter's own options. Another fitter needs a new form."""
+        if self.options is None or self._fitter_of_options_form != settings.fitter:
             if self.options is not None:
                 self.options.hide()
                 self.options.deleteLater()
-            self._options_of = settings.fitter
+            fitter = fitter_named(settings.fitter)
+            self._fitter_of_options_form = settings.fitter
             self.options = Form(fitter.Options, self._change_options)
-            self._options_place.addWidget(self.options)
+            self._options_layout.addWidget(self.options)
             self.options_fold.set_title(f"{fitter.title} options")
             self.options_fold.setVisible(bool(fitter.Options.model_fields))
         self.options.show_values(options_for(settings.fitter, settings.options))
 
-    def _offer_priors(self, scan: OpenScan | None) -> None:
+    def _refresh_prior_choices(self, scan: OpenScan | None) -> None:
+        """Fill the list of priors with the presets for the scan's nucleus and the other choices."""
         if scan is None:
-            return widgets.offer(self.prior, [], -1)
-        chosen = scan.settings.prior or (default_preset(scan.data) if scan.prior else "")
+            widgets.offer(self.prior, [], -1)
+            return
+        current = scan.settings.prior or (default_preset(scan.data) if scan.prior else "")
         presets = preset_names(scan.data.sampling.nucleus)
-        self._priors = list(dict.fromkeys([*presets, AUTOMATIC_PRIOR, chosen, _FROM_A_FILE]))
-        texts = [Path(name).name or "none" for name in self._priors]
+        choices = list(dict.fromkeys([*presets, AUTOMATIC_PRIOR, current, _FROM_A_FILE]))
+        texts = [Path(choice).name or "none" for choice in choices]
         if scan.prior_edited and scan.prior is not None:
-            self._priors.insert(0, "")
+            current = ""
+            choices.insert(0, current)
             texts.insert(0, f"{scan.prior.name or 'own'} (edited)")
-            chosen = ""
-        widgets.offer(self.prior, texts, self._priors.index(chosen))
+        self._prior_choices = choices
+        widgets.offer(self.prior, texts, choices.index(current))
 
-    def _follow_selection(self) -> None:
+    def _on_selection_changed(self) -> None:
+        # If a live fit of the new voxel is about to arrive, its signal will refresh the table.
         if not fitting_of(self._state).imminent:
-            self._later.start()
+            self._values_timer.start()
 
-    def _show_fit(self) -> None:
+    def _refresh_values(self) -> None:
+        """Fill the table with the selected voxel's values."""
         scan = self._state.scan
-        found = scan and scan.fit_at(scan.voxel)
-        fitted = found and found.result.values.status[found.voxel] <= Status.DOUBTFUL
-        offset_ppm = scan.offset_ppm(self._state.display) if scan else 0.0
-        self.values.fill(_rows(found, scan.maps, offset_ppm) if scan and found and fitted else [])
-        self.values.say_when_empty("This voxel has no fit." if found else _NO_FIT)
-        self._show_caption()
+        fit = scan.fit_at(scan.voxel) if scan else None
+        rows = []
+        if scan and fit and fit.result.values.status[fit.voxel] <= Status.DOUBTFUL:
+            rows = _table_rows(fit, scan.maps, scan.offset_ppm(self._state.display))
+        self.values.fill(rows)
+        self.values.say_when_empty("This voxel has no fit." if fit else _NO_FIT_HINT)
+        self._refresh_caption()
 
-    def _show_caption(self) -> None:
+    def _refresh_caption(self) -> None:
         scan = self._state.scan
-        lone = scan and scan.lone_fit and scan.lone_fit.voxel == scan.voxel and scan.lone_fit.result
-        text = ""
-        if scan and lone and lone.settings.fitter != scan.settings.fitter:
-            text = f"These values are {lone.settings.fitter}'s. Fit again."
-        elif scan and scan.run and not lone and scan.is_stale:
-            text = f"These values are of run {scan.run.name}. The settings have changed since."
+        text = _outdated_warning(scan) if scan else ""
         self.caption.setText(text)
         self.caption.setVisible(bool(text))
-        if (colour := palette_of(self._state.viewer).warning) not in self.caption.styleSheet():
+        colour = palette_of(self._state.viewer).warning
+        if colour not in self.caption.styleSheet():
             self.caption.setStyleSheet(f"color: {colour};")
 
-    def _show_map(self, row: int) -> None:
-        name = next(filter(None, (self.values.text(each, 0) for each in range(row, -1, -1))))
-        if name not in _HEADINGS.values():
+    def _show_map_of_row(self, row: int) -> None:
+        """Show the map of a row in the table. A row without a name continues the row above."""
+        while row > 0 and not self.values.text(row, 0):
+            row -= 1
+        name = self.values.text(row, 0)
+        if name not in _HEADING_BY_UNIT.values():
             widgets.guarded(lambda: self._state.show_map(name))()
 
 
-def _rows(found: VoxelFit, maps: tuple[str, ...], offset_ppm: float) -> list[tuple[str, ...]]:
-    """Any rates; the ratios, under headings that say what they are of; and then all else."""
-    result = found.result.at(found.voxel)
-    typed = [name for name in maps if "/" in name and not name.startswith(_OF_A_MAP)]
-    ratios = (*result.settings.ratios, *typed, *main_maps(result), *names_of(result, Kind.RATIO))
-    shown: list[Map] = []
-    for name in dict.fromkeys((*(n for n in ratios if "/" in n), *result.names, *result.derived)):
-        with suppress(MrsiError):  # a lone fit may lack a signal of the run's
-            shown.append(named_map(result, name))
-    groups: dict[str, list[Map]] = {}
-    for each in shown:
-        groups.setdefault(_HEADINGS.get(each.unit, _HEADINGS[""]), []).append(each)
-    rows = [row for rate in result.rate_maps for row in _rows_of(rate, result, offset_ppm)]
-    for heading, group in groups.items():
-        if len(groups) > 1:
+def _outdated_warning(scan: OpenScan) -> str:
+    """Return a warning if the selected voxel's values come from earlier settings."""
+    if scan.lone_fit and scan.lone_fit.voxel == scan.voxel:
+        fitter_name = scan.lone_fit.result.settings.fitter
+        if fitter_name != scan.settings.fitter:
+            return f"These values were fitted with {fitter_name}. Fit again."
+    elif scan.run and scan.is_stale:
+        return f"These values are of run {scan.run.name}. The settings have changed since."
+    return ""
+
+
+def _table_rows(
+    fit: VoxelFit, user_maps: tuple[str, ...], offset_ppm: float
+) -> list[tuple[str, ...]]:
+    """Return the table's rows for one voxel: any rates, then the ratios, then all other values.
+
+    ``user_maps`` names the maps that have layers, so that ratios which the user typed are listed
+    too. ``offset_ppm`` is subtracted from the shifts, so that they match the spectrum's axis.
+    """
+    result = fit.result.at(fit.voxel)
+    user_ratios = [name for name in user_maps if not name.startswith(_SECONDARY_MAP_PREFIXES)]
+    candidates = (
+        *result.settings.ratios,
+        *user_ratios,
+        *main_maps(result),
+        *names_of(result, Kind.RATIO),
+    )
+    ratio_names = [name for name in candidates if "/" in name]
+
+    maps_by_heading: dict[str, list[Map]] = {}
+    for name in dict.fromkeys((*ratio_names, *result.names, *result.derived)):
+        with suppress(MrsiError):  # a lone fit may lack a signal that the run has
+            voxel_map = named_map(result, name)
+            heading = _HEADING_BY_UNIT.get(voxel_map.unit, _HEADING_BY_UNIT[""])
+            maps_by_heading.setdefault(heading, []).append(voxel_map)
+
+    rows = []
+    for rate_map in result.rate_maps:
+        rows += _rows_for_map(rate_map, result, offset_ppm)
+    for heading, maps in maps_by_heading.items():
+        if len(maps_by_heading) > 1:
             rows.append((heading,))
-        rows += [row for each in group for row in _rows_of(each, result, offset_ppm)]
+        for voxel_map in maps:
+            rows += _rows_for_map(voxel_map, result, offset_ppm)
     return rows
 
 
-def _rows_of(shown: Map, result: FitResult, offset_ppm: float) -> list[tuple[str, ...]]:
-    """A long name, and a long unit, get a row of their own."""
-    name, here, shift, width = shown.name, (0, 0, 0), "", ""
+def _rows_for_map(voxel_map: Map, result: FitResult, offset_ppm: float) -> list[tuple[str, ...]]:
+    """Return the rows for one value. A long name and a long unit each get a row of their own.
+
+    ``voxel_map`` and ``result`` hold only the selected voxel.
+    """
+    name = voxel_map.name
+    voxel = 0, 0, 0
+    shift_text = linewidth_text = ""
     if name in result.metabolites:
-        index = (*here, result.metabolites.index(name))
-        shift = f"{result.values.shift_ppm[index] - offset_ppm:z.2f}".replace("nan", "–")
-        width = figures(result.values.linewidth_hz[index])
-    is_long = "," in shown.unit and np.isfinite(shown.value[here])
-    value = with_unit(
-        voxel_text(shown, here), "" if is_long or shown.unit in _HEADINGS else shown.unit
-    )
-    value = value.replace("[", "").replace("]", "")  # the SD in per cent stands beside it
-    cells: tuple[str, ...] = (value, readout.sd_percent(shown, here), shift, width)
-    if np.isnan(shown.value[here]) and np.isnan(shown.limit[here]):
-        cells = (readout.why_missing(name),)
-    while not cells[-1]:
-        cells = cells[:-1]
-    rows = [(name,), ("", *cells)] if len(name) > _LONG_NAME else [(name, *cells)]
-    return [*rows, ("", shown.unit)] if is_long else rows
+        index = (*voxel, result.metabolites.index(name))
+        shift_text = f"{result.values.shift_ppm[index] - offset_ppm:z.2f}".replace("nan", "–")
+        linewidth_text = figures(result.values.linewidth_hz[index])
+
+    has_long_unit = "," in voxel_map.unit and np.isfinite(voxel_map.value[voxel])
+    is_unit_in_heading = voxel_map.unit in _HEADING_BY_UNIT
+    unit = "" if has_long_unit or is_unit_in_heading else voxel_map.unit
+    value_text = with_unit(voxel_text(voxel_map, voxel), unit)
+    # Brackets mark an uncertain value. They are not needed here, since the SD in % is shown too.
+    value_text = value_text.replace("[", "").replace("]", "")
+
+    cells = [value_text, readout.sd_percent(voxel_map, voxel), shift_text, linewidth_text]
+    if np.isnan(voxel_map.value[voxel]) and np.isnan(voxel_map.limit[voxel]):
+        cells = [readout.why_missing(name)]
+    while not cells[-1]:  # the table lets the last cell of a short row span the remaining columns
+        cells.pop()
+
+    rows = [(name,), ("", *cells)] if len(name) > _MAX_NAME_LENGTH else [(name, *cells)]
+    return [*rows, ("", voxel_map.unit)] if has_long_unit else rows

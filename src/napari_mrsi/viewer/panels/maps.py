@@ -1,6 +1,11 @@
-"""Which map is in sight, and which of its voxels."""
+"""The Maps panel, which chooses the displayed map, and filters out its poor voxels.
+
+Most maps belong to the displayed run (a fit of the grid). An *overlay* is a map that belongs to no
+run, such as the area under a part of the spectrum. The filter does not apply to overlays.
+"""
 
 import numpy as np
+from qtpy.QtCore import QSignalBlocker
 from qtpy.QtWidgets import QLineEdit, QListWidget, QWidget
 
 from napari_mrsi.analysis.drawing import MapFilter
@@ -12,105 +17,135 @@ from napari_mrsi.report.traces import DisplaySettings
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.parts.forms import Form
 from napari_mrsi.viewer.parts.sliders import Slider
+from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
-_KINDS = {"": "Value", SD_PREFIX: "SD", SD_PERCENT_PREFIX: "SD in % of the value"}
-_NO_MAP = "Fit the grid for its maps, or drag across a peak in the spectrum to map its area."
+_KIND_BY_PREFIX = {"": "Value", SD_PREFIX: "SD", SD_PERCENT_PREFIX: "SD in % of the value"}
+"""What can be shown of a map, by the prefix that this adds to the map's name."""
+_SLIDER_RANGES = {
+    "max_sd_percent": (1, 101, 1, 101),
+    "min_snr": (0, 50, 0.5, 0),
+    "max_linewidth_hz": (1, 101, 1, 101),
+}
+"""Each slider's lowest value, highest value and step, and the value that switches its limit off."""
+_NO_MAP_HINT = "Fit the grid for its maps, or drag across a peak in the spectrum to map its area."
 
 
 class MapsPanel(QWidget):
+    """The list of maps, beside the filter, the display options and the displayed map's summary."""
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
-        self.names = QListWidget()
-        self.names.setMinimumWidth(120)
-        widgets.tip(self.names, "Ratios, amplitudes in the data's units, and quality maps.")
-        self.names.currentTextChanged.connect(self._choose)
+        self.map_list = QListWidget()
+        self.map_list.setMinimumWidth(120)
+        widgets.tip(self.map_list, "Ratios, amplitudes in the data's units, and quality maps.")
+        self.map_list.currentTextChanged.connect(self._choose_map)
         self.typed = QLineEdit(placeholderText="Any ratio or sum: (A+B)/C")
         widgets.tip(self.typed, "Type a ratio or a sum of the fitted signals, and press Enter.")
-        self.typed.returnPressed.connect(widgets.guarded(self._add))
+        self.typed.returnPressed.connect(widgets.guarded(self._show_typed_map))
+
         self.kind = widgets.combo("The map itself, or its standard deviation.", self._choose_kind)
-        self.filter = Form(MapFilter, state.set_filter, only=["hide_doubtful"])
+        self.filter_form = Form(MapFilter, state.set_filter, only=["hide_doubtful"])
         self.sliders = {
-            key: Slider(MapFilter, key, state.set_filter, low, high, step, off)
-            for key, low, high, step, off in (
-                ("max_sd_percent", 1, 101, 1, 101),
-                ("min_snr", 0, 50, 0.5, 0),
-                ("max_linewidth_hz", 1, 101, 1, 101),
-            )
+            key: Slider(MapFilter, key, state.set_filter, *slider_range)
+            for key, slider_range in _SLIDER_RANGES.items()
         }
-        self.filter.rows.insertRow(0, "Show", self.kind)
-        for place, slider in enumerate(self.sliders.values(), 1):
-            self.filter.rows.insertRow(place, slider.title, slider)
+        self.filter_form.rows.insertRow(0, "Show", self.kind)
+        for row, slider in enumerate(self.sliders.values(), 1):
+            self.filter_form.rows.insertRow(row, slider.title, slider)
         self.display = Form(
             DisplaySettings,
             state.set_display,
             only=["smooth", "cells", "upright", "figure_width_mm"],
         )
         self.summary = widgets.label(wrap=True)
-        right = widgets.column(self.filter, self.display, self.summary, None)
-        layout = widgets.row(widgets.column(self.names, self.typed), right, stretch=[2, 3])
+
+        left_column = widgets.column(self.map_list, self.typed)
+        right_column = widgets.column(self.filter_form, self.display, self.summary, None)
+        layout = widgets.row(left_column, right_column, stretch=[2, 3])
         layout.setSpacing(10)
         self.setLayout(layout)
-        state.maps_changed.connect(self._show)
-        state.moment_changed.connect(self._show)
-        state.display_changed.connect(self._show_look)
-        self._show()
-        self._show_look()
+        state.maps_changed.connect(self._refresh)
+        state.moment_changed.connect(self._refresh)
+        state.display_changed.connect(self._refresh_display_options)
+        self._refresh()
+        self._refresh_display_options()
 
-    def _split(self) -> tuple[str, str]:
-        """The shown map's prefix, and the map that it is of."""
-        shown = (self._state.scan and self._state.scan.shown) or ""
-        prefix = max((each for each in _KINDS if shown.startswith(each)), key=len)
-        return prefix, shown.removeprefix(prefix)
+    def _split_displayed_name(self) -> tuple[str, str]:
+        """Return the displayed map's name in two parts, such as "SD of " and "PCr/ATP"."""
+        scan = self._state.scan
+        name = scan.shown if scan and scan.shown else ""
+        prefix = max((prefix for prefix in _KIND_BY_PREFIX if name.startswith(prefix)), key=len)
+        return prefix, name.removeprefix(prefix)
 
-    def _choose(self, name: str) -> None:
+    def _choose_map(self, name: str) -> None:
         if name:
             widgets.guarded(lambda: self._state.show_map(name))()
 
     def _choose_kind(self, index: int) -> None:
-        self._state.show_map(list(_KINDS)[index] + self._split()[1])
+        _, base_name = self._split_displayed_name()
+        self._state.show_map(list(_KIND_BY_PREFIX)[index] + base_name)
 
-    def _add(self) -> None:
+    def _show_typed_map(self) -> None:
         self._state.show_map(self.typed.text())
         self.typed.clear()
 
-    def _show_look(self) -> None:
+    def _refresh_display_options(self) -> None:
         self.display.show_values(self._state.display)
 
-    def _show(self) -> None:
-        state, scan = self._state, self._state.scan
-        run = scan and scan.run
-        prefix, base = self._split()
-        names = list(scan.overlays) if scan else []
-        if scan and run:
-            own = [name for name in scan.maps if "/" in name or "+" in name]
-            own = [name for name in own if not name.startswith((SD_PREFIX, SD_PERCENT_PREFIX))]
-            names = list(dict.fromkeys((*own, *map_names(run.result), *names)))
-        self.names.blockSignals(True)
-        if names != [self.names.item(row).text() for row in range(self.names.count())]:
-            self.names.clear()
-            self.names.addItems(names)
-        self.names.setCurrentRow(names.index(base) if base in names else -1)
-        self.names.blockSignals(False)
-        widgets.offer(self.kind, list(_KINDS.values()), list(_KINDS).index(prefix))
-        self.filter.show_values(state.filter)
+    def _refresh(self) -> None:
+        """Bring the list, the filter and the summary up to date."""
+        state = self._state
+        scan = state.scan
+        prefix, base_name = self._split_displayed_name()
+        names = _available_maps(scan) if scan else []
+        is_map_displayed = base_name in names
+        with QSignalBlocker(self.map_list):
+            if names != [self.map_list.item(row).text() for row in range(self.map_list.count())]:
+                self.map_list.clear()
+                self.map_list.addItems(names)
+            self.map_list.setCurrentRow(names.index(base_name) if is_map_displayed else -1)
+
+        widgets.offer(
+            self.kind, list(_KIND_BY_PREFIX.values()), list(_KIND_BY_PREFIX).index(prefix)
+        )
+        self.filter_form.show_values(state.filter)
         for key, slider in self.sliders.items():
             slider.show_value(getattr(state.filter, key))
-        showing = base in names
-        of_the_run = showing and scan is not None and base not in scan.overlays
-        self.kind.setEnabled(of_the_run and state.drawing(base).map.sd is not None)
-        self.typed.setEnabled(bool(run))
-        self.filter.setEnabled(of_the_run)
-        self.summary.setText(self._summary(prefix + base) if showing else _NO_MAP)
 
-    def _summary(self, name: str) -> str:
-        drawn = self._state.drawing(name)
-        shown, count = drawn.map, drawn.is_drawn.sum()
-        hidden = (np.isfinite(shown.value) & ~drawn.is_drawn).sum()
-        text = f"{count} shown, {hidden} hidden, {shown.value.size - count - hidden} with no value."
-        if name != STATUS and (summary := summarise(shown)).voxels:
-            median, quartiles = median_text(summary), quartiles_text(summary)
-            text += f"\nOf {summary.voxels} usable voxels: median {with_unit(median, shown.unit)}"
-            text += f", quartiles {quartiles}."
+        is_run_map = is_map_displayed and scan is not None and base_name not in scan.overlays
+        self.kind.setEnabled(is_run_map and state.drawing(base_name).map.sd is not None)
+        self.typed.setEnabled(bool(scan and scan.run))
+        self.filter_form.setEnabled(is_run_map)
+        summary = self._summary_text(prefix + base_name) if is_map_displayed else _NO_MAP_HINT
+        self.summary.setText(summary)
+
+    def _summary_text(self, name: str) -> str:
+        """Return how many of a map's voxels are shown, and the median of the usable ones."""
+        map_drawing = self._state.drawing(name)
+        full_map = map_drawing.map
+        n_shown = map_drawing.is_drawn.sum()
+        n_hidden = (np.isfinite(full_map.value) & ~map_drawing.is_drawn).sum()
+        n_without_value = full_map.value.size - n_shown - n_hidden
+        text = f"{n_shown} shown, {n_hidden} hidden, {n_without_value} with no value."
+        if name == STATUS:
+            return text
+        summary = summarise(full_map)
+        if summary.voxels:
+            median = with_unit(median_text(summary), full_map.unit)
+            text += f"\nOf {summary.voxels} usable voxels: median {median}"
+            text += f", quartiles {quartiles_text(summary)}."
         return text
+
+
+def _available_maps(scan: OpenScan) -> list[str]:
+    """Return the names of the ratios and sums shown so far, the run's maps, and the overlays."""
+    if scan.run is None:
+        return list(scan.overlays)
+    ratios_and_sums = [
+        name
+        for name in scan.maps
+        if ("/" in name or "+" in name) and not name.startswith((SD_PREFIX, SD_PERCENT_PREFIX))
+    ]
+    return list(dict.fromkeys((*ratios_and_sums, *map_names(scan.run.result), *scan.overlays)))

@@ -1,4 +1,9 @@
-"""The planner: how many averages the selected voxel, a region or the grid needs."""
+"""The Plan panel, which says how many averages the selected voxel, a region or the grid needs.
+
+The open scan serves as the *pilot*: its fit is taken as the truth, and its noise is simulated at
+other numbers of averages. With "No data", the pilot is simulated from a preset instead. The method
+is in `study.planner.run`.
+"""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,6 +18,7 @@ from napari_mrsi.io.priors.files import preset_names
 from napari_mrsi.model.map import Map
 from napari_mrsi.report.outlines import half_filled
 from napari_mrsi.runtime.errors import MrsiError
+from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.study.planner.run import make_plan
 from napari_mrsi.study.planner.settings import PlanSettings
@@ -26,32 +32,63 @@ from napari_mrsi.viewer.state.state import State
 if TYPE_CHECKING:
     from napari_mrsi.study.planner.answer import Plan
 
-TASK, MAP = "Planning", "averages needed"
-VOXEL, REGION, MEAN, GRID, NO_DATA = SOURCES = (
-    "Selected voxel", "Region's voxels", "Region's mean", "Whole grid", "No data",
-)  # fmt: skip
-_MADE_UP = ("field_t", "linewidth_hz", "snr")
-_SHARES, _FAILURES = "Voxels that reach the error", "Failed fits"
-_HINT = "The open scan is the pilot, fitted as the Fit tab says."
+_PLANNING_TASK = "Planning"
+_MAP_NAME = "averages needed"
+
+# What can serve as the pilot.
+_VOXEL = "Selected voxel"
+_REGION_VOXELS = "Region's voxels"
+_REGION_MEAN = "Region's mean"
+_GRID = "Whole grid"
+_NO_DATA = "No data"
+_SOURCES = (_VOXEL, _REGION_VOXELS, _REGION_MEAN, _GRID, _NO_DATA)
+
+_NO_DATA_SETTINGS = ("field_t", "linewidth_hz", "snr")
+"""The settings that describe a simulated pilot."""
+_VOXELS_CURVE = "Voxels that reach the error"
+_FAILURES_CURVE = "Failed fits"
+_HINT = "The open scan is the pilot. It is fitted with the Fit tab's settings."
 
 
 class PlannerPanel(QWidget):
+    """The planner's settings, beside a plot against the number of averages, above the answer.
+
+    Attributes
+    ----------
+    source, preset, curve
+        The drop-down lists that choose the pilot, the preset for "No data", and the plotted curves.
+    form, more
+        The forms for the main settings, and for those that are folded away.
+    plan, answer
+        The latest plan or None, and the label that gives its answer.
+    """
+
     def __init__(self, state: State) -> None:
         super().__init__()
-        self._state, self.asked = state, PlanSettings()
-        self.plan: Plan | None = None
+        self._state = state
         self._scan = state.scan
-        self.source = widgets.combo("What serves as the pilot.", self._show_form, 12)
-        widgets.offer(self.source, SOURCES, SOURCES.index(VOXEL if state.scan else NO_DATA))
-        self.preset = widgets.combo("The preset whose starting values stand in.", self._show_form)
-        widgets.offer(self.preset, preset_names(), 0)
-        first = ("target", "error_percent", "averages", "share_percent", *_MADE_UP)
-        self.form = Form(PlanSettings, self._change, only=first)
-        self.more = Form(PlanSettings, self._change, without=(*first, "voxel", "mean_spectrum"))
-        self.start = widgets.button(
-            "Plan", "Fit the pilot, and simulate other averages.", self._run
+        self.asked = PlanSettings()
+        self.plan: Plan | None = None
+
+        self.source = widgets.combo("What serves as the pilot.", self._refresh_form, 12)
+        widgets.offer(self.source, _SOURCES, _SOURCES.index(_VOXEL if state.scan else _NO_DATA))
+        self.preset = widgets.combo(
+            "The preset from whose starting values the spectrum is simulated.", self._refresh_form
         )
-        self.cancel = widgets.button("Cancel", "Stop planning.", partial(state.tasks.cancel, TASK))
+        widgets.offer(self.preset, preset_names(), 0)
+        main_keys = ("target", "error_percent", "averages", "share_percent", *_NO_DATA_SETTINGS)
+        self.form = Form(PlanSettings, self._change_settings, only=main_keys)
+        # `voxel` and `mean_spectrum` have no controls, since they follow from the source.
+        self.more = Form(
+            PlanSettings, self._change_settings, without=(*main_keys, "voxel", "mean_spectrum")
+        )
+        self.start = widgets.button(
+            "Plan", "Fit the pilot, and simulate other numbers of averages.", self._start_planning
+        )
+        self.cancel = widgets.button(
+            "Cancel", "Stop planning.", partial(state.tasks.cancel, _PLANNING_TASK)
+        )
+
         self.save = widgets.button("Save figure…", "Save all curves as a picture.", self._save)
         self.curve = widgets.combo("Which curves to show.", self._draw, 12)
         self.plot = Plot(state.viewer)
@@ -62,172 +99,219 @@ class PlannerPanel(QWidget):
         self.answer = widgets.label(_HINT, wrap=True)
         self.answer.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
 
-        choices = widgets.column(self.preset, self.form, widgets.Fold("More", self.more), None)
-        left = widgets.column(
+        forms = widgets.column(self.preset, self.form, widgets.Fold("More", self.more), None)
+        left_column = widgets.column(
             self.source,
-            widgets.scrolled(choices),
+            widgets.scrolled(forms),
             widgets.row(self.start, self.cancel),
             stretch=[0, 1],
         )
-        right = widgets.column(
+        right_column = widgets.column(
             widgets.row(self.curve, self.save, stretch=[1]), self.plot, stretch=[0, 1]
         )
-        self.setLayout(
-            widgets.column(widgets.row(left, right, stretch=[2, 3]), self.answer, stretch=[1])
-        )
-        state.tasks.changed.connect(self._enable)
-        state.scan_changed.connect(self._scan_changed)
-        self.plot.themed.connect(self._draw)
-        self._show_form()
-        self._show(None, _HINT)
+        columns = widgets.row(left_column, right_column, stretch=[2, 3])
+        self.setLayout(widgets.column(columns, self.answer, stretch=[1]))
 
-    def _change(self, **changes: Any) -> None:
+        state.tasks.changed.connect(self._refresh_buttons)
+        state.scan_changed.connect(self._on_scan_changed)
+        self.plot.themed.connect(self._draw)
+        self._refresh_form()
+        self._show_plan(None, _HINT)
+
+    def _change_settings(self, **changes: Any) -> None:
         self.asked = self.asked.replace(**changes)
 
-    def _show_form(self, _: int = 0) -> None:
+    def _refresh_form(self, _: int = 0) -> None:
+        """Show only the settings that apply to the chosen source."""
         source = self.source.currentText()
-        self.preset.setVisible(source == NO_DATA)
-        for key in _MADE_UP:
-            self.form.show_row(key, source == NO_DATA)
-            self.form.controls[key].native.setPlaceholderText("")
-        self.form.show_row("share_percent", source in (REGION, GRID))
+        self.preset.setVisible(source == _NO_DATA)
+        for key in _NO_DATA_SETTINGS:
+            self.form.show_row(key, source == _NO_DATA)
+            self.form.controls[key].native.setPlaceholderText("")  # these have no automatic value
+        self.form.show_row("share_percent", source in (_REGION_VOXELS, _GRID))
 
-    def _enable(self) -> None:
-        running = TASK in self._state.tasks.running
-        self.start.setEnabled(not running)
-        self.cancel.setEnabled(running)
+    def _refresh_buttons(self) -> None:
+        is_running = _PLANNING_TASK in self._state.tasks.running
+        self.start.setEnabled(not is_running)
+        self.cancel.setEnabled(is_running)
 
-    def _scan_changed(self) -> None:
-        """A plan must not pass for that of another scan."""
+    def _on_scan_changed(self) -> None:
+        """Clear the plan if another scan is now current, since the plan does not apply to it."""
         if self._state.scan is not self._scan:
             self._scan = self._state.scan
-            self._state.tasks.cancel(TASK)
-            self._show(None, _HINT)
-            if self._scan is not None and self.source.currentText() == NO_DATA:
-                self.source.setCurrentIndex(SOURCES.index(VOXEL))
-                self._show_form()
+            self._state.tasks.cancel(_PLANNING_TASK)
+            self._show_plan(None, _HINT)
+            if self._scan is not None and self.source.currentText() == _NO_DATA:
+                self.source.setCurrentIndex(_SOURCES.index(_VOXEL))
+                self._refresh_form()
 
-    def _run(self) -> None:
-        state, source = self._state, self.source.currentText()
-        scan = None if source == NO_DATA else state.current
-        if scan is None:
-            settings = state.scan.settings if state.scan else FitSettings()
-            settings = FitSettings(fitter=settings.fitter, options=settings.options)
-            asked, inputs = self.asked, {"prior": self.preset.currentText()}
+    def _start_planning(self) -> None:
+        """Make a plan in the background, and show it when it is ready."""
+        state = self._state
+        source = self.source.currentText()
+        if source == _NO_DATA:
+            pilot = None
+            current_settings = state.scan.settings if state.scan else FitSettings()
+            settings = FitSettings(fitter=current_settings.fitter, options=current_settings.options)
+            plan_settings = self.asked
+            fit_inputs = {"prior": self.preset.currentText()}
         else:
-            settings, (asked, inputs) = scan.request[0], self._pilot_of(scan, source)
-        data = scan.data if scan else None
-        whose = f"Voxel {asked.voxel}: " if asked.voxel else ""
+            scan = state.current
+            pilot = scan.data
+            settings, _ = scan.request
+            plan_settings, fit_inputs = self._inputs_for_scan(scan, source)
+        prefix = f"Voxel {plan_settings.voxel}: " if plan_settings.voxel else ""
 
-        def show_bound(plan: "Plan") -> None:
-            if TASK in state.tasks.running:
-                self.answer.setText(f"{whose}The bound asks for {plan.bound_averages}; checking…")
+        def show_first_answer(plan: "Plan") -> None:
+            if _PLANNING_TASK in state.tasks.running:
+                self.answer.setText(f"{prefix}First estimate: {plan.bound_averages}; checking…")
 
-        def done(plan: "Plan") -> None:
-            self._show(plan, whose + str(plan))
+        def post_first_answer(plan: "Plan") -> None:
+            # This is called on the background thread, which must not touch the label.
+            state.tasks.post(partial(show_first_answer, plan))
+
+        def run(work: Work) -> "Plan":
+            return make_plan(pilot, plan_settings, settings, work, post_first_answer, **fit_inputs)
+
+        def on_done(plan: "Plan") -> None:
+            self._show_plan(plan, prefix + str(plan))
             for line in plan.warnings:
-                if data is None or line not in data.warnings:
+                if pilot is None or line not in pilot.warnings:  # those were shown on opening
                     notify.warn(line)
             self._show_map(plan)
 
-        state.tasks.start(
-            TASK,
-            lambda work: make_plan(
-                data, asked, settings, work,
-                lambda plan: state.tasks.post(partial(show_bound, plan)), **inputs,
-            ),
-            done,
-            on_stop=partial(self._show, None, _HINT),
-        )  # fmt: skip
-        self._show(None, "Fitting the pilot…")
+        on_stop = partial(self._show_plan, None, _HINT)
+        state.tasks.start(_PLANNING_TASK, run, on_done, on_stop=on_stop)
+        self._show_plan(None, "Fitting the pilot…")
 
-    def _pilot_of(self, scan: OpenScan, source: str) -> tuple[PlanSettings, dict[str, Any]]:
+    def _inputs_for_scan(self, scan: OpenScan, source: str) -> tuple[PlanSettings, dict[str, Any]]:
+        """Return the planner's settings, and the fit's prior and mask, for a real pilot scan."""
         if not same_grid(scan.spectra.geometry, (scan.shifted or scan.data).geometry):
-            self._state.show_run(None)  # its voxels are not those that the settings would fit
+            # The displayed run has another grid shift than the settings. The selected voxel and the
+            # regions must refer to the grid that will be fitted, so that grid is shown instead.
+            self._state.show_run(None)
         mask = scan.mask
-        if source in (REGION, MEAN):
+        if source in (_REGION_VOXELS, _REGION_MEAN):
             if (region := current_region(self._state)) is not None:
                 mask = half_filled(region.weights(scan.frame))
             elif mask is None and scan.settings.mask is None:
-                raise MrsiError("No region is chosen", "Draw or choose one in the Regions tab")
-        asked = self.asked.replace(
-            voxel=scan.voxel if source == VOXEL else None,
-            mean_spectrum=source == MEAN,
-            **dict.fromkeys(_MADE_UP),
+                raise MrsiError("No region is selected", "Draw or select one in the Regions tab")
+        plan_settings = self.asked.replace(
+            voxel=scan.voxel if source == _VOXEL else None,
+            mean_spectrum=source == _REGION_MEAN,
+            **dict.fromkeys(_NO_DATA_SETTINGS, None),
         )
-        return asked, {"prior": scan.request[1], "mask": mask}
+        _, edited_prior = scan.request
+        return plan_settings, {"prior": edited_prior, "mask": mask}
 
     def _show_map(self, plan: "Plan") -> None:
+        """Show the averages that each voxel needs, if the plan is for the displayed grid."""
         scan = self._state.scan
         if plan.needed is None or plan.geometry is None or scan is None:
             return
         if same_grid(plan.geometry, scan.spectra.geometry):
             low, high = np.nanquantile(plan.needed, [0, 0.8])
-            self._state.add_map(
-                Map(MAP, plan.needed, None, ""), "plasma", (low, max(high, low + 1))
-            )
+            colour_range = low, max(high, low + 1)
+            self._state.add_map(Map(_MAP_NAME, plan.needed, None, ""), "plasma", colour_range)
 
-    def _show(self, plan: "Plan | None", words: str) -> None:
+    def _show_plan(self, plan: "Plan | None", text: str) -> None:
+        """Show a plan's curves, or none, with this text below them."""
         self.plan = plan
-        names = [] if plan is None else [f"{name}, {what}" for name, what in plan.quantities]
-        names += [_FAILURES] * bool(names) + [_SHARES] * bool(plan and plan.shares)
-        widgets.offer(self.curve, names, 0)
-        for each in (self.curve, self.save):
-            each.setEnabled(bool(names))
-        self.answer.setText(words)
-        widgets.tip(self.answer, " ".join([words, *(plan.notes if plan else ())]))
-        self._enable()
+        curve_names = []
+        if plan is not None:
+            curve_names = [f"{name}, {quantity}" for name, quantity in plan.quantities]
+            if plan.errors:
+                curve_names.append(_FAILURES_CURVE)
+            if plan.shares:
+                curve_names.append(_VOXELS_CURVE)
+        widgets.offer(self.curve, curve_names, 0)
+        self.curve.setEnabled(bool(curve_names))
+        self.save.setEnabled(bool(curve_names))
+        self.answer.setText(text)
+        widgets.tip(self.answer, " ".join([text, *(plan.notes if plan else ())]))
+        self._refresh_buttons()
         self._draw()
 
     def _draw(self, _: int = 0) -> None:
-        plot, plan, shown = self.plot, self.plan, self.curve.currentText()
+        """Draw the curves that are chosen in the list, and a line at the advised averages.
+
+        On a logarithmic axis, pyqtgraph takes ranges and lines as logarithms.
+        """
+        plot = self.plot
+        plan = self.plan
+        curve_name = self.curve.currentText()
         plot.clear()
         for side in ("left", "bottom"):
-            plot.getPlotItem().showAxis(side, bool(shown))
-        if plan is None or not shown:
+            plot.getPlotItem().showAxis(side, bool(curve_name))
+        if plan is None or not curve_name:
             return
-        colours = plot.colours
-        plot.addLegend(offset=(1, -1), labelTextColor=colours.text, colCount=3)
-        if shown in (_SHARES, _FAILURES):
-            failures = [(row.averages, row.failure_percent) for row in plan.curve()]
-            x, y = zip(*(plan.shares if shown == _SHARES else failures), strict=True)
-            plot.setLogMode(x=True, y=False)
-            plot.plot(x, y, pen=colours.series[0], symbol="o", symbolSize=4)
-            plot.setYRange(0, 100)
-            unit = "%"
-        else:
-            rows = plan.curve(*plan.quantities[self.curve.currentIndex()])
-            x, unit = tuple(row.averages for row in rows), rows[0].unit
-            rmse, bias, bound = np.abs([(row.rmse, row.bias, row.bound) for row in rows]).T
-            plot.setLogMode(x=True, y=True)
-            dashed = pg.mkPen(colours.series[1], style=Qt.PenStyle.DashLine)
-            dotted = pg.mkPen(colours.fit, style=Qt.PenStyle.DotLine)
-            plot.plot(x, rmse, pen=colours.series[0], symbol="o", symbolSize=4, name="error")
-            plot.plot(x, bound, pen=dashed, name="bound")
-            plot.plot(x, bias, pen=dotted, name="bias")
-            sizes = np.log10([size for size in (*rmse, *bound) if 0 < size < np.inf] or [1])
-            plot.setYRange(sizes.min() - 0.5, sizes.max() + 0.1)
-            if self.curve.currentIndex() == 0:
-                plot.addLine(y=np.log10(plan.error_percent), pen=colours.faint)
-        plot.setLabel("left", unit, siPrefixEnableRanges=())
-        plot.setXRange(*np.log10([x[0], x[-1]]))
-        if plan.averages is not None:
-            plot.addLine(x=np.log10(plan.averages), pen=colours.faint)
-        self._label_axes(logarithmic_y=shown not in (_SHARES, _FAILURES))
 
-    def _label_axes(self, logarithmic_y: bool) -> None:
-        """1, 2, 5, 10 and so on: pyqtgraph's own labels of a logarithmic axis run together."""
-        ranges = self.plot.getPlotItem().viewRange()
-        for side, (low, high) in zip(("bottom", "left"), ranges, strict=True):
-            steps = (1, 2, 5) if high - low < 2.5 else (1,)
+        plot.addLegend(offset=(1, -1), labelTextColor=plot.colours.text, colCount=3)
+        is_percentage = curve_name in (_VOXELS_CURVE, _FAILURES_CURVE)
+        if is_percentage:
+            averages = self._draw_percentages(plan, curve_name)
+        else:
+            averages = self._draw_errors(plan, self.curve.currentIndex())
+        plot.setXRange(*np.log10([averages[0], averages[-1]]))
+        if plan.averages is not None:
+            plot.addLine(x=np.log10(plan.averages), pen=plot.colours.faint)
+        self._set_ticks(is_y_logarithmic=not is_percentage)
+
+    def _draw_percentages(self, plan: "Plan", curve_name: str) -> tuple[int, ...]:
+        """Draw the percentage of voxels or of failed fits, and return the averages plotted."""
+        plot = self.plot
+        if curve_name == _VOXELS_CURVE:
+            points = list(plan.shares)
+        else:
+            points = [(row.averages, row.failure_percent) for row in plan.curve()]
+        averages, percentages = zip(*points, strict=True)
+        plot.setLogMode(x=True, y=False)
+        plot.plot(averages, percentages, pen=plot.colours.series[0], symbol="o", symbolSize=4)
+        plot.setYRange(0, 100)
+        plot.setLabel("left", "%", siPrefixEnableRanges=())
+        return averages
+
+    def _draw_errors(self, plan: "Plan", quantity_index: int) -> tuple[int, ...]:
+        """Draw one quantity's error, Cramér-Rao bound and bias, and return the averages plotted."""
+        plot = self.plot
+        colours = plot.colours
+        rows = plan.curve(*plan.quantities[quantity_index])
+        averages = tuple(row.averages for row in rows)
+        rmse, bias, bound = np.abs([(row.rmse, row.bias, row.bound) for row in rows]).T
+        plot.setLogMode(x=True, y=True)
+        dashed = pg.mkPen(colours.series[1], style=Qt.PenStyle.DashLine)
+        dotted = pg.mkPen(colours.fit, style=Qt.PenStyle.DotLine)
+        plot.plot(averages, rmse, pen=colours.series[0], symbol="o", symbolSize=4, name="error")
+        plot.plot(averages, bound, pen=dashed, name="bound")
+        plot.plot(averages, bias, pen=dotted, name="bias")
+
+        log_errors = np.log10([error for error in (*rmse, *bound) if 0 < error < np.inf] or [1])
+        plot.setYRange(log_errors.min() - 0.5, log_errors.max() + 0.1)
+        if quantity_index == 0:  # this is the target, so its wanted error is marked
+            plot.addLine(y=np.log10(plan.error_percent), pen=colours.faint)
+        plot.setLabel("left", rows[0].unit, siPrefixEnableRanges=())
+        return averages
+
+    def _set_ticks(self, is_y_logarithmic: bool) -> None:
+        """Label the logarithmic axes 1, 2, 5, 10 and so on, since pyqtgraph's labels overlap."""
+        log_ranges = self.plot.getPlotItem().viewRange()
+        for side, (low, high) in zip(("bottom", "left"), log_ranges, strict=True):
+            if side == "left" and not is_y_logarithmic:
+                self.plot.getAxis(side).setTicks(None)
+                continue
+            n_decades = high - low
+            steps = (1, 2, 5) if n_decades < 2.5 else (1,)
             values = np.outer(10.0 ** np.arange(np.floor(low), high + 1), steps).ravel()
-            ticks = [[(np.log10(value), f"{value:g}") for value in values]]
-            self.plot.getAxis(side).setTicks(ticks if side == "bottom" or logarithmic_y else None)
+            self.plot.getAxis(side).setTicks(
+                [[(np.log10(value), f"{value:g}") for value in values]]
+            )
 
     def _save(self) -> None:
         from napari_mrsi.report.figure import save_figure
         from napari_mrsi.study.planner.figure import plan_figure
 
-        kinds = "PNG (*.png);;SVG (*.svg);;PDF (*.pdf)"
-        if self.plan and (path := widgets.ask_save(self, "Save the plan", "plan.png", kinds)):
+        if self.plan is None:
+            return
+        file_types = "PNG (*.png);;SVG (*.svg);;PDF (*.pdf)"
+        if path := widgets.ask_save(self, "Save the plan", "plan.png", file_types):
             save_figure(plan_figure(self.plan), path, dpi=150)

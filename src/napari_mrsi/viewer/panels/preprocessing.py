@@ -1,4 +1,8 @@
-"""The steps before a fit, with the selected voxel before and after them."""
+"""The Preprocessing panel, which sets the steps before a fit, and previews their effect.
+
+The steps are applied to the whole scan in the background. The plot shows the selected voxel before
+and after them.
+"""
 
 from math import prod
 from typing import Any
@@ -20,66 +24,78 @@ from napari_mrsi.viewer.parts.forms import Form
 from napari_mrsi.viewer.parts.plot import SpectrumPlot
 from napari_mrsi.viewer.state.state import State
 
-PREVIEW = "Preprocessing"
-_AT_ONCE_SAMPLES = 2**23  # a larger scan waits for the button
+_PREVIEW_TASK = "Preprocessing"
+_MAX_AUTOMATIC_PREVIEW_SAMPLES = 2**23
+"""A scan with more samples in all is preprocessed only when the user presses Preview."""
 _PAST_WATER_PPM = 5.4
+"""If the spectra have a water peak, the plot reaches up to this shift, to include that peak."""
 
 
 class PreprocessingPanel(QWidget):
-    """``after`` is the whole scan as the next fit will see it, once that has been worked out."""
+    """The form for the preprocessing steps, beside the preview.
+
+    ``preprocessed`` is the whole scan after the steps, or None until that has been worked out.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
-        self._inputs: tuple[Any, ...] = ()
-        self.after: Spectra | None = None
-        self.form = Form(ProcessingSettings, self._change)
-        self.plot = SpectrumPlot(state.viewer)
-        widgets.tip(self.plot, "The selected voxel: before in grey, and after in front of it.")
-        self.plot.getPlotItem().showLabel("bottom", False)
-        self.plot.box.reset.connect(self._whole_range)
-        self.plot.themed.connect(self._draw)
-        self.told = widgets.label(wrap=True)
-        self.preview = widgets.button("Preview", "Take these steps on the whole scan.", self._run)
-        self.save = widgets.button(
-            "Save spectra…", "Write the preprocessed scan as NIfTI-MRS.", self._save
-        )
-        notes = widgets.scrolled(widgets.column(self.told, None))
-        notes.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 4)
+        # What the preview was last made for: the raw spectra, the settings and the prior.
+        self._last_inputs: tuple[Any, ...] = ()
+        self.preprocessed: Spectra | None = None
+
+        self.form = Form(ProcessingSettings, self._change_steps)
         for control in self.form.controls.values():
             if not control.native.inherits("QCheckBox"):
                 control.native.setFixedWidth(11 * self.fontMetrics().horizontalAdvance("0"))
+        self.plot = SpectrumPlot(state.viewer)
+        widgets.tip(self.plot, "The selected voxel after the steps, and in grey before them.")
+        self.plot.getPlotItem().showLabel("bottom", False)
+        self.plot.box.reset.connect(self._reset_range)
+        self.plot.themed.connect(self._draw)
+        self.told = widgets.label(wrap=True)
+        self.preview_button = widgets.button(
+            "Preview", "Apply these steps to the whole scan.", self._start_preview
+        )
+        self.save = widgets.button(
+            "Save spectra…", "Write the preprocessed scan as NIfTI-MRS.", self._save
+        )
+
+        messages = widgets.scrolled(widgets.column(self.told, None))
+        messages.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 4)
         buttons = widgets.row(
-            widgets.label("Grey: before. Axis: ppm."), None, self.preview, self.save
+            widgets.label("Grey: before. Axis: ppm."), None, self.preview_button, self.save
         )
         steps = widgets.scrolled(widgets.column(self.form, None))
         steps.setFixedWidth(self.form.sizeHint().width() + 22)
-        right = widgets.column(self.plot, notes, buttons, stretch=[1])
-        self.setLayout(widgets.row(steps, right, stretch=[0, 1]))
-        state.scan_changed.connect(self._whole_range)
-        state.settings_changed.connect(self._update)
+        right_column = widgets.column(self.plot, messages, buttons, stretch=[1])
+        self.setLayout(widgets.row(steps, right_column, stretch=[0, 1]))
+
+        state.scan_changed.connect(self._reset_range)
+        state.settings_changed.connect(self._refresh)
         state.selection_changed.connect(self._draw)
         state.display_changed.connect(self._draw)
-        self._whole_range()
+        self._reset_range()
 
     def showEvent(self, event: QShowEvent) -> None:
         super().showEvent(event)
-        self._update()
+        self._refresh()
 
-    def _change(self, **changes: Any) -> None:
+    def _change_steps(self, **changes: Any) -> None:
         steps = self._state.current.settings.processing
         self._state.change_settings(processing=steps.replace(**changes))
 
-    def _whole_range(self) -> None:
+    def _reset_range(self) -> None:
+        """Zoom to the ppm range that holds the peaks and any water."""
         if (scan := self._state.scan) is not None:
             sampling = scan.data.sampling
             low, high = usual_range(sampling, scan.prior)
-            limits = tuple(sampling.ppm_axis()[[0, -1]])
-            self.plot.set_range(
-                (low, _PAST_WATER_PPM if sampling.profile.water_and_fat else high), limits
-            )
+            if sampling.profile.water_and_fat:
+                high = _PAST_WATER_PPM
+            self.plot.set_range((low, high), tuple(sampling.ppm_axis()[[0, -1]]))
 
-    def _update(self) -> None:
+    def _refresh(self) -> None:
+        """Show the settings and, if they have changed, start a new preview."""
         scan = self._state.scan
         self.form.setEnabled(scan is not None)
         steps = scan.settings.processing if scan else ProcessingSettings()
@@ -87,72 +103,97 @@ class PreprocessingPanel(QWidget):
         self.form.show_row("spatial_width_mm", steps.spatial_filter == "gaussian")
         self.form.show_row("water_reach_ppm", steps.remove_water is not False)
         self.form.show_row("lipid_strength", steps.remove_lipids)
-        for row in ("align_transients", "reject_transients"):
-            self.form.show_row(row, bool(scan and "DIM_DYN" in scan.data.extra_dims))
+        has_transients = bool(scan and "DIM_DYN" in scan.data.extra_dims)
+        self.form.show_row("align_transients", has_transients)
+        self.form.show_row("reject_transients", has_transients)
+
         inputs = (scan.data, scan.settings, scan.prior) if scan else (None,)
-        if inputs == self._inputs or (scan and not self.isVisible()):
+        if inputs == self._last_inputs or (scan and not self.isVisible()):
             return
-        self._state.tasks.cancel(PREVIEW)
-        self._inputs = inputs
-        large = scan is not None and prod(scan.data.store.shape) > _AT_ONCE_SAMPLES
-        self.preview.setVisible(large)
-        self._show("This scan is large: press Preview." if scan else "No scan is open.")
-        if scan and not large:
-            self._run()
+        self._state.tasks.cancel(_PREVIEW_TASK)
+        self._last_inputs = inputs
+        is_large = scan is not None and prod(scan.data.store.shape) > _MAX_AUTOMATIC_PREVIEW_SAMPLES
+        self.preview_button.setVisible(is_large)
+        # This clears the old preview. For a small scan, `_start_preview` replaces the text at once.
+        self._show_outcome("This scan is large: press Preview." if scan else "No scan is open.")
+        if scan and not is_large:
+            self._start_preview()
 
-    def _run(self) -> None:
+    def _start_preview(self) -> None:
+        """Preprocess the whole scan in the background."""
         scan = self._state.current
-        data, settings, prior = scan.data, *scan.request
+        data = scan.data
+        settings, prior = scan.request
 
-        def prepared(work: Work) -> Spectra | str:
+        def preprocess(work: Work) -> Spectra | str:
             try:
                 job = prepare(data, settings, work, prior=prior)
                 delay_s = job.exam.scan.delay_s or 0.0
+                # A fit takes the spectra without apodisation and zero filling. They are added here.
                 return as_presented(job.exam, settings.processing, delay_s, work)[0]
             except MrsiError as error:
                 return str(error)
 
         self.told.setText("Working…")
-        self._state.tasks.start(PREVIEW, prepared, self._show, on_stop=self._stopped)
+        self._state.tasks.start(
+            _PREVIEW_TASK, preprocess, self._show_outcome, on_stop=self._on_preview_stopped
+        )
 
-    def _stopped(self) -> None:
-        self.preview.setVisible(True)
-        self._show("Stopped: press Preview.")
+    def _on_preview_stopped(self) -> None:
+        self.preview_button.setVisible(True)
+        self._show_outcome("Stopped: press Preview.")
 
-    def _show(self, outcome: Spectra | str) -> None:
-        self.after = None if isinstance(outcome, str) else outcome
-        if not isinstance(outcome, str):
-            before = self._inputs[0]
-            new = [each.text for each in outcome.messages if each not in before.messages]
-            outcome = " ".join(new) or "These spectra will be fitted as they are."
-            if prod(before.store.shape[2:]) > 1:
-                outcome += " The grey spectrum is the voxel's first FID."
-        self.told.setText(outcome)
-        self.save.setEnabled(self.after is not None)
+    def _show_outcome(self, outcome: Spectra | str) -> None:
+        """Show the preprocessed scan with the steps' messages, or a text in place of that scan."""
+        if isinstance(outcome, str):
+            self.preprocessed = None
+            text = outcome
+        else:
+            self.preprocessed = outcome
+            raw = self._last_inputs[0]
+            new_texts = [
+                message.text for message in outcome.messages if message not in raw.messages
+            ]
+            text = " ".join(new_texts) or "These spectra will be fitted as they are."
+            fids_per_voxel = prod(raw.store.shape[2:])
+            if fids_per_voxel > 1:
+                text += " The grey spectrum is the voxel's first FID."
+        self.told.setText(text)
+        self.save.setEnabled(self.preprocessed is not None)
         self._draw()
 
     def _draw(self) -> None:
+        """Plot the selected voxel after the steps, with the raw spectrum in grey behind it."""
         scan = self._state.scan
-        if scan is None or not self._inputs or self._inputs[0] is not scan.data:
+        if scan is None or not self._last_inputs or self._last_inputs[0] is not scan.data:
             self.plot.draw(None)
             return
-        peaks = usual_range(scan.data.sampling, scan.prior)
-        before = self._spectrum(scan.data, peaks)
-        ppm, after = before if self.after is None else self._spectrum(self.after, peaks)
-        part = PARTS[self._state.display.part]
-        # Both get one phase, and water may not take the height that the peaks need.
-        alike = np.interp(ppm, *before) * after.conj() * ((ppm > peaks[0]) & (ppm < peaks[1]))
-        limit = 1.5 * np.abs(after).max()
-        behind = np.clip(part(before[1] * np.exp(-1j * np.angle(alike.sum()))), -limit, limit)
-        shown = Traces(before[0], behind[None])
-        self.plot.draw(Traces(ppm, part(after)[None]), [(shown, self.plot.colours.faint)])
+        peaks_ppm = usual_range(scan.data.sampling, scan.prior)
+        raw_ppm, raw = self._complex_spectrum(scan.data, peaks_ppm)
+        if self.preprocessed is None:
+            ppm, processed = raw_ppm, raw
+        else:
+            ppm, processed = self._complex_spectrum(self.preprocessed, peaks_ppm)
 
-    def _spectrum(self, data: Spectra, peaks: Range) -> tuple[np.ndarray, np.ndarray]:
-        scan, display = self._state.current, self._state.display
-        voxel = scan.voxel
-        flat = np.array([data.geometry.flat(voxel)])
+        # The raw spectrum gets the phase that best matches the processed one among the peaks.
+        is_among_peaks = (ppm > peaks_ppm[0]) & (ppm < peaks_ppm[1])
+        products = np.interp(ppm, raw_ppm, raw) * processed.conj()
+        phase_difference = np.angle(np.where(is_among_peaks, products, 0).sum())
+        phased_raw = raw * np.exp(-1j * phase_difference)
+
+        # It is also clipped, or its water peak would make the other peaks too small to see.
+        displayed_part = PARTS[self._state.display.part]  # such as the real part or the magnitude
+        limit = 1.5 * np.abs(processed).max()
+        background = Traces(raw_ppm, np.clip(displayed_part(phased_raw), -limit, limit)[None])
+        foreground = Traces(ppm, displayed_part(processed)[None])
+        self.plot.draw(foreground, [(background, self.plot.colours.faint)])
+
+    def _complex_spectrum(self, data: Spectra, peaks_ppm: Range) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ppm axis and the selected voxel's complex spectrum, with 0 in place of NaN."""
+        display = self._state.display
+        flat_indices = np.array([data.geometry.flat(self._state.current.voxel)])
         real, imaginary = (
-            traces(data, flat, display.replace(part=part), peaks, detail=True)
+            traces(data, flat_indices, display.replace(part=part), peaks_ppm, detail=True)
             for part in ("real", "imaginary")
         )
         with np.errstate(all="ignore"):
@@ -160,9 +201,11 @@ class PreprocessingPanel(QWidget):
         return real.ppm, np.where(np.isfinite(spectrum), spectrum, 0)
 
     def _save(self) -> None:
-        after = self.after
+        spectra = self.preprocessed
         path = widgets.ask_save(
             self, "Save the spectra", "preprocessed.nii.gz", "NIfTI-MRS (*.nii.gz)"
         )
-        if path is not None and after is not None:
-            self._state.tasks.start("Saving", lambda _: write_spectra(after, path), lambda _: None)
+        if path is not None and spectra is not None:
+            self._state.tasks.start(
+                "Saving", lambda _: write_spectra(spectra, path), lambda _: None
+            )

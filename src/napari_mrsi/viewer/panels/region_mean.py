@@ -1,4 +1,4 @@
-"""The window that shows the fit of a region's mean spectrum."""
+"""The separate window that shows a region's mean spectrum with its fit."""
 
 import numpy as np
 from qtpy.QtWidgets import QWidget
@@ -16,68 +16,93 @@ from napari_mrsi.viewer.parts.popout import Popout
 from napari_mrsi.viewer.state.state import State
 
 
-class MeanWindow(Popout):
-    """It keeps the fit that it was given, whatever changes in the main window."""
+class MeanSpectrumWindow(Popout):
+    """A window with one region's mean spectrum, its fit and its values.
+
+    It keeps showing the fit that `show_fit` gave it, even if the regions or the run change.
+    ``result`` is the fit of all regions' mean spectra, as a grid (region, 1, 1). So a region's
+    spectrum is addressed like a voxel.
+    """
 
     def __init__(self, owner: QWidget, state: State) -> None:
-        self._state, self._region = state, ""
+        self._state = state
         self.result: FitResult | None = None
         self._voxel = 0, 0, 0
+        self._values: list[RegionValue] = []
         self.heading = widgets.label(wrap=True)
         self.plot = SpectrumPlot(state.viewer)
-        self.values = widgets.Table(
-            ("Signal", "Value ± SD"), "Ratios, and amplitudes in the data's units, with one SD."
+        self.table = widgets.Table(
+            ("Signal", "Value ± SD"), "Ratios, and amplitudes in the data's units, each ± one SD."
         )
-        self.values.setMinimumWidth(370)
-        self.save = widgets.button(
+        self.table.setMinimumWidth(370)
+        self.save_button = widgets.button(
             "Save…", "Save the values as CSV or XLSX, or the spectrum as NIfTI-MRS.", self._save
         )
         layout = widgets.column(
-            widgets.row(self.heading, self.save, stretch=[1]),
-            widgets.row(self.plot, self.values, stretch=[5, 2]),
+            widgets.row(self.heading, self.save_button, stretch=[1]),
+            widgets.row(self.plot, self.table, stretch=[5, 2]),
             stretch=[0, 1],
         )
         super().__init__(owner, "Mean spectrum", layout, 0.75)
         state.display_changed.connect(self._draw)
         self.plot.box.reset.connect(self._reset_range)
 
-    def show_fit(self, region: str, means: FitResult, number: int, rows: list[RegionValue]) -> None:
-        """``rows`` are the region's for this method, and ``number`` its place among the means."""
-        self._region, self.result, self._voxel, self._rows = region, means, (number, 0, 0), rows
-        status = readout.voxel_status(means, self._voxel)
-        how = f"The mean of {rows[0].voxels} aligned voxels, each weighted by its overlap."
-        self.heading.setText(f"{region}  ·  {means.settings.fitter}  ·  {status}\n{how}")
-        self.values.fill([(row.map, with_unit(cell(row), row.unit)) for row in rows])
+    def show_fit(
+        self, region_name: str, mean_fits: FitResult, region_index: int, values: list[RegionValue]
+    ) -> None:
+        """Show the region at ``region_index`` in ``mean_fits``, with its values from that fit."""
+        self.result = mean_fits
+        self._voxel = region_index, 0, 0
+        self._values = values
+        status = readout.voxel_status(mean_fits, self._voxel)
+        method = f"The mean of {values[0].voxels} aligned voxels, each weighted by its overlap."
+        self.heading.setText(
+            f"{region_name}  ·  {mean_fits.settings.fitter}  ·  {status}\n{method}"
+        )
+        self.table.fill([(row.map, with_unit(cell(row), row.unit)) for row in values])
         self._reset_range()
         self._draw()
         self.present()
 
     def _reset_range(self) -> None:
+        """Zoom to the ppm range that holds the peaks."""
         if self.result is not None:
             sampling = self.result.data.sampling
             low, high = sampling.ppm_axis()[[0, -1]]
             self.plot.set_range(usual_range(sampling, self.result.prior), (low, high))
 
     def _draw(self) -> None:
-        if (result := self.result) is None:
+        result = self.result
+        if result is None:
             return
-        display, seen = self._state.display, usual_range(result.data.sampling, result.prior)
-        drawn = traces(result.data, np.array(self._voxel[:1]), display, seen, result, detail=True)
-        shifts, sizes = result.values.shift_ppm[self._voxel], result.values.amplitude[self._voxel]
-        shifts = shifts - axis_offsets(result, np.array(self._voxel[:1]), display)
-        peaks = {
-            result.metabolites[i]: float(shifts[i]) for i in np.argsort(-sizes) if sizes[i] > 0
+        display = self._state.display
+        range_ppm = usual_range(result.data.sampling, result.prior)
+        flat_indices = np.array([self._voxel[0]])
+        curves = traces(result.data, flat_indices, display, range_ppm, result, detail=True)
+
+        # The peaks' labels are listed from the largest amplitude down.
+        amplitudes = result.values.amplitude[self._voxel]
+        shifts_ppm = result.values.shift_ppm[self._voxel] - axis_offsets(
+            result, flat_indices, display
+        )
+        peaks_ppm = {
+            result.metabolites[index]: float(shifts_ppm[index])
+            for index in np.argsort(-amplitudes)
+            if amplitudes[index] > 0
         }
-        self.plot.draw(drawn, (), peaks if display.labels else None, components=display.components)
+        self.plot.draw(
+            curves, (), peaks_ppm if display.labels else None, components=display.components
+        )
 
     def _save(self) -> None:
-        kinds = "CSV (*.csv);;Excel (*.xlsx);;NIfTI-MRS (*.nii.gz)"
-        path = widgets.ask_save(self, "Save the mean spectrum's fit", "mean.csv", kinds)
+        """Ask for a file, and save the spectrum to a NIfTI file or the values to any other."""
+        file_types = "CSV (*.csv);;Excel (*.xlsx);;NIfTI-MRS (*.nii.gz)"
+        path = widgets.ask_save(self, "Save the mean spectrum's fit", "mean.csv", file_types)
         if path is None or self.result is None:
             return
         if path.name.lower().endswith((".nii", ".nii.gz")):
             data = self.result.data
             write_spectra(data.alone((0, 0, 0), data.fid(self._voxel)), path)
         else:
-            write_sheet(path, RegionValue._fields, self._rows)
+            write_sheet(path, RegionValue._fields, self._values)
         notify.inform(f"Saved as {path}")

@@ -1,4 +1,10 @@
-"""Regions: making them, their values, the mask, and their mean spectrum."""
+"""The Regions panel, in which the user makes regions of interest and reads their values.
+
+The panel only displays and passes on the user's actions. The regions are napari layers, which
+`viewer.regions.rows` lists and `viewer.regions.measuring` measures. A region has up to three
+*estimates* of each map (unmixed, mean spectrum and mean). The table shows the best one, and the
+text below the table gives the others.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -32,119 +38,168 @@ from napari_mrsi.report.regions import (
 )
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
-from napari_mrsi.viewer.panels.region_mean import MeanWindow
+from napari_mrsi.viewer.panels.region_mean import MeanSpectrumWindow
 from napari_mrsi.viewer.parts import notify, widgets
-from napari_mrsi.viewer.regions import layers as region_layers
+from napari_mrsi.viewer.regions.layers import (
+    add_labels,
+    is_on_grid,
+    labels_in_display_frame,
+    region_colour,
+    region_layers,
+    start_drawing,
+    start_painting,
+)
 from napari_mrsi.viewer.regions.measuring import measuring_of
-from napari_mrsi.viewer.regions.rows import Row, regions_of
+from napari_mrsi.viewer.regions.rows import RegionRow, regions_of
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
-_COLUMNS = {
+_COLUMN_TOOLTIPS = {
     "Region": "A label or a shape. Ctrl-click to select several; double-click to see the overlap.",
     "mL": "The region's volume within the grid, in mL.",
-    "Voxels (out)": "How many usable voxels it touches, and in brackets how many others.",
+    "Voxels (out)": "The number of usable voxels that the region touches. In brackets is the "
+    "number that were left out.",
     "Value ± SD": "The best estimate that the data determine. A doubtful one is in brackets.",
-    "Estimate": "Unmixed is the region's own value. The fit of the voxels' mean spectrum, and the "
-    "mean of their values, hold the neighbours' signal; purity is the share that is its own.",
+    "Estimate": "Unmixed is corrected for signal from outside the region. The fit of the voxels' "
+    "mean spectrum, and the mean of their values, include that signal. Purity is the fraction of "
+    "the signal that comes from the region itself.",
 }
 _NO_REFERENCE = "no reference"
-_NONE = "Paint or draw a region on the anatomy, or load a mask or a segmentation."
-_OVERLAP = "Overlap"
+_NO_REGIONS_HINT = "Paint or draw a region on the anatomy, or load a mask or a segmentation."
+_MAX_NAME_LENGTH = 21
+"""In the table, a region's name with more characters is shortened in the middle."""
 
 
 class _RegionTable(widgets.Table):
+    """The table of regions, which shows each region's colour beside its name."""
+
     def __init__(self) -> None:
-        super().__init__(list(_COLUMNS), _COLUMNS["Region"], _NONE)
-        for place, tooltip in enumerate(_COLUMNS.values()):
+        super().__init__(list(_COLUMN_TOOLTIPS), _COLUMN_TOOLTIPS["Region"], _NO_REGIONS_HINT)
+        for column, tooltip in enumerate(_COLUMN_TOOLTIPS.values()):
             role = Qt.ItemDataRole.ToolTipRole
-            self.model().setHeaderData(place, Qt.Orientation.Horizontal, f"<p>{tooltip}</p>", role)
+            self.model().setHeaderData(column, Qt.Orientation.Horizontal, f"<p>{tooltip}</p>", role)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Ignored)
         self.setMinimumHeight(70)
         self.setIconSize(QSize(10, 10))
-        self.setTextElideMode(Qt.TextElideMode.ElideMiddle)  # names differ at their ends
+        self.setTextElideMode(Qt.TextElideMode.ElideMiddle)  # names tend to differ at their ends
 
     def show_colour(self, row: int, colour: QColor) -> None:
         self.model().setData(self.model().index(row, 0), colour, Qt.ItemDataRole.DecorationRole)
 
+    def selected_row_numbers(self) -> list[int]:
+        return sorted(index.row() for index in self.selectionModel().selectedRows())
+
+    def select_rows(self, row_numbers: list[int]) -> None:
+        """Select exactly these rows, which must be in rising order."""
+        if row_numbers == self.selected_row_numbers():
+            return
+        flags = QItemSelectionModel.SelectionFlag
+        self.selectionModel().clearSelection()
+        for row in row_numbers:
+            self.selectionModel().select(self.model().index(row, 0), flags.Select | flags.Rows)
+
     def share_width(self) -> None:
-        """The names' column also holds the colours."""
+        """Size the columns as usual, but give the first one extra room for the colours."""
         super().share_width()
-        for place in range(self.columnCount()):
-            self.setColumnWidth(place, self.columnWidth(place) + (-2 if place else 10))
+        for column in range(self.columnCount()):
+            change_px = 10 if column == 0 else -2
+            self.setColumnWidth(column, self.columnWidth(column) + change_px)
 
 
 class RegionsPanel(QWidget):
+    """The tools that make regions, the table of their values, and the actions on selected regions.
+
+    Attributes
+    ----------
+    paint, draw, done, load
+        The buttons that make regions.
+    table, remark
+        The table, and the label below it.
+    name, reference
+        The text box that renames regions, and the list that chooses the reference region.
+    """
+
     def __init__(self, state: State) -> None:
         super().__init__()
-        self._state, self._regions = state, regions_of(state)
-        self._measuring = measuring_of(state)
-        self._rows: tuple[RegionValue, ...] = ()
-        self._values = by_key(())
-        self._name = ""
-        self.window_of_mean: MeanWindow | None = None
+        self._state = state
+        self._regions = regions_of(state)
+        self._measurer = measuring_of(state)
+        self._map_name = ""
+        # The values of all regions, maps and methods; and the same, by (region, map, method).
+        self._values: tuple[RegionValue, ...] = ()
+        self._values_by_key = by_key(())
+        self.window_of_mean: MeanSpectrumWindow | None = None
+
         self.paint = widgets.button(
             "Paint",
-            "Paint a new region with napari's brush. It goes through the grid's whole slice.",
-            partial(region_layers.start_painting, state),
+            "Paint a new region with napari's brush. The region is as thick as the grid's slice.",
+            partial(start_painting, state),
         )
         self.draw = widgets.button(
             "Draw",
             "Drag around a new region, or choose another of napari's shapes at the left.",
-            partial(region_layers.start_drawing, state),
+            partial(start_drawing, state),
         )
         self.done = widgets.button(
-            "Done", "Put the tool down, so that clicks select voxels again.", self._put_down
+            "Done",
+            "Stop painting or drawing, so that clicks select voxels again.",
+            self._stop_tools,
         )
         self.load = widgets.button(
-            "Load…", "Load a mask, labels or probability maps: NIfTI or .mgz.", self._load
+            "Load…", "Load a mask, labels or probability maps: NIfTI or .mgz.", self._load_labels
         )
-        self.map = widgets.combo("The map of these values.", self._choose_map, 10)
+        self.map_box = widgets.combo("The map whose values the table shows.", self._choose_map, 10)
+
+        self.table = _RegionTable()
+        self.table.itemSelectionChanged.connect(self._select_regions)
+        self.table.clicked.connect(self._select_regions)  # for a row that was selected already
+        self.table.doubleClicked.connect(widgets.guarded(self._show_overlap_map))
+        self.remark = widgets.label(wrap=True)
+        self.remark.setMinimumWidth(1)
+
         self.name = QLineEdit(placeholderText="name")
         widgets.tip(
-            self.name, "The selected regions' name. Regions of one name are measured as one."
+            self.name, "The selected regions' name. Regions with the same name are measured as one."
         )
-        self.name.editingFinished.connect(self._rename)
+        self.name.editingFinished.connect(self._rename_selected)
         self.reference = widgets.combo(
-            "A region to compare with: others get a relative value and a z-score, and so do maps.",
+            "A region to compare with. The other regions and the maps get a relative value and a "
+            "z-score.",
             self._choose_reference,
             10,
         )
-        self.remark = widgets.label(wrap=True)
-        self.remark.setMinimumWidth(1)
-        self.table = _RegionTable()
-        self.table.itemSelectionChanged.connect(self._choose_rows)
-        self.table.clicked.connect(self._choose_rows)  # also one that was selected already
-        self.table.doubleClicked.connect(widgets.guarded(self._show_overlap))
         self.use_mask = QCheckBox()
         self.use_mask.setFocusPolicy(Qt.FocusPolicy.TabFocus)
         self.use_mask.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         widgets.tip(
             self.use_mask,
-            "Fit only the voxels that the selected regions fill at least half as well as their "
-            "fullest. The mask follows the region and the grid.",
+            "Fit only the voxels whose overlap with the selected regions is at least half of the "
+            "largest overlap. The mask is updated when the regions or the grid change.",
         )
-        self.use_mask.clicked.connect(widgets.guarded(self._switch_mask))
+        self.use_mask.clicked.connect(widgets.guarded(self._toggle_mask))
         self.fit_mean = widgets.button(
             "Spectrum",
             "Show the selected region's mean spectrum, with its fit.",
-            self._fit_mean,
+            self._show_mean_spectrum,
         )
-        self.save = widgets.button("Save", "Save the values, or the mask.", lambda: None)
-        self.save.setMenu(menu := QMenu(self))
-        self.save_table = menu.addAction("Values of all maps (CSV, XLSX)…")
+        self.save_button = widgets.button("Save", "Save the values, or the mask.", lambda: None)
+        save_menu = QMenu(self)
+        self.save_button.setMenu(save_menu)
+        self.save_table = save_menu.addAction("Values of all maps (CSV, XLSX)…")
         self.save_table.triggered.connect(widgets.guarded(self._save_table))
-        self.save_mask = menu.addAction("Selected regions as a mask (NIfTI)…")
+        self.save_mask = save_menu.addAction("Selected regions as a mask (NIfTI)…")
         self.save_mask.triggered.connect(widgets.guarded(self._save_mask))
+
         tools = (self.paint, self.draw, self.done, self.load)
+        actions = (self.name, self.reference, self.fit_mean, self.save_button)
         self.setLayout(
             widgets.column(
-                widgets.row(*tools, None, widgets.label("Map"), self.map),
+                widgets.row(*tools, None, widgets.label("Map"), self.map_box),
                 self.table,
                 self.remark,
-                widgets.row(self.name, self.reference, self.fit_mean, self.save, stretch=[1, 1]),
+                widgets.row(*actions, stretch=[1, 1]),
                 self.use_mask,
             )
         )
@@ -154,199 +209,257 @@ class RegionsPanel(QWidget):
             state.settings_changed,
             state.extent_changed,
         ):
-            signal.connect(self._show)
-        self._show()
+            signal.connect(self._refresh)
+        self._refresh()
 
     def hideEvent(self, event: QHideEvent) -> None:
-        self._put_down()
+        self._stop_tools()
 
-    def _put_down(self) -> None:
-        for layer in region_layers.region_layers(self._state):
+    # The user's actions
+
+    def _stop_tools(self) -> None:
+        for layer in region_layers(self._state):
             layer.mode = "pan_zoom"
 
-    def _load(self) -> None:
-        state, scan = self._state, self._state.current
-        kinds = "Images (*.nii *.nii.gz *.mgz *.dcm);;All files (*)"
-        if (path := widgets.ask_open(self, "Load a mask or a segmentation", kinds)) is None:
+    def _load_labels(self) -> None:
+        """Ask for a file of labels, read it in the background, and add it as a layer."""
+        state = self._state
+        scan = state.current
+        file_types = "Images (*.nii *.nii.gz *.mgz *.dcm);;All files (*)"
+        path = widgets.ask_open(self, "Load a mask or a segmentation", file_types)
+        if path is None:
             return
-        frame, offset_mm = scan.frame, anatomy_offset_mm(scan.anatomy)
+        frame = scan.frame
+        offset_mm = anatomy_offset_mm(scan.anatomy)
 
         def read(_: Work) -> tuple[Labels, Placed]:
             (labels,) = read_regions(path, titled=True)
-            if not region_layers.is_on_grid(labels.image, frame):
+            if not is_on_grid(labels.image, frame):  # they belong to the anatomy, and move with it
                 labels = replace(labels, image=labels.image.moved(offset_mm))
-            return labels, region_layers.placed_labels(labels, frame)
+            return labels, labels_in_display_frame(labels, frame)
 
-        def add(loaded: tuple[Labels, Placed]) -> None:
-            labels, placed = loaded
+        def add_layer(outcome: tuple[Labels, Placed]) -> None:
+            labels, pixels = outcome
             if state.scan is scan:
-                region_layers.add_labels(state, placed, labels.title, labels)
-                for line in (*labels.image.warnings, *placed.warnings):
+                add_labels(state, pixels, labels.title, labels)
+                for line in (*labels.image.warnings, *pixels.warnings):
                     notify.warn(line)
 
-        state.tasks.start(f"Reading {path.name}", read, add)
+        state.tasks.start(f"Reading {path.name}", read, add_layer)
 
-    def _rename(self) -> None:
-        if (name := plain(self.name.text()).strip()) and self.name.isModified():
-            self.name.setModified(False)
-            scan = self._state.current
-            for row in self._chosen():
-                self._regions.rename(row.key, name)
-                if scan.reference == row.region.name:
-                    self._state.choose_reference(name)
+    def _rename_selected(self) -> None:
+        new_name = plain(self.name.text()).strip()
+        if not (new_name and self.name.isModified()):
+            return
+        self.name.setModified(False)
+        scan = self._state.current
+        for row in self._regions.selected_rows:
+            self._regions.rename(row.key, new_name)
+            if scan.reference == row.region.name:
+                self._state.choose_reference(new_name)
 
     def _choose_reference(self, index: int) -> None:
+        # The list's first entry is "no reference".
         self._state.choose_reference(self.reference.itemText(index) if index else None)
         self._regions.changed.emit()
 
-    def _chosen(self) -> list[Row]:
-        return [row for row in self._regions.rows if row.key in self._regions.chosen]
-
     def _choose_map(self, index: int) -> None:
-        self._state.show_map(self.map.itemText(index))
+        self._state.show_map(self.map_box.itemText(index))
 
-    def _choose_rows(self) -> None:
-        rows = sorted(index.row() for index in self.table.selectionModel().selectedRows())
-        known = self._regions.rows
-        self._regions.choose([known[row].key for row in rows if row < len(known)])
+    def _select_regions(self) -> None:
+        """Pass the table's selection on to the list of regions."""
+        rows = self._regions.rows
+        numbers = self.table.selected_row_numbers()
+        self._regions.select([rows[number].key for number in numbers if number < len(rows)])
 
-    def _selected(self) -> Region:
-        if (region := self._regions.joined(self._regions.chosen)) is None:
+    def _selected_region(self) -> Region:
+        """Return the selected regions, joined into one."""
+        region = self._regions.union(self._regions.selected_keys)
+        if region is None:
             raise MrsiError("No region is selected", "Click one in the table")
         return region
 
-    def _show_overlap(self) -> None:
-        weights = self._selected().weights(self._state.current.frame)
-        shown = Map(_OVERLAP, np.where(weights > 0, weights, np.nan))
-        self._state.add_map(shown, "magma", (0.0, 1.0))
+    def _show_overlap_map(self) -> None:
+        """Show the fraction of each voxel that the selected regions fill, as a map."""
+        fractions = self._selected_region().weights(self._state.current.frame)
+        overlap_map = Map("Overlap", np.where(fractions > 0, fractions, np.nan))
+        self._state.add_map(overlap_map, "magma", (0.0, 1.0))
 
-    def _switch_mask(self) -> None:
+    def _toggle_mask(self) -> None:
+        keys = self._regions.selected_keys if self.use_mask.isChecked() else []
         try:
-            self._regions.mask_by(self._regions.chosen if self.use_mask.isChecked() else [])
+            self._regions.use_as_mask(keys)
         finally:
-            self._show()
+            self._refresh()  # this clears the check box if the mask was refused
 
-    def _fit_mean(self) -> None:
-        scan, run = self._state.current, fitting_of(self._state).finished_run()
-        name, labels = self._chosen()[0].region.name, self._regions.content.labels
-        names = list(dict.fromkeys(each for one in labels for each in one.names.values()))
+    def _show_mean_spectrum(self) -> None:
+        """Fit the regions' mean spectra in the background, and show that of the selected region."""
+        scan = self._state.current
+        run = fitting_of(self._state).finished_run()
+        name = self._regions.selected_rows[0].region.name
+        region_names = self._regions.content.region_names
 
-        def done(found: Measured) -> None:
-            rows = [
-                r for r in found.result.regions if (r.region, r.method) == (name, "mean-spectrum")
+        def on_fitted(measured: Measured) -> None:
+            values = [
+                row
+                for row in measured.result.regions
+                if row.region == name and row.method == "mean-spectrum"
             ]
-            if not rows or found.means is None or rows[0].status == "empty":
-                why = remark(rows[0]) if rows else ""
-                return notify.warn(f"{name} has no mean spectrum: {why or 'no voxel is usable'}.")
-            self.window_of_mean = self.window_of_mean or MeanWindow(self, self._state)
-            self.window_of_mean.show_fit(name, found.means, names.index(name), rows)
+            if not values or measured.means is None or values[0].status == "empty":
+                reason = remark(values[0]) if values else ""
+                notify.warn(f"{name} has no mean spectrum: {reason or 'no voxel is usable'}.")
+                return
+            self.window_of_mean = self.window_of_mean or MeanSpectrumWindow(self, self._state)
+            self.window_of_mean.show_fit(name, measured.means, region_names.index(name), values)
 
-        task = self._measuring.task(scan, run, again=True)
-        self._state.tasks.start("Fitting the mean spectra", task, done)
-
-    def _map_names(self, scan: OpenScan) -> list[str]:
-        """Those that have values. Until they are measured anew, there are none to show."""
-        run = scan.run
-        current = run is not None and run.finished and self._measuring.is_current(scan, run)
-        if (rows := run.result.regions if run and current else ()) is not self._rows:
-            self._rows, self._values = rows, by_key(rows)
-        return list(
-            dict.fromkeys(row.map for row in takewhile(lambda r: r.region == rows[0].region, rows))
-        )
-
-    def _show(self) -> None:
-        scan, regions = self._state.scan, self._regions
-        self.setEnabled(scan is not None)
-        names = self._map_names(scan) if scan else []
-        wanted = (scan and scan.shown, self._name, *names)
-        self._name = next((name for name in wanted if name in names), None) or self._name
-        widgets.offer(self.map, names, names.index(self._name) if names else -1)
-        self.map.setEnabled(bool(names))
-        rows = [self._cells(scan, each) for each in regions.rows] if scan else []
-        self.table.fill(rows)
-        layers = {layer.unique_id: layer for layer in region_layers.region_layers(self._state)}
-        with QSignalBlocker(self.table):
-            for place, ((layer, number), *_) in enumerate(regions.rows if scan else ()):
-                if layer in layers:
-                    colour = QColor.fromRgbF(*region_layers.colour_of(layers[layer], number))
-                    self.table.show_colour(place, colour)
-            flags, model = QItemSelectionModel.SelectionFlag, self.table.selectionModel()
-            chosen = [n for n, row in enumerate(regions.rows) if row.key in regions.chosen]
-            if chosen != sorted(index.row() for index in model.selectedRows()):
-                model.clearSelection()
-                for number in chosen:
-                    model.select(self.table.model().index(number, 0), flags.Select | flags.Rows)
-        mask, masking = scan and scan.mask, regions.joined(regions.masking)
-        self.use_mask.setChecked(mask is not None)
-        self.use_mask.setEnabled(bool(regions.chosen) or mask is not None)
-        text = "Use as the fit's mask"
-        if isinstance(mask, np.ndarray):
-            text = f"Mask: {mask.sum()} voxels" + (f" of {masking.name}" if masking else "")
-        self.use_mask.setText(text.replace("&", "&&"))
-        chosen_rows = self._chosen()
-        for each in (self.name, self.save_mask):
-            each.setEnabled(bool(chosen_rows))
-        if not self.name.isModified():
-            self.name.setText(chosen_rows[0].region.name if len(chosen_rows) == 1 else "")
-        self.fit_mean.setEnabled(len(chosen_rows) == 1 and bool(names))
-        offered = [_NO_REFERENCE, *dict.fromkeys(row.region.name for row in regions.rows)]
-        reference = scan.reference if scan and scan.reference in offered else _NO_REFERENCE
-        widgets.offer(self.reference, offered, offered.index(str(reference)))
-        self.remark.setText(self._remark(scan, chosen_rows) if scan else "")
-        self.save_table.setEnabled(bool(rows and names))
-        self.save.setEnabled(bool(rows))
-        self.done.setEnabled(bool(layers))
-
-    def _estimates(self, row: Row) -> list[RegionValue]:
-        return estimates_of(self._values, row.region.name, self._name)
-
-    def _cells(self, scan: OpenScan, row: Row) -> list[str]:
-        geometry, name, estimates = scan.spectra.geometry, row.region.name, self._estimates(row)
-        volume_ml = row.voxels * geometry.voxel_size_mm.prod() / 1e3
-        name = name if len(name) < 22 else f"{name[:11]}…{name[-8:]}"
-        if not estimates:
-            return [name, figures(volume_ml if geometry.positioned else np.nan), "", "", ""]
-        best = best_row(estimates)
-        counts = f"{best.voxels} ({best.left_out})"
-        return [name, figures(best.volume_ml), counts, cell(best), estimate_text(best)]
-
-    def _remark(self, scan: OpenScan, chosen: list[Row]) -> str:
-        """On the selected region; or else on the point spread, which all values rest on."""
-        estimates = self._estimates(chosen[0]) if len(chosen) == 1 else []
-        if not estimates or scan.run is None:
-            waiting = "Fit the grid to get the regions' values. " if chosen and not scan.run else ""
-            return waiting + (scan.extent.about if scan.extent else "")
-        best = best_row(estimates)
-        parts = [
-            f"Unit: {best.unit}" if best.unit else "",
-            remark(best)[:1].upper() + remark(best)[1:],
-        ]
-        for row in estimates:
-            if row is not best:
-                is_news = remark(row) not in (
-                    "",
-                    remark(best),
-                    NOT_DETERMINED[Verdict.UNDETERMINED],
-                )
-                why = f" ({remark(row)})" if is_news else ""
-                parts.append(f"{METHOD_TITLES[row.method].capitalize()}: {cell(row)}{why}")
-        if (against := against_reference(best))[0] != NO_VALUE:
-            parts.append("Against {}: {} times, z = {}".format(scan.reference, *against))
-        return "".join(f"{part}. " for part in parts if part)
+        task = self._measurer.make_task(scan, run, force=True)
+        self._state.tasks.start("Fitting the mean spectra", task, on_fitted)
 
     def _save_table(self) -> None:
-        rows, kinds = self._rows, "CSV (*.csv);;Excel (*.xlsx)"
-        if (path := widgets.ask_save(self, "Save the values", "regions.csv", kinds)) is not None:
+        values = self._values
+        file_types = "CSV (*.csv);;Excel (*.xlsx)"
+        path = widgets.ask_save(self, "Save the values", "regions.csv", file_types)
+        if path is not None:
             self._state.tasks.start(
                 f"Writing {path.name}",
-                lambda _: write_sheet(path, RegionValue._fields, rows),
+                lambda _: write_sheet(path, RegionValue._fields, values),
                 lambda written: notify.inform(f"The values are in {written}"),
             )
 
     def _save_mask(self) -> None:
         frame = self._state.current.frame
-        mask = half_filled(self._selected().weights(frame)).astype(np.uint8)
+        mask = half_filled(self._selected_region().weights(frame)).astype(np.uint8)
         path = widgets.ask_save(self, "Save the mask", "mask.nii.gz", "NIfTI (*.nii.gz *.nii)")
         if path is not None:
             write_map(mask, frame.geometry, path)
             notify.inform(f"The mask is in {path}")
+
+    # The display
+
+    def _refresh(self) -> None:
+        """Bring every control up to date."""
+        scan = self._state.scan
+        self.setEnabled(scan is not None)
+        map_names = self._update_values(scan) if scan else []
+        self._refresh_map_box(scan, map_names)
+        self._refresh_table(scan)
+        self._refresh_mask_box(scan)
+        self._refresh_reference_box(scan)
+
+        selected_rows = self._regions.selected_rows
+        if not self.name.isModified():
+            self.name.setText(selected_rows[0].region.name if len(selected_rows) == 1 else "")
+        self.remark.setText(self._remark_text(scan, selected_rows) if scan else "")
+
+        has_regions = self.table.rowCount() > 0
+        has_values = bool(map_names)
+        self.name.setEnabled(bool(selected_rows))
+        self.save_mask.setEnabled(bool(selected_rows))
+        self.fit_mean.setEnabled(len(selected_rows) == 1 and has_values)
+        self.save_table.setEnabled(has_regions and has_values)
+        self.save_button.setEnabled(has_regions)
+        self.done.setEnabled(bool(region_layers(self._state)))
+
+    def _update_values(self, scan: OpenScan) -> list[str]:
+        """Fetch the region values of the displayed run, and return the names of their maps.
+
+        Values that are out of date are not shown, so there are none until the next measurement.
+        """
+        run = scan.run
+        values: tuple[RegionValue, ...] = ()
+        if run is not None and run.finished and self._measurer.is_up_to_date(scan, run):
+            values = run.result.regions
+        if values is not self._values:
+            self._values = values
+            self._values_by_key = by_key(values)
+        # The values are ordered by region, and those of the first region name every map.
+        first_region_values = takewhile(lambda row: row.region == values[0].region, values)
+        return list(dict.fromkeys(row.map for row in first_region_values))
+
+    def _refresh_map_box(self, scan: OpenScan | None, map_names: list[str]) -> None:
+        """Choose the table's map: the displayed map, else the previous one, else the first."""
+        if scan and scan.shown and scan.shown in map_names:
+            self._map_name = scan.shown
+        elif map_names and self._map_name not in map_names:
+            self._map_name = map_names[0]
+        widgets.offer(self.map_box, map_names, map_names.index(self._map_name) if map_names else -1)
+        self.map_box.setEnabled(bool(map_names))
+
+    def _refresh_table(self, scan: OpenScan | None) -> None:
+        """Fill the table, and show each region's colour and the selection."""
+        rows = self._regions.rows
+        self.table.fill([self._table_cells(scan, row) for row in rows] if scan else [])
+        layer_by_id = {layer.unique_id: layer for layer in region_layers(self._state)}
+        with QSignalBlocker(self.table):
+            for number, row in enumerate(rows):
+                if row.key.layer_id in layer_by_id:
+                    rgb = region_colour(layer_by_id[row.key.layer_id], row.key.number)
+                    self.table.show_colour(number, QColor.fromRgbF(*rgb))
+            selected_keys = self._regions.selected_keys
+            self.table.select_rows([n for n, row in enumerate(rows) if row.key in selected_keys])
+
+    def _refresh_mask_box(self, scan: OpenScan | None) -> None:
+        mask = scan.mask if scan else None
+        self.use_mask.setChecked(mask is not None)
+        self.use_mask.setEnabled(bool(self._regions.selected_keys) or mask is not None)
+        text = "Use as the fit's mask"
+        if mask is not None:
+            text = f"Mask: {mask.sum()} voxels"
+            if mask_region := self._regions.union(self._regions.mask_keys):
+                text += f" of {mask_region.name}"
+        self.use_mask.setText(text.replace("&", "&&"))  # to Qt, a single & marks a shortcut key
+
+    def _refresh_reference_box(self, scan: OpenScan | None) -> None:
+        entries = [_NO_REFERENCE, *dict.fromkeys(row.region.name for row in self._regions.rows)]
+        reference = scan.reference if scan else None
+        index = entries.index(reference) if reference in entries else 0
+        widgets.offer(self.reference, entries, index)
+
+    def _estimates(self, row: RegionRow) -> list[RegionValue]:
+        """Return a region's estimates of the table's map."""
+        return estimates_of(self._values_by_key, row.region.name, self._map_name)
+
+    def _table_cells(self, scan: OpenScan, row: RegionRow) -> list[str]:
+        """Return the texts of one row. Without values, a row has only the name and the volume."""
+        name = row.region.name
+        if len(name) > _MAX_NAME_LENGTH:
+            name = f"{name[:11]}…{name[-8:]}"
+        estimates = self._estimates(row)
+        if not estimates:
+            geometry = scan.spectra.geometry
+            volume_ml = row.volume_in_voxels * geometry.voxel_size_mm.prod() / 1e3
+            return [name, figures(volume_ml if geometry.positioned else np.nan), "", "", ""]
+        best = best_row(estimates)
+        voxel_counts = f"{best.voxels} ({best.left_out})"
+        return [name, figures(best.volume_ml), voxel_counts, cell(best), estimate_text(best)]
+
+    def _remark_text(self, scan: OpenScan, selected_rows: list[RegionRow]) -> str:
+        """Return the text below the table.
+
+        If one region with values is selected, the text gives the details of its estimates.
+        Otherwise it describes the point spread, on which all the values depend.
+        """
+        estimates = self._estimates(selected_rows[0]) if len(selected_rows) == 1 else []
+        if not estimates or scan.run is None:
+            text = scan.extent.about if scan.extent else ""
+            if selected_rows and not scan.run:
+                text = f"Fit the grid to get the regions' values. {text}"
+            return text
+
+        best = best_row(estimates)
+        best_remark = remark(best)
+        sentences = [
+            f"Unit: {best.unit}" if best.unit else "",
+            best_remark[:1].upper() + best_remark[1:],
+        ]
+        redundant_remarks = ("", best_remark, NOT_DETERMINED[Verdict.UNDETERMINED])
+        for estimate in estimates:
+            if estimate is not best:
+                sentence = f"{METHOD_TITLES[estimate.method].capitalize()}: {cell(estimate)}"
+                if remark(estimate) not in redundant_remarks:
+                    sentence += f" ({remark(estimate)})"
+                sentences.append(sentence)
+        relative_value, z_score = against_reference(best)
+        if relative_value != NO_VALUE:
+            sentences.append(f"Against {scan.reference}: {relative_value} times, z = {z_score}")
+        return "".join(f"{sentence}. " for sentence in sentences if sentence)

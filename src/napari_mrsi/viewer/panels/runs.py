@@ -1,9 +1,14 @@
-"""The scan's fits: going back to one, and repeating it elsewhere."""
+"""The Runs panel, which lists the current scan's runs. A run is one fit of the grid.
+
+The user can go back to an earlier run, reuse its settings, or copy a command or a Python script
+that repeats the run outside the viewer.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from qtpy.QtCore import QSignalBlocker
 from qtpy.QtWidgets import QAbstractItemView, QApplication, QPlainTextEdit, QWidget
 
 from napari_mrsi.io.flags import as_flags
@@ -11,13 +16,15 @@ from napari_mrsi.io.scripts import as_command, as_python
 from napari_mrsi.report.summary import delay_line
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import notify, readout, widgets
-from napari_mrsi.viewer.regions.measuring import with_shown_ratios
+from napari_mrsi.viewer.regions.measuring import with_displayed_ratios
 from napari_mrsi.viewer.state.run import Run
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
 
 class RunsPanel(QWidget):
+    """The table of runs, the details of the displayed run, and the buttons that act on that run."""
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
@@ -25,19 +32,22 @@ class RunsPanel(QWidget):
             ("Run", "Prior", "Voxels", "Exported to"), "Click a run to see its maps and fits."
         )
         self.table.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.table.itemSelectionChanged.connect(self._choose)
+        self.table.itemSelectionChanged.connect(self._show_selected_run)
         self.details = QPlainTextEdit(readOnly=True)
         self.details.setPlaceholderText("Each fit of the grid is kept here with its settings.")
         widgets.tip(
             self.details, "The run's settings that differ from the defaults, and its notes."
         )
+
         self.command = widgets.button(
             "Copy as command",
             "Copy the command line that repeats this run.",
-            lambda: self._copy(as_command),
+            lambda: self._copy_to_clipboard(as_command),
         )
         self.python = widgets.button(
-            "Copy as Python", "Copy a script that repeats this run.", lambda: self._copy(as_python)
+            "Copy as Python",
+            "Copy a script that repeats this run.",
+            lambda: self._copy_to_clipboard(as_python),
         )
         self.reuse = widgets.button(
             "Use its settings",
@@ -45,69 +55,86 @@ class RunsPanel(QWidget):
             lambda: state.use_settings_of(fitting_of(state).finished_run()),
         )
         self.delete = widgets.button(
-            "Delete", "Forget this run. Exported files stay.", self._delete
+            "Delete", "Remove this run from the viewer. Exported files stay.", self._delete_run
         )
-        buttons = widgets.row(self.command, self.python, self.reuse, None, self.delete)
-        self.setLayout(widgets.column(self.table, self.details, buttons, stretch=[1, 1]))
-        state.runs_changed.connect(self._show)
-        self._show()
+        self._buttons = (self.command, self.python, self.reuse, self.delete)
+        button_row = widgets.row(self.command, self.python, self.reuse, None, self.delete)
+        self.setLayout(widgets.column(self.table, self.details, button_row, stretch=[1, 1]))
+        state.runs_changed.connect(self._refresh)
+        self._refresh()
 
-    def _choose(self) -> None:
-        scan, rows = self._state.scan, self.table.selectionModel().selectedRows()
-        if scan is not None and rows and scan.runs[rows[0].row()] is not scan.run:
-            self._state.show_run(scan.runs[rows[0].row()])
+    def _show_selected_run(self) -> None:
+        scan = self._state.scan
+        selected = self.table.selectionModel().selectedRows()
+        if scan is not None and selected:
+            run = scan.runs[selected[0].row()]
+            if run is not scan.run:
+                self._state.show_run(run)
 
-    def _copy(self, recipe: Callable[..., str]) -> None:
-        scan, run = self._state.current, fitting_of(self._state).finished_run()
-        record = None
-        if not run.from_files or (scan.regions and not run.result.settings.regions):
+    def _copy_to_clipboard(self, make_text: Callable[..., str]) -> None:
+        """Copy the command or the script, made by ``make_text``, that repeats the displayed run."""
+        scan = self._state.current
+        run = fitting_of(self._state).finished_run()
+
+        # Flags can only name files. Inputs made in the viewer must come from an exported run.json.
+        record_path = None
+        has_viewer_regions = scan.regions and not run.result.settings.regions
+        if not run.from_files or has_viewer_regions:
             if run.folder is None or "regions" in scan.unsaved:
                 raise MrsiError(
                     "This run has an edited prior, a drawn mask or regions, which no flag can hold",
-                    "Export it first, and the copy will name its run.json",
+                    "Export the run first. The copied text will then name its run.json",
                 )
-            record = run.folder.absolute() / "run.json"
-        result = with_shown_ratios(scan, run)
-        if run.reopened:  # its settings are for the raw scan, and not for the folder's spectra
-            result = replace(result, data=replace(result.data, source=None))
-        source = scan.anatomy and scan.anatomy.source
-        anatomy = Path(source).absolute() if source else None
-        QApplication.clipboard().setText(recipe(result, record=record, anatomy=anatomy))
-        notify.inform("Copied" + ". Put the path of the raw scan in place of DATA" * run.reopened)
+            record_path = run.folder.absolute() / "run.json"
 
-    def _delete(self) -> None:
+        result = with_displayed_ratios(scan, run)
+        message = "Copied"
+        if run.reopened:
+            # The settings are meant for the raw scan, and not for the preprocessed spectra in the
+            # result folder. Without a source, the text has the placeholder DATA.
+            result = replace(result, data=replace(result.data, source=None))
+            message += ". Put the path of the raw scan in place of DATA"
+        anatomy_path = None
+        if scan.anatomy and scan.anatomy.source:
+            anatomy_path = Path(scan.anatomy.source).absolute()
+        QApplication.clipboard().setText(
+            make_text(result, record=record_path, anatomy=anatomy_path)
+        )
+        notify.inform(message)
+
+    def _delete_run(self) -> None:
         run = fitting_of(self._state).finished_run()
         if run.folder or widgets.confirm(self, f"Run {run.name} has not been exported.", "Delete"):
             self._state.remove_run(run)
 
-    def _show(self) -> None:
+    def _refresh(self) -> None:
         scan = self._state.scan
-        run = scan.run if scan else None
-        self.table.fill([_row(each) for each in scan.runs] if scan else [])
-        self.table.blockSignals(True)
-        if scan and run:
-            self.table.selectRow(scan.runs.index(run))
-        else:
-            self.table.clearSelection()
-        self.table.blockSignals(False)
-        self.details.setPlainText(_details(run) if run else "")
-        for each in (self.command, self.python, self.reuse, self.delete):
-            each.setEnabled(run is not None and run.finished)
+        displayed_run = scan.run if scan else None
+        self.table.fill([_table_row(run) for run in scan.runs] if scan else [])
+        with QSignalBlocker(self.table):
+            if scan and displayed_run:
+                self.table.selectRow(scan.runs.index(displayed_run))
+            else:
+                self.table.clearSelection()
+        self.details.setPlainText(_details_text(displayed_run) if displayed_run else "")
+        for button in self._buttons:
+            button.setEnabled(displayed_run is not None and displayed_run.finished)
 
 
-def _row(run: Run) -> tuple[str, ...]:
+def _table_row(run: Run) -> tuple[str, ...]:
     prior = run.result.prior
     return (
         run.name,
-        "basis set" if prior is None else prior.name or "own",
+        "basis set" if prior is None else (prior.name or "own"),
         readout.counts(run.result) if run.finished else "fitting…",
         run.folder.name if run.folder else "not yet",
     )
 
 
-def _details(run: Run) -> str:
+def _details_text(run: Run) -> str:
+    """Return a run's settings as flags, followed by its delay, its warnings and its notes."""
     result = run.result
     lines = [" ".join(as_flags(result.settings)), f"Delay: {delay_line(result)}"]
     if run.reopened:
-        lines.append("Its spectra are preprocessed already, so a new fit here skips those steps.")
+        lines.append("This run's spectra are preprocessed already, so a new fit skips those steps.")
     return "\n".join([*lines, *result.warnings, *result.notes])

@@ -1,13 +1,20 @@
-"""Moving the grid over the anatomy, and moving an anatomy that is misplaced."""
+"""The Shift panel, which shifts the grid over the anatomy, or moves an anatomy that is misplaced.
+
+The sliders work in a *display frame* (see `report.planes`), whose three axes run as nearly as they
+can toward superior, anterior and right. The grid is shifted along its own display axes, in voxels.
+The anatomy is moved along the scanner's axes, in mm.
+
+Adding 0.0 to a number, as is done in several places here, turns -0.0 into 0.0.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from qtpy.QtCore import QSignalBlocker, Qt
 from qtpy.QtGui import QHideEvent
-from qtpy.QtWidgets import QDoubleSpinBox, QGridLayout, QSlider, QWidget
+from qtpy.QtWidgets import QDoubleSpinBox, QGridLayout, QLayout, QPushButton, QSlider, QWidget
 
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.report.planes import DisplayFrame
@@ -16,158 +23,214 @@ from napari_mrsi.viewer.regions.layers import move_anatomy
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
 from napari_mrsi.viewer.state.state import State
 
-_GRID = (
+_GRID_HELP = (
     "Puts a voxel on the septum or a lesion: spectra and position move together, by the Fourier "
     "shift. For phase-encoded directions only. Fit again afterwards."
 )
-_ANATOMY = (
+_ANATOMY_HELP = (
     "For a subject who moved between the scans; along the scanner's axes. The picture and its "
     "regions move; the spectra and the exported maps stay."
 )
-_STEPS = 20
-# The last axis of the frame runs to the left of the canvas, and a slider to the right.
-_FORTH = (1, 1, -1)
-_MOST_MM = 200
-_SCANNER = DisplayFrame.of(Geometry((1, 1, 1), np.eye(4)))
+_SLIDER_STEPS = 20
+"""A slider has this many steps on each side of zero."""
+_SLIDER_SIGNS = (1, 1, -1)
+"""The sign of each slider relative to its display axis.
+
+The last display axis runs to the left on the canvas, but a slider runs to the right.
+"""
+_MAX_SLIDER_OFFSET_MM = 20
+_MAX_TYPED_OFFSET_MM = 200
+"""The anatomy can be moved further by typing a number than with a slider."""
+_SCANNER_FRAME = DisplayFrame.of(Geometry((1, 1, 1), np.eye(4)))
+"""The display frame whose axes are exactly those of the scanner."""
 
 
-class _Axes(QWidget):
-    """A slider and a box for each axis of a display frame. ``change`` gets all three values."""
+class _AxisControls(QWidget):
+    """A label, a slider and a number box for each of the three axes of a display frame.
+
+    The sliders reach ±``slider_limit``, and the boxes ±``box_limit``. After each edit,
+    ``on_change`` is called with the values along all three display axes.
+    """
 
     def __init__(
-        self, unit: str, reach: float, most: float, change: Callable[[list[float]], None]
+        self,
+        unit: str,
+        slider_limit: float,
+        box_limit: float,
+        on_change: Callable[[list[float]], None],
     ) -> None:
         super().__init__()
-        self._unit, self._step, self._change = unit, reach / _STEPS, change
-        self.values = [0.0, 0.0, 0.0]
-        self.names = [widgets.label() for _ in range(3)]
-        self.bars = [QSlider(Qt.Orientation.Horizontal) for _ in range(3)]
+        self._unit = unit
+        self._step = slider_limit / _SLIDER_STEPS
+        self._on_change = on_change
+        self._slider_values = [0.0, 0.0, 0.0]
+        self.labels = [widgets.label() for _ in range(3)]
+        self.sliders = [QSlider(Qt.Orientation.Horizontal) for _ in range(3)]
         self.boxes = [QDoubleSpinBox() for _ in range(3)]
-        grid = QGridLayout(self)
-        grid.setContentsMargins(0, 0, 0, 0)
-        grid.setSpacing(5)
-        grid.setColumnStretch(1, 1)
-        for axis, (name, bar, box) in enumerate(
-            zip(self.names, self.bars, self.boxes, strict=True)
-        ):
-            bar.setRange(-_STEPS, _STEPS)
-            bar.setPageStep(_STEPS // 4)
-            bar.valueChanged.connect(partial(self._slid, axis))
-            box.setRange(-most, most)
+
+        layout = QGridLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(5)
+        layout.setColumnStretch(1, 1)
+        for axis in range(3):
+            slider = self.sliders[axis]
+            slider.setRange(-_SLIDER_STEPS, _SLIDER_STEPS)
+            slider.setPageStep(_SLIDER_STEPS // 4)
+            slider.valueChanged.connect(partial(self._on_slider_moved, axis))
+
+            box = self.boxes[axis]
+            box.setRange(-box_limit, box_limit)
             box.setSingleStep(self._step)
-            box.setDecimals(2 if reach <= 1 else 1)
+            box.setDecimals(2 if slider_limit <= 1 else 1)
             box.setKeyboardTracking(False)
             box.setFixedWidth(96)
             box.setStyleSheet("QDoubleSpinBox { min-width: 0px; }")
             box.setAlignment(Qt.AlignmentFlag.AlignCenter)
-            box.valueChanged.connect(partial(self._set, axis))
-            for place, part in enumerate((name, bar, box)):
-                grid.addWidget(part, 2 - axis, place)
+            box.valueChanged.connect(partial(self._on_value_changed, axis))
+
+            row = 2 - axis  # the last axis, left to right, is at the top
+            for column, widget in enumerate((self.labels[axis], slider, box)):
+                layout.addWidget(widget, row, column)
 
     def show_values(
-        self, values: list[float], frame: DisplayFrame | None, free: list[bool]
+        self, values: list[float], frame: DisplayFrame | None, is_enabled: list[bool]
     ) -> None:
-        self.values = values = (np.multiply(values, _FORTH) + 0.0).tolist()
-        for axis, (name, bar, box) in enumerate(
-            zip(self.names, self.bars, self.boxes, strict=True)
-        ):
-            back, forth = "−", "+"
-            if frame is not None and frame.geometry.positioned:
-                back, forth = (
-                    frame.toward(way * _FORTH[axis] * np.eye(3)[axis]) for way in (-1, 1)
-                )
-            name.setText(f"{back} → {forth}")
-            tooltip = f"Toward {forth}, in {self._unit}; negative is toward {back}."
+        """Show a value for each display axis, and label each axis with its directions."""
+        self._slider_values = (np.multiply(values, _SLIDER_SIGNS) + 0.0).tolist()
+        for axis, value in enumerate(self._slider_values):
+            negative, positive = _direction_names(frame, axis)
+            self.labels[axis].setText(f"{negative} → {positive}")
+            tooltip = f"Toward {positive}, in {self._unit}; negative is toward {negative}."
             if frame is not None and self._unit == "voxels":
-                tooltip += f" A voxel is {frame.step_mm[axis]:.3g} mm this way."
-            for part in (name, bar, box):
-                widgets.tip(part, tooltip)
-                part.setEnabled(free[axis])
-            with QSignalBlocker(bar), QSignalBlocker(box):
-                bar.setValue(round(values[axis] / self._step))
-                box.setValue(values[axis])
+                tooltip += f" A voxel is {frame.step_mm[axis]:.3g} mm along this axis."
 
-    def _slid(self, axis: int, position: int) -> None:
-        self._set(axis, round(position * self._step, 6))
+            slider = self.sliders[axis]
+            box = self.boxes[axis]
+            for widget in (self.labels[axis], slider, box):
+                widgets.tip(widget, tooltip)
+                widget.setEnabled(is_enabled[axis])
+            with QSignalBlocker(slider), QSignalBlocker(box):
+                slider.setValue(round(value / self._step))
+                box.setValue(value)
 
-    def _set(self, axis: int, value: float) -> None:
+    def _on_slider_moved(self, axis: int, position: int) -> None:
+        self._on_value_changed(axis, round(position * self._step, 6))
+
+    def _on_value_changed(self, axis: int, value: float) -> None:
+        values = list(self._slider_values)
+        values[axis] = value
         with notify.reporting():
-            values = [value if a == axis else old for a, old in enumerate(self.values)]
-            self._change(np.multiply(values, _FORTH).tolist())
+            self._on_change(np.multiply(values, _SLIDER_SIGNS).tolist())
+
+
+def _direction_names(frame: DisplayFrame | None, axis: int) -> tuple[str, str]:
+    """Return the names of a slider's negative and positive directions, such as "R" and "L"."""
+    if frame is None or not frame.geometry.positioned:
+        return "−", "+"
+    direction = _SLIDER_SIGNS[axis] * np.eye(3)[axis]
+    return frame.toward(-direction), frame.toward(direction)
 
 
 class ShiftPanel(QWidget):
+    """The controls that shift the grid, beside those that move the anatomy.
+
+    ``grid`` and ``anatomy`` are the two sets of sliders. ``drag`` holds the two Drag buttons.
+    """
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
-        self.grid = _Axes("voxels", 1, 1, self._shift_grid)
-        self.anatomy = _Axes("mm", 20, _MOST_MM, self._move_anatomy)
+        self.grid = _AxisControls("voxels", slider_limit=1, box_limit=1, on_change=self._shift_grid)
+        self.anatomy = _AxisControls(
+            "mm", _MAX_SLIDER_OFFSET_MM, _MAX_TYPED_OFFSET_MM, self._move_anatomy
+        )
         self.reset_grid = widgets.button(
             "Reset", "Put the grid back where it was acquired.", lambda: self._shift_grid([0.0] * 3)
         )
         self.reset_anatomy = widgets.button(
             "Reset",
-            "Put the anatomy back where its file has it.",
+            "Put the anatomy back at the position in its file.",
             lambda: self._move_anatomy([0.0] * 3),
         )
-        self.drag = {
-            what: widgets.button(
-                "Drag", f"Then drag the {what} on the canvas.", partial(self._drag, what)
-            )
-            for what in ("grid", "anatomy")
-        }
-        halves = []
-        for title, about, axes, reset, drag in (
-            ("Shift the grid (voxels)", _GRID, self.grid, self.reset_grid, self.drag["grid"]),
-            (
-                "Move the anatomy (mm)",
-                _ANATOMY,
-                self.anatomy,
-                self.reset_anatomy,
-                self.drag["anatomy"],
-            ),
-        ):
-            heading, text = widgets.label(title), widgets.label(about, wrap=True)
-            heading.setStyleSheet("font-weight: bold;")
-            text.setMinimumWidth(1)
-            halves.append(widgets.column(heading, widgets.row(drag, reset, None), axes, text, None))
-            drag.setCheckable(True)
-        layout = widgets.row(*halves, stretch=[1, 1])
+        self.drag = {"grid": self._drag_button("grid"), "anatomy": self._drag_button("anatomy")}
+
+        grid_half = _half_panel(
+            "Shift the grid (voxels)", self.drag["grid"], self.reset_grid, self.grid, _GRID_HELP
+        )
+        anatomy_half = _half_panel(
+            "Move the anatomy (mm)",
+            self.drag["anatomy"],
+            self.reset_anatomy,
+            self.anatomy,
+            _ANATOMY_HELP,
+        )
+        layout = widgets.row(grid_half, anatomy_half, stretch=[1, 1])
         layout.setSpacing(18)
         self.setLayout(layout)
-        state.settings_changed.connect(self._show)
-        state.anatomy_changed.connect(self._show)
-        self._show()
+        state.settings_changed.connect(self._refresh)
+        state.anatomy_changed.connect(self._refresh)
+        self._refresh()
 
     def hideEvent(self, event: QHideEvent) -> None:
-        self._drag(None)
+        self._toggle_dragging(None)
 
-    def _drag(self, what: Any) -> None:
-        self._state.dragging = None if what == self._state.dragging else what
+    def _drag_button(self, target: Literal["grid", "anatomy"]) -> QPushButton:
+        button = widgets.button(
+            "Drag",
+            f"Press this, and then drag the {target} on the canvas.",
+            partial(self._toggle_dragging, target),
+        )
+        button.setCheckable(True)
+        return button
+
+    def _toggle_dragging(self, target: Literal["grid", "anatomy"] | None) -> None:
+        """Let the mouse drag the target, or stop that if it does already. None always stops it."""
+        self._state.dragging = None if target == self._state.dragging else target
         for name, button in self.drag.items():
             button.setChecked(name == self._state.dragging)
 
-    def _shift_grid(self, cells: list[float]) -> None:
-        frame, shift = self._state.current.frame, [0.0, 0.0, 0.0]
-        for amount, axis, flipped in zip(cells, frame.axes, frame.flipped, strict=True):
-            shift[axis] = (-amount if flipped else amount) + 0.0
-        self._state.change_settings(grid_shift=tuple(shift))
+    def _shift_grid(self, display_shift: list[float]) -> None:
+        """Set ``grid_shift`` (along the file's axes) from a shift along the display axes."""
+        frame = self._state.current.frame
+        file_shift = [0.0, 0.0, 0.0]
+        for amount, axis, is_flipped in zip(display_shift, frame.axes, frame.flipped, strict=True):
+            file_shift[axis] = (-amount if is_flipped else amount) + 0.0
+        self._state.change_settings(grid_shift=tuple(file_shift))
 
     def _move_anatomy(self, offset_mm: list[float]) -> None:
-        move_anatomy(self._state, _SCANNER.to_scanner(offset_mm))
+        move_anatomy(self._state, _SCANNER_FRAME.to_scanner(offset_mm))
 
-    def _show(self) -> None:
+    def _refresh(self) -> None:
+        """Show the current shift and offset, and enable the controls that can be used."""
         scan = self._state.scan
-        cells, offset, frame = [0.0] * 3, [0.0] * 3, scan.frame if scan else None
-        if scan and frame:
+        frame = None
+        display_shift = [0.0] * 3
+        offset_mm = [0.0] * 3
+        can_shift = [False] * 3
+        if scan:
+            frame = scan.frame
             signs = np.where(frame.flipped, -1, 1)
-            cells = (np.take(scan.settings.grid_shift, frame.axes) * signs + 0.0).tolist()
-            offset = (
-                _SCANNER.from_scanner(anatomy_offset_mm(scan.anatomy)).round(6) + 0.0
-            ).tolist()
-        self.grid.show_values(cells, frame, [bool(frame and frame.shape[a] > 1) for a in range(3)])
-        self.anatomy.show_values(offset, _SCANNER, [bool(scan and scan.anatomy)] * 3)
+            display_shift = (np.take(scan.settings.grid_shift, frame.axes) * signs + 0.0).tolist()
+            offset = _SCANNER_FRAME.from_scanner(anatomy_offset_mm(scan.anatomy))
+            offset_mm = (offset.round(6) + 0.0).tolist()
+            can_shift = [n_voxels > 1 for n_voxels in frame.shape]
+        has_anatomy = bool(scan and scan.anatomy)
+
+        self.grid.show_values(display_shift, frame, can_shift)
+        self.anatomy.show_values(offset_mm, _SCANNER_FRAME, [has_anatomy] * 3)
         self.drag["grid"].setEnabled(bool(scan and scan.data.geometry.n_voxels > 1))
-        self.drag["anatomy"].setEnabled(bool(scan and scan.anatomy))
-        self.reset_grid.setEnabled(any(cells))
-        self.reset_anatomy.setEnabled(any(offset))
+        self.drag["anatomy"].setEnabled(has_anatomy)
+        self.reset_grid.setEnabled(any(display_shift))
+        self.reset_anatomy.setEnabled(any(offset_mm))
+
+
+def _half_panel(
+    title: str, drag_button: QWidget, reset_button: QWidget, sliders: QWidget, help_text: str
+) -> QLayout:
+    """Return the layout of one half of the panel."""
+    heading = widgets.label(title)
+    heading.setStyleSheet("font-weight: bold;")
+    help_label = widgets.label(help_text, wrap=True)
+    help_label.setMinimumWidth(1)
+    buttons = widgets.row(drag_button, reset_button, None)
+    return widgets.column(heading, buttons, sliders, help_label, None)

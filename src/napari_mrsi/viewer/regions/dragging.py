@@ -1,4 +1,8 @@
-"""Dragging the grid to shift it, or the anatomy with its regions to move them."""
+"""Lets the user drag the grid to shift it, or drag the anatomy to move it with its regions.
+
+The Drag buttons of the Shift panel set ``state.dragging`` to "grid" or "anatomy". Steps are in the
+display frame, which has coordinates in mm along the grid's axes.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,9 +17,15 @@ from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
+_LEFT_BUTTON = 1
+
 
 class Dragging(QObject):
-    """The layer that ``state.dragging`` names follows the mouse; all else does on release."""
+    """The handler of mouse drags on the canvas.
+
+    During a drag, only the dragged layer moves, as a preview. The grid is really shifted, or the
+    anatomy really moved, when the button is released.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
@@ -23,37 +33,53 @@ class Dragging(QObject):
         state.viewer.mouse_drag_callbacks.append(self._drag)
 
     def _drag(self, viewer: Any, event: Any) -> Iterator[None]:
-        state, scan, what = self._state, self._state.scan, self._state.dragging
-        layer = state.layer("grid", scan) if what == "grid" else state.layer("anatomy")
-        if event.button != 1 or what is None or scan is None or layer is None:
+        """Follow one drag. napari resumes this generator at each move, and at the release."""
+        state = self._state
+        scan = state.scan
+        dragged = state.dragging
+        layer = state.layer("grid", scan) if dragged == "grid" else state.layer("anatomy")
+        if event.button != _LEFT_BUTTON or dragged is None or scan is None or layer is None:
             return
-        start, home, step = np.array(event.position[-3:]), layer.translate, np.zeros(3)
-        panned, viewer.scene.camera.mouse_pan = viewer.scene.camera.mouse_pan, False
+        start_position = np.array(event.position[-3:])
+        original_translation = layer.translate
+        camera = viewer.scene.camera
+        could_pan = camera.mouse_pan
+        camera.mouse_pan = False
         yield
+
+        step_mm = np.zeros(3)
         while event.type == "mouse_move":
-            step = (event.position[-3:] - start) @ state.turn.matrix
-            if what == "grid":
-                step = _allowed(scan, step)
-            layer.translate = home + np.pad(step, (layer.ndim - 3, 0))
+            step_mm = (event.position[-3:] - start_position) @ state.turn.matrix
+            if dragged == "grid":
+                step_mm = _limit_grid_step(scan, step_mm)
+            layer.translate = original_translation + np.pad(step_mm, (layer.ndim - 3, 0))
             yield
-        viewer.scene.camera.mouse_pan, layer.translate = panned, home
-        if step.any() and scan is state.scan:
+
+        camera.mouse_pan = could_pan
+        layer.translate = original_translation
+        if step_mm.any() and scan is state.scan:
             with notify.reporting():
-                if what == "grid":
-                    state.change_settings(grid_shift=tuple(_shift(scan, step).round(2) + 0.0))
+                if dragged == "grid":
+                    shift = _grid_shift_after(scan, step_mm).round(2) + 0.0  # -0.0 becomes 0.0
+                    state.change_settings(grid_shift=tuple(shift))
                 else:
-                    moved = anatomy_offset_mm(scan.anatomy) + scan.frame.to_scanner(step)
-                    move_anatomy(state, moved.round(1))
+                    offset_mm = anatomy_offset_mm(scan.anatomy) + scan.frame.to_scanner(step_mm)
+                    move_anatomy(state, offset_mm.round(1))
 
 
-def _shift(scan: OpenScan, step_mm: Floats) -> Floats:
-    """From the grid as it was acquired to the one in sight, and on by this step; in voxels."""
-    first = scan.frame.to_scanner(scan.frame.centre_mm((0, 0, 0)) + step_mm)
-    return np.clip(scan.data.geometry.from_scanner(first), -1, 1) * np.greater(
-        scan.data.shape[:3], 1
-    )
+def _grid_shift_after(scan: OpenScan, step_mm: Floats) -> Floats:
+    """Return the setting ``grid_shift`` that moves the displayed grid by a further step.
+
+    The shift is in voxels, and counts from the grid as it was acquired. It is limited to one voxel
+    each way, and is 0 along an axis that has only one voxel.
+    """
+    first_voxel_mm = scan.frame.to_scanner(scan.frame.centre_mm((0, 0, 0)) + step_mm)
+    shift = np.clip(scan.data.geometry.from_scanner(first_voxel_mm), -1, 1)
+    return np.where(np.greater(scan.data.shape[:3], 1), shift, 0.0)
 
 
-def _allowed(scan: OpenScan, step_mm: Floats) -> Floats:
-    first = scan.frame.from_scanner(scan.data.geometry.to_scanner(_shift(scan, step_mm)))
-    return first - scan.frame.centre_mm((0, 0, 0))
+def _limit_grid_step(scan: OpenScan, step_mm: Floats) -> Floats:
+    """Return the part of a step that the limits of the grid shift allow."""
+    shift = _grid_shift_after(scan, step_mm)
+    first_voxel_mm = scan.frame.from_scanner(scan.data.geometry.to_scanner(shift))
+    return first_voxel_mm - scan.frame.centre_mm((0, 0, 0))

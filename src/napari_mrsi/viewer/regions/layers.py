@@ -1,14 +1,14 @@
-"""napari's Labels and Shapes layers as regions of the current scan.
+"""Creates, finds and moves the napari layers that hold the regions of a scan.
 
-A layer belongs to the scan that was in sight when it was first looked at, since it is placed in
-that scan's frame. Each label and each closed shape is a region.
+Each label of a Labels layer is a region, and so is each closed shape of a Shapes layer. Layers are
+positioned in a scan's *display frame*: coordinates in mm along the axes of that scan's grid (see
+`report.planes`). A layer is therefore valid for one scan only. It belongs to the scan that was
+current when the plugin first saw the layer.
 """
 
 import hashlib
 import weakref
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -17,14 +17,7 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Image
 from napari_mrsi.model.regions import Labels
 from napari_mrsi.processing.overlap import grid_to_image
-from napari_mrsi.report.outlines import (
-    Outline,
-    Region,
-    as_image,
-    as_pixels,
-    labelled_parts,
-    shown_labels,
-)
+from napari_mrsi.report.outlines import shown_labels
 from napari_mrsi.report.planes import DisplayFrame, Placed, Turn, in_plane
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.canvas import placing
@@ -36,212 +29,262 @@ from napari_mrsi.viewer.state.state import State
 if TYPE_CHECKING:
     from napari.layers import Layer
 
-_KEY = "napari-mrsi: regions"
-_PAINT_MM, _MOST_PAINT_SAMPLES = 1.0, 4e6
-_ELLIPSE_CORNERS = 180
-_SAME_MM = 1e-3
-_MIN_PIXELS_A_VOXEL = 3
+_METADATA_KEY = "napari-mrsi: regions"
+
+_PAINT_PIXEL_MM = 1.0
+"""The size that a pixel of the layer for painting should have, within the limits below."""
+_MIN_PAINT_PIXELS_PER_VOXEL = 8
+_MAX_PAINT_PIXELS_PER_VOXEL = 64
+"""Painting uses from 8 to 64 pixels along each side of a voxel."""
+_MAX_PAINT_PIXELS = 4e6
+"""The layer for painting has at most this many pixels in all. This overrides the other limits."""
+_MIN_PIXELS_PER_VOXEL_FOR_CONTOUR = 3
+"""Labels with fewer pixels along each side of a voxel are shown filled, not as a contour."""
 
 
-class _Source(NamedTuple):
-    """What a layer or a shape was made from, with its place and its pixels' digest at that time.
+class LoadedLabels(NamedTuple):
+    """Labels from a file or a saved result, with the initial state of their layer or shape.
 
-    Until it is edited or stretched, its values are those of the source, as they are on the command
-    line. ``step_mm`` is the size of a layer's pixels.
+    A layer holds only a resampled copy of such labels. Until the user edits or stretches that copy,
+    the original ``labels`` are measured, so the values are the same as on the command line.
+
+    Attributes
+    ----------
+    position_mm
+        In the display frame: the origin (3,) of a Labels layer, or the corners (n, 3) of a shape.
+    pixels_hash, pixel_size_mm
+        For a Labels layer, the `hash_pixels` of its array and the size of its pixels.
     """
 
     labels: Labels
-    place_mm: Floats
-    digest: bytes = b""
-    step_mm: Floats | float = 0.0
-
-
-class Content(NamedTuple):
-    """A layer's regions by their label or number; the same to measure; each shape's corners."""
-
-    regions: dict[int, Region]
-    labels: list[Labels]
-    outlines: dict[str, Floats]
+    position_mm: Floats
+    pixels_hash: bytes = b""
+    pixel_size_mm: Floats | float = 0.0
 
 
 @dataclass(eq=False)
-class _Note:
-    """Kept in a layer's metadata.
+class LayerInfo:
+    """What the plugin remembers about a layer of regions. It is kept in the layer's metadata.
 
-    ``on_grid`` is for a mask of the spectra's own voxels. ``tool`` is for a layer that a button
-    made: its first name, and the axis across its slices. ``shapes`` are as they were last seen.
+    Attributes
+    ----------
+    scan
+        The scan that the layer belongs to.
+    is_on_grid
+        Whether the layer was loaded from an image with the same voxels as the spectra. Such a layer
+        stays with the grid when the anatomy is moved.
+    tool
+        For a layer that the Paint or Draw button made: its original name, and the axis that is
+        perpendicular to its slices.
+    names
+        The names of the regions, by label or by shape number (from 1).
+    originals
+        The loaded labels that the layer, or some of its shapes, were made from.
+    last_shapes
+        The corners of each shape when the layer was last read. They reveal which were deleted.
     """
 
     scan: weakref.ref[OpenScan]
-    on_grid: bool = False
+    is_on_grid: bool = False
     tool: tuple[str, int] | None = None
     names: dict[int, str] = field(default_factory=dict)
-    sources: list[_Source] = field(default_factory=list)
-    shapes: list[Floats] = field(default_factory=list)
+    originals: list[LoadedLabels] = field(default_factory=list)
+    last_shapes: list[Floats] = field(default_factory=list)
 
 
-def show_own_layers(state: State) -> None:
-    """Hide the regions of other scans, which would lie in the wrong place."""
-    for layer in state.viewer.layers:
-        if _KEY in layer.metadata:
-            layer.visible = layer.metadata[_KEY].scan() is state.scan
+def layer_info(layer: "Layer") -> LayerInfo:
+    """Return what the plugin remembers about one of the `region_layers`."""
+    return layer.metadata[_METADATA_KEY]
+
+
+def is_shapes_layer(layer: "Layer") -> bool:
+    """Return True for a Shapes layer, and False for a Labels layer."""
+    return hasattr(layer, "shape_type")
 
 
 def region_layers(state: State) -> list["Layer"]:
-    """Those of the current scan. One that another reader opened has lost its position."""
+    """Return the current scan's layers of regions. A layer that is new is assigned to this scan.
+
+    A layer that another napari reader opened from a file is left out, because it has lost its
+    position in the scanner.
+    """
     from napari.layers import Labels, Shapes
 
-    found = []
-    for layer in state.viewer.layers if state.scan else ():
-        if isinstance(layer, Labels | Shapes) and layer.ndim >= 3 and layer.source.path is None:
-            note = layer.metadata.setdefault(_KEY, _Note(weakref.ref(state.current)))
-            if note.scan() is state.scan:
-                found.append(layer)
-    return found
-
-
-def reader(layer: "Layer", frame: DisplayFrame, turn: Turn) -> Callable[[], Content]:
-    """What gives a layer's content, on any thread."""
-    (matrix, origin), title, note = _placement(layer, turn), layer.name, layer.metadata[_KEY]
-    if hasattr(layer, "shape_type"):
-        _follow_deletions(note, [np.array(corners, float) for corners in layer.data])
-        shapes = zip(note.shapes, layer.shape_type, strict=False)
-        outlines = [_outline(corners[:, -3:] @ matrix + origin, kind) for corners, kind in shapes]
-        return partial(_drawn, outlines, title, dict(note.names), note.sources, frame)
-    step, data, names = np.diag(matrix), layer.data, dict(note.names)
-    if layer.multiscale:
-        raise MrsiError("The layer is multiscale", "Load its file in Regions", title)
-    if not np.allclose(matrix, np.diag(step)) or (step <= 0).any():
-        raise MrsiError(
-            "Labels that are rotated or flipped cannot be measured",
-            "Alt-click the layer's Transform button to reset it, or load its file in Regions",
-            title,
-        )
-
-    def read() -> Content:
-        array = np.array(data)
-        array = array.max(axis=tuple(range(array.ndim - 3))) if array.ndim > 3 else array
-        placed = Placed(np.maximum(array, 0), origin, step)
-        regions = {
-            label: Region(names.get(label, f"{title} {label}"), (part,))
-            for label, part in labelled_parts(placed).items()
-        }
-        own = {label: region.name for label, region in regions.items()}
-        for labels, place_mm, digest, step_mm in note.sources:
-            if digest == _digest(array) and np.allclose(step, step_mm):
-                moved = np.abs(origin - place_mm).max() > _SAME_MM
-                image = labels.image.moved(frame.to_scanner(origin - place_mm) * moved)
-                first = {name: number for number, name in reversed(list(labels.names.items()))}
-                own = {n: own.get(first[name], name) for n, name in labels.names.items()}
-                return Content(regions, [Labels(image, own, title)], {})
-        return Content(regions, _measurable(placed, own, title, frame), {})
-
-    return read
-
-
-def _drawn(
-    outlines: list[Outline | None], title: str, names: dict[int, str], sources: list[_Source],
-    frame: DisplayFrame,
-) -> Content:  # fmt: skip
-    found = Content({}, [], {})
-    for number, outline in enumerate(outlines, 1):
-        if outline is not None:
-            own = f"{title} {number}"
-            found.regions[number] = region = Region(names.get(number, own), (outline,))
-            corners = np.insert(outline.corners_mm, outline.axis, outline.depth_mm, axis=1)
-            found.outlines[own] = frame.to_scanner(corners)
-            same = [
-                Labels(labels.image, {1: region.name}, own)
-                for labels, place_mm, *_ in sources
-                if place_mm.shape == corners.shape and np.allclose(place_mm, corners, 0, _SAME_MM)
-            ]
-            found.labels.extend(
-                same[:1] or _measurable(as_pixels(outline, frame), {1: region.name}, own, frame)
-            )
-    return found
-
-
-def _measurable(
-    placed: Placed, names: dict[int, str], title: str, frame: DisplayFrame
-) -> list[Labels]:
-    """On a grid with no position, all that can be said is how much of each voxel is filled."""
-    if not placed.array.any():
+    if state.scan is None:
         return []
-    if frame.geometry.positioned:
-        array = placed.array.astype(
-            np.min_scalar_type(max(names)) if max(names) < 2**16 else np.int32
-        )
-        return [Labels(as_image(placed._replace(array=array), frame), names, title)]
-    shares = [Region("", (part,)).weights(frame) for part in labelled_parts(placed).values()]
-    image = Image(np.stack(shares, axis=3).astype(np.float32), frame.geometry)
-    return [Labels(image, dict(enumerate(names.values(), 1)), title)] if image.array.any() else []
+    layers = []
+    for layer in state.viewer.layers:
+        if isinstance(layer, Labels | Shapes) and layer.ndim >= 3 and layer.source.path is None:
+            info = layer.metadata.setdefault(_METADATA_KEY, LayerInfo(weakref.ref(state.scan)))
+            if info.scan() is state.scan:
+                layers.append(layer)
+    return layers
 
 
-def _follow_deletions(note: _Note, shapes: list[Floats]) -> None:
-    """Deleting a shape renumbers those after it, and they keep their names."""
-    if len(shapes) < len(note.shapes):
-        note.names = {
-            new: note.names[old]
-            for old, before in enumerate(note.shapes, 1)
-            for new, now in enumerate(shapes, 1)
-            if old in note.names and np.array_equal(before, now)
-        }
-    note.shapes = shapes
+def show_only_current_regions(state: State) -> None:
+    """Show the current scan's layers of regions, and hide the others, which would be misplaced."""
+    for layer in state.viewer.layers:
+        if _METADATA_KEY in layer.metadata:
+            layer.visible = layer_info(layer).scan() is state.scan
 
 
-def _digest(array: np.ndarray) -> bytes:
-    return hashlib.sha1(np.ascontiguousarray(array).data, usedforsecurity=False).digest()
+def rename_region(layer: "Layer", number: int, name: str) -> None:
+    """Name the region with this label or shape number."""
+    layer_info(layer).names[number] = name
 
 
-def fingerprint(labels: Sequence[Labels]) -> frozenset[tuple]:
-    """Equal for the same regions, in any order."""
-    return frozenset(
-        (_digest(each.image.array), each.image.geometry.affine.tobytes(), *each.names.items())
-        for each in labels
-    )
-
-
-def rename(layer: "Layer", number: int, name: str) -> None:
-    layer.metadata[_KEY].names[number] = name
-
-
-def colour_of(layer: Any, number: int) -> list[float]:
-    """A region's red, green and blue, each from 0 to 1."""
-    if not hasattr(layer, "shape_type"):
+def region_colour(layer: Any, number: int) -> list[float]:
+    """Return a region's red, green and blue, each from 0 to 1. A deleted shape is grey."""
+    if not is_shapes_layer(layer):
         return layer.get_color(number)[:3].tolist()
     return layer.edge_color[number - 1, :3].tolist() if number <= layer.nshapes else [0.5] * 3
 
 
+def hash_pixels(array: np.ndarray) -> bytes:
+    """Return a hash of an array's values, which shows whether they have been edited."""
+    return hashlib.sha1(np.ascontiguousarray(array).data, usedforsecurity=False).digest()
+
+
+def layer_to_display_frame(layer: "Layer", turn: Turn) -> tuple[Floats, Floats]:
+    """Return the matrix (3, 3) and the origin (3,) that take a layer's coordinates to mm.
+
+    A point's position in the display frame is ``point[-3:] @ matrix + origin``. ``turn`` is the
+    rotation that sets the slice upright on the canvas, which is undone here.
+    """
+    zero_and_unit_points = np.vstack([np.zeros(3), np.eye(3)])
+    points = np.pad(zero_and_unit_points, ((0, 0), (layer.ndim - 3, 0)))
+    origin, *unit_points = (layer.data_to_world(point)[-3:] @ turn.matrix for point in points)
+    return (np.array(unit_points) - origin).round(9), origin.round(9)
+
+
 def start_painting(state: State) -> "Layer":
-    """Take up the brush, on a layer that is fine within the slices and goes through each."""
-    frame, axis = state.current.frame, placing.sliced_axis(state.viewer)
-    counts = np.clip(np.round(frame.step_mm / _PAINT_MM), 8, 64)
-    across = np.arange(3) == axis
-    shape = np.where(across, frame.shape, np.add(frame.shape, 2))  # room for a grid shift
-    most = np.sqrt(_MOST_PAINT_SAMPLES / shape.prod())
-    counts = np.where(across, 1, np.clip(counts, 1, max(most, 1))).astype(int)
-    step = frame.step_mm / counts
-    origin = frame.origin_mm - np.where(across, 0, 1.5 * frame.step_mm - step / 2)
-    layer = _own_layer(state, "Painted", axis)
+    """Activate napari's brush with a new label, and return the layer that it paints on."""
+    axis = placing.sliced_axis(state.viewer)
+    layer = _find_tool_layer(state, "Painted", axis)
     if layer is None:
-        blank = Placed(np.zeros((shape * counts).tolist(), np.uint8), origin, step)
-        layer = add_labels(state, blank, "Painted")
-        layer.brush_size = max(int(counts.max() * 0.6), 1)
-        layer.metadata[_KEY].tool = "Painted", axis
+        layer = _add_paint_layer(state, axis)
     else:
         layer.selected_label = min(int(layer.data.max()) + 1, 255)
-    return _take_up(state, layer, "paint")
+    return _activate_tool(state, layer, "paint")
 
 
 def start_drawing(state: State) -> "Layer":
-    return _take_up(
-        state, _shapes_layer(state, placing.sliced_axis(state.viewer)), "add_polygon_lasso"
+    """Activate napari's lasso, and return the layer that it draws on."""
+    layer = _shapes_layer(state, placing.sliced_axis(state.viewer))
+    return _activate_tool(state, layer, "add_polygon_lasso")
+
+
+def add_outline(state: State, labels: Labels, scanner_corners_mm: Floats) -> None:
+    """Add a shape from a saved result, given its corners (n, 3) and the labels made from it."""
+    corners_mm = state.current.frame.from_scanner(scanner_corners_mm)
+    slice_axis = int(np.argmin(np.ptp(corners_mm, axis=0)))
+    layer = _shapes_layer(state, slice_axis)
+    matrix, origin = layer_to_display_frame(layer, state.turn)
+    layer.add_polygons([(corners_mm - origin) @ np.linalg.inv(matrix)])
+    layer.selected_data = set()
+    rename_region(layer, layer.nshapes, labels.names[1])
+    layer_info(layer).originals.append(LoadedLabels(labels, corners_mm))
+
+
+def is_on_grid(image: Image, frame: DisplayFrame) -> bool:
+    """Return whether an image has the spectra's own voxels. If not, it belongs to the anatomy."""
+    geometry = image.geometry
+    grid = frame.geometry
+    if not (geometry.positioned and grid.positioned):
+        grid_to_image(image, grid)  # raises an error if the shapes differ
+        return True
+    has_same_axes = np.allclose(geometry.affine[:, :3], grid.affine[:, :3], atol=1e-3)
+    return geometry.shape == grid.shape and has_same_axes
+
+
+def labels_in_display_frame(labels: Labels, frame: DisplayFrame) -> Placed:
+    """Return a copy of the labels along the display frame's axes, to be shown and painted on."""
+    image = shown_labels(labels, frame.geometry)
+    if not is_on_grid(labels.image, frame):
+        return frame.reslice(image, labels=True)
+    pixels = DisplayFrame.of(image.geometry).place(image.array)
+    return pixels._replace(array=pixels.array.copy())
+
+
+def add_labels(state: State, pixels: Placed, name: str, original: Labels | None = None) -> "Layer":
+    """Add a Labels layer to the current scan, and return it.
+
+    ``original`` is the loaded labels that ``pixels`` were made from, if there are any.
+    """
+    frame = state.current.frame
+    info = LayerInfo(weakref.ref(state.current))
+    if original is not None:
+        info.is_on_grid = is_on_grid(original.image, frame)
+        info.names = dict(original.names)
+        info.originals.append(
+            LoadedLabels(original, pixels.origin_mm, hash_pixels(pixels.array), pixels.step_mm)
+        )
+    options = placing.layer_options(pixels)
+    layer = state.viewer.add_labels(
+        pixels.array, name=name, opacity=0.5, metadata={_METADATA_KEY: info}, **options
     )
 
+    # A filled region would tint the map beneath it, so a contour is better. But napari's contour is
+    # a whole pixel wide, so it needs fine pixels.
+    in_plane_axes = list(in_plane(placing.sliced_axis(state.viewer)))
+    is_fine = frame.step_mm >= _MIN_PIXELS_PER_VOXEL_FOR_CONTOUR * pixels.step_mm
+    if is_fine[in_plane_axes].all():
+        layer.contour = 1
+        layer.opacity = 0.9
+    return layer
 
-def _shapes_layer(state: State, axis: int) -> Any:
+
+def move_anatomy(state: State, offset_mm: Floats) -> None:
+    """Move the anatomy to this offset, in scanner coordinates, from the position in its file.
+
+    The regions move with the anatomy, except for those that are on the spectra's own grid.
+    """
+    scan = state.current
+    if scan.anatomy is None:
+        raise MrsiError("There is no anatomy to move", "Open one first")
+    step_mm = scan.frame.from_scanner(offset_mm - anatomy_offset_mm(scan.anatomy))
+    for layer in region_layers(state):
+        if not layer_info(layer).is_on_grid:
+            # napari applies a layer's translation before any stretch or rotation from its
+            # Transform tool. So the step goes through the inverse of that 3×3 matrix.
+            tool_matrix = user_transform(layer, state.turn)[-4:-1, -4:-1]
+            layer_step = np.linalg.solve(tool_matrix, step_mm)
+            layer.translate = layer.translate + np.pad(layer_step, (layer.ndim - 3, 0))
+    state.set_anatomy(at_offset(scan.anatomy, offset_mm))
+
+
+def _add_paint_layer(state: State, slice_axis: int) -> Any:
+    """Add an empty layer for painting, and return it.
+
+    Its pixels are fine within a slice, but as thick as the grid's slices.
+    """
     frame = state.current.frame
-    if (layer := _own_layer(state, "Drawn", axis)) is not None:
+    is_slice_axis = np.arange(3) == slice_axis
+    # A margin of one voxel on each side leaves room for a grid shift.
+    n_voxels = np.where(is_slice_axis, frame.shape, np.add(frame.shape, 2))
+    pixels_per_voxel = np.clip(
+        np.round(frame.step_mm / _PAINT_PIXEL_MM),
+        _MIN_PAINT_PIXELS_PER_VOXEL,
+        _MAX_PAINT_PIXELS_PER_VOXEL,
+    )
+    size_limit = max(np.sqrt(_MAX_PAINT_PIXELS / n_voxels.prod()), 1)
+    pixels_per_voxel = np.clip(pixels_per_voxel, 1, size_limit)
+    pixels_per_voxel = np.where(is_slice_axis, 1, pixels_per_voxel).astype(int)
+
+    # An origin is the centre of the first voxel or pixel. The margin begins 1.5 voxels before that.
+    pixel_mm = frame.step_mm / pixels_per_voxel
+    origin_mm = frame.origin_mm - np.where(is_slice_axis, 0, 1.5 * frame.step_mm - pixel_mm / 2)
+    blank = np.zeros((n_voxels * pixels_per_voxel).tolist(), np.uint8)
+    layer = add_labels(state, Placed(blank, origin_mm, pixel_mm), "Painted")
+    layer.brush_size = max(int(pixels_per_voxel.max() * 0.6), 1)  # 0.6 of a voxel
+    layer_info(layer).tool = "Painted", slice_axis
+    return layer
+
+
+def _shapes_layer(state: State, slice_axis: int) -> Any:
+    """Return the layer for drawing in slices across this axis. It is added if there is none yet."""
+    frame = state.current.frame
+    if (layer := _find_tool_layer(state, "Drawn", slice_axis)) is not None:
         return layer
     return state.viewer.add_shapes(
         name="Drawn",
@@ -250,100 +293,22 @@ def _shapes_layer(state: State, axis: int) -> Any:
         face_color="#ff923240",
         edge_width=float(frame.step_mm.min()) / 16,
         opacity=1.0,
-        metadata={_KEY: _Note(weakref.ref(state.current), tool=("Drawn", axis))},
-        **placing.line_options(frame, axis),
+        metadata={_METADATA_KEY: LayerInfo(weakref.ref(state.current), tool=("Drawn", slice_axis))},
+        **placing.line_options(frame, slice_axis),
     )
 
 
-def add_outline(state: State, labels: Labels, corners_mm: Floats) -> None:
-    """A shape that was drawn before, from its corners in the scanner."""
-    corners = state.current.frame.from_scanner(corners_mm)
-    layer = _shapes_layer(state, int(np.argmin(np.ptp(corners, axis=0))))
-    matrix, origin = _placement(layer, state.turn)
-    layer.add_polygons([(corners - origin) @ np.linalg.inv(matrix)])
-    layer.selected_data = set()
-    rename(layer, layer.nshapes, labels.names[1])
-    layer.metadata[_KEY].sources.append(_Source(labels, corners))
-
-
-def is_on_grid(image: Image, frame: DisplayFrame) -> bool:
-    """Whether an image has the spectra's own voxels. Any other belongs to the anatomy."""
-    own, grid = image.geometry, frame.geometry
-    if not (own.positioned and grid.positioned):
-        grid_to_image(image, grid)  # refuses another shape
-        return True
-    return own.shape == grid.shape and np.allclose(own.affine[:, :3], grid.affine[:, :3], atol=1e-3)
-
-
-def placed_labels(labels: Labels, frame: DisplayFrame) -> Placed:
-    """In the display frame, to be shown and painted on."""
-    image = shown_labels(labels, frame.geometry)
-    if not is_on_grid(labels.image, frame):
-        return frame.reslice(image, labels=True)
-    placed = DisplayFrame.of(image.geometry).place(image.array)
-    return placed._replace(array=placed.array.copy())
-
-
-def add_labels(state: State, placed: Placed, name: str, source: Labels | None = None) -> "Layer":
-    note = _Note(weakref.ref(state.current))
-    if source is not None:
-        note.on_grid, note.names = is_on_grid(source.image, state.current.frame), dict(source.names)
-        note.sources.append(
-            _Source(source, placed.origin_mm, _digest(placed.array), placed.step_mm)
-        )
-    options = placing.layer_options(placed)
-    layer = state.viewer.add_labels(
-        placed.array, name=name, opacity=0.5, metadata={_KEY: note}, **options
-    )
-    # A filled region would tint the map beneath it. napari's outline is a whole pixel wide.
-    plane = list(in_plane(placing.sliced_axis(state.viewer)))
-    if (state.current.frame.step_mm >= _MIN_PIXELS_A_VOXEL * placed.step_mm)[plane].all():
-        layer.contour, layer.opacity = 1, 0.9
-    return layer
-
-
-def move_anatomy(state: State, offset_mm: Floats) -> None:
-    """Put the anatomy this far from where its file has it. What was drawn on it goes along."""
-    scan = state.current
-    if scan.anatomy is None:
-        raise MrsiError("There is no anatomy to move", "Open one first")
-    step = scan.frame.from_scanner(offset_mm - anatomy_offset_mm(scan.anatomy))
+def _find_tool_layer(state: State, original_name: str, slice_axis: int) -> Any:
+    """Return the layer that the Paint or Draw button made for this axis, or None."""
     for layer in region_layers(state):
-        if not layer.metadata[_KEY].on_grid:
-            # A layer's translation comes before any stretch or rotation by the Transform tool.
-            layer_step = np.linalg.solve(user_transform(layer, state.turn)[-4:-1, -4:-1], step)
-            layer.translate = layer.translate + np.pad(layer_step, (layer.ndim - 3, 0))
-    state.set_anatomy(at_offset(scan.anatomy, offset_mm))
+        if layer_info(layer).tool == (original_name, slice_axis):
+            return layer
+    return None
 
 
-def _own_layer(state: State, name: str, axis: int) -> Any:
-    made = (each for each in region_layers(state) if each.metadata[_KEY].tool == (name, axis))
-    return next(made, None)
-
-
-def _take_up(state: State, layer: Any, mode: str) -> "Layer":
+def _activate_tool(state: State, layer: Any, mode: str) -> "Layer":
+    """Show and select a layer, switch it to one of napari's modes, and return it."""
     layer.visible = True
     state.viewer.layers.selection.active = layer
     layer.mode = mode
     return layer
-
-
-def _placement(layer: "Layer", turn: Turn) -> tuple[Floats, Floats]:
-    """A layer's last three indices, times the matrix and plus the origin, are its place in mm."""
-    corners = np.pad(np.vstack([np.zeros(3), np.eye(3)]), ((0, 0), (layer.ndim - 3, 0)))
-    origin, *ends = (layer.data_to_world(corner)[-3:] @ turn.matrix for corner in corners)
-    return (np.array(ends) - origin).round(9), origin.round(9)
-
-
-def _outline(corners_mm: Floats, kind: str) -> Outline | None:
-    """None for a line, and for a shape that lies in no one slice."""
-    extent = np.ptp(corners_mm, axis=0)
-    axis = int(np.argmin(extent))
-    if kind not in ("polygon", "rectangle", "ellipse") or np.count_nonzero(extent > 1e-3) != 2:
-        return None
-    corners = corners_mm[:, list(in_plane(axis))]
-    if kind == "ellipse":  # napari keeps the corners of its box
-        angles = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS, endpoint=False)
-        circle = np.column_stack([np.cos(angles), np.sin(angles)])
-        corners = corners.mean(axis=0) + circle @ (corners[[1, 3]] - corners[0]) / 2
-    return Outline(corners, axis, float(corners_mm[0, axis]))

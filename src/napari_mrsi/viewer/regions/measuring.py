@@ -1,4 +1,9 @@
-"""Keeps the regions' values, and the voxel's true extent, in step with the run in sight."""
+"""Keeps the regions' values up to date for the run (the fit of the grid) that is displayed.
+
+The values are measured again, in the background, whenever the regions, the reference region or the
+ratio maps change. This module also works out the *extent* of a voxel: the volume that the voxel
+really sees, given the point spread.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,114 +22,156 @@ from napari_mrsi.processing.point_spread import about_point_spread, with_point_s
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import PointSpreadName
-from napari_mrsi.viewer.regions.layers import fingerprint
+from napari_mrsi.viewer.regions.reading import fingerprint
 from napari_mrsi.viewer.regions.rows import regions_of
 from napari_mrsi.viewer.state.run import Run
 from napari_mrsi.viewer.state.scan import OpenScan, VoxelExtent
 from napari_mrsi.viewer.state.state import State
 
-MEASURING, _SPREAD = "Measuring the regions", "Finding the point spread"
+_MEASURING_TASK = "Measuring the regions"
+_POINT_SPREAD_TASK = "Finding the point spread"
 
 
-def with_shown_ratios(scan: OpenScan, run: Run) -> FitResult:
-    """A run's result, with the ratio maps that were made after the fit among its own."""
+def with_displayed_ratios(scan: OpenScan, run: Run) -> FitResult:
+    """Return a run's result, with the ratios that the user mapped after the fit in its settings."""
     result = run.result
     ratios = list(result.settings.ratios)
     for name in scan.maps:
         try:
             ratios += checked_ratios((name,), result.names)
-        except MrsiError:  # some other kind of map
+        except MrsiError:  # this map is not a ratio
             continue
     return replace(result, settings=result.settings.replace(ratios=tuple(dict.fromkeys(ratios))))
 
 
 class Measuring(QObject):
-    """``run.result`` holds the regions' values. They are only shown while `is_current`."""
+    """The observer that measures the regions. Get a viewer's own from `measuring_of`.
+
+    The values are stored in ``run.result``, and the inputs that they were measured for in
+    ``run.measured_for``. The values may be shown only while `is_up_to_date` is true.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._state, self._regions = state, regions_of(state)
-        self._asked: tuple | None = None
-        self._spread_of: tuple | None = None
+        self._state = state
+        self._regions = regions_of(state)
+        # What each of the two background tasks was last started for.
+        self._last_measuring_request: tuple | None = None
+        self._last_extent_request: tuple | None = None
         for signal in (self._regions.changed, state.maps_changed, state.settings_changed):
-            signal.connect(self._follow)
+            signal.connect(self._update_values)
         for signal in (state.runs_changed, state.settings_changed):
-            signal.connect(self._find_extent)
+            signal.connect(self._update_extent)
 
-    def is_current(self, scan: OpenScan, run: Run) -> bool:
-        return run.measured_for == self._key(scan, run)
+    def is_up_to_date(self, scan: OpenScan, run: Run) -> bool:
+        """Return whether the run's region values are those of the regions as they are now."""
+        return run.measured_for == self._current_inputs(scan, run)
 
-    def estimates(self, name: str, of_map: str) -> list[RegionValue]:
-        """A region's values of a map in the run in sight; none until known."""
+    def estimates(self, region_name: str, map_name: str) -> list[RegionValue]:
+        """Return a region's estimates of one map, one for each method, in the displayed run.
+
+        The list is empty while the values are out of date.
+        """
         scan = self._state.current
-        rows = scan.run.result.regions if scan.run and self.is_current(scan, scan.run) else ()
-        return [row for row in rows if row[:2] == (name, of_map)]
+        if scan.run is None or not self.is_up_to_date(scan, scan.run):
+            return []
+        rows = scan.run.result.regions
+        return [row for row in rows if row.region == region_name and row.map == map_name]
 
-    def task(self, scan: OpenScan, run: Run, *, again: bool = False) -> Callable[[Work], Measured]:
-        """What gives the run with the regions as they are now, on any thread."""
-        result, labels = with_shown_ratios(scan, run), list(self._regions.content.labels)
-        if self.is_current(scan, run) and not again:
+    def make_task(
+        self, scan: OpenScan, run: Run, *, force: bool = False
+    ) -> Callable[[Work], Measured]:
+        """Return a function, safe on any thread, that gives the run with up-to-date region values.
+
+        Values that are up to date already are reused, unless ``force`` is set.
+        """
+        result = with_displayed_ratios(scan, run)
+        if self.is_up_to_date(scan, run) and not force:
             return lambda _: Measured(result, run.means)
-        return partial(_measured, result, labels, self._reference(scan))
+        labels = list(self._regions.content.labels)
+        return partial(_measure_regions, result, labels, self._reference_name(scan))
 
-    def _reference(self, scan: OpenScan) -> str | None:
-        names = (name for each in self._regions.content.labels for name in each.names.values())
-        return next((name for name in names if name == scan.reference), None)
+    def _reference_name(self, scan: OpenScan) -> str | None:
+        """Return the name of the scan's reference region, if such a region still exists."""
+        return scan.reference if scan.reference in self._regions.content.region_names else None
 
-    def _key(self, scan: OpenScan, run: Run) -> tuple:
+    def _current_inputs(self, scan: OpenScan, run: Run) -> tuple:
+        """Return what the values depend on: the regions, the reference region and the ratios."""
         if not scan.regions:
             return ()
-        return scan.regions, self._reference(scan), with_shown_ratios(scan, run).settings.ratios
+        ratios = with_displayed_ratios(scan, run).settings.ratios
+        return scan.regions, self._reference_name(scan), ratios
 
-    def _follow(self) -> None:
-        scan = self._state.scan
-        run = scan and scan.run
-        if not (scan and run and run.finished and self._regions.settled) or scan.arriving:
+    def _update_values(self) -> None:
+        """Start measuring the regions, if the displayed run's values are out of date."""
+        state = self._state
+        scan = state.scan
+        if scan is None or scan.run is None or not scan.run.finished:
             return
-        if run.measured_for is None:  # it came with the regions of its own fit or folder
+        if scan.arriving or not self._regions.is_up_to_date:  # still being restored or read
+            return
+
+        run = scan.run
+        if run.measured_for is None:
+            # The run is new. Any values in it are for the regions of its own fit or result folder.
             labels = run.result.measured.labels if run.result.measured else ()
-            own = fingerprint(labels), scan.reference, run.result.settings.ratios
-            self._state.regions_measured(scan, run, own if labels else ())
-        key = self._key(scan, run)
-        running = MEASURING in self._state.tasks.running and self._asked == (run, key)
-        if run.measured_for != key and not running:
-            self._asked = run, key
-            done = partial(self._take, scan, run, key)
-            self._state.tasks.start(MEASURING, self.task(scan, run), done, quiet=True)
+            original_inputs = fingerprint(labels), scan.reference, run.result.settings.ratios
+            state.regions_measured(scan, run, original_inputs if labels else ())
 
-    def _take(self, scan: OpenScan, run: Run, key: tuple, found: Measured) -> None:
-        settings = found.result.settings.replace(ratios=run.result.settings.ratios)
-        measured = Measured(replace(found.result, settings=settings), found.means)
-        self._state.regions_measured(scan, run, key, measured)
+        inputs = self._current_inputs(scan, run)
+        is_measuring = _MEASURING_TASK in state.tasks.running
+        is_already_started = is_measuring and self._last_measuring_request == (run, inputs)
+        if run.measured_for != inputs and not is_already_started:
+            self._last_measuring_request = run, inputs
+            on_done = partial(self._store_values, scan, run, inputs)
+            state.tasks.start(_MEASURING_TASK, self.make_task(scan, run), on_done, quiet=True)
 
-    def _find_extent(self) -> None:
-        state, scan = self._state, self._state.scan
+    def _store_values(self, scan: OpenScan, run: Run, inputs: tuple, measured: Measured) -> None:
+        """Give the run its new region values. Its settings keep their original ratios."""
+        settings = measured.result.settings.replace(ratios=run.result.settings.ratios)
+        result = replace(measured.result, settings=settings)
+        self._state.regions_measured(scan, run, inputs, Measured(result, measured.means))
+
+    def _update_extent(self) -> None:
+        """Start working out a voxel's extent, if the spectra or the point spread have changed."""
+        state = self._state
+        scan = state.scan
         if scan is None or scan.data.geometry.n_voxels == 1 or (scan.run and not scan.run.finished):
             return
-        data, asked = scan.spectra, "auto" if scan.run else scan.settings.point_spread
-        if self._spread_of != (key := (scan, data.store, data.acquisition, asked)):
-            self._spread_of = key
-            done = partial(state.extent_found, scan)
-            state.tasks.start(_SPREAD, partial(_extent, data, asked), done, quiet=True)
+        data = scan.spectra
+        # The setting is for the next fit. The spectra of a run already hold that run's choice.
+        point_spread = "auto" if scan.run else scan.settings.point_spread
+        request = scan, data.store, data.acquisition, point_spread
+        if request != self._last_extent_request:
+            self._last_extent_request = request
+            task = partial(_voxel_extent, data, point_spread)
+            on_done = partial(state.extent_found, scan)
+            state.tasks.start(_POINT_SPREAD_TASK, task, on_done, quiet=True)
 
 
-def _measured(
-    result: FitResult, labels: list[Labels], reference: str | None, work: Work
+def _measure_regions(
+    result: FitResult, labels: list[Labels], reference_name: str | None, work: Work
 ) -> Measured:
-    settings = result.settings.replace(reference_region=reference)
+    """Return the result with the values of these regions, and the fit of their mean spectra."""
+    settings = result.settings.replace(reference_region=reference_name)
     if fingerprint(labels) != fingerprint(result.measured.labels if result.measured else ()):
+        # The regions have changed, so the result must no longer name the files that they came from.
         settings = settings.replace(regions=None, region_names=None)
-        inputs = {role: of for role, of in result.inputs.items() if not role.startswith("region")}
+        inputs = {
+            role: record for role, record in result.inputs.items() if not role.startswith("region")
+        }
         result = replace(result, inputs=inputs)
     return with_regions(replace(result, settings=settings), labels, work)
 
 
-def _extent(data: Spectra, asked: PointSpreadName, work: Work) -> VoxelExtent:
-    known = data.acquisition.point_spread.value
-    facts = with_point_spread(data if known else as_measured(data, work)[0], asked).acquisition
-    data = replace(data, acquisition=facts)
+def _voxel_extent(data: Spectra, point_spread: PointSpreadName, work: Work) -> VoxelExtent:
+    """Return a voxel's extent. An unknown point spread is estimated from the unapodised samples."""
+    is_known = bool(data.acquisition.point_spread.value)
+    source = data if is_known else as_measured(data, work)[0]
+    data = replace(data, acquisition=with_point_spread(source, point_spread).acquisition)
     return VoxelExtent(Encoding(data).extent, about_point_spread(data).text, data)
 
 
 def measuring_of(state: State) -> Measuring:
+    """Return the viewer's `Measuring`, which is made on first use."""
     return state.findChild(Measuring) or Measuring(state)

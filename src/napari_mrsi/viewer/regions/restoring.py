@@ -1,4 +1,8 @@
-"""Brings back what a result came with: its regions as layers, and its anatomy where it lay."""
+"""Restores the regions and the anatomy of a result that was opened in the viewer.
+
+The regions become layers again. The anatomy is read from its file, and moved to where the user had
+moved it.
+"""
 
 from pathlib import Path
 
@@ -14,73 +18,99 @@ from napari_mrsi.report.planes import Placed
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.viewer.parts import notify
-from napari_mrsi.viewer.regions import layers as region_layers
+from napari_mrsi.viewer.regions.layers import add_labels, add_outline, labels_in_display_frame
+from napari_mrsi.viewer.regions.reading import fingerprint
 from napari_mrsi.viewer.state.anatomy_offset import at_offset
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
-_RESTORING = "Reading the regions and the anatomy"
+_RESTORING_TASK = "Reading the regions and the anatomy"
 
 
 class Restoring(QObject):
-    """Layers belong to the scan in sight, so a scan's ``arriving`` result waits until it is."""
+    """The observer that restores ``scan.arriving``, a result whose regions have no layers yet.
+
+    A new layer always belongs to the current scan, so a result waits until its scan is current.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
         self._state = state
-        self._started: FitResult | None = None
-        state.runs_changed.connect(self._start)
+        self._last_started: FitResult | None = None
+        state.runs_changed.connect(self._start_restoring)
 
-    def _start(self) -> None:
+    def _start_restoring(self) -> None:
+        """Read the anatomy and resample the regions in the background, if a result is waiting."""
         scan = self._state.scan
-        if scan is None or (result := scan.arriving) is None:
+        if scan is None or scan.arriving is None:
             return
-        if result is self._started and _RESTORING in self._state.tasks.running:
+        result = scan.arriving
+        if result is self._last_started and _RESTORING_TASK in self._state.tasks.running:
             return
-        self._started, frame = result, scan.frame
-        labels = result.measured.labels if result.measured else ()
+        self._last_started = result
+        frame = scan.frame
+        label_images = result.measured.labels if result.measured else ()
 
         def read(_: Work) -> tuple[Image | str, dict[str, Placed]]:
-            painted = (each for each in labels if each.title not in result.view.outlines)
-            return _anatomy(result), {
-                p.title: region_layers.placed_labels(p, frame) for p in painted
+            anatomy = _read_anatomy(result)
+            # A region that was drawn has a saved outline, and needs no pixels.
+            pixels_by_title = {
+                labels.title: labels_in_display_frame(labels, frame)
+                for labels in label_images
+                if labels.title not in result.view.outlines
             }
+            return anatomy, pixels_by_title
 
-        self._state.tasks.start(_RESTORING, read, lambda found: self._show(scan, result, *found))
+        self._state.tasks.start(
+            _RESTORING_TASK, read, lambda outcome: self._add_layers(scan, result, *outcome)
+        )
 
-    def _show(
-        self, scan: OpenScan, result: FitResult, anatomy: Image | str, placed: dict[str, Placed]
+    def _add_layers(
+        self,
+        scan: OpenScan,
+        result: FitResult,
+        anatomy: Image | str,
+        pixels_by_title: dict[str, Placed],
     ) -> None:
-        state, view = self._state, result.view
+        """Show the anatomy, or the warning that stands in for it, and add the regions' layers."""
+        state = self._state
+        view = result.view
         if scan is not state.scan:
             return
         if isinstance(anatomy, Image):
             state.set_anatomy(at_offset(anatomy, np.array(view.anatomy_moved_mm)))
-            if anatomy.array.ndim == 4:
+            if anatomy.array.ndim == 4:  # a cine returns to the frame that was shown
                 state.viewer.dims.set_point(state.viewer.dims.ndim - 4, view.anatomy_frame)
         elif anatomy:
             notify.warn(anatomy)
-        labels = result.measured.labels if result.measured else ()
-        for each in labels:
-            if each.title in placed:
-                region_layers.add_labels(state, placed[each.title], each.title, each)
+
+        label_images = result.measured.labels if result.measured else ()
+        for labels in label_images:
+            if labels.title in pixels_by_title:
+                add_labels(state, pixels_by_title[labels.title], labels.title, labels)
             else:
-                region_layers.add_outline(state, each, np.array(view.outlines[each.title]))
-        reference = result.measured.reference_name if result.measured else None
-        state.regions_restored(region_layers.fingerprint(labels), reference)
+                add_outline(state, labels, np.array(view.outlines[labels.title]))
+        reference_name = result.measured.reference_name if result.measured else None
+        state.regions_restored(fingerprint(label_images), reference_name)
 
 
-def _anatomy(result: FitResult) -> Image | str:
-    """The image, or what to say in its place."""
-    view, recorded = result.view, result.inputs.get("anatomy", {})
-    if not recorded:
+def _read_anatomy(result: FitResult) -> Image | str:
+    """Return the result's anatomy, or a warning if its file is missing or has changed.
+
+    The warning is empty if the result never had an anatomy.
+    """
+    view = result.view
+    record = result.inputs.get("anatomy", {})
+    if not record:
         return ""
-    moved = f" {moved_by(view.anatomy_moved_mm)}" * any(view.anatomy_moved_mm)
+    advice = "Open it yourself."
+    if any(view.anatomy_moved_mm):
+        advice += f" {moved_by(view.anatomy_moved_mm)}"
     if view.anatomy is None:
-        return f"The result does not say where its anatomy is. Open it yourself.{moved}"
+        return f"The result does not say where its anatomy is. {advice}"
     try:
-        if sha256_of_input(Path(view.anatomy)) == recorded.get("sha256"):
+        if sha256_of_input(Path(view.anatomy)) == record.get("sha256"):
             return read_image(Path(view.anatomy))
     except MrsiError:
         pass
-    return f"The anatomy, {view.anatomy}, is gone or has changed. Open it yourself.{moved}"
+    return f"The anatomy, {view.anatomy}, is gone or has changed. {advice}"

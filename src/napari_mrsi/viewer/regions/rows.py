@@ -1,4 +1,9 @@
-"""The current scan's regions: what its layers hold, the chosen ones, and the mask."""
+"""Keeps the list of the current scan's regions, which are the rows of the Regions tab's table.
+
+`RegionTracker` watches napari's Labels and Shapes layers, and reads them again in the background
+after each edit. It also remembers which regions are selected, and which make the mask of the next
+fit.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,36 +19,55 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.regions.layers import (
-    Content,
-    fingerprint,
-    reader,
     region_layers,
-    rename,
-    show_own_layers,
+    rename_region,
+    show_only_current_regions,
 )
+from napari_mrsi.viewer.regions.reading import LayerContent, fingerprint, layer_reader
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.shifting import next_grid
 
-Key = tuple[Any, int]
-"""A layer's unique id, and a label or a shape's number in it."""
-
-_COUNTING = "Reading the regions"
-_SETTLE_MS = 120
-_GONE: Key = (None, 0)
-_EVENTS = ("data", "paint", "name", "scale", "translate", "rotate", "affine")
+_READING_TASK = "Reading the regions"
+_READ_DELAY_MS = 120
+"""The layers are read once they have not changed for this long."""
+_LAYER_EVENTS = ("data", "paint", "name", "scale", "translate", "rotate", "affine")
+"""The events of a napari layer after which its regions may have changed."""
 
 
-class Row(NamedTuple):
-    """``voxels`` is how many of the grid's it fills."""
+class RegionKey(NamedTuple):
+    """What identifies a region: napari's id of its layer, and its label or shape number there."""
 
-    key: Key
+    layer_id: Any
+    number: int
+
+
+_DELETED_REGION = RegionKey(None, 0)
+"""Stands in for the mask's regions after their deletion, until the mask itself is cleared."""
+
+
+class RegionRow(NamedTuple):
+    """One region. ``volume_in_voxels`` is its volume within the grid, in units of one voxel."""
+
+    key: RegionKey
     region: Region
-    voxels: float
+    volume_in_voxels: float
 
 
-class Regions(QObject):
-    """Follows the layers as they are painted, and the grid as it is shifted. See `regions_of`."""
+class RegionTracker(QObject):
+    """The current scan's regions, kept up to date. Get a viewer's tracker from `regions_of`.
+
+    Attributes
+    ----------
+    rows
+        One row for each region.
+    selected_keys
+        The regions that are selected in the table.
+    content
+        The label images and the outlines of all layers together. Its ``regions`` is left empty.
+    changed
+        A signal that the regions, the selection or the mask may have changed.
+    """
 
     changed = Signal()
 
@@ -51,174 +75,228 @@ class Regions(QObject):
         super().__init__(state)
         self._state = state
         self._scan: OpenScan | None = None
-        self._masking: WeakKeyDictionary[OpenScan, list[Key]] = WeakKeyDictionary()
-        self._views: WeakKeyDictionary[Any, tuple] = WeakKeyDictionary()
-        self._shift: tuple[float, ...] = ()
-        self._counted = True
-        self.rows: list[Row] = []
-        self.chosen: list[Key] = []
-        self.content = Content({}, [], {})
-        self._timer = QTimer(self, singleShot=True, interval=_SETTLE_MS)
-        self._timer.timeout.connect(self._count)
-        state.viewer.layers.events.inserted.connect(self._layers_changed)
-        state.viewer.layers.events.removed.connect(self._layers_changed)
-        state.scan_changed.connect(self._scan_changed)
-        state.settings_changed.connect(self._settings_changed)
-        self._scan_changed()
+        self._mask_keys_by_scan: WeakKeyDictionary[OpenScan, list[RegionKey]] = WeakKeyDictionary()
+        self._last_slice_by_layer: WeakKeyDictionary[Any, tuple] = WeakKeyDictionary()
+        self._last_grid_shift: tuple[float, ...] = ()
+        self._has_read_this_scan = True
+        self.rows: list[RegionRow] = []
+        self.selected_keys: list[RegionKey] = []
+        self.content = LayerContent({}, [], {})
+        self._read_timer = QTimer(self, singleShot=True, interval=_READ_DELAY_MS)
+        self._read_timer.timeout.connect(self._start_reading)
+        state.viewer.layers.events.inserted.connect(self._on_layers_changed)
+        state.viewer.layers.events.removed.connect(self._on_layers_changed)
+        state.scan_changed.connect(self._on_scan_changed)
+        state.settings_changed.connect(self._on_settings_changed)
+        self._on_scan_changed()
 
     @property
-    def masking(self) -> list[Key]:
+    def mask_keys(self) -> list[RegionKey]:
         """The regions that make the mask of the next fit."""
-        return self._masking.get(self._scan, []) if self._scan else []
+        return self._mask_keys_by_scan.get(self._scan, []) if self._scan else []
+
+    @property
+    def selected_rows(self) -> list[RegionRow]:
+        return [row for row in self.rows if row.key in self.selected_keys]
 
     @property
     def in_focus(self) -> str | None:
-        """The name of the region that was selected after the last voxel was, if one was."""
-        names = {row.region.name for row in self.rows if row.key in self.chosen}
-        return (
-            names.pop() if len(names) == 1 and self._scan and self._scan.region_in_focus else None
-        )
+        """The name of the region that read-outs and figures should show in place of a voxel.
+
+        It is None unless exactly one name is selected, and more recently than any voxel.
+        """
+        names = {row.region.name for row in self.selected_rows}
+        if len(names) == 1 and self._scan and self._scan.region_in_focus:
+            return names.pop()
+        return None
 
     @property
-    def settled(self) -> bool:
-        """Whether ``rows`` and ``content`` are those of the layers as they are."""
-        return not self._timer.isActive() and _COUNTING not in self._state.tasks.running
+    def is_up_to_date(self) -> bool:
+        """Whether ``rows`` and ``content`` include the latest edit of the layers."""
+        return not self._read_timer.isActive() and _READING_TASK not in self._state.tasks.running
 
-    def rename(self, key: Key, name: str) -> None:
-        """Regions of one name are measured as one."""
+    def rename(self, key: RegionKey, name: str) -> None:
+        """Rename a region. Regions with the same name are measured as one."""
         for layer in region_layers(self._state):
-            if layer.unique_id == key[0]:
-                rename(layer, key[1], name)
-        self._soon()
+            if layer.unique_id == key.layer_id:
+                rename_region(layer, key.number, name)
+        self._schedule_reading()
 
-    def joined(self, keys: list[Key]) -> Region | None:
+    def union(self, keys: list[RegionKey]) -> Region | None:
+        """Return these regions joined into one, or None if none of them exists."""
         regions = [row.region for row in self.rows if row.key in keys]
         return Region.joined(regions) if regions else None
 
-    def choose(self, keys: list[Key]) -> None:
-        self.chosen = keys
+    def select(self, keys: list[RegionKey]) -> None:
+        """Make these the selected regions."""
+        self.selected_keys = keys
         self._state.focus_on_region(bool(keys))
         self.changed.emit()
 
-    def mask_by(self, keys: list[Key]) -> None:
-        """Fit only the voxels of these regions, or with none, all."""
-        scan, region = self._state.current, self.joined(keys)
-        mask = (
-            None
-            if region is None
-            else half_filled(region.weights(DisplayFrame.of(next_grid(scan))))
-        )
-        self._masking[scan] = [row.key for row in self.rows if row.key in keys]
+    def use_as_mask(self, keys: list[RegionKey]) -> None:
+        """Restrict the next fit to the voxels of these regions. An empty list clears the mask."""
+        scan = self._state.current
+        region = self.union(keys)
+        mask = None
+        if region is not None:
+            mask = half_filled(region.weights(DisplayFrame.of(next_grid(scan))))
+        self._mask_keys_by_scan[scan] = [row.key for row in self.rows if row.key in keys]
         if not np.array_equal(mask, scan.mask):  # type: ignore[arg-type]
             self._state.set_mask(mask)
         self.changed.emit()
 
-    def _scan_changed(self) -> None:
+    def _on_scan_changed(self) -> None:
         scan = self._state.scan
-        if scan is not self._scan:
-            self._scan, self.rows, self.chosen, self._counted = scan, [], [], False
-            self.content = Content({}, [], {})
-            show_own_layers(self._state)
-        self._layers_changed()
+        if scan is not self._scan:  # the signal also comes when the same scan's grid has moved
+            self._scan = scan
+            self.rows = []
+            self.selected_keys = []
+            self.content = LayerContent({}, [], {})
+            self._has_read_this_scan = False
+            show_only_current_regions(self._state)
+        self._on_layers_changed()
         self.changed.emit()
 
-    def _settings_changed(self) -> None:
-        if self._scan is not None and self._scan.settings.grid_shift != self._shift:
-            self._shift = self._scan.settings.grid_shift
-            self._follow_with_mask()
+    def _on_settings_changed(self) -> None:
+        if self._scan is not None and self._scan.settings.grid_shift != self._last_grid_shift:
+            self._last_grid_shift = self._scan.settings.grid_shift
+            self._update_mask()
 
-    def _follow_with_mask(self) -> None:
-        if not (self.masking and self._counted):
-            return
-        try:
-            self.mask_by(self.masking)
-        except MrsiError:
-            self.mask_by([])
-        if not self.masking:
-            notify.warn("The mask's region is gone from the grid, so every voxel will be fitted")
-
-    def _layers_changed(self) -> None:
+    def _on_layers_changed(self) -> None:
+        """Listen to every layer of regions, and read them again."""
         layers = region_layers(self._state)
         for layer in layers:
-            layer.events.set_data.connect(self._redrawn)
-            for name in _EVENTS:
+            layer.events.set_data.connect(self._on_layer_redrawn)
+            for name in _LAYER_EVENTS:
                 if name in layer.events.emitters:
-                    layer.events[name].connect(self._soon)
-        self._state.tasks.cancel(_COUNTING)
-        if layers or self.rows or self.masking or (self._scan and self._scan.regions):
-            self._soon()
+                    layer.events[name].connect(self._schedule_reading)
+        self._state.tasks.cancel(_READING_TASK)
+        had_regions = self.rows or self.mask_keys or (self._scan and self._scan.regions)
+        if layers or had_regions:
+            self._schedule_reading()
 
-    def _redrawn(self, event: Any) -> None:
-        """Undoing a stroke tells of nothing else. Going to another slice is no change."""
-        dims, layer = self._state.viewer.dims, event.source
-        before, self._views[layer] = self._views.get(layer), (dims.point, dims.order)
-        if before in (None, self._views[layer]):
-            self._soon()
+    def _on_layer_redrawn(self, event: Any) -> None:
+        """Read the layers again, unless this one was redrawn only to show another slice.
 
-    def _soon(self) -> None:
-        self._timer.start()
+        A redraw is the only event that napari sends when a brush stroke is undone.
+        """
+        dims = self._state.viewer.dims
+        layer = event.source
+        previous_slice = self._last_slice_by_layer.get(layer)
+        current_slice = dims.point, dims.order
+        self._last_slice_by_layer[layer] = current_slice
+        if previous_slice in (None, current_slice):
+            self._schedule_reading()
 
-    def _count(self) -> None:
-        scan, readers = self._state.scan, {}
+    def _update_mask(self) -> None:
+        """Work out the mask again from its regions, after they or the grid have changed."""
+        if not (self.mask_keys and self._has_read_this_scan):
+            return
+        try:
+            self.use_as_mask(self.mask_keys)
+        except MrsiError:  # for example, the region now lies outside the grid
+            self.use_as_mask([])
+        if not self.mask_keys:
+            notify.warn("The mask's region is gone from the grid, so every voxel will be fitted")
+
+    def _schedule_reading(self) -> None:
+        self._read_timer.start()
+
+    def _start_reading(self) -> None:
+        """Start a background task that reads all layers of regions."""
+        scan = self._state.scan
         if scan is None:
             return
+        readers = {}
         for layer in region_layers(self._state):
             with notify.reporting():
-                readers[layer.unique_id] = reader(layer, scan.frame, self._state.turn)
-        count = partial(_rows, readers, scan.frame)
-        self._state.tasks.start(_COUNTING, count, self._take, quiet=True)
+                readers[layer.unique_id] = layer_reader(layer, scan.frame, self._state.turn)
+        read = partial(_read_layers, readers, scan.frame)
+        self._state.tasks.start(_READING_TASK, read, self._on_layers_read, quiet=True)
 
-    def _take(self, found: tuple[list[Row], Content, frozenset]) -> None:
-        rows, self.content, regions = found
-        self._state.regions_read(regions)
-        if self._scan is not None and self.rows:
-            self._masking[self._scan] = _renumbered(self.masking, self.rows, rows) or (
-                [_GONE] if self.masking else []
-            )
-            self.chosen = _renumbered(self.chosen, self.rows, rows)
-        known, keys = [row.key for row in self.rows], [row.key for row in rows]
-        new = [key for key in keys if key not in known]
-        self.chosen = new[:1] or [key for key in self.chosen if key in keys] or keys[:1]
-        if new and self._counted and self._scan and self._scan.study != self._scan.saved:
+    def _on_layers_read(self, outcome: tuple[list[RegionRow], LayerContent, frozenset]) -> None:
+        """Store what `_read_layers` returned, and carry the selection and the mask over to it."""
+        rows, self.content, regions_fingerprint = outcome
+        scan = self._scan
+        self._state.regions_read(regions_fingerprint)
+        if scan is not None and self.rows:
+            mask_keys = _carry_over_keys(self.mask_keys, self.rows, rows)
+            if self.mask_keys and not mask_keys:
+                mask_keys = [_DELETED_REGION]
+            self._mask_keys_by_scan[scan] = mask_keys
+            self.selected_keys = _carry_over_keys(self.selected_keys, self.rows, rows)
+
+        # A new region becomes the selection. Otherwise the selection stays or, if nothing of it is
+        # left, goes to the first region.
+        old_keys = [row.key for row in self.rows]
+        keys = [row.key for row in rows]
+        new_keys = [key for key in keys if key not in old_keys]
+        still_selected = [key for key in self.selected_keys if key in keys]
+        self.selected_keys = new_keys[:1] or still_selected or keys[:1]
+        # A region that the user has just made takes the focus, but a restored one does not.
+        has_unsaved_changes = scan is not None and scan.study != scan.saved
+        if new_keys and self._has_read_this_scan and has_unsaved_changes:
             self._state.focus_on_region(True)
-        self.rows, self._counted = rows, True
-        self._follow_with_mask()
+
+        self.rows = rows
+        self._has_read_this_scan = True
+        self._update_mask()
         self.changed.emit()
 
 
-def _rows(
-    readers: dict[Any, Callable[[], Content]], frame: DisplayFrame, work: Work
-) -> tuple[list[Row], Content, frozenset]:
-    rows, joined = [], Content({}, [], {})
-    for layer, read in readers.items():
-        regions, labels, outlines = read()
-        joined.labels.extend(labels)
-        joined.outlines.update(outlines)
-        for number, region in regions.items():
-            work.report(_COUNTING)
-            rows.append(Row((layer, number), region, region.weights(frame).sum()))
-    return rows, joined, fingerprint(joined.labels)
+def _read_layers(
+    readers: dict[Any, Callable[[], LayerContent]], frame: DisplayFrame, work: Work
+) -> tuple[list[RegionRow], LayerContent, frozenset]:
+    """Return the rows of all regions, the combined content of the layers, and its `fingerprint`."""
+    rows = []
+    combined = LayerContent({}, [], {})
+    for layer_id, read in readers.items():
+        content = read()
+        combined.labels.extend(content.labels)
+        combined.outlines.update(content.outlines)
+        for number, region in content.regions.items():
+            work.report(_READING_TASK)
+            rows.append(RegionRow(RegionKey(layer_id, number), region, region.weights(frame).sum()))
+    return rows, combined, fingerprint(combined.labels)
 
 
-def _renumbered(keys: list[Key], before: list[Row], after: list[Row]) -> list[Key]:
-    """The keys of the same regions, since deleting a shape renumbers those after it."""
-    kept = []
-    for old in (row for row in before if row.key in keys):
-        was, now = ([row for row in rows if row.key[0] == old.key[0]] for rows in (before, after))
-        if isinstance(old.region.parts[0], Outline) and len(now) < len(was):
-            corners = old.region.parts[0][0]
-            kept += [r.key for r in now if np.array_equal(r.region.parts[0][0], corners)][:1]
+def _carry_over_keys(
+    keys: list[RegionKey], old_rows: list[RegionRow], new_rows: list[RegionRow]
+) -> list[RegionKey]:
+    """Return the keys that the same regions have among the new rows, leaving out deleted regions.
+
+    Deleting a shape renumbers the shapes after it. So in a layer that has lost a shape, the others
+    are recognised by their corners.
+    """
+    new_keys = []
+    for old_row in old_rows:
+        if old_row.key not in keys:
+            continue
+        layer_id = old_row.key.layer_id
+        n_old_in_layer = sum(row.key.layer_id == layer_id for row in old_rows)
+        new_in_layer = [row for row in new_rows if row.key.layer_id == layer_id]
+        corners = _shape_corners(old_row)
+        if corners is not None and len(new_in_layer) < n_old_in_layer:
+            matches = [row for row in new_in_layer if np.array_equal(_shape_corners(row), corners)]
         else:
-            kept += [row.key for row in now if row.key == old.key]
-    return kept
+            matches = [row for row in new_in_layer if row.key == old_row.key]
+        if matches:
+            new_keys.append(matches[0].key)
+    return new_keys
 
 
-def regions_of(state: State) -> Regions:
-    """The state's regions, made on first use."""
-    return state.findChild(Regions) or Regions(state)
+def _shape_corners(row: RegionRow) -> Any:
+    """Return the corners of a drawn region, or None for a painted or loaded one."""
+    part = row.region.parts[0]
+    return part.corners_mm if isinstance(part, Outline) else None
+
+
+def regions_of(state: State) -> RegionTracker:
+    """Return the viewer's `RegionTracker`, which is made on first use."""
+    return state.findChild(RegionTracker) or RegionTracker(state)
 
 
 def current_region(state: State) -> Region | None:
-    """The regions that are chosen in the Regions tab, as one."""
-    regions = regions_of(state)
-    return regions.joined(regions.chosen)
+    """Return the regions that are selected in the Regions tab, joined into one."""
+    tracker = regions_of(state)
+    return tracker.union(tracker.selected_keys)

@@ -1,4 +1,8 @@
-"""The editor in its tab, a few columns at a time, and whole in a window of its own."""
+"""The Prior knowledge panel, and the larger window that its Enlarge button opens.
+
+The panel has room for only one group of the table's columns at a time. The window shows all
+columns, the spectrum, and the settings that hold for all peaks.
+"""
 
 from typing import Any
 
@@ -6,8 +10,8 @@ from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtWidgets import QCheckBox, QSplitter, QWidget
 
 from napari_mrsi.io.priors.sheet import GROUPS, OTHER, Overall, with_overall
-from napari_mrsi.viewer.panels.prior.editing import Editing
-from napari_mrsi.viewer.panels.prior.editor import Editor
+from napari_mrsi.viewer.panels.prior.editing import PriorEdits
+from napari_mrsi.viewer.panels.prior.editor import PriorEditor
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.parts.forms import Form
 from napari_mrsi.viewer.parts.popout import Popout
@@ -16,97 +20,117 @@ from napari_mrsi.viewer.voxel.spectrum import SpectrumView
 from napari_mrsi.viewer.voxel.status import StatusLine
 from napari_mrsi.viewer.work.fitting import fitting_of
 
-_GROUPS = (*GROUPS.values(), OTHER)
+_COLUMN_GROUPS = (*GROUPS.values(), OTHER)
 
 
 class PriorPanel(QWidget):
-    """While either editor is in sight, the selected voxel is refitted at each change."""
+    """The editor of prior knowledge in its tab.
+
+    While this panel or the larger window is visible, *live fitting* is on: the selected voxel is
+    refitted after each change. ``group`` is the list that chooses the columns, and ``large`` is the
+    larger window, once it has been opened.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
-        self._made_live = False
-        self.editing = Editing(state, self)
-        self.editor = Editor(self.editing)
-        self.large: LargeEditor | None = None
-        self.group = widgets.combo("Which columns to show.", self._show_group, 9)
-        widgets.offer(self.group, _GROUPS, 0)
-        self.live = QCheckBox("Live")
-        self.live.setChecked(True)
-        widgets.tip(self.live, "Refit the selected voxel at each change.")
-        self.live.setFocusPolicy(Qt.FocusPolicy.TabFocus)
-        self.live.clicked.connect(self._switch_live)
+        self._has_turned_live_on = False
+        self._edits = PriorEdits(state, self)
+        self.editor = PriorEditor(self._edits)
+        self.large: LargeEditorWindow | None = None
+
+        self.group = widgets.combo("Which columns to show.", self._show_column_group, 9)
+        widgets.offer(self.group, _COLUMN_GROUPS, 0)
+        self.live_box = QCheckBox("Live")
+        self.live_box.setChecked(True)
+        widgets.tip(self.live_box, "Refit the selected voxel at each change.")
+        self.live_box.setFocusPolicy(Qt.FocusPolicy.TabFocus)
+        self.live_box.clicked.connect(self._on_live_clicked)
         self.enlarge = widgets.button(
-            "Enlarge…", "All columns and the settings for all peaks, in a window.", self._enlarge
+            "Enlarge…",
+            "Open a window with all columns, and the settings for all peaks.",
+            self._open_large_editor,
         )
-        self.editor.above.addWidget(self.enlarge)
-        self.editor.below.insertWidget(0, self.group)
-        self.editor.below.addWidget(self.live)
+        self.editor.top_row.addWidget(self.enlarge)
+        self.editor.bottom_row.insertWidget(0, self.group)
+        self.editor.bottom_row.addWidget(self.live_box)
         self.setLayout(widgets.column(self.editor))
-        self._show_group(0)
+
+        self._show_column_group(0)
         self.installEventFilter(self)
-        state.settings_changed.connect(self._follow_sight)
+        state.settings_changed.connect(self._update_live_fitting)
 
-    def _show_group(self, index: int) -> None:
-        self.editor.table.show_group(_GROUPS[index])
+    def _show_column_group(self, index: int) -> None:
+        self.editor.table.show_group(_COLUMN_GROUPS[index])
 
-    def _enlarge(self) -> None:
+    def _open_large_editor(self) -> None:
         if self.large is None:
-            self.large = LargeEditor(self, self.editing)
+            self.large = LargeEditorWindow(self, self._edits)
             self.large.installEventFilter(self)
         self.large.present()
 
-    def _switch_live(self, on: bool) -> None:
-        if not on:
+    def _on_live_clicked(self, is_checked: bool) -> None:
+        if not is_checked:
             fitting_of(self._state).set_live(False)
-        self._follow_sight()
+        self._update_live_fitting()
 
-    def _follow_sight(self) -> None:
+    def _update_live_fitting(self) -> None:
+        """Turn live fitting on while an editor needs it. Turn it off if this panel turned it on."""
         fitting = fitting_of(self._state)
-        enlarged = self.large is not None and self.large.isVisible()
-        seen = self.isVisible() or (enlarged and self.window().isVisible())
-        if seen and self.live.isChecked() and self.editing.prior and self.editing.in_use:
-            self._made_live |= not fitting.live
+        is_large_open = self.large is not None and self.large.isVisible()
+        is_editor_visible = self.isVisible() or (is_large_open and self.window().isVisible())
+        is_wanted = is_editor_visible and self.live_box.isChecked()
+        if is_wanted and self._edits.prior and self._edits.fitter_uses_prior:
+            if not fitting.live:
+                self._has_turned_live_on = True
             fitting.set_live(True)
-        elif self._made_live:
-            self._made_live = False
+        elif self._has_turned_live_on:
+            self._has_turned_live_on = False
             fitting.set_live(False)
 
     def eventFilter(self, watched: Any, event: QEvent) -> bool:
+        """Update live fitting whenever this panel or the larger window is shown or hidden."""
         if event.type() in (QEvent.Type.Show, QEvent.Type.Hide):
-            QTimer.singleShot(0, self._follow_sight)  # never, if it is hidden to be destroyed
+            # The call is deferred, so it never happens if the panel is hidden only to be destroyed.
+            QTimer.singleShot(0, self._update_live_fitting)
         return False
 
 
-class LargeEditor(Popout):
-    def __init__(self, owner: QWidget, editing: Editing) -> None:
-        self._editing = editing
-        self.spectrum = SpectrumView(editing.state)
-        self.overall = Form(Overall, self._change)
-        self.editor = Editor(editing)
-        top = QWidget()
-        voxel = widgets.column(
-            StatusLine(editing.state), self.spectrum, self.spectrum.plot, stretch=[0, 0, 1]
+class LargeEditorWindow(Popout):
+    """A window with the spectrum and the form ``overall`` (for all peaks) above a full editor."""
+
+    def __init__(self, owner: QWidget, prior_edits: PriorEdits) -> None:
+        self._edits = prior_edits
+        self.spectrum = SpectrumView(prior_edits.state)
+        self.overall = Form(Overall, self._change_overall)
+        self.editor = PriorEditor(prior_edits)
+
+        voxel_column = widgets.column(
+            StatusLine(prior_edits.state), self.spectrum, self.spectrum.plot, stretch=[0, 0, 1]
         )
-        settings = widgets.scrolled(widgets.column(self.overall, None))
-        settings.setFixedWidth(320)
-        top.setLayout(side_by_side := widgets.row(voxel, settings, stretch=[1]))
-        side_by_side.setSpacing(10)
-        halves = QSplitter(Qt.Orientation.Vertical)
-        halves.addWidget(top)
-        halves.addWidget(self.editor)
-        halves.setSizes([1100, 1000])
-        super().__init__(owner, "Prior knowledge", widgets.column(halves), 0.94)
-        editing.changed.connect(self._show)
-        self._show()
+        settings_area = widgets.scrolled(widgets.column(self.overall, None))
+        settings_area.setFixedWidth(320)
+        top_layout = widgets.row(voxel_column, settings_area, stretch=[1])
+        top_layout.setSpacing(10)
+        top_half = QWidget()
+        top_half.setLayout(top_layout)
+        splitter = QSplitter(Qt.Orientation.Vertical)
+        splitter.addWidget(top_half)
+        splitter.addWidget(self.editor)
+        splitter.setSizes([1100, 1000])
+        super().__init__(owner, "Prior knowledge", widgets.column(splitter), 0.94)
 
-    def _change(self, **changes: Any) -> None:
-        self._editing.change(with_overall(self._editing.current, **changes))
+        prior_edits.changed.connect(self._refresh)
+        self._refresh()
 
-    def _show(self) -> None:
-        prior = self._editing.prior
+    def _change_overall(self, **changes: Any) -> None:
+        self._edits.apply(with_overall(self._edits.require_prior(), **changes))
+
+    def _refresh(self) -> None:
+        prior = self._edits.prior
         self.overall.setEnabled(prior is not None)
         self.overall.show_values(Overall() if prior is None else Overall.of(prior))
         self.overall.controls["description"].native.setCursorPosition(0)
+        # These two fields are for the Gaussian width, which only Voigt lines have.
         for key in ("start", "bounds"):
             self.overall.controls[key].enabled = prior is not None and prior.lineshape == "voigt"

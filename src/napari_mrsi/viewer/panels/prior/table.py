@@ -1,4 +1,9 @@
-"""The table of peaks, whose cells are checked as they are typed."""
+"""The table of peaks in the editor of prior knowledge. Cells are checked while they are typed.
+
+Each row is a peak. The editable columns are defined in `io.priors.sheet`, which also converts
+between a cell's text and the prior knowledge. After them come read-only columns with the values
+that were fitted in the selected voxel.
+"""
 
 import html
 from typing import Any
@@ -17,44 +22,41 @@ from napari_mrsi.io.priors.sheet import COLUMNS, GROUPS, Column, cell_text, with
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.value_text import figures
 from napari_mrsi.runtime.errors import MrsiError
-from napari_mrsi.viewer.panels.prior.editing import Editing
+from napari_mrsi.viewer.panels.prior.editing import PriorEdits
 from napari_mrsi.viewer.parts import notify, widgets
 from napari_mrsi.viewer.parts.theme import palette_of
 from napari_mrsi.viewer.state.run import VoxelFit
 
-_TOOLTIP = Qt.ItemDataRole.ToolTipRole
-_NO_PEAKS = "Press Add and click the spectrum, or open prior knowledge from the File menu."
-_FITTED = tuple(
-    Column(
-        f"Fitted {title.lower()}", field, "", "In the selected voxel; a shift less its B0 shift."
-    )
-    for field, title in GROUPS.items()
+_NO_PEAKS_HINT = "Press Add and click the spectrum, or open prior knowledge from the File menu."
+_FITTED_TOOLTIP = (
+    "The value in the selected voxel. The voxel's B0 shift is subtracted from a shift."
 )
-
-
-def _fitted(found: VoxelFit | None, name: str, field: str) -> str:
-    if found is None or name not in found.result.metabolites:
-        return ""
-    result, voxel = found
-    value = getattr(result.values, field)[(*voxel, result.metabolites.index(name))]
-    if field == "shift_ppm":
-        return f"{value - result.quality['b0_shift_ppm'][voxel]:z.2f}".replace("nan", "–")
-    return figures(value)
+_FITTED_COLUMNS = tuple(
+    Column(f"Fitted {title.lower()}", field, "", _FITTED_TOOLTIP) for field, title in GROUPS.items()
+)
+_ALL_COLUMNS = (*COLUMNS, *_FITTED_COLUMNS)
 
 
 class PeakTable(widgets.Table):
-    """``judged`` carries what is wrong with the cell being typed; nothing, once it is right."""
+    """The editable table of peaks.
 
-    judged = Signal(str)
+    The signal ``cell_error_changed`` carries what is wrong with the text that is being typed, or an
+    empty string once that text is valid.
+    """
 
-    def __init__(self, editing: Editing) -> None:
-        super().__init__([column.title for column in (*COLUMNS, *_FITTED)], "", _NO_PEAKS)
-        self.editing = editing
-        self._shown: PriorKnowledge | None = None
-        self.setToolTip("")
-        self._tips = [f"<p>{html.escape(column.tooltip)}</p>" for column in (*COLUMNS, *_FITTED)]
-        for place, tooltip in enumerate(self._tips):
-            self.model().setHeaderData(place, Qt.Orientation.Horizontal, tooltip, _TOOLTIP)
+    cell_error_changed = Signal(str)
+
+    def __init__(self, prior_edits: PriorEdits) -> None:
+        super().__init__([column.title for column in _ALL_COLUMNS], "", _NO_PEAKS_HINT)
+        self.prior_edits = prior_edits
+        self._displayed_prior: PriorKnowledge | None = None
+        self._rows_in_selection_order: list[int] = []
+
+        self.setToolTip("")  # each column has its own tooltip
+        self._column_tooltips = [f"<p>{html.escape(column.tooltip)}</p>" for column in _ALL_COLUMNS]
+        for index, tooltip in enumerate(self._column_tooltips):
+            role = Qt.ItemDataRole.ToolTipRole
+            self.model().setHeaderData(index, Qt.Orientation.Horizontal, tooltip, role)
         triggers = QAbstractItemView.EditTrigger
         self.setEditTriggers(
             triggers.DoubleClicked | triggers.AnyKeyPressed | triggers.EditKeyPressed
@@ -62,143 +64,192 @@ class PeakTable(widgets.Table):
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectItems)
         self.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
         self.setShowGrid(True)
-        self.setItemDelegate(_Typing(self))
-        self._clicked: list[int] = []
-        self.itemSelectionChanged.connect(self._note_order)
-        editing.changed.connect(self._show)
-        for signal in (editing.state.fit_changed, editing.state.selection_changed):
-            signal.connect(self._show_fitted)
-        self._show()
+        self.setItemDelegate(_CellDelegate(self))
 
-    @property
-    def rows(self) -> list[int]:
-        """The rows with a selected cell, in the order in which they were selected."""
-        if not self._clicked:
+        self.itemSelectionChanged.connect(self._update_selection_order)
+        prior_edits.changed.connect(self._refresh)
+        for signal in (prior_edits.state.fit_changed, prior_edits.state.selection_changed):
+            signal.connect(self._refresh_fitted_values)
+        self._refresh()
+
+    def selected_peak_rows(self) -> list[int]:
+        """Return the rows that have a selected cell, in the order in which they were selected.
+
+        If there are none, this raises `MrsiError`.
+        """
+        if not self._rows_in_selection_order:
             raise MrsiError("No peak is selected", "Click one in the table first")
-        return self._clicked
+        return self._rows_in_selection_order
 
     def show_group(self, group: str | None) -> None:
-        """Show the columns of one group beside the names, or all."""
-        for place, column in enumerate((*COLUMNS[1:], *_FITTED), 1):
-            self.setColumnHidden(place, group not in (None, column.group))
+        """Show the peaks' names and only one group of columns or, with None, all columns."""
+        for index, column in enumerate(_ALL_COLUMNS[1:], 1):
+            self.setColumnHidden(index, group not in (None, column.group))
         self.share_width()
 
-    def _note_order(self) -> None:
-        chosen = [index.row() for index in self.selectedIndexes()]
-        self._clicked = list(dict.fromkeys([r for r in self._clicked if r in chosen] + chosen))
+    def _update_selection_order(self) -> None:
+        selected_rows = [index.row() for index in self.selectedIndexes()]
+        earlier_rows = [row for row in self._rows_in_selection_order if row in selected_rows]
+        self._rows_in_selection_order = list(dict.fromkeys(earlier_rows + selected_rows))
 
-    def _show(self) -> None:
-        prior = self.editing.prior
-        if prior is self._shown and prior is not None:
+    def _refresh(self) -> None:
+        """Show the current prior knowledge. A value at its default is drawn faintly."""
+        prior = self.prior_edits.prior
+        if prior is self._displayed_prior and prior is not None:
             return
-        self._shown = prior
+        self._displayed_prior = prior
         if prior is None:
             self.fill([])
-            return self._note_order()
+            self._update_selection_order()
+            return
+
         self.setRowCount(len(prior.peaks))
-        faint = QColor(palette_of(self.editing.state.viewer).faint)
+        faint = QColor(palette_of(self.prior_edits.state.viewer).faint)
         for row, peak in enumerate(prior.peaks):
-            for place, column in enumerate(COLUMNS):
-                # Items are kept, so that the selection and the current cell are too.
-                if (item := self.item(row, place)) is None:
-                    self.setItem(row, place, item := QTableWidgetItem())
-                    item.setToolTip(self._tips[place])
+            for index, column in enumerate(COLUMNS):
+                item = self._item_at(row, index)
                 item.setText(cell_text(prior, row, column))
-                by_default = getattr(peak, column.field) is None
-                item.setData(Qt.ItemDataRole.ForegroundRole, faint if by_default else None)
+                is_default = getattr(peak, column.field) is None
+                item.setData(Qt.ItemDataRole.ForegroundRole, faint if is_default else None)
         self._empty.hide()
-        self._note_order()
-        self._show_fitted()
+        self._update_selection_order()
+        self._refresh_fitted_values()
         self.share_width()
 
-    def _show_fitted(self) -> None:
-        scan, prior = self.editing.state.scan, self._shown
-        found = scan.fit_at(scan.voxel) if scan else None
-        for row, peak in enumerate(prior.peaks if prior else ()):
-            for place, column in enumerate(_FITTED, len(COLUMNS)):
-                if (item := self.item(row, place)) is None:
-                    self.setItem(row, place, item := QTableWidgetItem())
-                    item.setFlags(Qt.ItemFlag.ItemIsEnabled)
-                    item.setToolTip(self._tips[place])
-                item.setText(_fitted(found, peak.metabolite or peak.name, column.field))
+    def _refresh_fitted_values(self) -> None:
+        if self._displayed_prior is None:
+            return
+        scan = self.prior_edits.state.scan
+        fit = scan.fit_at(scan.voxel) if scan else None
+        for row, peak in enumerate(self._displayed_prior.peaks):
+            for index, column in enumerate(_FITTED_COLUMNS, len(COLUMNS)):
+                text = _fitted_value_text(fit, peak.metabolite or peak.name, column.field)
+                self._item_at(row, index).setText(text)
+
+    def _item_at(self, row: int, column_index: int) -> QTableWidgetItem:
+        """Return a cell's item, which is created if it does not exist yet.
+
+        Items are reused, because replacing them would lose the selection and the current cell.
+        """
+        item = self.item(row, column_index)
+        if item is None:
+            item = QTableWidgetItem()
+            self.setItem(row, column_index, item)
+            item.setToolTip(self._column_tooltips[column_index])
+            if column_index >= len(COLUMNS):  # a fitted value can be neither edited nor selected
+                item.setFlags(Qt.ItemFlag.ItemIsEnabled)
+        return item
 
     def keyPressEvent(self, event: QKeyEvent) -> None:
-        keys, index = QKeySequence.StandardKey, self.currentIndex()
-        typing = self.state() == QAbstractItemView.State.EditingState
+        """Handle Enter (edit the cell), Delete (restore the defaults), undo and redo."""
+        index = self.currentIndex()
+        is_typing = self.state() == QAbstractItemView.State.EditingState
+        is_editable_cell = index.isValid() and index.column() < len(COLUMNS)
+        is_undo = event.matches(QKeySequence.StandardKey.Undo)
+        is_redo = event.matches(QKeySequence.StandardKey.Redo)
         with notify.reporting():
-            if typing or not index.isValid() or index.column() >= len(COLUMNS):
+            if is_typing or not is_editable_cell:
                 super().keyPressEvent(event)
             elif event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter):
                 self.edit(index)
             elif event.key() in (Qt.Key.Key_Delete, Qt.Key.Key_Backspace):
-                prior = self.editing.current
-                for each in self.selectedIndexes():
-                    prior = with_cell(prior, each.row(), COLUMNS[each.column()], "")
-                self.editing.change(prior)
-            elif not (event.matches(keys.Undo) or event.matches(keys.Redo)):
+                self._clear_selected_cells()
+            elif not (is_undo or is_redo):
                 super().keyPressEvent(event)
-            if not typing and (event.matches(keys.Undo) or event.matches(keys.Redo)):
-                self.editing.step(-1 if event.matches(keys.Undo) else 1)
-        event.accept()  # or napari would take the key as one of its own
+
+            if is_undo and not is_typing:
+                self.prior_edits.undo()
+            elif is_redo and not is_typing:
+                self.prior_edits.redo()
+        event.accept()  # otherwise napari would treat the key as one of its own shortcuts
+
+    def _clear_selected_cells(self) -> None:
+        prior = self.prior_edits.require_prior()
+        for index in self.selectedIndexes():
+            prior = with_cell(prior, index.row(), COLUMNS[index.column()], "")
+        self.prior_edits.apply(prior)
 
 
-class _Check(QValidator):
-    """Qt keeps a cell open on Enter for as long as its text is not acceptable."""
+def _fitted_value_text(fit: VoxelFit | None, metabolite: str, field: str) -> str:
+    """Return one fitted value of a metabolite as text, or "" if the metabolite has no fit."""
+    if fit is None or metabolite not in fit.result.metabolites:
+        return ""
+    result, voxel = fit
+    value = getattr(result.values, field)[(*voxel, result.metabolites.index(metabolite))]
+    if field == "shift_ppm":
+        return f"{value - result.quality['b0_shift_ppm'][voxel]:z.2f}".replace("nan", "–")
+    return figures(value)
 
-    def __init__(self, table: PeakTable, line: QLineEdit, row: int, place: int) -> None:
-        super().__init__(line)
-        self._table, self._line, self._row, self._column = table, line, row, COLUMNS[place]
-        self.complaint = ""
 
-    def edited(self, text: str) -> PriorKnowledge:
-        prior = self._table.editing.current
+class _CellValidator(QValidator):
+    """The validator of one cell's text. While the text is invalid, Enter does not close the cell.
+
+    ``error`` says what is wrong with the latest text. It is empty if that text is valid.
+    """
+
+    def __init__(self, table: PeakTable, line_edit: QLineEdit, row: int, column_index: int) -> None:
+        super().__init__(line_edit)
+        self._table = table
+        self._line_edit = line_edit
+        self._row = row
+        self._column = COLUMNS[column_index]
+        self.error = ""
+
+    def prior_with_text(self, text: str) -> PriorKnowledge:
+        """Return the prior knowledge with this text in the cell, or raise `MrsiError`."""
+        prior = self._table.prior_edits.require_prior()
         if self._row >= len(prior.peaks):
-            raise MrsiError("This peak is gone")
+            raise MrsiError("This peak no longer exists")
         return with_cell(prior, self._row, self._column, text)
 
     def validate(self, text: str, position: int) -> Any:
-        complaint = ""
+        error = ""
         try:
-            self.edited(text)
-        except MrsiError as error:
-            complaint = str(error)
-        if complaint != self.complaint:
-            self.complaint = complaint
-            red = palette_of(self._table.editing.state.viewer).fit
-            self._line.setStyleSheet(_line_style(red if complaint else None))
-            self._table.judged.emit(complaint)
-        verdict = QValidator.State.Intermediate if complaint else QValidator.State.Acceptable
-        return verdict, text, position
+            self.prior_with_text(text)
+        except MrsiError as exception:
+            error = str(exception)
+        if error != self.error:
+            self.error = error
+            red = palette_of(self._table.prior_edits.state.viewer).fit
+            self._line_edit.setStyleSheet(_line_edit_style(red if error else None))
+            self._table.cell_error_changed.emit(error)
+        validity = QValidator.State.Intermediate if error else QValidator.State.Acceptable
+        return validity, text, position
 
 
-class _Typing(QStyledItemDelegate):
+class _CellDelegate(QStyledItemDelegate):
+    """The delegate that gives a cell a validated text box, and applies the text that was typed."""
+
     def __init__(self, table: PeakTable) -> None:
         super().__init__(table)
         self._table = table
-        self.closeEditor.connect(self._closed)
+        self.closeEditor.connect(self._on_editor_closed)
 
     def createEditor(self, parent: QWidget, option: Any, index: QModelIndex) -> QWidget:  # type: ignore[override]
-        line = QLineEdit(parent)
-        line.setStyleSheet(_line_style(None))
-        line.setValidator(_Check(self._table, line, index.row(), index.column()))
-        return line
+        line_edit = QLineEdit(parent)
+        line_edit.setStyleSheet(_line_edit_style(None))
+        line_edit.setValidator(_CellValidator(self._table, line_edit, index.row(), index.column()))
+        return line_edit
 
-    def setModelData(self, line: Any, model: Any, index: Any) -> None:
-        if line.hasAcceptableInput():
+    def setModelData(self, line_edit: Any, model: Any, index: Any) -> None:
+        if line_edit.hasAcceptableInput():
             with notify.reporting():
-                self._table.editing.change(line.validator().edited(line.text()))
+                prior = line_edit.validator().prior_with_text(line_edit.text())
+                self._table.prior_edits.apply(prior)
 
-    def destroyEditor(self, line: Any, index: Any) -> None:
-        if complaint := line.validator().complaint:
-            notify.fail(MrsiError(complaint, "The cell is as it was"))
-        self._table.judged.emit("")
-        super().destroyEditor(line, index)
+    def destroyEditor(self, line_edit: Any, index: Any) -> None:
+        if error := line_edit.validator().error:  # the user left the cell with invalid text in it
+            notify.fail(MrsiError(error, "The cell is as it was"))
+        self._table.cell_error_changed.emit("")
+        super().destroyEditor(line_edit, index)
 
-    def _closed(self, line: Any, hint: Any) -> None:
-        if hint == self.EndEditHint.RevertModelCache:  # Escape needs no notice
-            line.validator().complaint = ""
+    def _on_editor_closed(self, line_edit: Any, hint: Any) -> None:
+        # After Escape, the user expects the text to be dropped, so no error is reported.
+        if hint == self.EndEditHint.RevertModelCache:
+            line_edit.validator().error = ""
 
 
-def _line_style(alarm: str | None) -> str:
-    border = f"border: 1px solid {alarm};" if alarm else ""
+def _line_edit_style(border_colour: str | None) -> str:
+    """Return the style sheet of a cell's text box, with a coloured border if a colour is given."""
+    border = f"border: 1px solid {border_colour};" if border_colour else ""
     return f"QLineEdit {{ padding: 0px; min-height: 0px; border-radius: 0px; {border} }}"
