@@ -1,4 +1,4 @@
-"""How well two fits of one grid agree: Bland and Altman's differences against means."""
+"""Bland-Altman analysis of two fits of one grid: each voxel's difference against its mean."""
 
 import math
 from typing import NamedTuple
@@ -8,18 +8,20 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
 
-_NORMAL_95 = 1.96
+_SDS_FOR_95_PERCENT = 1.96
+"""95% of a normal distribution lies within this many SDs of its mean."""
 
 
 class Agreement(NamedTuple):
-    """Two maps, voxel by voxel.
+    """The comparison of two maps, voxel by voxel.
 
     Attributes
     ----------
     mean, difference
-        (x, y, z), NaN where a voxel does not count. The difference is the second less the first.
+        (x, y, z) The mean of the two maps, and the second map minus the first. Both are NaN in a
+        voxel that could not be compared.
     bias, sd
-        The differences' mean and standard deviation.
+        The mean and the standard deviation of the differences.
     """
 
     mean: Floats
@@ -29,26 +31,31 @@ class Agreement(NamedTuple):
 
     @property
     def voxels(self) -> NDArray[np.intp]:
-        """(n, 3): the voxels that count."""
+        """Return the indices (voxel, 3) of the voxels that were compared."""
         return np.argwhere(np.isfinite(self.difference))
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The limits of agreement, which hold 95% of normally distributed differences."""
-        return self.bias - _NORMAL_95 * self.sd, self.bias + _NORMAL_95 * self.sd
+        """Return the limits of agreement, which hold 95% of normally distributed differences."""
+        return self.bias - _SDS_FOR_95_PERCENT * self.sd, self.bias + _SDS_FOR_95_PERCENT * self.sd
 
 
 def agreement(first: Floats, second: Floats, *, percent: bool = False) -> Agreement:
-    """Compare maps where both are finite; with ``percent``, relative to each voxel's mean."""
+    """Compare two maps in the voxels where both are finite.
+
+    With ``percent``, each difference is in per cent of the voxel's mean.
+    """
     with np.errstate(all="ignore"):
-        mean, difference = (first + second) / 2, second - first
+        mean = (first + second) / 2
+        difference = second - first
         if percent:
             difference = 100 * difference / np.abs(mean)
-    counts = np.isfinite(mean) & np.isfinite(difference)
-    each = difference[counts]
+
+    is_compared = np.isfinite(mean) & np.isfinite(difference)
+    differences = difference[is_compared]
     return Agreement(
-        np.where(counts, mean, np.nan),
-        np.where(counts, difference, np.nan),
-        float(each.mean()) if len(each) else math.nan,
-        float(each.std(ddof=1)) if len(each) > 1 else math.nan,
+        mean=np.where(is_compared, mean, np.nan),
+        difference=np.where(is_compared, difference, np.nan),
+        bias=float(differences.mean()) if len(differences) else math.nan,
+        sd=float(differences.std(ddof=1)) if len(differences) > 1 else math.nan,
     )

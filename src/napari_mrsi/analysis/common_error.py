@@ -1,4 +1,10 @@
-"""The error that a model gives all voxels alike, and that no averaging lessens."""
+"""The common error: the part of the model's error that is the same in all voxels.
+
+Averaging voxels reduces the noise, but not this error, so the SDs of regional values treat the two
+separately. The survey estimates the covariance of the common error between the fitted lines, for a
+spectrum whose amplitudes add up to 1. In a voxel, the error is proportional to the voxel's total
+amplitude.
+"""
 
 import numpy as np
 
@@ -10,33 +16,47 @@ from napari_mrsi.model.molecule_names import molecule_of
 from napari_mrsi.model.names import parse_ratio
 
 
-def spectrum_sizes(fit: Fit) -> Floats:
-    """Of the usable voxels: what the error that all voxels share is in proportion to."""
-    has_fat = fit.data.sampling.profile.shared_widths
-    counted = [not (has_fat and molecule_of(name) == "Lip") for name in fit.metabolites]
-    return np.nansum(fit.values.amplitude[fit.usable] * counted, axis=-1)
+def total_amplitudes(fit: Fit) -> Floats:
+    """Return the sum of the amplitudes in each usable voxel. ¹H lipids are left out."""
+    excludes_lipids = fit.data.sampling.profile.shared_widths
+    is_included = [not (excludes_lipids and molecule_of(name) == "Lip") for name in fit.metabolites]
+    return np.nansum(fit.values.amplitude[fit.usable] * is_included, axis=-1)
 
 
-def common_error(fit: Fit, shown: Map) -> Floats:
-    """For a map A / B, the variances and the covariance AA, AB and BB, at a spectrum size of 1."""
-    if shown.kind is Kind.AMPLITUDE:
-        return _common_moments(fit, shown.name)
-    if shown.kind is Kind.RATIO:
-        return _common_moments(fit, *parse_ratio(shown.name, fit.names))
-    terms = shown.terms
+def common_error(fit: Fit, source: Map) -> Floats:
+    """Return var(A), cov(A, B) and var(B) of the common error, for a map that is a quotient A / B.
+
+    The three numbers hold for a total amplitude of 1. An amplitude map has no B, so its last two
+    numbers are zero. A derived map must be cut to the usable voxels.
+    """
+    if source.kind is Kind.AMPLITUDE:
+        return _common_moments(fit, source.name)
+    if source.kind is Kind.RATIO:
+        return _common_moments(fit, *parse_ratio(source.name, fit.names))
+
+    # Of the derived maps, only a multiple of an amplitude (a concentration) gets a common error.
+    terms = source.terms
     if terms is None or terms.multiple_of not in fit.names or not np.nansum(terms.above**2):
         return np.zeros(3)
     amplitude = map_of(fit, terms.multiple_of, Kind.AMPLITUDE).value[fit.usable]
-    scale = np.nansum(terms.above**2) / np.sum((amplitude * np.isfinite(terms.above)) ** 2)
-    return _common_moments(fit, terms.multiple_of) * scale
+    squared_factor = np.nansum(terms.above**2) / np.sum((amplitude * np.isfinite(terms.above)) ** 2)
+    return _common_moments(fit, terms.multiple_of) * squared_factor
 
 
-def _common_moments(fit: Fit, *sides: str) -> Floats:
-    count, of_lines = len(fit.metabolites), fit.scan_model.adaptation.covariance
-    if not of_lines:
+def _common_moments(fit: Fit, numerator: str, denominator: str | None = None) -> Floats:
+    """Return var(A), cov(A, B) and var(B) for two sums of metabolites, such as ``"NAA+NAAG"``."""
+    line_covariance = fit.scan_model.adaptation.covariance
+    if not line_covariance:
         return np.zeros(3)
-    members = fit.curves.metabolite[: len(of_lines)] == np.arange(count)[:, None]
-    shared = members @ np.array(of_lines) @ members.T
-    weights = [fit.weights(side).reshape(-1, count).mean(axis=0) for side in sides]
-    above, below = (*weights, np.zeros(count))[:2]
-    return np.array([above @ shared @ above, above @ shared @ below, below @ shared @ below])
+    n_metabolites = len(fit.metabolites)
+    # (metabolite, line): whether the line belongs to the metabolite
+    membership = fit.curves.metabolite[: len(line_covariance)] == np.arange(n_metabolites)[:, None]
+    covariance = membership @ np.array(line_covariance) @ membership.T
+
+    def mean_weights(expression: str) -> Floats:
+        """Return each metabolite's weight in a sum. The weights of ATP differ between voxels."""
+        return fit.weights(expression).reshape(-1, n_metabolites).mean(axis=0)
+
+    a = mean_weights(numerator)
+    b = np.zeros(n_metabolites) if denominator is None else mean_weights(denominator)
+    return np.array([a @ covariance @ a, a @ covariance @ b, b @ covariance @ b])

@@ -1,4 +1,4 @@
-"""What was measured or given beside a scan, and what a derived map may need beyond the fit."""
+"""The inputs that a derived map may need besides the fit itself."""
 
 from dataclasses import dataclass, field
 
@@ -12,7 +12,19 @@ from napari_mrsi.runtime.threads import Work
 
 @dataclass(frozen=True, eq=False)
 class Companions:
-    """Any may be absent, and a region's mean spectrum has none. The first two are as in `Exam`."""
+    """The data that accompany a scan. Any may be None; for a region's mean spectrum, all are.
+
+    Attributes
+    ----------
+    water
+        The scan of unsuppressed water.
+    tissue
+        (3, x, y, z) The fractions of grey matter, white matter and CSF in each voxel.
+    saturation
+        The TR, flip angle and T1s for the saturation correction of ³¹P.
+    work
+        Runs long calculations in threads, and reports their progress.
+    """
 
     water: Spectra | None = None
     tissue: Floats | None = None
@@ -21,7 +33,7 @@ class Companions:
     _water_amplitudes: dict[float, Estimate] = field(default_factory=dict, init=False)
 
     def water_amplitude(self, delay_s: float) -> Estimate:
-        """It is measured once for all frames."""
+        """Return the water's amplitude in each voxel. It is cached, since every frame needs it."""
         assert self.water is not None
         if delay_s not in self._water_amplitudes:
             self._water_amplitudes[delay_s] = water_amplitude(self.water, delay_s, self.work)

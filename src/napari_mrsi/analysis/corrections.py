@@ -1,4 +1,12 @@
-"""³¹P ratios corrected for partial saturation and for the ATP of blood."""
+"""³¹P ratios that are corrected for partial saturation and for the ATP in blood.
+
+Blood in a cardiac voxel adds ATP but no PCr. The amount of blood shows in the 2,3-DPG signal, so a
+fixed fraction of that signal is subtracted from ATP. Saturation is corrected by multiplying each
+amplitude by its factor from `analysis.saturation`.
+
+The numerator and the denominator of a ratio are weighted sums of the amplitudes. Both corrections
+only change the weights, so the SDs follow from the covariance of the fit as for a plain ratio.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -15,43 +23,80 @@ from napari_mrsi.model.verdict import Terms
 
 
 def corrected_ratios(fit: Fit, companions: Companions) -> Iterator[Map]:
-    """Each of the fit's ratios with each correction that applies to it, and with both.
+    """Yield each ratio of the fit with each correction that applies to it, and with both.
 
-    Blood's ATP is taken from the signals as measured, and saturation is undone after that.
+    With both, the blood's ATP is estimated from the measured 2,3-DPG and subtracted from the
+    measured ATP. The difference is then corrected for saturation.
     """
     if not fit.data.sampling.profile.phosphates:
         return
-    names, share = np.array(fit.metabolites), fit.settings.phosphorus.blood_atp_per_dpg
-    atp = np.isin(names, [find(name, fit.metabolites) or "" for name in ATP_RESONANCES])
-    dpg = names == find("DPG", fit.metabolites)
-    blood, saturation = f"blood's ATP, taken as {share:g} of 2,3-DPG", companions.saturation
+    names = np.array(fit.metabolites)
+    is_atp = np.isin(names, [find(name, fit.metabolites) or "" for name in ATP_RESONANCES])
+    is_dpg = names == find("DPG", fit.metabolites)
+    atp_per_dpg = fit.settings.phosphorus.blood_atp_per_dpg
+    blood_method = f"the ATP in blood, taken as {atp_per_dpg:g} times the 2,3-DPG signal"
+    saturation = companions.saturation
     factors = 1.0 if saturation is None else saturation.factors(fit.data.geometry)
-    fitted = fit.values.amplitude, fit.values.amplitude_covariance
 
-    def less_blood(weights: Floats) -> Floats:
-        return weights - share * weights[..., atp].sum(axis=-1, keepdims=True) * dpg
+    def subtract_blood(weights: Floats) -> Floats:
+        """Return the weights of a sum, with a negative weight on 2,3-DPG for the ATP in the sum."""
+        return weights - atp_per_dpg * weights[..., is_atp].sum(axis=-1, keepdims=True) * is_dpg
 
     for ratio in fit.settings.ratios:
-        sums = parse_ratio(ratio, fit.names)
-        sides = [fit.weights(side) for side in sums]
-        used = sum((side != 0).reshape(-1, len(names)).any(axis=0) for side in sides) > 0
-        corrections: dict[str, tuple[Iterable[Floats], str]] = {}
-        if has_blood := bool(share and dpg.any() and (used & atp).any()):
-            corrections["blood-corrected"] = map(less_blood, sides), blood
-        if saturation is not None and not np.isnan(saturation.t1_s[used]).any():
-            relaxed = [np.where(used, side * factors, 0.0) for side in sides]
-            corrections["saturation-corrected"] = relaxed, saturation.method
-            if has_blood:
-                both = f"{blood}, and {saturation.method}"
-                corrections["corrected"] = map(less_blood, relaxed), both
-        saturated = {"saturation-corrected": ratio, "corrected": f"{ratio} blood-corrected"}
-        for label, ((above, below), how) in corrections.items():
-            estimate = fit.with_atp_weighting_error(quotient(above, below, *fitted), *sums)
-            terms = Terms(
-                *fit.with_atp_weighting_error(linear(above, *fitted), sums[0]),
-                *fit.with_atp_weighting_error(linear(below, *fitted), sums[1]),
-                covariance_of(above, below, fit.values.amplitude_covariance),
-                saturated.get(label, ""),
+        # The weights of the numerator and of the denominator
+        plain = [fit.weights(side) for side in parse_ratio(ratio, fit.names)]
+        is_in_ratio = np.any(
+            [(weights != 0).reshape(-1, len(names)).any(axis=0) for weights in plain], axis=0
+        )
+
+        corrects_blood = bool(atp_per_dpg and is_dpg.any() and (is_in_ratio & is_atp).any())
+        if corrects_blood:
+            without_blood = map(subtract_blood, plain)
+            yield _corrected_map(fit, ratio, "blood-corrected", without_blood, blood_method)
+
+        if saturation is None or np.isnan(saturation.t1_s[is_in_ratio]).any():
+            continue
+        relaxed = [np.where(is_in_ratio, weights * factors, 0.0) for weights in plain]
+        yield _corrected_map(
+            fit, ratio, "saturation-corrected", relaxed, saturation.method, multiple_of=ratio
+        )
+        if corrects_blood:
+            yield _corrected_map(
+                fit,
+                ratio,
+                "corrected",
+                map(subtract_blood, relaxed),
+                f"{blood_method}, and for {saturation.method}",
+                multiple_of=f"{ratio} blood-corrected",
             )
-            method = f"{ratio}, corrected for {how}"
-            yield Map(f"{ratio} {label}", *estimate, method=method, terms=terms)
+
+
+def _corrected_map(
+    fit: Fit,
+    ratio: str,
+    suffix: str,
+    weights: Iterable[Floats],
+    corrected_for: str,
+    multiple_of: str = "",
+) -> Map:
+    """Return the map of a ratio with new ``weights`` for its numerator and its denominator.
+
+    ``multiple_of`` names the map from which this one differs only by the saturation factors.
+    """
+    numerator, denominator = parse_ratio(ratio, fit.names)
+    numerator_weights, denominator_weights = weights
+    amplitudes = fit.values.amplitude
+    covariance = fit.values.amplitude_covariance
+
+    estimate = quotient(numerator_weights, denominator_weights, amplitudes, covariance)
+    estimate = fit.with_atp_weighting_error(estimate, numerator, denominator)
+    numerator_sum = linear(numerator_weights, amplitudes, covariance)
+    denominator_sum = linear(denominator_weights, amplitudes, covariance)
+    terms = Terms(
+        *fit.with_atp_weighting_error(numerator_sum, numerator),
+        *fit.with_atp_weighting_error(denominator_sum, denominator),
+        covariance_of(numerator_weights, denominator_weights, covariance),
+        multiple_of,
+    )
+    method = f"{ratio}, corrected for {corrected_for}"
+    return Map(f"{ratio} {suffix}", *estimate, method=method, terms=terms)

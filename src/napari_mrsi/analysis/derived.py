@@ -1,4 +1,7 @@
-"""The maps that are worked out from a finished fit."""
+"""The step that adds the derived maps, such as pH and concentrations, to a finished fit.
+
+Each kind of derived map comes from one function in `ANALYSES`.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -24,11 +27,11 @@ ANALYSES: list[Callable[[Fit, Companions], Iterable[Map | Message]]] = [
     tissue_maps,
     inseparable_signals,
 ]
-"""Each yields its maps and its messages, and nothing for a fit that it does not suit."""
+"""Each function yields its maps and messages. It yields nothing if it does not apply to the fit."""
 
 
 def analysed(fit: Fit, companions: Companions) -> Fit:
-    """The fit with its derived maps. An analysis sees the maps of those before it."""
+    """Return the fit with its derived maps. An analysis can use the maps of earlier analyses."""
     for analysis in ANALYSES:
         outputs = list(analysis(fit, companions))
         maps = {output.name: output for output in outputs if isinstance(output, Map)}
@@ -39,17 +42,26 @@ def analysed(fit: Fit, companions: Companions) -> Fit:
 
 
 def analysed_course(course: TimeCourse, companions: Companions) -> TimeCourse:
-    """The course with the derived maps of its mean, and those of its frames that vary."""
-    numbers = range(len(course.timing.times_s))
-    frames = [analysed(course.frame(number), companions).derived_maps for number in numbers]
-    maps = {}
-    for name, first in frames[0].items():
-        if not all(np.shares_memory(frame[name].value, first.value) for frame in frames[1:]):
-            maps[name] = _stacked([frame[name] for frame in frames])
-    return replace(course, mean=analysed(course.mean, companions), derived_maps=maps)
+    """Return the time course with the derived maps of its mean and of its frames.
+
+    A map that is the same array in every frame, such as a tissue fraction, is kept only for the
+    mean.
+    """
+    n_frames = len(course.timing.times_s)
+    maps_by_frame = [
+        analysed(course.frame(frame), companions).derived_maps for frame in range(n_frames)
+    ]
+    stacked_maps = {}
+    for name in maps_by_frame[0]:
+        first, *later = (maps[name] for maps in maps_by_frame)
+        is_constant = all(np.shares_memory(frame.value, first.value) for frame in later)
+        if not is_constant:
+            stacked_maps[name] = _stack_frames([first, *later])
+    return replace(course, mean=analysed(course.mean, companions), derived_maps=stacked_maps)
 
 
-def _stacked(frames: list[Map]) -> Map:
+def _stack_frames(frames: list[Map]) -> Map:
+    """Join one map (x, y, z) from each frame into a map (x, y, z, frame)."""
     first = frames[0]
 
     def stack(arrays: Iterable) -> np.ndarray:
@@ -57,7 +69,9 @@ def _stacked(frames: list[Map]) -> Map:
 
     terms = None
     if first.terms is not None:
-        fields = zip(*(frame.terms[:-1] for frame in frames if frame.terms), strict=True)
-        terms = Terms._make((*map(stack, fields), first.terms.multiple_of))
-    value, sd = map(stack, zip(*(frame.estimate for frame in frames), strict=True))
+        # All fields of `Terms` are numeric except the last, which is the name of a map.
+        numeric_fields = zip(*(frame.terms[:-1] for frame in frames if frame.terms), strict=True)
+        terms = Terms._make((*map(stack, numeric_fields), first.terms.multiple_of))
+    value = stack(frame.value for frame in frames)
+    sd = stack(frame.estimate.sd for frame in frames)
     return Map(first.name, value, sd, first.unit, first.method, terms=terms, max_sd=first.max_sd)

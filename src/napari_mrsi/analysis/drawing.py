@@ -1,4 +1,9 @@
-"""What a picture of a map shows. The window, the figure and the report all draw this."""
+"""The rules for a picture of a map: which voxels get a colour or a mark, and the colour range.
+
+The viewer, the exported figure and the report all draw the same `Drawing`, so they agree. By
+default a voxel is coloured if its value is ok. Where the data give only a lower or an upper limit,
+such as for Cho/NAA in a lesion without NAA, the voxel may get a mark and the colour of its limit.
+"""
 
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -14,9 +19,12 @@ from napari_mrsi.model.summary import quartiles, ranked_values
 from napari_mrsi.model.verdict import MAX_SD_PERCENT, Verdict, is_precise
 from napari_mrsi.settings.declared import Declared
 
+_PRECISE_RELATIVE_SD = 0.2
+"""Values with at most this relative SD always count for the colour range."""
+
 
 class Mark(IntEnum):
-    """What a voxel bears that is drawn although its value is not ok."""
+    """The symbol on a voxel that is drawn although its value is not ok."""
 
     NONE = 0
     DOUBTFUL = 1
@@ -31,19 +39,21 @@ MARK_WORDS = {
 }
 MARK_SIGNS = {Mark.DOUBTFUL: "×", Mark.LOWER_LIMIT: "▲", Mark.UPPER_LIMIT: "▼"}
 DRAWING_RULE = (
-    f"values that are ok, which asks for an SD of at most {MAX_SD_PERCENT}%. A voxel with ▲ has "
-    "only a lower limit, and one with ▼ an upper limit"
+    f"the values that are ok, which requires an SD of at most {MAX_SD_PERCENT}%. A voxel with ▲ "
+    "has only a lower limit, and a voxel with ▼ has only an upper limit"
 )
+"""The default rule in words. In the report it continues the phrase "The pictures show"."""
 
 
 class MapFilter(Declared):
-    """Which voxels a picture shows. Statistics and maps on disk are never filtered."""
+    """The user's choice of voxels to draw. Statistics and saved maps are never filtered."""
 
     max_sd_percent: float | None = Field(
         MAX_SD_PERCENT,
         gt=0,
         title="SD at most",
-        description=f"Hide values whose SD is over this, in %. Over {MAX_SD_PERCENT}% they bear ×.",
+        description="Hide values whose SD, in %, is larger than this. Values that are shown with "
+        f"an SD over {MAX_SD_PERCENT}% are marked ×.",
     )
     min_snr: float | None = Field(
         None, ge=0, title="SNR at least", description="Hide voxels whose SNR (no unit) is lower."
@@ -52,12 +62,24 @@ class MapFilter(Declared):
         None, gt=0, title="Width at most", description="Hide voxels with wider lines, in Hz."
     )
     hide_doubtful: bool = Field(
-        True, title="Hide doubtful voxels", description="If they are shown, each bears ×."
+        True,
+        title="Hide doubtful voxels",
+        description="If this is off, doubtful voxels are shown and marked ×.",
     )
 
 
 class Drawing(NamedTuple):
-    """``values`` is what gives each voxel its colour, and NaN where it has none."""
+    """A map as it is drawn.
+
+    Attributes
+    ----------
+    values
+        The number that gives each voxel its colour: its value or its limit. NaN for no colour.
+    marks
+        Each voxel's `Mark`.
+    colour_range
+        The values at the two ends of the colour scale.
+    """
 
     map: Map
     values: Floats
@@ -66,115 +88,159 @@ class Drawing(NamedTuple):
 
     @property
     def is_drawn(self) -> NDArray[np.bool_]:
+        """Return whether each voxel has a colour or a mark."""
         return np.isfinite(self.values) | (self.marks != Mark.NONE)
 
     def part(self, index: Any) -> "Drawing":
-        """One frame, in the colours of all."""
-        values, marks = (array[index] for array in (self.values, self.marks))
-        return Drawing(self.map.part(index), values, marks, self.colour_range)
+        """Return a part of the drawing, such as one frame, with the colour range of the whole."""
+        return Drawing(
+            self.map.part(index), self.values[index], self.marks[index], self.colour_range
+        )
 
 
-def drawing(shown: Map, fit: Fit | None = None, chosen: MapFilter | None = None) -> Drawing:
-    """``fit`` is the map's own, and is needed only for a filter on the spectra's quality."""
-    chosen, marks = chosen or MapFilter(), np.zeros(shown.value.shape, np.uint8)
-    if shown.name == STATUS:
-        values = np.where(shown.value == Verdict.MASKED, np.nan, shown.value)
-        return Drawing(shown, values, marks, (0.0, float(Verdict.FAILED)))
-    passes = _passes_quality(fit, chosen)
-    as_value = _drawn_as_value(shown, chosen) & passes
-    values, is_ok = np.where(as_value, shown.value, np.nan), shown.status == Verdict.OK
-    marks[as_value & ~is_ok] = Mark.DOUBTFUL
-    as_limit = ~as_value & passes & np.isfinite(shown.limit)
-    scale_values = np.where(is_ok, values, np.nan) if (as_value & is_ok).any() else values
-    if not as_limit.any():
-        return Drawing(shown, values, marks, _readable(*colour_limits(scale_values, shown.sd)))
+def drawing(source: Map, fit: Fit | None = None, map_filter: MapFilter | None = None) -> Drawing:
+    """Return the colour values, the marks and the colour range for a picture of a map.
 
-    # A limit has a colour only where it is news. "Over 1" among values of 4 would look like a cold
-    # spot, and in a weak signal every voxel has an upper limit.
-    lower_quartile, median, _ = _quartiles(scale_values)
-    is_lower = as_limit & (shown.status == Verdict.LOWER_LIMIT)
-    is_upper = as_limit & ~is_lower & (shown.limit < lower_quartile)
-    is_raised = is_lower & ~(shown.limit < median)
-    is_high = is_raised & (shown.limit > _quartiles(ranked_values(shown))[2])
-    low, high = _readable(*_range_with_limits(scale_values, shown, is_raised & ~is_high, is_upper))
-    values = np.where(is_raised | is_upper, shown.limit, values)
-    values = np.where(is_high, np.maximum(values, high), values)
-    marks[is_lower], marks[is_upper] = Mark.LOWER_LIMIT, Mark.UPPER_LIMIT
-    return Drawing(shown, values, marks, (low, high))
+    ``fit`` is the fit that the map belongs to. It is needed only to filter by SNR or linewidth.
+    """
+    map_filter = map_filter or MapFilter()
+    marks = np.zeros(source.value.shape, np.uint8)
+    if source.name == STATUS:
+        values = np.where(source.value == Verdict.MASKED, np.nan, source.value)
+        return Drawing(source, values, marks, (0.0, float(Verdict.FAILED)))
+
+    passes_quality = _passes_quality(fit, map_filter)
+    shows_value = _passes_value_filter(source, map_filter) & passes_quality
+    values = np.where(shows_value, source.value, np.nan)
+    is_ok = source.status == Verdict.OK
+    marks[shows_value & ~is_ok] = Mark.DOUBTFUL
+
+    # Doubtful values set the colour range only if no value is ok.
+    range_values = np.where(is_ok, values, np.nan) if (shows_value & is_ok).any() else values
+    has_limit = ~shows_value & passes_quality & np.isfinite(source.limit)
+    if not has_limit.any():
+        colour_range = _widen_for_labels(*colour_limits(range_values, source.sd))
+        return Drawing(source, values, marks, colour_range)
+
+    # A limit gets a colour only where it is informative. A lower limit of 1 among values of 4 would
+    # look like a cold spot, and for a weak signal every voxel has an upper limit.
+    lower_quartile, median, _ = _quartiles(range_values)
+    is_lower_limit = has_limit & (source.status == Verdict.LOWER_LIMIT)
+    is_coloured_upper = has_limit & ~is_lower_limit & (source.limit < lower_quartile)
+    is_coloured_lower = is_lower_limit & ~(source.limit < median)  # true also if the median is NaN
+    # A lower limit above the upper quartile of all usable voxels is drawn at the top of the scale.
+    upper_quartile = _quartiles(ranked_values(source))[2]
+    is_at_top = is_coloured_lower & (source.limit > upper_quartile)
+
+    colour_range = _range_with_limits(
+        range_values, source, is_coloured_lower & ~is_at_top, is_coloured_upper
+    )
+    low, high = _widen_for_labels(*colour_range)
+    values = np.where(is_coloured_lower | is_coloured_upper, source.limit, values)
+    values = np.where(is_at_top, np.maximum(values, high), values)
+    marks[is_lower_limit] = Mark.LOWER_LIMIT
+    marks[is_coloured_upper] = Mark.UPPER_LIMIT
+    return Drawing(source, values, marks, (low, high))
 
 
-def _passes_quality(fit: Fit | None, chosen: MapFilter) -> NDArray[np.bool_] | bool:
+def _passes_quality(fit: Fit | None, map_filter: MapFilter) -> NDArray[np.bool_] | bool:
+    """Return whether each voxel's spectrum passes the filters on SNR and linewidth."""
     passes: NDArray[np.bool_] | bool = True
-    if fit is not None and chosen.min_snr is not None:
-        passes = passes & (fit.quality["snr"] >= chosen.min_snr)
-    if fit is not None and chosen.max_linewidth_hz is not None:
-        passes = passes & (fit.quality["linewidth_hz"] <= chosen.max_linewidth_hz)
+    if fit is not None and map_filter.min_snr is not None:
+        passes = passes & (fit.quality["snr"] >= map_filter.min_snr)
+    if fit is not None and map_filter.max_linewidth_hz is not None:
+        passes = passes & (fit.quality["linewidth_hz"] <= map_filter.max_linewidth_hz)
     return passes
 
 
-def _drawn_as_value(shown: Map, chosen: MapFilter) -> NDArray[np.bool_]:
-    """With the default filter, these are just the values that are ok."""
-    is_ok, has_value = shown.status == Verdict.OK, np.isfinite(shown.value)
-    drawn = is_ok if chosen.hide_doubtful else has_value
-    if shown.sd is None or shown.max_sd is not None:
-        return drawn & has_value
-    most = chosen.max_sd_percent or np.inf
-    within = is_precise(*shown.estimate, most) | (most == np.inf)
-    if most >= MAX_SD_PERCENT:
-        within |= is_ok  # a rate has a rule of its own
-    if shown.kind is not Kind.RATE:
-        drawn = drawn | (shown.status > Verdict.FAILED) & ~is_precise(*shown.estimate)
-    # A quotient by next to nothing is no value, whatever the filter.
-    is_unbounded = (shown.status == Verdict.LOWER_LIMIT) & ~(shown.sd < np.abs(shown.value))
-    return drawn & within & has_value & ~is_unbounded
+def _passes_value_filter(source: Map, map_filter: MapFilter) -> NDArray[np.bool_]:
+    """Return whether each value passes the filters on its status and its SD.
+
+    With the default filter, exactly the values that are ok pass.
+    """
+    is_ok = source.status == Verdict.OK
+    has_value = np.isfinite(source.value)
+    passes_status = is_ok if map_filter.hide_doubtful else has_value
+    if source.sd is None or source.max_sd is not None:  # the map has no SD in per cent
+        return passes_status & has_value
+
+    max_sd_percent = map_filter.max_sd_percent or np.inf
+    passes_sd = is_precise(*source.estimate, max_sd_percent) | (max_sd_percent == np.inf)
+    if max_sd_percent >= MAX_SD_PERCENT:
+        passes_sd |= is_ok  # a rate can be ok with a larger SD, because it has its own rule
+    if source.kind is not Kind.RATE:
+        # A value that is a limit or undetermined because of its SD is left to the filter on the SD.
+        is_imprecise = (source.status > Verdict.FAILED) & ~is_precise(*source.estimate)
+        passes_status = passes_status | is_imprecise
+    # A ratio whose denominator is almost zero is never drawn as a value, whatever the filter.
+    is_unbounded = (source.status == Verdict.LOWER_LIMIT) & ~(source.sd < np.abs(source.value))
+    return passes_status & passes_sd & has_value & ~is_unbounded
 
 
 def _quartiles(values: Floats) -> tuple[float, float, float]:
+    """Return the three quartiles of the values that are not NaN."""
     values = values[~np.isnan(values)]
     return quartiles(values) if values.size else (np.nan, np.nan, np.nan)
 
 
 def _range_with_limits(
-    values: Floats, shown: Map, is_lower: NDArray[np.bool_], is_upper: NDArray[np.bool_]
+    values: Floats,
+    source: Map,
+    is_lower_limit: NDArray[np.bool_],
+    is_upper_limit: NDArray[np.bool_],
 ) -> tuple[float, float]:
-    """The colours' range of the values, widened to take in the usual ones of these limits."""
-    lower, upper = shown.limit[is_lower], shown.limit[is_upper]
+    """Return the colour range of the values, widened to the medians of the selected limits."""
+    lower_limits = source.limit[is_lower_limit]
+    upper_limits = source.limit[is_upper_limit]
     if not np.isfinite(values).any():
-        return colour_limits(lower)
-    low, high = colour_limits(values, shown.sd)
-    if upper.size:
-        low = min(low, float(np.median(upper)))
-    if lower.size:
-        high = max(high, float(np.median(lower)))
+        return colour_limits(lower_limits)
+    low, high = colour_limits(values, source.sd)
+    if upper_limits.size:
+        low = min(low, float(np.median(upper_limits)))
+    if lower_limits.size:
+        high = max(high, float(np.median(lower_limits)))
     return low, high
 
 
-def _readable(low: float, high: float) -> tuple[float, float]:
-    """A range that holds two round numbers, since napari's colour bar may label only those."""
-    unit = 10 ** np.floor(np.log10(high - low))
-    first, last = np.ceil(low / unit) * unit, np.floor(high / unit) * unit
-    if first < last:
+def _widen_for_labels(low: float, high: float) -> tuple[float, float]:
+    """Return the range, widened if necessary so that it contains two round numbers.
+
+    napari's colour bar may label only round numbers.
+    """
+    step = 10 ** np.floor(np.log10(high - low))
+    first_label = np.ceil(low / step) * step
+    last_label = np.floor(high / step) * step
+    if first_label < last_label:
         return low, high
-    reach = 1.001 * unit
-    return (first - reach, high) if first - low > high - last else (low, last + reach)
+    # Extend the end that is nearer to a further round number, to just beyond that number.
+    extension = 1.001 * step
+    if first_label - low > high - last_label:
+        return first_label - extension, high
+    return low, last_label + extension
 
 
 def colour_limits(values: NDArray, sd: NDArray | None = None) -> tuple[float, float]:
-    """A range that a few wild voxels cannot stretch, and that a small lesion still fits into.
+    """Return a colour range that a few outliers cannot stretch, but that includes a small lesion.
 
-    With ``sd``, it follows the values known to 20%, or the more precise half if that is more.
+    The range runs from the 1st to the 99th percentile. With ``sd``, only the precise values count:
+    those with an SD of at most 20%, or the more precise half if that is more values.
     """
     finite = values[np.isfinite(values)]
     if not finite.size:
         return 0.0, 1.0
     if sd is not None:
         with np.errstate(all="ignore"):
-            relative = np.nan_to_num(sd[np.isfinite(values)] / np.abs(finite), nan=1e9, posinf=1e9)
-        finite = finite[relative <= max(0.2, np.median(relative))]
+            relative_sd = sd[np.isfinite(values)] / np.abs(finite)
+            relative_sd = np.nan_to_num(relative_sd, nan=1e9, posinf=1e9)
+        finite = finite[relative_sd <= max(_PRECISE_RELATIVE_SD, np.median(relative_sd))]
+
     low, high = np.percentile(finite, [1, 99], method="nearest")
-    lower, middle, upper = np.percentile(finite, [25, 50, 75])
-    reach = max(5 * (upper - lower), 3 * abs(middle))
-    low, high = max(low, lower - reach), min(high, upper + reach)
-    if high - low <= 1e-6 * abs(high):
+    # On a small grid those percentiles may be outliers, so their distance from the quartiles is
+    # limited to 5 interquartile ranges or 3 medians, whichever is more.
+    lower_quartile, median, upper_quartile = np.percentile(finite, [25, 50, 75])
+    max_distance = max(5 * (upper_quartile - lower_quartile), 3 * abs(median))
+    low = max(low, lower_quartile - max_distance)
+    high = min(high, upper_quartile + max_distance)
+    if high - low <= 1e-6 * abs(high):  # a constant map
         low, high = sorted((0.0, 2 * high or 1.0))
     return float(low), float(high)

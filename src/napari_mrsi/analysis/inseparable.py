@@ -1,10 +1,15 @@
-"""Advice on signals that normal brain lacks, where the model's own error could pass for them."""
+"""Messages about unusual metabolites, such as 2HG, that a model error could imitate.
+
+No basis set describes a spectrum exactly, and part of the mismatch is fitted as small amplitudes of
+other signals. This error is the same in all voxels (see `analysis.common_error`), so a metabolite
+that normal brain lacks can seem to be present everywhere.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from napari_mrsi.analysis.common_error import common_error, spectrum_sizes
+from napari_mrsi.analysis.common_error import common_error, total_amplitudes
 from napari_mrsi.analysis.companions import Companions
 from napari_mrsi.fitters.quest.brain_constants import MAJOR_MM, MINOR_MM
 from napari_mrsi.model.fit import Fit
@@ -14,34 +19,44 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.molecule_names import is_extra_peak, molecule_of, signals_of
 from napari_mrsi.model.verdict import LIMIT_SDS, MAX_SD_PERCENT
 
-_USUAL = {*MAJOR_MM, *MINOR_MM, "MM", "Lip"}
+_NORMAL_BRAIN_MOLECULES = {*MAJOR_MM, *MINOR_MM, "MM", "Lip"}
+"""The major and minor metabolites, the macromolecules and the lipids."""
 
 
 def inseparable_signals(fit: Fit, companions: Companions) -> Iterator[Message]:
-    """For each such signal that most voxels hold too little of to be told from the model's error.
+    """Yield a message for each unusual metabolite whose median amplitude is too small to trust.
 
-    It is a warning if the signal stands clear of the noise, and so looks as if it were there.
+    The limit is the amplitude at which the model error alone gives an SD of `MAX_SD_PERCENT`. The
+    message is a warning if the signal stands clear of the noise, because it then looks real.
     """
-    creatine = signals_of(fit.names, "tCr") or signals_of(fit.names, "Cr")
-    has_error = fit.basis is not None and fit.scan_model.adaptation.covariance
-    if not (has_error and creatine and fit.usable.any()):
+    creatine_indices = signals_of(fit.names, "tCr") or signals_of(fit.names, "Cr")
+    has_model_error = fit.basis is not None and fit.scan_model.adaptation.covariance
+    if not (has_model_error and creatine_indices and fit.usable.any()):
         return
-    reference = fit.names[creatine[0]]
-    level = np.median(fit.amplitude(reference).value[fit.usable])
+    creatine = fit.names[creatine_indices[0]]
+    creatine_amplitude = np.median(fit.amplitude(creatine).value[fit.usable])
+    if not creatine_amplitude > 0:
+        return
+
     for name in fit.metabolites:
-        if molecule_of(name) in _USUAL or is_extra_peak(name) or not level > 0:
+        if molecule_of(name) in _NORMAL_BRAIN_MOLECULES or is_extra_peak(name):
             continue
-        shown = map_of(fit, name, Kind.AMPLITUDE)
-        value, sd = shown.part(fit.usable).estimate
-        model_sd = np.sqrt(max(common_error(fit, shown)[0], 0)) * spectrum_sizes(fit)
+        amplitude_map = map_of(fit, name, Kind.AMPLITUDE)
+        value, sd = amplitude_map.part(fit.usable).estimate
+        model_variance = max(common_error(fit, amplitude_map)[0], 0)
+        model_sd = np.sqrt(model_variance) * total_amplitudes(fit)
         limit = np.median(model_sd) * 100 / MAX_SD_PERCENT
         if not np.median(value) < limit < np.inf:
             continue
-        seems_present = np.median(value**2 - LIMIT_SDS**2 * (sd**2 - model_sd**2)) > 0
+
+        noise_variance = sd**2 - model_sd**2
+        seems_present = np.median(value**2 - LIMIT_SDS**2 * noise_variance) > 0
         text = (
             f"This sequence cannot separate {name} from the model's own error where {name}/"
-            f"{reference} is under about {limit / level:.2g}, as it is in most of this scan. A "
-            f"value below that does not show that {name} is present. To measure less, use an echo "
-            "time or an edited sequence that was designed for it, and a basis with your pulses."
+            f"{creatine} is under about {limit / creatine_amplitude:.2g}, as it is in most of this "
+            f"scan. A value below that does not show that {name} is present. To measure lower "
+            f"levels, use an echo time or an edited sequence that was designed for {name}, and a "
+            "basis that was simulated with your pulses."
         )
-        yield (Message.warning if seems_present else Message.note)("inseparable", text)
+        make_message = Message.warning if seems_present else Message.note
+        yield make_message("inseparable", text)

@@ -1,4 +1,8 @@
-"""A result's maps by the names that people type."""
+"""Looking up any map of a result by the name that a user types or picks from a list.
+
+`model.fit_maps` has the maps of the fit itself. This module adds the rates, and the maps that are
+made from another map by a prefix, such as ``SD of NAA`` or ``Relative Cho/NAA``.
+"""
 
 import numpy as np
 
@@ -8,58 +12,69 @@ from napari_mrsi.model.map import STATUS, Kind, Map
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.runtime.errors import MrsiError
 
-SD_PREFIX, SD_PERCENT_PREFIX = "SD of ", "SD % of "
+SD_PREFIX = "SD of "
+SD_PERCENT_PREFIX = "SD % of "
 
 
 def map_names(result: FitResult) -> tuple[str, ...]:
-    """The maps to offer; `named_map` also takes any other ratio or sum."""
-    ratios, against = result.settings.ratios, []
+    """Return the names of the maps to offer. `named_map` also accepts any other ratio or sum."""
+    ratios = result.settings.ratios
+    comparisons = []
     if result.measured is not None and result.measured.reference is not None:
-        against = [prefix + ratio for ratio in ratios for prefix in (RELATIVE_PREFIX, Z_PREFIX)]
+        comparisons = [prefix + ratio for ratio in ratios for prefix in (RELATIVE_PREFIX, Z_PREFIX)]
     kinds = Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE, Kind.QUALITY
-    others = (name for kind in kinds for name in names_of(result, kind))
-    return tuple(dict.fromkeys((*result.rates, *ratios, *against, *others, STATUS)))
+    fit_map_names = (name for kind in kinds for name in names_of(result, kind))
+    return tuple(dict.fromkeys((*result.rates, *ratios, *comparisons, *fit_map_names, STATUS)))
 
 
 def named_map(result: FitResult, text: str) -> Map:
-    """A ratio, a sum, an amplitude, a rate, a derived or quality map, or ``SD [%] of``,
-    ``Relative`` or ``z of`` one of them."""
+    """Return the map that a text names.
+
+    The text is a ratio, a sum, an amplitude, a rate, a derived map or a quality map. It may start
+    with ``SD of``, ``SD % of``, ``Relative`` or ``z of``.
+    """
     text = text.strip()
     if result.course is not None and text in result.course.rates:
         return result.course.rates[text]
     if text not in result.names and text not in result.derived_maps:
-        for prefix, make in _MAPS_OF_MAPS.items():
+        for prefix, make_map in _MAKERS_BY_PREFIX.items():
             if text.startswith(prefix):
-                return make(result, named_map(result, text.removeprefix(prefix)))
+                return make_map(result, named_map(result, text.removeprefix(prefix)))
     return map_of(result, text)
 
 
-def _sd_map(result: FitResult, shown: Map) -> Map:
-    sd = Map(SD_PREFIX + shown.name, _sd_of(shown), None, shown.unit, kind=shown.kind)
-    return _judged_like(result, sd, shown)
+def _sd_map(result: FitResult, source: Map) -> Map:
+    """Return the SDs of ``source`` as a map."""
+    sd_map = Map(SD_PREFIX + source.name, _sd_of(source), None, source.unit, kind=source.kind)
+    return _with_verdicts(result, sd_map, source)
 
 
-def _sd_percent_map(result: FitResult, shown: Map) -> Map:
+def _sd_percent_map(result: FitResult, source: Map) -> Map:
+    """Return the SDs of ``source``, in per cent of its values, as a map."""
     with np.errstate(all="ignore"):
-        percent = 100 * _sd_of(shown) / np.abs(shown.value)
-    sd = Map(SD_PERCENT_PREFIX + shown.name, percent, None, "%", kind=shown.kind)
-    return _judged_like(result, sd, shown)
+        percent = 100 * _sd_of(source) / np.abs(source.value)
+    sd_map = Map(SD_PERCENT_PREFIX + source.name, percent, None, "%", kind=source.kind)
+    return _with_verdicts(result, sd_map, source)
 
 
-def _sd_of(shown: Map) -> np.ndarray:
-    if shown.sd is None:
-        raise MrsiError(f"{shown.name} has no SD", "Choose an amplitude, a sum or a ratio")
-    return shown.sd
+def _sd_of(source: Map) -> np.ndarray:
+    """Return the SDs of a map, or raise `MrsiError` if it has none."""
+    if source.sd is None:
+        raise MrsiError(f"{source.name} has no SD", "Choose an amplitude, a sum or a ratio")
+    return source.sd
 
 
-def _judged_like(result: FitResult, sd: Map, shown: Map) -> Map:
-    """An SD is worth seeing however large it is, wherever its map counts."""
-    return sd.judged(
-        result.values.status, result.values.reason, shown.usable & np.isfinite(sd.value)
-    )
+def _with_verdicts(result: FitResult, sd_map: Map, source: Map) -> Map:
+    """Return the map of SDs with a verdict in each voxel.
+
+    A large SD is worth seeing too, so every finite SD in a usable voxel of ``source`` counts as
+    determined.
+    """
+    is_determined = source.usable & np.isfinite(sd_map.value)
+    return sd_map.judged(result.values.status, result.values.reason, is_determined)
 
 
-_MAPS_OF_MAPS = {
+_MAKERS_BY_PREFIX = {
     SD_PREFIX: _sd_map,
     SD_PERCENT_PREFIX: _sd_percent_map,
     RELATIVE_PREFIX: relative_map,

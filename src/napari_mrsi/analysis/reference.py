@@ -1,4 +1,12 @@
-"""Maps against a reference region: the ratio to its mean, and the z-score."""
+"""Maps that compare each voxel with a reference region, such as healthy tissue.
+
+With the mean of the reference region, and its spread (the SD between its voxels):
+
+    relative value = value / mean
+    z-score        = (value - mean) / spread
+
+The SDs of both maps include the SD of the mean.
+"""
 
 from dataclasses import replace
 
@@ -12,76 +20,111 @@ from napari_mrsi.model.status import without_kinetic_status
 from napari_mrsi.model.verdict import Verdict, is_precise
 from napari_mrsi.runtime.errors import MrsiError
 
-RELATIVE_PREFIX, Z_PREFIX = "Relative ", "z of "
+RELATIVE_PREFIX = "Relative "
+Z_PREFIX = "z of "
 
 
-def relative_map(result: FitResult, shown: Map) -> Map:
-    mean, mean_sd, _ = _reference_level(result, shown)
-    mean = mean if _is_determined(shown, mean, mean_sd) else np.nan
+def relative_map(result: FitResult, source: Map) -> Map:
+    """Return the map ``source`` divided by its mean in the reference region.
+
+    If the data do not determine that mean, no voxel gets a value.
+    """
+    mean, mean_sd, _ = _reference_statistics(result, source)
+    if not _is_mean_determined(source, mean, mean_sd):
+        mean = np.nan
+
     with np.errstate(all="ignore"):
-        sd = None if shown.sd is None else np.hypot(shown.sd, shown.value * mean_sd / mean)
+        sd = None
+        if source.sd is not None:
+            sd = np.hypot(source.sd, source.value * mean_sd / mean) / abs(mean)
         relative = replace(
-            shown,
-            name=RELATIVE_PREFIX + shown.name,
-            value=shown.value / mean,
-            sd=None if sd is None else sd / abs(mean),
-            limit=shown.limit / mean,
+            source,
+            name=RELATIVE_PREFIX + source.name,
+            value=source.value / mean,
+            sd=sd,
+            limit=source.limit / mean,
             unit="",
             terms=None,
         )
-        if relative.sd is not None and shown.max_sd is None and shown.kind is not Kind.RATE:
-            is_vague = (shown.status == Verdict.OK) & ~is_precise(*relative.estimate)
-            status = np.where(is_vague, np.uint8(Verdict.UNDETERMINED), shown.status)
+        # The SD of the mean can make a value imprecise. pH and rates are judged by other rules.
+        if relative.sd is not None and source.max_sd is None and source.kind is not Kind.RATE:
+            is_imprecise = (source.status == Verdict.OK) & ~is_precise(*relative.estimate)
+            status = np.where(is_imprecise, np.uint8(Verdict.UNDETERMINED), source.status)
             relative = replace(relative, status=status)
     return relative if mean > 0 else _without_limits(relative)
 
 
-def z_map(result: FitResult, shown: Map) -> Map:
-    """A signal that is lost in a voxel has a z-score, if the reference has that signal."""
-    mean, mean_sd, spread = _reference_level(result, shown)
-    spread = spread or np.nan  # as for a signal that the reference lacks
-    of_spectra = without_kinetic_status(result.values.status, result.values.reason)
-    of_lost = of_spectra if _is_determined(shown, mean, mean_sd) else np.uint8(Verdict.UNDETERMINED)
+def z_map(result: FitResult, source: Map) -> Map:
+    """Return the z-scores of the map ``source`` against the reference region.
+
+    A voxel whose signal is too weak for more than an upper limit still gets a z-score, provided
+    that the reference region has the signal.
+    """
+    mean, mean_sd, spread = _reference_statistics(result, source)
+    spread = spread or np.nan  # the spread is zero if the reference region lacks the signal
+
+    spectrum_status = without_kinetic_status(result.values.status, result.values.reason)
+    is_mean_determined = _is_mean_determined(source, mean, mean_sd)
+    weak_voxel_status = spectrum_status if is_mean_determined else np.uint8(Verdict.UNDETERMINED)
+
     with np.errstate(all="ignore"):
-        z = replace(
-            shown,
-            name=Z_PREFIX + shown.name,
-            value=(shown.value - mean) / spread,
-            sd=None if shown.sd is None else np.hypot(shown.sd, mean_sd) / spread,
-            status=np.where(shown.status == Verdict.UPPER_LIMIT, of_lost, shown.status),
-            limit=np.where(shown.status == Verdict.LOWER_LIMIT, shown.limit - mean, np.nan)
-            / spread,
+        lower_limits = np.where(source.status == Verdict.LOWER_LIMIT, source.limit - mean, np.nan)
+        z_scores = replace(
+            source,
+            name=Z_PREFIX + source.name,
+            value=(source.value - mean) / spread,
+            sd=None if source.sd is None else np.hypot(source.sd, mean_sd) / spread,
+            status=np.where(source.status == Verdict.UPPER_LIMIT, weak_voxel_status, source.status),
+            limit=lower_limits / spread,
             unit="",
             terms=None,
             max_sd=np.inf,
         )
-    return z if np.isfinite(spread) else _without_limits(z)
+    return z_scores if np.isfinite(spread) else _without_limits(z_scores)
 
 
-def _is_determined(shown: Map, mean: float, mean_sd: float) -> bool:
-    return bool(mean and (shown.max_sd is not None or is_precise(mean, mean_sd)))
+def _is_mean_determined(source: Map, mean: float, mean_sd: float) -> bool:
+    """Return whether the reference region's mean is good enough to compare voxels with.
+
+    A map with a ``max_sd``, such as pH, has no meaningful relative SD, so none is required of it.
+    """
+    return bool(mean and (source.max_sd is not None or is_precise(mean, mean_sd)))
 
 
-def _without_limits(shown: Map) -> Map:
-    """Where the reference gives no scale, no value and no limit is determined."""
-    is_lost = (shown.status > Verdict.FAILED) | (shown.usable & ~np.isfinite(shown.value))
-    status = np.where(is_lost, np.uint8(Verdict.UNDETERMINED), shown.status)
-    return replace(shown, status=status, limit=np.full(status.shape, np.nan))
+def _without_limits(compared: Map) -> Map:
+    """Return a copy in which voxels that had a limit, or that have no value, are undetermined.
+
+    This is for a reference region that gives no positive, finite number to divide by.
+    """
+    is_limit_or_undetermined = compared.status > Verdict.FAILED
+    has_no_value = compared.usable & ~np.isfinite(compared.value)
+    status = np.where(
+        is_limit_or_undetermined | has_no_value, np.uint8(Verdict.UNDETERMINED), compared.status
+    )
+    return replace(compared, status=status, limit=np.full(status.shape, np.nan))
 
 
-def _reference_level(result: FitResult, shown: Map) -> tuple[float, float, float]:
-    """The reference region's mean, the SD of that, and the spread of its voxels."""
+def _reference_statistics(result: FitResult, source: Map) -> tuple[float, float, float]:
+    """Return the map's mean in the reference region, the SD of that mean, and the spread."""
     if result.measured is None or result.measured.reference is None:
         raise MrsiError("There is no reference region", "Name one with --reference-region")
-    inside = result.measured.reference > 0
-    if not inside.any():
+    is_inside = result.measured.reference > 0
+    if not is_inside.any():
         return np.nan, np.nan, np.nan
-    weights, part = sparse.csr_array(result.measured.reference[inside][None]), shown.part(inside)
+
+    weights = sparse.csr_array(result.measured.reference[is_inside][None])
+    region = source.part(is_inside)
     with np.errstate(all="ignore"):
-        means = weighted_means(part, result.quality["noise_sd"][inside], weights)
-        # Without a row of the table, the SD is as if the voxels shared all of their noise.
-        sds = 0 * means.share if part.sd is None else np.nan_to_num(part.sd * np.abs(means.share))
-        rough_sd = (means.counted @ sds / (means.counted @ means.share)).item()
-    key = result.measured.reference_name, shown.name, "mean"
-    mean_sd = next((row.sd for row in result.regions if row[:3] == key), rough_sd)
+        means = weighted_means(region, result.quality["noise_sd"][is_inside], weights)
+        if region.sd is None:
+            voxel_sds = 0 * means.scaled_denominator
+        else:
+            voxel_sds = np.nan_to_num(region.sd * np.abs(means.scaled_denominator))
+        total_weight = means.weights @ means.scaled_denominator
+        fully_correlated_sd = (means.weights @ voxel_sds / total_weight).item()
+
+    # The table of regions has the proper SD. For a map that is not in that table, the noise of the
+    # voxels is taken as fully correlated.
+    key = result.measured.reference_name, source.name, "mean"
+    mean_sd = next((row.sd for row in result.regions if row[:3] == key), fully_correlated_sd)
     return means.value.item(), mean_sd, means.spread.item()

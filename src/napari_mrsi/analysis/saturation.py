@@ -1,4 +1,13 @@
-"""Partial saturation of ³¹P signals: the T1s, and the factors that undo it."""
+"""The factors that correct ³¹P amplitudes for partial saturation, and the T1s that they need.
+
+With a repetition time TR and a flip angle θ, the fully relaxed signal is larger than the
+steady-state signal by the factor (Ernst, 1966)
+
+    (1 - E·cos θ) / (1 - E),   where E = exp(-TR / T1)
+
+TR, θ and the T1s are checked here before the fit. `analysis.corrections` applies the factors to the
+ratios after the fit.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -17,16 +26,19 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.fit import Method
 from napari_mrsi.settings.phosphorus import PhosphorusConstants
 
-_SAME_FIELD = 0.1
-"""T1s hold within this share of their field, which takes in 2.89 T for 3 T."""
-# By tissue and field in tesla: the source, and T1 in s.
+_FIELD_TOLERANCE = 0.1
+"""A table of T1s is used within this fraction of its field, so that 2.89 T counts as 3 T."""
+_PLAUSIBLE_TR_S = 0.005, 120
+_PLAUSIBLE_FLIP_DEG = 0.1, 180
+
+# For each tissue and field strength in tesla: the source, and each metabolite's T1 in s.
 T1_TABLES: dict[tuple[str, float], tuple[str, dict[str, float]]] = {
     ("heart", 1.5): (
         "commonly quoted values, unchecked",
         {"PCr": 4.37, "gATP": 2.52, "aATP": 2.26, "bATP": 2.28, "Pi": 4.3},
     ),
     ("heart", 3): (
-        "El-Sharkawy et al., Magn Reson Med 2009;61:785, with γ-ATP's standing for α and β",
+        "El-Sharkawy et al., Magn Reson Med 2009;61:785, with γ-ATP's T1 used for α- and β-ATP",
         {"PCr": 5.8, "gATP": 3.1, "aATP": 3.1, "bATP": 3.1},
     ),
     ("heart", 7): (
@@ -34,7 +46,8 @@ T1_TABLES: dict[tuple[str, float], tuple[str, dict[str, float]]] = {
         {"PCr": 3.09, "gATP": 1.82, "aATP": 1.39, "bATP": 1.02},
     ),
     ("muscle", 1.5): (
-        "Bottomley and Ouwerkerk, J Magn Reson B 1994;104:159, at 2 T, with Pi's of muscle at 3 T",
+        "Bottomley and Ouwerkerk, J Magn Reson B 1994;104:159, at 2 T, with the T1 of Pi from "
+        "muscle at 3 T",
         {"PCr": 6.0, "gATP": 3.7, "aATP": 3.7, "bATP": 3.7, "Pi": 5.2},
     ),
     ("muscle", 3): (
@@ -53,14 +66,24 @@ T1_TABLES: dict[tuple[str, float], tuple[str, dict[str, float]]] = {
 
 
 def saturation_factor(tr_s: float, flip_deg: Floats | float, t1_s: Floats | float) -> Floats:
-    """The fully relaxed signal over the steady state's, at one flip angle (Ernst, 1966)."""
-    left = np.exp(-tr_s / np.asarray(t1_s))
-    return (1 - left * np.cos(np.radians(flip_deg))) / (1 - left)
+    """Return the fully relaxed signal divided by the steady-state signal at the same flip angle."""
+    decay = np.exp(-tr_s / np.asarray(t1_s))
+    return (1 - decay * np.cos(np.radians(flip_deg))) / (1 - decay)
 
 
 @dataclass(frozen=True, eq=False)
 class Saturation:
-    """What the correction needs; ``t1_s`` is NaN for a metabolite that has none."""
+    """Everything that the saturation correction of one scan needs.
+
+    Attributes
+    ----------
+    flip
+        The flip angle in degrees: one number, or an image.
+    t1_s
+        (metabolite,) NaN for a metabolite whose T1 is not known.
+    method
+        The correction in words, for the report. It continues the phrase "corrected for".
+    """
 
     tr_s: float
     flip: float | Image
@@ -69,106 +92,149 @@ class Saturation:
 
     @classmethod
     def of(
-        cls, exam: Exam, settings: PhosphorusConstants, tissue: str | None,
+        cls,
+        exam: Exam,
+        settings: PhosphorusConstants,
+        tissue: str | None,
         metabolites: tuple[str, ...],
-    ) -> "Saturation":  # fmt: skip
-        """Raises `MrsiError`, naming what is missing and how to give it."""
-        data, facts = exam.scan, exam.scan.acquisition
-        tr = _within(data, facts.repetition_time_s, "RepetitionTime", 0.005, 120, "--tr-s")
-        flip = exam.flip_map or _within(
-            data, facts.flip_angle_deg, "ExcitationFlipAngle", 0.1, 180, "--flip-angle-deg"
+    ) -> "Saturation":
+        """Collect TR, the flip angle and the T1s. Raise `MrsiError` if one of them is missing."""
+        data = exam.scan
+        facts = data.acquisition
+        tr_s = _plausible_value(
+            data, facts.repetition_time_s, "RepetitionTime", _PLAUSIBLE_TR_S, "--tr-s"
         )
-        tesla = data.sampling.field_t
-        source, table = next(
-            (
-                v
-                for (name, t), v in T1_TABLES.items()
-                if name == loose(tissue or "") and abs(tesla / t - 1) < _SAME_FIELD
-            ),
-            ("", {}),
+        flip = exam.flip_map or _plausible_value(
+            data,
+            facts.flip_angle_deg,
+            "ExcitationFlipAngle",
+            _PLAUSIBLE_FLIP_DEG,
+            "--flip-angle-deg",
         )
-        t1 = {find(name, metabolites): value for name, value in table.items()}
-        for typed, value in sorted(
-            settings.t1_s.items(), key=lambda item: not find(item[0], ["ATP"])
-        ):
-            for name in ATP_RESONANCES if find(typed, ["ATP"]) else [typed]:
-                t1[find(name, metabolites)] = value
-        t1.pop(None, None)
-        if not t1:
+
+        field_t = data.sampling.field_t
+        source, tabulated_t1_s = _tabulated_t1s(tissue, field_t)
+        t1_s = _t1s_by_metabolite(tabulated_t1_s, settings.t1_s, metabolites)
+        if not t1_s:
             raise MrsiError(
-                f"No T1s are known for this prior at {tesla:.1f} T",
+                f"No T1s are known for this prior at {field_t:.1f} T",
                 "Give them with --t1-s NAME=SECONDS",
                 data.source,
             )
-        angle = "a flip angle map" if isinstance(flip, Image) else f"a flip angle of {flip:g}°"
-        listed = ", ".join(f"{name} {value:g}" for name, value in t1.items())
-        origin = " and ".join(filter(None, ["the user" * bool(settings.t1_s), source]))
-        method = f"saturation at TR {tr:g} s and {angle}, with T1 in s of {listed} (from {origin})"
-        return cls(tr, flip, np.array([t1.get(name, np.nan) for name in metabolites]), method)
 
-    def padded(self, count: int) -> "Saturation":
-        """Return it for so many metabolites: the peaks that a survey adds have no T1."""
-        unknown = np.full(count - len(self.t1_s), np.nan)
-        return replace(self, t1_s=np.append(self.t1_s, unknown))
+        angle = "a flip angle map" if isinstance(flip, Image) else f"a flip angle of {flip:g}°"
+        t1_list = ", ".join(f"{name} {value:g} s" for name, value in t1_s.items())
+        origins = ["the user" if settings.t1_s else "", source]
+        origin = " and ".join(filter(None, origins))
+        method = (
+            f"partial saturation, using a TR of {tr_s:g} s, {angle} and these T1 values: {t1_list} "
+            f"(from {origin})"
+        )
+        return cls(tr_s, flip, np.array([t1_s.get(name, np.nan) for name in metabolites]), method)
+
+    def padded(self, n_metabolites: int) -> "Saturation":
+        """Return a copy for a longer list of metabolites.
+
+        The survey may add peaks at the end of the list, and their T1s are not known.
+        """
+        unknown_t1_s = np.full(n_metabolites - len(self.t1_s), np.nan)
+        return replace(self, t1_s=np.append(self.t1_s, unknown_t1_s))
 
     def factors(self, grid: Geometry) -> Floats:
-        """(M,), or (x, y, z, M) with a map."""
+        """Return the factors (metabolite,), or (x, y, z, metabolite) with a flip angle map."""
         if not isinstance(self.flip, Image):
             return saturation_factor(self.tr_s, self.flip, self.t1_s)
         from napari_mrsi.processing.overlap import voxel_means
 
-        flip = voxel_means(self.flip, grid)[0]
-        flip = np.where((flip > 0) & (flip < 180), flip, np.nan)
-        return saturation_factor(self.tr_s, flip[..., None], self.t1_s)
+        flip_deg = voxel_means(self.flip, grid)[0]
+        flip_deg = np.where((flip_deg > 0) & (flip_deg < 180), flip_deg, np.nan)
+        return saturation_factor(self.tr_s, flip_deg[..., None], self.t1_s)
 
 
-def _within(data: Spectra, fact: Fact, key: str, low: float, high: float, flag: str) -> float:
+def _plausible_value(
+    data: Spectra, fact: Fact, header_key: str, limits: tuple[float, float], flag: str
+) -> float:
+    """Return the value of an acquisition parameter, or raise if it is missing or implausible."""
+    low, high = limits
     if fact.value is not None and low <= fact.value < high:
         return fact.value
-    cause = f"has an absurd {key}" if fact.value or key in data.header else f"has no {key}"
+    is_present = fact.value or header_key in data.header
+    cause = f"has an absurd {header_key}" if is_present else f"has no {header_key}"
     raise MrsiError(f"The header {cause}", f"Give it with {flag}", data.source)
+
+
+def _tabulated_t1s(tissue: str | None, field_t: float) -> tuple[str, dict[str, float]]:
+    """Return the source and the T1s from `T1_TABLES`. Both are empty if no table applies."""
+    for (table_tissue, table_field_t), entry in T1_TABLES.items():
+        is_same_field = abs(field_t / table_field_t - 1) < _FIELD_TOLERANCE
+        if table_tissue == loose(tissue or "") and is_same_field:
+            return entry
+    return "", {}
+
+
+def _t1s_by_metabolite(
+    tabulated_t1_s: dict[str, float], user_t1_s: dict[str, float], metabolites: tuple[str, ...]
+) -> dict[str | None, float]:
+    """Return the known T1s of the fitted metabolites. The user's values override the table's."""
+    t1_s = {find(name, metabolites): value for name, value in tabulated_t1_s.items()}
+    # "ATP" stands for all three resonances. It is applied first, so that a T1 for a single
+    # resonance overrides it.
+    atp_first = sorted(user_t1_s.items(), key=lambda item: not find(item[0], ["ATP"]))
+    for user_name, value in atp_first:
+        names = ATP_RESONANCES if find(user_name, ["ATP"]) else [user_name]
+        for name in names:
+            t1_s[find(name, metabolites)] = value
+    t1_s.pop(None, None)  # `find` gave None for the names that are not fitted
+    return t1_s
 
 
 def checked_saturation(
     exam: Exam, method: Method, model: FitModel, tissue: str | None
 ) -> tuple[Saturation | None, list[Message]]:
-    """The correction if it can be made, and a word on what it lacks.
+    """Return the saturation correction if it can be made, and a message on anything it lacks.
 
-    If the user asked for it, what it lacks raises `MrsiError`, before anything is fitted.
+    If the user explicitly asked for the correction of some ratios, a missing value raises
+    `MrsiError` instead, before anything is fitted.
     """
-    given, saturation = method.phosphorus, None
     if not exam.scan.sampling.profile.phosphates:
         return None, []
-    for typed in given.t1_s:
-        if not find(typed, ["ATP"]):
-            parse_sum(typed, model.metabolites)
-    facts, asked = exam.scan.acquisition, given.saturation_correction
-    origins = facts.repetition_time_s.origin, facts.flip_angle_deg.origin
-    supplied = Origin.USER in origins or exam.flip_map or given.t1_s
-    if asked is False:
+    settings = method.phosphorus
+    for name in settings.t1_s:
+        if not find(name, ["ATP"]):
+            parse_sum(name, model.metabolites)  # raises for a name that is not fitted
+    is_requested = settings.saturation_correction  # None means: correct if it is possible
+    if is_requested is False:
         return None, []
+
+    facts = exam.scan.acquisition
+    origins = facts.repetition_time_s.origin, facts.flip_angle_deg.origin
+    has_user_values = Origin.USER in origins or exam.flip_map or settings.t1_s
+    saturation = None
     try:
         if not method.ratios:
             raise MrsiError("There is no ratio to correct", "Ask for one with --ratio")
-        saturation = Saturation.of(exam, given, tissue, model.metabolites)
+        saturation = Saturation.of(exam, settings, tissue, model.metabolites)
         _check_t1s(saturation, method.ratios, model)
     except MrsiError as error:
-        if asked and method.ratios:
+        if is_requested and method.ratios:
             raise
-        tell = Message.warning if asked or (supplied and not saturation) else Message.note
+        was_expected = is_requested or (has_user_values and not saturation)
+        make_message = Message.warning if was_expected else Message.note
         text = f"Not corrected for saturation: {MrsiError(error.cause, error.remedy)}"
-        return saturation, [tell("not-corrected", text)]
+        return saturation, [make_message("not-corrected", text)]
     return saturation, []
 
 
 def _check_t1s(saturation: Saturation, ratios: tuple[str, ...], model: FitModel) -> None:
-    unknown, names = set(np.array(model.metabolites)[np.isnan(saturation.t1_s)]), model.names
+    """Raise `MrsiError` if a ratio contains a metabolite whose T1 is not known."""
+    without_t1 = set(np.array(model.metabolites)[np.isnan(saturation.t1_s)])
+    names = model.names
     for ratio in ratios:
         terms = {term for side in parse_ratio(ratio, names) for term in parse_sum(side, names)}
         if "ATP" in terms:
             terms |= {name for name in model.metabolites if name.upper().endswith("ATP")}
-        if lacking := sorted(terms & unknown):
+        if missing := sorted(terms & without_t1):
             raise MrsiError(
-                f"{ratio} needs the T1 of {' and '.join(lacking)}",
+                f"{ratio} needs the T1 of {' and '.join(missing)}",
                 "Give it with --t1-s NAME=SECONDS",
             )

@@ -1,4 +1,4 @@
-"""The shares of grey matter, white matter and CSF in each voxel, as maps."""
+"""The fractions of grey matter, white matter and CSF in each voxel, as derived maps."""
 
 from collections.abc import Iterator
 
@@ -8,10 +8,13 @@ from napari_mrsi.model.map import Map
 from napari_mrsi.model.regions import TISSUES
 
 FRACTION_MAPS = tuple(f"{tissue} fraction" for tissue in TISSUES)
+"""The names of the three maps."""
 
 
 def tissue_maps(fit: Fit, companions: Companions) -> Iterator[Map]:
+    """Yield the three maps if the scan has a segmentation. The fractions are taken as exact."""
     if companions.tissue is None:
         return
-    for name, share in zip(FRACTION_MAPS, companions.tissue, strict=True):
-        yield Map(name, share, 0 * share, method="the tissue's share of what the voxel sees")
+    method = "the fraction of the voxel that the tissue fills, weighted by the point spread"
+    for name, fraction in zip(FRACTION_MAPS, companions.tissue, strict=True):
+        yield Map(name, value=fraction, sd=0 * fraction, method=method)

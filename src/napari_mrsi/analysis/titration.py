@@ -1,6 +1,16 @@
-"""pH and free Mg²⁺ from chemical shifts."""
+"""Maps of pH and free Mg²⁺ from ³¹P chemical shifts.
 
-from collections.abc import Iterator
+With δ the shift of a peak relative to PCr, in ppm:
+
+    pH  = pKa + log10((δ - δ_acid) / (δ_base - δ))                for Pi
+    pMg = pK - log10((δ - δ_free)^0.42 / (δ_bound - δ)^0.84)      for β-ATP
+
+The first is the Henderson-Hasselbalch equation. The second is from Iotti et al., NMR Biomed
+1996;9:24. An SD is the SD of δ times the slope of the curve.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,78 +23,134 @@ from napari_mrsi.model.names import find, loose
 from napari_mrsi.model.verdict import MAX_PH_SD, Terms
 from napari_mrsi.settings.phosphorus import PhosphorusConstants
 
-_SEEN_PERCENT = 100 / 3
-"""A peak is seen when its amplitude is over 3 SD."""
+_MAX_DETECTED_SD_PERCENT = 100 / 3
+"""A peak counts as detected if its amplitude is more than 3 times its SD."""
 
 
-def ph(distance_ppm: Floats, constants: PhosphorusConstants) -> tuple[Floats, Floats]:
-    """pH from Pi's distance to PCr, by Henderson and Hasselbalch's equation, and its slope."""
-    acid, base = distance_ppm - constants.ph_acid_ppm, constants.ph_base_ppm - distance_ppm
-    return constants.ph_pka + np.log10(acid / base), (1 / acid + 1 / base) / np.log(10)
+def ph(shift_ppm: Floats, constants: PhosphorusConstants) -> tuple[Floats, Floats]:
+    """Return the pH for a shift of Pi relative to PCr, and the slope in pH units per ppm."""
+    from_acid = shift_ppm - constants.ph_acid_ppm
+    to_base = constants.ph_base_ppm - shift_ppm
+    value = constants.ph_pka + np.log10(from_acid / to_base)
+    return value, (1 / from_acid + 1 / to_base) / np.log(10)
 
 
-def magnesium_mm(beta_ppm: Floats, constants: PhosphorusConstants) -> tuple[Floats, Floats]:
-    """Free Mg²⁺ from β-ATP's shift (Iotti et al., NMR Biomed 1996;9:24), and its slope."""
-    free, bound = beta_ppm - constants.mg_free_ppm, constants.mg_bound_ppm - beta_ppm
-    value = 10 ** (3 - constants.mg_pk) * free**0.42 / bound**0.84
-    return value, value * (0.42 / free + 0.84 / bound)
+def magnesium_mm(shift_ppm: Floats, constants: PhosphorusConstants) -> tuple[Floats, Floats]:
+    """Return free Mg²⁺ in mM for a shift of β-ATP relative to PCr, and the slope in mM per ppm."""
+    from_free = shift_ppm - constants.mg_free_ppm
+    to_bound = constants.mg_bound_ppm - shift_ppm
+    value = 10 ** (3 - constants.mg_pk) * from_free**0.42 / to_bound**0.84
+    return value, value * (0.42 / from_free + 0.84 / to_bound)
+
+
+class _Titration(NamedTuple):
+    """How one map follows from the shift of one peak.
+
+    Attributes
+    ----------
+    spellings
+        The names that the peak may have in the fit.
+    curve
+        Returns the value and the slope for a shift.
+    name, unit, method, max_sd
+        These fields of the `Map`.
+    """
+
+    spellings: tuple[str, ...]
+    curve: Callable[[Floats, PhosphorusConstants], tuple[Floats, Floats]]
+    name: str
+    unit: str
+    method: str
+    max_sd: float | None = None
 
 
 def titrations(fit: Fit, companions: Companions) -> Iterator[Map]:
-    """The maps pH and Mg, where the fit has the peaks for them."""
+    """Yield the maps pH and Mg, each only if the fit has the peaks that it needs."""
     if not fit.data.sampling.profile.phosphates:
         return
-    c = fit.settings.phosphorus
-    curves = {
-        "pH": (
-            ("Pi", "Pin"),
-            ph,
-            "",
-            f"{c.ph_pka:g} + log10((δ - {c.ph_acid_ppm:g}) / ({c.ph_base_ppm:g} - δ)), with δ "
-            "Pi's distance from PCr in ppm",
-        ),
-        "Mg": (
-            ("bATP",),
-            magnesium_mm,
-            _magnesium_unit(fit, c),
-            f"pMg = {c.mg_pk:g} - log10((δ {-c.mg_free_ppm:+g})^0.42 / ({c.mg_bound_ppm:g} - δ)"
-            "^0.84), with δ β-ATP's distance from PCr in ppm (Iotti et al., NMR Biomed 1996;9:24)",
-        ),
-    }
-    for title, (spellings, curve, unit, method) in curves.items():
-        name = next(filter(None, (find(each, fit.metabolites) for each in spellings)), None)
-        if name is None or (distance := _from_pcr(fit, name, c.alpha_atp_ppm)) is None:
+    constants = fit.settings.phosphorus
+    for titration in (_ph_titration(constants), _magnesium_titration(fit, constants)):
+        matches = (find(spelling, fit.metabolites) for spelling in titration.spellings)
+        peak = next(filter(None, matches), None)
+        if peak is None:
             continue
+        shift = _shift_from_pcr(fit, peak, constants.alpha_atp_ppm)
+        if shift is None:
+            continue
+
         with np.errstate(all="ignore"):
-            value, slope = curve(distance.value, c)
-            sd = np.where(np.isnan(value), np.nan, np.abs(slope) * distance.sd)
-        terms = Terms.weighted(value, sd, *fit.amplitude(name))
-        max_sd = MAX_PH_SD if curve is ph else None
-        yield Map(title, value, sd, unit, method, terms=terms, max_sd=max_sd)
+            value, slope = titration.curve(shift.value, constants)
+            sd = np.where(np.isnan(value), np.nan, np.abs(slope) * shift.sd)
+        yield Map(
+            titration.name,
+            value,
+            sd,
+            titration.unit,
+            titration.method,
+            # In a region, each voxel is weighted by the amplitude of the peak.
+            terms=Terms.weighted(value, sd, *fit.amplitude(peak)),
+            max_sd=titration.max_sd,
+        )
 
 
-def _magnesium_unit(fit: Fit, given: PhosphorusConstants) -> str:
-    """The usual constants give muscle about half of what is published, so the unit names them."""
-    usual = PhosphorusConstants()
-    own = any(value != getattr(usual, key) for key, value in given if key.startswith("mg_"))
-    brain = fit.prior is not None and loose(fit.prior.tissue or "") == "brain"
-    return "mM" if own or brain else "mM, brain calibration"
+def _ph_titration(constants: PhosphorusConstants) -> _Titration:
+    """Return the description of the pH map."""
+    method = (
+        f"{constants.ph_pka:g} + log10((δ - {constants.ph_acid_ppm:g}) / "
+        f"({constants.ph_base_ppm:g} - δ)), where δ is the shift of Pi relative to PCr in ppm"
+    )
+    return _Titration(("Pi", "Pin"), ph, name="pH", unit="", method=method, max_sd=MAX_PH_SD)
 
 
-def _from_pcr(fit: Fit, name: str, alpha_ppm: float) -> Estimate | None:
-    """A peak's distance from PCr, or from where α-ATP puts PCr in voxels that have none.
+def _magnesium_titration(fit: Fit, constants: PhosphorusConstants) -> _Titration:
+    """Return the description of the Mg map."""
+    method = (
+        f"pMg = {constants.mg_pk:g} - log10((δ {-constants.mg_free_ppm:+g})^0.42 / "
+        f"({constants.mg_bound_ppm:g} - δ)^0.84), where δ is the shift of β-ATP relative to PCr in "
+        "ppm (Iotti et al., NMR Biomed 1996;9:24)"
+    )
+    unit = _magnesium_unit(fit, constants)
+    return _Titration(("bATP",), magnesium_mm, name="Mg", unit=unit, method=method)
 
-    A peak that is not seen sits where its prior puts it, which would pass for a normal value.
+
+def _magnesium_unit(fit: Fit, constants: PhosphorusConstants) -> str:
+    """Return the unit of the Mg map.
+
+    The default constants are calibrated for brain, and in muscle they give about half of the
+    published values. So the unit names the calibration when it is used for another tissue.
     """
-    names, values = np.array(fit.metabolites), fit.values
-    shape = values.status.shape
-    distance, sd = np.full(shape, np.nan), np.full(shape, np.nan)
-    anchors = (("aATP", alpha_ppm), ("PCr", 0.0))
-    known = [(found, ppm) for wanted, ppm in anchors if (found := find(wanted, fit.metabolites))]
-    seen = fit.amplitude(name).sd_percent < _SEEN_PERCENT
-    for anchor, ppm in known:
-        here = seen & (fit.amplitude(anchor).sd_percent < _SEEN_PERCENT)
-        gradient = (names == name).astype(float) - (names == anchor)
-        distance[here] = np.where(gradient != 0, values.shift_ppm[here], 0) @ gradient + ppm
-        sd[here] = propagated_sd(gradient, values.shift_covariance)[here]
-    return Estimate(distance, sd) if known else None
+    defaults = PhosphorusConstants()
+    has_user_constants = any(
+        value != getattr(defaults, key) for key, value in constants if key.startswith("mg_")
+    )
+    is_brain = fit.prior is not None and loose(fit.prior.tissue or "") == "brain"
+    return "mM" if has_user_constants or is_brain else "mM, brain calibration"
+
+
+def _shift_from_pcr(fit: Fit, peak: str, alpha_atp_ppm: float) -> Estimate | None:
+    """Return the shift of a peak relative to PCr, or None if neither PCr nor α-ATP is fitted.
+
+    In a voxel without detected PCr, the reference is α-ATP, which is taken to lie at
+    ``alpha_atp_ppm``. The shift is NaN where the peak itself is not detected: such a peak stays
+    where its prior puts it, which would look like a normal value.
+    """
+    # PCr comes last, so that it overwrites the values from α-ATP.
+    references = []
+    for spelling, reference_ppm in (("aATP", alpha_atp_ppm), ("PCr", 0.0)):
+        if reference := find(spelling, fit.metabolites):
+            references.append((reference, reference_ppm))
+    if not references:
+        return None
+
+    names = np.array(fit.metabolites)
+    values = fit.values
+    shift_ppm = np.full(values.status.shape, np.nan)
+    sd = np.full(values.status.shape, np.nan)
+    has_peak = fit.amplitude(peak).sd_percent < _MAX_DETECTED_SD_PERCENT
+    for reference, reference_ppm in references:
+        has_both = has_peak & (fit.amplitude(reference).sd_percent < _MAX_DETECTED_SD_PERCENT)
+        signs = (names == peak).astype(float) - (names == reference)  # +1 and -1; 0 for the others
+        difference_ppm = np.where(signs != 0, values.shift_ppm[has_both], 0) @ signs
+        shift_ppm[has_both] = difference_ppm + reference_ppm
+        sd[has_both] = propagated_sd(signs, values.shift_covariance)[has_both]
+    return Estimate(shift_ppm, sd)

@@ -1,1 +1,5 @@
-"""Rates from the amplitudes of a time course, one module a model."""
+"""Kinetic models, which are fitted to the amplitudes of a time course.
+
+`recovery`, `pyruvate` and `uptake` each hold one model. `rates` applies the chosen model to the
+voxels and the regions of a scan.
+"""

@@ -1,4 +1,7 @@
-"""What every kinetic model is given, and what it returns."""
+"""The input and the output that all kinetic models have in common.
+
+A *course* is the series of fitted amplitudes of one voxel or one region, frame by frame.
+"""
 
 from typing import NamedTuple
 
@@ -10,21 +13,30 @@ from napari_mrsi.model.estimate import Estimate
 from napari_mrsi.model.names import find
 from napari_mrsi.runtime.errors import MrsiError
 
+MAX_NAMES_IN_ERROR = 12
+"""An error message lists at most this many of the fitted metabolites."""
+
 
 class Courses(NamedTuple):
-    """The amplitudes of n voxels or regions.
+    """The courses of several voxels or regions.
 
     Attributes
     ----------
-    amplitude, covariance
-        (n, frame, M), NaN in a missing frame; and (n, frame, M, M), of the error that is each
-        frame's own.
+    names
+        The names of the metabolites.
+    amplitude
+        (course, frame, metabolite) NaN in a missing frame.
+    covariance
+        (course, frame, metabolite, metabolite) The covariance of the amplitudes' errors that are
+        independent from frame to frame.
     scale_covariance
-        (n, M, M) Of the relative error that all frames share.
-    pi_ppm
-        (n, frame) Pi's distance from PCr, if both are fitted.
-    pi_in_voxels
-        (n, frame) Whether a region's voxels show Pi one by one, and not only in their sum.
+        (course, metabolite, metabolite) The covariance of the relative errors that are the same in
+        all frames, because the frames have the same lineshapes.
+    pi_shift_ppm
+        (course, frame) The shift of Pi relative to PCr; None unless both are fitted.
+    has_pi_in_voxels
+        (course, frame) For a region: whether Pi is detected in most of its single voxels, and not
+        only in their mean. For voxels it is always true.
     """
 
     names: tuple[str, ...]
@@ -32,46 +44,72 @@ class Courses(NamedTuple):
     amplitude: Floats
     covariance: Floats
     scale_covariance: Floats
-    pi_ppm: Estimate | None = None
-    pi_in_voxels: NDArray[np.bool_] | bool = True
+    pi_shift_ppm: Estimate | None = None
+    has_pi_in_voxels: NDArray[np.bool_] | bool = True
 
-    def of(self, index: int) -> tuple[Floats, Floats]:
-        """One metabolite's amplitudes and their inverse variances, both zero where unknown."""
-        values, variance = self.amplitude[..., index], self.covariance[..., index, index]
-        known = np.isfinite(values) & (variance > 0)
-        return np.where(known, values, 0.0), np.where(known, 1 / np.where(known, variance, 1), 0.0)
+    def amplitudes_and_weights(self, metabolite: int) -> tuple[Floats, Floats]:
+        """Return one metabolite's amplitudes and their inverse variances, each (course, frame).
+
+        Both are zero in a frame that has no value.
+        """
+        amplitudes = self.amplitude[..., metabolite]
+        variance = self.covariance[..., metabolite, metabolite]
+        has_value = np.isfinite(amplitudes) & (variance > 0)
+        weights = np.where(has_value, 1 / np.where(has_value, variance, 1), 0.0)
+        return np.where(has_value, amplitudes, 0.0), weights
 
 
 class Rate(NamedTuple):
-    """(n,) each; ``method`` states the formula and its constants."""
+    """One result of a kinetic model, such as a rate constant, a time constant or a pH.
+
+    The arrays are (course,). ``method`` gives the formula and its constants, for the report.
+    """
 
     value: Floats
     sd: Floats
-    determined: NDArray[np.bool_]
+    is_determined: NDArray[np.bool_]
     unit: str
     method: str
 
 
 class Kinetics(NamedTuple):
-    """The first of the ``rates`` is the main one. ``fitted`` has the model's amplitudes
-    (n, frame) by metabolite, with NaN in the frames that it does not describe."""
+    """All results of a kinetic model.
+
+    Attributes
+    ----------
+    rates
+        The results by the names of their maps. The first is the main result.
+    curves
+        For each modelled metabolite, the model's amplitudes (course, frame). They are NaN in the
+        frames that the model does not describe.
+    description
+        A sentence on the model, for the Methods paragraph of the report.
+    """
 
     rates: dict[str, Rate]
-    fitted: dict[str, Floats]
+    curves: dict[str, Floats]
+    description: str
 
 
-def place_of(names: tuple[str, ...], *spellings: str) -> int | None:
-    name = next(filter(None, (find(each, names) for each in spellings)), None)
-    return None if name is None else names.index(name)
+def find_index(names: tuple[str, ...], *spellings: str) -> int | None:
+    """Return the index of the metabolite that has one of these spellings, or None."""
+    for spelling in spellings:
+        if name := find(spelling, names):
+            return names.index(name)
+    return None
 
 
-def needed(names: tuple[str, ...], kinetics: str, *spellings: str) -> int:
-    if (place := place_of(names, *spellings)) is None:
-        cause = f"--kinetics {kinetics} needs a signal named {spellings[0]}, and the fit has none"
-        raise MrsiError(cause, f"Choose a prior with it; this one has {', '.join(names[:12])}")
-    return place
+def require_index(names: tuple[str, ...], model_name: str, *spellings: str) -> int:
+    """Return the index of a metabolite that a model needs. Raise `MrsiError` if it is absent."""
+    index = find_index(names, *spellings)
+    if index is None:
+        raise MrsiError(
+            f"--kinetics {model_name} needs a signal named {spellings[0]}, and the fit has none",
+            f"Choose a prior with it; this one has {', '.join(names[:MAX_NAMES_IN_ERROR])}",
+        )
+    return index
 
 
-def misfit_gain(squares: Floats, freedom: Floats) -> Floats:
-    """What variances are multiplied by where the model leaves more than the noise."""
-    return np.maximum(squares / np.maximum(freedom, 1), 1.0)
+def variance_inflation(chi2: Floats, dof: Floats) -> Floats:
+    """Return the reduced χ², but at least 1. Variances are multiplied by it for a poor fit."""
+    return np.maximum(chi2 / np.maximum(dof, 1), 1.0)

@@ -1,6 +1,10 @@
-"""Weighted least squares for y(t) = plateau - gap · exp(-t / τ), for many courses at once.
+"""Weighted least-squares fits of an exponential rise, for many time courses at once.
 
-The plateau and the gap are linear, so χ² is known for every τ, and no start is needed.
+    y(t) = plateau - rise · exp(-t / τ)
+
+For a given τ, the plateau and the rise are linear parameters, so χ² has a closed form. It is
+evaluated on a logarithmic grid of τ, and the best τ is interpolated between grid points. No
+starting values are needed.
 """
 
 from typing import NamedTuple
@@ -8,85 +12,151 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.analysis.kinetics.courses import misfit_gain
+from napari_mrsi.analysis.kinetics.courses import variance_inflation
 from napari_mrsi.model.arrays import Floats
 
-_TAU = 2  # after the plateau and the gap
-_CANDIDATES = 300
-_CLEAR_GAP = 4.0
-"""In SDs. Among all τ, noise alone reaches 3 once in some tens of courses."""
-WILD, _MOST_LEFT_OUT = 4.5, 3  # SDs; frames
-_MOST_MISFIT = 0.05
-"""Of the gap. A course that is further from the curve, beyond its noise, has some other shape."""
-_VAGUEST = 0.5
-"""Beyond this relative SD, τ's distribution is too lopsided for an SD to describe."""
+OUTLIER_SDS = 4.5
+"""A frame is an outlier if its residual is larger than this many SDs."""
+_MAX_OUTLIERS = 3
+"""At most this many frames, and at most a tenth of all frames, are left out as outliers."""
+_SD_PER_MAD = 1.48
+"""The SD of a normal distribution, divided by its median absolute deviation."""
+_N_TRIAL_TAUS = 300
+_TAU_INDEX = 2
+"""The index of τ among the parameters, which are the plateau, the rise and τ."""
+_MIN_RISE_SDS = 4.0
+"""The rise must be this many SDs. With a free τ, pure noise gives 3 SDs in one of some tens of
+courses."""
+_MAX_MISFIT_FRACTION = 0.05
+"""A course is not exponential if its RMS residual beyond the noise is over this fraction of the
+rise."""
+_MAX_TAU_RELATIVE_SD = 0.5
+"""With a larger relative SD, the distribution of τ is too skewed for an SD to describe it."""
 
 
-class Exponential(NamedTuple):
-    """``values`` are (n, 3) with their ``covariance``; the last two are (n, frame)."""
+class ExponentialFit(NamedTuple):
+    """The fits of several time courses.
 
-    values: Floats
+    Attributes
+    ----------
+    parameters, covariance
+        (course, 3) The plateau, the rise and τ; and (course, 3, 3) their covariance.
+    is_determined
+        (course,) Whether the course clearly is an exponential, with a τ that is well determined.
+    curve
+        (course, frame) The fitted values.
+    leverage
+        (course, frame) How strongly each frame pulls the curve towards itself, from 0 to 1.
+    """
+
+    parameters: Floats
     covariance: Floats
-    determined: NDArray[np.bool_]
+    is_determined: NDArray[np.bool_]
     curve: Floats
     leverage: Floats
 
-    def sd_of(self, *gradient: Floats | float) -> Floats:
-        slopes = np.stack(np.broadcast_arrays(*gradient, self.determined)[:3], axis=-1)
-        return np.sqrt(np.einsum("ni,nij,nj->n", slopes, self.covariance, slopes))
+    def propagate_sd(
+        self, d_plateau: Floats | float = 0, d_rise: Floats | float = 0, d_tau: Floats | float = 0
+    ) -> Floats:
+        """Return the SD (course,) of a quantity with these derivatives by the three parameters."""
+        n_courses = len(self.parameters)
+        derivatives = [np.broadcast_to(d, n_courses) for d in (d_plateau, d_rise, d_tau)]
+        gradient = np.stack(derivatives, axis=-1)
+        return np.sqrt(np.einsum("ni,nij,nj->n", gradient, self.covariance, gradient))
 
 
-def fit_exponential(times_s: Floats, values: Floats, weights: Floats) -> Exponential:
-    """``values`` and their inverse variances are (n, frame). A few wild frames are left out."""
-    fit, rows, weights = _fitted(times_s, values, weights), np.arange(len(values)), weights.copy()
-    for _ in range(min(len(times_s) // 10, _MOST_LEFT_OUT)):
-        misses = np.abs(values - fit.curve) * np.sqrt(weights / np.maximum(1 - fit.leverage, 0.05))
-        worst, usual = misses.argmax(axis=1), np.maximum(1.48 * np.median(misses, axis=1), 1)
-        if not (wild := misses[rows, worst] > WILD * usual).any():
+def fit_exponential(times_s: Floats, values: Floats, weights: Floats) -> ExponentialFit:
+    """Fit each time course, and leave out a few outlying frames, the worst first.
+
+    ``values`` and their inverse variances ``weights`` are (course, frame).
+    """
+    fit = _fit_all_frames(times_s, values, weights)
+    courses = np.arange(len(values))
+    weights = weights.copy()
+    for _ in range(min(len(times_s) // 10, _MAX_OUTLIERS)):
+        # The studentised residuals: each in units of its own SD, which the leverage reduces
+        inverse_sd = np.sqrt(weights / np.maximum(1 - fit.leverage, 0.05))
+        residuals = np.abs(values - fit.curve) * inverse_sd
+        robust_sd = np.maximum(_SD_PER_MAD * np.median(residuals, axis=1), 1)
+        worst_frames = residuals.argmax(axis=1)
+        has_outlier = residuals[courses, worst_frames] > OUTLIER_SDS * robust_sd
+        if not has_outlier.any():
             break
-        weights[rows[wild], worst[wild]] = 0
-        fit = _fitted(times_s, values, weights)
+        weights[courses[has_outlier], worst_frames[has_outlier]] = 0
+        fit = _fit_all_frames(times_s, values, weights)
     return fit
 
 
-def _fitted(times_s: Floats, values: Floats, weights: Floats) -> Exponential:
-    shortest = np.diff(np.unique(times_s)).min() / 2
-    logs = np.linspace(np.log(shortest), np.log(5 * np.ptp(times_s)), _CANDIDATES)
-    decays = np.exp(-times_s / np.exp(logs)[:, None])
-    total = weights.sum(axis=1, keepdims=True) + 1e-300
-    centred = values - (weights * values).sum(axis=1, keepdims=True) / total
-    spread = weights @ decays.T**2 - (weights @ decays.T) ** 2 / total
-    explained = ((weights * centred) @ decays.T) ** 2 / np.maximum(spread, 1e-12 * total)
-    best = np.clip(explained.argmax(axis=1), 1, _CANDIDATES - 2)
-    before, top, after = (explained[np.arange(len(best)), best + step] for step in (-1, 0, 1))
-    between = np.clip((after - before) / np.maximum(4 * top - 2 * (before + after), 1e-300), -1, 1)
-    tau = np.exp(logs[best] + between * (logs[1] - logs[0]))[:, None]
+def _fit_all_frames(times_s: Floats, values: Floats, weights: Floats) -> ExponentialFit:
+    """Fit each time course with the weights as they are."""
+    total_weight = weights.sum(axis=1, keepdims=True) + 1e-300
+    centred = values - (weights * values).sum(axis=1, keepdims=True) / total_weight
 
+    # For each trial τ: by how much the exponential lowers χ², compared with a constant.
+    shortest_tau_s = np.diff(np.unique(times_s)).min() / 2
+    log_taus = np.linspace(np.log(shortest_tau_s), np.log(5 * np.ptp(times_s)), _N_TRIAL_TAUS)
+    decays = np.exp(-times_s / np.exp(log_taus)[:, None])
+    decay_norms = weights @ decays.T**2 - (weights @ decays.T) ** 2 / total_weight
+    projections = (weights * centred) @ decays.T
+    chi2_drops = projections**2 / np.maximum(decay_norms, 1e-12 * total_weight)
+    tau, best_chi2_drop = _interpolate_best_tau(log_taus, chi2_drops)
+
+    # The linear parameters for that τ. Like τ, they are (course, 1).
     decay = np.exp(-times_s / tau)
-    level = (weights * decay).sum(axis=1, keepdims=True) / total
-    size = (weights * (decay - level) ** 2).sum(axis=1, keepdims=True) + 1e-300
-    gap = -(weights * centred * decay).sum(axis=1, keepdims=True) / size
-    plateau = (values - centred)[:, :1] + gap * level
-    curve = plateau - gap * decay
-    gain = misfit_gain((weights * (values - curve) ** 2).sum(axis=1), (weights > 0).sum(axis=1) - 3)
-    slopes = np.stack([np.ones(decay.shape), -decay, -gap * decay * times_s / tau**2], axis=-1)
-    information = slopes.mT @ (slopes * weights[..., None])
-    sizes = np.sqrt(np.diagonal(information, axis1=1, axis2=2)) + 1e-150
-    scale = sizes[:, :, None] * sizes[:, None]
-    covariance = (
-        np.linalg.inv(information / scale + 1e-12 * np.eye(3)) / scale * gain[:, None, None]
-    )
+    mean_decay = (weights * decay).sum(axis=1, keepdims=True) / total_weight
+    decay_norm = (weights * (decay - mean_decay) ** 2).sum(axis=1, keepdims=True) + 1e-300
+    rise = -(weights * centred * decay).sum(axis=1, keepdims=True) / decay_norm
+    mean_value = (values - centred)[:, :1]
+    plateau = mean_value + rise * mean_decay
+    curve = plateau - rise * decay
 
-    leverage = np.vecdot(slopes @ covariance, slopes) * weights / gain[:, None]
+    n_frames = (weights > 0).sum(axis=1)
+    inflation = variance_inflation((weights * (values - curve) ** 2).sum(axis=1), n_frames - 3)
+    jacobian = np.stack([np.ones(decay.shape), -decay, -rise * decay * times_s / tau**2], axis=-1)
+    covariance = _invert_information(jacobian, weights) * inflation[:, None, None]
+    leverage = np.vecdot(jacobian @ covariance, jacobian) * weights / inflation[:, None]
 
-    # χ² is no parabola in τ, so the SD is at least a quarter of the range within 4 of its lowest.
-    allowed = explained >= (top - 4 * gain)[:, None]
-    taus = np.where(allowed, np.exp(logs), np.nan)
-    reach = np.nan_to_num(np.fmax.reduce(taus, axis=1) - np.fmin.reduce(taus, axis=1)) / 4
-    sd = np.maximum(np.sqrt(covariance[:, _TAU, _TAU]), reach)
-    determined = (top > _CLEAR_GAP**2 * gain) & ~allowed[:, 0] & ~allowed[:, -1]
-    misfit = np.sqrt(np.maximum(gain - 2, 0) * (weights > 0).sum(axis=1) / total[:, 0])
-    determined &= misfit < _MOST_MISFIT * np.abs(gap[:, 0])
-    determined &= sd < _VAGUEST * tau[:, 0]
-    covariance[:, _TAU, _TAU] = np.where(determined, sd, np.maximum(sd, tau[:, 0])) ** 2
-    return Exponential(np.hstack([plateau, gap, tau]), covariance, determined, curve, leverage)
+    # χ² is not a parabola in τ. The trial values within 4 of the lowest χ² span ± 2 SD, so the SD
+    # is taken as at least a quarter of their range.
+    is_plausible = chi2_drops >= (best_chi2_drop - 4 * inflation)[:, None]
+    plausible_taus = np.where(is_plausible, np.exp(log_taus), np.nan)
+    tau_range = np.fmax.reduce(plausible_taus, axis=1) - np.fmin.reduce(plausible_taus, axis=1)
+    curvature_sd = np.sqrt(covariance[:, _TAU_INDEX, _TAU_INDEX])
+    tau_sd = np.maximum(curvature_sd, np.nan_to_num(tau_range) / 4)
+
+    has_clear_rise = best_chi2_drop > _MIN_RISE_SDS**2 * inflation
+    is_within_trials = ~is_plausible[:, 0] & ~is_plausible[:, -1]
+    # Only the part of the reduced χ² that is over 2 counts as a misfit.
+    rms_misfit = np.sqrt(np.maximum(inflation - 2, 0) * n_frames / total_weight[:, 0])
+    is_exponential = rms_misfit < _MAX_MISFIT_FRACTION * np.abs(rise[:, 0])
+    is_precise = tau_sd < _MAX_TAU_RELATIVE_SD * tau[:, 0]
+    is_determined = has_clear_rise & is_within_trials & is_exponential & is_precise
+
+    tau_sd = np.where(is_determined, tau_sd, np.maximum(tau_sd, tau[:, 0]))
+    covariance[:, _TAU_INDEX, _TAU_INDEX] = tau_sd**2
+    parameters = np.hstack([plateau, rise, tau])
+    return ExponentialFit(parameters, covariance, is_determined, curve, leverage)
+
+
+def _interpolate_best_tau(log_taus: Floats, chi2_drops: Floats) -> tuple[Floats, Floats]:
+    """Return the best τ (course, 1), and the drop in χ² at the best trial value (course,).
+
+    ``chi2_drops`` is (course, trial). τ is at the top of the parabola through the best trial value
+    and its two neighbours.
+    """
+    best = np.clip(chi2_drops.argmax(axis=1), 1, _N_TRIAL_TAUS - 2)
+    courses = np.arange(len(best))
+    before, top, after = (chi2_drops[courses, best + step] for step in (-1, 0, 1))
+    offset = np.clip((after - before) / np.maximum(4 * top - 2 * (before + after), 1e-300), -1, 1)
+    return np.exp(log_taus[best] + offset * (log_taus[1] - log_taus[0]))[:, None], top
+
+
+def _invert_information(jacobian: Floats, weights: Floats) -> Floats:
+    """Return the inverse Fisher information (course, 3, 3), for a Jacobian (course, frame, 3).
+
+    The matrix is scaled to a unit diagonal and slightly regularised, so that it is never singular.
+    """
+    information = jacobian.mT @ (jacobian * weights[..., None])
+    norms = np.sqrt(np.diagonal(information, axis1=1, axis2=2)) + 1e-150
+    scale = norms[:, :, None] * norms[:, None]
+    return np.linalg.inv(information / scale + 1e-12 * np.eye(3)) / scale

@@ -1,14 +1,18 @@
-"""One-way conversion of hyperpolarised pyruvate P to a product X, with the measured P as input:
+"""The one-way conversion of hyperpolarised pyruvate P to a product X, such as lactate.
 
     dX/dt = k · P(t) - X / T1
 
-Each pulse leaves cos θ of a longitudinal magnetisation, and shows sin θ of it. Between frames, P's
-inflow is taken as constant. This is the "input-less" model of fit_pyr_kinetics in Larson et al.'s
-hyperpolarized-mri-toolbox, whose T1s are our defaults. X is linear in k and in its own first value,
-which is zero if the series begins before the bolus.
+The measured P is the input, so no model of the bolus is needed. A pulse with the flip angle θ gives
+a signal of sin θ times the longitudinal magnetisation, and leaves cos θ of that magnetisation.
+Between two frames, the inflow of pyruvate is taken as constant. This is the "input-less" model of
+fit_pyr_kinetics in Larson et al.'s hyperpolarized-mri-toolbox, whose T1s are the defaults here.
+
+X is linear in k and in its initial value, so both come from linear least squares. The initial value
+is fixed at zero if the series begins before the bolus arrives.
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,149 +21,291 @@ from napari_mrsi.analysis.kinetics.courses import (
     Courses,
     Kinetics,
     Rate,
-    misfit_gain,
-    needed,
-    place_of,
+    find_index,
+    require_index,
+    variance_inflation,
 )
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.names import find
 from napari_mrsi.model.timing import Timing
 from napari_mrsi.runtime.errors import MrsiError
 
-_PYRUVATE, _PYRUVATE_T1_S = ("Pyr", "pyruvate"), 30.0
+_PYRUVATE_SPELLINGS = "Pyr", "pyruvate"
+_PYRUVATE_T1_S = 30.0
+_LACTATE_SPELLINGS = "Lac", "lactate"
+# For each rate's map: the spellings of the product's name, and its default T1 in s.
 _PRODUCTS = {
-    "kpl_per_s": (("Lac", "lactate"), 25.0),
+    "kpl_per_s": (_LACTATE_SPELLINGS, 25.0),
     "kpa_per_s": (("Ala", "alanine"), 25.0),
     "kpb_per_s": (("Bic", "bicarbonate", "HCO3"), 15.0),
 }
-_UNSEEN = np.sin(np.radians(0.5))
-_ARRIVED = 0.05  # of pyruvate's peak
-_CLEAR_INPUT = 10.0
-"""Pyruvate's area, in SDs. Its noise then lessens a rate by under 1%."""
-_BETWEEN_FRAMES = 0.005
-"""The relative SD for an inflow that is not constant between frames."""
-_VAGUEST, _NEAR_ZERO_PER_S = 0.5, 1e-3
-"""A rate is determined with a smaller relative SD, or with a smaller SD."""
+_MIN_FLIP_SINE = np.sin(np.radians(0.5))
+"""A frame with a flip angle of 0.5° or less does not measure pyruvate."""
+_ARRIVAL_FRACTION = 0.05
+"""The bolus has arrived when pyruvate is over this fraction of its maximum."""
+_MIN_AREA_SDS = 10.0
+"""The area under pyruvate's curve must be this many SDs. Its noise then lowers k by under 1%."""
+_INFLOW_RELATIVE_SD = 0.005
+"""The relative SD that is added to k for an inflow that is not constant between frames."""
+_MAX_RELATIVE_SD = 0.5
+_MAX_SD_NEAR_ZERO_PER_S = 1e-3
+"""k is determined if its relative SD is under the first limit, or its SD is under the second."""
 
 
-def pyruvate(
-    courses: Courses, timing: Timing, t1_s: Mapping[str, float], start_s: float | None
+class _Pool(NamedTuple):
+    """Pyruvate or a product: its index among the metabolites, its flip angles (frame,) and T1."""
+
+    index_in_fit: int
+    flips_rad: Floats
+    t1_s: float
+
+
+class _Input(NamedTuple):
+    """The measured pyruvate, which drives the model.
+
+    Attributes
+    ----------
+    signal, variance
+        (course, frame) The amplitudes and their variances, with missing frames interpolated.
+    is_used
+        (frame,) Whether the frame is at or after the injection.
+    had_arrived
+        (course,) Whether the bolus had arrived by the first of those frames.
+    """
+
+    pool: _Pool
+    signal: Floats
+    variance: Floats
+    is_used: NDArray[np.bool_]
+    had_arrived: NDArray[np.bool_]
+
+    @property
+    def area(self) -> Floats:
+        """Return the sum (course,) of the signal over the frames that are used."""
+        return self.signal @ self.is_used
+
+    @property
+    def area_variance(self) -> Floats:
+        return self.variance @ self.is_used
+
+    @property
+    def is_strong(self) -> NDArray[np.bool_]:
+        """Return whether each course has enough pyruvate to determine a rate."""
+        return self.area > _MIN_AREA_SDS * np.sqrt(self.area_variance)
+
+
+def fit_pyruvate(
+    courses: Courses, timing: Timing, user_t1_s: Mapping[str, float], start_s: float | None
 ) -> Kinetics:
-    names, t = courses.names, courses.times_s
-    p = needed(names, "pyruvate", *_PYRUVATE)
-    needed(names, "pyruvate", *_PRODUCTS["kpl_per_s"][0])
-    begun = t >= (-np.inf if start_s is None else start_s - 1e-6)
-    if begun.sum() < 3:
+    """Return the rate constant k of each product that is fitted, and its area ratio to pyruvate.
+
+    Frames before ``start_s``, the time of the injection, are left out.
+    """
+    names = courses.names
+    pyruvate_index = require_index(names, "pyruvate", *_PYRUVATE_SPELLINGS)
+    require_index(names, "pyruvate", *_LACTATE_SPELLINGS)
+    is_used = courses.times_s >= (-np.inf if start_s is None else start_s - 1e-6)
+    if is_used.sum() < 3:
         cause = f"Fewer than 3 frames follow the injection at {start_s:g} s"
         raise MrsiError(cause, "Check --start-s, which counts from the first frame")
 
-    def known(place: int, usual_t1_s: float) -> tuple[Floats, float]:
-        """A signal's flip angles in radians, and its T1."""
-        own = find(names[place], [name for name in timing.flips_deg if name]) or ""
-        if own not in timing.flips_deg:
+    def make_pool(index: int, default_t1_s: float) -> _Pool:
+        # The flip angles under the empty name are for all metabolites that have none of their own.
+        flips_key = find(names[index], [name for name in timing.flips_deg if name]) or ""
+        if flips_key not in timing.flips_deg:
             remedy = "Give --flip-angle-deg, or a table of them as --frames-file"
-            raise MrsiError(f"--kinetics pyruvate needs the flip angle of {names[place]}", remedy)
-        given = t1_s.get(find(names[place], list(t1_s)) or "", usual_t1_s)
-        return np.radians(np.abs(timing.flips_deg[own])), given
+            raise MrsiError(f"--kinetics pyruvate needs the flip angle of {names[index]}", remedy)
+        t1_s = user_t1_s.get(find(names[index], list(user_t1_s)) or "", default_t1_s)
+        return _Pool(index, np.radians(np.abs(timing.flips_deg[flips_key])), t1_s)
 
-    signal, weights = courses.of(p)
-    signal, variance = _filled(signal, weights, t)
-    rates, areas, fitted = {}, {}, {}
-    source = known(p, _PYRUVATE_T1_S)
-    had_arrived = _had_arrived(signal, variance, np.sin(source[0]) * begun)
-    for key, (spellings, usual_t1_s) in _PRODUCTS.items():
-        if (x := place_of(names, *spellings)) is None:
+    signal, variance = _fill_gaps(*courses.amplitudes_and_weights(pyruvate_index), courses.times_s)
+    pool = make_pool(pyruvate_index, _PYRUVATE_T1_S)
+    had_arrived = _had_arrived(signal, variance, np.sin(pool.flips_rad) * is_used)
+    pyruvate = _Input(pool, signal, variance, is_used, had_arrived)
+
+    rates = {}
+    area_ratios = {}
+    curves = {}
+    t1_texts = [f"{pool.t1_s:g} s for {names[pyruvate_index]}"]
+    for rate_name, (spellings, default_t1_s) in _PRODUCTS.items():
+        index = find_index(names, *spellings)
+        if index is None:
             continue
-        product = known(x, usual_t1_s)
-        response, free = _responses(t, source, product, timing.pulses, begun)
-        measured, own = courses.of(x)
-        own = own * begun
-        design = np.stack([signal @ response.T, free * had_arrived[:, None]], axis=-1)
-        information = design.mT @ (design * own[..., None])
-        scale = np.sqrt(np.diagonal(information, axis1=1, axis2=2))[..., None] + 1e-100
-        inverse = np.linalg.inv(information / (scale * scale.mT) + 1e-12 * np.eye(2))
-        solver = inverse / (scale * scale.mT) @ (design * own[..., None]).mT
-        found = solver @ measured[..., None]
-        k, curve = found[:, 0, 0], (design @ found)[..., 0]
-        # The product's noise, and pyruvate's, which enters by the model.
-        by_product, by_source = solver[:, 0], -k[:, None] * (solver[:, 0] @ response)
-        noise = 1 / np.where(own > 0, own, np.inf)
-        between = np.nan_to_num(courses.covariance[..., p, x])
-        spread = (
-            by_product**2 * noise + by_source**2 * variance + 2 * by_product * by_source * between
+        product = make_pool(index, default_t1_s)
+        rates[rate_name], curves[names[index]] = _fit_rate(
+            courses, pyruvate, product, timing.pulses
         )
-        expected = noise + k[:, None] ** 2 * (variance @ response.T**2)
-        squares = ((measured - curve) ** 2 / expected * (own > 0)).sum(axis=1)
-        gain = misfit_gain(squares, (own > 0).sum(axis=1) - 1 - had_arrived)
-        shared = courses.scale_covariance
-        relative = np.maximum(shared[:, p, p] + shared[:, x, x] - 2 * shared[:, p, x], 0)
-        sd = np.sqrt(gain * spread.sum(axis=1) + (relative + _BETWEEN_FRAMES**2) * k**2)
-        area, area_variance = signal @ begun, variance @ begun
-        clear = area > _CLEAR_INPUT * np.sqrt(area_variance)
-        determined = clear & (sd < np.maximum(_VAGUEST * np.abs(k), _NEAR_ZERO_PER_S))
-        method = (
-            f"d{names[x]}/dt = k·{names[p]} - {names[x]}/T1, with T1s of {product[1]:g} s and "
-            f"{source[1]:g} s ({names[p]}), and {timing.pulses} pulse(s) per frame"
-        )
-        rates[key] = Rate(k, np.maximum(sd, np.abs(k) * ~clear), determined, "1/s", method)
-        measured, noise = _filled(measured, own, t)
-        ratio = measured @ begun / area
-        spread = noise @ begun + ratio**2 * area_variance - 2 * ratio * (between @ begun)
-        areas[f"{names[x]}_area_ratio"] = Rate(
-            ratio, np.sqrt(spread / area**2 + relative * ratio**2), clear, "",
-            f"the sum of {names[x]}'s signal over that of {names[p]}, uncorrected for flip angles",
-        )  # fmt: skip
-        fitted[names[x]] = np.where(begun, curve, np.nan)
-    return Kinetics(rates | areas, fitted)
+        area_ratios[f"{names[index]}_area_ratio"] = _area_ratio(courses, pyruvate, index)
+        t1_texts.append(f"{product.t1_s:g} s for {names[index]}")
+
+    pulses = "one pulse" if timing.pulses == 1 else f"{timing.pulses} pulses"
+    description = (
+        "Conversion rates were fitted with a unidirectional model that used the measured pyruvate "
+        f"signal as its input, assuming {pulses} per frame and T1 values of "
+        f"{', '.join(t1_texts[:-1])} and {t1_texts[-1]}."
+    )
+    return Kinetics(rates | area_ratios, curves, description)
 
 
-def _had_arrived(signal: Floats, variance: Floats, sines: Floats) -> NDArray[np.bool_]:
-    """Where the first pulse shows pyruvate already, so that there may be product too."""
-    if not (seen := sines > _UNSEEN).any():
+def _fit_rate(
+    courses: Courses, pyruvate: _Input, product: _Pool, n_pulses: int
+) -> tuple[Rate, Floats]:
+    """Return the rate constant k of one product, and the model's curve (course, frame)."""
+    response, initial_decay = _responses(
+        courses.times_s, pyruvate.pool, product, n_pulses, pyruvate.is_used
+    )
+    measured, weights = courses.amplitudes_and_weights(product.index_in_fit)
+    weights = weights * pyruvate.is_used
+
+    # Weighted least squares for k and the initial value. The design is (course, frame, 2). The
+    # normal matrix is scaled and regularised, because the second column is zero before a bolus.
+    design = np.stack(
+        [pyruvate.signal @ response.T, initial_decay * pyruvate.had_arrived[:, None]], axis=-1
+    )
+    information = design.mT @ (design * weights[..., None])
+    norms = np.sqrt(np.diagonal(information, axis1=1, axis2=2))[..., None] + 1e-100
+    scaled_inverse = np.linalg.inv(information / (norms * norms.mT) + 1e-12 * np.eye(2))
+    pseudo_inverse = scaled_inverse / (norms * norms.mT) @ (design * weights[..., None]).mT
+    parameters = pseudo_inverse @ measured[..., None]
+    k = parameters[:, 0, 0]
+    curve = (design @ parameters)[..., 0]
+
+    # The variance of k comes from the product's noise, and from pyruvate's noise through the model.
+    dk_dproduct = pseudo_inverse[:, 0]
+    dk_dpyruvate = -k[:, None] * (pseudo_inverse[:, 0] @ response)
+    product_variance = 1 / np.where(weights > 0, weights, np.inf)
+    covariance, scale_variance = _joint_errors(courses, pyruvate, product.index_in_fit)
+    variance_by_frame = (
+        dk_dproduct**2 * product_variance
+        + dk_dpyruvate**2 * pyruvate.variance
+        + 2 * dk_dproduct * dk_dpyruvate * covariance
+    )
+    residual_variance = product_variance + k[:, None] ** 2 * (pyruvate.variance @ response.T**2)
+    chi2 = ((measured - curve) ** 2 / residual_variance * (weights > 0)).sum(axis=1)
+    n_parameters = np.where(pyruvate.had_arrived, 2, 1)
+    inflation = variance_inflation(chi2, (weights > 0).sum(axis=1) - n_parameters)
+    systematic_variance = (scale_variance + _INFLOW_RELATIVE_SD**2) * k**2
+    sd = np.sqrt(inflation * variance_by_frame.sum(axis=1) + systematic_variance)
+
+    is_strong = pyruvate.is_strong
+    max_sd = np.maximum(_MAX_RELATIVE_SD * np.abs(k), _MAX_SD_NEAR_ZERO_PER_S)
+    is_determined = is_strong & (sd < max_sd)
+    sd = np.maximum(sd, np.abs(k) * ~is_strong)  # at least 100% if pyruvate is weak
+
+    name = courses.names[product.index_in_fit]
+    pyruvate_name = courses.names[pyruvate.pool.index_in_fit]
+    method = (
+        f"d{name}/dt = k·{pyruvate_name} - {name}/T1, with T1s of {product.t1_s:g} s and "
+        f"{pyruvate.pool.t1_s:g} s ({pyruvate_name}), and {n_pulses} pulse(s) per frame"
+    )
+    return Rate(k, sd, is_determined, "1/s", method), np.where(pyruvate.is_used, curve, np.nan)
+
+
+def _area_ratio(courses: Courses, pyruvate: _Input, product_index: int) -> Rate:
+    """Return the product's summed signal divided by pyruvate's, which needs no kinetic model."""
+    is_used = pyruvate.is_used
+    measured, weights = courses.amplitudes_and_weights(product_index)
+    signal, variance = _fill_gaps(measured, weights * is_used, courses.times_s)
+    ratio = signal @ is_used / pyruvate.area
+
+    covariance, scale_variance = _joint_errors(courses, pyruvate, product_index)
+    noise_variance = (
+        variance @ is_used + ratio**2 * pyruvate.area_variance - 2 * ratio * (covariance @ is_used)
+    )
+    sd = np.sqrt(noise_variance / pyruvate.area**2 + scale_variance * ratio**2)
+    method = (
+        f"the summed signal of {courses.names[product_index]} divided by that of "
+        f"{courses.names[pyruvate.pool.index_in_fit]}, not corrected for flip angles"
+    )
+    return Rate(ratio, sd, pyruvate.is_strong, "", method)
+
+
+def _joint_errors(courses: Courses, pyruvate: _Input, product_index: int) -> tuple[Floats, Floats]:
+    """Return two errors that involve both pyruvate and a product.
+
+    The first is the covariance of their amplitudes (course, frame). The second is the relative
+    variance of their ratio (course,) from the error that all frames have in common.
+    """
+    p, x = pyruvate.pool.index_in_fit, product_index
+    scale = courses.scale_covariance
+    scale_variance = np.maximum(scale[:, p, p] + scale[:, x, x] - 2 * scale[:, p, x], 0)
+    return np.nan_to_num(courses.covariance[..., p, x]), scale_variance
+
+
+def _had_arrived(signal: Floats, variance: Floats, flip_sines: Floats) -> NDArray[np.bool_]:
+    """Return whether the first pulse already shows pyruvate, so that there may be product too."""
+    is_measured = flip_sines > _MIN_FLIP_SINE
+    if not is_measured.any():
         raise MrsiError("Pyruvate's flip angle is zero in every frame", "Check the flip angles")
-    least = (signal - 2 * np.sqrt(variance))[:, seen] / sines[seen]
-    return least[:, 0] > _ARRIVED * np.abs(least).max(axis=1)
+    # A lower bound, at 2 SD, on the magnetisation
+    lower_bound = (signal - 2 * np.sqrt(variance))[:, is_measured] / flip_sines[is_measured]
+    return lower_bound[:, 0] > _ARRIVAL_FRACTION * np.abs(lower_bound).max(axis=1)
 
 
-def _filled(values: Floats, weights: Floats, times_s: Floats) -> tuple[Floats, Floats]:
-    """The values and their variances, with missing frames taken from their neighbours."""
-    values, variance = values.copy(), 1 / np.where(weights > 0, weights, np.inf)
-    for row in np.flatnonzero((weights == 0).any(axis=1) & weights.any(axis=1)):
-        there = weights[row] > 0
+def _fill_gaps(values: Floats, weights: Floats, times_s: Floats) -> tuple[Floats, Floats]:
+    """Return the values (course, frame) and their variances, with missing frames interpolated.
+
+    A missing frame has the weight zero. Missing frames at either end are set to zero.
+    """
+    values = values.copy()
+    variance = 1 / np.where(weights > 0, weights, np.inf)
+    for course in np.flatnonzero((weights == 0).any(axis=1) & weights.any(axis=1)):
+        has_value = weights[course] > 0
         for array in (values, variance):
-            array[row] = np.interp(times_s, times_s[there], array[row, there], left=0, right=0)
+            array[course] = np.interp(
+                times_s, times_s[has_value], array[course, has_value], left=0, right=0
+            )
     return values, variance
 
 
 def _responses(
-    times_s: Floats, source: tuple[Floats, float], product: tuple[Floats, float], pulses: int,
-    begun: NDArray[np.bool_],
-) -> tuple[Floats, Floats]:  # fmt: skip
-    """The product's signal (frame, frame) for k = 1 and each frame's signal of pyruvate; and its
-    signal (frame,) from a magnetisation of 1 at the start."""
-    (source_flips, source_t1_s), (flips, t1_s) = source, product
-    sines = np.sin(source_flips)
-    seen = np.flatnonzero(sines > _UNSEEN)
-    # Row n gives pyruvate's magnetisation before frame n, also where no pulse shows it.
-    before = np.zeros((len(times_s), len(times_s)))
-    for column, unit in zip(seen, np.eye(len(seen)), strict=True):
-        before[:, column] = np.interp(times_s, times_s[seen], unit, left=0) / sines[column]
-    made, left = np.zeros(before.shape), np.zeros(len(times_s))
-    first = int(begun.argmax())
-    left[first] = 1.0
-    places, shares = np.polynomial.legendre.leggauss(8)
-    for n in range(first, len(times_s) - 1):
-        step = times_s[n + 1] - times_s[n]
-        u, du = step * (places + 1) / 2, step * shares / 2
-        kept, source_kept = (max(np.cos(each[n]), 1e-9) ** pulses for each in (flips, source_flips))
-        rate, source_rate = 1 / t1_s, 1 / source_t1_s
-        if pulses > 1:  # many pulses, spread over the frame, act like a shorter T1
-            rate, source_rate = rate - np.log(kept) / step, source_rate - np.log(source_kept) / step
-            kept = source_kept = 1.0
-        arrived = np.expm1(-source_rate * u) / np.expm1(-source_rate * step)
-        lasting = np.exp(-rate * (step - u)) * du
-        stays = kept * np.exp(-rate * step)
-        made[n + 1] = stays * made[n] + (lasting @ arrived) * before[n + 1]
-        made[n + 1] += source_kept * (lasting @ (1 - arrived)) * before[n]
-        left[n + 1] = stays * left[n]
-    return made * np.sin(flips)[:, None], left * np.sin(flips)
+    times_s: Floats, pyruvate: _Pool, product: _Pool, n_pulses: int, is_used: NDArray[np.bool_]
+) -> tuple[Floats, Floats]:
+    """Return the two linear responses of the product's signal.
+
+    The first is (frame, frame). Element (n, m) is the product's signal in frame n, for k = 1 and a
+    pyruvate signal of 1 in frame m. The second is (frame,): the product's signal from a
+    magnetisation of 1 in the first frame that is used.
+    """
+    n_frames = len(times_s)
+    # Row n turns pyruvate's signals into its magnetisation just before frame n. It interpolates for
+    # the frames that do not measure pyruvate.
+    flip_sines = np.sin(pyruvate.flips_rad)
+    measured_frames = np.flatnonzero(flip_sines > _MIN_FLIP_SINE)
+    pyruvate_before = np.zeros((n_frames, n_frames))
+    for frame, impulse in zip(measured_frames, np.eye(len(measured_frames)), strict=True):
+        interpolated = np.interp(times_s, times_s[measured_frames], impulse, left=0)
+        pyruvate_before[:, frame] = interpolated / flip_sines[frame]
+
+    # The product's magnetisation before each frame: from conversion, and from its initial value
+    converted = np.zeros((n_frames, n_frames))
+    initial = np.zeros(n_frames)
+    first_frame = int(is_used.argmax())
+    initial[first_frame] = 1.0
+    nodes, node_weights = np.polynomial.legendre.leggauss(8)
+    for n in range(first_frame, n_frames - 1):
+        interval_s = times_s[n + 1] - times_s[n]
+        # The fractions of the magnetisations that the pulses of frame n leave, and the rates 1/T1
+        product_survival = max(np.cos(product.flips_rad[n]), 1e-9) ** n_pulses
+        pyruvate_survival = max(np.cos(pyruvate.flips_rad[n]), 1e-9) ** n_pulses
+        product_r1 = 1 / product.t1_s
+        pyruvate_r1 = 1 / pyruvate.t1_s
+        if n_pulses > 1:  # many pulses, spread over the frame, act like a shorter T1
+            product_r1 = product_r1 - np.log(product_survival) / interval_s
+            pyruvate_r1 = pyruvate_r1 - np.log(pyruvate_survival) / interval_s
+            product_survival = pyruvate_survival = 1.0
+
+        # The conversion is integrated over the interval by Gauss-Legendre quadrature. With a
+        # constant inflow, pyruvate at each node is a mixture of its values at the two ends.
+        nodes_s = interval_s * (nodes + 1) / 2
+        steps_s = interval_s * node_weights / 2
+        end_fraction = np.expm1(-pyruvate_r1 * nodes_s) / np.expm1(-pyruvate_r1 * interval_s)
+        decayed_steps = np.exp(-product_r1 * (interval_s - nodes_s)) * steps_s
+        from_end = decayed_steps @ end_fraction
+        from_start = pyruvate_survival * (decayed_steps @ (1 - end_fraction))
+
+        carried_over = product_survival * np.exp(-product_r1 * interval_s)
+        converted[n + 1] = carried_over * converted[n] + from_end * pyruvate_before[n + 1]
+        converted[n + 1] += from_start * pyruvate_before[n]
+        initial[n + 1] = carried_over * initial[n]
+    return converted * np.sin(product.flips_rad)[:, None], initial * np.sin(product.flips_rad)

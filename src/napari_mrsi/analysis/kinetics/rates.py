@@ -1,4 +1,7 @@
-"""A time course's kinetic model, for its voxels and for its regions."""
+"""Applying the chosen kinetic model to the voxels and to the regions of a time course.
+
+Each result of a model is called a *rate* here, even if it is a time constant or a pH.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -7,16 +10,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.analysis.kinetics.courses import Courses, Kinetics, place_of
-from napari_mrsi.analysis.kinetics.pyruvate import pyruvate
-from napari_mrsi.analysis.kinetics.recovery import (
-    ACID_PH,
-    SEEN_SDS,
-    Exercise,
-    find_exercise,
-    recovery,
-)
-from napari_mrsi.analysis.kinetics.uptake import uptake
+from napari_mrsi.analysis.kinetics.courses import MAX_NAMES_IN_ERROR, Courses, Kinetics, find_index
+from napari_mrsi.analysis.kinetics.exercise import find_exercise
+from napari_mrsi.analysis.kinetics.pyruvate import fit_pyruvate
+from napari_mrsi.analysis.kinetics.recovery import DETECTION_SDS, Exercise, fit_recovery
+from napari_mrsi.analysis.kinetics.uptake import fit_uptake
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.estimate import Estimate, propagated_sd
 from napari_mrsi.model.map import Kind, Map
@@ -31,136 +29,198 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import in_blocks
 from napari_mrsi.settings.fit import Method
 
-_STILL_HZ = 0.01
+_MIN_LINEWIDTH_DRIFT_HZ = 0.01
+"""A linewidth counts as drifting if its changes from frame to frame add up to more than this."""
+_ACIDOSIS_PH = 6.8
+"""A lower pH at the end of exercise gives a warning. The threshold is our own choice: the effect of
+acidosis on τ sets in gradually."""
 
-
-def model_for(
-    method: Method, timing: Timing, exercise: Exercise | None
-) -> Callable[[Courses], Kinetics] | None:
-    asked = method.dynamic
-    if asked.kinetics == "recovery" and exercise is not None:
-        return partial(recovery, exercise=exercise, constants=method.phosphorus)
-    if asked.kinetics == "pyruvate":
-        return partial(pyruvate, timing=timing, t1_s=method.phosphorus.t1_s, start_s=asked.start_s)
-    return partial(uptake, start_s=asked.start_s) if asked.kinetics == "uptake" else None
+KineticModel = Callable[[Courses], Kinetics]
 
 
 def check_kinetics(method: Method, timing: Timing, names: tuple[str, ...]) -> None:
-    """Raise now what the kinetics would raise after the fit."""
-    typed = [*timing.flips_deg, *method.phosphorus.t1_s] * (method.dynamic.kinetics == "pyruvate")
-    for name in typed:
-        if name and not find(name, names):
-            cause = f"A flip angle or a T1 is given for '{name}', which is not fitted"
-            raise MrsiError(cause, f"Choose from {', '.join(names[:12])}")
-    shape = (0, len(timing.times_s), len(names))
-    none = Courses(
-        names, timing.times_s, np.zeros(shape), np.zeros((*shape, len(names))),
-        np.zeros((0, len(names), len(names))),
-    )  # fmt: skip
+    """Raise, before the spectra are fitted, any `MrsiError` that the kinetic model would raise.
+
+    To find those errors, the model is run on zero voxels.
+    """
+    if method.dynamic.kinetics == "pyruvate":
+        for name in (*timing.flips_deg, *method.phosphorus.t1_s):
+            if name and not find(name, names):
+                cause = f"A flip angle or a T1 is given for '{name}', which is not fitted"
+                raise MrsiError(cause, f"Choose from {', '.join(names[:MAX_NAMES_IN_ERROR])}")
+
+    n_frames, n_metabolites = len(timing.times_s), len(names)
+    no_courses = Courses(
+        names,
+        timing.times_s,
+        amplitude=np.zeros((0, n_frames, n_metabolites)),
+        covariance=np.zeros((0, n_frames, n_metabolites, n_metabolites)),
+        scale_covariance=np.zeros((0, n_metabolites, n_metabolites)),
+    )
     if method.dynamic.kinetics == "recovery":
-        find_exercise(none, method.dynamic.start_s)
-    elif model := model_for(method, timing, None):
-        model(none)
-
-
-def courses_of(course: TimeCourse, voxels: NDArray[np.intp]) -> Courses:
-    at, names = np.unravel_index(voxels, course.data.geometry.shape), course.mean.metabolites
-    values, scale = course.values, course.scale_covariance[at]
-    amplitude = values.amplitude[at]
-    shared = scale[:, None] * amplitude[..., None] * amplitude[..., None, :]
-    pi, pcr, distance = place_of(names, "Pi", "Pin"), place_of(names, "PCr"), None
-    if pi is not None and pcr is not None:
-        gradient = np.eye(len(names))[pi] - np.eye(len(names))[pcr]
-        shifts = values.shift_ppm[at]
-        sd = propagated_sd(gradient, values.shift_covariance[at])
-        distance = Estimate(shifts[..., pi] - shifts[..., pcr], sd)
-    # A width that drifts errs alike in neighbouring frames. Over the time of a rate it is then as
-    # good as free, which doubles an amplitude's variance.
-    widths = np.nan_to_num(np.diff(values.quality[at][..., QUALITY_MAPS.index("linewidth_hz")]))
-    drifts = np.abs(widths).sum(axis=1) > _STILL_HZ
-    covariance = (values.amplitude_covariance[at] - shared) * (1 + drifts[:, None, None, None])
-    return Courses(names, course.timing.times_s, amplitude, covariance, scale, distance)
-
-
-def _model_of(course: TimeCourse) -> Callable[[Courses], Kinetics] | None:
-    exercise_s = course.mean.scan_model.exercise_s
-    exercise = Exercise(*exercise_s) if exercise_s else None
-    return model_for(course.mean.settings.method, course.timing, exercise)
+        find_exercise(no_courses, method.dynamic.start_s)
+    elif model := _choose_model(method, timing, None):
+        model(no_courses)
 
 
 def with_rates(course: TimeCourse) -> TimeCourse:
-    """A time course with its kinetics. A rate that is undetermined says nothing of the voxel."""
-    if (model := _model_of(course)) is None:
-        return course
-    spectra, shape = course.mean.values, course.data.geometry.shape
-    fitted = np.flatnonzero(spectra.status <= Status.DOUBTFUL)
-    with np.errstate(all="ignore"):
-        parts = [model(courses_of(course, v)) for v in in_blocks(fitted, 512) or [fitted]]
+    """Return the time course with its maps of rates, if the settings name a kinetic model.
 
-    def placed(pieces: list[NDArray], blank: float = np.nan) -> NDArray:
-        whole = np.full((int(np.prod(shape)), *pieces[0].shape[1:]), blank)
-        whole[fitted] = np.concatenate(pieces)
-        return whole.reshape(*shape, *whole.shape[1:])
-
-    rates = {}
-    for name, first in parts[0].rates.items():
-        pieces = [part.rates[name] for part in parts]
-        value, sd = placed([rate.value for rate in pieces]), placed([rate.sd for rate in pieces])
-        determined = placed([rate.determined for rate in pieces], False)
-        shown = Map(name, value, sd, first.unit, first.method, Kind.RATE)
-        rates[name] = shown.judged(spectra.status, spectra.reason, determined)
-    curves = {name: placed([part.fitted[name] for part in parts]) for name in parts[0].fitted}
-    course = replace(course, rates=rates, kinetic_curves=curves)
-    return replace(course, mean=course.mean.with_messages(*_messages(course)))
-
-
-def of_regions(course: TimeCourse, weights: NDArray, noise_gain: Floats) -> Kinetics | None:
-    """The kinetics of each region's mean course, for ``weights`` (region, usable voxel).
-
-    ``noise_gain`` is how many times the variance of such a mean exceeds that of independent voxels.
+    Each rate has its own verdicts. An undetermined rate does not change the status of its voxel.
     """
-    if (model := _model_of(course)) is None:
-        return None
-    own = courses_of(course, np.flatnonzero(course.mean.usable))
-    shares = np.nan_to_num(weights / weights.sum(axis=1, keepdims=True))
+    model = _model_of(course)
+    if model is None:
+        return course
+    mean_values = course.mean.values
+    shape = course.data.geometry.shape
+    fitted_voxels = np.flatnonzero(mean_values.status <= Status.DOUBTFUL)
+    # Without any fitted voxel, one empty block still gives the names of the maps.
+    blocks = in_blocks(fitted_voxels, 512) or [fitted_voxels]
+    with np.errstate(all="ignore"):
+        results = [model(voxel_courses(course, voxels)) for voxels in blocks]
 
-    def mixed(factors: Floats, values: NDArray) -> Floats:
+    def to_grid(by_block: list[NDArray], fill_value: float = np.nan) -> NDArray:
+        """Put the blocks' arrays (voxel, ...) into one array (x, y, z, ...)."""
+        flat = np.full((int(np.prod(shape)), *by_block[0].shape[1:]), fill_value)
+        flat[fitted_voxels] = np.concatenate(by_block)
+        return flat.reshape(*shape, *flat.shape[1:])
+
+    rate_maps = {}
+    for name, first in results[0].rates.items():
+        rates = [result.rates[name] for result in results]
+        value = to_grid([rate.value for rate in rates])
+        sd = to_grid([rate.sd for rate in rates])
+        is_determined = to_grid([rate.is_determined for rate in rates], False)
+        rate_map = Map(name, value, sd, first.unit, first.method, Kind.RATE)
+        rate_maps[name] = rate_map.judged(mean_values.status, mean_values.reason, is_determined)
+    curves = {
+        name: to_grid([result.curves[name] for result in results]) for name in results[0].curves
+    }
+
+    course = replace(course, rates=rate_maps, kinetic_curves=curves)
+    description = Message.note("kinetics", results[0].description)
+    return replace(course, mean=course.mean.with_messages(description, *_recovery_messages(course)))
+
+
+def fit_region_kinetics(
+    course: TimeCourse, overlap: NDArray, correlation_factor: Floats
+) -> Kinetics | None:
+    """Return the kinetics of each region's mean time course, or None without a kinetic model.
+
+    ``overlap`` (region, usable voxel) weights the voxels. ``correlation_factor`` (region,) is the
+    variance of such a mean, divided by the variance that it would have for independent voxels.
+    """
+    model = _model_of(course)
+    if model is None:
+        return None
+    voxels = voxel_courses(course, np.flatnonzero(course.mean.usable))
+    weights = np.nan_to_num(overlap / overlap.sum(axis=1, keepdims=True))
+    variance_weights = weights**2 * np.nan_to_num(correlation_factor)[:, None]
+
+    def sum_voxels(factors: Floats, values: NDArray) -> Floats:
+        """Return the sums (region, ...) of values (voxel, ...), in which NaN counts as zero."""
         return np.tensordot(factors, np.nan_to_num(values, posinf=1e200), 1)
 
-    squares = shares**2 * np.nan_to_num(noise_gain)[:, None]
-    missing = mixed(shares, np.isnan(own.amplitude)) > 0
-    amplitude = np.where(missing, np.nan, mixed(shares, own.amplitude))
-    distance, is_seen = None, np.ones(1, bool)
-    if own.pi_ppm is not None:  # each voxel counts by its Pi, as in a spectrum
-        place = place_of(own.names, "Pi", "Pin")
-        pi = np.fmax(own.amplitude[..., place], 0) + 1e-300
-        total, sd = mixed(shares, pi), np.minimum(own.pi_ppm.sd, 1)
-        ppm = mixed(shares, pi * own.pi_ppm.value) / total
-        distance = Estimate(ppm, np.sqrt(mixed(squares, (pi * sd) ** 2)) / total)
-        is_seen = mixed(shares, pi**2 > SEEN_SDS**2 * own.covariance[..., place, place]) > 0.5
-    covariances = mixed(squares, own.covariance), mixed(squares, own.scale_covariance)
-    return model(Courses(own.names, own.times_s, amplitude, *covariances, distance, is_seen))
+    is_missing = sum_voxels(weights, np.isnan(voxels.amplitude)) > 0
+    regions = Courses(
+        voxels.names,
+        voxels.times_s,
+        amplitude=np.where(is_missing, np.nan, sum_voxels(weights, voxels.amplitude)),
+        covariance=sum_voxels(variance_weights, voxels.covariance),
+        scale_covariance=sum_voxels(variance_weights, voxels.scale_covariance),
+    )
+    if voxels.pi_shift_ppm is None:
+        return model(regions)
+
+    # Each voxel's shift of Pi is also weighted by its amplitude of Pi, as in a summed spectrum.
+    pi_index = find_index(voxels.names, "Pi", "Pin")
+    pi_amplitude = np.fmax(voxels.amplitude[..., pi_index], 0) + 1e-300
+    mean_amplitude = sum_voxels(weights, pi_amplitude)
+    voxel_sd_ppm = np.minimum(voxels.pi_shift_ppm.sd, 1)
+    pi_shift_ppm = Estimate(
+        sum_voxels(weights, pi_amplitude * voxels.pi_shift_ppm.value) / mean_amplitude,
+        np.sqrt(sum_voxels(variance_weights, (pi_amplitude * voxel_sd_ppm) ** 2)) / mean_amplitude,
+    )
+    has_pi = pi_amplitude**2 > DETECTION_SDS**2 * voxels.covariance[..., pi_index, pi_index]
+    has_pi_in_voxels = sum_voxels(weights, has_pi) > 0.5
+    return model(regions._replace(pi_shift_ppm=pi_shift_ppm, has_pi_in_voxels=has_pi_in_voxels))
 
 
-def _messages(course: TimeCourse) -> Iterator[Message]:
-    rates, exercise_s = course.rates, course.mean.scan_model.exercise_s
-    first = next(iter(rates.values()))
-    yield Message.note("kinetics", f"{first.name} is from {first.method}.")
-    if exercise_s and course.mean.settings.dynamic.start_s is None:
-        _, ends, sd = exercise_s
-        text = f"Recovery was found to begin at {ends:.1f} ± {sd:.1f} s; --start-s sets that."
-        if ends == course.timing.times_s[0]:
-            text = "Recovery seems to begin with the first frame; --start-s sets that."
-        yield Message.note("recovery-start", text)
-    if exercise_s and exercise_s[0] == course.timing.times_s[0]:
-        text = "No frame at rest was found, so the depletion is measured from the recovered PCr."
-        yield Message.note("no-rest", text)
+def voxel_courses(course: TimeCourse, voxels: NDArray[np.intp]) -> Courses:
+    """Return the amplitudes and errors of the voxels with these flat indices, for a model."""
+    index = np.unravel_index(voxels, course.data.geometry.shape)
+    names = course.mean.metabolites
+    values = course.values
+    amplitude = values.amplitude[index]
+
+    # The fit's covariance includes the error that all frames have in common. Subtract that part.
+    scale_covariance = course.scale_covariance[index]
+    common_part = scale_covariance[:, None] * amplitude[..., None] * amplitude[..., None, :]
+    # The error of a drifting linewidth is similar in neighbouring frames. Over the time scale of a
+    # rate, the linewidth then acts as a free parameter, which doubles an amplitude's variance.
+    linewidths_hz = values.quality[index][..., QUALITY_MAPS.index("linewidth_hz")]
+    total_drift_hz = np.abs(np.nan_to_num(np.diff(linewidths_hz))).sum(axis=1)
+    variance_factor = np.where(total_drift_hz > _MIN_LINEWIDTH_DRIFT_HZ, 2, 1)[:, None, None, None]
+    covariance = (values.amplitude_covariance[index] - common_part) * variance_factor
+
+    pi_index = find_index(names, "Pi", "Pin")
+    pcr_index = find_index(names, "PCr")
+    pi_shift_ppm = None
+    if pi_index is not None and pcr_index is not None:
+        shifts_ppm = values.shift_ppm[index]
+        gradient = np.eye(len(names))[pi_index] - np.eye(len(names))[pcr_index]
+        sd = propagated_sd(gradient, values.shift_covariance[index])
+        pi_shift_ppm = Estimate(shifts_ppm[..., pi_index] - shifts_ppm[..., pcr_index], sd)
+    times_s = course.timing.times_s
+    return Courses(names, times_s, amplitude, covariance, scale_covariance, pi_shift_ppm)
+
+
+def _choose_model(method: Method, timing: Timing, exercise: Exercise | None) -> KineticModel | None:
+    """Return the kinetic model that the settings name, or None. Recovery needs ``exercise``."""
+    settings = method.dynamic
+    if settings.kinetics == "recovery" and exercise is not None:
+        return partial(fit_recovery, exercise=exercise, constants=method.phosphorus)
+    if settings.kinetics == "pyruvate":
+        user_t1_s = method.phosphorus.t1_s
+        return partial(fit_pyruvate, timing=timing, user_t1_s=user_t1_s, start_s=settings.start_s)
+    if settings.kinetics == "uptake":
+        return partial(fit_uptake, start_s=settings.start_s)
+    return None
+
+
+def _model_of(course: TimeCourse) -> KineticModel | None:
+    """Return the kinetic model of a fitted time course, or None."""
+    exercise_s = course.mean.scan_model.exercise_s
+    exercise = Exercise(*exercise_s) if exercise_s else None
+    return _choose_model(course.mean.settings.method, course.timing, exercise)
+
+
+def _recovery_messages(course: TimeCourse) -> Iterator[Message]:
+    """Yield the messages about the timing of the exercise and about acidosis, if they apply."""
+    if exercise_s := course.mean.scan_model.exercise_s:
+        start_s, end_s, end_sd_s = exercise_s
+        first_frame_s = course.timing.times_s[0]
+        if course.mean.settings.dynamic.start_s is None:
+            if end_s == first_frame_s:
+                estimate = "to be the time of the first frame"
+            else:
+                estimate = f"as {end_s:.1f} ± {end_sd_s:.1f} s"
+            text = f"The start of recovery was estimated from the PCr time course {estimate}."
+            yield Message.note("recovery-start", text)
+        if start_s == first_frame_s:
+            text = (
+                "No frame at rest was found, so the depletion is measured from the recovered PCr."
+            )
+            yield Message.note("no-rest", text)
+
+    rates = course.rates
     if "ph_end" in rates:
         ph = rates["ph_end"].estimate
-        sure = (rates["ph_end"].status == Verdict.OK) & (rates["tau_s"].status == Verdict.OK)
-        if acid := int(np.sum(sure & (ph.value + ph.sd < ACID_PH))):
+        is_ok = (rates["ph_end"].status == Verdict.OK) & (rates["tau_s"].status == Verdict.OK)
+        if n_acidic := int(np.sum(is_ok & (ph.value + ph.sd < _ACIDOSIS_PH))):
             text = (
-                f"In {acid} of {sure.sum()} voxels, pH is under {ACID_PH} at the end of exercise. "
-                "Acidosis lengthens τ, so compare it only at a like pH, or use the initial rate."
+                f"In {n_acidic} of {is_ok.sum()} voxels, pH is under {_ACIDOSIS_PH} at the end of "
+                "exercise. Acidosis lengthens τ, so compare τ only at a similar pH, or use the "
+                "initial rate."
             )
             yield Message.warning("acidosis", text)

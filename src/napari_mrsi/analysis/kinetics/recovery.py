@@ -1,9 +1,10 @@
-"""PCr's recovery after exercise, which ends at t₀:
+"""The model for the recovery of PCr after an exercise that ends at the time t₀.
 
     PCr(t) = PCr_∞ - ΔPCr · exp(-(t - t₀) / τ)
 
-The initial rate is ΔPCr / τ. τ grows as the pH at the end of exercise falls, and the initial rate
-does not (Roussel et al., Biochim Biophys Acta 2000, doi:10.1016/S0005-2728(99)00111-5, abstract).
+The results are τ, the depletion of PCr at t₀, the initial rate ΔPCr / τ, and the pH at rest, at t₀
+and at its lowest. τ grows as the pH at the end of exercise falls, but the initial rate does not
+change (Roussel et al., Biochim Biophys Acta 2000, doi:10.1016/S0005-2728(99)00111-5, abstract).
 """
 
 from typing import NamedTuple
@@ -11,193 +12,188 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.analysis.kinetics.courses import Courses, Kinetics, Rate, needed, place_of
-from napari_mrsi.analysis.kinetics.exponential import WILD, fit_exponential
+from napari_mrsi.analysis.kinetics.courses import Courses, Kinetics, Rate, find_index, require_index
+from napari_mrsi.analysis.kinetics.exponential import OUTLIER_SDS, fit_exponential
 from napari_mrsi.analysis.titration import ph
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.verdict import MAX_PH_SD
-from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.phosphorus import PhosphorusConstants
 
-ACID_PH = 6.8
-"""Our own threshold for the warning: the effect on τ sets in gradually."""
-_FEWEST_FRAMES = 5
-SEEN_SDS = 3.0
-_OVERSHOOT = 0.1
-"""First frames that lie further below the last, as a share of the recovery, are not at rest."""
-_SLACK_S = 1.0
-"""A frame that lies so shortly before a start that was found still counts."""
+MIN_RECOVERY_FRAMES = 5
+"""The recovery is fitted to at least this many frames."""
+DETECTION_SDS = 3.0
+"""A signal or a change counts as detected if it is larger than this many SDs."""
+_MAX_EARLY_S = 1.0
+"""A frame this shortly before an estimated t₀ still counts as part of the recovery."""
+_UNDETERMINED_PH_SD = 0.5
+"""An undetermined pH gets at least this SD."""
 
 
 class Exercise(NamedTuple):
-    """In s. ``begins`` is that of the first frame if no rest is seen."""
+    """When the exercise starts and ends, and the SD of its end t₀.
 
-    begins: float
-    ends: float
-    ends_sd: float
+    If no rest was found before the exercise, ``start_s`` is the time of the first frame.
+    """
+
+    start_s: float
+    end_s: float
+    end_sd_s: float
 
 
-def find_exercise(courses: Courses, ends_s: float | None) -> Exercise:
-    """From the course that the voxels share: rest, a fall, and the recovery."""
-    from scipy.ndimage import median_filter
-    from scipy.optimize import least_squares
+def fit_recovery(courses: Courses, exercise: Exercise, constants: PhosphorusConstants) -> Kinetics:
+    """Return τ, the depletion and the initial rate of each course, and its pH if Pi is fitted."""
+    times_s = courses.times_s
+    pcr_index = require_index(courses.names, "recovery", "PCr")
+    pcr, weights = courses.amplitudes_and_weights(pcr_index)
+    is_at_rest = times_s < exercise.start_s - 1e-6
+    is_recovering = _recovery_frames(times_s, exercise)
 
-    t = courses.times_s
-    if ends_s is not None and (t >= ends_s).sum() < _FEWEST_FRAMES:
-        cause = f"Fewer than {_FEWEST_FRAMES} frames follow the start of recovery at {ends_s:g} s"
-        raise MrsiError(cause, f"Check --start-s: the frames run from {t[0]:g} to {t[-1]:g} s")
-    values, weights = courses.of(needed(courses.names, "recovery", "PCr"))
-    if not weights.any() or (ends_s is not None and ends_s <= t[1]):
-        return Exercise(t[0], t[0] if ends_s is None else ends_s, 0.0)
-    shared, sureness = _shared_course(values, weights)
-    used = sureness > 0
-    around = median_filter(shared, 3, mode="mirror")
-    used[1:] &= (np.abs(shared - around) < np.ptp(around) / 2 + 5)[1:]  # a corrupted frame
-    span, step = np.ptp(t), np.median(np.diff(t))
-
-    def misses(x: Floats) -> Floats:
-        rest, lowest, plateau, share, ends, bend, log_tau = x
-        ends = ends if ends_s is None else ends_s
-        begins = t[0] + share * (ends - t[0])
-        done = np.clip((t - begins) / (ends - begins + 1e-9), 0, 1)
-        fall = rest + (lowest - rest) * np.expm1(-bend * done) / np.expm1(-bend)
-        rise = plateau + (lowest - plateau) * np.exp(-np.maximum(t - ends, 0) / np.exp(log_tau))
-        return ((np.where(t < ends, fall, rise) - shared) * sureness)[used]
-
-    filled = np.interp(t, t[used], shared[used])
-    smooth = np.convolve(np.pad(filled, 1, "edge"), np.ones(3) / 3, "valid")
-    latest = t[max(len(t) - _FEWEST_FRAMES, 1)]
-    deepest = min(t[smooth.argmin()], latest)
-    late = t[np.flatnonzero(smooth < smooth.min() + 0.25 * np.ptp(smooth) + 1e-9)[-1]]
-    low = [-np.inf] * 3 + [0, t[0], -6, np.log(step / 2)]
-    high = [np.inf] * 3 + [0.98, latest, 30, np.log(5 * span)]
-    starts = (
-        np.clip([smooth[0], smooth.min(), smooth[-1], share, ends, 2, np.log(span / 8)], low, high)
-        for ends in (deepest, late - step / 2, late - 2.5 * step)
-        for share in (0.2, 0.6)
+    fit = fit_exponential(
+        times_s[is_recovering] - exercise.end_s, pcr[:, is_recovering], weights[:, is_recovering]
     )
-    fits = (
-        least_squares(misses, x, bounds=(low, high), x_scale="jac", max_nfev=60) for x in starts
-    )
-    best = min(fits, key=lambda fit: fit.cost)
-    gain = max(2 * best.cost / max(used.sum() - 7, 1), 1)
-    ends, sd = ends_s, 0.0
-    if ends is None:
-        ends, sd = best.x[4], np.sqrt(gain * np.linalg.pinv(best.jac.T @ best.jac)[4, 4])
-    rest, lowest, plateau, share = best.x[:4]
-    recovered = plateau + (lowest - plateau) * np.exp((ends - t[-1]) / np.exp(best.x[6]))
-    seen = SEEN_SDS * gain**0.5
-    if rest - lowest > seen and recovered - rest < max(_OVERSHOOT * (recovered - lowest), seen):
-        return Exercise(t[0] + share * (ends - t[0]), float(ends), float(min(sd, span)))
-    # It begins during the exercise, or with the recovery.
-    only = fit_exponential(t[used] - t[0], shared[None, used], sureness[None, used] ** 2).curve[0]
-    squares = np.sum(((only - shared[used]) * sureness[used]) ** 2)
-    if ends_s is None and squares - 2 * best.cost < seen**2:
-        return Exercise(t[0], t[0], 0.0)
-    if ends_s is None and ends < t[0] + 2.5 * step:  # these frames may not be in a steady state
-        return Exercise(t[0], t[0], float(ends - t[0]))
-    return Exercise(t[0], float(ends), float(min(sd, span)))
+    plateau, rise, tau = fit.parameters.T
+    is_determined = fit.is_determined & (rise > 0)
+    # An undetermined τ gets an SD of at least 100%.
+    tau_sd = np.maximum(fit.propagate_sd(d_tau=1), tau * ~is_determined)
 
-
-def _shared_course(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The change that the voxels have in common, in units of its usual SD; and each frame's
-    inverse SD in those units."""
-    taken = weights > 0
-    usual = weights.sum(axis=1, keepdims=True) / np.maximum(taken.sum(axis=1, keepdims=True), 1)
-    level = np.average(values, 1, weights + 1e-300, keepdims=True)
-    changes = (values - level) * taken * np.sqrt(usual)
-    voxels = np.linalg.svd(changes, full_matrices=False)[0][:, 0]
-    voxels = np.maximum(voxels * np.sign(voxels.sum() or 1), 0)
-    voxels /= np.linalg.norm(voxels)
-    variance = voxels**2 @ (usual / np.where(taken, weights, np.inf))
-    return voxels @ changes, np.where(variance > 0, variance, np.inf) ** -0.5
-
-
-def recovery(courses: Courses, exercise: Exercise, constants: PhosphorusConstants) -> Kinetics:
-    t, (begins, ends, ends_sd) = courses.times_s, exercise
-    place = needed(courses.names, "recovery", "PCr")
-    values, weights = courses.of(place)
-    # A frame from before the true end would bend the curve, and leaving one out only adds noise.
-    slack = min(np.diff(t).min() / 4, _SLACK_S) if ends_sd else 1e-6
-    after, at_rest = t >= ends + min(ends_sd, np.ptp(t) / 20) - slack, t < begins - 1e-6
-    after[-_FEWEST_FRAMES:] = True
-    fit = fit_exponential(t[after] - ends, values[:, after], weights[:, after])
-    plateau, gap, tau = fit.values.T
-    known, timed = fit.determined & (gap > 0), ends_sd / tau
-    if rested := bool(at_rest.any()):
-        own, sure = values[:, at_rest], weights[:, at_rest]
-        misses = np.abs(own - np.median(own, axis=1, keepdims=True)) * np.sqrt(sure)
-        sure = sure * (misses <= WILD * np.maximum(np.median(misses, axis=1, keepdims=True), 1))
-        rest_variance = 1 / sure.sum(axis=1)
-        rest = (sure * own).sum(axis=1) * rest_variance
-        left = (plateau - gap) / rest
-        depletion_sd = np.hypot(fit.sd_of(1, -1, 0), left * np.sqrt(rest_variance)) / rest
-        rate_sd = np.hypot(fit.sd_of(0, 1, -gap / tau), gap * np.sqrt(rest_variance) / rest)
+    # The depletion and the initial rate are relative to the resting PCr. `rate_sd` is still to be
+    # divided by τ and by the resting PCr.
+    if is_at_rest.any():
+        resting_pcr, resting_variance = _resting_level(pcr[:, is_at_rest], weights[:, is_at_rest])
+        resting_sd = np.sqrt(resting_variance)
+        remaining_fraction = (plateau - rise) / resting_pcr
+        end_level_sd = fit.propagate_sd(d_plateau=1, d_rise=-1)
+        depletion_sd = np.hypot(end_level_sd, remaining_fraction * resting_sd) / resting_pcr
+        rate_sd = np.hypot(
+            fit.propagate_sd(d_rise=1, d_tau=-rise / tau), rise * resting_sd / resting_pcr
+        )
+        baseline = "the resting PCr"
     else:
-        rest, left = plateau, 1 - gap / plateau
-        depletion_sd = fit.sd_of(-gap / plateau, 1, 0) / plateau
-        rate_sd = fit.sd_of(-gap / plateau, 1, -gap / tau)
-    depletion_sd, rate_sd = (
-        np.hypot(depletion_sd, timed * gap / rest),
-        np.hypot(rate_sd, timed * gap),
-    )
-    of_rest = "that at rest" if rested else "PCr_∞, since no frame at rest was found"
-    formula = f"PCr_∞ - ΔPCr·exp(-(t - t₀)/τ), fitted from t₀ = {ends:.4g} s on"
-    tau_sd = np.maximum(fit.sd_of(0, 0, 1), tau * ~known)
+        resting_pcr = plateau
+        remaining_fraction = 1 - rise / plateau
+        depletion_sd = fit.propagate_sd(d_plateau=-rise / plateau, d_rise=1) / plateau
+        rate_sd = fit.propagate_sd(d_plateau=-rise / plateau, d_rise=1, d_tau=-rise / tau)
+        baseline = "PCr_∞, since no frame at rest was found"
+
+    # An error in t₀ changes the fitted rise by the fraction (error / τ).
+    timing_sd = exercise.end_sd_s / tau * rise
+    depletion_sd = np.hypot(depletion_sd, timing_sd / resting_pcr)
+    rate_sd = np.hypot(rate_sd, timing_sd)
+
+    formula = f"PCr_∞ - ΔPCr·exp(-(t - t₀)/τ), fitted from t₀ = {exercise.end_s:.4g} s on"
     rates = {
-        "tau_s": Rate(tau, tau_sd, known, "s", formula),
+        "tau_s": Rate(tau, tau_sd, is_determined, "s", formula),
         "depletion_percent": Rate(
-            100 * (1 - left), 100 * np.abs(depletion_sd), known, "%",
-            f"PCr lost at t₀, of {of_rest}"
+            100 * (1 - remaining_fraction),
+            100 * np.abs(depletion_sd),
+            is_determined,
+            "%",
+            f"the loss of PCr at t₀, in per cent of {baseline}",
         ),
         "initial_rate_percent_per_s": Rate(
-            100 * gap / tau / rest, 100 * np.abs(rate_sd / tau / rest), known, "%/s",
-            f"ΔPCr/τ, in per cent of {of_rest}",
+            100 * rise / tau / resting_pcr,
+            100 * np.abs(rate_sd / tau / resting_pcr),
+            is_determined,
+            "%/s",
+            f"ΔPCr/τ, in per cent of {baseline}",
         ),
-    }  # fmt: skip
-    if courses.pi_ppm is not None:
-        rates |= _ph_rates(courses, at_rest, exercise, constants)
-    curve = np.full(values.shape, np.nan)
-    curve[:, after] = fit.curve
-    return Kinetics(rates, {courses.names[place]: curve})
+    }
+    if courses.pi_shift_ppm is not None:
+        rates |= _ph_values(courses, is_at_rest, exercise, constants)
+
+    curve = np.full(pcr.shape, np.nan)
+    curve[:, is_recovering] = fit.curve
+    description = (
+        "The time constant τ of PCr recovery was obtained from a mono-exponential fit to the PCr "
+        f"amplitudes after the end of exercise, at {exercise.end_s:.4g} s."
+    )
+    return Kinetics(rates, {courses.names[pcr_index]: curve}, description)
 
 
-def _ph_rates(
-    courses: Courses, at_rest: NDArray[np.bool_], exercise: Exercise, constants: PhosphorusConstants
+def _recovery_frames(times_s: Floats, exercise: Exercise) -> NDArray[np.bool_]:
+    """Return whether each frame is used for the fit of the recovery.
+
+    A frame from before the true end of exercise would bias the fit, whereas leaving out a good
+    frame only adds noise. So the frames start about one SD after an estimated end.
+    """
+    margin_s = min(exercise.end_sd_s, np.ptp(times_s) / 20)
+    tolerance_s = min(np.diff(times_s).min() / 4, _MAX_EARLY_S) if exercise.end_sd_s else 1e-6
+    is_recovering = times_s >= exercise.end_s + margin_s - tolerance_s
+    is_recovering[-MIN_RECOVERY_FRAMES:] = True
+    return is_recovering
+
+
+def _resting_level(amplitudes: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the weighted mean of the frames at rest, without outliers, and its variance.
+
+    ``amplitudes`` and their inverse variances ``weights`` are (course, frame).
+    """
+    median = np.median(amplitudes, axis=1, keepdims=True)
+    deviations = np.abs(amplitudes - median) * np.sqrt(weights)
+    max_deviation = OUTLIER_SDS * np.maximum(np.median(deviations, axis=1, keepdims=True), 1)
+    weights = weights * (deviations <= max_deviation)
+    variance = 1 / weights.sum(axis=1)
+    return (weights * amplitudes).sum(axis=1) * variance, variance
+
+
+def _ph_values(
+    courses: Courses,
+    is_at_rest: NDArray[np.bool_],
+    exercise: Exercise,
+    constants: PhosphorusConstants,
 ) -> dict[str, Rate]:
-    """Pi's shift is smoothed over the frames already, so averaging does not lessen its SD."""
-    assert courses.pi_ppm is not None
-    ppm, ppm_sd = courses.pi_ppm
-    size, weights = courses.of(place_of(courses.names, "Pi", "Pin") or 0)
-    frames = np.arange(len(at_rest))
-    near = np.abs(frames - frames[:, None]) <= 1
+    """Return the pH at rest (if any frame is), at the end of exercise, and at its lowest."""
+    assert courses.pi_shift_ppm is not None
+    shift_ppm, shift_sd = courses.pi_shift_ppm
+    pi, weights = courses.amplitudes_and_weights(find_index(courses.names, "Pi", "Pin") or 0)
 
-    def seen(chosen: NDArray) -> NDArray[np.bool_]:
-        return (size * weights) @ chosen > SEEN_SDS * np.sqrt(weights @ chosen)
+    def detects_pi(frame_mask: NDArray) -> NDArray[np.bool_]:
+        """Return whether the weighted mean of Pi over the frames in a mask is significant."""
+        return (pi * weights) @ frame_mask > DETECTION_SDS * np.sqrt(weights @ frame_mask)
 
-    def rate(distance: Floats, sd: Floats, there: NDArray[np.bool_], when: str) -> Rate:
-        value, slope = ph(distance, constants)
-        sd = np.abs(slope) * sd
-        there = there & np.isfinite(value) & (sd < MAX_PH_SD)
-        return Rate(value, np.where(there, sd, np.fmax(sd, 0.5)), there, "", f"pH {when}")
+    def to_ph(shift: Floats, sd: Floats, has_pi: NDArray[np.bool_], when: str) -> Rate:
+        value, slope = ph(shift, constants)
+        ph_sd = np.abs(slope) * sd
+        is_determined = has_pi & np.isfinite(value) & (ph_sd < MAX_PH_SD)
+        ph_sd = np.where(is_determined, ph_sd, np.fmax(ph_sd, _UNDETERMINED_PH_SD))
+        return Rate(value, ph_sd, is_determined, "", f"pH {when}")
 
-    rows, clear = np.arange(len(ppm)), seen(near)
+    # (course, frame): whether Pi is detected in the frame together with its two neighbours
+    frames = np.arange(len(is_at_rest))
+    has_pi = detects_pi(np.abs(frames - frames[:, None]) <= 1)
     rates = {}
-    if at_rest.any():
-        shares = np.nan_to_num(ppm_sd**-2.0) * at_rest + 1e-300
-        mean = np.average(np.nan_to_num(ppm), 1, shares)
-        sd = np.sqrt(np.average(np.nan_to_num(ppm_sd**2), 1, shares))
-        rates["ph_rest"] = rate(mean, sd, seen(at_rest), "in the frames before exercise")
-    t = courses.times_s
-    end = int(np.abs(t - exercise.ends).argmin())
-    slopes = np.nan_to_num(np.abs(np.gradient(ppm, t, axis=1)[:, end]))
-    sd = np.hypot(ppm_sd[:, end], slopes * np.hypot(exercise.ends_sd, t[end] - exercise.ends))
-    rates["ph_end"] = rate(ppm[:, end], sd, clear[:, end], "in the frame nearest to t₀")
-    # Where Pi is not seen, its place errs alike in all voxels, and a minimum would seek that out.
-    clear = clear & courses.pi_in_voxels
-    lowest = np.where(clear & np.isfinite(ppm), ppm + ppm_sd, np.inf).argmin(axis=1)
-    # A frame with an unsure pH, as from a split Pi, may hide a lower one.
-    hidden = ppm[rows, lowest] - np.where(clear, np.nan_to_num(ppm - ppm_sd), np.inf).min(axis=1)
-    sd, there = np.fmax(ppm_sd[rows, lowest], hidden / 2), np.asarray(clear.any(axis=1))
-    rates["ph_lowest"] = rate(ppm[rows, lowest], sd, there, "at its lowest, where Pi is seen")
+
+    if is_at_rest.any():
+        # The shift of Pi is already smoothed over the frames, so averaging does not reduce its SD.
+        frame_weights = np.nan_to_num(shift_sd**-2.0) * is_at_rest + 1e-300
+        rest_shift = np.average(np.nan_to_num(shift_ppm), 1, frame_weights)
+        rest_sd = np.sqrt(np.average(np.nan_to_num(shift_sd**2), 1, frame_weights))
+        rates["ph_rest"] = to_ph(
+            rest_shift, rest_sd, detects_pi(is_at_rest), "in the frames before exercise"
+        )
+
+    # The SD at the end of exercise includes the change of the shift over the error in time.
+    times_s = courses.times_s
+    end_frame = int(np.abs(times_s - exercise.end_s).argmin())
+    ppm_per_s = np.nan_to_num(np.abs(np.gradient(shift_ppm, times_s, axis=1)[:, end_frame]))
+    time_error_s = np.hypot(exercise.end_sd_s, times_s[end_frame] - exercise.end_s)
+    end_sd = np.hypot(shift_sd[:, end_frame], ppm_per_s * time_error_s)
+    rates["ph_end"] = to_ph(
+        shift_ppm[:, end_frame], end_sd, has_pi[:, end_frame], "in the frame nearest to t₀"
+    )
+
+    # Where single voxels do not show Pi, its fitted shift has a similar error in all of them. The
+    # search for a region's minimum would pick out such frames.
+    is_candidate = has_pi & courses.has_pi_in_voxels
+    upper_bounds = np.where(is_candidate & np.isfinite(shift_ppm), shift_ppm + shift_sd, np.inf)
+    at_lowest = np.arange(len(shift_ppm)), upper_bounds.argmin(axis=1)
+    # A frame with an uncertain pH, as from a split Pi peak, may hide a lower value.
+    lower_bounds = np.where(is_candidate, np.nan_to_num(shift_ppm - shift_sd), np.inf)
+    possible_drop = shift_ppm[at_lowest] - lower_bounds.min(axis=1)
+    rates["ph_lowest"] = to_ph(
+        shift_ppm[at_lowest],
+        np.fmax(shift_sd[at_lowest], possible_drop / 2),
+        np.asarray(is_candidate.any(axis=1)),
+        "at its lowest, among the frames in which Pi is detected",
+    )
     return rates

@@ -1,239 +1,315 @@
-"""What each voxel sees of each compartment, under the coil's shading.
+"""The design matrix for unmixing: how much signal each voxel receives from each compartment.
 
-A surface coil weakens a heart several times against the chest wall. So the object is taken as
-``gain(r) · Σ amplitude · compartment(r)``, where the gain's logarithm is a polynomial.
+The *compartments* are the regions, followed by one more for all unlabelled tissue. They are given
+on *cells*, which subdivide the voxels. The object in the scanner is modelled as
+
+    gain(r) · Σ amplitude_c · compartment_c(r)
+
+and the signal of a voxel is this object convolved with the point spread. The gain stands for the
+sensitivity of the coil: with a surface coil, the heart is several times weaker than the chest wall.
+The logarithm of the gain is a polynomial in the position r.
+
+The gain and the voxels' phases are fitted once, to one strong signal. `unmixing` then uses the
+resulting matrix for every map.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import combinations_with_replacement, product
+from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import fdtri
 
-from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.point_spread import PointSpread
-from napari_mrsi.model.regions import Labels
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.compartments import Compartments
-from napari_mrsi.processing.encoding import Encoding
 from napari_mrsi.runtime.threads import Work, in_blocks
 
 _PRIOR_SD = 5.0
-"""Of an amplitude, in the scan's strong signals. It only keeps what no voxel shows finite."""
+"""The SD of a weak prior around zero on each coefficient. For an amplitude, the unit is the signal
+of a strong voxel. The prior only keeps a coefficient finite if no voxel determines it."""
 _MODEL_ERROR = 0.05
-"""Of a voxel's signal. It keeps the strongest voxels from deciding the fit alone."""
-_GUESS_SD = 0.4
-"""Of a region's amplitude about the level of the voxels that it lies in, relative to that."""
-_BY_CHANCE, _PHASINGS = 1e-3, 8
-_OUTERMOST, _CLEARLY_BETTER = 0.3, 0.8
-"""A filter that leaves less of the outermost k makes its sign moot. A rival needs this share of the
-misfit or less; boxes are one, since many a simulation has them."""
-_VOXELS_A_TERM, _FEWEST_STEPS = 3, 3
-_ITERATIONS, _SETTLED, _MOST_ENTRIES = 12, 0.02, 2e6
-"""Steps of the gain, until its logarithm changes by less than this. A larger design than this has
-regions so small that each takes up its own gain, and keeps to the first order."""
+"""The assumed error of the model, as a fraction of a voxel's signal. It keeps the strongest voxels
+from deciding the fit alone."""
+_GUESS_RELATIVE_SD = 0.4
+"""How much a region's amplitude is expected to differ from that of the voxels in which it lies."""
+_GAIN_SIGNIFICANCE = 1e-3
+"""The significance level of the F test that decides whether there is a gain."""
+_MIN_VOXELS_PER_COEFFICIENT = 3
+"""A polynomial for the gain is tried only if it leaves this many voxels for each coefficient."""
+_MAX_GAIN_ITERATIONS = 12
+_LOG_GAIN_TOLERANCE = 0.02
+"""The gain has converged when a step changes its logarithm by less than this everywhere."""
+_MAX_PHASE_ITERATIONS = 8
+_MAX_PHASE_ITERATIONS_IF_LARGE = 2
+_LARGE_MATRIX_SIZE = 2e6
+"""A matrix with this many elements is large. Its regions are so small that each amplitude absorbs
+the local gain, so the gain is fitted only to first order."""
 
 
 class Design:
-    """Least squares for one signal of the ``voxels``, which others then share.
+    """The weighted least-squares fit of the compartments to one signal of some voxels.
 
     Attributes
     ----------
+    voxels
+        The flat indices of the voxels that are fitted.
     matrix
-        (voxel, term): the compartments at their own mean gain, and then changes of the gain.
-    amplitudes, misfit
-        The signal's coefficients, and its squared residuals in units of ``scale``.
+        (voxel, coefficient) The first ``n_compartments`` columns hold each voxel's signal from a
+        compartment of amplitude 1, with the gain scaled to a mean of 1 in that compartment. Any
+        further columns hold the derivatives with respect to the terms of the gain's polynomial.
+    coefficients
+        The fitted amplitudes of the compartments, followed by any steps for the gain's terms.
+    noise_sd, error_sd
+        (voxel,) The SD of the signal from noise alone, and from noise and model error together.
+    chi2
+        The sum of the squared residuals, each in units of ``error_sd``.
     """
 
     def __init__(
-        self, compartments: Compartments, data: Spectra, voxels: NDArray[np.intp], signal: Floats,
-        noise_sd: Floats, work: Work,
-    ) -> None:  # fmt: skip
-        self.compartments, self.voxels, self._work = compartments, voxels, work
-        self.noise_sd, self.scale = noise_sd, np.hypot(noise_sd, _MODEL_ERROR * signal)
-        self._turns = np.ones(len(voxels))
-        self._signal, self._strong = signal, np.percentile(np.abs(signal), 95)
-        self._gain = _excited(compartments, data)
-        self.count = compartments.own.shape[1]
-        self._seen = self._compartments()
+        self,
+        compartments: Compartments,
+        data: Spectra,
+        voxels: NDArray[np.intp],
+        signal: Floats,
+        noise_sd: Floats,
+        work: Work,
+    ) -> None:
+        self.compartments = compartments
+        self.n_compartments = compartments.own.shape[1]
+        self.voxels = voxels
+        self.noise_sd = noise_sd
+        self.error_sd = np.hypot(noise_sd, _MODEL_ERROR * signal)
+        self._work = work
+        self._signal = signal
+        self._strong_signal = np.percentile(np.abs(signal), 95)
+        self._phase_factors = np.ones(len(voxels))
+        self._gain = _excited_cells(compartments, data)
+        self._update_responses()
         self._fit()
+
+    @property
+    def is_large(self) -> bool:
+        return self.matrix.size >= _LARGE_MATRIX_SIZE
+
+    @property
+    def compartment_columns(self) -> Floats:
+        """Return the matrix without the columns of the gain, as (voxel, compartment)."""
+        return self.matrix[:, : self.n_compartments]
+
+    @property
+    def amplitudes(self) -> Floats:
+        """Return the fitted amplitude of each compartment."""
+        return self.coefficients[: self.n_compartments]
 
     def reweight(self) -> None:
-        """Where lobes cancel, the model's error goes with what they hold and not with their sum."""
-        held = np.abs(self._seen) @ np.abs(self.amplitudes[: self.count])
-        self.scale = np.hypot(self.noise_sd, _MODEL_ERROR * np.maximum(held, self._signal))
+        """Fit again, with a larger model error in voxels whose contributions cancel.
+
+        Positive and negative lobes of the point spread can cancel in a voxel. The model error there
+        depends on the magnitudes of the contributions, and not on their small sum.
+        """
+        summed_magnitudes = np.abs(self._responses) @ np.abs(self.amplitudes)
+        model_sd = _MODEL_ERROR * np.maximum(summed_magnitudes, self._signal)
+        self.error_sd = np.hypot(self.noise_sd, model_sd)
         self._fit()
 
-    def inverse(
-        self, matrix: Floats, rows: NDArray[np.bool_] | slice = np.s_[:]
+    def invert_normal_matrix(
+        self, rows: NDArray[np.bool_] | slice = np.s_[:]
     ) -> tuple[Floats, Floats]:
-        """Of the normal matrix for some rows; and the share of each coefficient that is lost."""
-        whitened = matrix[rows] / self.scale[rows, None]
-        prior = np.full(matrix.shape[1], (_PRIOR_SD * self._strong) ** -2.0)
-        prior[self.count :] = _PRIOR_SD**-2
-        inverse: Any = np.linalg.inv(whitened.T @ whitened + np.diag(prior))
-        return inverse, inverse * prior
+        """Return the inverse of the normal matrix, and the undetermined fractions.
+
+        Only the voxels in ``rows`` are used. Both results are (coefficient, coefficient). Element
+        (i, j) of the second is the error that the prior causes in coefficient i, as a fraction of
+        coefficient j. So its diagonal is 0 where the voxels determine a coefficient, and 1 where
+        they say nothing about it.
+        """
+        whitened = self.matrix[rows] / self.error_sd[rows, None]
+        prior_precision = np.full(self.matrix.shape[1], (_PRIOR_SD * self._strong_signal) ** -2.0)
+        prior_precision[self.n_compartments :] = _PRIOR_SD**-2
+        inverse: Any = np.linalg.inv(whitened.T @ whitened + np.diag(prior_precision))
+        return inverse, inverse * prior_precision
 
     def likely_amplitudes(self) -> Floats:
-        """Each compartment's. What the voxels leave open of a region's, they fill in themselves.
+        """Return the compartments' amplitudes, stabilised against the noise in small regions.
 
-        A small region's own amplitude may come out as anything, even below zero. So it is joined
-        with a guess that it is like its voxels.
+        The fitted amplitude of a small region is very uncertain, and can even be negative. So each
+        region's amplitude is combined, by inverse variances, with the guess that the region has the
+        same amplitude as the voxels in which it lies.
         """
-        overlap, seen = self.compartments.overlap[:, self.voxels], self.matrix[:, : self.count]
-        guess = overlap @ self._signal / (overlap @ seen.sum(axis=1))
-        ones = np.zeros(self.compartments.encoding.grid.shape)
-        ones.flat[self.voxels] = 1
-        # What the regions do not explain is shared by neighbouring voxels.
-        shared = max(self.compartments.encoding.shared_tissue(ones).flat[self.voxels].mean(), 1)
-        gain = max(shared * self.misfit / len(self.voxels), 1)
-        variance = gain * np.diag(self.inverse(self.matrix)[0])[: len(guess)]
-        amplitudes = self.amplitudes[: self.count].copy()
-        step = (guess - amplitudes[:-1]) * variance / (variance + (_GUESS_SD * guess) ** 2)
-        amplitudes[:-1] += np.nan_to_num(step)
+        overlap = self.compartments.overlap[:, self.voxels]
+        guess = overlap @ self._signal / (overlap @ self.compartment_columns.sum(axis=1))
+
+        # The residuals are correlated between neighbouring voxels, which raises the variance.
+        n_correlated = self._count_correlated_voxels(self.compartments.encoding.shared_tissue)
+        variance_factor = max(n_correlated * self.chi2 / len(self.voxels), 1)
+        variance = variance_factor * np.diag(self.invert_normal_matrix()[0])[: len(guess)]
+
+        amplitudes = self.amplitudes.copy()
+        guess_variance = (_GUESS_RELATIVE_SD * guess) ** 2
+        correction = (guess - amplitudes[:-1]) * variance / (variance + guess_variance)
+        amplitudes[:-1] += np.nan_to_num(correction)  # the last compartment is not a region
         return amplitudes
 
-    def shade(self) -> None:
-        """Take in a gain, if the voxels are enough and show one beyond chance."""
-        terms, spare = self._terms(), len(self.voxels) - np.count_nonzero(self.matrix.any(axis=0))
+    def fit_gain(self) -> None:
+        """Add a smooth gain to the model, if there are enough voxels and an F test supports it."""
+        terms = self._gain_terms()
         if not len(terms):
             return
-        flat = self.misfit
+        residual_dof = len(self.voxels) - self._count_nonzero_columns() - len(terms)
+        chi2_without_gain = self.chi2
         self._fit(terms)
-        ones = np.zeros(self.compartments.encoding.grid.shape)
-        ones.flat[self.voxels] = 1
-        shared = max(self.compartments.encoding.shared_noise(ones).flat[self.voxels].mean(), 1)
-        spare -= len(terms)
-        enough = fdtri(len(terms), max(spare / shared, 1), 1 - _BY_CHANCE)
-        if (flat - self.misfit) / len(terms) <= enough * shared * self.misfit / spare:
-            return self._fit()
-        for _ in range(_ITERATIONS if self.matrix.size < _MOST_ENTRIES else 0):
-            step = self.amplitudes[self.count :] @ terms
-            if (largest := np.abs(step).max()) < _SETTLED:
+
+        n_correlated = self._count_correlated_voxels(self.compartments.encoding.shared_noise)
+        critical_f = fdtri(len(terms), max(residual_dof / n_correlated, 1), 1 - _GAIN_SIGNIFICANCE)
+        improvement_per_term = (chi2_without_gain - self.chi2) / len(terms)
+        if improvement_per_term <= critical_f * n_correlated * self.chi2 / residual_dof:
+            self._fit()  # back to the model without a gain
+            return
+        if self.is_large:
+            return
+
+        # Gauss-Newton steps, each of which changes the logarithm of the gain by at most 1
+        for _ in range(_MAX_GAIN_ITERATIONS):
+            log_gain_step = self.coefficients[self.n_compartments :] @ terms
+            largest_step = np.abs(log_gain_step).max()
+            if largest_step < _LOG_GAIN_TOLERANCE:
                 break
-            self._gain = self._gain * np.exp(step / max(largest, 1))
-            self._seen = self._compartments()
-            self._fit()
+            self._gain = self._gain * np.exp(log_gain_step / max(largest_step, 1))
+            self._update_responses()
+            self._fit()  # the derivatives in the next fit need amplitudes for the new gain
             self._fit(terms)
 
-    def _fit(self, terms: Floats | None = None) -> None:
-        """Each voxel was fitted at its own phase, so under a negative lobe too it is positive."""
-        seen = self._seen if terms is None else np.hstack([self._seen, self._changes(terms)])
-        for _ in range(_PHASINGS if seen.size < _MOST_ENTRIES else 2):
-            self.matrix = (seen * self._turns[:, None]).real
-            inverse = self.inverse(self.matrix)[0]
-            self.amplitudes = inverse @ (self._signal / self.scale**2 @ self.matrix)
-            fitted, before = seen @ self.amplitudes, self._turns
-            self._turns = np.where(fitted != 0, fitted.conj() / np.abs(fitted), 1)
-            if np.allclose(self._turns, before, atol=0.01):
+    def _fit(self, gain_terms: Floats | None = None) -> None:
+        """Fit the coefficients, with columns for the ``gain_terms`` if there are any.
+
+        Each voxel's spectrum was fitted with its own phase, so its signal is positive even where a
+        negative lobe of the point spread dominates. The model is therefore given the phase that
+        makes it positive in each voxel. The phases and the coefficients are updated in turn.
+        """
+        responses = self._responses
+        if gain_terms is not None:
+            responses = np.hstack([responses, self._gain_derivatives(gain_terms)])
+
+        is_large = responses.size >= _LARGE_MATRIX_SIZE
+        for _ in range(_MAX_PHASE_ITERATIONS_IF_LARGE if is_large else _MAX_PHASE_ITERATIONS):
+            self.matrix = (responses * self._phase_factors[:, None]).real
+            inverse = self.invert_normal_matrix()[0]
+            self.coefficients = inverse @ (self._signal / self.error_sd**2 @ self.matrix)
+
+            model = responses @ self.coefficients
+            previous_factors = self._phase_factors
+            self._phase_factors = np.where(model != 0, model.conj() / np.abs(model), 1)
+            if np.allclose(self._phase_factors, previous_factors, atol=0.01):
                 break
-        self.misfit = np.sum(((self._signal - self.matrix @ self.amplitudes) / self.scale) ** 2)
+        residuals = self._signal - self.matrix @ self.coefficients
+        self.chi2 = np.sum((residuals / self.error_sd) ** 2)
 
-    def _compartments(self) -> NDArray:
-        own, kind = self.compartments.own, float if self.compartments.encoding.is_real else complex
-        matrix = np.empty((len(self.voxels), self.count), kind, "F")
-        self._mean_gain = np.maximum(self._gain @ own, 1e-100) / np.maximum(
-            (self._gain > 0) @ own, 1e-100
+    def _update_responses(self) -> None:
+        """Calculate each voxel's signal from each compartment under the current gain.
+
+        The responses (voxel, compartment) may be complex. `_fit` makes the real matrix from them.
+        """
+        cell_fractions = self.compartments.own  # (cell, compartment)
+        summed_gain = np.maximum(self._gain @ cell_fractions, 1e-100)
+        excited_volume = np.maximum((self._gain > 0) @ cell_fractions, 1e-100)
+        self._mean_gain = summed_gain / excited_volume
+
+        dtype = float if self.compartments.encoding.is_real else complex
+        responses = np.empty((len(self.voxels), self.n_compartments), dtype, "F")
+
+        def fill_columns(columns: NDArray[np.intp]) -> None:
+            for column in columns:
+                response = self.compartments.seen(column, self._gain)[self.voxels]
+                responses[:, column] = response / self._mean_gain[column]
+
+        blocks = in_blocks(np.arange(self.n_compartments), 32)
+        list(self._work.map("Unmixing the regions", fill_columns, blocks))
+        self._responses = responses
+
+    def _gain_derivatives(self, terms: Floats) -> NDArray:
+        """Return the derivatives (voxel, term) of the signal with respect to the gain's terms.
+
+        The mean gain of each compartment is held constant, because its amplitude covers that.
+        """
+        cell_fractions = self.compartments.own
+        encoding = self.compartments.encoding
+        amplitudes = self.amplitudes / self._mean_gain
+        summed_gain = np.maximum(self._gain @ cell_fractions, 1e-100)
+        term_means = (terms * self._gain) @ cell_fractions / summed_gain  # (term, compartment)
+        object_derivatives = self._gain * (
+            terms * (cell_fractions @ amplitudes) - (cell_fractions @ (term_means * amplitudes).T).T
         )
+        voxel_derivatives = (
+            encoding.seen(derivative.reshape(encoding.cells.shape))
+            for derivative in object_derivatives
+        )
+        return np.column_stack([derivative.flat[self.voxels] for derivative in voxel_derivatives])
 
-        def fill(numbers: NDArray[np.intp]) -> None:
-            for number in numbers:
-                seen = self.compartments.seen(number, self._gain)[self.voxels]
-                matrix[:, number] = seen / self._mean_gain[number]
+    def _gain_terms(self) -> Floats:
+        """Return the terms (term, cell) of the gain's polynomial, without a constant.
 
-        list(self._work.map("Unmixing the regions", fill, in_blocks(np.arange(self.count), 32)))
-        return matrix
+        The degree is two. With too few voxels it is one, or there are no terms at all.
+        """
+        linear_terms = self._scaled_coordinates()
+        quadratic_terms = [a * b for a, b in combinations_with_replacement(linear_terms, 2)]
+        max_terms = len(self.voxels) / _MIN_VOXELS_PER_COEFFICIENT - self._count_nonzero_columns()
+        for terms in (linear_terms + quadratic_terms, linear_terms):
+            if len(terms) <= max_terms:
+                return np.array(terms)
+        return np.array([])
 
-    def _changes(self, terms: Floats) -> NDArray:
-        """How the signal changes with each term of the gain, at each compartment's same mean."""
-        own, encoding = self.compartments.own, self.compartments.encoding
-        sizes = self.amplitudes[: self.count] / self._mean_gain
-        means = (terms * self._gain) @ own / np.maximum(self._gain @ own, 1e-100)
-        fields = self._gain * (terms * (own @ sizes) - (own @ (means * sizes).T).T)
-        seen = (encoding.seen(field.reshape(encoding.cells.shape)) for field in fields)
-        return np.column_stack([each.flat[self.voxels] for each in seen])
+    def _scaled_coordinates(self) -> list[Floats]:
+        """Return the cells' coordinates along each axis that has at least four fitted voxels.
 
-    def _terms(self) -> Floats:
-        """(term, cell) of degree two, or one. They stay flat beyond the voxels that are used."""
-        grid, cells = self.compartments.encoding.grid, self.compartments.encoding.cells
-        used = np.array(np.unravel_index(self.voxels, grid.shape))
-        first = grid.from_scanner(cells.affine[:3, 3])
-        steps = cells.voxel_size_mm / grid.voxel_size_mm
-        along = []
-        for axis, index in enumerate(np.indices(cells.shape, sparse=True)):
-            if (half := np.ptp(used[axis]) / 2) >= 1.5:
-                place = first[axis] + steps[axis] * index - used[axis].min() - half
-                along.append(
-                    np.broadcast_to(np.clip(place / (half + 1), -1, 1), cells.shape).ravel()
-                )
-        room = len(self.voxels) / _VOXELS_A_TERM - np.count_nonzero(self.matrix.any(axis=0))
-        squares = [one * other for one, other in combinations_with_replacement(along, 2)]
-        return np.array(next((t for t in (along + squares, along) if len(t) <= room), []))
+        A coordinate runs from -1 to 1 across the fitted voxels and one more voxel on each side.
+        Beyond that it is constant, so that the polynomial is not extrapolated.
+        """
+        grid = self.compartments.encoding.grid
+        cells = self.compartments.encoding.cells
+        voxel_indices = np.array(np.unravel_index(self.voxels, grid.shape))
+        # The position of the first cell and the size of a cell, in units of voxels
+        first_cell = grid.from_scanner(cells.affine[:3, 3])
+        cell_size = cells.voxel_size_mm / grid.voxel_size_mm
+
+        coordinates = []
+        for axis, cell_index in enumerate(np.indices(cells.shape, sparse=True)):
+            half_span = np.ptp(voxel_indices[axis]) / 2
+            if half_span >= 1.5:
+                position = first_cell[axis] + cell_size[axis] * cell_index
+                from_centre = position - voxel_indices[axis].min() - half_span
+                scaled = np.clip(from_centre / (half_span + 1), -1, 1)
+                coordinates.append(np.broadcast_to(scaled, cells.shape).ravel())
+        return coordinates
+
+    def _count_nonzero_columns(self) -> int:
+        """Return the number of coefficients that affect at least one voxel."""
+        return int(np.count_nonzero(self.matrix.any(axis=0)))
+
+    def _count_correlated_voxels(self, correlate: Callable[[Floats], Floats]) -> float:
+        """Return how many fitted voxels amount to one independent voxel, on average.
+
+        ``correlate`` multiplies a map (x, y, z) by the matrix of correlations between voxels.
+        """
+        indicator = np.zeros(self.compartments.encoding.grid.shape)
+        indicator.flat[self.voxels] = 1
+        return max(correlate(indicator).flat[self.voxels].mean(), 1)
 
 
-def _excited(compartments: Compartments, data: Spectra) -> Floats:
-    """1 in the cells within the header's excited volume, and 0 in the others."""
-    cells, box = compartments.encoding.cells, data.acquisition.excited_volume.value
-    inside = np.ones(cells.shape, bool)
-    if box is not None and cells.positioned and abs(np.linalg.det(np.reshape(box, (4, 4)))) > 1e-6:
-        for row in np.linalg.solve(np.reshape(box, (4, 4)), cells.affine)[:3]:
-            places = zip(row, np.indices(cells.shape, sparse=True), strict=False)
-            inside &= np.abs(sum(step * index for step, index in places) + row[3]) <= 0.5 + 1e-6
-    return (inside | ~inside.any()).ravel().astype(float)
+def _excited_cells(compartments: Compartments, data: Spectra) -> Floats:
+    """Return 1 for each cell within the header's excited volume, and 0 for the other cells.
 
-
-def best_encoding(
-    found: Compartments, labels: Sequence[Labels], data: Spectra, voxels: NDArray[np.intp],
-    signal: Floats, noise_sd: Floats, work: Work, *, keep_spread: bool = False,
-) -> Design:  # fmt: skip
-    """Of the encodings that neither a header nor the noise tells apart, the one that fits best.
-
-    With ``keep_spread``, only the sign of the outermost k is open.
+    All cells get 1 if the header has no valid volume, or if the volume contains no cell.
     """
-
-    def design(compartments: Compartments) -> Design:
-        return Design(compartments, data, voxels, signal, noise_sd, work)
-
-    best, spread = design(found), found.encoding.spread
-    small, rivals = best.matrix.size < _MOST_ENTRIES, []
-    for each in (spread, *([] if keep_spread else other_spreads(data, spread, small))):
-        plain = found if each is spread else Compartments(labels, Encoding(data, each))
-        rivals += [plain] * (each is not spread)
-        even = [axis for axis, steps in enumerate(each.matrix) if steps and not steps % 2]
-        if small and even and each.edge > _OUTERMOST and not each.elliptical:
-            signs = product(*((-1, 1) if axis in even[1:] else (-1,) for axis in range(3)))
-            rivals += [plain.under(Encoding(data, each, (x, y, z))) for x, y, z in signs]
-    enough = best.misfit * _CLEARLY_BETTER / (1 + 10 / len(voxels))
-    better = (each for each in map(design, rivals) if each.misfit < enough)
-    return min(better, key=lambda each: each.misfit, default=best)
-
-
-def with_spread(data: Spectra, spread: PointSpread) -> Spectra:
-    """The scan with the point spread that `best_encoding` chose."""
-    if spread == Encoding(data).spread:
-        return data
-    fact: Fact = Fact(spread, Origin.ESTIMATED, source="how sharply the regions' edges show")
-    return replace(data, acquisition=replace(data.acquisition, point_spread=fact))
-
-
-def other_spreads(data: Spectra, spread: PointSpread, small: bool = True) -> list[PointSpread]:
-    """Where no voxels share noise, any axis may be phase-encoded with no filter, or not be."""
-    fact, shape = data.acquisition.point_spread, np.array(data.geometry.shape)
-    white = data.acquisition.noise_spread.origin is not Origin.HEADER and spread == PointSpread(
-        spread.matrix
-    )
-    if not white or (fact.origin is Origin.USER and not any(spread.matrix)):
-        return []
-    whole = shape * (shape >= _FEWEST_STEPS)
-    slices = whole * (np.arange(3) != 2 - np.argmin(shape[::-1]))
-    matrices = [whole, slices] * small + [0 * shape] * (fact.origin is not Origin.USER)
-    others = dict.fromkeys(PointSpread(tuple(each.tolist())) for each in matrices)
-    return [
-        each
-        for each in others
-        if each != spread and (any(each.matrix) or fact.origin is not Origin.USER)
-    ]
+    cells = compartments.encoding.cells
+    box = data.acquisition.excited_volume.value  # the affine from a unit cube to the scanner
+    is_inside = np.ones(cells.shape, bool)
+    if box is not None and cells.positioned and abs(np.linalg.det(np.reshape(box, (4, 4)))) > 1e-6:
+        cell_to_cube = np.linalg.solve(np.reshape(box, (4, 4)), cells.affine)
+        indices = np.indices(cells.shape, sparse=True)
+        for *steps, offset in cell_to_cube[:3]:
+            position = sum(step * index for step, index in zip(steps, indices, strict=True))
+            is_inside &= np.abs(position + offset) <= 0.5 + 1e-6
+    if not is_inside.any():
+        return np.ones(is_inside.size)
+    return is_inside.ravel().astype(float)

@@ -1,4 +1,11 @@
-"""A map's three estimates in every region."""
+"""The three estimates of a map in every region, each with its SD.
+
+`RegionEstimator` gives the two that come from the fits of single voxels: the mean and the unmixed
+value. `mean_spectrum_estimate` reads the third from the fit of the regions' mean spectra.
+
+A map is treated as a quotient A / B of two signals, and the *moments* of an error are var(A),
+cov(A, B) and var(B); see `additive_maps`.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,11 +13,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from napari_mrsi.analysis.common_error import spectrum_sizes
-from napari_mrsi.analysis.regions.design import best_encoding, with_spread
-from napari_mrsi.analysis.regions.means import Means, weighted_means
-from napari_mrsi.analysis.regions.sums import Sums, spread_at
-from napari_mrsi.analysis.regions.unmixing import Measure, Unmixing, correlated, terms_of
+from napari_mrsi.analysis.common_error import total_amplitudes
+from napari_mrsi.analysis.regions.additive_maps import VARIANCES, AdditiveMap, difference_variance
+from napari_mrsi.analysis.regions.means import WeightedMeans, weighted_means
+from napari_mrsi.analysis.regions.point_spread import (
+    design_with_best_encoding,
+    with_estimated_spread,
+)
+from napari_mrsi.analysis.regions.unmixing import (
+    RegionalEstimate,
+    Unmixing,
+    terms_from_moments,
+    times_correlation,
+)
 from napari_mrsi.analysis.tissue_maps import FRACTION_MAPS
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.fit import Fit
@@ -24,135 +39,197 @@ from napari_mrsi.processing.compartments import Compartments
 from napari_mrsi.runtime.threads import Work
 
 
-class RegionEstimates(NamedTuple):
-    """Of one map, from the voxels' own fits.
+class VoxelBasedEstimates(NamedTuple):
+    """The estimates of one map that come from the fits of single voxels. Arrays are (region,).
 
     Attributes
     ----------
-    counted
-        (region, voxel) The weights of the voxels that have the map.
+    spread
+        The SD between the region's voxels.
+    weights
+        (region, voxel) The overlap, without the voxels in which the map has no value.
     voxel_snr
-        The weaker term's size in one voxel, in its SDs.
-    summed
-        The map of the voxels' summed signals, which is what their mean spectrum should give.
+        The mean of A or of B in the region's voxels, divided by its mean SD; whichever is smaller.
+    value_of_sums
+        The map's value for the summed signals of the voxels, which the mean spectrum should match.
+    unmixed, unmixing
+        The unmixed values and the solution behind them; None if the map cannot be unmixed.
     """
 
-    mean: Measure
+    mean: RegionalEstimate
     spread: Floats
-    counted: sparse.csr_array
+    weights: sparse.csr_array
     voxel_snr: Floats | float = np.inf
-    summed: Floats | float = np.nan
-    unmixed: Measure | None = None
+    value_of_sums: Floats | float = np.nan
+    unmixed: RegionalEstimate | None = None
     unmixing: Unmixing | None = None
 
-    def with_fit_bias(self, of_mean_spectrum: Measure) -> "RegionEstimates":
-        """Count in the SDs the bias of the voxels' fits, which no averaging lessens.
+    def with_fit_bias(self, mean_spectrum: RegionalEstimate) -> "VoxelBasedEstimates":
+        """Return a copy whose SDs include the bias of the voxels' fits.
 
-        The mean spectrum is free of it, and so shows it. A fit's bias is of the second order in the
-        noise, so what goes beyond 1 / SNR² has another cause.
+        Fits of noisy spectra are biased, and averaging their results does not reduce the bias. The
+        fit of the mean spectrum is free of it, so the difference between the two measures it. The
+        bias is of second order in the noise, so it is limited to 1 / SNR²: a larger difference has
+        another cause.
         """
-        apart = np.abs(of_mean_spectrum.value / self.summed - 1)
-        bias = np.nan_to_num(np.minimum(apart, np.minimum(np.power(self.voxel_snr, -2.0), 1)))
+        relative_difference = np.abs(mean_spectrum.value / self.value_of_sums - 1)
+        max_bias = np.minimum(np.power(self.voxel_snr, -2.0), 1)
+        relative_bias = np.nan_to_num(np.minimum(relative_difference, max_bias))
 
-        def widened(measure: Measure) -> Measure:
-            return measure._replace(other=measure.other + (bias * measure.value) ** 2)
+        def add_bias(estimate: RegionalEstimate) -> RegionalEstimate:
+            squared_bias = (relative_bias * estimate.value) ** 2
+            return estimate._replace(other_variance=estimate.other_variance + squared_bias)
 
-        unmixed = None if self.unmixed is None else widened(self.unmixed)
-        return self._replace(mean=widened(self.mean), unmixed=unmixed)
+        unmixed = None if self.unmixed is None else add_bias(self.unmixed)
+        return self._replace(mean=add_bias(self.mean), unmixed=unmixed)
 
 
-class Estimator:
-    """Set up once for a fit's usable voxels, of which there must be some.
+class RegionEstimator:
+    """Estimates the regions' means and unmixed values, for any map of one fit.
+
+    The fit must have at least one usable voxel.
 
     Attributes
     ----------
+    design
+        The design matrix for unmixing.
     data
-        With the point spread that was used.
-    weights
-        (region, usable voxel) The overlap.
-    mean_covariance
-        (region, region) Of the weighted means, for noise of unit variance.
-    noise_gain
-        How many times their variances exceed those for independent voxels.
+        The spectra, with the point spread that the design uses.
+    overlap
+        (region, usable voxel) The fraction of each voxel that each region fills.
+    sum_covariance
+        (region, region) The covariance of the sums that are weighted by ``overlap``, if the noise
+        has a variance of 1 in each voxel.
+    correlation_factor
+        (region,) The variance of such a sum, divided by its variance for independent voxels.
     """
 
     def __init__(
-        self, fit: Fit, data: Spectra, labels: Sequence[Labels], compartments: Compartments,
+        self,
+        fit: Fit,
+        data: Spectra,
+        labels: Sequence[Labels],
+        compartments: Compartments,
         work: Work,
-    ) -> None:  # fmt: skip
-        self._work, voxels = work, np.flatnonzero(fit.usable)
-        self._sizes, self._noise_sd = spectrum_sizes(fit), fit.quality["noise_sd"][fit.usable]
-        # Tissue fractions rest on the point spread, which was therefore settled before them.
-        is_settled = FRACTION_MAPS[0] in fit.derived_maps
-        self.design = design = best_encoding(
-            compartments, labels, data, voxels, *_key_signal(fit), work, keep_spread=is_settled
-        )
-        design.reweight()
-        design.shade()
-        encoding = design.compartments.encoding
-        self.data = with_spread(data, encoding.spread)
-        self.weights = design.compartments.overlap[:, voxels]
-        shared = correlated(self.weights, encoding.shared_noise, design, voxels, work)
-        self.mean_covariance = self.weights @ shared.T
-        self.noise_gain = np.diag(self.mean_covariance) / self.weights.power(2).sum(axis=1)
-        self._unmixings: dict[bytes, Unmixing] = {}
+    ) -> None:
+        self._work = work
+        self._total_amplitudes = total_amplitudes(fit)
+        self._noise_sd = fit.quality["noise_sd"][fit.usable]
+        self._unmixing_cache: dict[bytes, Unmixing] = {}
 
-    def of(self, sums: Sums) -> RegionEstimates:
-        means = weighted_means(sums.shown, self._noise_sd, self.weights)
-        estimates = RegionEstimates(self._mean(sums, means), means.spread, means.counted)
-        if sums.sides is None or sums.noise is None:
-            return estimates
-        rows = np.asarray(np.isfinite(np.vstack([sums.sides, sums.noise])).all(axis=0))
-        if not rows.any():
-            return estimates
-        if (key := rows.tobytes()) not in self._unmixings:
-            self._unmixings[key] = Unmixing(self.design, rows, self._work)
-        unmixing = self._unmixings[key]
-        sides, sds = (
-            means.counted @ np.where(rows, each, 0).T
-            for each in (sums.sides, np.sqrt(sums.noise[::2]))
+        voxels = np.flatnonzero(fit.usable)
+        signal, signal_sd = _design_signal(fit)
+        # Tissue fractions depend on the point spread, so it must not change if the fit has them.
+        has_fractions = FRACTION_MAPS[0] in fit.derived_maps
+        self.design = design_with_best_encoding(
+            compartments, labels, data, voxels, signal, signal_sd, work, keep_spread=has_fractions
         )
-        return estimates._replace(
-            voxel_snr=np.fmin.reduce(np.abs(sides) / sds, axis=1),
-            summed=sides[:, 0] / (sides[:, 1] if sums.is_quotient else means.counted.sum(axis=1)),
-            unmixed=unmixing.measure(sums, self._sizes),
+        self.design.reweight()
+        self.design.fit_gain()
+
+        encoding = self.design.compartments.encoding
+        self.data = with_estimated_spread(data, encoding.spread)
+        self.overlap = self.design.compartments.overlap[:, voxels]
+        correlated = times_correlation(
+            self.overlap, encoding.shared_noise, self.design, voxels, work
+        )
+        self.sum_covariance = self.overlap @ correlated.T
+        self.correlation_factor = np.diag(self.sum_covariance) / self.overlap.power(2).sum(axis=1)
+
+    def estimate(self, source: AdditiveMap) -> VoxelBasedEstimates:
+        """Return each region's mean of a map, and its unmixed value if the map can be unmixed."""
+        means = weighted_means(source.map, self._noise_sd, self.overlap)
+        mean_only = VoxelBasedEstimates(
+            self._mean_with_variance(source, means), means.spread, means.weights
+        )
+        if source.signals is None or source.noise_moments is None:
+            return mean_only
+        is_finite = np.isfinite(np.vstack([source.signals, source.noise_moments]))
+        has_value = np.asarray(is_finite.all(axis=0))
+        if not has_value.any():
+            return mean_only
+
+        cache_key = has_value.tobytes()
+        if cache_key not in self._unmixing_cache:
+            self._unmixing_cache[cache_key] = Unmixing(self.design, has_value, self._work)
+        unmixing = self._unmixing_cache[cache_key]
+
+        # The two sums are (region, 2), for A and B.
+        summed_signals = means.weights @ np.where(has_value, source.signals, 0).T
+        voxel_sds = np.sqrt(source.noise_moments[VARIANCES])
+        summed_sds = means.weights @ np.where(has_value, voxel_sds, 0).T
+        denominator = summed_signals[:, 1] if source.is_quotient else means.weights.sum(axis=1)
+        return mean_only._replace(
+            voxel_snr=np.fmin.reduce(np.abs(summed_signals) / summed_sds, axis=1),
+            value_of_sums=summed_signals[:, 0] / denominator,
+            unmixed=unmixing.unmix(source, self._total_amplitudes),
             unmixing=unmixing,
         )
 
-    def _mean(self, sums: Sums, means: Means) -> Measure:
-        """Its SD is that of these voxels' mean. Their signal may be mixed, as the purity says."""
-        value, _, counted, gain, share = means
-        squares, total = counted.power(2), counted @ share
-        if sums.noise is None or sums.common is None:
-            variance = squares @ np.where(gain > 0, sums.shown.estimate.sd**2, 0)
-            return Measure(value, self.noise_gain * variance / total**2)
-        moments = np.where(gain > 0, sums.noise, 0) * gain**2
-        # A clear voxel's ratio errs by its own SD, and a weak one's terms about the region's value.
-        is_clear = share > 1 - 1e-9
-        of_clear = np.where(is_clear, spread_at(moments, sums.shown.value), 0)
-        of_weak = spread_at((squares @ (moments * ~is_clear).T).T, value)
-        noise = self.noise_gain * (squares @ of_clear + of_weak)
-        size = counted @ (self._sizes * gain)
-        summed = self.noise_gain * (squares @ moments.T).T + np.outer(sums.common, size**2)
-        return Measure(
-            value,
-            np.maximum(noise, 0) / total**2,
-            np.maximum(spread_at(sums.common, value), 0) * (size / total) ** 2,
-            terms_of(counted @ (np.nan_to_num(sums.sides[0], posinf=0) * gain), total, summed),  # type: ignore[index]
+    def _mean_with_variance(self, source: AdditiveMap, means: WeightedMeans) -> RegionalEstimate:
+        """Return the weighted means with their variances.
+
+        The variance is that of the mean of these voxels. It does not cover the signal that the
+        voxels receive from neighbouring tissue; the purity in the table reports that.
+        """
+        weights, scaling = means.weights, means.scaling
+        squared_weights = weights.power(2)
+        denominator = weights @ means.scaled_denominator
+        if source.signals is None or source.noise_moments is None or source.common_moments is None:
+            variance = squared_weights @ np.where(scaling > 0, source.map.estimate.sd**2, 0)
+            return RegionalEstimate(
+                means.value, self.correlation_factor * variance / denominator**2
+            )
+
+        # A strong voxel contributes its ratio, so its variance is evaluated at its own value. A
+        # weak voxel contributes A and B, so its variance is evaluated at the region's value.
+        voxel_moments = np.where(scaling > 0, source.noise_moments, 0) * scaling**2
+        is_strong = means.scaled_denominator > 1 - 1e-9
+        strong_variances = np.where(
+            is_strong, difference_variance(voxel_moments, source.map.value), 0
+        )
+        weak_moments = (squared_weights @ (voxel_moments * ~is_strong).T).T
+        weak_variance = difference_variance(weak_moments, means.value)
+        noise_variance = self.correlation_factor * (
+            squared_weights @ strong_variances + weak_variance
+        )
+
+        total_amplitude = weights @ (self._total_amplitudes * scaling)
+        common_variance = np.maximum(difference_variance(source.common_moments, means.value), 0)
+
+        # Limits need the errors of the numerator and of the denominator separately.
+        numerator = weights @ (np.nan_to_num(source.signals[0], posinf=0) * scaling)
+        noise_moments = self.correlation_factor * (squared_weights @ voxel_moments.T).T
+        moments = noise_moments + np.outer(source.common_moments, total_amplitude**2)
+        return RegionalEstimate(
+            means.value,
+            np.maximum(noise_variance, 0) / denominator**2,
+            common_variance * (total_amplitude / denominator) ** 2,
+            terms_from_moments(numerator, denominator, moments),
         )
 
 
-def of_mean_spectra(
-    means: Fit, sums: Sums, counted: sparse.csr_array, every: dict[str, Sums]
-) -> Measure | None:
-    """A map in the fit of the mean spectra, if they have it or a map that it is a multiple of."""
-    shown, factor = sums.shown, np.ones(counted.shape[0])
-    if shown.terms is not None and shown.terms.multiple_of:
-        base = every[shown.terms.multiple_of]
-        shown, factor = base.shown, _mean_factor(sums, base, counted)
-    if shown.kind is Kind.DERIVED and shown.name not in means.derived_maps:
+def mean_spectrum_estimate(
+    mean_spectra_fit: Fit,
+    source: AdditiveMap,
+    weights: sparse.csr_array,
+    maps_by_name: dict[str, AdditiveMap],
+) -> RegionalEstimate | None:
+    """Return a map's value in the fit of each region's mean spectrum; None if that lacks the map.
+
+    A mean spectrum has no water scan and no flip angle, so its fit has no concentrations and no
+    saturation-corrected ratios. Such a map is a multiple of a base map. Its value is then that of
+    the base map, times the region's mean factor between the two maps.
+    """
+    base = source
+    factor = np.ones(weights.shape[0])
+    if source.map.terms is not None and source.map.terms.multiple_of:
+        base = maps_by_name[source.map.terms.multiple_of]
+        factor = _mean_factor(source, base, weights)
+    if base.map.kind is Kind.DERIVED and base.map.name not in mean_spectra_fit.derived_maps:
         return None
-    fitted = map_of(means, shown.name, shown.kind).part(np.s_[:, 0, 0])
+
+    fitted = map_of(mean_spectra_fit, base.map.name, base.map.kind).part(np.s_[:, 0, 0])
     value, sd = fitted.estimate
     terms = fitted.terms or Terms(value, sd, 1.0)
     terms = terms._replace(
@@ -160,33 +237,48 @@ def of_mean_spectra(
         above_sd=factor * terms.above_sd,
         covariance=factor * terms.covariance,
     )
-    return Measure(factor * value, (factor * sd) ** 2, terms=terms)
+    return RegionalEstimate(factor * value, (factor * sd) ** 2, terms=terms)
 
 
-def _mean_factor(sums: Sums, base: Sums, counted: sparse.csr_array) -> Floats:
-    """What a flip angle or the water makes of the ``base``, averaged as the spectra are."""
-    assert sums.sides is not None and base.sides is not None
-    above, below, base_above, base_below = (
-        counted @ np.nan_to_num(np.abs(side)) for side in (*sums.sides, *base.sides)
+def _mean_factor(source: AdditiveMap, base: AdditiveMap, weights: sparse.csr_array) -> Floats:
+    """Return each region's factor from the map ``base`` to the map ``source``.
+
+    The factor is taken between the summed signals, so that it is averaged as the spectra are.
+    """
+    assert source.signals is not None and base.signals is not None
+    numerator, denominator, base_numerator, base_denominator = (
+        weights @ np.nan_to_num(np.abs(signal)) for signal in (*source.signals, *base.signals)
     )
-    factor = above / below / base_above * (base_below if base.is_quotient else counted.sum(axis=1))
-    # Where the signal is zero, the other regions' factor gives its SD.
-    is_known = np.isfinite(factor)
-    usual = np.median(factor[is_known]) if is_known.any() else np.nan
-    return np.where(is_known | (counted.sum(axis=1) == 0), factor, usual)
+    if not base.is_quotient:
+        base_denominator = weights.sum(axis=1)
+    factor = numerator / denominator / base_numerator * base_denominator
+
+    # A region whose signal is zero has no factor, but needs one for its SD. It gets the median
+    # factor of the other regions.
+    has_factor = np.isfinite(factor)
+    median_factor = np.median(factor[has_factor]) if has_factor.any() else np.nan
+    has_no_voxels = weights.sum(axis=1) == 0
+    return np.where(has_factor | has_no_voxels, factor, median_factor)
 
 
-def _key_signal(fit: Fit) -> tuple[Floats, Floats]:
-    """The sum of the signals that ratios rest on, and the SD that noise alone gives it."""
+def _design_signal(fit: Fit) -> tuple[Floats, Floats]:
+    """Return the signal (usable voxel,) to which the design is fitted, and its SD from noise.
+
+    The signal is a weighted sum of the amplitudes that occur in the fit's ratios, or of all
+    amplitudes if there are no ratios.
+    """
     sides = {side for ratio in fit.settings.ratios for side in parse_ratio(ratio, fit.names)}
-    amplitudes = [map_of(fit, name, Kind.AMPLITUDE) for name in sorted(sides) or fit.metabolites]
-    values, sds = np.array([shown.estimate for shown in amplitudes])[..., fit.usable].swapaxes(0, 1)
-    measured = np.isfinite(values).all(axis=1) & np.isfinite(np.median(sds, axis=1))
-    values, sds, noise = values[measured], sds[measured], fit.quality["noise_sd"][fit.usable]
+    maps = [map_of(fit, name, Kind.AMPLITUDE) for name in sorted(sides) or fit.metabolites]
+    estimates = np.array([amplitude.estimate for amplitude in maps])[..., fit.usable]
+    values, sds = estimates.swapaxes(0, 1)  # both are (map, voxel)
+    is_measured = np.isfinite(values).all(axis=1) & np.isfinite(np.median(sds, axis=1))
+    values, sds = values[is_measured], sds[is_measured]
+    noise_sd = fit.quality["noise_sd"][fit.usable]
     if not np.abs(values).sum() > 0:
-        return np.ones(len(noise)), np.ones(len(noise))
-    # Each counts by how well it is measured, which is the same in every voxel.
-    counts = np.median(np.abs(values), axis=1) / (np.median(sds, axis=1) ** 2 + 1e-300)
-    counts = (counts + 1e-9 * counts.max() + 1e-300) / (counts.max() + 1e-300)
-    sd = np.linalg.norm(counts * sds.T, axis=1)
-    return counts @ values, noise * np.median(sd / noise)
+        return np.ones(len(noise_sd)), np.ones(len(noise_sd))
+
+    # An amplitude's weight is its median divided by its median variance, the same in every voxel.
+    weights = np.median(np.abs(values), axis=1) / (np.median(sds, axis=1) ** 2 + 1e-300)
+    weights = (weights + 1e-9 * weights.max() + 1e-300) / (weights.max() + 1e-300)
+    sum_sd = np.linalg.norm(weights * sds.T, axis=1)
+    return weights @ values, noise_sd * np.median(sum_sd / noise_sd)

@@ -1,4 +1,8 @@
-"""The table of regions: each estimate with its verdict, and set against a reference region."""
+"""The table of regional values, regions.csv. `with_regions` is the entry point of this package.
+
+The table has one row for each region, map and method (mean, mean-spectrum or unmixed). A row holds
+the value, its SD and its status, and the comparison with the reference region if there is one.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,11 +13,16 @@ from scipy import sparse
 
 from napari_mrsi.analysis.companions import Companions
 from napari_mrsi.analysis.derived import analysed
-from napari_mrsi.analysis.kinetics.rates import of_regions
-from napari_mrsi.analysis.regions.estimates import Estimator, RegionEstimates, of_mean_spectra
-from napari_mrsi.analysis.regions.sums import Sums, sums_of
-from napari_mrsi.analysis.regions.unmixing import Measure
-from napari_mrsi.analysis.regions.verdicts import Judged, Verdicts
+from napari_mrsi.analysis.kinetics.rates import fit_region_kinetics
+from napari_mrsi.analysis.regions.additive_maps import AdditiveMap, additive_maps_of
+from napari_mrsi.analysis.regions.estimates import (
+    RegionEstimator,
+    VoxelBasedEstimates,
+    mean_spectrum_estimate,
+)
+from napari_mrsi.analysis.regions.means import voxel_counts
+from napari_mrsi.analysis.regions.unmixing import RegionalEstimate
+from napari_mrsi.analysis.regions.verdicts import JudgedEstimate, RegionJudge
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.names import find
@@ -36,187 +45,309 @@ from napari_mrsi.quantitation.fitting import ScanFitter
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 
-_CODE = "regions"
-_MOSTLY = 0.7
-"""A voxel is in the plot of two regions if they give this much of its signal."""
+_MESSAGE_CODE = "regions"
+_MIN_PAIR_FRACTION = 0.7
+"""A voxel appears in the report's plot of two regions if they give this fraction of its signal."""
+_MAX_NAMES_IN_ERROR = 12
+_MAX_REGIONS_WITH_EMPTY_ROWS = 12
+"""With more regions than this, as in an atlas, the regions outside the grid get no rows."""
+
+_RowsByRegion = list[tuple[Any, ...]]
+"""For one map and one method, each region's fields of `RegionValue` without the region's name."""
 
 
 class Measured(NamedTuple):
-    """A result with its regions, and the fit (region, 1, 1) of their mean spectra."""
+    """A result with its regional values, and the fit of the regions' mean spectra.
+
+    The grid of that second fit has the shape (region, 1, 1).
+    """
 
     result: FitResult
     means: FitResult | None = None
 
 
-def reference_among(typed: str | None, labels: Sequence[Labels]) -> str | None:
-    """The region that a name or a label's number stands for."""
-    if not (typed and labels):
+def reference_among(name_or_number: str | None, labels: Sequence[Labels]) -> str | None:
+    """Return the name of the reference region, which the user gave by its name or label number.
+
+    Return None if there is no reference or there are no regions. Raise `MrsiError` if no region
+    matches.
+    """
+    if not (name_or_number and labels):
         return None
-    names = list(dict.fromkeys(name for each in labels for name in each.names.values()))
-    numbered = [
-        name for each in labels for n, name in each.names.items() if str(n) == typed.strip()
-    ]
-    if name := find(typed, names) or (len(set(numbered)) == 1 and numbered[0]):
-        return name
-    remedy = f"Choose from {', '.join(names[:12])}{', …' * (len(names) > 12)}"
-    raise MrsiError(f"There is no region '{typed}' to be the reference", remedy)
+    numbered_names = [pair for image in labels for pair in image.names.items()]
+    names = list(dict.fromkeys(name for _, name in numbered_names))
+    if match := find(name_or_number, names):
+        return match
+    matches = [name for number, name in numbered_names if str(number) == name_or_number.strip()]
+    if len(set(matches)) == 1 and matches[0]:
+        return matches[0]
+
+    remedy = f"Choose from {', '.join(names[:_MAX_NAMES_IN_ERROR])}"
+    if len(names) > _MAX_NAMES_IN_ERROR:
+        remedy += ", …"
+    raise MrsiError(f"There is no region '{name_or_number}' to be the reference", remedy)
 
 
 def with_regions(result: FitResult, labels: Sequence[Labels], work: Work) -> Measured:
-    """It needs nothing but the result, so a reopened one gives the same numbers."""
-    result = replace(result, measured=None).with_messages(replacing=_CODE)
+    """Return the result with the values of these regions, in place of any earlier regions.
+
+    Only the result itself is needed, so a saved and reopened result gives the same numbers.
+    """
+    result = replace(result, measured=None).with_messages(replacing=_MESSAGE_CODE)
     if not labels:
         return Measured(result)
+
     work.report("Laying the regions on the grid")
     data = with_point_spread(as_measured(result.data, work)[0])
-    found, said = Compartments(labels, Encoding(data)), list[Message]()
+    compartments = Compartments(labels, Encoding(data))
     reference = reference_among(result.settings.reference_region, labels)
     with np.errstate(all="ignore"):
+        estimator = None
         if result.usable.any():
-            estimator = Estimator(result, data, labels, found, work)
-            data, found = estimator.data, estimator.design.compartments
-            table = _Table(result, found, estimator, reference, work)
-        else:
-            table = _Table(result, found, None, reference, work)
-        rows, mixture = with_headlines(table.rows()), table.mixture()
-    said += [*table.verdicts.messages(), *[about_point_spread(data)] * (data.geometry.n_voxels > 1)]
-    weights = None
+            # The estimator may choose another point spread.
+            estimator = RegionEstimator(result, data, labels, compartments, work)
+            data = estimator.data
+            compartments = estimator.design.compartments
+        table = _RegionTable(result, compartments, estimator, reference, work)
+        rows = with_headlines(table.rows())
+        mixture = table.mixture()
+
+    messages: list[Message] = list(table.judge.messages())
+    if data.geometry.n_voxels > 1:
+        messages.append(about_point_spread(data))
+    reference_overlap = None
     if reference is not None:
-        weights = (
-            found.overlap[[found.names.index(reference)]].toarray().reshape(data.geometry.shape)
-        )
+        reference_row = compartments.overlap[[compartments.names.index(reference)]]
+        reference_overlap = reference_row.toarray().reshape(data.geometry.shape)
     result = replace(
         result,
         data=replace(result.data, acquisition=data.acquisition),
-        measured=RegionResult(tuple(labels), rows, mixture, weights, reference),
+        measured=RegionResult(tuple(labels), rows, mixture, reference_overlap, reference),
     )
-    return Measured(result.with_messages(*said, replacing="point-spread"), table.means)
+    result = result.with_messages(*messages, replacing="point-spread")
+    return Measured(result, table.mean_spectra_fit)
 
 
-def _fit_of_means(
+def _fit_region_spectra(
     result: FitResult, data: Spectra, weights: sparse.csr_array, work: Work
 ) -> FitResult:
-    means = fit_mean_spectra(ScanFitter.behind(result, data, work), result, data, weights, work)
-    return FitResult.of(analysed(means, Companions()))
+    """Return the fit of each region's mean spectrum, with its derived maps."""
+    fit = fit_mean_spectra(ScanFitter.behind(result, data, work), result, data, weights, work)
+    return FitResult.of(analysed(fit, Companions()))
 
 
-class _Table:
+class _RegionTable:
+    """Builds the rows for one result. ``estimator`` is None if the result has no usable voxel."""
+
     def __init__(
-        self, result: FitResult, found: Compartments, estimator: Estimator | None,
-        reference: str | None, work: Work,
-    ) -> None:  # fmt: skip
-        self._result, self._found, self._estimator, self._work = result, found, estimator, work
-        self._reference = found.names.index(reference) if reference else None
-        weights = sparse.csr_array(found.overlap * result.usable.ravel())
-        self.means, trouble = None, ""
-        try:
-            self.means = _fit_of_means(result, estimator.data, weights, work) if estimator else None
-        except MrsiError as error:  # its fitter is no longer installed
-            trouble = error.cause
-        self.verdicts = Verdicts(
-            result, found, estimator.design if estimator else None, self.means, trouble
-        )
+        self,
+        result: FitResult,
+        compartments: Compartments,
+        estimator: RegionEstimator | None,
+        reference: str | None,
+        work: Work,
+    ) -> None:
+        self._result = result
+        self._compartments = compartments
+        self._estimator = estimator
+        self._work = work
+        self._reference_index = compartments.names.index(reference) if reference else None
+
+        weights = sparse.csr_array(compartments.overlap * result.usable.ravel())
+        self.mean_spectra_fit = None
+        fit_error = ""
+        if estimator:
+            try:
+                self.mean_spectra_fit = _fit_region_spectra(result, estimator.data, weights, work)
+            except MrsiError as error:  # the result's fitter is no longer installed
+                fit_error = error.cause
+        design = estimator.design if estimator else None
+        self.judge = RegionJudge(result, compartments, design, self.mean_spectra_fit, fit_error)
+
+        def mean_quality(key: str) -> Floats:
+            return weights @ np.nan_to_num(result.quality[key]).ravel() / weights.sum(axis=1)
+
         grid = result.data.geometry
         voxel_ml = abs(np.linalg.det(grid.affine[:3, :3])) / 1e3 if grid.positioned else np.nan
-        quality = (np.nan_to_num(result.quality[key]).ravel() for key in ("snr", "linewidth_hz"))
-        self._volume_ml = found.overlap.sum(axis=1) * voxel_ml
-        self._quality = [weights @ each / weights.sum(axis=1) for each in quality]
+        self._volume_ml = compartments.overlap.sum(axis=1) * voxel_ml
+        self._snr = mean_quality("snr")
+        self._linewidth_hz = mean_quality("linewidth_hz")
 
     def rows(self) -> Iterator[RegionValue]:
-        """Region by region. One that lies outside the grid has none, unless all do."""
-        every = {sums.shown.name: sums for sums in sums_of(self._result)}
-        columns = [each for sums in every.values() for each in self._columns(sums, every)]
-        columns[:0] = self._rate_columns()
-        inside = self._found.overlap.sum(axis=1) > 0
-        for number, name in enumerate(self._found.names):
-            if inside[number] or len(inside) <= 12 or not inside.any():
-                yield from (RegionValue(name, *each[number]) for each in columns)
+        """Yield all rows, region by region. Within a region, any rates come first."""
+        maps_by_name = {source.map.name: source for source in additive_maps_of(self._result)}
+        map_rows: list[_RowsByRegion] = []
+        for source in maps_by_name.values():
+            map_rows += self._map_rows(source, maps_by_name)
+        all_rows = [*self._rate_rows(), *map_rows]
 
-    def _columns(self, sums: Sums, every: dict[str, Sums]) -> Iterator[list[tuple[Any, ...]]]:
-        """For each method, each region's cells."""
+        is_in_grid = self._compartments.overlap.sum(axis=1) > 0
+        lists_all = len(is_in_grid) <= _MAX_REGIONS_WITH_EMPTY_ROWS or not is_in_grid.any()
+        for index, name in enumerate(self._compartments.names):
+            if is_in_grid[index] or lists_all:
+                yield from (RegionValue(name, *by_region[index]) for by_region in all_rows)
+
+    def _map_rows(
+        self, source: AdditiveMap, maps_by_name: dict[str, AdditiveMap]
+    ) -> Iterator[_RowsByRegion]:
+        """Yield the rows of one map, method by method."""
         self._work.report("Measuring the regions")
-        count = len(self._found.names)
-        nothing, shown = Measure(*np.full((2, count), np.nan)), sums.shown
-        found = RegionEstimates(nothing, nothing.value, sparse.csr_array((count, 1)))
-        found = self._estimator.of(sums) if self._estimator else found
-        averaged = of_mean_spectra(self.means, sums, found.counted, every) if self.means else None
-        if averaged is not None:
-            found = found.with_fit_bias(averaged)
-        # A mean spectrum holds every usable voxel, also those too weak for a pH of their own.
-        of_spectra = found
-        if self._estimator and not (shown.terms and shown.terms.multiple_of):
-            of_spectra = found._replace(counted=sparse.csr_array(self._estimator.weights))
-        measures = {"mean": found.mean, "mean-spectrum": averaged, "unmixed": found.unmixed}
-        columns: dict[str, tuple[Judged, Floats, RegionEstimates]] = {}
-        for method, measure in measures.items():
-            if measure is not None or sums.sides is not None:
-                measure = measure or nothing
-                estimates = of_spectra if method == "mean-spectrum" else found
-                determined = None if shown.max_sd is None else measure.sd <= shown.max_sd
-                judged = self.verdicts.of(method, measure, estimates, determined)
-                columns[method] = judged, measure.noise, estimates
-        for method, (judged, noise, estimates) in columns.items():
-            if "unmixed" in columns:
-                judged = judged.checked_against(columns["unmixed"][0])
-            yield self._cells(shown.name, shown.unit, method, judged, noise, estimates)
+        n_regions = len(self._compartments.names)
+        no_estimate = RegionalEstimate(*np.full((2, n_regions), np.nan))
+        if self._estimator:
+            voxel_based = self._estimator.estimate(source)
+        else:
+            no_weights = sparse.csr_array((n_regions, 1))
+            voxel_based = VoxelBasedEstimates(no_estimate, no_estimate.value, no_weights)
 
-    def _rate_columns(self) -> Iterator[list[tuple[Any, ...]]]:
-        """A region's rates are those of its mean course."""
-        estimator, course = self._estimator, self._result.course
+        mean_spectrum = None
+        if self.mean_spectra_fit:
+            mean_spectrum = mean_spectrum_estimate(
+                self.mean_spectra_fit, source, voxel_based.weights, maps_by_name
+            )
+        if mean_spectrum is not None:
+            voxel_based = voxel_based.with_fit_bias(mean_spectrum)
+
+        # A mean spectrum contains every usable voxel, even one that is too weak for its own pH. But
+        # a multiple of another map, such as a concentration, needs voxels with a known factor.
+        mean_spectrum_voxels = voxel_based
+        is_multiple = source.map.terms and source.map.terms.multiple_of
+        if self._estimator and not is_multiple:
+            all_usable = sparse.csr_array(self._estimator.overlap)
+            mean_spectrum_voxels = voxel_based._replace(weights=all_usable)
+
+        max_sd = source.map.max_sd
+        by_method: dict[str, tuple[JudgedEstimate, Floats, VoxelBasedEstimates]] = {}
+        for method, estimate, voxels in (
+            ("mean", voxel_based.mean, voxel_based),
+            ("mean-spectrum", mean_spectrum, mean_spectrum_voxels),
+            ("unmixed", voxel_based.unmixed, voxel_based),
+        ):
+            if estimate is None and source.signals is None:
+                continue  # the method does not apply to this kind of map
+            estimate = estimate or no_estimate
+            is_determined = None if max_sd is None else estimate.sd <= max_sd
+            judged = self.judge.judge_estimate(method, estimate, voxels, is_determined)
+            by_method[method] = judged, estimate.noise_variance, voxels
+
+        for method, (judged, noise_variance, voxels) in by_method.items():
+            if "unmixed" in by_method:
+                judged = judged.checked_against(by_method["unmixed"][0])
+            yield self._rows_by_region(
+                source.map.name, source.map.unit, method, judged, noise_variance, voxels
+            )
+
+    def _rate_rows(self) -> Iterator[_RowsByRegion]:
+        """Yield the rows of each rate. A region's rates are fitted to its mean time course."""
+        estimator = self._estimator
+        course = self._result.course
         if estimator is None or course is None:
             return
-        kinetics = of_regions(course, estimator.weights.toarray(), estimator.noise_gain)
-        for name, rate in kinetics.rates.items() if kinetics else ():
-            measure = Measure(rate.value, rate.sd**2)
-            found = RegionEstimates(measure, np.nan * rate.sd, sparse.csr_array(estimator.weights))
-            judged = self.verdicts.of("mean", measure, found, rate.determined)
-            yield self._cells(name, rate.unit, "mean", judged, measure.noise, found)
+        kinetics = fit_region_kinetics(
+            course, estimator.overlap.toarray(), estimator.correlation_factor
+        )
+        if kinetics is None:
+            return
+        for name, rate in kinetics.rates.items():
+            estimate = RegionalEstimate(rate.value, rate.sd**2)
+            no_spread = np.nan * rate.sd
+            voxels = VoxelBasedEstimates(estimate, no_spread, sparse.csr_array(estimator.overlap))
+            judged = self.judge.judge_estimate("mean", estimate, voxels, rate.is_determined)
+            yield self._rows_by_region(
+                name, rate.unit, "mean", judged, estimate.noise_variance, voxels
+            )
 
-    def _cells(
-        self, name: str, unit: str, method: str, judged: Judged, noise: Floats,
-        found: RegionEstimates,
-    ) -> list[tuple[Any, ...]]:  # fmt: skip
-        voxels = np.diff(found.counted.indptr)
-        left_out = np.diff(self._found.overlap.indptr) - voxels
-        purity = np.where(method == "unmixed", np.nan, self.verdicts.purity)
-        cells: list[Any] = [judged.value, judged.sd, unit, judged.status, judged.reason]
-        cells += [voxels, left_out, self._volume_ml, purity, found.spread, *self._quality]
-        cells += self._against_reference(method, judged, noise, found)
-        cells += [judged.value_status, judged.limit]
-        lists = (np.broadcast_to(each, len(voxels)).tolist() for each in (name, method, *cells))
+    def _rows_by_region(
+        self,
+        map_name: str,
+        unit: str,
+        method: str,
+        judged: JudgedEstimate,
+        noise_variance: Floats,
+        voxel_based: VoxelBasedEstimates,
+    ) -> _RowsByRegion:
+        """Return each region's row for one map and one method."""
+        n_used = voxel_counts(voxel_based.weights)
+        n_left_out = voxel_counts(self._compartments.overlap) - n_used
+        purity = np.nan if method == "unmixed" else self.judge.purity
+        columns: list[Any] = [  # in the order of the fields of `RegionValue`
+            map_name,
+            method,
+            judged.value,
+            judged.sd,
+            unit,
+            judged.status,
+            judged.reason,
+            n_used,
+            n_left_out,
+            self._volume_ml,
+            purity,
+            voxel_based.spread,
+            self._snr,
+            self._linewidth_hz,
+            *self._compare_with_reference(method, judged, noise_variance, voxel_based),
+            judged.value_status,
+            judged.limit,
+        ]
+        lists = (np.broadcast_to(column, len(n_used)).tolist() for column in columns)
         return list(zip(*lists, strict=True))
 
-    def _against_reference(
-        self, method: str, judged: Judged, noise: Floats, found: RegionEstimates
+    def _compare_with_reference(
+        self,
+        method: str,
+        judged: JudgedEstimate,
+        noise_variance: Floats,
+        voxel_based: VoxelBasedEstimates,
     ) -> list[Floats | float]:
-        """The ratio and the z-score, each with its SD. ``noise`` is the variance from noise."""
-        r = self._reference
-        if r is None or self._estimator is None or judged.status[r] not in SOUND:
+        """Return each region's ratio to the reference region, its SD, the z-score, and its SD."""
+        reference = self._reference_index
+        if reference is None or self._estimator is None or judged.status[reference] not in SOUND:
             return [np.nan] * 4
-        covariance = self._estimator.mean_covariance
-        if method == "unmixed" and found.unmixing:
-            covariance = found.unmixing.noise_covariance
-        shared = np.nan_to_num(covariance[r] / np.sqrt(np.diag(covariance) * covariance[r, r]))
-        # A signal that the reference lacks is zero there, and has no spread.
-        level, spread = judged.value[r] or np.nan, found.spread[r] or np.nan
-        value, variance = judged.value / level, judged.sd**2
-        both = shared * np.sqrt(noise * noise[r])
-        sd = np.sqrt(np.maximum(variance - 2 * value * both + value**2 * variance[r], 0))
-        sd[r] = 0
-        z = (judged.value - judged.value[r]) / spread
-        z_sd = np.sqrt(np.maximum(variance - 2 * both + variance[r], 0)) / spread
-        return [value, sd / np.abs(level), z, np.where(sd == 0, 0 * np.abs(z), z_sd)]
+
+        # The noise of a region is correlated with the noise of a nearby reference region.
+        matrix = self._estimator.sum_covariance
+        if method == "unmixed" and voxel_based.unmixing:
+            matrix = voxel_based.unmixing.noise_covariance
+        correlation = np.nan_to_num(
+            matrix[reference] / np.sqrt(np.diag(matrix) * matrix[reference, reference])
+        )
+        covariance = correlation * np.sqrt(noise_variance * noise_variance[reference])
+        variance = judged.sd**2
+
+        # If the reference region lacks the signal, its value and its spread are zero.
+        reference_value = judged.value[reference] or np.nan
+        reference_spread = voxel_based.spread[reference] or np.nan
+
+        ratio = judged.value / reference_value
+        unscaled_variance = variance - 2 * ratio * covariance + ratio**2 * variance[reference]
+        unscaled_sd = np.sqrt(np.maximum(unscaled_variance, 0))
+        unscaled_sd[reference] = 0
+        ratio_sd = unscaled_sd / np.abs(reference_value)
+
+        z = (judged.value - judged.value[reference]) / reference_spread
+        difference_variance = np.maximum(variance - 2 * covariance + variance[reference], 0)
+        z_sd = np.sqrt(difference_variance) / reference_spread
+        z_sd = np.where(unscaled_sd == 0, 0 * np.abs(z), z_sd)  # zero, but NaN where z is NaN
+        return [ratio, ratio_sd, z, z_sd]
 
     def mixture(self) -> Mixture | None:
+        """Return the two regions with the most signal, and their proportions in each voxel.
+
+        With only one region, the unlabelled tissue is the second of the pair.
+        """
         if self._estimator is None:
             return None
-        design, grid = self._estimator.design, self._result.data.geometry
-        seen = design.matrix[:, : design.count]
-        signal = np.abs(design.amplitudes[: design.count])
-        pair = np.argsort(-(signal * seen.sum(axis=0))[:-1], kind="stable")[:2]
-        pair = np.sort(pair if len(pair) > 1 else [0, 1])
-        mostly = seen[:, pair] @ signal[pair] > _MOSTLY * np.abs(seen @ signal)
-        share = np.full(grid.shape, np.nan)
-        share.flat[design.voxels[mostly]] = (seen[:, pair[0]] / seen[:, pair].sum(axis=1))[mostly]
-        names = self._found.names
-        return Mixture(tuple(names[number] for number in pair if number < len(names)), share)
+        design = self._estimator.design
+        responses = design.compartment_columns
+        amplitudes = np.abs(design.amplitudes)
+        region_signals = (amplitudes * responses.sum(axis=0))[:-1]
+        strongest = np.argsort(-region_signals, kind="stable")[:2]
+        pair = np.sort(strongest if len(strongest) > 1 else [0, 1])
+
+        pair_signal = responses[:, pair] @ amplitudes[pair]
+        is_mostly_pair = pair_signal > _MIN_PAIR_FRACTION * np.abs(responses @ amplitudes)
+        first_fraction = responses[:, pair[0]] / responses[:, pair].sum(axis=1)
+        fraction_map = np.full(self._result.data.geometry.shape, np.nan)
+        fraction_map.flat[design.voxels[is_mostly_pair]] = first_fraction[is_mostly_pair]
+        names = self._compartments.names
+        return Mixture(tuple(names[index] for index in pair if index < len(names)), fraction_map)

@@ -1,11 +1,19 @@
-"""The regions' pure values, and their SDs.
+"""Unmixing: each region's own value, free of the signal of its neighbours, and that value's SD.
 
-With X the `Design`, each signal y is fitted by ``x = P y``, and a map is the quotient of two such
-x. For weights p, the variance of ``Σ p (A - value · B)`` has three parts:
+The voxels' signals y are modelled as y = X·x, where X is the matrix of a `Design` and x holds the
+amplitudes of the compartments. Weighted least squares gives x = P·y. A map is a quotient A / B of
+two signals (see `additive_maps`), so both are unmixed, and the results are divided.
 
-    noise      κ · Σ p² · variance, where κ = p R p / p p counts the noise that voxels share
-    scatter    the same for what the residuals show beyond the noise, taken to vary smoothly
-    common     the error that a basis fit gives all voxels alike, which no averaging lessens
+Let p be the row of P for one region. The variance of the region's value is the variance of
+Σ p·(A - value·B), divided by the square of the unmixed B. It has three parts:
+
+    noise      κ · Σ p² · (the voxel's variance). The factor κ accounts for the correlation of the
+               noise between voxels, and is 1 for independent voxels.
+    scatter    The variation of the tissue within the regions. It is estimated from the part of the
+               residuals that exceeds the noise, and is assumed to vary smoothly in space.
+    common     The model error that all voxels have in common, which averaging does not reduce.
+
+The *moments* of an error are var(A), cov(A, B) and var(B), along the first axis of an array.
 """
 
 from collections.abc import Callable
@@ -16,166 +24,279 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import chdtri
 
+from napari_mrsi.analysis.regions.additive_maps import VARIANCES, AdditiveMap, difference_variance
 from napari_mrsi.analysis.regions.design import Design
-from napari_mrsi.analysis.regions.sums import Sums, spread_at
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.verdict import Terms
 from napari_mrsi.runtime.threads import Work, in_blocks
 
-_BY_CHANCE = 1e-2, 1e-4
-"""Residuals start to count as scatter, and count in full, where noise gives them this seldom."""
-_LOBE, _UNCENSORINGS = 0.03, 12
-_LEEWAY = 1.2
-"""A fit's own SDs may be a tenth too small, which is no sign of scatter."""
+_SCATTER_P_VALUES = 1e-2, 1e-4
+"""Excess residuals begin to count as scatter at the first p-value, and fully at the second."""
+_NOISE_VARIANCE_MARGIN = 1.2
+"""The SDs of a fit may be a tenth too small, so this much more variance is no sign of scatter."""
+_NEGATIVE_LOBE_LEVEL = -0.03
+"""The point spread has negative lobes if an element of the design matrix is below this."""
+_CENSORING_ITERATIONS = 12
+
+Correlate = Callable[[Floats], Floats]
+"""Multiplies maps (..., x, y, z) by a matrix of correlations between the voxels."""
 
 
-class Measure(NamedTuple):
-    """Of each region: a map's value, its variance from noise and from all else, and its terms."""
+class RegionalEstimate(NamedTuple):
+    """One estimate of one map in every region. The arrays are (region,).
+
+    Attributes
+    ----------
+    noise_variance, other_variance
+        The variance of the value from noise, and from all other sources.
+    terms
+        The numerator and the denominator with their SDs, from which limits are calculated.
+    """
 
     value: Floats
-    noise: Floats
-    other: Floats | float = 0.0
+    noise_variance: Floats
+    other_variance: Floats | float = 0.0
     terms: Terms | None = None
 
     @property
     def sd(self) -> Floats:
-        return np.sqrt(self.noise + self.other)
+        return np.sqrt(self.noise_variance + self.other_variance)
 
 
-def terms_of(above: Floats, below: Floats, moments: Any) -> Terms:
-    """``moments`` are AA, AB and BB."""
-    return Terms(above, np.sqrt(moments[0]), below, np.sqrt(moments[2]), moments[1])
+def terms_from_moments(numerator: Floats, denominator: Floats, moments: Any) -> Terms:
+    """Return the `Terms` of a quotient whose errors have these moments."""
+    return Terms(numerator, np.sqrt(moments[0]), denominator, np.sqrt(moments[2]), moments[1])
 
 
-class Residuals(NamedTuple):
-    """(3, n) each, as AA, AB and BB in units of the design's scale: the residuals' products, and
-    what noise alone would give."""
+def times_correlation(
+    weights: Floats | sparse.csr_array,
+    correlate: Correlate,
+    design: Design,
+    voxels: NDArray[np.intp],
+    work: Work,
+) -> Floats:
+    """Return ``weights`` (row, voxel) times the matrix of correlations between the ``voxels``.
 
-    found: Floats
-    expected: Floats
+    That matrix is never formed. Each row is laid out on the grid and passed to ``correlate``.
+    """
+    grid = design.compartments.encoding.grid
+    product = np.empty(weights.shape)
+
+    def fill_rows(rows: NDArray[np.intp]) -> None:
+        maps = np.zeros((len(rows), grid.n_voxels))
+        block: Any = weights[rows]
+        maps[:, voxels] = block.toarray() if sparse.issparse(block) else block
+        product[rows] = correlate(maps.reshape(-1, *grid.shape)).reshape(maps.shape)[:, voxels]
+
+    rows_per_block = max(2**19 // grid.n_voxels, 1)  # 4 MB of maps at a time
+    blocks = in_blocks(np.arange(len(product)), rows_per_block)
+    list(work.map("Calculating the noise correlation", fill_rows, blocks))
+    return product
 
 
-def correlated(
-    rows: Floats | sparse.csr_array, shared: Callable[[Floats], Floats], design: Design,
-    voxels: NDArray[np.intp], work: Work,
-) -> Floats:  # fmt: skip
-    """(row, voxel): weights of some voxels, times one of the encoding's correlations."""
-    grid, out = design.compartments.encoding.grid, np.empty(rows.shape)
-
-    def fill(numbers: NDArray[np.intp]) -> None:
-        maps, few = np.zeros((len(numbers), grid.n_voxels)), rows[numbers]
-        maps[:, voxels] = few.toarray() if sparse.issparse(few) else few  # type: ignore[union-attr]
-        out[numbers] = shared(maps.reshape(-1, *grid.shape)).reshape(maps.shape)[:, voxels]
-
-    blocks = in_blocks(np.arange(len(out)), max(2**19 // grid.n_voxels, 1))
-    list(work.map("Counting the noise that voxels share", fill, blocks))
-    return out
-
-
-class Unmixing:
-    """For the ``rows`` of a design in which some maps have values.
+class _ResidualSums(NamedTuple):
+    """Weighted sums over the voxels, from which the scatter is estimated.
 
     Attributes
     ----------
-    weights
-        (term, voxel) P.
-    lost
-        (term, term) The share of each coefficient that the voxels leave undetermined.
-    inverse, amplification
-        Of the normal matrix; and each region's error, where each voxel has one of 1.
-    freedom
-        About how many independent residuals there are.
+    observed, from_noise
+        (3, ...) The moments of the residuals, and the moments that noise alone would give.
+    from_unit_scatter
+        The sum of squared residuals that a scatter with the design's ``error_sd`` would give.
+    dof
+        The effective degrees of freedom of the sums.
     """
 
-    def __init__(self, design: Design, rows: NDArray[np.bool_], work: Work) -> None:
-        self.rows, self._design, encoding = rows, design, design.compartments.encoding
-        self._matrix = design.matrix if rows.all() else design.matrix[rows]
-        self.scale, noise_sd, voxels = (
-            design.scale[rows],
-            design.noise_sd[rows],
-            design.voxels[rows],
+    observed: Floats
+    from_noise: Floats
+    from_unit_scatter: Floats
+    dof: Floats
+
+    def scatter_level(self, variance_of: Callable[[Floats], Floats]) -> Floats:
+        """Return the variance of the scatter, in units of the square of the design's ``error_sd``.
+
+        ``variance_of`` turns moments into the variance of the quantity of interest. An excess over
+        the noise counts only as far as a χ² test shows that it is not chance.
+        """
+        observed = variance_of(self.observed)
+        from_noise = variance_of(self.from_noise)
+        ratio = observed / (_NOISE_VARIANCE_MARGIN * from_noise + 1e-300)
+        onset, full = (chdtri(self.dof, p_value) / self.dof for p_value in _SCATTER_P_VALUES)
+        confidence = np.clip((ratio - onset) / (full - onset), 0, 1)
+        level = confidence * (observed - from_noise) / self.from_unit_scatter
+        return np.where(self.from_unit_scatter > 0, level, 0.0)
+
+
+class Unmixing:
+    """The least-squares solution of a design, for the voxels in which a map has values.
+
+    ``has_value`` selects those among the design's voxels. Maps with the same selection use the same
+    `Unmixing`.
+
+    Attributes
+    ----------
+    inverse, undetermined
+        (coefficient, coefficient) The inverse of the normal matrix, and the fractions of the
+        coefficients that the voxels leave undetermined; see `Design.invert_normal_matrix`.
+    amplification
+        (region,) The SD of the unmixed amplitude if each voxel has an independent error of SD 1.
+    noise_covariance
+        (region, region) The covariance of the unmixed amplitudes for the design's ``noise_sd``.
+    residual_dof
+        The approximate number of independent residuals.
+    """
+
+    def __init__(self, design: Design, has_value: NDArray[np.bool_], work: Work) -> None:
+        encoding = design.compartments.encoding
+        self._design = design
+        self._has_value = has_value
+        self._n_regions = design.n_compartments - 1
+        self._matrix = design.matrix if has_value.all() else design.matrix[has_value]
+        self._error_sd = design.error_sd[has_value]
+        lowest_response = self._matrix[:, : design.n_compartments].min()
+        self._has_negative_lobes = lowest_response < _NEGATIVE_LOBE_LEVEL
+
+        self.inverse, self.undetermined = design.invert_normal_matrix(has_value)
+        self._weights = self.inverse @ self._matrix.T / self._error_sd**2  # the matrix P
+        self._weights_squared = self._weights[: self._n_regions] ** 2
+        self._weights_to_fourth = self._weights_squared**2
+        self.amplification = np.sqrt(self._weights_squared.sum(axis=1))
+
+        noise_sd = design.noise_sd[has_value]
+        self.noise_covariance, self._noise_fraction_in_residual = self._propagate(
+            noise_sd, encoding.shared_noise, work
         )
-        self.inverse, self.lost = design.inverse(design.matrix, rows)
-        self.weights = self.inverse @ self._matrix.T / self.scale**2
-        self._squares = self.weights[: design.count - 1] ** 2
-        self._rings = self._matrix[:, : design.count].min() < -_LOBE
-        self._fourths = self._squares**2
-        self.amplification = np.sqrt(self._squares.sum(axis=1))
+        independent_variance = self._weights_squared @ noise_sd**2
+        self._correlation_factor = np.diag(self.noise_covariance) / independent_variance  # κ
+        self._residual_noise_variance = (
+            self._noise_fraction_in_residual * (noise_sd / self._error_sd) ** 2
+        )
 
-        def passed(shared: Callable[[Floats], Floats], sd: Floats) -> tuple[Floats, Floats]:
-            """The estimates' covariance for errors of this SD, and what residuals keep of those."""
-            spread = correlated(self.weights * sd, shared, design, voxels, work)
-            spread *= sd
-            covariance = spread @ self.weights.T
-            taken = 2 * spread.T - self._matrix @ covariance
-            kept = 1 - np.einsum("vk,vk->v", taken, self._matrix) / sd**2
-            return covariance[: design.count - 1, : design.count - 1], np.maximum(kept, 0)
+        scatter_covariance, self._scatter_fraction_in_residual = self._propagate(
+            self._error_sd, encoding.shared_tissue, work
+        )
+        self._unit_scatter_variance = np.diag(scatter_covariance)
 
-        self.noise_covariance, self._noise_kept = passed(encoding.shared_noise, noise_sd)
-        self._noise_gain = np.diag(self.noise_covariance) / (self._squares @ noise_sd**2)
-        scatter, self._scatter_kept = passed(encoding.shared_tissue, self.scale)
-        self._scatter_variance = np.diag(scatter)
-        self._noise_left = self._noise_kept * (noise_sd / self.scale) ** 2
-        one = np.zeros(encoding.grid.shape)
-        one[tuple(n // 2 for n in one.shape)] = 1
-        self._alike = float(np.sum(encoding.shared_noise(one) ** 2))
-        self.freedom = np.minimum(self._noise_kept, 1).sum() / self._alike
+        # In a sum of squared residuals, `_n_correlated` voxels amount to one independent voxel.
+        central_voxel = np.zeros(encoding.grid.shape)
+        central_voxel[tuple(n // 2 for n in central_voxel.shape)] = 1
+        self._n_correlated = float(np.sum(encoding.shared_noise(central_voxel) ** 2))
+        n_residuals = np.minimum(self._noise_fraction_in_residual, 1).sum()
+        self.residual_dof = n_residuals / self._n_correlated
 
-    def measure(self, of: Sums, sizes: Floats) -> Measure:
-        """The pure values. ``sizes`` are as from `spectrum_sizes`."""
-        assert of.sides is not None and of.noise is not None and of.common is not None
-        sides, noise = of.sides[:, self.rows].copy(), of.noise[:, self.rows]
-        fitted, count = sides @ self.weights.T, len(self._squares)
-        for side, coefficients in zip(sides, fitted, strict=True) if self._rings else ():
-            self._uncensor(side, coefficients)
-        a, b = (sides - fitted @ self._matrix.T) / self.scale
-        left = Residuals(np.array([a * a, a * b, b * b]), noise * self._noise_kept / self.scale**2)
-        below = fitted[1, :count] if of.is_quotient else np.ones(count)
-        value = fitted[0, :count] / below
-        moments = self._noise_gain * (noise @ self._squares.T)
-        # What is lost of any compartment may be as large as the strong voxels' signal.
-        unknown = np.sum(self.lost[:count, : count + 1] ** 2, axis=1)
-        strong = np.percentile(np.abs(sides), 95, axis=1) ** 2
-        moments[::2] += np.outer(strong, unknown)
-        near = self._sums(self._squares, self._fourths, left, self.scale**2)
-        everywhere = self._sums(ones := np.ones((1, len(a))), ones, left)
+    def _propagate(self, sd: Floats, correlate: Correlate, work: Work) -> tuple[Floats, Floats]:
+        """Propagate errors of the voxels, with these SDs and correlations, through the fit.
 
-        def scatter(at: Callable[[Floats], Floats]) -> Floats:
-            return self._scatter_variance * np.maximum(
-                *(_excess(each, at) for each in (near, everywhere))
+        Return the covariance (region, region) of the unmixed amplitudes, and the fraction (voxel,)
+        of each voxel's error variance that remains in its residual. With C the covariance of the
+        errors, the first is P·C·Pᵀ, and the residuals have the covariance (1 - X·P)·C·(1 - X·P)ᵀ.
+        """
+        voxels = self._design.voxels[self._has_value]
+        p_times_c = times_correlation(self._weights * sd, correlate, self._design, voxels, work)
+        p_times_c *= sd
+        covariance = p_times_c @ self._weights.T
+        absorbed = 2 * p_times_c.T - self._matrix @ covariance
+        remaining_fraction = 1 - np.einsum("vk,vk->v", absorbed, self._matrix) / sd**2
+        return covariance[: self._n_regions, : self._n_regions], np.maximum(remaining_fraction, 0)
+
+    def unmix(self, source: AdditiveMap, total_amplitudes: Floats) -> RegionalEstimate:
+        """Return each region's own value of a map.
+
+        ``total_amplitudes`` (voxel,) scale the common error; see `analysis.common_error`.
+        """
+        assert source.signals is not None
+        assert source.noise_moments is not None and source.common_moments is not None
+        n_regions = self._n_regions
+        signals = source.signals[:, self._has_value].copy()
+        voxel_moments = source.noise_moments[:, self._has_value]
+
+        coefficients = signals @ self._weights.T  # (2, coefficient), for A and B
+        if self._has_negative_lobes:
+            for signal, signal_coefficients in zip(signals, coefficients, strict=True):
+                self._impute_censored(signal, signal_coefficients)
+        numerator = coefficients[0, :n_regions]
+        denominator = coefficients[1, :n_regions] if source.is_quotient else np.ones(n_regions)
+        value = numerator / denominator
+
+        # Noise. The undetermined part of a compartment may be as large as a strong voxel's signal.
+        moments = self._correlation_factor * (voxel_moments @ self._weights_squared.T)
+        undetermined = np.sum(self.undetermined[:n_regions, : n_regions + 1] ** 2, axis=1)
+        strong_signals_squared = np.percentile(np.abs(signals), 95, axis=1) ** 2
+        moments[VARIANCES] += np.outer(strong_signals_squared, undetermined)
+        noise_variance = np.maximum(difference_variance(moments, value), 0)
+
+        # Scatter. It is estimated near each region and over all voxels, and the larger is used.
+        residuals = signals - coefficients @ self._matrix.T
+        local_sums, global_sums = self._sum_residuals(residuals, voxel_moments)
+
+        def scatter_variance(variance_of: Callable[[Floats], Floats]) -> Floats:
+            return self._unit_scatter_variance * np.maximum(
+                local_sums.scatter_level(variance_of), global_sums.scatter_level(variance_of)
             )
 
-        size = self.weights[:count] @ sizes[self.rows] if of.common.any() else 0.0
-        noise_variance = np.maximum(spread_at(moments, value), 0)
-        other = scatter(lambda m: spread_at(m, value)) + spread_at(of.common, value) * size**2
-        moments += of.common[:, None] * size**2
-        moments[::2] += scatter(lambda m: m[0]), scatter(lambda m: m[2])
-        terms = terms_of(fitted[0, :count], below, moments)
-        return Measure(value, noise_variance / below**2, np.maximum(other, 0) / below**2, terms)
+        scatter = scatter_variance(lambda moments: difference_variance(moments, value))
+        scatter_of_a = scatter_variance(lambda moments: moments[0])
+        scatter_of_b = scatter_variance(lambda moments: moments[2])
 
-    def _uncensor(self, signal: Floats, coefficients: Floats) -> None:
-        """An amplitude stops at zero. Where a neighbour's negative lobe takes the model below that,
-        the model's own value stands in. Both arrays are changed."""
-        held = np.flatnonzero(signal == 0)
-        if 0 < len(held) < len(signal):
-            weights, matrix, start = self.weights[:, held], self._matrix[held], coefficients.copy()
-            for _ in range(_UNCENSORINGS):
-                signal[held] = np.minimum(matrix @ coefficients, 0)
-                coefficients[:] = start + weights @ signal[held]
+        # Common error. It is proportional to the region's unmixed total amplitude.
+        total_amplitude: Floats | float = 0.0
+        if source.common_moments.any():
+            total_amplitude = self._weights[:n_regions] @ total_amplitudes[self._has_value]
+        common_variance = difference_variance(source.common_moments, value) * total_amplitude**2
 
-    def _sums(
-        self, weights: Floats, squares: Floats, left: Residuals, factor: Floats | float = 1.0
-    ) -> tuple[Floats, ...]:
-        columns = np.vstack([*left, self._scatter_kept, self._noise_left]) * factor
-        sums = (weights @ columns.T).T
-        # Satterthwaite's degrees of freedom, for residuals that are correlated like the noise.
-        freedom = sums[7] ** 2 / (squares @ columns[7] ** 2 * self._alike + 1e-300)
-        return sums[:3], sums[3:6], sums[6], np.maximum(freedom, 1)
+        # Limits need all three parts for A and for B separately.
+        moments += source.common_moments[:, None] * total_amplitude**2
+        moments[VARIANCES] += scatter_of_a, scatter_of_b
+        return RegionalEstimate(
+            value,
+            noise_variance / denominator**2,
+            np.maximum(scatter + common_variance, 0) / denominator**2,
+            terms_from_moments(numerator, denominator, moments),
+        )
 
+    def _impute_censored(self, signal: Floats, coefficients: Floats) -> None:
+        """Allow for amplitudes that stopped at their bound of zero. Both arrays change in place.
 
-def _excess(sums: tuple[Floats, ...], at: Callable[[Floats], Floats]) -> Floats:
-    """The residuals' variance beyond the noise's, for a scatter of unit variance."""
-    found, expected, unit, freedom = at(sums[0]), at(sums[1]), *sums[2:]
-    least, most = (chdtri(freedom, chance) / freedom for chance in _BY_CHANCE)
-    sure = np.clip((found / (_LEEWAY * expected + 1e-300) - least) / (most - least), 0, 1)
-    return np.where(unit > 0, sure * (found - expected) / unit, 0.0)
+        A negative lobe of a strong neighbour can make a voxel's true signal negative, but the
+        fitted amplitude is then zero. Where the model is negative in such a voxel, the model's
+        value replaces the zero, and the coefficients are fitted again.
+        """
+        censored = np.flatnonzero(signal == 0)
+        if 0 < len(censored) < len(signal):
+            weights = self._weights[:, censored]
+            matrix = self._matrix[censored]
+            initial_coefficients = coefficients.copy()
+            for _ in range(_CENSORING_ITERATIONS):
+                signal[censored] = np.minimum(matrix @ coefficients, 0)
+                coefficients[:] = initial_coefficients + weights @ signal[censored]
+
+    def _sum_residuals(
+        self, residuals: Floats, noise_moments: Floats
+    ) -> tuple[_ResidualSums, _ResidualSums]:
+        """Return the local sums, weighted by each region's p², and the global sums of all voxels.
+
+        ``residuals`` (2, voxel) are those of A and B, and ``noise_moments`` is (3, voxel).
+        """
+        a, b = residuals / self._error_sd
+        from_noise = noise_moments * self._noise_fraction_in_residual / self._error_sd**2
+        # (8, voxel), in units of error_sd². One matrix product then sums all rows.
+        per_voxel = np.vstack(
+            [
+                np.array([a * a, a * b, b * b]),
+                from_noise,
+                self._scatter_fraction_in_residual,
+                self._residual_noise_variance,
+            ]
+        )
+
+        def weighted_sums(rows: Floats, weights: Floats, squared_weights: Floats) -> _ResidualSums:
+            sums = (weights @ rows.T).T
+            # Satterthwaite's degrees of freedom, for residuals that are correlated like the noise
+            dof = sums[-1] ** 2 / (squared_weights @ rows[-1] ** 2 * self._n_correlated + 1e-300)
+            return _ResidualSums(sums[:3], sums[3:6], sums[6], np.maximum(dof, 1))
+
+        ones = np.ones((1, len(a)))
+        local_sums = weighted_sums(
+            per_voxel * self._error_sd**2, self._weights_squared, self._weights_to_fourth
+        )
+        return local_sums, weighted_sums(per_voxel, ones, ones)
