@@ -1,4 +1,8 @@
-"""A cohort's table and overview page, from the summaries in its scans' records."""
+"""The tables and the overview page of a cohort, which is the set of scans in a batch.
+
+They are made from the statistics in each scan's run.json and from its regional values. Scans are
+compared by their medians, and a scan that is unlike the others is marked as an outlier.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,23 +19,43 @@ from napari_mrsi.model.value_text import figures
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OF_SUMMARY = (
+# The columns of cohort.csv. Two groups of them are copied from the statistics in run.json, where
+# the optional ones may be missing.
+_SUMMARY_COLUMNS = (
     "kind", "map", "unit", "voxels", "median", "lower_quartile", "upper_quartile", "median_sd",
     "unfiltered_voxels", "unfiltered_median",
 )  # fmt: skip
-_LATER = ("ok_voxels", "may_be_biased")
-COLUMNS = (*_OF_SUMMARY, "outlier", "error", *_LATER)
-FEWEST_TO_JUDGE = 5
-_ROBUST_SDS = 3.5
+_OPTIONAL_COLUMNS = ("ok_voxels", "may_be_biased")
+COLUMNS = (*_SUMMARY_COLUMNS, "outlier", "error", *_OPTIONAL_COLUMNS)
+
+_MIN_SCANS_FOR_OUTLIERS = 5
+_OUTLIER_ROBUST_SDS = 3.5
 _SD_PER_MAD = 1.4826
-_OK = "Voxels ok"
-_MOST_GROUPS, _MOST_REGIONS, _MOST_MAPS = 6, 12, 3
-# Amplitudes have no common scale from scan to scan, and the other quality maps no natural one.
-_COMPARED_QUALITY = ("SNR", "Linewidth", "R factor")
+"""The SD of a normal distribution, divided by its median absolute deviation."""
+_MIN_RELATIVE_ROBUST_SD = 0.02
+_COMPARED_QUALITY_MAPS = ("SNR", "Linewidth", "R factor")
+"""The other quality maps have no natural scale on which scans could be compared."""
+_OK_VOXELS = "Voxels ok"
+"""The name under which the number of ok voxels is compared, like the median of a map."""
+
+_MAX_GROUPS = 6
+_MAX_PLOTTED_REGIONS = 12
+_MAX_PLOTTED_MAPS = 3
+_BLUE, _RED, _GREY = "#14609e", "#d9381e", "#8895a3"
 
 
 class Member(NamedTuple):
-    """A scan with its run.json, or with the reason that it has none."""
+    """One scan of a cohort.
+
+    Attributes
+    ----------
+    labels
+        The user's own columns for this scan, such as its group.
+    record, error
+        The contents of the scan's run.json; or None and the error, if the scan failed.
+    regions
+        The rows of the scan's regions.csv.
+    """
 
     name: str
     labels: Mapping[str, str]
@@ -41,190 +65,275 @@ class Member(NamedTuple):
 
 
 def measures(cohort: Sequence[Member]) -> dict[str, dict[str, float]]:
-    """For each quantity that scans can be compared by, each scan's median."""
-    found: dict[str, dict[str, float]] = {}
-    for name, _, record, *_ in cohort:
-        for entry in record["summary"] if record else ():
-            if _is_compared(entry, record):
-                median = entry["median"]
-                found.setdefault(entry["map"], {})[name] = np.nan if median is None else median
-        if record:
-            found.setdefault(_OK, {})[name] = record["counts"]["ok"]
-    return found
+    """Return the medians that are compared between scans, by map name and then by scan name."""
+    medians: dict[str, dict[str, float]] = {}
+    for scan in cohort:
+        if not scan.record:
+            continue
+        for entry in scan.record["summary"]:
+            if _is_compared(entry, scan.record):
+                median = np.nan if entry["median"] is None else entry["median"]
+                medians.setdefault(entry["map"], {})[scan.name] = median
+        medians.setdefault(_OK_VOXELS, {})[scan.name] = scan.record["counts"]["ok"]
+    return medians
+
+
+def _is_compared(entry: Mapping[str, Any], record: Mapping[str, Any]) -> bool:
+    """Return whether scans are compared by the map of this entry in run.json's summary."""
+    kind = entry["kind"]
+    if kind == "ratio":
+        return entry["map"] in record["settings"]["ratios"]
+    if kind == "quality":
+        return entry["map"] in _COMPARED_QUALITY_MAPS
+    return kind != "amplitude"  # amplitudes have no common scale from scan to scan
 
 
 def outliers(values: Mapping[str, float]) -> set[str]:
-    """The scans over 3.5 robust SDs from the median, and those with no value where most have one.
+    """Return the names of the scans whose value is over 3.5 robust SDs from the median.
 
-    The robust SD is from the median absolute deviation, but at least 2% of the median, so that a
-    cohort of near copies has no outliers.
+    A scan without a value is an outlier too, if most scans have one. The robust SD comes from the
+    median absolute deviation. It is at least 2% of the median, so that a cohort of almost identical
+    scans has no outliers.
     """
     finite = np.array([value for value in values.values() if np.isfinite(value)])
-    if len(finite) < FEWEST_TO_JUDGE:
+    if len(finite) < _MIN_SCANS_FOR_OUTLIERS:
         return set()
     median = np.median(finite)
-    spread = max(_SD_PER_MAD * np.median(np.abs(finite - median)), 0.02 * abs(median))
+    median_deviation = np.median(np.abs(finite - median))
+    robust_sd = max(_SD_PER_MAD * median_deviation, _MIN_RELATIVE_ROBUST_SD * abs(median))
+    most_have_values = 2 * len(finite) > len(values)
     return {
         name
         for name, value in values.items()
-        if abs(value - median) > _ROBUST_SDS * spread
-        or (np.isnan(value) and 2 * len(finite) > len(values))
+        if abs(value - median) > _OUTLIER_ROBUST_SDS * robust_sd
+        or (np.isnan(value) and most_have_values)
     }
 
 
 def cohort_table(cohort: Sequence[Member]) -> tuple[list[str], list[list[Any]]]:
-    """The heading, and one row a scan and map; a scan that failed has one row, with its error."""
-    labels = _labels(cohort)
-    odd = {name: outliers(values) for name, values in measures(cohort).items()}
+    """Return the heading and the rows of cohort.csv.
+
+    There is one row for each scan and map. A scan that failed has a single row, with its error.
+    """
+    label_keys = _label_keys(cohort)
+    outliers_by_map = {name: outliers(medians) for name, medians in measures(cohort).items()}
     rows: list[list[Any]] = []
-    for member in cohort:
-        start = [member.name, *(member.labels.get(key) for key in labels)]
-        if member.record is None:
-            rows.append(
-                [*start, *[None] * len(_OF_SUMMARY), None, member.error, *[None] * len(_LATER)]
-            )
-        for entry in member.record["summary"] if member.record else ():
-            is_compared = _is_compared(entry, member.record)
-            is_outlier = int(member.name in odd[entry["map"]]) if is_compared else None
-            cells = (np.nan if entry[key] is None else entry[key] for key in _OF_SUMMARY)
-            rows.append([*start, *cells, is_outlier, None, *map(entry.get, _LATER)])
-    own = [f"your_{key}" if key in COLUMNS else key for key in labels]
-    return ["scan", *own, *COLUMNS], rows
+    for scan in cohort:
+        first_cells = [scan.name, *map(scan.labels.get, label_keys)]
+        if scan.record is None:
+            error_cells = (scan.error if column == "error" else None for column in COLUMNS)
+            rows.append([*first_cells, *error_cells])
+        if not scan.record:
+            continue
+        for entry in scan.record["summary"]:
+            is_outlier = None
+            if _is_compared(entry, scan.record):
+                is_outlier = int(scan.name in outliers_by_map[entry["map"]])
+            statistics = (np.nan if entry[key] is None else entry[key] for key in _SUMMARY_COLUMNS)
+            optional = map(entry.get, _OPTIONAL_COLUMNS)
+            rows.append([*first_cells, *statistics, is_outlier, None, *optional])
+    return _heading(label_keys, COLUMNS), rows
 
 
 def region_table(cohort: Sequence[Member]) -> tuple[list[str], list[list[Any]]]:
-    """The heading, and one row a scan, region, map and method."""
-    labels = _labels(cohort)
-    own = [f"your_{key}" if key in RegionValue._fields else key for key in labels]
-    rows = [[m.name, *map(m.labels.get, labels), *row] for m in cohort for row in m.regions]
-    return ["scan", *own, *RegionValue._fields], rows
+    """Return the heading and the rows of regions.csv: one for each scan, region, map and method."""
+    label_keys = _label_keys(cohort)
+    rows = [
+        [scan.name, *map(scan.labels.get, label_keys), *row]
+        for scan in cohort
+        for row in scan.regions
+    ]
+    return _heading(label_keys, RegionValue._fields), rows
 
 
-def _labels(cohort: Sequence[Member]) -> list[str]:
-    return list(dict.fromkeys(key for member in cohort for key in member.labels))
+def _label_keys(cohort: Sequence[Member]) -> list[str]:
+    """Return the names of the user's own columns."""
+    return list(dict.fromkeys(key for scan in cohort for key in scan.labels))
 
 
-def grouping(cohort: Sequence[Member]) -> str | None:
-    """The user's column that parts the scans into a few groups; one called group, if there is."""
-    counts = {key: len({m.labels.get(key) for m in cohort}) for key in _labels(cohort)}
-    named = (key for key in counts if "group" in key.lower() and counts[key] <= _MOST_GROUPS)
-    few = (key for key, count in counts.items() if 1 < count <= min(_MOST_GROUPS, len(cohort) - 1))
-    return next(named, None) or next(few, None)
+def _heading(label_keys: list[str], columns: Sequence[str]) -> list[str]:
+    """Return a table's heading. A user's column gets a prefix if a standard one has its name."""
+    user_columns = [f"your_{key}" if key in columns else key for key in label_keys]
+    return ["scan", *user_columns, *columns]
+
+
+def _grouping_column(cohort: Sequence[Member]) -> str | None:
+    """Return the user's column that divides the scans into a few groups, or None.
+
+    A column with "group" in its name is preferred.
+    """
+    n_groups = {key: len({scan.labels.get(key) for scan in cohort}) for key in _label_keys(cohort)}
+    for key, count in n_groups.items():
+        if "group" in key.lower() and count <= _MAX_GROUPS:
+            return key
+    for key, count in n_groups.items():
+        if 1 < count <= min(_MAX_GROUPS, len(cohort) - 1):
+            return key
+    return None
+
+
+class _Comparison(NamedTuple):
+    """The medians of one map in all scans.
+
+    Attributes
+    ----------
+    name, title
+        The name of the map, without and with its unit.
+    medians
+        Each scan's median, by the name of the scan.
+    outliers, possibly_biased
+        The names of the scans that are outliers, and of those whose median may be biased.
+    """
+
+    name: str
+    title: str
+    medians: dict[str, float]
+    outliers: set[str]
+    possibly_biased: set[str]
+
+    def cell_text(self, scan_name: str) -> str:
+        """Return a scan's median for the table, in square brackets if it may be biased."""
+        median = self.medians.get(scan_name)
+        if median is None:
+            text = "–"
+        elif self.name == _OK_VOXELS:
+            text = f"{median:,}"
+        else:
+            text = figures(median)
+        return f"[{text}]" if scan_name in self.possibly_biased else text
+
+
+def _compare_scans(cohort: Sequence[Member]) -> list[_Comparison]:
+    """Return a comparison for each map by which the scans can be compared."""
+    units = {}
+    possibly_biased: dict[str, set[str]] = {}
+    for scan in cohort:
+        for entry in scan.record["summary"] if scan.record else ():
+            units[entry["map"]] = entry["unit"]
+            if entry.get("may_be_biased"):
+                possibly_biased.setdefault(entry["map"], set()).add(scan.name)
+
+    comparisons = []
+    for name, medians in measures(cohort).items():
+        title = f"{name} ({units[name]})" if units.get(name) else name
+        comparisons.append(
+            _Comparison(name, title, medians, outliers(medians), possibly_biased.get(name, set()))
+        )
+    return comparisons
 
 
 def cohort_page(cohort: Sequence[Member]) -> bytes:
+    """Return the overview page of a cohort, as HTML in UTF-8."""
     from napari_mrsi.report.page import picture, render
 
-    compared = measures(cohort)
-    odd = {name: outliers(values) for name, values in compared.items()}
-    units = {e["map"]: e["unit"] for m in cohort if m.record for e in m.record["summary"]}
-    titles = {key: f"{key} ({units[key]})" if units.get(key) else key for key in compared}
-    group, unsure = grouping(cohort), {key: set[str]() for key in compared}
-    for name, _, record, *_ in cohort:
-        for entry in record["summary"] if record else ():
-            if entry.get("may_be_biased") and entry["map"] in unsure:
-                unsure[entry["map"]].add(name)
-    scans = [
+    comparisons = _compare_scans(cohort)
+    group_column = _grouping_column(cohort)
+    fitted_names = [scan.name for scan in cohort if scan.record]
+    table_rows = [
         {
-            "name": name,
-            "group": labels.get(group or "", ""),
-            "link": f"./{quote(name)}/report.html",
+            "name": scan.name,
+            "group": scan.labels.get(group_column or "", ""),
+            "link": f"./{quote(scan.name)}/report.html",
             "cells": [
-                (_text(key, compared[key].get(name), name in unsure[key]), name in odd[key])
-                for key in compared
+                (comparison.cell_text(scan.name), scan.name in comparison.outliers)
+                for comparison in comparisons
             ],
-            "odd": [key for key in compared if name in odd[key]],
-            "warnings": len(record["warnings"]),
+            "outlying_maps": [
+                comparison.name for comparison in comparisons if scan.name in comparison.outliers
+            ],
+            "warnings": len(scan.record["warnings"]),
         }
-        for name, labels, record, *_ in cohort
-        if record
+        for scan in cohort
+        if scan.record
     ]
     return render(
         "cohort.html",
-        title=f"{len(cohort)} scan{'s' * (len(cohort) > 1)}",
+        title=f"{len(cohort)} scans" if len(cohort) > 1 else f"{len(cohort)} scan",
         rule=SUMMARY_RULE,
         brackets=BRACKETS_RULE,
-        grouping=group,
+        grouping=group_column,
         region_pictures=[picture(figure, title) for title, figure in _region_figures(cohort)],
-        failed=[(member.name, member.error) for member in cohort if member.record is None],
-        too_few=len(scans) < FEWEST_TO_JUDGE,
-        headings=list(titles.values()),
-        scans=scans,
+        failed=[(scan.name, scan.error) for scan in cohort if scan.record is None],
+        too_few=len(table_rows) < _MIN_SCANS_FOR_OUTLIERS,
+        headings=[comparison.title for comparison in comparisons],
+        scans=table_rows,
         pictures=[
-            picture(
-                _figure(
-                    titles[name], values, odd[name], unsure[name], [scan["name"] for scan in scans]
-                ),
-                name,
-            )
-            for name, values in compared.items()
+            picture(_medians_figure(comparison, fitted_names), comparison.name)
+            for comparison in comparisons
         ],
     )
 
 
 def _region_figures(cohort: Sequence[Member]) -> Iterator[tuple[str, "Figure"]]:
-    """The commonest regions' first ratios: each scan's headline, if it is sound, by group."""
+    """Yield a title and a plot for each of the first maps in each of the most frequent regions.
+
+    A plot shows each scan's best estimate, if it has a sound one, above the scan's group.
+    """
     from matplotlib.figure import Figure
 
-    key = grouping(cohort)
-    groups = [member.labels.get(key or "", "none" if key else "all") for member in cohort]
-    order = list(dict.fromkeys(groups))
-    headlines = [{row[:2]: row for row in m.regions if row.headline} for m in cohort]
-    regions = Counter(name for m in cohort for name in dict.fromkeys(r.region for r in m.regions))
-    maps = list(dict.fromkeys(name for rows in headlines for _, name in rows))
-    # A corrected ratio is the one to publish, so it follows the first.
-    maps = list(dict.fromkeys([*maps[:1], *(n for n in maps if n.endswith(" corrected")), *maps]))
-    for (region, _), name in product(regions.most_common(_MOST_REGIONS), maps[:_MOST_MAPS]):
+    group_column = _grouping_column(cohort)
+    default_group = "none" if group_column else "all"
+    scan_groups = [scan.labels.get(group_column or "", default_group) for scan in cohort]
+    groups = list(dict.fromkeys(scan_groups))
+
+    region_counts = Counter[str]()
+    best_rows_by_scan = []
+    for scan in cohort:
+        region_counts.update(dict.fromkeys((row.region for row in scan.regions), 1))
+        best_rows_by_scan.append(
+            {(row.region, row.map): row for row in scan.regions if row.headline}
+        )
+    regions = [region for region, _ in region_counts.most_common(_MAX_PLOTTED_REGIONS)]
+
+    # A corrected ratio is the one to publish, so it comes directly after the first map.
+    map_names = list(dict.fromkeys(name for rows in best_rows_by_scan for _, name in rows))
+    corrected_names = [name for name in map_names if name.endswith(" corrected")]
+    map_names = list(dict.fromkeys([*map_names[:1], *corrected_names, *map_names]))
+
+    for region, map_name in product(regions, map_names[:_MAX_PLOTTED_MAPS]):
         figure = Figure((3.7, 2.5), facecolor="white")
         axes = figure.add_axes((0.2, 0.14, 0.76, 0.73))
-        for number, (group, rows) in enumerate(zip(groups, headlines, strict=True)):
-            place = order.index(group) + 0.3 * (number * 0.618 % 1 - 0.5)
-            if row := rows.get((region, name)):
-                colour = "#14609e" if row.method == "unmixed" else "#8895a3"
-                axes.errorbar(place, row.value, row.sd, fmt="o", c=colour, ms=3.5, lw=0.7)
+        for number, (group, rows) in enumerate(zip(scan_groups, best_rows_by_scan, strict=True)):
+            if row := rows.get((region, map_name)):
+                # Multiples of the golden ratio spread the points evenly, without random numbers.
+                x = groups.index(group) + 0.3 * (number * 0.618 % 1 - 0.5)
+                colour = _BLUE if row.method == "unmixed" else _GREY
+                axes.errorbar(x, row.value, row.sd, fmt="o", c=colour, ms=3.5, lw=0.7)
                 axes.set_ylabel(row.unit, size=8, labelpad=2, parse_math=False)
-        axes.set_xticks(range(len(order)), [group[:14] for group in order], parse_math=False)
-        axes.set_xlim(-0.6, len(order) - 0.4)
+        axes.set_xticks(range(len(groups)), [group[:14] for group in groups], parse_math=False)
+        axes.set_xlim(-0.6, len(groups) - 0.4)
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8)
-        axes.set_title(title := f"{region[:24]}: {name}", size=10, loc="left", parse_math=False)
+        title = f"{region[:24]}: {map_name}"
+        axes.set_title(title, size=10, loc="left", parse_math=False)
         yield title, figure
 
 
-def _is_compared(entry: Mapping[str, Any], record: Any) -> bool:
-    kind = entry["kind"]
-    if kind == "ratio":
-        return entry["map"] in record["settings"]["ratios"]
-    return entry["map"] in _COMPARED_QUALITY if kind == "quality" else kind != "amplitude"
-
-
-def _text(measure: str, value: float | None, may_be_biased: bool) -> str:
-    text = "–" if value is None else f"{value:,}" if measure == _OK else figures(value)
-    return f"[{text}]" if may_be_biased else text
-
-
-def _figure(
-    title: str, values: Mapping[str, float], odd: set[str], unsure: set[str], order: list[Any]
-) -> "Figure":
+def _medians_figure(comparison: _Comparison, scan_names: list[str]) -> "Figure":
+    """Return a plot of each scan's median. Outliers are red, and possibly biased medians hollow."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
     figure = Figure((3.7, 2.5), facecolor="white")
     axes = figure.add_axes((0.16, 0.18, 0.8, 0.69))
-    numbers = np.arange(1, len(order) + 1)
-    heights = np.array([values.get(name, np.nan) for name in order], float)
-    colours = ["#d9381e" if name in odd else "#14609e" for name in order]
-    fills = ["white" if name in unsure else c for name, c in zip(order, colours, strict=True)]
-    axes.scatter(numbers, heights, 18, fills, edgecolors=colours, zorder=2)
-    if np.isfinite(heights).any():
-        axes.axhline(np.nanmedian(heights), color="#8895a3", lw=0.8)
-    for number, name, height in zip(numbers, order, heights, strict=True):
-        if name in odd and np.isfinite(height):
-            axes.annotate(str(number), (number, height), (4, 2), textcoords="offset points", size=8)
+    numbers = np.arange(1, len(scan_names) + 1)
+    medians = np.array([comparison.medians.get(name, np.nan) for name in scan_names], float)
+    edge_colours = [_RED if name in comparison.outliers else _BLUE for name in scan_names]
+    fill_colours = [
+        "white" if name in comparison.possibly_biased else colour
+        for name, colour in zip(scan_names, edge_colours, strict=True)
+    ]
+    axes.scatter(numbers, medians, 18, fill_colours, edgecolors=edge_colours, zorder=2)
+    if np.isfinite(medians).any():
+        axes.axhline(np.nanmedian(medians), color=_GREY, lw=0.8)
+    for number, name, median in zip(numbers, scan_names, medians, strict=True):
+        if name in comparison.outliers and np.isfinite(median):
+            axes.annotate(str(number), (number, median), (4, 2), textcoords="offset points", size=8)
+
     axes.margins(0.08, 0.15)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
     axes.set_xlabel("scan", size=8, labelpad=1)
-    axes.set_title(title, size=10, loc="left", parse_math=False)
+    axes.set_title(comparison.title, size=10, loc="left", parse_math=False)
     return figure

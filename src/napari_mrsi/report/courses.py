@@ -1,4 +1,4 @@
-"""A voxel's time course as it is drawn: its curves with their fit, and its spectra stacked."""
+"""The plots of one voxel's time course: its amplitudes over time, and a stack of its spectra."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,13 +12,19 @@ from napari_mrsi.report.traces import DisplaySettings, Range, traces
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_CURVES, _MOST_SPECTRA = 4, 12
-_CHANGES = 2.0
-"""A signal that no kinetics model is drawn if it varies by this many times its noise."""
+_MAX_CURVES = 4
+_MAX_STACKED_SPECTRA = 12
+_MIN_VARIATION_SDS = 2.0
+"""A metabolite without a kinetic model is plotted if it varies by this many SDs of its noise."""
+_STACK_SPACING = 0.25
+"""The distance between stacked spectra, as a fraction of the tallest peak."""
 
 
 class Course(NamedTuple):
-    """(frame,) each. ``fit`` is NaN where the kinetics say nothing."""
+    """One metabolite's amplitudes in one voxel. The arrays are (frame,).
+
+    ``fit`` is the curve of the kinetic model, and is NaN in frames that no model describes.
+    """
 
     name: str
     amplitude: Floats
@@ -26,8 +32,8 @@ class Course(NamedTuple):
     fit: Floats
 
 
-class Stacked(NamedTuple):
-    """Some frames' spectra (frame, ppm), each raised by its ``level``."""
+class StackedSpectra(NamedTuple):
+    """The spectra (frame, ppm) of some frames. Each is raised by its entry in ``levels``."""
 
     ppm: Floats
     spectra: Floats
@@ -36,57 +42,76 @@ class Stacked(NamedTuple):
 
 
 def courses(result: FitResult, voxel: Voxel) -> list[Course]:
-    """The signals that the kinetics model, and those that change most."""
+    """Return the curves to plot: metabolites with a kinetic model, and those that vary most."""
     course = result.course
     assert course is not None
-    values = course.values.amplitude[voxel]
+    amplitudes = course.values.amplitude[voxel]  # (frame, metabolite)
     sds = np.sqrt(np.diagonal(course.values.amplitude_covariance[voxel], axis1=1, axis2=2))
-    taken = np.isfinite(values).any(axis=1)
-    if not taken.any():
+    is_fitted = np.isfinite(amplitudes).any(axis=1)
+    if not is_fitted.any():
         return []
+
     with np.errstate(all="ignore"):
-        change = np.nan_to_num(values[taken].std(axis=0) / np.median(sds[taken], axis=0))
-    modelled = np.isin(result.metabolites, list(course.kinetic_curves))
-    order = np.lexsort((-change, ~modelled))[:_MOST_CURVES]
-    chosen = [n for n in order if modelled[n] or change[n] > _CHANGES] or order[:1].tolist()
-    fits = {name: curves[voxel] for name, curves in course.kinetic_curves.items()}
+        noise_sd = np.median(sds[is_fitted], axis=0)
+        variation = np.nan_to_num(amplitudes[is_fitted].std(axis=0) / noise_sd)
+    is_modelled = np.isin(result.metabolites, list(course.kinetic_curves))
+    # Modelled metabolites come first, and then the others by their variation.
+    candidates = np.lexsort((-variation, ~is_modelled))[:_MAX_CURVES]
+    plotted = [i for i in candidates if is_modelled[i] or variation[i] > _MIN_VARIATION_SDS]
+    plotted = plotted or candidates[:1].tolist()
+
+    model_curves = {name: curves[voxel] for name, curves in course.kinetic_curves.items()}
     return [
-        Course(name, values[:, n], sds[:, n], fits.get(name, np.nan * result.times_s))
-        for n, name in enumerate(result.metabolites)
-        if n in chosen
+        Course(name, amplitudes[:, i], sds[:, i], model_curves.get(name, np.nan * result.times_s))
+        for i, name in enumerate(result.metabolites)
+        if i in plotted
     ]
 
 
-def stacked(result: FitResult, voxel: Voxel, display: DisplaySettings, range_ppm: Range) -> Stacked:
-    count = len(result.times_s)
-    numbers = np.linspace(0, count - 1, min(count, _MOST_SPECTRA)).round().astype(int)
-    flat = np.array([result.data.geometry.flat(voxel)])
-    frames = (result.frame(number) for number in numbers)
-    drawn = [traces(frame.data, flat, display, range_ppm, frame) for frame in frames]
-    seen = (drawn[0].ppm >= range_ppm[0]) & (drawn[0].ppm <= range_ppm[1])
-    spectra = np.nan_to_num([each.data[0, seen] for each in drawn])
-    levels = 0.25 * np.abs(spectra).max(initial=1e-300) * np.arange(len(numbers))
-    return Stacked(drawn[0].ppm[seen], spectra + levels[:, None], levels, result.times_s[numbers])
+def stacked(
+    result: FitResult, voxel: Voxel, display: DisplaySettings, range_ppm: Range
+) -> StackedSpectra:
+    """Return a voxel's spectra from evenly spaced frames, each raised above the one before."""
+    n_frames = len(result.times_s)
+    n_spectra = min(n_frames, _MAX_STACKED_SPECTRA)
+    frame_numbers = np.linspace(0, n_frames - 1, n_spectra).round().astype(int)
+    flat_index = np.array([result.data.geometry.flat(voxel)])
+    frames = (result.frame(number) for number in frame_numbers)
+    frame_traces = [traces(frame.data, flat_index, display, range_ppm, frame) for frame in frames]
+
+    ppm = frame_traces[0].ppm
+    is_in_range = (ppm >= range_ppm[0]) & (ppm <= range_ppm[1])
+    spectra = np.nan_to_num([trace.data[0, is_in_range] for trace in frame_traces])
+    levels = _STACK_SPACING * np.abs(spectra).max(initial=1e-300) * np.arange(len(frame_numbers))
+    return StackedSpectra(
+        ppm[is_in_range], spectra + levels[:, None], levels, result.times_s[frame_numbers]
+    )
 
 
 def course_figure(
     result: FitResult, voxel: Voxel, display: DisplaySettings, range_ppm: Range
 ) -> "Figure":
+    """Return the report's figure: the amplitudes on the left, and the spectra on the right."""
     from matplotlib.figure import Figure
 
     figure = Figure((10.5, 3.4), facecolor="white")
-    left, right = figure.add_axes((0.07, 0.14, 0.5, 0.77)), figure.add_axes((0.65, 0.14, 0.33, 0.8))
+    curve_axes = figure.add_axes((0.07, 0.14, 0.5, 0.77))
+    stack_axes = figure.add_axes((0.65, 0.14, 0.33, 0.8))
+
     for name, amplitude, sd, fit in courses(result, voxel):
-        dots = left.errorbar(result.times_s, amplitude, sd, fmt="o", ms=2.5, lw=0.5, label=name)
-        left.plot(result.times_s, fit, color=dots.lines[0].get_color(), lw=1.5)
-    left.set(xlabel="s", ylabel="amplitude ± SD")
-    legend = left.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=4, frameon=False)
+        dots = curve_axes.errorbar(
+            result.times_s, amplitude, sd, fmt="o", ms=2.5, lw=0.5, label=name
+        )
+        curve_axes.plot(result.times_s, fit, color=dots.lines[0].get_color(), lw=1.5)
+    curve_axes.set(xlabel="s", ylabel="amplitude ± SD")
+    legend = curve_axes.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=4, frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)
+
     ppm, spectra, levels, times_s = stacked(result, voxel, display, range_ppm)
-    right.plot(ppm, spectra.T, color="black", lw=0.5)
-    right.set(xlabel="ppm", xlim=range_ppm[::-1])
-    right.set_yticks(levels, [f"{time_s:.4g} s" for time_s in times_s], size=8)
-    for axes in (left, right):
+    stack_axes.plot(ppm, spectra.T, color="black", lw=0.5)
+    stack_axes.set(xlabel="ppm", xlim=range_ppm[::-1])
+    stack_axes.set_yticks(levels, [f"{time_s:.4g} s" for time_s in times_s], size=8)
+    for axes in (curve_axes, stack_axes):
         axes.spines[["top", "right"]].set_visible(False)
     return figure

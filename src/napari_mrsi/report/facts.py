@@ -1,17 +1,23 @@
-"""A scan's facts in words, each with where it came from."""
+"""The rows of the viewer's table of a scan's acquisition parameters and header keys."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from napari_mrsi.model.acquisition import Fact
 from napari_mrsi.model.header import bare
 from napari_mrsi.model.spectra import Spectra
 
 Row = tuple[str, str, str]
+"""A title, a value, and the origin of the value."""
+_ALWAYS_LISTED = ("Delay", "Echo time", "Repetition time")
+"""These parameters get a row even if they are not known."""
+_MAX_HEADER_CHARACTERS = 200
 
 
 def fact_rows(data: Spectra, delay_s: Fact | None = None) -> Iterator[Row]:
-    """``delay_s`` is the one that a fit used."""
-    facts, grid = data.acquisition, data.geometry
+    """Yield a row for each known parameter. ``delay_s`` is the delay that a fit used, if any."""
+    facts = data.acquisition
+    # The factor converts a number to the displayed unit. It is None for a value that is no number.
     for title, fact, factor, unit in (
         ("Nucleus", facts.nucleus, None, ""),
         ("Frequency", facts.frequency_mhz, 1, " MHz"),
@@ -26,17 +32,23 @@ def fact_rows(data: Spectra, delay_s: Fact | None = None) -> Iterator[Row]:
         ("Averages", facts.averages, 1, ""),
         ("Point spread", facts.point_spread, None, ""),
     ):
-        if fact.value is not None:
-            text = str(fact.value) if factor is None else f"{fact.value * factor:.6g}"  # type: ignore[operator]
+        value: Any = fact.value
+        if value is not None:
+            text = str(value) if factor is None else f"{value * factor:.6g}"
             yield title, text + unit, fact.whence
-        elif title in ("Delay", "Echo time", "Repetition time"):
+        elif title in _ALWAYS_LISTED:
             yield title, "not known", "not in the header"
-    sizes = " × ".join(f"{mm:.4g}" for mm in grid.voxel_size_mm)
-    shape = " × ".join(map(str, grid.shape))
-    yield "Grid", shape + f" of {sizes} mm" * grid.positioned, data.file_format
+
+    grid = data.geometry
+    grid_text = " × ".join(map(str, grid.shape))
+    if grid.positioned:
+        voxel_size = " × ".join(f"{size_mm:.4g}" for size_mm in grid.voxel_size_mm)
+        grid_text += f" of {voxel_size} mm"
+    yield "Grid", grid_text, data.file_format
     yield "Points", str(data.sampling.n_points), data.file_format
 
 
 def header_rows(data: Spectra) -> Iterator[Row]:
-    """The header's keys as they stand."""
-    return ((key, str(bare(value))[:200], "header") for key, value in data.header.items())
+    """Yield a row for each key of the header, with its value as it is stored."""
+    for key, value in data.header.items():
+        yield key, str(bare(value))[:_MAX_HEADER_CHARACTERS], "header"

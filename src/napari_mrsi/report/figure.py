@@ -1,10 +1,15 @@
-"""A map over its anatomy, as a figure. Nothing here touches pyplot, so any thread may call it."""
+"""A matplotlib figure of a map over its anatomy, with one panel for each slice.
 
+Positions are in mm in the grid's display frame (see `report.planes`). Names that end in ``_in`` are
+lengths in inches. The module does not use pyplot, so any thread may call it.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import rc_context
@@ -25,23 +30,48 @@ from napari_mrsi.report.outlines import shown_labels
 from napari_mrsi.report.planes import DisplayFrame, Placed, Turn, in_plane
 from napari_mrsi.runtime.errors import MrsiError
 
-_MARGIN_IN, _TITLE_IN, _BAR_IN, _GAP_IN = 0.06, 0.34, 0.85, 0.04
-AROUND_IN = _MARGIN_IN + _GAP_IN + _BAR_IN
-"""A figure of one panel is this much wider than the panel."""
-_COLUMNS = 4
+_MARGIN_IN = 0.06
+_PANEL_GAP_IN = 0.04
+_TITLE_HEIGHT_IN = 0.34
+_COLOUR_BAR_WIDTH_IN = 0.85
+"""The width for the colour bar together with its labels."""
+EXTRA_WIDTH_IN = _MARGIN_IN + _PANEL_GAP_IN + _COLOUR_BAR_WIDTH_IN
+"""A figure with one panel is this much wider than the panel."""
+_MAX_COLUMNS = 4
+_MAX_VOXELS_WITH_GRID_LINES = 32
+"""With more voxels along an axis, no lines are drawn between the voxels."""
+_MIN_ANATOMY_FIELD_MM = 250
+"""Around a small grid, the anatomy is shown over about this field of view."""
 _REGION_COLOURS = ("#ff9232", "#ff6ad5", "#ffffff", "#5ce1ff", "#ff4d4d", "#c8a2ff")
-_MOST_GRID_LINES = 32
 _MARKERS = {Mark.DOUBTFUL: "X", Mark.LOWER_LIMIT: "^", Mark.UPPER_LIMIT: "v"}
-_SIDE_PLACES = {
+# For the letters at each side: x and y as fractions of the panel, and the two text alignments.
+_SIDE_LABEL_POSITIONS = {
     "top": (0.5, 0.98, "center", "top"),
     "bottom": (0.5, 0.02, "center", "bottom"),
     "left": (0.02, 0.5, "left", "center"),
     "right": (0.98, 0.5, "right", "center"),
 }
-_OUTLINED: dict[str, Any] = {
+_WHITE_WITH_BLACK_EDGE: dict[str, Any] = {
     "color": "white",
     "path_effects": [withStroke(linewidth=2.5, foreground="black")],
 }
+
+
+class _Limits(NamedTuple):
+    """The part of a slice that a panel shows, in mm."""
+
+    left: float
+    right: float
+    bottom: float
+    top: float
+
+    @property
+    def width(self) -> float:
+        return self.right - self.left
+
+    @property
+    def height(self) -> float:
+        return self.top - self.bottom
 
 
 def map_figure(
@@ -60,236 +90,356 @@ def map_figure(
     regions: Sequence[Labels] = (),
     voxels: Sequence[Voxel] = (),
 ) -> Figure:
-    """A map with its marks, its colour bar, a scale bar and side labels.
+    """Return a figure of a map, with its marks, a colour bar, a scale bar and side labels.
 
     Parameters
     ----------
+    drawn
+        The map's colour values, marks and colour range.
     anatomy
-        An image, or `anatomy_slices`.
-    turn, positions_mm
-        The plane, and a position for each panel. By default, the fullest slice, upright.
+        An image, or a function from `anatomy_slices`.
+    turn
+        The plane of the slices and their orientation. By default the anatomy is upright.
+    positions_mm
+        The position of each panel's slice. The default is the one slice with the most values.
+    smooth
+        Whether to interpolate between the voxels.
+    opacity
+        The opacity of the map where it lies over anatomy.
+    anatomy_limits
+        The values of the anatomy that are drawn as black and as white.
     classes
-        For a map of the numbers 0, 1, …: their names on the colour bar.
+        For a map of the whole numbers 0, 1, …: their names on the colour bar.
     panel_in
         The longer side of a panel, in inches.
     regions, voxels
-        Outlined; the regions only if they are few.
+        These are outlined. If there are more than six regions, none is outlined.
     """
-    frame, values, title = DisplayFrame.of(geometry), drawn.values, drawn.map.label
-    turn = turn or frame.upright(frame.slice_axis, getattr(anatomy, "geometry", None))
-    axis = turn.axis
+    frame = DisplayFrame.of(geometry)
+    orientation = turn or frame.upright(frame.slice_axis, getattr(anatomy, "geometry", None))
+    axis = orientation.axis
     if isinstance(anatomy, Image):
         anatomy = anatomy_slices(anatomy, frame, axis)
-    over = frame.place(np.where(np.isfinite(values), values, np.nan))
-    positions = fullest_slices(over, axis, 1) if positions_mm is None else positions_mm
-    unders = [anatomy and anatomy(position) for position in positions]
-    box = _box(over, unders[0], turn)
-    low, high = (-0.5, len(classes) - 0.5) if classes else drawn.colour_range
-    figure, panels, bar = _layout(len(positions), box, panel_in, bool(title))
-    inches_per_mm = panel_in / max(box[1] - box[0], box[3] - box[2])
-    for panel, position, under in zip(panels, positions, unders, strict=True):
-        if under is not None:
-            _draw_anatomy(panel, under, axis, position, anatomy_limits)
-        image = _draw_map(panel, over, axis, position, smooth)
-        image.set(cmap=colormap, clim=(low, high), alpha=1.0 if under is None else opacity)
-        _draw_regions(panel, regions, frame, axis, position, legend=panel is panels[0])
+    overlay = frame.place(np.where(np.isfinite(drawn.values), drawn.values, np.nan))
+    if positions_mm is None:
+        positions_mm = fullest_slices(overlay, axis, 1)
+    backgrounds = [anatomy(position_mm) if anatomy else None for position_mm in positions_mm]
+
+    title = drawn.map.label
+    limits = _panel_limits(overlay, backgrounds[0], orientation)
+    figure, panels, bar_axes = _lay_out(len(positions_mm), limits, panel_in, has_title=bool(title))
+    inches_per_mm = panel_in / max(limits.width, limits.height)
+    colour_range = (-0.5, len(classes) - 0.5) if classes else drawn.colour_range
+
+    for panel, position_mm, background in zip(panels, positions_mm, backgrounds, strict=True):
+        if background is not None:
+            _draw_anatomy(panel, background, axis, position_mm, anatomy_limits)
+        image = _draw_map(panel, overlay, axis, position_mm, smooth)
+        image.set(cmap=colormap, clim=colour_range, alpha=1.0 if background is None else opacity)
+        _draw_regions(panel, regions, frame, axis, position_mm, with_legend=panel is panels[0])
         for voxel in voxels:
-            _draw_voxel(panel, frame, voxel, axis, position)
-        turned = Affine2D.from_values(*np.append(turn.to_picture.T, (0, 0))) + panel.transData
-        _draw_marks(panel, frame.place(drawn.marks), axis, position, inches_per_mm)
-        for artist in (*panel.images, *panel.collections, *panel.patches, *panel.lines):
-            artist.set_transform(turned)
-        panel.set(xlim=box[:2], ylim=box[2:], xticks=[], yticks=[], facecolor="black")
+            _draw_voxel_outline(panel, frame, voxel, axis, position_mm)
+        _draw_marks(panel, frame.place(drawn.marks), axis, position_mm, inches_per_mm)
+        _orient_panel(panel, orientation, limits)
         if frame.shape[axis] > 1:
-            index = frame.voxel_at(np.where(np.arange(3) == axis, position, frame.origin_mm))
-            along = frame.axes[axis]
-            label = f"{'xyz'[along]} = {index[along]}" if index else ""
-            panel.text(0.02, 0.98, label, transform=panel.transAxes, va="top", size=9, **_OUTLINED)
-    _draw_legend(panels[0], drawn.marks)
-    _draw_sides(panels[0], frame.sides(turn))
+            _draw_slice_index(panel, frame, axis, position_mm)
+
+    _draw_mark_legend(panels[0], drawn.marks)
+    _draw_side_labels(panels[0], frame.sides(orientation))
     if geometry.positioned:
-        _draw_scale_bar(panels[0], box)
-    scale = figure.colorbar(image, bar, extend=_beyond(values, low, high))
-    scale.ax.tick_params(labelsize=9)
-    scale.ax.yaxis.get_offset_text().set(size=8, ha="left")
-    scale.formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
-    if classes:
-        scale.set_ticks(range(len(classes)), labels=classes, size=7.5)
-    scale.set_label(drawn.map.unit, size=9, parse_math=False)
+        _draw_scale_bar(panels[0], limits)
+    _draw_colour_bar(figure, bar_axes, image, drawn, colour_range, classes)
     if title:
-        width, height = figure.get_size_inches()
-        top = (_MARGIN_IN / width, 1 - _TITLE_IN / 2 / height)
-        size = min(12.0, 5 + 2 * panel_in, 100 * (width - _BAR_IN) / len(title))
-        figure.text(*top, title, size=size, va="center", parse_math=False)
+        _draw_title(figure, title, panel_in)
     return figure
 
 
 def save_figure(figure: Figure, path: Path, dpi: int = 200) -> Path:
-    """Save in the format that the name's ending gives: PNG, SVG, PDF or TIFF."""
+    """Save a figure in the format of the file's suffix (PNG, SVG, PDF or TIFF); return the path."""
     try:
-        with rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
+        with rc_context({"pdf.fonttype": 42}):  # journals refuse the default fonts, Type 3
             figure.savefig(path, dpi=dpi, format=path.suffix[1:].lower() or "png")
     except OSError as error:
         cause = f"It cannot be written ({error.strerror})"
         raise MrsiError(cause, "Choose a place where you may write", path) from None
     except ValueError:
-        raise MrsiError("That is no picture format", "Use .png, .svg, .pdf or .tif", path) from None
+        cause = "That is not a picture format"
+        raise MrsiError(cause, "Use .png, .svg, .pdf or .tif", path) from None
     return path
 
 
 def anatomy_slices(image: Image, frame: DisplayFrame, axis: int) -> Callable[[float], Placed]:
-    """The first frame's slice at any position, each made once. A whole head would take a second."""
-    first = image.frame(0)
-    return cache(lambda position_mm: frame.reslice(first, only=(axis, position_mm)))
+    """Return a function that gives the slice of the image's first frame at a position in mm.
+
+    The slices are resampled one by one and cached, because a whole head would take a second.
+    """
+    first_frame = image.frame(0)
+    return cache(lambda position_mm: frame.reslice(first_frame, only=(axis, position_mm)))
 
 
-def fullest_slices(placed: Placed, axis: int, most: int) -> list[float]:
-    """Positions of slices spread over those with values; if one, the one with the most."""
-    counts = np.isfinite(placed.array).sum(axis=in_plane(axis))
-    filled = np.flatnonzero(counts >= counts.max() * (0.2 if most > 1 else 1))
-    shown = min(most, len(filled))
-    chosen = filled[((np.arange(shown) + 0.5) * len(filled) / shown).astype(int)]
-    return list(placed.origin_mm[axis] + placed.step_mm[axis] * chosen)
+def fullest_slices(placed: Placed, axis: int, max_slices: int) -> list[float]:
+    """Return the positions in mm of the slices to show.
+
+    A single slice is the one with the most values. Several slices are spread evenly over those that
+    have at least a fifth as many values as the fullest.
+    """
+    n_values = np.isfinite(placed.array).sum(axis=in_plane(axis))
+    candidates = np.flatnonzero(n_values >= n_values.max() * (0.2 if max_slices > 1 else 1))
+    n_slices = min(max_slices, len(candidates))
+    indices = candidates[((np.arange(n_slices) + 0.5) * len(candidates) / n_slices).astype(int)]
+    return list(placed.origin_mm[axis] + placed.step_mm[axis] * indices)
 
 
-def _box(over: Placed, under: Placed | None, turn: Turn) -> tuple[float, ...]:
-    """The grid's extent in the picture, widened to the anatomy's as far as the grid stays large."""
+def _panel_limits(overlay: Placed, background: Placed | None, orientation: Turn) -> _Limits:
+    """Return the limits of a panel: the whole grid, and a margin of anatomy if there is one."""
 
-    def extent(placed: Placed) -> NDArray:
-        corners = turn.to_picture @ np.transpose(
-            list(product(*np.reshape(placed.section(turn.axis, 0.0)[1], (2, 2))))
-        )
-        return np.column_stack([corners.min(axis=1), corners.max(axis=1)])
+    def bounding_box(placed: Placed) -> NDArray:
+        """Return [[left, right], [bottom, top]] of a slice as it is oriented in the picture."""
+        x_min, x_max, y_min, y_max = placed.section(orientation.axis, 0.0)[1]
+        corners = np.transpose(list(product((x_min, x_max), (y_min, y_max))))
+        rotated = orientation.to_picture @ corners
+        return np.column_stack([rotated.min(axis=1), rotated.max(axis=1)])
 
-    grid = extent(over)
-    if under is None:
-        return tuple(grid.ravel())
-    image, size = extent(under), np.ptp(grid, axis=1)
-    reach = max(0.25 * size.max() * (not turn.angle), 125 - size.min() / 2, 10)
-    low = np.clip(image[:, 0], grid[:, 0] - reach, grid[:, 0])
-    high = np.clip(image[:, 1], grid[:, 1], grid[:, 1] + reach)
-    return low[0], high[0], low[1], high[1]
+    grid = bounding_box(overlay)
+    if background is None:
+        return _Limits(*grid.ravel())
+
+    # The box around a rotated grid already includes anatomy, so it needs no relative margin.
+    grid_size_mm = np.ptp(grid, axis=1)
+    relative_margin_mm = 0.0 if orientation.angle else 0.25 * grid_size_mm.max()
+    margin_mm = max(relative_margin_mm, _MIN_ANATOMY_FIELD_MM / 2 - grid_size_mm.min() / 2, 10)
+    anatomy = bounding_box(background)
+    left, bottom = np.clip(anatomy[:, 0], grid[:, 0] - margin_mm, grid[:, 0])
+    right, top = np.clip(anatomy[:, 1], grid[:, 1], grid[:, 1] + margin_mm)
+    return _Limits(left, right, bottom, top)
 
 
-def _layout(
-    count: int, box: tuple[float, ...], panel_in: float, titled: bool
+def _lay_out(
+    n_panels: int, limits: _Limits, panel_in: float, has_title: bool
 ) -> tuple[Figure, list[Axes], Axes]:
-    """Placed by hand, in inches: a layout engine would double the time of a figure."""
-    sides = np.array([box[1] - box[0], box[3] - box[2]])
-    wide, tall = panel_in * np.maximum(sides / sides.max(), 0.4)
-    columns, rows = min(count, _COLUMNS), -(-count // _COLUMNS)
-    inner = columns * (wide + _GAP_IN), rows * (tall + _GAP_IN) - _GAP_IN
-    size = inner[0] + _MARGIN_IN + _BAR_IN, inner[1] + _MARGIN_IN + max(titled * _TITLE_IN, 0.1)
-    figure = Figure(size, facecolor="white")
+    """Return an empty figure, its panels, and the axes for the colour bar.
+
+    The axes are positioned by hand, because a layout engine would double the time for a figure.
+    """
+    sides_mm = np.array([limits.width, limits.height])
+    panel_width, panel_height = panel_in * np.maximum(sides_mm / sides_mm.max(), 0.4)
+    n_columns = min(n_panels, _MAX_COLUMNS)
+    n_rows = math.ceil(n_panels / _MAX_COLUMNS)
+    column_step = panel_width + _PANEL_GAP_IN
+    row_step = panel_height + _PANEL_GAP_IN
+    panels_width = n_columns * column_step
+    panels_height = n_rows * row_step - _PANEL_GAP_IN
+    size_in = (
+        panels_width + _MARGIN_IN + _COLOUR_BAR_WIDTH_IN,
+        panels_height + _MARGIN_IN + (_TITLE_HEIGHT_IN if has_title else 0.1),
+    )
+    figure = Figure(size_in, facecolor="white")
     FigureCanvasAgg(figure)
 
-    def add(left: float, bottom: float, width: float, height: float) -> Axes:
-        place = np.array([left + _MARGIN_IN, bottom + _MARGIN_IN, width, height]) / np.tile(size, 2)
-        return figure.add_axes(tuple(place))
+    def add_axes(left: float, bottom: float, width: float, height: float) -> Axes:
+        rectangle_in = np.array([left + _MARGIN_IN, bottom + _MARGIN_IN, width, height])
+        return figure.add_axes(tuple(rectangle_in / np.tile(size_in, 2)))
 
-    cells = (divmod(number, columns) for number in range(count))
-    panels = [
-        add(column * (wide + _GAP_IN), (rows - 1 - row) * (tall + _GAP_IN), wide, tall)
-        for row, column in cells
-    ]
-    return figure, panels, add(inner[0] + 0.06, 0.04, 0.14, inner[1] - 0.08)
+    panels = []
+    for number in range(n_panels):
+        row, column = divmod(number, n_columns)
+        bottom = (n_rows - 1 - row) * row_step
+        panels.append(add_axes(column * column_step, bottom, panel_width, panel_height))
+    bar_axes = add_axes(panels_width + 0.06, 0.04, 0.14, panels_height - 0.08)
+    return figure, panels, bar_axes
+
+
+def _orient_panel(panel: Axes, orientation: Turn, limits: _Limits) -> None:
+    """Rotate and mirror everything but the texts that a panel holds so far, and set its limits."""
+    no_translation = (0, 0)
+    rotation = Affine2D.from_values(*np.append(orientation.to_picture.T, no_translation))
+    transform = rotation + panel.transData
+    for artist in (*panel.images, *panel.collections, *panel.patches, *panel.lines):
+        artist.set_transform(transform)
+    panel.set(
+        xlim=(limits.left, limits.right),
+        ylim=(limits.bottom, limits.top),
+        xticks=[],
+        yticks=[],
+        facecolor="black",
+    )
 
 
 def _draw_anatomy(
-    panel: Axes, under: Placed, axis: int, position_mm: float, limits: tuple[float, float] | None
+    panel: Axes,
+    anatomy: Placed,
+    axis: int,
+    position_mm: float,
+    grey_range: tuple[float, float] | None,
 ) -> None:
-    picture, extent = under.section(axis, position_mm)
-    low, high = limits or np.percentile(picture, [0.5, 99.5])
-    image = panel.imshow(picture, "gray", origin="lower", interpolation="bilinear")
+    """Draw a slice of the anatomy. By default the grey scale spans 99% of its pixels."""
+    pixels, extent = anatomy.section(axis, position_mm)
+    low, high = grey_range or np.percentile(pixels, [0.5, 99.5])
+    image = panel.imshow(pixels, "gray", origin="lower", interpolation="bilinear")
     image.set(extent=extent, clim=(low, high if high > low else low + 1))
 
 
+def _draw_map(
+    panel: Axes, overlay: Placed, axis: int, position_mm: float, smooth: bool
+) -> AxesImage:
+    """Draw a slice of the map with the lines of its grid, and return the image."""
+    pixels, extent = overlay.section(axis, position_mm)
+    image = panel.imshow(pixels, origin="lower", interpolation="bicubic" if smooth else "nearest")
+    image.set(extent=extent)
+
+    has_grid_lines = not smooth and max(pixels.shape) <= _MAX_VOXELS_WITH_GRID_LINES
+    n_rows, n_columns = pixels.shape if has_grid_lines else (1, 1)  # (1, 1) leaves the border
+    x_min, x_max, y_min, y_max = extent
+    style: dict[str, Any] = {"colors": "white", "linewidth": 0.4, "alpha": 0.3}
+    panel.vlines(np.linspace(x_min, x_max, n_columns + 1), y_min, y_max, **style)
+    panel.hlines(np.linspace(y_min, y_max, n_rows + 1), x_min, x_max, **style)
+    return image
+
+
 def _draw_regions(
-    panel: Axes, regions: Sequence[Labels], frame: DisplayFrame, axis: int, position_mm: float,
-    legend: bool,
-) -> None:  # fmt: skip
-    names = list(dict.fromkeys(name for each in regions for name in each.names.values()))
+    panel: Axes,
+    regions: Sequence[Labels],
+    frame: DisplayFrame,
+    axis: int,
+    position_mm: float,
+    with_legend: bool,
+) -> None:
+    """Draw the contours of the regions, unless there are more regions than colours."""
+    names = list(dict.fromkeys(name for labels in regions for name in labels.names.values()))
     if not 0 < len(names) <= len(_REGION_COLOURS):
         return
     colours = dict(zip(names, _REGION_COLOURS, strict=False))
-    for each in regions:
-        placed = frame.reslice(
-            shown_labels(each, frame.geometry), labels=True, only=(axis, position_mm)
-        )
-        if abs(placed.origin_mm[axis] - position_mm) > frame.step_mm[axis] / 2:
+
+    for labels in regions:
+        image = shown_labels(labels, frame.geometry)
+        nearest_slice = frame.reslice(image, labels=True, only=(axis, position_mm))
+        if abs(nearest_slice.origin_mm[axis] - position_mm) > frame.step_mm[axis] / 2:
             continue
-        picture, (left, right, low, high) = placed.section(axis, position_mm)
-        x, y = ((np.arange(n + 2) - 0.5) / n for n in picture.shape[::-1])
-        for name in set(each.names.values()):
-            inside = np.isin(picture, [n for n, own in each.names.items() if own == name])
-            if inside.any():
-                places = left + x * (right - left), low + y * (high - low), np.pad(inside, 1)
-                width = 1.3 if np.count_nonzero(np.diff(inside)) < 400 else 0.45
-                panel.contour(*places, [0.5], colors=colours[name], linewidths=width)
-    for row, name in enumerate(names if legend else ()):
-        style = {**_OUTLINED, "color": colours[name], "size": 8, "parse_math": False}
-        above = 4, 4 + 10 * (len(names) - 1 - row)
-        panel.annotate(name[:24], (0, 0), above, "axes fraction", "offset points", **style)
+        # The pixels get a border of zeros, so that a contour closes at the edge of the image.
+        pixels, (x_min, x_max, y_min, y_max) = nearest_slice.section(axis, position_mm)
+        n_rows, n_columns = pixels.shape
+        x = x_min + (np.arange(n_columns + 2) - 0.5) / n_columns * (x_max - x_min)
+        y = y_min + (np.arange(n_rows + 2) - 0.5) / n_rows * (y_max - y_min)
+        for name in set(labels.names.values()):
+            numbers = [number for number in labels.names if labels.names[number] == name]
+            is_inside = np.isin(pixels, numbers)
+            if is_inside.any():
+                # A long contour, such as that of grey matter, gets a thin line.
+                line_width = 1.3 if np.count_nonzero(np.diff(is_inside)) < 400 else 0.45
+                padded = np.pad(is_inside, 1)
+                panel.contour(x, y, padded, [0.5], colors=colours[name], linewidths=line_width)
+
+    if with_legend:
+        for row, name in enumerate(names):
+            style = {
+                **_WHITE_WITH_BLACK_EDGE,
+                "color": colours[name],
+                "size": 8,
+                "parse_math": False,
+            }
+            offset_points = 4, 4 + 10 * (len(names) - 1 - row)
+            panel.annotate(
+                name[:24], (0, 0), offset_points, "axes fraction", "offset points", **style
+            )
 
 
-def _draw_voxel(
+def _draw_voxel_outline(
     panel: Axes, frame: DisplayFrame, voxel: Voxel, axis: int, position_mm: float
 ) -> None:
-    centre, plane = frame.centre_mm(voxel), list(in_plane(axis))[::-1]
-    if abs(centre[axis] - position_mm) <= frame.step_mm[axis] / 2:
-        (x, y), (wide, tall) = (centre - frame.step_mm / 2)[plane], frame.step_mm[plane]
-        panel.add_patch(Rectangle((x, y), wide, tall, fill=False, lw=1.3, zorder=3, **_OUTLINED))
-
-
-def _draw_map(panel: Axes, over: Placed, axis: int, position_mm: float, smooth: bool) -> AxesImage:
-    picture, extent = over.section(axis, position_mm)
-    image = panel.imshow(picture, origin="lower", interpolation="bicubic" if smooth else "nearest")
-    image.set(extent=extent)
-    ruled = not smooth and max(picture.shape) <= _MOST_GRID_LINES
-    rows, columns = picture.shape if ruled else (1, 1)
-    style: dict[str, Any] = {"colors": "white", "linewidth": 0.4, "alpha": 0.3}
-    panel.vlines(np.linspace(extent[0], extent[1], columns + 1), extent[2], extent[3], **style)
-    panel.hlines(np.linspace(extent[2], extent[3], rows + 1), extent[0], extent[1], **style)
-    return image
+    """Draw a box around a voxel, if the voxel lies in the panel's slice."""
+    centre_mm = frame.centre_mm(voxel)
+    if abs(centre_mm[axis] - position_mm) <= frame.step_mm[axis] / 2:
+        y_axis, x_axis = in_plane(axis)
+        x, y = (centre_mm - frame.step_mm / 2)[[x_axis, y_axis]]
+        width, height = frame.step_mm[[x_axis, y_axis]]
+        style = {"fill": False, "lw": 1.3, "zorder": 3, **_WHITE_WITH_BLACK_EDGE}
+        panel.add_patch(Rectangle((x, y), width, height, **style))
 
 
 def _draw_marks(
     panel: Axes, marks: Placed, axis: int, position_mm: float, inches_per_mm: float
 ) -> None:
-    picture, (left, right, low, high) = marks.section(axis, position_mm)
-    wide, tall = (right - left) / picture.shape[1], (high - low) / picture.shape[0]
-    size = min(0.5 * 72 * inches_per_mm * min(abs(wide), abs(tall)), 6.0)
+    """Draw a symbol on each voxel whose value is doubtful or is only a limit."""
+    pixels, (x_min, x_max, y_min, y_max) = marks.section(axis, position_mm)
+    width_mm = (x_max - x_min) / pixels.shape[1]
+    height_mm = (y_max - y_min) / pixels.shape[0]
+    # Half of a voxel, but at most 6 points. An inch has 72 points.
+    size = min(0.5 * 72 * inches_per_mm * min(abs(width_mm), abs(height_mm)), 6.0)
     for mark, marker in _MARKERS.items():
-        rows, columns = np.nonzero(picture == mark)
-        places = left + (columns + 0.5) * wide, low + (rows + 0.5) * tall
-        panel.plot(
-            *places, marker, ms=size, mfc="white", mec="black", mew=size / 10, label=mark.name
-        )
+        rows, columns = np.nonzero(pixels == mark)
+        x = x_min + (columns + 0.5) * width_mm
+        y = y_min + (rows + 0.5) * height_mm
+        panel.plot(x, y, marker, ms=size, mfc="white", mec="black", mew=size / 10, label=mark.name)
 
 
-def _draw_legend(panel: Axes, marks: NDArray) -> None:
+def _draw_slice_index(panel: Axes, frame: DisplayFrame, axis: int, position_mm: float) -> None:
+    """Write the slice's index in the file, such as "z = 3", at the top left."""
+    voxel = frame.voxel_at(np.where(np.arange(3) == axis, position_mm, frame.origin_mm))
+    file_axis = frame.axes[axis]
+    text = f"{'xyz'[file_axis]} = {voxel[file_axis]}" if voxel else ""
+    panel.text(
+        0.02, 0.98, text, transform=panel.transAxes, va="top", size=9, **_WHITE_WITH_BLACK_EDGE
+    )
+
+
+def _draw_mark_legend(panel: Axes, marks: NDArray) -> None:
+    """Explain the symbols that occur, at the top right."""
     lines = (f"{MARK_WORDS[mark]} {MARK_SIGNS[mark]}" for mark in _MARKERS if (marks == mark).any())
-    style = {"ha": "right", "va": "top", "size": 7.5, **_OUTLINED}
+    style = {"ha": "right", "va": "top", "size": 7.5, **_WHITE_WITH_BLACK_EDGE}
     panel.text(0.98, 0.98, "\n".join(lines), transform=panel.transAxes, **style)
 
 
-def _draw_sides(panel: Axes, sides: dict[str, str]) -> None:
-    for side, letters in sides.items():
-        x, y, ha, va = _SIDE_PLACES[side]
-        panel.text(x, y, letters, transform=panel.transAxes, ha=ha, va=va, size=10, **_OUTLINED)
+def _draw_side_labels(panel: Axes, letters_by_side: dict[str, str]) -> None:
+    """Write the anatomical directions, such as "L" and "R", at the sides of a panel."""
+    for side, letters in letters_by_side.items():
+        x, y, horizontal, vertical = _SIDE_LABEL_POSITIONS[side]
+        style = {"ha": horizontal, "va": vertical, "size": 10, **_WHITE_WITH_BLACK_EDGE}
+        panel.text(x, y, letters, transform=panel.transAxes, **style)
 
 
-def _draw_scale_bar(panel: Axes, box: tuple[float, ...]) -> None:
-    width, height = box[1] - box[0], box[3] - box[2]
-    decade = 10 ** np.floor(np.log10(width / 4))
-    length = max(step * decade for step in (1, 2, 5) if step * decade <= width / 4 * 1.001)
-    start, level = box[1] - 0.04 * width - length, box[2] + 0.035 * height
-    panel.plot([start, start + length], [level, level], lw=1.6, solid_capstyle="butt", **_OUTLINED)
-    label = start + length / 2, level + 0.015 * height, f"{length:g} mm"
-    panel.text(*label, ha="center", va="bottom", size=8, **_OUTLINED)
+def _draw_scale_bar(panel: Axes, limits: _Limits) -> None:
+    """Draw a bar of a round length, up to a quarter of the panel's width, at the bottom right."""
+    max_length_mm = limits.width / 4
+    decade = 10 ** np.floor(np.log10(max_length_mm))
+    length_mm = max(n * decade for n in (1, 2, 5) if n * decade <= max_length_mm * 1.001)
+    x = limits.right - 0.04 * limits.width - length_mm
+    y = limits.bottom + 0.035 * limits.height
+    panel.plot([x, x + length_mm], [y, y], lw=1.6, solid_capstyle="butt", **_WHITE_WITH_BLACK_EDGE)
+    style = {"ha": "center", "va": "bottom", "size": 8, **_WHITE_WITH_BLACK_EDGE}
+    panel.text(x + length_mm / 2, y + 0.015 * limits.height, f"{length_mm:g} mm", **style)
 
 
-def _beyond(values: NDArray, low: float, high: float) -> str:
-    """Which ends of the colour bar get an arrow, because values lie past them."""
-    below, above = bool((values < low).any()), bool((values > high).any())
-    return ("neither", "min", "max", "both")[below + 2 * above]
+def _draw_colour_bar(
+    figure: Figure,
+    axes: Axes,
+    image: AxesImage,
+    drawn: Drawing,
+    colour_range: tuple[float, float],
+    classes: Sequence[str],
+) -> None:
+    """Draw the colour bar, with an arrow at each end beyond which there are values."""
+    has_lower = (drawn.values < colour_range[0]).any()
+    has_higher = (drawn.values > colour_range[1]).any()
+    if has_lower and has_higher:
+        arrows = "both"
+    elif has_lower:
+        arrows = "min"
+    else:
+        arrows = "max" if has_higher else "neither"
+
+    bar = figure.colorbar(image, axes, extend=arrows)
+    bar.ax.tick_params(labelsize=9)
+    bar.ax.yaxis.get_offset_text().set(size=8, ha="left")
+    bar.formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
+    if classes:
+        bar.set_ticks(range(len(classes)), labels=classes, size=7.5)
+    bar.set_label(drawn.map.unit, size=9, parse_math=False)
+
+
+def _draw_title(figure: Figure, title: str, panel_in: float) -> None:
+    """Write the title above the panels, in a font that is small enough for it to fit."""
+    width_in, height_in = figure.get_size_inches()
+    size = min(12.0, 5 + 2 * panel_in, 100 * (width_in - _COLOUR_BAR_WIDTH_IN) / len(title))
+    x = _MARGIN_IN / width_in
+    y = 1 - _TITLE_HEIGHT_IN / 2 / height_in
+    figure.text(x, y, title, size=size, va="center", parse_math=False)

@@ -1,4 +1,7 @@
-"""Which voxels' fits the report shows, and their figures."""
+"""The report's example fits: choosing the voxels, and plotting each spectrum with its fit.
+
+In this module a voxel is a flat index. Names that end in ``_in`` are lengths in inches.
+"""
 
 from typing import Any
 
@@ -13,56 +16,78 @@ from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.model.value_text import figures
 from napari_mrsi.report.traces import DisplaySettings, traces, usual_range
 
-_CLEAR_SNR = 30
-_MOST_LABELS, _LETTER_IN, _LABEL_IN = 12, 0.07, 0.12
-LEGEND: dict[str, Any] = {"ncols": 4, "frameon": False, "fontsize": 7.5}
-LEGEND |= {"handlelength": 1.0, "columnspacing": 0.8, "handletextpad": 0.4}
+_MIN_UNBROADENED_SNR = 30
+"""Spectra with a lower SNR are broadened for display."""
+_MAX_PEAK_LABELS = 12
+_MIN_LABELLED_HEIGHT = 0.03
+"""A component gets a label if it is taller than this fraction of the tallest component."""
+_LETTER_WIDTH_IN = 0.07
+_LABEL_HEIGHT_IN = 0.12
+LEGEND_STYLE: dict[str, Any] = {
+    "ncols": 4,
+    "frameon": False,
+    "fontsize": 7.5,
+    "handlelength": 1.0,
+    "columnspacing": 0.8,
+    "handletextpad": 0.4,
+}
 
 
 def chosen_voxels(result: FitResult) -> dict[int, str]:
-    """Flat voxel numbers, each with why it is shown: the user's, then those of fixed rules."""
+    """Return the voxels whose fits the report shows, each with a title that says why.
+
+    The user's selected voxels come first. Fixed rules choose the others, so that the worst fits are
+    always among them.
+    """
     fitted = np.flatnonzero(result.values.status <= Status.DOUBTFUL)
     if len(fitted) < 2:
         return dict.fromkeys(fitted.tolist(), "The fit")
-    snr, misfit = (np.nan_to_num(result.quality[key].ravel()) for key in ("snr", "r_factor"))
-    sound = fitted[result.values.status.flat[fitted] == Status.OK]
-    pool, among = (sound, "ok") if len(sound) else (fitted, "fitted")
-    by_snr, by_misfit = pool[np.argsort(snr[pool])], fitted[np.argsort(misfit[fitted])]
+    titles: dict[int, str] = {}
+
+    def add(voxel: int, title: str) -> None:
+        titles.setdefault(int(voxel), title)
+
     grid = result.data.geometry
-    selected = (grid.flat(v) for v in result.view.voxels if all(np.less(v, grid.shape)))
-    candidates = [
-        *((voxel, "Selected") for voxel in selected if voxel in fitted),
-        *(
-            (fitted[result.amplitude(peak.name).value.flat[fitted].argmax()], f"Most {peak.name}")
-            for peak in result.scan_model.extra_peaks
-        ),
-        (by_snr[len(by_snr) // 2], f"Typical: median SNR of {among} voxels"),
-        (fitted[snr[fitted].argmax()], "The highest SNR"),
-        (by_misfit[-1], "Worst: the largest R factor"),
-        (fitted[snr[fitted].argmin()], "Worst: the lowest SNR"),
-    ]
-    chosen: dict[int, str] = {}
-    for voxel, why in candidates:
-        chosen.setdefault(int(voxel), why)
-    return chosen
+    for index in result.view.voxels:
+        if all(np.less(index, grid.shape)) and grid.flat(index) in fitted:
+            add(grid.flat(index), "Selected")
+    for peak in result.scan_model.extra_peaks:
+        add(fitted[result.amplitude(peak.name).value.flat[fitted].argmax()], f"Most {peak.name}")
+
+    snr = np.nan_to_num(result.quality["snr"].ravel())
+    r_factor = np.nan_to_num(result.quality["r_factor"].ravel())
+    ok = fitted[result.values.status.flat[fitted] == Status.OK]
+    candidates, adjective = (ok, "ok") if len(ok) else (fitted, "fitted")
+    by_snr = candidates[np.argsort(snr[candidates])]
+    add(by_snr[len(by_snr) // 2], f"Typical: median SNR of {adjective} voxels")
+    add(fitted[snr[fitted].argmax()], "The highest SNR")
+    add(fitted[np.argsort(r_factor[fitted])[-1]], "Worst: the largest R factor")
+    add(fitted[snr[fitted].argmin()], "Worst: the lowest SNR")
+    return titles
 
 
-def display_for(result: FitResult, voxels: list[int]) -> DisplaySettings:
-    """Noisy spectra are broadened by half their linewidth, or the eye could not judge the fit."""
-    snr, width = (np.median(result.quality[key].flat[voxels]) for key in ("snr", "linewidth_hz"))
-    noisy = snr < _CLEAR_SNR and np.isfinite(width)
-    return DisplaySettings(broadening_hz=min(round(width / 2), 200) if noisy else 0)
+def display_settings_for(result: FitResult, voxels: list[int]) -> DisplaySettings:
+    """Return the display settings for some voxels.
+
+    Noisy spectra are broadened by half of their linewidth, so that the fit can be judged by eye.
+    """
+    snr = np.median(result.quality["snr"].flat[voxels])
+    linewidth_hz = np.median(result.quality["linewidth_hz"].flat[voxels])
+    is_noisy = snr < _MIN_UNBROADENED_SNR and np.isfinite(linewidth_hz)
+    # 200 Hz is the most that the setting allows.
+    return DisplaySettings(broadening_hz=min(round(linewidth_hz / 2), 200) if is_noisy else 0)
 
 
-def caption(result: FitResult, voxel: int) -> str:
-    snr, width, misfit = (
+def fit_caption(result: FitResult, voxel: int) -> str:
+    """Return a voxel's index, status and quality as a caption."""
+    snr, linewidth, r_factor = (
         figures(result.quality[key].flat[voxel]) for key in ("snr", "linewidth_hz", "r_factor")
     )
     status = Status(int(result.values.status.flat[voxel])).label
-    reason = Reason(int(result.values.reason.flat[voxel])).label
+    if reason := Reason(int(result.values.reason.flat[voxel])).label:
+        status += f" ({reason})"
     index = ", ".join(map(str, np.unravel_index(voxel, result.data.geometry.shape)))
-    verdict = f"{status} ({reason})" if reason else status
-    return f"Voxel {index}: {verdict}. SNR {snr}, linewidth {width} Hz, R factor {misfit}."
+    return f"Voxel {index}: {status}. SNR {snr}, linewidth {linewidth} Hz, R factor {r_factor}."
 
 
 def fit_figure(
@@ -72,70 +97,83 @@ def fit_figure(
     title: str,
     size_in: tuple[float, float],
 ) -> Figure:
+    """Return a figure of one voxel's fit, with a title and a legend."""
     figure = Figure(size_in, facecolor="white")
     FigureCanvasAgg(figure)
-    draw_fit(
-        figure.add_axes((0.02, 0.42 / size_in[1], 0.96, 1 - 0.75 / size_in[1])),
-        result,
-        voxel,
-        display,
-    )
-    figure.text(0.02, 1 - 0.06 / size_in[1], title, size=10, va="top")
-    figure.legend(loc="upper right", borderpad=0.3, **LEGEND)
+    height_in = size_in[1]
+    axes = figure.add_axes((0.02, 0.42 / height_in, 0.96, 1 - 0.75 / height_in))
+    draw_fit(axes, result, voxel, display)
+    figure.text(0.02, 1 - 0.06 / height_in, title, size=10, va="top")
+    figure.legend(loc="upper right", borderpad=0.3, **LEGEND_STYLE)
     return figure
 
 
 def draw_fit(axes: Axes, result: FitResult, voxel: int, display: DisplaySettings) -> None:
-    """One voxel's spectrum with its fit, its baseline and, below them, the residual."""
-    low, high = usual_range(result.data.sampling, result.prior)
-    drawn = traces(result.data, np.array([voxel]), display, (low, high), result, detail=True)
-    low, high = display.range_ppm or (low, high)
-    within = (drawn.ppm >= low) & (drawn.ppm <= high)
-    ppm = drawn.ppm[within]
+    """Draw one voxel's spectrum with its fit and its baseline, and the residual below them."""
+    peaks_ppm = usual_range(result.data.sampling, result.prior)
+    curves = traces(result.data, np.array([voxel]), display, peaks_ppm, result, detail=True)
+    low_ppm, high_ppm = display.range_ppm or peaks_ppm
+    is_in_range = (curves.ppm >= low_ppm) & (curves.ppm <= high_ppm)
+    ppm = curves.ppm[is_in_range]
     data, fit, baseline, residual = (
-        np.asarray(curve)[0, within]
-        for curve in (drawn.data, drawn.fit, drawn.baseline, drawn.residual)
+        np.asarray(curve)[0, is_in_range]
+        for curve in (curves.data, curves.fit, curves.baseline, curves.residual)
     )
-    bottom, top = min(data.min(), fit.min()), max(data.max(), fit.max())
-    lowered = residual - residual.max() + bottom - 0.04 * (top - bottom)
+    lowest = min(data.min(), fit.min())
+    highest = max(data.max(), fit.max())
+    lowered_residual = residual - residual.max() + lowest - 0.04 * (highest - lowest)
 
     axes.plot(ppm, data, color="#1d2733", lw=0.7, label="data")
     axes.plot(ppm, fit, color="#d9381e", lw=1.1, label="fit")
     if baseline.any():
         axes.plot(ppm, baseline, color="#1a8f9c", lw=0.8, label="baseline")
-    axes.plot(ppm, lowered, color="#8895a3", lw=0.7, label="residual")
-    low_y, inch = lowered.min() - 0.03 * (top - bottom), axes.figure.dpi
-    line = _LABEL_IN * inch / axes.bbox.height
-    top = low_y + (top - low_y) / (1 - 1.6 * line)
-    axes.set(xlim=(high, low), ylim=(low_y, top), yticks=[])
-    letter = np.array([_LETTER_IN * inch / axes.bbox.width * (high - low), line * (top - low_y)])
-    components = {name: curve[0, within] for name, curve in drawn.components.items()}
-    for name, at in _labels(components, ppm, np.maximum(data, fit), letter):
-        axes.text(at[0], at[1], name, ha="center", va="bottom", size=7.5, parse_math=False)
+    axes.plot(ppm, lowered_residual, color="#8895a3", lw=0.7, label="residual")
+
+    # The size of a label's letter, as fractions of the axes. The top leaves room for a label.
+    letter_width = _LETTER_WIDTH_IN * axes.figure.dpi / axes.bbox.width
+    letter_height = _LABEL_HEIGHT_IN * axes.figure.dpi / axes.bbox.height
+    bottom = lowered_residual.min() - 0.03 * (highest - lowest)
+    top = bottom + (highest - bottom) / (1 - 1.6 * letter_height)
+    axes.set(xlim=(high_ppm, low_ppm), ylim=(bottom, top), yticks=[])
+
+    letter_size = np.array([letter_width * (high_ppm - low_ppm), letter_height * (top - bottom)])
+    components = {name: curve[0, is_in_range] for name, curve in curves.components.items()}
+    for text, (x, y) in _peak_labels(components, ppm, np.maximum(data, fit), letter_size):
+        axes.text(x, y, text, ha="center", va="bottom", size=7.5, parse_math=False)
     axes.spines[["left", "top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
     axes.set_xlabel("ppm", size=8, labelpad=1)
 
 
-def _labels(
-    components: dict[str, Floats], ppm: Floats, outline: Floats, letter: Floats
+def _peak_labels(
+    components: dict[str, Floats], ppm: Floats, envelope: Floats, letter_size: Floats
 ) -> list[tuple[str, Floats]]:
-    """Names over their tallest points, tallest first. Two at one place are joined, as Cr+PCr."""
+    """Return the text and the position (x, y) of a label above each of the tallest components.
+
+    Two components that peak at the same shift get one label, such as "Cr+PCr". A label that would
+    overlap the label of a taller component is left out. ``envelope`` is the curve that the labels
+    must stay above, and ``letter_size`` is the width and height of a letter in the plot's units.
+    """
+    letter_width_ppm, letter_height = letter_size
     heights = {name: np.abs(curve).max() for name, curve in components.items()}
-    peaks: dict[float, list[str]] = {}
-    for name in sorted(heights, key=lambda name: -heights[name])[:_MOST_LABELS]:
-        if heights[name] > 0.03 * max(heights.values()):
-            at = ppm[np.abs(components[name]).argmax()]
-            at = next((there for there in peaks if abs(at - there) < letter[0] / 2), at)
-            peaks.setdefault(at, []).append(name[:14])
-    placed: list[tuple[str, Floats]] = []
-    for at, names in peaks.items():
+    names_by_ppm: dict[float, list[str]] = {}
+    for name in sorted(heights, key=lambda name: -heights[name])[:_MAX_PEAK_LABELS]:
+        if heights[name] > _MIN_LABELLED_HEIGHT * max(heights.values()):
+            peak_ppm = ppm[np.abs(components[name]).argmax()]
+            nearby = (x for x in names_by_ppm if abs(peak_ppm - x) < letter_width_ppm / 2)
+            names_by_ppm.setdefault(next(nearby, peak_ppm), []).append(name[:14])
+
+    labels: list[tuple[str, Floats]] = []
+    for peak_ppm, names in names_by_ppm.items():
         text = "+".join(names[:2])
-        near = np.abs(ppm - at) <= letter[0]
-        place = np.array([at, outline[near].max() + letter[1] / 5])
-        if all(
-            (np.abs(place - there) > letter * (len(text + other) / 2, 1)).any()
-            for other, there in placed
-        ):
-            placed.append((text, place))
-    return placed
+        is_near = np.abs(ppm - peak_ppm) <= letter_width_ppm
+        position = np.array([peak_ppm, envelope[is_near].max() + letter_height / 5])
+        is_clear = all(
+            (
+                np.abs(position - other_position) > letter_size * (len(text + other_text) / 2, 1)
+            ).any()
+            for other_text, other_position in labels
+        )
+        if is_clear:
+            labels.append((text, position))
+    return labels

@@ -1,249 +1,193 @@
-"""What a paper must say of a fit: its settings, its sources and the MRSinMRS checklist.
+"""The report's Methods paragraph, and the list of what to cite.
 
-Header keys are taken by name, never wholesale, so that none about the patient can slip in.
+Users paste the paragraph into their papers. It is put together from sentences written here, and
+from messages in which the processing steps, the fitter and the analyses describe what they did.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
-
 import numpy as np
-from pydantic import Field
 
-from napari_mrsi.analysis.maps import named_map
+from napari_mrsi.analysis.tissue_maps import FRACTION_MAPS
 from napari_mrsi.fitters import described_fitter
-from napari_mrsi.model.header import as_number, bare
+from napari_mrsi.model.acquisition import Origin
+from napari_mrsi.model.names import label_for_people
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.summary import SUMMARY_RULE, summarise
-from napari_mrsi.model.value_text import figures
-from napari_mrsi.report.summary import delay_line, model_name
+from napari_mrsi.report.privacy import Redact
 from napari_mrsi.runtime.version import __version__
-from napari_mrsi.settings.declared import Declared
 
-Rows = list[tuple[str, str]]
-Redact = Callable[[str], str]
+# The codes of the messages that describe a method, by their position in the paragraph
+_PREPROCESSING_CODES = ("step",)
+_FIT_CODES = ("basis-simulated", "sub-echoes-assumed", "fitter", "fat", "frames")
+_KINETICS_CODES = ("kinetics", "recovery-start")
+_POINT_SPREAD_CODES = ("point-spread",)
 
-_METHOD_CODES = (
-    "basis-simulated",
-    "sub-echoes-assumed",
-    "fitter",
-    "fat",
-    "point-spread",
-    "frames",
-    "kinetics",
-    "recovery-start",
-)
-_BOUNDS = (
+_AUTOMATIC_PRIOR_NAME = "auto"
+"""The name of prior knowledge whose peaks were picked from the spectra."""
+_UNNAMED_PRIOR_NAMES = ("", "own")
+"""The names of prior knowledge that the user has made but not named."""
+
+_CRAMER_RAO_CITATION = (
     "Cavassila S, Deval S, Huegen C, van Ormondt D, Graveron-Demilly D. Cramér-Rao bounds: an "
     "evaluation tool for quantitation. NMR Biomed 2001;14:278-283."
 )
-_HSVD = (
+_HSVD_CITATION = (
     "Barkhuijsen H, de Beer R, van Ormondt D. Improved algorithm for noniterative time-domain "
     "model fitting to exponentially damped magnetic resonance signals. "
     "J Magn Reson 1987;73:553-557."
 )
-_NIFTI_MRS = (
+_NIFTI_MRS_CITATION = (
     "Clarke WT, Bell TK, Emir UE, et al. NIfTI-MRS: a standard data format for magnetic resonance "
     "spectroscopy. Magn Reson Med 2022;88:2358-2370."
 )
-_MRSINMRS = (
+_MRSINMRS_CITATION = (
     "Lin A, Andronesi O, Bogner W, et al. Minimum Reporting Standards for in vivo Magnetic "
     "Resonance Spectroscopy (MRSinMRS): experts' consensus recommendations. "
     "NMR Biomed 2021;34:e4484."
 )
 
 
-def settings_rows(result: FitResult, redact: Redact) -> Rows:
-    """The settings, but of groups only the changes; each input by its hash, not its name."""
-    settings = result.settings
-    fields = described_fitter(settings.fitter).Options.model_fields
-    rows = [*_declared(settings), *_rows(fields, settings.options)]
-    rows += [
-        (f"SHA-256 of the {role}", about["sha256"])
-        for role, about in result.inputs.items()
-        if about.get("sha256")
-    ]
-    return [(label, redact(text)) for label, text in rows]
-
-
 def paragraph(result: FitResult, redact: Redact) -> str:
-    """What was done, for a paper's methods."""
-    steps = [message.text for message in result.messages if message.code == "step"]
+    """Return the Methods paragraph, which describes the analysis in the order of its steps."""
+    sentences = [
+        f"MR spectra were analysed with napari-mrsi (version {__version__}).",
+        *_message_texts(result, _PREPROCESSING_CODES),
+        *_describe_model(result),
+        *_describe_first_points(result),
+        *_message_texts(result, _FIT_CODES),
+        *_describe_uncertainty(result),
+        *_message_texts(result, _KINETICS_CODES),
+        *_message_texts(result, _POINT_SPREAD_CODES),
+        *_describe_tissue_fractions(result),
+        *_describe_regions(result),
+    ]
+    return redact(" ".join(sentences))
+
+
+def method_messages(result: FitResult) -> list[str]:
+    """Return the texts of all messages that describe a method, apart from the preprocessing."""
+    return _message_texts(result, (*_FIT_CODES, *_KINETICS_CODES, *_POINT_SPREAD_CODES))
+
+
+def _message_texts(result: FitResult, codes: tuple[str, ...]) -> list[str]:
+    """Return the texts of the result's messages that have one of these codes."""
+    return [message.text for message in result.messages if message.code in codes]
+
+
+def _describe_model(result: FitResult) -> list[str]:
+    """Return the sentences on the fitter, its prior knowledge or basis, and the fitted signals."""
+    if result.prior is None:
+        model = "a basis set"
+    elif result.prior.name == _AUTOMATIC_PRIOR_NAME:
+        model = "peaks that were detected automatically in the data"
+    elif result.prior.name in _UNNAMED_PRIOR_NAMES:
+        model = "user-defined prior knowledge"
+    else:
+        model = f"the prior-knowledge set “{result.prior.name}”"
     title = described_fitter(result.settings.fitter).title
-    program = f"napari-mrsi {__version__}"
-    fitted = f"The spectra were fitted in {program} by {title}, with {model_name(result)}."
-    sds = "Standard deviations are from the covariance of the fit."
-    if result.measured is not None:
-        sds += (
-            " Unmixed values are from a regression of the amplitudes on the regions, convolved "
-            "with the point spread. The regions' SDs count the noise that voxels share and the "
-            "residual scatter."
+    # An acronym such as AMARES keeps its capitals, but "Frequency domain" does not.
+    method = title.lower() if title == title.capitalize() else title
+
+    extra_peaks = result.scan_model.extra_peaks
+    extra_names = {peak.name for peak in extra_peaks}
+    signals = [label_for_people(name) for name in result.metabolites if name not in extra_names]
+    sentences = [
+        f"The spectra were fitted with the {method} method, using {model}.",
+        f"The model included {_join_with_and(signals)}.",
+    ]
+    if extra_peaks:
+        shifts = _join_with_and([f"{peak.ppm:.2f}" for peak in extra_peaks])
+        if len(extra_peaks) == 1:
+            subject = f"A further peak at {shifts} ppm was"
+        else:
+            subject = f"Further peaks at {shifts} ppm were"
+        sentences.append(f"{subject} detected in the fit residuals and added to the model.")
+    return sentences
+
+
+def _describe_first_points(result: FitResult) -> list[str]:
+    """Return the sentences on the acquisition delay and on the samples that were left out."""
+    sentences = []
+    if result.delay_s:
+        is_estimated = result.scan_model.delay_s.origin is Origin.ESTIMATED
+        delay = "An estimated acquisition delay" if is_estimated else "An acquisition delay"
+        sentences.append(f"{delay} of {result.delay_s * 1e3:.4g} ms was taken into account.")
+    if n_skipped := result.skipped_points:
+        points, verb = ("point", "was") if n_skipped == 1 else (f"{n_skipped} points", "were")
+        sentences.append(
+            f"The first {points} of each free induction decay {verb} excluded from the fit."
         )
-    return redact(" ".join([*steps, fitted, *_of_the_fit(result), sds]))
+    return sentences
 
 
-def _of_the_fit(result: FitResult) -> list[str]:
-    return [each.text for each in result.messages if each.code in _METHOD_CODES]
+def _describe_uncertainty(result: FitResult) -> list[str]:
+    """Return the sentences on the SDs. They are not called CRLBs, which only some fitters give."""
+    sentences = [
+        "Standard deviations (SDs) were estimated from the covariance matrix of the fitted "
+        "parameters and propagated to sums and ratios to first order."
+    ]
+    if np.any(result.scan_model.adaptation.covariance):
+        sentences.append(
+            "The SDs also included an estimate of the systematic uncertainty of the model."
+        )
+    return sentences
 
 
-def citations(result: FitResult) -> Rows:
+def _describe_tissue_fractions(result: FitResult) -> list[str]:
+    """Return the sentence on the tissue fractions, if the result has them."""
+    if FRACTION_MAPS[0] not in result.derived_maps:
+        return []
+    return [
+        "The fractions of grey matter, white matter and cerebrospinal fluid in each voxel were "
+        "calculated by convolving the tissue segmentation with the point-spread function."
+    ]
+
+
+def _describe_regions(result: FitResult) -> list[str]:
+    """Return the sentences on the regional values, if the result has regions."""
+    if result.measured is None:
+        return []
+    sentences = [
+        "Regional values were estimated in three ways: (i) as the weighted mean of the voxel "
+        "values; (ii) by fitting the weighted mean of the frequency- and phase-aligned voxel "
+        "spectra; and (iii) by linear regression of the voxel amplitudes on the region masks "
+        "convolved with the point-spread function, to correct for partial-volume effects.",
+        "The regression included a smooth spatial variation in sensitivity if this significantly "
+        "improved the fit.",
+        "The SDs of (i) and (iii) accounted for the correlation of noise between voxels, and those "
+        "of (iii) also for residual variance in excess of the noise.",
+    ]
+    if result.rates:
+        sentences.append(
+            "Regional kinetic parameters were fitted to each region's mean time course."
+        )
+    return sentences
+
+
+def _join_with_and(words: list[str]) -> str:
+    """Return a list in words, such as "NAA, Cr and Cho"."""
+    if len(words) < 2:
+        return "".join(words)
+    return f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+def citations(result: FitResult) -> list[tuple[str, str]]:
+    """Return the rows (subject, reference or formula) of the table of what to cite."""
     fitter = described_fitter(result.settings.fitter)
-    rows = [(fitter.title, fitter.citation), ("Standard deviations", _BOUNDS)]
+    rows = [(fitter.title, fitter.citation), ("Standard deviations", _CRAMER_RAO_CITATION)]
     if result.prior is not None and result.prior.sources:
         rows.append(("Prior knowledge", "\n".join(result.prior.sources)))
     if result.data.had("remove_water"):
-        rows.append(("Water removal", _HSVD))
-    rows += _derivations(result)
-    return [*rows, ("NIfTI-MRS and spec2nii", _NIFTI_MRS), ("The checklist", _MRSINMRS)]
+        rows.append(("Water removal", _HSVD_CITATION))
+    rows += _derived_map_rows(result)
+    rows += [("NIfTI-MRS and spec2nii", _NIFTI_MRS_CITATION), ("The checklist", _MRSINMRS_CITATION)]
+    return rows
 
 
-def checklist(result: FitResult, redact: Redact) -> dict[str, Rows]:
-    """The four parts of MRSinMRS. What the file does not say is an empty text."""
-    parts = _scan_items(result) | _fit_items(result)
-    return {part: [(item, redact(text)) for item, text in rows] for part, rows in parts.items()}
-
-
-def _scan_items(result: FitResult) -> dict[str, Rows]:
-    data = result.data
-    sampling, geometry, facts = data.sampling, data.geometry, data.acquisition
-
-    def said(*keys: str) -> str:
-        values = (bare(data.header.get(key)) for key in keys)
-        return ", ".join(dict.fromkeys(_text(v)[:200] for v in values if v not in (None, "")))
-
-    def numbers(unit: str, factor: float, found: dict[str, float | None]) -> str:
-        return ", ".join(f"{k} {v * factor:g}{unit}" for k, v in found.items() if v is not None)
-
-    field = f"{sampling.nucleus} at {sampling.frequency_mhz:.6g} MHz"
-    if np.isfinite(sampling.field_t):
-        field = f"{sampling.field_t:.2f} T ({field})"
-    size = f"{_by(geometry.voxel_size_mm)} mm" if geometry.positioned else ""
-    further = [f"{sampling.n_points} points at {sampling.bandwidth_hz:.6g} Hz"]
-    if geometry.n_voxels > 1:
-        further.append(f"matrix {_by(geometry.shape)}")
-        if geometry.positioned:
-            further.append(f"field of view {_by(geometry.voxel_size_mm * geometry.shape)} mm")
-    further.append(numbers("°", 1, {"flip angle": facts.flip_angle_deg.value}))
-    times = {"TR": facts.repetition_time_s.value, "TE": facts.echo_time_s.value}
-    times |= {"TI": as_number(data.header.get("InversionTime")), "TM": facts.mixing_time_s.value}
-    return {
-        "1. Hardware": [
-            ("a. Field strength", field),
-            ("b. Manufacturer", said("Manufacturer")),
-            ("c. Model and software", said("ManufacturersModelName", "SoftwareVersions")),
-            ("d. RF coils", said("TxCoil", "RxCoil")),
-            ("e. Additional hardware", ""),
-        ],
-        "2. Acquisition": [
-            ("a. Pulse sequence", said("SequenceName", "ProtocolName")),
-            ("b. Location of the volume", ""),
-            ("c. Nominal voxel size", size),
-            ("d. Repetition and echo time", numbers(" ms", 1e3, times)),
-            ("e. Acquisitions per spectrum", said("NumberOfTransients", "NumberOfAverages")),
-            ("f. Further parameters", "; ".join(filter(None, further))),
-            ("g. Water suppression", said("WaterSuppressionType") or said("WaterSuppressed")),
-            ("h. Shimming", ""),
-            ("i. Triggering or motion correction", said("SequenceTriggered")),
-        ],
-    }
-
-
-def _fit_items(result: FitResult) -> dict[str, Rows]:
-    def median(name: str) -> str:
-        shown = named_map(result, name)
-        return f"{figures(summarise(shown).median)} {shown.unit}".strip()
-
-    reference = f" of {result.prior.reference_peak.name}" if result.prior else ""
-    ratios = (named_map(result, name).title for name in result.settings.ratios)
-    outputs = ["amplitudes in the scan's units", *ratios, *result.derived]
-    assumptions = [
-        f"Fitted with {model_name(result)}: {', '.join(result.metabolites)}.",
-        *_of_the_fit(result),
-        f"Acquisition delay {delay_line(result)}.",
-        *(
-            [f"The first {result.skipped_points} points are left out."]
-            * (result.skipped_points > 0)
-        ),
-        *(
-            ["The derived maps' formulas and constants are under What to cite."]
-            * bool(result.derived)
-        ),
-        "Amplitudes and their plain ratios are not corrected for relaxation or saturation.",
-    ]
-    title = described_fitter(result.settings.fitter).title
-    return {
-        "3. Data analysis": [
-            ("a. Software", f"napari-mrsi {__version__}, {title}"),
-            ("b. Processing steps", "\n".join(_steps(result)) or "None before the fit"),
-            ("c. Output measure", "; ".join(outputs)),
-            ("d. References and assumptions", "\n".join(assumptions)),
-        ],
-        "4. Data quality": [
-            (
-                "a. Reported variables",
-                f"Median SNR {median('SNR')} and linewidth {median('Linewidth')}{reference}",
-            ),
-            ("b. Exclusion criteria", f"This report's statistics are over {SUMMARY_RULE}"),
-            (
-                "c. Quality of the fit",
-                f"An SD for each value, from the fit's covariance; "
-                f"median R factor {median('R factor')}",
-            ),
-            ("d. Sample spectrum", "See Fits, above"),
-        ],
-    }
-
-
-def _derivations(result: FitResult) -> Rows:
-    """Each method once, with the maps that it made."""
-    names: dict[str, list[str]] = {}
+def _derived_map_rows(result: FitResult) -> list[tuple[str, str]]:
+    """Return one row (names of maps, method) for each method by which maps were derived."""
+    names_by_method: dict[str, list[str]] = {}
     for name, derived in result.derived.items():
-        names.setdefault(derived.method, []).append(name)
+        names_by_method.setdefault(derived.method, []).append(name)
     return [
-        (", ".join(maps) if len(maps) < 4 else f"{maps[0]} and {len(maps) - 1} more", method)
-        for method, maps in names.items()
+        (", ".join(names) if len(names) < 4 else f"{names[0]} and {len(names) - 1} more", method)
+        for method, names in names_by_method.items()
     ]
-
-
-def _steps(result: FitResult) -> list[str]:
-    """Our own steps in full. Other programs' details often hold paths, so only their methods."""
-    applied = result.data.header.get("ProcessingApplied")
-    steps = [s for s in applied if isinstance(s, Mapping)] if isinstance(applied, list) else []
-    return [
-        f"{step.get('Method')}: {step.get('Details')}"
-        if step.get("Program") == "napari-mrsi"
-        else f"{step.get('Method')} ({step.get('Program')})"
-        for step in steps
-    ]
-
-
-def _declared(settings: Declared) -> Iterator[tuple[str, str]]:
-    return _rows(type(settings).model_fields, dict(settings))
-
-
-def _rows(fields: Mapping[str, Any], values: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    for key, value in values.items():
-        field = fields.get(key) or Field()
-        if isinstance(value, Declared):
-            usual = dict(_declared(field.default))
-            yield from (row for row in _declared(value) if usual.get(row[0]) != row[1])
-        elif key != "options" and value not in (None, (), [], {}):
-            is_path = isinstance(value, str) and any(slash in value for slash in "/\\")
-            unit = {"ms": " ms", "hz": " Hz", "ppm": " ppm", "s": " s", "deg": "°", "mhz": " MHz"}
-            text = "a file" if is_path else _text(value) + unit.get(key.rpartition("_")[2], "")
-            yield field.title or key, text
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, Mapping):
-        return ", ".join(f"{key} {_text(item)}" for key, item in value.items())
-    if isinstance(value, tuple | list):
-        return ("; " if value and isinstance(value[0], tuple | list) else ", ").join(
-            map(_text, value)
-        )
-    return f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def _by(sizes: Any) -> str:
-    return " × ".join(f"{size:.4g}" for size in np.asarray(sizes))

@@ -1,4 +1,4 @@
-"""Self-contained pages: every value is escaped, and every picture is inside the file."""
+"""Rendering of self-contained HTML pages: all values are escaped, and all pictures are embedded."""
 
 import base64
 import io
@@ -9,26 +9,34 @@ from matplotlib.figure import Figure
 
 from napari_mrsi.runtime.version import __version__
 
-_DPI = 130
-_SHOWN_DPI = 96
+_RENDERED_DPI = 130
+_SCREEN_DPI = 96
+"""A browser's CSS pixels per inch."""
 
 
 class Picture(NamedTuple):
+    """An image for a page: its data URL, its width in CSS pixels, and its alternative text."""
+
     source: str
     width: int
     label: str
 
 
-def picture(figure: Figure, label: str, *, photograph: bool = False) -> Picture:
-    """A figure for a page. Anatomy makes a PNG ten times the size of a JPEG."""
-    kind, options = ("jpeg", {"quality": 90, "subsampling": 0}) if photograph else ("png", {})
+def picture(figure: Figure, label: str, *, as_jpeg: bool = False) -> Picture:
+    """Return a figure as an embedded image.
+
+    Use ``as_jpeg`` for a figure that shows anatomy, which is ten times larger as a PNG.
+    """
+    image_format = "jpeg" if as_jpeg else "png"
+    options = {"quality": 90, "subsampling": 0} if as_jpeg else {}
     content = io.BytesIO()
-    figure.savefig(content, format=kind, dpi=_DPI, pil_kwargs=options)
-    source = f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
-    return Picture(source, round(figure.get_figwidth() * _SHOWN_DPI), label)
+    figure.savefig(content, format=image_format, dpi=_RENDERED_DPI, pil_kwargs=options)
+    source = f"data:image/{image_format};base64,{base64.b64encode(content.getvalue()).decode()}"
+    return Picture(source, round(figure.get_figwidth() * _SCREEN_DPI), label)
 
 
 def render(template: str, **values: Any) -> bytes:
+    """Return a template of the folder ``templates``, filled with these values, in UTF-8."""
     environment = Environment(
         loader=PackageLoader("napari_mrsi.report"),
         autoescape=True,

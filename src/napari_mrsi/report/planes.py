@@ -1,12 +1,13 @@
-"""The frame in which a scan is drawn over its anatomy.
+"""The coordinate frame in which a scan is drawn over its anatomy, in the viewer and in figures.
 
-An oblique grid cannot be drawn on axis-aligned slices, so the picture takes the grid's own axes,
-flipped and permuted to run as nearly as they can toward superior, anterior and right, in that
-order, and the anatomy is resliced into them. Positions in this *display* frame are in mm from the
-scanner's origin, so moving a grid without turning it leaves the frame as it was.
+An oblique grid cannot be drawn on slices along the scanner's axes. So pictures use the grid's own
+axes, and the anatomy is resliced onto them. The axes are permuted and flipped to point as nearly as
+possible to superior, anterior and right, in that order. This is the *display frame*. Its positions
+are in mm from the scanner's origin, so a grid shift does not change the frame.
 
-Slicing along axis 0, 1 or 2 gives the `PLANES`. Of the two axes that remain, the first runs up
-the picture and the second to its left, as radiologists have it. A `Turn` then sets a slice upright.
+A slice across display axis 0, 1 or 2 is axial, coronal or sagittal. Of the two remaining axes, the
+first points up in the picture and the second points left, as is the convention in radiology. A
+slice can then be rotated and mirrored in its plane, so that the anatomy appears upright.
 """
 
 from dataclasses import dataclass
@@ -21,15 +22,24 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Geometry, Image, Voxel
 
 PLANES = ("Axial", "Coronal", "Sagittal")
-_SECOND_LETTER_FROM = np.sin(np.radians(22.5))
-_MOST_SAMPLES = 32e6
-_PARALLEL, _LEAST_TURN = np.cos(np.radians(10)), np.radians(0.5)
-# By the scanner axis that a slice lies across: the directions up the picture and to its left.
+_MIN_SECOND_LETTER_COMPONENT = np.sin(np.radians(22.5))
+"""A direction gets a second letter, as in "AL", if its second largest component is over this."""
+_MAX_RESLICED_PIXELS = 32e6
+"""A resliced image that would have more pixels is made coarser."""
+_MIN_PARALLEL_COSINE = np.cos(np.radians(10))
+"""Two planes count as parallel within 10°."""
+_MIN_ROTATION_RAD = np.radians(0.5)
+"""A slice is not rotated by a smaller angle."""
 _UP_AND_LEFT = np.eye(3)[np.array([(2, 1), (2, 0), (1, 0)])]
+"""For a slice across the scanner's x, y or z: the scanner directions that point up and left."""
 
 
 class Placed(NamedTuple):
-    """An array ([frame,] 0, 1, 2) whose element i is centred at ``origin_mm + i · step_mm``."""
+    """An array along the display axes, with its position.
+
+    The array has the three display axes, after an optional first axis of frames. Its element with
+    the index i is centred at ``origin_mm + i · step_mm``.
+    """
 
     array: NDArray
     origin_mm: Floats
@@ -37,27 +47,31 @@ class Placed(NamedTuple):
     warnings: tuple[str, ...] = ()
 
     def section(self, axis: int, position_mm: float) -> tuple[NDArray, tuple[float, ...]]:
-        """The first frame's nearest slice, and its ``extent`` for matplotlib's ``imshow``.
+        """Return the first frame's slice nearest to a position, and its extent for ``imshow``.
 
-        Draw it with ``origin="lower"``, and through a `Turn`'s ``to_picture``.
+        Draw the slice with ``origin="lower"``, through its orientation's ``to_picture``.
         """
         volume = self.array[0] if self.array.ndim == 4 else self.array
         index = round((position_mm - self.origin_mm[axis]) / self.step_mm[axis])
-        low = self.origin_mm - self.step_mm / 2
-        high = low + self.step_mm * volume.shape
+        pixels = np.take(volume, np.clip(index, 0, volume.shape[axis] - 1), axis)
+        low_mm = self.origin_mm - self.step_mm / 2
+        high_mm = low_mm + self.step_mm * volume.shape
         up, left = in_plane(axis)
-        picture = np.take(volume, np.clip(index, 0, volume.shape[axis] - 1), axis)
-        return picture, (low[left], high[left], low[up], high[up])
+        return pixels, (low_mm[left], high_mm[left], low_mm[up], high_mm[up])
 
 
 def in_plane(axis: int) -> tuple[int, int]:
-    """The axes that run up and to the left in a slice across ``axis``."""
-    up, left = (other for other in range(3) if other != axis)
+    """Return the two display axes that point up and left in a slice across ``axis``."""
+    up, left = (index for index in range(3) if index != axis)
     return up, left
 
 
 class Turn(NamedTuple):
-    """How a slice across ``axis`` lies in a picture: turned by ``angle``, and perhaps mirrored."""
+    """The orientation in a picture of a slice across ``axis``.
+
+    The slice is rotated in its plane by ``angle``, in radians. It may then be mirrored from left to
+    right.
+    """
 
     axis: int
     angle: float = 0.0
@@ -65,32 +79,39 @@ class Turn(NamedTuple):
 
     @property
     def matrix(self) -> Floats:
-        """From the display frame to the same axes as they lie in the picture, before any mirror."""
-        matrix, cos, sin = np.eye(3), np.cos(self.angle), np.sin(self.angle)
-        matrix[np.ix_(*[in_plane(self.axis)] * 2)] = (cos, sin), (-sin, cos)
+        """Return the rotation (3, 3) from the display frame to the picture, without mirroring."""
+        cos, sin = np.cos(self.angle), np.sin(self.angle)
+        plane = in_plane(self.axis)
+        matrix = np.eye(3)
+        matrix[np.ix_(plane, plane)] = (cos, sin), (-sin, cos)
         return matrix
 
     @property
     def ways(self) -> Floats:
-        """(2, 3) The directions in the display frame that run up the picture, and to its left."""
+        """Return the display directions (2, 3) that point up and left in the picture."""
         return self.matrix[list(in_plane(self.axis))] * [[1], [-1 if self.mirrored else 1]]
 
     @property
     def to_picture(self) -> Floats:
-        """(2, 2) From a section's (second axis, first axis) to the picture's (right, up)."""
-        return self.ways[::-1][:, in_plane(self.axis)[::-1]] * [[-1], [1]]
+        """Return the matrix (2, 2) from a slice's (column, row) to the picture's (right, up)."""
+        left_and_up = self.ways[::-1]
+        column_and_row = in_plane(self.axis)[::-1]
+        return left_and_up[:, column_and_row] * [[-1], [1]]
 
 
 @dataclass(frozen=True, eq=False)
 class DisplayFrame:
-    """The display frame of a grid. A *cell* is a voxel's index along the display axes.
+    """The display frame of a grid.
+
+    A *voxel* is an index in the order of the file. A *cell* is the index of the same voxel along
+    the display axes.
 
     Attributes
     ----------
     axes, flipped
-        For each display axis, the file's axis that it is, and whether it runs the other way.
+        For each display axis: the corresponding axis of the file, and whether it is reversed.
     directions
-        (3, 3): column j is display axis j in scanner RAS.
+        (3, 3) Column j is the direction of display axis j in the scanner's RAS coordinates.
     """
 
     geometry: Geometry
@@ -100,158 +121,214 @@ class DisplayFrame:
 
     @classmethod
     def of(cls, geometry: Geometry) -> "DisplayFrame":
-        nearest, signs = io_orientation(geometry.affine).T
-        axes = [int(np.flatnonzero(nearest == scanner_axis)[0]) for scanner_axis in (2, 1, 0)]
+        """Return the display frame of a grid."""
+        # For each axis of the file: the nearest scanner axis, and its sign along that axis
+        scanner_axes, signs = io_orientation(geometry.affine).T
+        axes = [int(np.flatnonzero(scanner_axes == scanner_axis)[0]) for scanner_axis in (2, 1, 0)]
+        flipped = tuple(bool(signs[axis] < 0) for axis in axes)
         directions = (geometry.affine[:3, :3] / geometry.voxel_size_mm * signs)[:, axes]
-        return cls(geometry, tuple(axes), tuple(bool(signs[a] < 0) for a in axes), directions)
+        return cls(geometry, tuple(axes), flipped, directions)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return the number of voxels along each display axis."""
         return tuple(self.geometry.shape[axis] for axis in self.axes)
 
     @property
     def step_mm(self) -> Floats:
+        """Return the size of a voxel along each display axis."""
         return self.geometry.voxel_size_mm[list(self.axes)]
 
     @property
     def origin_mm(self) -> Floats:
-        """The centre of the first cell."""
+        """Return the display position of the centre of the first cell."""
         return self.centre_mm(self.voxel((0, 0, 0)))
 
     @property
     def slice_axis(self) -> int:
-        """The axis across which the grid is best seen: the one with the fewest voxels."""
+        """Return the display axis with the fewest voxels, across which the grid is best viewed."""
         return int(np.argmin(self.shape))
 
     @property
     def middle_mm(self) -> Floats:
+        """Return the display position of the centre of the grid."""
         return self.origin_mm + self.step_mm * (np.array(self.shape) - 1) / 2
 
     def to_scanner(self, position_mm: ArrayLike) -> Floats:
+        """Return display positions or directions (..., 3) in the scanner's coordinates."""
         return np.asarray(position_mm, float) @ self.directions.T
 
     def from_scanner(self, position_mm: ArrayLike) -> Floats:
+        """Return scanner positions or directions (..., 3) in the display frame."""
         return np.asarray(position_mm, float) @ np.linalg.inv(self.directions).T
 
     def centre_mm(self, voxel: ArrayLike) -> Floats:
-        """The display position of a file index."""
+        """Return the display position of the centre of a voxel."""
         return self.from_scanner(self.geometry.to_scanner(voxel))
 
     def cell(self, voxel: Voxel) -> tuple[int, ...]:
-        return self._mirrored([voxel[axis] for axis in self.axes])
+        """Return the index of a voxel along the display axes."""
+        return self._flip_index([voxel[axis] for axis in self.axes])
 
     def voxel(self, cell: ArrayLike) -> Voxel:
-        """The file's index of a cell."""
-        along = self._mirrored(list(np.asarray(cell)))
-        x, y, z = (along[self.axes.index(axis)] for axis in range(3))
+        """Return the index of a cell in the order of the file."""
+        unflipped = self._flip_index(list(np.asarray(cell)))
+        x, y, z = (unflipped[self.axes.index(axis)] for axis in range(3))
         return x, y, z
 
     def voxel_at(self, position_mm: ArrayLike) -> Voxel | None:
-        """The file's index of the voxel that holds a display position, if one does."""
+        """Return the voxel that contains a display position, or None outside the grid."""
         cell = np.round((np.asarray(position_mm) - self.origin_mm) / self.step_mm)
         return self.voxel(cell) if ((cell >= 0) & (cell < self.shape)).all() else None
 
-    def _mirrored(self, index: list[int]) -> tuple[int, ...]:
+    def _flip_index(self, index: list[int]) -> tuple[int, ...]:
+        """Return an index counted from the other end along each flipped display axis."""
         return tuple(
-            int(size - 1 - i if flipped else i)
-            for i, size, flipped in zip(index, self.shape, self.flipped, strict=True)
+            int(size - 1 - i if is_flipped else i)
+            for i, size, is_flipped in zip(index, self.shape, self.flipped, strict=True)
         )
 
     def place(self, values: NDArray) -> Placed:
-        """A map (x, y, z[, frame]) on this grid, as a view along the display axes."""
-        turned = np.moveaxis(values, self.axes, (-3, -2, -1))
-        turned = np.flip(turned, tuple(np.flatnonzero(self.flipped) - 3))
-        return Placed(turned, self.origin_mm, self.step_mm)
+        """Return a map (x, y, z) or (x, y, z, frame) along the display axes, without copying it."""
+        permuted = np.moveaxis(values, self.axes, (-3, -2, -1))
+        array = np.flip(permuted, tuple(np.flatnonzero(self.flipped) - 3))
+        return Placed(array, self.origin_mm, self.step_mm)
 
     def upright(self, axis: int, anatomy: Geometry | None = None) -> Turn:
-        """As a console shows the nearest of its planes; square with the anatomy's own slices, if
-        they lie in this one."""
+        """Return the orientation in which a slice across ``axis`` appears upright.
+
+        Upright is how a scanner's console shows the nearest of its three standard planes. If the
+        slice is parallel to a plane of the anatomy's pixels, it is aligned with those pixels.
+        """
         if not self.geometry.positioned:
             return Turn(axis)
-        normal, plane = self.directions[:, axis], self.directions[:, in_plane(axis)]
-        own = np.eye(3) if anatomy is None else anatomy.affine[:3, :3] / anatomy.voxel_size_mm
-        across = int(np.argmax(np.abs(normal @ own)))
-        square = anatomy is not None and abs(normal @ own[:, across]) > _PARALLEL
-        up, left = _UP_AND_LEFT[np.argmax(np.abs(own[:, across] if square else normal))]
-        angle = np.arctan2(*(up @ plane)[::-1])
-        if square:
-            edge = np.arctan2(*(own[:, across - 1] @ plane)[::-1])
-            angle = edge + np.pi / 2 * np.round((angle - edge) / (np.pi / 2))
-        turn = Turn(axis, float(angle) * bool(abs(angle) > _LEAST_TURN))
-        return turn._replace(mirrored=bool(self.to_scanner(turn.ways[1]) @ left < 0))
+        normal = self.directions[:, axis]
+        plane = self.directions[:, in_plane(axis)]
 
-    def sides(self, turn: Turn) -> dict[str, str]:
-        """The letters for the top, bottom, left and right of a slice; none with no position."""
+        image_axes = (
+            np.eye(3) if anatomy is None else anatomy.affine[:3, :3] / anatomy.voxel_size_mm
+        )
+        nearest_axis = int(np.argmax(np.abs(normal @ image_axes)))
+        image_normal = image_axes[:, nearest_axis]
+        is_parallel = anatomy is not None and abs(normal @ image_normal) > _MIN_PARALLEL_COSINE
+        up, left = _UP_AND_LEFT[np.argmax(np.abs(image_normal if is_parallel else normal))]
+
+        def angle_in_plane(direction: Floats) -> float:
+            up_component, left_component = direction @ plane
+            return np.arctan2(left_component, up_component)
+
+        angle = angle_in_plane(up)
+        if is_parallel:
+            # Take the nearest angle at which the edges of the anatomy's pixels are upright.
+            edge_angle = angle_in_plane(image_axes[:, nearest_axis - 1])
+            angle = edge_angle + np.pi / 2 * np.round((angle - edge_angle) / (np.pi / 2))
+        rotated = Turn(axis, float(angle) if abs(angle) > _MIN_ROTATION_RAD else 0.0)
+        picture_left = self.to_scanner(rotated.ways[1])
+        return rotated._replace(mirrored=bool(picture_left @ left < 0))
+
+    def sides(self, orientation: Turn) -> dict[str, str]:
+        """Return the letters, such as "A" for anterior, for the four sides of a picture.
+
+        There are none if the position of the grid is not known.
+        """
         if not self.geometry.positioned:
             return {}
-        up, left = turn.ways
-        ways = {"top": up, "bottom": -up, "left": left, "right": -left}
-        return {side: self.toward(way) for side, way in ways.items()}
+        up, left = orientation.ways
+        directions = {"top": up, "bottom": -up, "left": left, "right": -left}
+        return {side: self.toward(direction) for side, direction in directions.items()}
 
     def toward(self, direction: ArrayLike) -> str:
-        """Where a direction leads in the patient: one letter, or two where it is far from any."""
-        way = self.to_scanner(direction)
-        first, second = np.argsort(-np.abs(way), kind="stable")[:2]
-        named = (first, second) if abs(way[second]) > _SECOND_LETTER_FROM else (first,)
-        return "".join(("RAS" if way[each] > 0 else "LPI")[each] for each in named)
+        """Return the anatomical letter for a display direction, or two letters if it is oblique."""
+        vector = self.to_scanner(direction)
+        first, second = np.argsort(-np.abs(vector), kind="stable")[:2]
+        is_oblique = abs(vector[second]) > _MIN_SECOND_LETTER_COMPONENT
+        axes = (first, second) if is_oblique else (first,)
+        return "".join("RAS"[axis] if vector[axis] > 0 else "LPI"[axis] for axis in axes)
 
     def reslice(
         self, image: Image, *, labels: bool = False, only: tuple[int, float] | None = None
     ) -> Placed:
-        """An image in this frame, at about its own resolution; ``labels`` are not interpolated.
+        """Return an image resampled onto the display axes, at about its own resolution.
 
-        A single slice that lies along the grid's slices stays one slice, at its own depth.
-        ``only`` asks for one slice, by its axis and its position in mm.
+        An image of one slice that is nearly parallel to the grid's slices remains one slice, at its
+        own depth.
+
+        Parameters
+        ----------
+        labels
+            Whether the image holds labels, which must not be interpolated.
+        only
+            To get a single slice: the axis across it, and its position in mm.
         """
-        to_index = np.linalg.inv(image.geometry.affine)
-        matrix, offset = to_index[:3, :3] @ self.directions, to_index[:3, 3]
-        corners = self.from_scanner(image.geometry.corners_mm(margin=0.0))
-        low, high = corners.min(axis=0), corners.max(axis=0)
-        step = 1 / np.linalg.norm(matrix, axis=0)
-        notes = list(misplacement(self.geometry, image.geometry))
+        # A display position p has the index `matrix @ p + offset` in the image.
+        scanner_to_index = np.linalg.inv(image.geometry.affine)
+        matrix = scanner_to_index[:3, :3] @ self.directions
+        offset = scanner_to_index[:3, 3]
+        corners_mm = self.from_scanner(image.geometry.corners_mm(margin=0.0))
+        low_mm, high_mm = corners_mm.min(axis=0), corners_mm.max(axis=0)
+        step_mm = 1 / np.linalg.norm(matrix, axis=0)
+        warnings = list(misplacement(self.geometry, image.geometry))
+
         if image.geometry.shape.count(1) == 1:
-            across = image.geometry.shape.index(1)
-            normal = matrix[across]
+            thin_axis = image.geometry.shape.index(1)
+            normal = matrix[thin_axis]
             axis = int(np.argmax(np.abs(normal)))
-            slope = np.abs(normal / normal[axis]) * (np.arange(3) != axis)
-            if slope @ (self.step_mm * self.shape) <= self.step_mm[axis]:
-                # Each position slides along `axis` until it meets the slice.
-                middle = self.middle_mm
-                depth = middle[axis] - (normal @ middle + offset[across]) / normal[axis]
-                low[axis] = high[axis] = depth
-                slide = matrix[:, axis] / normal[axis]
-                matrix, offset = matrix - np.outer(slide, normal), offset - slide * offset[across]
-            elif not notes:
-                notes.append("The image is one slice that crosses the grid's, so only a band shows")
+            slopes = np.abs(normal / normal[axis])
+            slopes[axis] = 0
+            depth_change_over_grid_mm = slopes @ (self.step_mm * self.shape)
+            if depth_change_over_grid_mm <= self.step_mm[axis]:
+                # The image is shown at the depth that it has at the centre of the grid. Each
+                # position is projected along `axis` onto the image's plane.
+                middle_mm = self.middle_mm
+                depth_mm = middle_mm[axis] - (normal @ middle_mm + offset[thin_axis]) / normal[axis]
+                low_mm[axis] = high_mm[axis] = depth_mm
+                projection = matrix[:, axis] / normal[axis]
+                matrix = matrix - np.outer(projection, normal)
+                offset = offset - projection * offset[thin_axis]
+            elif not warnings:
+                warnings.append(
+                    "The image is one slice that crosses the grid's slices, so only a band shows"
+                )
         if only is not None:
-            low[only[0]] = high[only[0]] = np.clip(only[1], low[only[0]], high[only[0]])
-        step *= max(1.0, np.prod((high - low) / step + 1) / _MOST_SAMPLES) ** (1 / 3)
-        shape = tuple(np.ceil((high - low) / step - 1e-3).astype(int) + 1)
-        frames = np.moveaxis(image.array.reshape(*image.geometry.shape, -1), -1, 0)
-        resliced = np.empty((len(frames), *shape), image.array.dtype if labels else np.float32)
-        for volume, out in zip(frames, resliced, strict=True):
-            affine_transform(
-                volume if labels else np.nan_to_num(volume.astype(np.float32), False, 0, 0, 0),
-                matrix * step,
-                matrix @ low + offset,
-                output=out,
-                order=0 if labels else 1,
-                mode="grid-constant",
-            )
-        return Placed(resliced if len(frames) > 1 else resliced[0], low, step, tuple(notes))
+            axis, position_mm = only
+            low_mm[axis] = high_mm[axis] = np.clip(position_mm, low_mm[axis], high_mm[axis])
+
+        n_pixels = np.prod((high_mm - low_mm) / step_mm + 1)
+        step_mm *= max(1.0, n_pixels / _MAX_RESLICED_PIXELS) ** (1 / 3)
+        shape = tuple(np.ceil((high_mm - low_mm) / step_mm - 1e-3).astype(int) + 1)
+        array = _resample(image, matrix * step_mm, matrix @ low_mm + offset, shape, labels)
+        return Placed(array, low_mm, step_mm, tuple(warnings))
+
+
+def _resample(
+    image: Image, matrix: Floats, offset: Floats, shape: tuple[int, ...], is_labels: bool
+) -> NDArray:
+    """Return an array whose element i is the image at the index ``matrix @ i + offset``.
+
+    If the image has several frames, they are the first axis of the result.
+    """
+    frames = np.moveaxis(image.array.reshape(*image.geometry.shape, -1), -1, 0)
+    resampled = np.empty((len(frames), *shape), image.array.dtype if is_labels else np.float32)
+    for volume, output in zip(frames, resampled, strict=True):
+        if not is_labels:
+            volume = np.nan_to_num(volume.astype(np.float32), copy=False, posinf=0, neginf=0)
+        order = 0 if is_labels else 1
+        affine_transform(volume, matrix, offset, output=output, order=order, mode="grid-constant")
+    return resampled if len(frames) > 1 else resampled[0]
 
 
 def misplacement(grid: Geometry, image: Geometry) -> tuple[str, ...]:
-    """A warning, if the grid cannot be seen on an image of this geometry."""
+    """Return one warning if the grid cannot be shown correctly on the image, and otherwise none."""
     if len({grid.visit, image.visit} - {""}) > 1:
         return (
             "The anatomy is from another visit or subject than the spectra, by their DICOM headers",
         )
     if not (grid.positioned and image.positioned):
-        which = "image has" if grid.positioned else "spectra have"
-        return (f"The {which} no position, so the grid's place on the anatomy means nothing",)
-    for own, other in ((grid, image), (image, grid)):
-        index = own.from_scanner(other.corners_mm()) + 0.5
-        if ((index.min(axis=0) > own.shape) | (index.max(axis=0) < 0)).any():
+        subject = "The image has" if grid.positioned else "The spectra have"
+        return (f"{subject} no position, so the grid's position on the anatomy means nothing",)
+    # The two boxes miss each other if all corners of one lie beyond a face of the other.
+    for box, other_box in ((grid, image), (image, grid)):
+        corners = box.from_scanner(other_box.corners_mm()) + 0.5
+        if ((corners.min(axis=0) > box.shape) | (corners.max(axis=0) < 0)).any():
             return ("The grid misses the anatomy: check that both are from the same visit",)
     return ()

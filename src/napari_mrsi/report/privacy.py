@@ -1,4 +1,8 @@
-"""Striking the patient from free text. Scanners put the name and the number into file names."""
+"""Removing the patient's identity from free text, such as messages and protocol names.
+
+The name, ID and date of birth in the header are replaced by "[…]". So are file names, because
+scanners put the patient's name and ID into them.
+"""
 
 import re
 from collections.abc import Callable, Iterable
@@ -7,39 +11,58 @@ from pathlib import PurePath
 from napari_mrsi.model.header import bare
 from napari_mrsi.model.result import FitResult
 
+Redact = Callable[[str], str]
+"""A function that returns a text with everything that identifies the patient replaced."""
+
 _PATIENT_KEYS = ("PatientName", "PatientID", "PatientDoB")
-_SHORTEST = 3
+_MIN_SECRET_LENGTH = 3
+"""A shorter text, such as an initial, is not replaced."""
+_LETTER = r"[^\W\d_]"
+"""A regular expression for one letter of any alphabet."""
 
 
-def redactor(result: FitResult, paths: Iterable[str] = ()) -> Callable[[str], str]:
-    """A function that strikes out the header's patient, the inputs' names and these paths."""
-    files = [result.data.source, *(about.get("file") for about in result.inputs.values()), *paths]
-    return _striking(result, {form for file in files if file for form in _forms(PurePath(file))})
+def redactor(result: FitResult, paths: Iterable[str] = ()) -> Redact:
+    """Return a function that removes the patient, the input files' names and these paths."""
+    input_files = (file_record.get("file") for file_record in result.inputs.values())
+    files = [result.data.source, *input_files, *paths]
+    secrets = {text for file in files if file for text in _path_texts(PurePath(file))}
+    return _make_redactor(result, secrets)
 
 
 def scan_title(result: FitResult) -> str:
-    """The scan's file with its folder, less the header's patient."""
-    parts = PurePath(result.data.source or "").parts[-2:]
-    return _striking(result, set())("/".join(parts).lstrip("/\\"))
+    """Return the scan's folder and file name, without the patient's name, ID or date of birth."""
+    folder_and_file = PurePath(result.data.source or "").parts[-2:]
+    redact = _make_redactor(result, set())
+    return redact("/".join(folder_and_file).lstrip("/\\"))
 
 
-def _striking(result: FitResult, secrets: set[str]) -> Callable[[str], str]:
-    for key in _PATIENT_KEYS:
-        text = str(bare(result.data.header.get(key)) or "").strip()
-        secrets.add(text)
-        if key == "PatientName":
-            secrets.update(re.split(r"[\W_]+", text))
-        elif born := re.fullmatch(r"(\d{4})-?(\d\d)-?(\d\d)", text):
-            secrets.update(joiner.join(born.groups()) for joiner in ("", "-", "."))
-    # Cho is a surname too, and striking the metabolite would give it away.
-    secrets = {secret.lower() for secret in secrets} - {name.lower() for name in result.names}
-    wanted = [re.escape(s) for s in sorted(secrets, key=len, reverse=True) if len(s) >= _SHORTEST]
-    if not wanted:
-        return str
-    pattern = re.compile(rf"(?<![^\W\d_])(?:{'|'.join(wanted)})(?![^\W\d_])", re.IGNORECASE)
+def _make_redactor(result: FitResult, further_secrets: set[str]) -> Redact:
+    """Return a function that replaces the patient's details and some further texts, in any case."""
+    secrets = {secret.lower() for secret in further_secrets | _patient_texts(result)}
+    # Cho is also a surname. Replacing the metabolite's name would reveal that it is the patient's.
+    secrets -= {name.lower() for name in result.names}
+    longest_first = sorted(secrets, key=len, reverse=True)
+    patterns = [re.escape(secret) for secret in longest_first if len(secret) >= _MIN_SECRET_LENGTH]
+    if not patterns:
+        return str  # leaves a text as it is
+    # A secret is not replaced where it is only a part of a longer word.
+    pattern = re.compile(rf"(?<!{_LETTER})(?:{'|'.join(patterns)})(?!{_LETTER})", re.IGNORECASE)
     return lambda text: pattern.sub("[…]", text)
 
 
-def _forms(path: PurePath) -> list[str]:
-    """A path and its last part, unless they could be plain words such as a preset's name."""
-    return [form for form in (str(path), path.name) if re.search(r"[./\\]", form)]
+def _patient_texts(result: FitResult) -> set[str]:
+    """Return the header's patient details, with each part of the name and each form of a date."""
+    texts = set()
+    for key in _PATIENT_KEYS:
+        text = str(bare(result.data.header.get(key)) or "").strip()
+        texts.add(text)
+        if key == "PatientName":
+            texts.update(re.split(r"[\W_]+", text))
+        elif date := re.fullmatch(r"(\d{4})-?(\d\d)-?(\d\d)", text):
+            texts.update(separator.join(date.groups()) for separator in ("", "-", "."))
+    return texts
+
+
+def _path_texts(path: PurePath) -> list[str]:
+    """Return a path and its last part, unless they could be plain words such as a preset's name."""
+    return [text for text in (str(path), path.name) if re.search(r"[./\\]", text)]

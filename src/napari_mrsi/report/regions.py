@@ -1,4 +1,8 @@
-"""Regions as people read them: a short table, and the plot that shows how two were told apart."""
+"""Regional values as texts, tables and plots, for the terminal, the viewer and the report.
+
+Each map has up to three *estimates* in a region: unmixed, mean spectrum and mean. Each estimate is
+one `RegionValue`, which is a row of regions.csv. The *headline* is the best of them.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -17,21 +21,31 @@ if TYPE_CHECKING:
 
 METHOD_TITLES = {method: method.replace("-", " ") for method in BEST_FIRST}
 _MAIN_CONCENTRATIONS = ("tNAA", "tCr", "tCho", "Glx", "Ins", "NAA", "Cr", "Cho")
+_VOXEL_COLOUR = "#14609e"
+_UNMIXED_COLOUR = "#d9381e"
 
-Lookup = Mapping[tuple[str, str, str], RegionValue]
+RowIndex = Mapping[tuple[str, str, str], RegionValue]
+"""Rows by their region, map and method."""
+Table = list[tuple[str, ...]]
+"""Rows of texts, of which the first is the heading."""
 
 
-def by_key(rows: Sequence[RegionValue]) -> Lookup:
+def by_key(rows: Sequence[RegionValue]) -> RowIndex:
+    """Return the rows in a dictionary, by their region, map and method."""
     return {(row.region, row.map, row.method): row for row in rows}
 
 
-def estimates_of(rows: Lookup, region: str, name: str) -> list[RegionValue]:
-    """Those that there are of one map in one region."""
-    return [rows[key] for method in BEST_FIRST if (key := (region, name, method)) in rows]
+def estimates_of(index: RowIndex, region: str, map_name: str) -> list[RegionValue]:
+    """Return the estimates of one map in one region, in the order of preference."""
+    keys = ((region, map_name, method) for method in BEST_FIRST)
+    return [index[key] for key in keys if key in index]
 
 
 def cell(row: RegionValue | None) -> str:
-    """A value ± SD, a limit or a word. What is doubtful for another reason is in brackets."""
+    """Return an estimate as a value ± SD, as a limit, or as a word such as "undetermined".
+
+    A value that is determined but doubtful is put in square brackets.
+    """
     if row is None:
         return NO_VALUE
     text = value_text(row.value, row.sd, row.verdict, row.limit)
@@ -39,7 +53,7 @@ def cell(row: RegionValue | None) -> str:
 
 
 def estimate_text(row: RegionValue) -> str:
-    """Which estimate a row is, and how much of its signal is the region's own."""
+    """Return the name of a row's method, with the purity of a mean; empty if there is no value."""
     if row.verdict in (Verdict.UNDETERMINED, Verdict.EMPTY):
         return ""
     title = METHOD_TITLES[row.method]
@@ -47,11 +61,12 @@ def estimate_text(row: RegionValue) -> str:
 
 
 def remark(row: RegionValue) -> str:
+    """Return the reason why a row is doubtful or empty, or an empty text if it is neither."""
     return "" if row.status in SOUND else row.reason
 
 
 def headline(rows: Sequence[RegionValue]) -> str:
-    """The best of a map's estimates in one region, in a line."""
+    """Return the best of a map's estimates in one region, as one line of text."""
     row = best_row(rows)
     parts = [f"{row.map} {with_unit(cell(row), row.unit)}", estimate_text(row)]
     if remark(row):
@@ -59,110 +74,133 @@ def headline(rows: Sequence[RegionValue]) -> str:
     return ", ".join(filter(None, parts))
 
 
-def main_maps(result: FitResult) -> list[str]:
-    """The rates; or the ratios, and of the derived maps those that papers usually give."""
-    if result.rates:
-        return list(result.rates)
-    minor = (f"{name} concentration" for name in result.names if name not in _MAIN_CONCENTRATIONS)
-    left_out = {*minor, *(name for name in result.derived if name.endswith(" fraction"))}
-    for ratio in result.settings.ratios:  # only the fullest correction
-        if f"{ratio} corrected" in result.derived:
-            left_out |= {f"{ratio} blood-corrected", f"{ratio} saturation-corrected"}
-    derived = (name for name in result.derived if name not in left_out)
-    return [*result.settings.ratios, *derived] or list(result.names[:4])
-
-
-def region_rows(result: FitResult, maps: Sequence[str], most: int) -> list[tuple[str, ...]]:
-    """A table with its heading: the headlines of the largest regions."""
-    compared = result.measured is not None and result.measured.reference is not None
-    against = ("relative", "z") if compared else ()
-    table = [("Region", "map", "value ± SD", "estimate", *against, "")]
-    for names, rows in _grouped(result, maps, most):
-        best = best_row(rows)
-        against = against_reference(best) if compared else ()
-        table.append((*names, cell(best), estimate_text(best), *against, remark(best)))
-    return table
-
-
-def estimate_rows(result: FitResult, maps: Sequence[str], most: int) -> list[tuple[str, ...]]:
-    """A table with its heading: all three estimates, and what speaks against the first."""
-    table = [("Region", "map", *METHOD_TITLES.values(), "")]
-    for names, rows in _grouped(result, maps, most):
-        by_method = {row.method: row for row in rows}
-        cells = (cell(by_method.get(method)) for method in METHOD_TITLES)
-        remarks = (f"{METHOD_TITLES[row.method]}: {remark(row)}" for row in rows if remark(row))
-        table.append((*names, *cells, next(remarks, "")))
-    return table
-
-
-def _grouped(
-    result: FitResult, maps: Sequence[str], most: int
-) -> Iterator[tuple[tuple[str, str], list[RegionValue]]]:
-    """The first two cells of each line, in which a region is named once, and its estimates."""
-    lookup = by_key(result.regions)
-    for region, *_ in _largest(result, most):
-        label = region
-        for name in maps:
-            if rows := estimates_of(lookup, region, name):
-                unit = named_map(result, name).unit
-                yield (label, f"{name} ({unit})" if unit else name), rows
-                label = ""
-
-
 def against_reference(row: RegionValue) -> tuple[str, str]:
-    """The relative value and the z-score, where the estimate is sound in both regions."""
+    """Return the texts of the relative value and the z-score, if both regions' values are sound."""
     if row.is_sound and row.relative_sd > 0:
         return with_sd(row.relative, row.relative_sd), with_sd(row.z, row.z_sd)
     return NO_VALUE, NO_VALUE
 
 
-def make_up(result: FitResult, most: int) -> list[tuple[str, ...]]:
-    """A table of what the same regions' values rest on."""
-    rows: list[tuple[str, ...]] = [
-        ("Region", "mL", "usable voxels", "left out", "purity", "SNR", "width (Hz)")
-    ]
-    for row in _largest(result, most):
-        purity = f"{row.purity:.0%}".replace("nan%", "–")
-        counts = figures(row.volume_ml), f"{row.voxels:,}", f"{row.left_out:,}"
-        rows.append((row.region, *counts, purity, figures(row.snr), figures(row.linewidth_hz)))
-    return rows
+def main_maps(result: FitResult) -> list[str]:
+    """Return the names of the maps for a short table.
+
+    These are the rates if there are any. Otherwise they are the ratios and those derived maps that
+    papers usually report. Without either, they are the first four amplitudes.
+    """
+    if result.rates:
+        return list(result.rates)
+    omitted = {f"{name} concentration" for name in result.names if name not in _MAIN_CONCENTRATIONS}
+    omitted |= {name for name in result.derived if name.endswith(" fraction")}
+    for ratio in result.settings.ratios:
+        if f"{ratio} corrected" in result.derived:  # that map has both corrections
+            omitted |= {f"{ratio} blood-corrected", f"{ratio} saturation-corrected"}
+    derived = (name for name in result.derived if name not in omitted)
+    return [*result.settings.ratios, *derived] or list(result.names[:4])
 
 
-def _largest(result: FitResult, most: int) -> list[RegionValue]:
-    """The first row of each, in the regions' order."""
-    firsts = list({row.region: row for row in reversed(result.regions)}.values())[::-1]
-    largest = sorted(firsts, key=lambda row: (-row.voxels, -np.nan_to_num(row.volume_ml)))[:most]
-    return [row for row in firsts if any(row is each for each in largest)]
+def region_rows(result: FitResult, map_names: Sequence[str], max_regions: int) -> Table:
+    """Return the table of the best estimate of each map in the largest regions."""
+    has_reference = result.measured is not None and result.measured.reference is not None
+    reference_headings = ("relative", "z") if has_reference else ()
+    table: Table = [("Region", "map", "value ± SD", "estimate", *reference_headings, "")]
+    for labels, estimates in _labelled_estimates(result, map_names, max_regions):
+        best = best_row(estimates)
+        reference_cells = against_reference(best) if has_reference else ()
+        table.append((*labels, cell(best), estimate_text(best), *reference_cells, remark(best)))
+    return table
+
+
+def estimate_rows(result: FitResult, map_names: Sequence[str], max_regions: int) -> Table:
+    """Return the table of all three estimates, with the reason for the first that is not sound."""
+    table: Table = [("Region", "map", *METHOD_TITLES.values(), "")]
+    for labels, estimates in _labelled_estimates(result, map_names, max_regions):
+        by_method = {row.method: row for row in estimates}
+        cells = (cell(by_method.get(method)) for method in METHOD_TITLES)
+        remarks = (
+            f"{METHOD_TITLES[row.method]}: {remark(row)}" for row in estimates if remark(row)
+        )
+        table.append((*labels, *cells, next(remarks, "")))
+    return table
+
+
+def composition_rows(result: FitResult, max_regions: int) -> Table:
+    """Return the table of the largest regions' volumes, numbers of voxels, purity and quality."""
+    table: Table = [("Region", "mL", "usable voxels", "left out", "purity", "SNR", "width (Hz)")]
+    for row in _largest_regions(result, max_regions):
+        purity = "–" if np.isnan(row.purity) else f"{row.purity:.0%}"
+        sizes = figures(row.volume_ml), f"{row.voxels:,}", f"{row.left_out:,}"
+        table.append((row.region, *sizes, purity, figures(row.snr), figures(row.linewidth_hz)))
+    return table
+
+
+def _labelled_estimates(
+    result: FitResult, map_names: Sequence[str], max_regions: int
+) -> Iterator[tuple[tuple[str, str], list[RegionValue]]]:
+    """Yield the labels (region, map) of each line of a table, and the estimates for that line.
+
+    A region's name appears only in its first line.
+    """
+    index = by_key(result.regions)
+    for first_row in _largest_regions(result, max_regions):
+        region_label = first_row.region
+        for name in map_names:
+            if estimates := estimates_of(index, first_row.region, name):
+                unit = named_map(result, name).unit
+                yield (region_label, f"{name} ({unit})" if unit else name), estimates
+                region_label = ""
+
+
+def _largest_regions(result: FitResult, max_regions: int) -> list[RegionValue]:
+    """Return the first row of each of the largest regions, in the regions' original order."""
+    first_rows: dict[str, RegionValue] = {}
+    for row in result.regions:
+        first_rows.setdefault(row.region, row)
+    by_size = sorted(
+        first_rows.values(), key=lambda row: (-row.voxels, -np.nan_to_num(row.volume_ml))
+    )
+    largest_names = {row.region for row in by_size[:max_regions]}
+    return [row for name, row in first_rows.items() if name in largest_names]
 
 
 def mixture_figure(result: FitResult, ratio: str) -> "Figure | None":
-    """Each voxel's ratio against how much it sees of one region, with the two pure values."""
+    """Return a plot that shows how two regions were unmixed, or None if it has too few voxels.
+
+    Each voxel's ratio is plotted against the fraction of the voxel that is the first region. The
+    two unmixed values are at the ends, joined by the curve that mixtures of them would follow.
+    """
     from matplotlib.figure import Figure
 
-    mixture, found = result.measured and result.measured.mixture, by_key(result.regions)
+    mixture = result.measured and result.measured.mixture
     if not mixture or np.count_nonzero(np.isfinite(mixture.share)) < 3:
         return None
-    ends = [found.get((name, ratio, "unmixed")) for name in mixture.names]
     figure = Figure((3.3, 2.6), facecolor="white")
     axes = figure.add_axes((0.2, 0.17, 0.76, 0.72))
-    shown = named_map(result, ratio)
-    values = np.where(shown.status == Verdict.OK, shown.value, np.nan)
-    axes.set_ylabel(shown.unit, size=8, labelpad=2)
-    axes.scatter(mixture.share, values, 9, "#14609e", alpha=0.6, lw=0)
-    for place, end in zip((1, 0), ends, strict=False):
-        if end and end.status == "ok":
-            axes.errorbar(place, end.value, end.sd, fmt="o", color="#d9381e", ms=4, capsize=3)
-    below = [found.get((n, parse_ratio(ratio, result.names)[1], "unmixed")) for n in mixture.names]
-    sound = [row.value for row in (*ends, *below) if row and row.status == "ok"]
-    if len(sound) == 4:
-        share = np.linspace(0, 1, 50)
-        parts = np.array([share, 1 - share]).T * sound[2:]
-        axes.plot(share, parts @ sound[:2] / parts.sum(axis=1), color="#d9381e", lw=1)
+    ratio_map = named_map(result, ratio)
+    ok_values = np.where(ratio_map.status == Verdict.OK, ratio_map.value, np.nan)
+    axes.scatter(mixture.share, ok_values, 9, _VOXEL_COLOUR, alpha=0.6, lw=0)
+
+    index = by_key(result.regions)
+    ratio_rows = [index.get((region, ratio, "unmixed")) for region in mixture.names]
+    for x, row in zip((1, 0), ratio_rows, strict=False):
+        if row and row.status == "ok":
+            axes.errorbar(x, row.value, row.sd, fmt="o", color=_UNMIXED_COLOUR, ms=4, capsize=3)
+
+    # The ratio of a mixture is the mean of the two ratios, weighted by their denominators.
+    denominator = parse_ratio(ratio, result.names)[1]
+    denominator_rows = [index.get((region, denominator, "unmixed")) for region in mixture.names]
+    ratios = [row.value for row in ratio_rows if row and row.status == "ok"]
+    denominators = [row.value for row in denominator_rows if row and row.status == "ok"]
+    if len(ratios) == len(denominators) == 2:
+        fraction = np.linspace(0, 1, 50)
+        weights = np.array([fraction, 1 - fraction]).T * denominators
+        axes.plot(fraction, weights @ ratios / weights.sum(axis=1), color=_UNMIXED_COLOUR, lw=1)
+
     first, second = (*mixture.names, "unlabelled")[:2]
     axes.set_xticks([0, 0.5, 1], [second[:16], "half each", first[:16]], parse_math=False)
     axes.set_xlim(-0.17, 1.17)
-    axes.set_xlabel("what the voxel sees", size=8, labelpad=2)
+    axes.set_xlabel("composition of the voxel", size=8, labelpad=2)
+    axes.set_ylabel(ratio_map.unit, size=8, labelpad=2)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
-    axes.set_title(shown.label, size=10, loc="left", parse_math=False)
+    axes.set_title(ratio_map.label, size=10, loc="left", parse_math=False)
     return figure

@@ -1,4 +1,4 @@
-"""A fit in a few figures, for the terminal, the report and a cohort's table."""
+"""Short summaries of a fit, for the terminal, the report and the table of a cohort."""
 
 import math
 from collections.abc import Sequence
@@ -13,63 +13,74 @@ from napari_mrsi.model.verdict import Verdict
 
 
 def delay_line(result: FitResult) -> str:
+    """Return the acquisition delay and its origin as a text."""
     return f"{result.delay_s * 1e3:.4g} ms, {result.delay_origin}"
 
 
 def frames_line(result: FitResult) -> str:
+    """Return the number of frames of a time course and their time span as a text."""
     return f"{len(result.times_s)}, from {result.times_s[0]:g} to {result.times_s[-1]:g} s"
 
 
-def summary_rows(maps: Sequence[Map], title: str) -> list[tuple[str, ...]]:
-    """A table with its heading: each map's statistics or, for a single voxel, its value."""
-    has_sds = any(shown.sd is not None for shown in maps)
-    if all(shown.value.size == 1 for shown in maps):
-        rows = [(title, "value ± SD" if has_sds else "value", "SD %"), *map(_value_row, maps)]
-        return rows if has_sds else [row[:2] for row in rows]
-    rows = [(title, "median", "quartiles", "voxels", "ok", "SD", "SD %"), *map(_summary_row, maps)]
-    return rows if has_sds else [row[:4] for row in rows]
-
-
-def _value_row(shown: Map) -> tuple[str, ...]:
-    text, voxel = voxel_text(shown, (0, 0, 0)), (0, 0, 0)
-    if shown.kind is Kind.RATE and shown.status[voxel] == Verdict.DOUBTFUL:
-        text += " (doubtful)"
-    has_percent = shown.sd is not None and shown.max_sd is None
-    return (
-        shown.title,
-        text,
-        percent_text(shown.estimate.sd_percent[voxel] if has_percent else math.nan),
-    )
-
-
-def _summary_row(shown: Map) -> tuple[str, ...]:
-    summary = summarise(shown)
-    return (
-        shown.title,
-        median_text(summary),
-        quartiles_text(summary),
-        f"{summary.voxels:,}",
-        f"{summary.ok_voxels:,}",
-        figures(summary.median_sd),
-        percent_text(median_sd_percent(shown)),
-    )
-
-
 def model_name(result: FitResult) -> str:
+    """Return a short name for the prior knowledge or the basis set of a fit."""
     if result.prior is None:
         return f"a basis set of {len(result.metabolites)} signals"
     return result.prior.name or "your prior knowledge"
 
 
+def summary_rows(maps: Sequence[Map], title: str) -> list[tuple[str, ...]]:
+    """Return a table with a heading row and a row for each map. ``title`` heads the first column.
+
+    A row holds the map's statistics, or its value if there is only one voxel. If no map has SDs,
+    the columns that depend on them are left out.
+    """
+    has_sds = any(grid_map.sd is not None for grid_map in maps)
+    if all(grid_map.value.size == 1 for grid_map in maps):
+        rows = [(title, "value ± SD" if has_sds else "value", "SD %"), *map(_value_row, maps)]
+        return rows if has_sds else [row[:2] for row in rows]
+    heading = title, "median", "quartiles", "voxels", "ok", "SD", "SD %"
+    rows = [heading, *map(_statistics_row, maps)]
+    return rows if has_sds else [row[:4] for row in rows]
+
+
+def _value_row(grid_map: Map) -> tuple[str, ...]:
+    """Return the row of a map that has only one voxel."""
+    voxel = (0, 0, 0)
+    text = voxel_text(grid_map, voxel)
+    if grid_map.kind is Kind.RATE and grid_map.status[voxel] == Verdict.DOUBTFUL:
+        text += " (doubtful)"
+    has_sd_percent = grid_map.sd is not None and grid_map.max_sd is None
+    sd_percent = grid_map.estimate.sd_percent[voxel] if has_sd_percent else math.nan
+    return grid_map.title, text, percent_text(sd_percent)
+
+
+def _statistics_row(grid_map: Map) -> tuple[str, ...]:
+    """Return the row of a map that has several voxels."""
+    summary = summarise(grid_map)
+    return (
+        grid_map.title,
+        median_text(summary),
+        quartiles_text(summary),
+        f"{summary.voxels:,}",
+        f"{summary.ok_voxels:,}",
+        figures(summary.median_sd),
+        percent_text(median_sd_percent(grid_map)),
+    )
+
+
 def summaries(result: FitResult) -> list[dict[str, Any]]:
-    """Each map's statistics as plain JSON values, in which what is not finite is None."""
+    """Return each map's statistics as plain JSON values. A number that is not finite is None."""
     entries = []
     kinds = Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE, Kind.QUALITY
-    for shown in (*result.rate_maps, *maps_of(result, *kinds)):
-        numbers = summarise(shown)._asdict()
-        numbers["may_be_biased"] = int(numbers["may_be_biased"])
-        # No statistic is filtered. These two keys stay for the programs that read them.
-        numbers |= {"unfiltered_voxels": numbers["voxels"], "unfiltered_median": numbers["median"]}
-        entry = {"kind": str(shown.kind), "map": shown.name, "unit": shown.unit}
-        entries.append(entry | {k: v if math.isfinite(v) else None for k, v in numbers.items()})
+    for grid_map in (*result.rate_maps, *maps_of(result, *kinds)):
+        statistics = summarise(grid_map)._asdict()
+        statistics["may_be_biased"] = int(statistics["may_be_biased"])
+        # Statistics are never filtered. These two keys remain for the programs that read them.
+        statistics["unfiltered_voxels"] = statistics["voxels"]
+        statistics["unfiltered_median"] = statistics["median"]
+        finite = {key: value if math.isfinite(value) else None for key, value in statistics.items()}
+        entries.append(
+            {"kind": str(grid_map.kind), "map": grid_map.name, "unit": grid_map.unit, **finite}
+        )
     return entries

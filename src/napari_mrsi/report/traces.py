@@ -1,4 +1,8 @@
-"""How spectra are shown. Nothing here reaches a fit."""
+"""Spectra and fits as they are displayed: broadened, phased and referenced.
+
+A *trace* is one real curve over the ppm axis. The viewer and the report draw the same traces.
+Nothing in this module affects a fit.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -16,11 +20,14 @@ from napari_mrsi.runtime.threads import Work, in_blocks
 from napari_mrsi.settings.declared import Declared
 
 Range = tuple[float, float]
+"""The lower and the upper end of a range, in ppm."""
 PARTS: dict[str, Any] = {"real": np.real, "imaginary": np.imag, "magnitude": np.abs}
+_MAX_ZERO_FILLED_POINTS = 4096
+"""A detailed trace is zero-filled to twice its length, but not beyond this number of points."""
 
 
 class DisplaySettings(Declared):
-    """Display settings."""
+    """The user's choices for drawing spectra, maps and figures."""
 
     part: Literal["real", "imaginary", "magnitude"] = Field(
         "real", title="Part", description="Which part of the complex spectrum is drawn."
@@ -31,19 +38,24 @@ class DisplaySettings(Declared):
     auto_phase: bool = Field(
         True,
         title="Automatic phase",
-        description="Undo the acquisition delay, and the phase of the fit or else of the peaks.",
+        description="Correct for the acquisition delay and the zero-order phase. The phase is the "
+        "fitted one, or is estimated from the peaks if there is no fit.",
     )
     phase_deg: float = Field(
-        0, ge=-180, le=180, title="Phase", description="Further zero-order phase, in degrees."
+        0, ge=-180, le=180, title="Phase", description="Additional zero-order phase, in degrees."
     )
     delay_ms: float = Field(
-        0, ge=-10, le=10, title="First order", description="Further delay to undo, in ms."
+        0,
+        ge=-10,
+        le=10,
+        title="First order",
+        description="Additional first-order phase, as the delay to correct for, in ms.",
     )
     referenced: bool = Field(
         True,
         title="Referenced axis",
-        description="After a fit, take off each voxel's B0 shift, so that PCr is at 0 or NAA at "
-        "2.01 ppm. Off, the axis is the scan's own.",
+        description="After a fit, subtract each voxel's B0 shift, so that PCr is at 0 or NAA at "
+        "2.01 ppm. If this is off, the scan's own axis is used.",
     )
     components: bool = Field(True, title="Components", description="Draw each fitted signal.")
     labels: bool = Field(True, title="Peak labels", description="Name the peaks.")
@@ -61,24 +73,28 @@ class DisplaySettings(Declared):
     upright: bool = Field(
         True,
         title="Anatomy upright",
-        description="As the console shows it, with the grid at its angle. Off, the grid is square.",
+        description="Show the anatomy as the scanner's console does, with the grid at its angle. "
+        "If this is off, the grid is upright instead.",
     )
     figure_width_mm: float = Field(
         174,
         ge=60,
         le=400,
         title="Figure width",
-        description="In mm. Journals' columns are about 85 (one), 114 and 174 (two).",
+        description="In mm. Journals use about 85 (one column), 114 or 174 (two columns).",
     )
-    range_ppm: Range | None = Field(None, description="The ppm in sight; None for the usual.")
+    range_ppm: Range | None = Field(
+        None, description="The ppm range that is shown; None for the default range."
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Traces:
-    """Spectra as drawn, each (voxel, ppm). ``fit`` includes the baseline; NaN where none.
+    """The curves of some voxels. Apart from the axis ``ppm``, each array is (voxel, ppm).
 
-    Whatever else the skipped first points hold counts as baseline, so the residual is the one
-    that the fitter saw.
+    ``fit`` includes the baseline, and is NaN in a voxel that was not fitted. In the first samples
+    that the fit skipped, everything but the fitted lines is counted as baseline. So the residual is
+    the one that the fitter minimised.
     """
 
     ppm: Floats
@@ -90,24 +106,25 @@ class Traces:
 
 
 def usual_range(sampling: Sampling, prior: PriorKnowledge | None) -> Range:
-    """The part of the axis that holds the peaks."""
-    low, high = sampling.ppm_axis()[[0, -1]]
-    wanted = (low, high)
+    """Return the part of the ppm axis that holds the peaks; by default, the whole axis."""
+    axis_low, axis_high = sampling.ppm_axis()[[0, -1]]
+    low, high = axis_low, axis_high
     if sampling.profile.metabolites_ppm is not None:
-        wanted = sampling.profile.metabolites_ppm
+        low, high = sampling.profile.metabolites_ppm
     elif prior is not None:
-        shifts = [p.shift_ppm.value for p in prior.peaks if p.shift_ppm.value is not None]
-        margin = max(0.2 * np.ptp(shifts), 200 / sampling.frequency_mhz)
-        wanted = (min(shifts) - margin, max(shifts) + margin)
-    if wanted[0] < high and wanted[1] > low:
-        low, high = max(low, wanted[0]), min(high, wanted[1])
-    return float(low), float(high)
+        shifts = [peak.shift_ppm.value for peak in prior.peaks if peak.shift_ppm.value is not None]
+        margin_ppm = max(0.2 * np.ptp(shifts), 200 / sampling.frequency_mhz)  # at least 200 Hz
+        low, high = min(shifts) - margin_ppm, max(shifts) + margin_ppm
+
+    if low < axis_high and high > axis_low:
+        return float(max(axis_low, low)), float(min(axis_high, high))
+    return float(axis_low), float(axis_high)
 
 
 def axis_offsets(
     result: FitResult | None, voxels: NDArray[np.intp], display: DisplaySettings
 ) -> Floats:
-    """What a referenced axis takes off each voxel's shifts, in ppm."""
+    """Return the B0 shifts (voxel,) in ppm to subtract. They are zero for an unreferenced axis."""
     if result is None or not display.referenced:
         return np.zeros(len(voxels))
     return np.nan_to_num(result.quality["b0_shift_ppm"].flat[voxels])
@@ -123,54 +140,90 @@ def traces(
     detail: bool = False,
     offsets_ppm: Floats | None = None,
 ) -> Traces:
-    """Some voxels' spectra and fits; with ``detail``, zero-filled and with the components.
+    """Return the spectra of some voxels as they are drawn, with their fits if there is a result.
 
-    Each is moved down the axis by its offset, which by default is as in `axis_offsets`.
+    Parameters
+    ----------
+    voxels
+        Flat indices.
+    peaks_ppm
+        The range from which the phase is estimated in a voxel without a fit.
+    detail
+        Whether to zero-fill, and to add the fitted components of the first voxel.
+    offsets_ppm
+        The B0 shifts to subtract. By default they are those of the result, if the axis is
+        referenced.
     """
     sampling = data.sampling
-    n_points = max(sampling.n_points, min(2 * sampling.n_points, 4096)) if detail else None
+    n_points = None
+    if detail:
+        n_points = max(sampling.n_points, min(2 * sampling.n_points, _MAX_ZERO_FILLED_POINTS))
     ppm = sampling.ppm_axis(n_points)
-    window = np.exp(-np.pi * display.broadening_hz * sampling.times_s())
-    window[0] = 0.5  # or the spectrum stands on a pedestal
+
     delay_s = display.delay_ms / 1e3
     if display.auto_phase:
         delay_s += (data.delay_s or 0.0) if result is None else result.delay_s
-    ramp = np.exp(-2j * np.pi * sampling.to_hz(ppm) * delay_s)
+    first_order_phase = np.exp(-2j * np.pi * sampling.to_hz(ppm) * delay_s)
 
-    offsets_ppm = axis_offsets(result, voxels, display) if offsets_ppm is None else offsets_ppm
+    # The FIDs are multiplied by the apodisation window, and by a phase ramp for the B0 shift.
+    fid_weights = np.exp(-np.pi * display.broadening_hz * sampling.times_s())
+    fid_weights[0] = 0.5  # without this, the spectrum has a constant offset
+    if offsets_ppm is None:
+        offsets_ppm = axis_offsets(result, voxels, display)
     if offsets_ppm.any():
-        turns = np.outer(offsets_ppm * sampling.frequency_mhz, sampling.times_s(delay_s))
-        window = window * np.exp(-2j * np.pi * turns)
+        cycles = np.outer(offsets_ppm * sampling.frequency_mhz, sampling.times_s(delay_s))
+        fid_weights = fid_weights * np.exp(-2j * np.pi * cycles)
 
-    def transformed(fids: NDArray) -> NDArray:
-        return to_spectrum(fids * window, n_points) * ramp
-
-    def drawn(spectra: NDArray) -> Floats:
-        return PARTS[display.part](spectra * np.exp(-1j * phase)[:, None])
+    def transform(fids: NDArray) -> NDArray:
+        return to_spectrum(fids * fid_weights, n_points) * first_order_phase
 
     with np.errstate(all="ignore"):
         fids = data.store.read(voxels).reshape(len(voxels), sampling.n_points, -1)[..., 0]
-        spectra = transformed(fids)
+        spectra = transform(fids)
         phase = np.full(len(voxels), -np.radians(display.phase_deg))
         if display.auto_phase:
-            peaks = spectra[:, (ppm >= peaks_ppm[0]) & (ppm <= peaks_ppm[1])]
-            found = np.angle((peaks * np.abs(peaks) ** 3).sum(axis=1))
-            if result is not None:
-                fitted = _fitted_phase(result, voxels)
-                found = np.where(np.isfinite(fitted), fitted, found)
-            phase += found
+            has_peaks = (ppm >= peaks_ppm[0]) & (ppm <= peaks_ppm[1])
+            phase += _automatic_phase(spectra[:, has_peaks], result, voxels)
+
+        def to_trace(spectra: NDArray) -> Floats:
+            return PARTS[display.part](spectra * np.exp(-1j * phase)[:, None])
+
         if result is None:
-            return Traces(ppm, drawn(spectra))
-        lines, background = result.curves.fit(voxels), result.curves.baseline(voxels)
+            return Traces(ppm, to_trace(spectra))
+
+        line_fids = result.curves.fit(voxels)
+        baseline_fids = result.curves.baseline(voxels)
         skipped = np.s_[:, : result.skipped_points]
-        background[skipped] = (fids - lines)[skipped]
-        baseline = transformed(background)
-        fit = transformed(lines) + baseline
-        parts = {}
+        baseline_fids[skipped] = (fids - line_fids)[skipped]
+        baseline = transform(baseline_fids)
+        fit = transform(line_fids) + baseline
+        components = {}
         if detail:
-            each = drawn(transformed(result.curves.components(int(voxels[0]))))
-            parts = dict(zip(result.metabolites, each[:, None], strict=False))
-        return Traces(ppm, *map(drawn, (spectra, fit, baseline, spectra - fit)), parts)  # type: ignore[call-arg, arg-type]
+            curves = to_trace(transform(result.curves.components(int(voxels[0]))))
+            components = dict(zip(result.metabolites, curves[:, None], strict=False))
+        return Traces(
+            ppm,
+            data=to_trace(spectra),
+            fit=to_trace(fit),
+            baseline=to_trace(baseline),
+            residual=to_trace(spectra - fit),
+            components=components,
+        )
+
+
+def _automatic_phase(peaks: NDArray, result: FitResult | None, voxels: NDArray[np.intp]) -> Floats:
+    """Return each voxel's zero-order phase in radians. ``peaks`` are complex spectra (voxel, ppm).
+
+    It is the fitted phase of the voxel's largest signal. Without a fit, it is the mean phase of the
+    spectrum, weighted strongly towards its tallest points.
+    """
+    estimated = np.angle((peaks * np.abs(peaks) ** 3).sum(axis=1))
+    if result is None:
+        return estimated
+    index = np.unravel_index(voxels, result.data.geometry.shape)
+    largest_signal = np.nan_to_num(result.values.amplitude[index]).argmax(axis=1)
+    fitted = np.radians(result.values.phase_deg[(*index, largest_signal)])
+    return np.where(np.isfinite(fitted), fitted, estimated)
 
 
 def range_map(
@@ -181,29 +234,20 @@ def range_map(
     result: FitResult | None = None,
     work: Work | None = None,
 ) -> Map:
-    """The area under each voxel's spectrum, as it is drawn, between two shifts."""
+    """Return a map of the area under each voxel's displayed spectrum within ``range_ppm``."""
     low, high = sorted(range_ppm)
     ppm = data.sampling.ppm_axis()
     step = ppm[1] - ppm[0]
-    share = np.clip(np.minimum(ppm + step / 2, high) - np.maximum(ppm - step / 2, low), 0, None)
+    # The width of each point's interval that lies within the range
+    widths = np.clip(np.minimum(ppm + step / 2, high) - np.maximum(ppm - step / 2, low), 0, None)
+
+    def integrate(voxels: NDArray[np.intp]) -> Floats:
+        offsets_ppm = axis_offsets(result, voxels, display)
+        return traces(data, voxels, display, peaks_ppm, offsets_ppm=offsets_ppm).data @ widths
+
     areas = np.empty(data.geometry.n_voxels)
-    for voxels, block in (work or Work()).map(
-        "Mapping the range",
-        lambda voxels: (
-            traces(
-                data, voxels, display, peaks_ppm, offsets_ppm=axis_offsets(result, voxels, display)
-            ).data
-            @ share
-        ),
-        in_blocks(np.arange(len(areas)), 256),
-    ):
-        areas[voxels] = block
+    blocks = in_blocks(np.arange(len(areas)), 256)
+    for voxels, block_areas in (work or Work()).map("Mapping the range", integrate, blocks):
+        areas[voxels] = block_areas
     name = f"{display.part.capitalize()}, {low:.2f} to {high:.2f} ppm"
     return Map(name, areas.reshape(data.geometry.shape))
-
-
-def _fitted_phase(result: FitResult, voxels: NDArray[np.intp]) -> Floats:
-    """The phase of each voxel's largest signal, in radians."""
-    index = np.unravel_index(voxels, result.data.geometry.shape)
-    largest = np.nan_to_num(result.values.amplitude[index]).argmax(axis=1)
-    return np.radians(result.values.phase_deg[(*index, largest)])
