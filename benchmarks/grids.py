@@ -4,9 +4,9 @@ import numpy as np
 
 from napari_mrsi.io.scans.files import write_spectra
 from napari_mrsi.model.geometry import Geometry
+from napari_mrsi.model.lines import GAUSS_PER_HZ2
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.model.synthesis import sum_lines
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import in_blocks
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_mrsi.model.lines import GAUSS_PER_HZ2
 from napari_mrsi.model.spectra import Sampling, Spectra
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.settings.simulation import BasisRecipe
 from napari_mrsi.simulation.basis import simulate_basis
 from tests import singlet_bounds

@@ -125,8 +125,8 @@ def stalls(state):
 def measure(scans):
     from qtpy.QtTest import QTest
 
-    from napari_mrsi.viewer.docking import open_workbench
     from napari_mrsi.viewer.launch import open_window
+    from napari_mrsi.viewer.workbench import open_workbench
 
     viewer = open_window(None, None, None)
     bench = open_workbench(viewer)

@@ -30,8 +30,8 @@ def rest(state):
 def open_sample(name, theme):
     import napari
 
-    from napari_mrsi.viewer.docking import open_workbench
     from napari_mrsi.viewer.launch import open_window
+    from napari_mrsi.viewer.workbench import open_workbench
 
     napari.settings.get_settings().appearance.theme = theme
     viewer = open_window(SAMPLES / name / "csi.nii.gz", SAMPLES / name / "anatomy.nii.gz", None)

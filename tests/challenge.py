@@ -9,7 +9,7 @@ import napari_mrsi
 from napari_mrsi.io.basis.files import basis_for
 from napari_mrsi.io.images import read_image
 from napari_mrsi.model.basis import BasisSet
-from napari_mrsi.model.molecule_names import molecule_of
+from napari_mrsi.model.names import molecule_of
 from napari_mrsi.model.singlets import singlets
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.pipeline import prepare

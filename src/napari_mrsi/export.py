@@ -28,9 +28,8 @@ from napari_mrsi.io.settings import files_in, with_files
 from napari_mrsi.model.geometry import Image
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.regions import TISSUES
-from napari_mrsi.model.result import FitResult
+from napari_mrsi.model.result import FitResult, moved_by
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.view import moved_by
 from napari_mrsi.report.privacy import redactor
 from napari_mrsi.report.summary import summaries
 from napari_mrsi.runtime.errors import MrsiError

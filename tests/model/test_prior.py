@@ -5,11 +5,10 @@ from hypothesis import strategies as st
 
 from napari_mrsi import MrsiError
 from napari_mrsi.fitters.peak_model import compile_prior
-from napari_mrsi.model.lines import AMPLITUDE, FREQUENCY, line_signals
+from napari_mrsi.model.lines import AMPLITUDE, FREQUENCY, GAUSS_PER_HZ2, full_width_hz, line_signals
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.spectra import Sampling, to_spectrum
 from napari_mrsi.model.synthesis import sum_lines
-from napari_mrsi.model.widths import GAUSS_PER_HZ2, full_width_hz
 
 
 @given(st.floats(10, 500), st.floats(-5, 5))

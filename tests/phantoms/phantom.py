@@ -10,9 +10,9 @@ from scipy import ndimage
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Geometry, Image, Voxel
+from napari_mrsi.model.lines import GAUSS_PER_HZ2, full_width_hz
 from napari_mrsi.model.prior import Peak
 from napari_mrsi.model.spectra import Sampling, Spectra
-from napari_mrsi.model.widths import GAUSS_PER_HZ2, full_width_hz
 from tests.phantoms.shapes import Canvas, Field
 
 Drawing = Callable[[Field], Canvas]

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
+from napari_mrsi.model.lines import GAUSS_PER_HZ2
 from napari_mrsi.processing.flip import flip
 from napari_mrsi.runtime import store
 from napari_mrsi.runtime.errors import MrsiError

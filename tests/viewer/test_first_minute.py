@@ -13,12 +13,11 @@ from qtpy.QtWidgets import QApplication
 import napari_mrsi
 from napari_mrsi.analysis.first_look import TOTAL_SIGNAL
 from napari_mrsi.io.scans.files import write_spectra
-from napari_mrsi.viewer.docking import open_workbench
 from napari_mrsi.viewer.parts import readout
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
 from napari_mrsi.viewer.state.opening import distinct_names
 from napari_mrsi.viewer.work import warming
-from napari_mrsi.viewer.workbench import Workbench
+from napari_mrsi.viewer.workbench import Workbench, open_workbench
 from tests.viewer.scans import grid_affine, marked_anatomy, numbered_grid
 from tests.viewer.test_plugin import table_rows
 from tests.viewer.test_tools import at, click_row, draw_box

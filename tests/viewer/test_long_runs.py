@@ -10,8 +10,8 @@ from vispy.gloo.glir import GlirParser
 
 from napari_mrsi.quantitation import grid as voxel_loop
 from napari_mrsi.quantitation.grid import Collector
-from napari_mrsi.viewer.docking import open_workbench
 from napari_mrsi.viewer.work import fitting
+from napari_mrsi.viewer.workbench import open_workbench
 
 PATIENCE_S = 120
 

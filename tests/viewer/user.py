@@ -8,9 +8,9 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_mrsi.analysis.drawing import MapFilter
 from napari_mrsi.report.traces import DisplaySettings
-from napari_mrsi.viewer.docking import open_workbench
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.work.fitting import fitting_of
+from napari_mrsi.viewer.workbench import open_workbench
 
 LEFT, PLAIN = Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier
 

@@ -12,8 +12,7 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.fit_maps import map_of
 from napari_mrsi.model.map import Kind, Map
-from napari_mrsi.model.molecule_names import molecule_of
-from napari_mrsi.model.names import parse_ratio
+from napari_mrsi.model.names import molecule_of, parse_ratio
 
 
 def total_amplitudes(fit: Fit) -> Floats:

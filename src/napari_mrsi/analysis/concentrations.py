@@ -23,8 +23,7 @@ from napari_mrsi.model.estimate import Estimate, linear
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.molecule_names import counts_molecules, molecule_of, signals_of
-from napari_mrsi.model.names import parse_sum
+from napari_mrsi.model.names import counts_molecules, molecule_of, parse_sum, signals_of
 from napari_mrsi.model.singlets import SINGLETS, out_of_scale, singlets
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.verdict import Terms

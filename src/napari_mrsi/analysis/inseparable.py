@@ -16,7 +16,7 @@ from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.fit_maps import map_of
 from napari_mrsi.model.map import Kind
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.molecule_names import is_extra_peak, molecule_of, signals_of
+from napari_mrsi.model.names import is_extra_peak, molecule_of, signals_of
 from napari_mrsi.model.verdict import LIMIT_SDS, MAX_SD_PERCENT
 
 _NORMAL_BRAIN_MOLECULES = {*MAJOR_MM, *MINOR_MM, "MM", "Lip"}

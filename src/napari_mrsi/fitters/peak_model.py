@@ -20,6 +20,7 @@ from napari_mrsi.model.lines import (
     DAMPING,
     FREQUENCY,
     GAUSS,
+    GAUSS_PER_HZ2,
     PHASE,
     LearnedPrior,
     LineModel,
@@ -27,7 +28,6 @@ from napari_mrsi.model.lines import (
 )
 from napari_mrsi.model.prior import QUANTITIES, Parameter, Peak, PriorKnowledge
 from napari_mrsi.model.spectra import Sampling
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.runtime.errors import MrsiError
 
 _ADAPTABLE_QUANTITIES = {

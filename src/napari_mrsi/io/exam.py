@@ -38,7 +38,7 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.plausibility import EDITED
 from napari_mrsi.model.regions import Labels
 from napari_mrsi.model.spectra import Sampling, Spectra, Step
-from napari_mrsi.model.timing import Timing
+from napari_mrsi.model.time_course import Timing
 from napari_mrsi.processing.grid_shift import shifted_geometry
 from napari_mrsi.processing.selection import (
     contrasts,

@@ -20,7 +20,7 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.header import as_number
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.timing import FLIP_KEY, FRAME, TIME_KEY, Timing
+from napari_mrsi.model.time_course import FLIP_KEY, FRAME, TIME_KEY, Timing
 from napari_mrsi.processing.selection import TRANSIENT, dimensions, listed, values_at
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.fit import FitSettings

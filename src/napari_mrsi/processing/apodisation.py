@@ -16,9 +16,9 @@ import numpy as np
 
 from napari_mrsi.model.arrays import Fids, Floats, Voxels
 from napari_mrsi.model.exam import Exam
+from napari_mrsi.model.lines import GAUSS_PER_HZ2
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra, Step, Window
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.processing.apodisation_estimate import ApodisationEstimate, estimate_apodisation
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.steps import along_time, holds_signal, recorded, scattered, transformed

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Fids, Floats
+from napari_mrsi.model.lines import GAUSS_PER_HZ2
 from napari_mrsi.model.spectra import Window
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.noise import periodogram, power_of
 

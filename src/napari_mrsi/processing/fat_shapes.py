@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import LineModel
-from napari_mrsi.model.scalp_fat import ScalpFat
+from napari_mrsi.model.lines import LineModel, ScalpFat
 from napari_mrsi.processing.noise import energy_of, power_of
 from napari_mrsi.simulation.fat import FAT_SHAPES, spread_over_b0
 

@@ -25,7 +25,7 @@ from scipy.optimize import minimize
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.basis import BasisSet, BroadLine
-from napari_mrsi.model.molecule_names import signals_of
+from napari_mrsi.model.names import signals_of
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
 from napari_mrsi.runtime.errors import MrsiError

@@ -14,9 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.field import Field
 from napari_mrsi.model.lines import PHASE
-from napari_mrsi.model.scan_model import OffsetSearch
+from napari_mrsi.model.scan_model import Field, OffsetSearch
 from napari_mrsi.quantitation.pattern import Match, Pattern, interpolate_maximum, is_local_maximum
 
 _EDGE_MARGIN_LINEWIDTHS = 0.1

@@ -12,9 +12,9 @@ from scipy import sparse
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.exam import Exam
-from napari_mrsi.model.field import Field
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.geometry import Geometry
+from napari_mrsi.model.scan_model import Field
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.steps import recorded
 from napari_mrsi.quantitation.evaluation import fitted_phases

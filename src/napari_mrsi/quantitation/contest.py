@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats, part_of
-from napari_mrsi.model.field import Field
+from napari_mrsi.model.scan_model import Field
 from napari_mrsi.model.values import VoxelValues
 from napari_mrsi.quantitation.alignment import Aligner
 from napari_mrsi.quantitation.choice import MIN_RIVAL_FRACTION, Score

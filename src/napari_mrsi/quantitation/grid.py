@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.curves import Curves
 from napari_mrsi.model.exam import Exam
-from napari_mrsi.model.field import Field
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.plausibility import UNSUITED
-from napari_mrsi.model.scan_model import ScanModel
+from napari_mrsi.model.scan_model import Field, ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.model.values import VoxelValues

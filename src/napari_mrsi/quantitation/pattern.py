@@ -23,11 +23,19 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters.ranges import Ranges
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, PHASE, LineModel
-from napari_mrsi.model.molecule_names import is_extra_peak, molecule_of
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    BASELINE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    PHASE,
+    LineModel,
+    full_width_hz,
+)
+from napari_mrsi.model.names import is_extra_peak, molecule_of
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.model.synthesis import sum_lines
-from napari_mrsi.model.widths import full_width_hz
 from napari_mrsi.processing.fat_shapes import FatFilter
 from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.choice import LIFETIME_ENERGY_FRACTION, beyond_chance

@@ -12,10 +12,17 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Estimates
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, LineModel
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    BASELINE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    LineModel,
+    full_width_hz,
+)
 from napari_mrsi.model.status import Reason
 from napari_mrsi.model.verdict import MAX_SD_PERCENT
-from napari_mrsi.model.widths import full_width_hz
 from napari_mrsi.quantitation.choice import SIGNIFICANT_CHI2, SIGNIFICANT_SDS
 from napari_mrsi.quantitation.residuals import ResidualStatistics
 

@@ -9,8 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.molecule_names import signals_of
-from napari_mrsi.model.names import find, parse_ratio
+from napari_mrsi.model.names import find, parse_ratio, signals_of
 
 _SUMS = {
     "tNAA": ("NAA", "NAAG"),

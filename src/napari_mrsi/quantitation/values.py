@@ -17,11 +17,19 @@ from numpy.typing import NDArray
 from napari_mrsi.fitters.interface import Estimates
 from napari_mrsi.fitters.ranges import Ranges, within
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, GAUSS, PHASE
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    GAUSS_PER_HZ2,
+    PHASE,
+    full_width_hz,
+    width_slopes,
+)
 from napari_mrsi.model.spectra import Window
 from napari_mrsi.model.status import Reason
 from napari_mrsi.model.values import VoxelValues
-from napari_mrsi.model.widths import GAUSS_PER_HZ2, full_width_hz, width_slopes
 from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.residuals import (
     ResidualAnalyser,

@@ -21,9 +21,8 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Block, Estimates
 from napari_mrsi.model.arrays import Floats, part_of
-from napari_mrsi.model.field import Field
 from napari_mrsi.model.lines import BASELINE, FAT, FREQUENCY, PHASE, LineModel
-from napari_mrsi.model.scan_model import ScanModel
+from napari_mrsi.model.scan_model import Field, ScanModel
 from napari_mrsi.model.spectra import Window
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.model.traits import MISALIGNMENT_REASONS

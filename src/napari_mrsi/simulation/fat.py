@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
+from napari_mrsi.model.lines import GAUSS_PER_HZ2
 from napari_mrsi.model.spectra import Sampling
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
 
 _TRIGLYCERIDE = (
     (1.30, 60), (0.90, 9), (1.59, 6), (2.03, 8), (2.25, 6), (2.77, 2), (4.1, 2), (4.3, 2),

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.basis import BasisSet, BroadLine
+from napari_mrsi.model.lines import GAUSS_PER_HZ2
 from napari_mrsi.model.spectra import Sampling
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
 
 
 class _TabulatedLine(NamedTuple):

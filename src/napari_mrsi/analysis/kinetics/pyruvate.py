@@ -27,7 +27,7 @@ from napari_mrsi.analysis.kinetics.courses import (
 )
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.names import find
-from napari_mrsi.model.timing import Timing
+from napari_mrsi.model.time_course import Timing
 from napari_mrsi.runtime.errors import MrsiError
 
 _PYRUVATE_SPELLINGS = "Pyr", "pyruvate"

@@ -21,8 +21,7 @@ from napari_mrsi.model.map import Kind, Map
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.names import find
 from napari_mrsi.model.status import Status
-from napari_mrsi.model.time_course import TimeCourse
-from napari_mrsi.model.timing import Timing
+from napari_mrsi.model.time_course import TimeCourse, Timing
 from napari_mrsi.model.values import QUALITY_MAPS
 from napari_mrsi.model.verdict import Verdict
 from napari_mrsi.runtime.errors import MrsiError

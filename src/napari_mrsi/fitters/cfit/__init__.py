@@ -33,8 +33,7 @@ from pydantic import Field
 
 from napari_mrsi.fitters.interface import Block, Estimates, Fitter, FitterOptions, Iterations
 from napari_mrsi.fitters.ranges import PpmRanges
-from napari_mrsi.model.lines import BASELINE, DAMPING, GAUSS
-from napari_mrsi.model.widths import full_width_hz
+from napari_mrsi.model.lines import BASELINE, DAMPING, GAUSS, full_width_hz
 
 if TYPE_CHECKING:
     from napari_mrsi.fitters.cfit.solve import CfitSolver

@@ -16,8 +16,16 @@ from numpy.typing import NDArray
 from napari_mrsi.fitters.cfit.coefficients import BENDING, RADIAL, STRETCHING, TANGENTIAL
 from napari_mrsi.fitters.lorentzians import END_FACTOR, FIRST_SAMPLE, STEP_FACTOR
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, GAUSS, PHASE
-from napari_mrsi.model.widths import GAUSS_PER_HZ2, VOIGT_LINEAR, VOIGT_SQUARE
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    GAUSS_PER_HZ2,
+    PHASE,
+    VOIGT_LINEAR,
+    VOIGT_SQUARE,
+)
 from napari_mrsi.runtime.jit import kernel
 
 HZ, W_RE, W_IM, W_END_RE, W_END_IM = range(5)

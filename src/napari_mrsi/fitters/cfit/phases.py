@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters.bins import Bins
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import DAMPING, FREQUENCY, GAUSS, PHASE, LineModel
+from napari_mrsi.model.lines import DAMPING, FREQUENCY, GAUSS, PHASE, LineModel, full_width_hz
 from napari_mrsi.model.synthesis import sum_lines
-from napari_mrsi.model.widths import full_width_hz
 
 _ARC_OFFSETS = np.linspace(-0.5, 0.5, 9)
 """The frequencies at which a circle is sampled, in linewidths from the centre of its line. They

@@ -11,10 +11,17 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters.cfit import CfitOptions, default_filter_hz
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, line_signals
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    BASELINE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    full_width_hz,
+    line_signals,
+)
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import to_spectrum
-from napari_mrsi.model.widths import full_width_hz
 
 _HALF_SPAN_LINEWIDTHS = 2.5
 """A line is shown up to this many linewidths from its centre: seven eighths of its circle."""

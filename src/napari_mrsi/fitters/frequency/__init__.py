@@ -34,8 +34,7 @@ from pydantic import Field
 from napari_mrsi.fitters.interface import Block, Estimates, Fitter, FitterOptions, Iterations
 from napari_mrsi.fitters.ranges import PeakRanges, PpmRanges, Ranges, within
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import BASELINE, DAMPING, FREQUENCY, GAUSS, LineModel
-from napari_mrsi.model.widths import full_width_hz
+from napari_mrsi.model.lines import BASELINE, DAMPING, FREQUENCY, GAUSS, LineModel, full_width_hz
 from napari_mrsi.runtime.errors import MrsiError
 
 _MIN_FITTED_BINS = 8

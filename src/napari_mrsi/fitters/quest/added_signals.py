@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from napari_mrsi.fitters.quest import brain_constants
 from napari_mrsi.fitters.quest.model import RatioPrior
 from napari_mrsi.model.basis import BasisSet, BroadLine, lacks_macromolecules
-from napari_mrsi.model.molecule_names import molecule_of, signals_of
+from napari_mrsi.model.names import molecule_of, signals_of
 from napari_mrsi.model.singlets import Singlet, out_of_scale
 from napari_mrsi.simulation import macromolecules
 

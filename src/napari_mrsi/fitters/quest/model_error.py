@@ -24,8 +24,7 @@ from napari_mrsi.fitters.quest.background import as_real_pairs
 from napari_mrsi.fitters.quest.problem import Problem
 from napari_mrsi.fitters.quest.solve import Solution
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import DAMPING, GAUSS
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
+from napari_mrsi.model.lines import DAMPING, GAUSS, GAUSS_PER_HZ2
 from napari_mrsi.simulation.macromolecules import DETAIL_PPM
 
 _SMOOTHING_LINEWIDTHS = 4.0

@@ -21,12 +21,18 @@ from napari_mrsi.fitters.quest.options import QuestOptions
 from napari_mrsi.fitters.quest.traits import quest_traits
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.basis import BasisSet, lacks_macromolecules
-from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, PHASE
-from napari_mrsi.model.molecule_names import molecule_of, signals_of
-from napari_mrsi.model.names import find
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    BASELINE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    GAUSS_PER_HZ2,
+    PHASE,
+)
+from napari_mrsi.model.names import find, molecule_of, signals_of
 from napari_mrsi.model.singlets import Singlet, out_of_scale, singlets
 from napari_mrsi.model.spectra import Sampling, to_spectrum
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.runtime.errors import MrsiError
 
 _RANGE_WITH_MACROMOLECULES_PPM = 0.2, 4.2

@@ -21,9 +21,16 @@ from napari_mrsi.fitters.bins import (
 from napari_mrsi.fitters.interface import Block, Estimates
 from napari_mrsi.fitters.simplex.search import search_block
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, PHASE
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    BASELINE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    PHASE,
+    full_width_hz,
+)
 from napari_mrsi.model.synthesis import sum_lines
-from napari_mrsi.model.widths import full_width_hz
 from napari_mrsi.runtime.errors import MrsiError
 
 if TYPE_CHECKING:

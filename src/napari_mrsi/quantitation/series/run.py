@@ -28,8 +28,7 @@ from napari_mrsi.model.names import find
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Status
-from napari_mrsi.model.time_course import TimeCourse
-from napari_mrsi.model.timing import Timing
+from napari_mrsi.model.time_course import TimeCourse, Timing
 from napari_mrsi.processing.noise import power_of, rough_noise_sd
 from napari_mrsi.quantitation.choice import LIFETIME_ENERGY_FRACTION
 from napari_mrsi.quantitation.pattern import nuisance_space

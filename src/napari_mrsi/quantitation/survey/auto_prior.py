@@ -14,10 +14,9 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Geometry
-from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, GAUSS, PHASE
+from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, GAUSS, GAUSS_PER_HZ2, PHASE
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.spectra import Sampling, Spectra
-from napari_mrsi.model.widths import GAUSS_PER_HZ2
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
 from napari_mrsi.processing.steps import holds_signal
 from napari_mrsi.processing.voxel_alignment import voxel_offsets

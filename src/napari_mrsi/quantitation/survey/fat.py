@@ -18,10 +18,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import AMPLITUDE, FAT, LearnedPrior, LineModel
+from napari_mrsi.model.lines import AMPLITUDE, FAT, LearnedPrior, LineModel, ScalpFat
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.molecule_names import signals_of
-from napari_mrsi.model.scalp_fat import ScalpFat
+from napari_mrsi.model.names import signals_of
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.fat_shapes import FatFilter, learned_fat

@@ -20,9 +20,16 @@ from napari_mrsi.fitters.interface import Block
 from napari_mrsi.fitters.parameters import ParameterTable
 from napari_mrsi.fitters.ranges import Ranges, within
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, GAUSS, PHASE, LineModel
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    PHASE,
+    LineModel,
+    full_width_hz,
+)
 from napari_mrsi.model.spectra import Sampling
-from napari_mrsi.model.widths import full_width_hz
 from napari_mrsi.processing.noise import energy_of, power_of
 from napari_mrsi.quantitation.choice import beyond_chance
 

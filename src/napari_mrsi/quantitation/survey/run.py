@@ -20,9 +20,8 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats, part_of
 from napari_mrsi.model.exam import Exam
-from napari_mrsi.model.field import Field
 from napari_mrsi.model.lines import Adaptation
-from napari_mrsi.model.scan_model import OffsetSearch, ScanModel
+from napari_mrsi.model.scan_model import Field, OffsetSearch, ScanModel
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.processing.grid_shift import wrapped_voxels
 from napari_mrsi.processing.steps import scattered

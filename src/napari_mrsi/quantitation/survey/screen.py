@@ -33,7 +33,7 @@ from napari_mrsi.model.lines import (
     PHASE,
     LineModel,
 )
-from napari_mrsi.model.molecule_names import signals_of
+from napari_mrsi.model.names import signals_of
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.processing.noise import energy_of, power_of
 from napari_mrsi.quantitation.choice import (

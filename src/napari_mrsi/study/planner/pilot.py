@@ -11,7 +11,15 @@ import numpy as np
 
 from napari_mrsi.fitters.peak_model import compile_prior
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import BASELINE, DAMPING, FREQUENCY, GAUSS, line_signals
+from napari_mrsi.model.lines import (
+    BASELINE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    full_width_hz,
+    gauss_for,
+    line_signals,
+)
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.nuclei import PROFILES
 from napari_mrsi.model.prior import PriorKnowledge
@@ -19,7 +27,6 @@ from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.model.values import QUALITY_MAPS
-from napari_mrsi.model.widths import full_width_hz, gauss_for
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.settings.reading import nucleus_name

@@ -15,10 +15,10 @@ from scipy.special import ndtri
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.estimate import Estimate
-from napari_mrsi.model.field import Field
 from napari_mrsi.model.lines import AMPLITUDE
 from napari_mrsi.model.names import parse_ratio, parse_sum, ratio_label
 from napari_mrsi.model.result import FitResult
+from napari_mrsi.model.scan_model import Field
 from napari_mrsi.model.status import Status
 from napari_mrsi.model.values import QUALITY_MAPS, VoxelValues
 from napari_mrsi.quantitation.contest import copy_rows

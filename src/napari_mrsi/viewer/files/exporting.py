@@ -13,9 +13,8 @@ import numpy as np
 from napari_mrsi.analysis.maps import named_map
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.regions import RegionValue
-from napari_mrsi.model.result import FitResult
+from napari_mrsi.model.result import FitResult, View, moved_by
 from napari_mrsi.model.status import Status
-from napari_mrsi.model.view import View, moved_by
 from napari_mrsi.report.regions import headline
 from napari_mrsi.report.traces import Range
 from napari_mrsi.runtime.errors import MrsiError

@@ -12,7 +12,7 @@ from napari_mrsi.report.regions import cell
 from napari_mrsi.report.traces import axis_offsets, traces, usual_range
 from napari_mrsi.viewer.parts import notify, readout, widgets
 from napari_mrsi.viewer.parts.plot import SpectrumPlot
-from napari_mrsi.viewer.parts.popout import Popout
+from napari_mrsi.viewer.parts.widgets import Popout
 from napari_mrsi.viewer.state.state import State
 
 

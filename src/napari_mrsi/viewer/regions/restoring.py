@@ -12,8 +12,7 @@ from qtpy.QtCore import QObject
 from napari_mrsi.io.images import read_image
 from napari_mrsi.io.scans.files import sha256_of_input
 from napari_mrsi.model.geometry import Image
-from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.view import moved_by
+from napari_mrsi.model.result import FitResult, moved_by
 from napari_mrsi.report.planes import Placed
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work

@@ -12,7 +12,7 @@ import numpy as np
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Image
-from napari_mrsi.model.view import moved_by
+from napari_mrsi.model.result import moved_by
 
 _ORIGINALS: weakref.WeakKeyDictionary[Image, Image] = weakref.WeakKeyDictionary()
 """For each moved copy that still exists, the image as it was read from its file."""

@@ -14,7 +14,7 @@ from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QHBoxLayout, QPushButton, QScrollArea, QWidget
 
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.view import moved_by
+from napari_mrsi.model.result import moved_by
 from napari_mrsi.report.planes import misplacement
 from napari_mrsi.viewer.parts import readout, widgets
 from napari_mrsi.viewer.parts.theme import palette_of

@@ -14,7 +14,7 @@ from napari_mrsi.viewer.panels.prior.editing import PriorEdits
 from napari_mrsi.viewer.panels.prior.editor import PriorEditor
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.parts.forms import Form
-from napari_mrsi.viewer.parts.popout import Popout
+from napari_mrsi.viewer.parts.widgets import Popout
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.voxel.spectrum import SpectrumView
 from napari_mrsi.viewer.voxel.status import StatusLine

@@ -1,2 +1,0 @@
-# MOVED
-from napari_mrsi.model.lines import ScalpFat  # noqa: F401

@@ -1,2 +1,0 @@
-# MOVED
-from napari_mrsi.model.result import View, moved_by  # noqa: F401

@@ -1,2 +1,0 @@
-# MOVED
-from napari_mrsi.viewer.workbench import open_workbench  # noqa: F401

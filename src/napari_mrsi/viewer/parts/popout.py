@@ -1,2 +1,0 @@
-# MOVED
-from napari_mrsi.viewer.parts.widgets import Popout  # noqa: F401
