@@ -16,7 +16,7 @@ from benchmarks.common import OUTPUT, PEAK_FITTERS, best_time
 from napari_mrsi.fitters.cfit.plane import complex_plane
 from napari_mrsi.fitters.peak_model import compile_prior
 from napari_mrsi.io.priors.files import read_prior
-from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, PHASE, line_signals
+from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, PHASE, compute_line_fids
 from napari_mrsi.pipeline import prepare
 from napari_mrsi.runtime.threads import Work
 from tests import gabr_table as paper
@@ -76,10 +76,12 @@ def bounds():
     lines, t = np.zeros((5, 11)), model.times_s
     lines[list(TRUTH)], lines[PHASE] = list(TRUTH.values()), np.radians(paper.PHASE_DEG)
     factors = 1 / paper.AMPLITUDE[:, None], 2j * np.pi * t, -t, -(t**2), 1j
-    slopes = [factor * line_signals(lines, t) for factor in factors]
-    jacobian = np.einsum("rlp,rlt->pt", model.matrix, slopes)
+    slopes = [factor * compute_line_fids(lines, t) for factor in factors]
+    jacobian = np.einsum("rlp,rlt->pt", model.table_derivative, slopes)
     covariance = np.linalg.inv(2 * (jacobian.conj() @ jacobian.T).real)
-    sds = np.sqrt(np.einsum("rlp,pq,rlq->rl", model.matrix, covariance, model.matrix))
+    sds = np.sqrt(
+        np.einsum("rlp,pq,rlq->rl", model.table_derivative, covariance, model.table_derivative)
+    )
     return np.array(_atp_means({row: sds[row] for row in TRUTH}))
 
 
@@ -122,7 +124,7 @@ def curves():
 
 def draw_plane(ax):
     plane = complex_plane(napari_mrsi.fit(table2_scan(25, 1, roll=True), "cfit", prior()), 0)
-    near = plane.near(None)
+    near = plane.span_mask(None)
     ax.plot(plane.data[near].real, plane.data[near].imag, "0.6", lw=0.8, label="data")
     circles = np.vstack(list(plane.circles.values())).T
     ax.plot(circles.real, circles.imag, "C1", lw=0.8)[0].set_label("circles")

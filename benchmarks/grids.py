@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_mrsi.io.scans.files import write_spectra
 from napari_mrsi.model.geometry import Geometry
-from napari_mrsi.model.lines import GAUSS_PER_HZ2
+from napari_mrsi.model.lines import BETA_PER_HZ2
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.runtime.store import FidStore
@@ -39,7 +39,7 @@ def write_grid(path, shape, seed=0, pcr=1.0):
             amplitude * scale,
             SAMPLING.to_hz(ppm + rng.normal(0, 0.2, one)) + hz,
             np.pi * (width + rng.uniform(0, 4, one)),
-            GAUSS_PER_HZ2 * rng.uniform(3, 10, one) ** 2,
+            BETA_PER_HZ2 * rng.uniform(3, 10, one) ** 2,
             rng.uniform(-np.pi, np.pi, one),
         )
         lines = np.stack([np.broadcast_to(row, each) for row in rows], axis=1)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_mrsi.model.lines import GAUSS_PER_HZ2
+from napari_mrsi.model.lines import BETA_PER_HZ2
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.settings.simulation import BasisRecipe
 from napari_mrsi.simulation.basis import simulate_basis
@@ -81,7 +81,7 @@ def main():
     print(f"Eq. 2: {singlet_bounds.GAUSSIAN_BOUND:.4f}; amares {gaussian:.4f}")
     print(f"Ratio: {lorentzian / gaussian:.3f}")
     basis, t = rat_basis(), SAMPLING.times_s()
-    voigt = np.exp(-GAUSS_PER_HZ2 * (GAUSSIAN_HZ * t) ** 2)
+    voigt = np.exp(-BETA_PER_HZ2 * (GAUSSIAN_HZ * t) ** 2)
     print("\nVoigt lines: bias ± SD in %\n")
     study(basis, voigt)
     print("\nWith an eddy current of 1.5 rad that decays in 40 ms\n")

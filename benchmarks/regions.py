@@ -11,10 +11,10 @@ import numpy as np
 import napari_mrsi
 from napari_mrsi.analysis.regions.table import with_regions
 from napari_mrsi.io.labels import as_labels
-from napari_mrsi.model.acquisition import UNKNOWN
+from napari_mrsi.model.acquisition import UNKNOWN_FACT
 from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.geometry import Geometry, Image
-from napari_mrsi.model.regions import METHODS
+from napari_mrsi.model.regions import REGION_METHODS
 from napari_mrsi.processing.encoding import Encoding
 from napari_mrsi.processing.point_spread import with_point_spread
 from napari_mrsi.runtime.threads import Work
@@ -31,7 +31,7 @@ def accuracy(folder):
     for seed, shape in enumerate(("rat", "philips", "rat", "philips"), 11):
         made = brain_slice.make_slice(400, seed=seed, tumour_radius=0.15, macromolecules=shape)
         data = slice_scan(made)
-        data = replace(data, geometry=replace(data.geometry, positioned=True))
+        data = replace(data, geometry=replace(data.geometry, has_position=True))
         maps = np.moveaxis(made.tissues, 0, -1)
         path = regional.write_fine(folder / "p.nii", maps, (10, 10, 10), brain_slice.FINE)
         signals = {name: fid for name, fid in made.signals.items() if name != "Lip"}
@@ -49,7 +49,7 @@ def accuracy(folder):
         for coil_mm in (None, 70):
             made = regional.chest(spread, coil_mm=coil_mm)
             found = rows(fit(made.scan(0.05, 7), regions=made.write_labels(folder / "c.nii")))
-            cells = (f"{m} {found['myocardium', 'PCr/ATP', m].value:.2f}" for m in METHODS)
+            cells = (f"{m} {found['myocardium', 'PCr/ATP', m].value:.2f}" for m in REGION_METHODS)
             print(f"myocardium (2.00), {spread}, coil {coil_mm}:", *cells)
 
 
@@ -70,7 +70,7 @@ def sds(folder):
         ]
         for name in maps:
             cells = []
-            for method in METHODS:
+            for method in REGION_METHODS:
                 keys = [(region, name, method) for region in made.names if region != "blood"]
                 value, sd = np.array([[draw[key][3:5] for key in keys] for draw in draws]).T
                 cells.append(f"{method} {(sd.mean(axis=1) / value.std(axis=1, ddof=1)).round(2)}")
@@ -84,7 +84,7 @@ def weak(_):
         data, labels = regional.muscle(1.8, seed)
         draws += fit(data, prior="muscle-31p", regions=labels, ratios=list(truths)).regions
     for name, truth in truths.items():
-        for method in METHODS:
+        for method in REGION_METHODS:
             of_method = [row for row in draws if row[1:3] == (name, method)]
             bias = np.mean([row.value for row in of_method]) / truth - 1
             covered = [abs(r.value - truth) < 2 * r.sd for r in of_method if r.status == "ok"]
@@ -96,11 +96,11 @@ def weak(_):
 def real(_):
     for subject in "ab":
         data = napari_mrsi.load(DATA / f"heart-31p/subject-{subject}/csi.dcm")
-        blind = replace(data.acquisition, point_spread=UNKNOWN, noise_spread=UNKNOWN)
+        blind = replace(data.acquisition, point_spread=UNKNOWN_FACT, noise_spread=UNKNOWN_FACT)
         for each in (data, with_point_spread(replace(data, acquisition=blind))):
             encoding, one = Encoding(each), np.zeros(each.geometry.shape)
             one[4, 4] = 1
-            shared = encoding.shared_noise(one)[[5, 6, 5], [4, 4, 5], 0].round(2)
+            shared = encoding.apply_noise_correlation(one)[[5, 6, 5], [4, 4, 5], 0].round(2)
             print(subject, encoding.spread, encoding.extent, shared, sep="; ")
         noise = data.fids[..., 512:-16]
         lags = (np.roll(noise, lag, (0, 1)) for lag in ((1, 0), (2, 0), (1, 1)))
@@ -108,7 +108,7 @@ def real(_):
     tissue = {"segmentation_file": str(DATA / "brain-1h/segmentation.nii.gz")}
     found = rows(fit(DATA / "brain-1h/csi.nii.gz", fitter="quest", concentrations=tissue))
     for name in ("tCho/tCr", "Glx/tCr"):
-        for method in METHODS:
+        for method in REGION_METHODS:
             grey, white = (found[f"{each} matter", name, method] for each in ("grey", "white"))
             apart = (white.value - grey.value) / np.hypot(white.sd, grey.sd)
             values = (f"{row.value:.3f} ± {row.sd:.3f}" for row in (grey, white))
@@ -134,7 +134,9 @@ def speed(folder):
         fids = ndimage.convolve1d(fids, [0.23, 0.54, 0.23], axis, mode="wrap")
     affine = np.diag([3.4, 3.4, 3.4, 1])
     data = napari_mrsi.Spectra.from_array(fids, t[1], 123.2, "1H", affine=affine, delay_s=0.0)
-    fine = Geometry(atlas.shape, affine @ np.diag([0.5, 0.5, 0.5, 1])).moved([-0.5] * 3)
+    fine = Geometry(atlas.shape, affine @ np.diag([0.5, 0.5, 0.5, 1])).with_first_voxel_at(
+        [-0.5] * 3
+    )
     quest = {"fitter": "quest", "simulation": {"sequence": "press", "echo_time_ms": 30}}
     for title, settings in (("amares", {"prior": regional.BRAIN_PRIOR}), ("quest", quest))[
         : 1 + ("quest" in sys.argv)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import napari_mrsi
 from benchmarks.common import OUTPUT
-from napari_mrsi.study.planner.figure import plain_ticks
+from napari_mrsi.study.planner.figure import set_plain_log_ticks
 from tests import santarelli as paper
 from tests.synthetic import spread_over_sd
 
@@ -75,8 +75,8 @@ def figures():
         for decibels, rows in zip(DECIBELS, curves, strict=True):
             _pair(axes, AVERAGES, rows[..., peak], f"{decibels} dB")
         axes.set(xscale="log", yscale="log", xlabel="Averages", title=f"Peak {peak + 1}")
-        plain_ticks(axes.xaxis)
-        plain_ticks(axes.yaxis)
+        set_plain_log_ticks(axes.xaxis)
+        set_plain_log_ticks(axes.yaxis)
     for column in (1, 3, 5):
         _pair(by_noise, DECIBELS, curves[:, column, :, 0], f"{AVERAGES[column]} averages")
     by_noise.set(xlabel="Noise variance (dB)", xticks=DECIBELS, title="Peak 1")

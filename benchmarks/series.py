@@ -87,7 +87,9 @@ def speed(folder):
     """The whole command for 16 × 16 voxels of 512 points, with the fitter compiled."""
     for frames in (60, 60, 120, 240):
         scan = series.calf(256, 40, times_s=360 / frames * np.arange(frames))[0]
-        write_spectra(replace(scan, geometry=Geometry.unpositioned((16, 16, 1))), folder / "s.nii")
+        write_spectra(
+            replace(scan, geometry=Geometry.without_position((16, 16, 1))), folder / "s.nii"
+        )
         words = "dynamic", folder / "s.nii", "--kinetics", "recovery", "--out", folder / "out"
         start = time.perf_counter()
         command = sys.executable, "-m", "benchmarks.series", "--run", *words, "--overwrite"

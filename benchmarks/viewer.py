@@ -53,7 +53,7 @@ def until(condition, every_ms=1):
 
 def settle(state):
     end = time.perf_counter() + 0.6
-    until(lambda: state.tasks.idle and time.perf_counter() > end, 20)
+    until(lambda: state.tasks.is_idle and time.perf_counter() > end, 20)
 
 
 def latency(bench, act):
@@ -85,17 +85,17 @@ def clicking(bench):
 
     state = bench.state
     canvas = state.viewer.window._qt_viewer.canvas.native
-    voxel_px = state.scan.frame.step_mm.min() * state.viewer.scene.camera.zoom
+    voxel_px = state.scan.display_frame.step_mm.min() * state.viewer.scene.camera.zoom
 
     def click(number):
         across, down = ((np.array([number % 4, number % 3]) - 1.5) * voxel_px).round().astype(int)
         point = canvas.rect().center() + QPoint(int(across), int(down))
-        before = state.scan.voxel
+        before = state.scan.selected_voxel
         QTest.mousePress(canvas, Qt.MouseButton.LeftButton, pos=point)
         QTest.qWait(60)
         start = clocks()
         QTest.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=point)
-        assert number == 0 or state.scan.voxel != before
+        assert number == 0 or state.scan.selected_voxel != before
         return start
 
     return click
@@ -117,8 +117,8 @@ def editing(state):
 def stalls(state):
     start = clocks()
     fitting_of(state).fit_grid()
-    gaps = np.vstack([clocks() - start, until(lambda: state.tasks.idle, 10)])
-    assert state.scan.run.finished
+    gaps = np.vstack([clocks() - start, until(lambda: state.tasks.is_idle, 10)])
+    assert state.scan.run.is_finished
     return {"longest": gaps.max(axis=0), "whole fit": gaps.sum(axis=0)}
 
 
@@ -139,7 +139,7 @@ def measure(scans):
         gaps = until(lambda end=end: time.perf_counter() > end, 10)
         yield f"{name}: stall while warming up", {"longest": gaps.max(axis=0)}
         yield f"{name}: stall in the first fit", stalls(state)
-        until(lambda: state.tasks.idle and not bench.warming.busy, 50)
+        until(lambda: state.tasks.is_idle and not bench.fitter_preloader.is_compiling, 50)
         settle(state)
         yield f"{name}: click to spectrum and fit", latency(bench, clicking(bench))
         fitting_of(state).set_live(True)

@@ -22,7 +22,7 @@ def rest(state):
     from qtpy.QtTest import QTest
 
     for _ in range(2):
-        while not state.tasks.idle:
+        while not state.tasks.is_idle:
             QTest.qWait(50)
         QTest.qWait(700)
 
@@ -51,7 +51,7 @@ def heart():
 
     state = open_sample("heart", "dark")
     take(state, "opened")
-    state.select(SEPTUM)
+    state.select_voxel(SEPTUM)
     fitting_of(state).fit_grid()
     take(state, "window")
     export_figure(state, IMAGES / "figure.png")
@@ -64,8 +64,8 @@ def heart():
 
 def brain():
     state = open_sample("brain", "light")
-    state.select(HEALTHY)
-    state.select(LESION, add=True)
+    state.select_voxel(HEALTHY)
+    state.select_voxel(LESION, add=True)
     fitting_of(state).fit_grid()
     take(state, "brain")
     state.viewer.close()
@@ -74,7 +74,7 @@ def brain():
 def calf():
     state = open_sample("calf", "dark")
     state.change_settings(dynamic={"kinetics": "recovery"}, prior="muscle-31p")
-    state.select((2, 1, 0))
+    state.select_voxel((2, 1, 0))
     fitting_of(state).fit_grid()
     take(state, "time-course")
     state.viewer.close()

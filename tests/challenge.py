@@ -10,7 +10,7 @@ from napari_mrsi.io.basis.files import basis_for
 from napari_mrsi.io.images import read_image
 from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.names import molecule_of
-from napari_mrsi.model.singlets import singlets
+from napari_mrsi.model.singlets import measure_singlets
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.pipeline import prepare
 from napari_mrsi.processing.overlap import label_fractions
@@ -168,7 +168,7 @@ def made_from_a_file(path, echo_time_s, snr, count, seed=0):
         return Spectra.from_array(fids, t[1], brain_slice.MHZ, "1H", header=header)
 
     basis = basis_for(scan(np.ones(len(t), complex)), path)
-    creatine = singlets(basis)[0]
+    creatine = measure_singlets(basis)[0]
     fids = basis.fids * np.exp(creatine.damping_per_s * t) / creatine.spin_amplitude
     fids *= np.exp(-np.pi * t * rng.uniform(1.5, 2.9, (len(fids), 1)))
     signals = dict(zip(map(molecule_of, basis.names), fids, strict=True))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_mrsi.model.acquisition import UNKNOWN
+from napari_mrsi.model.acquisition import UNKNOWN_FACT
 
 
 def strong(data):
@@ -25,4 +25,4 @@ def implausible(result):
 
 def without_delay(data):
     """The scan as if its header gave no delay."""
-    return replace(data, acquisition=replace(data.acquisition, echo_time_s=UNKNOWN))
+    return replace(data, acquisition=replace(data.acquisition, echo_time_s=UNKNOWN_FACT))

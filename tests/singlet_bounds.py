@@ -25,9 +25,9 @@ LORENTZIAN_BOUND = 2 * np.sqrt(SAMPLING.dwell_s * ALPHA)
 def _sd(fitter, shape):
     model, t = fitter.model, SAMPLING.times_s()
     fid = 10 * np.exp(-ALPHA * t if shape == "lorentzian" else -BETA * t**2) + 0j
-    start = np.where(model.kind == AMPLITUDE, 9.0, model.start)
+    start = np.where(model.parameter_kind == AMPLITUDE, 9.0, model.start)
     found = fitter.fit(Block(fid[None], np.ones(1), start[None]))
-    return np.sqrt(found.covariance[0].diagonal()[model.kind == AMPLITUDE].item())
+    return np.sqrt(found.covariance[0].diagonal()[model.parameter_kind == AMPLITUDE].item())
 
 
 def peak_sd(shape):

@@ -10,7 +10,7 @@ import pytest
 
 import napari_mrsi
 from napari_mrsi import cli
-from napari_mrsi.model.value_text import figures
+from napari_mrsi.model.value_text import format_three_figures
 from napari_mrsi.report.summary import summaries
 from tests.conftest import ROOT
 
@@ -94,9 +94,7 @@ def test_a_notebook_has_the_terminals_medians(samples):
     result = napari_mrsi.fit(samples / "heart/csi.nii.gz")
     for row in summaries(result):
         if row["kind"] != "quality" and row["voxels"]:
-            cells = (
-                f"<td>{figures(row['median'])}<td>{figures(row['median_sd'])}<td>{row['voxels']}"
-            )
+            cells = f"<td>{format_three_figures(row['median'])}<td>{format_three_figures(row['median_sd'])}<td>{row['voxels']}"
             assert cells in re.sub(r"[\[\]]", "", result._repr_html_())
 
 

@@ -161,13 +161,13 @@ def dynamic(
     >>> print(f"{tau[2, 1, 0]:.0f} ± {sd[2, 1, 0]:.0f} s")
     47 ± 2 s
     """
-    from napari_mrsi.io.settings import chosen_settings
+    from napari_mrsi.io.settings import resolve_settings
 
     arguments = {"kinetics": kinetics, "frame_time_s": frame_time_s, "start_s": start_s}
     dynamic_changes = dict(changes.pop("dynamic", None) or {})
     dynamic_changes |= {name: value for name, value in arguments.items() if value is not None}
     if not dynamic_changes.get("kinetics"):
-        base_settings, _ = chosen_settings(settings, {})
+        base_settings, _ = resolve_settings(settings, {})
         dynamic_changes["kinetics"] = base_settings.dynamic.kinetics or "none"
 
     work = Work(workers, progress)

@@ -12,23 +12,28 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from napari_mrsi.io.folders import check_writable, entries, replacing_folder, writing
+from napari_mrsi.io.folders import (
+    check_writable,
+    finished_entries,
+    replacing_folder,
+    translating_write_errors,
+)
 from napari_mrsi.io.images import read_image
 from napari_mrsi.io.results import is_result, write_result
 from napari_mrsi.io.results.record import (
-    MASK,
-    MEAN,
-    RECORD,
-    REGION_TABLE,
-    REGIONS,
-    surviving_record,
+    MASK_FILE,
+    MEAN_FOLDER,
+    RECORD_FILE,
+    REGION_TABLE_FILE,
+    REGIONS_FOLDER,
+    read_record_if_intact,
 )
 from napari_mrsi.io.scans.files import sha256_of_input
-from napari_mrsi.io.settings import files_in, with_files
+from napari_mrsi.io.settings import files_in_settings, with_absolute_paths
 from napari_mrsi.model.geometry import Image
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.regions import TISSUES
-from napari_mrsi.model.result import FitResult, moved_by
+from napari_mrsi.model.result import FitResult, describe_anatomy_offset
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.report.privacy import redactor
 from napari_mrsi.report.summary import summaries
@@ -41,13 +46,13 @@ ANATOMY = "anatomy"
 _RESULT_FILE_PATTERNS = (
     "maps/*/*.nii.gz",
     "spectra/*.nii.gz",
-    MASK,
+    MASK_FILE,
     "prior.toml",
     "kinetics.csv",
     "maps.csv",
-    *(f"{MEAN}/{name}" for name in ("results.csv", "maps.csv", "mrsi.tree", "**/*.nii.gz")),
-    REGION_TABLE,
-    f"{REGIONS}/*",
+    *(f"{MEAN_FOLDER}/{name}" for name in ("results.csv", "maps.csv", "mrsi.tree", "**/*.nii.gz")),
+    REGION_TABLE_FILE,
+    f"{REGIONS_FOLDER}/*",
 )
 """The files that an export may have written. This is used if a folder's record is damaged."""
 _INPUTS_COPIED_TO_FOLDER = ("prior", "mask", "regions", "region-names")
@@ -59,8 +64,8 @@ def check_folder(folder: Path, overwrite: bool = False) -> None:
 
     Call this before a fit, so that the user does not wait for a result that cannot be saved.
     """
-    with writing(folder):
-        if folder.is_dir() and entries(folder):
+    with translating_write_errors(folder):
+        if folder.is_dir() and finished_entries(folder):
             if not is_result(folder):
                 raise MrsiError(
                     "This folder holds files and is not a result of ours, so it is left alone",
@@ -75,7 +80,7 @@ def check_folder(folder: Path, overwrite: bool = False) -> None:
                 )
             # This raises an error for a result of a later release, whose files we could not
             # distinguish from the user's own.
-            surviving_record(folder)
+            read_record_if_intact(folder)
     check_writable(folder)
 
 
@@ -114,9 +119,11 @@ def export_result(
         if not isinstance(anatomy, Image):
             anatomy = read_image(Path(anatomy))
         result = _with_anatomy(result, anatomy)
-        anatomy = anatomy.frame(result.view.anatomy_frame).moved(result.view.anatomy_moved_mm)
+        anatomy = anatomy.frame(result.view.anatomy_frame).with_translation(
+            result.view.anatomy_moved_mm
+        )
 
-    with replacing_folder(folder, RECORD) as new_folder:
+    with replacing_folder(folder, RECORD_FILE) as new_folder:
         (new_folder / REPORT).write_bytes(fit_page(result, anatomy, work, not anonymise))
         extra_keys = {"summary": summaries(result), **(record or {})}
         result_to_write = _anonymise(result) if anonymise else result
@@ -149,10 +156,12 @@ def _with_anatomy(result: FitResult, anatomy: Image) -> FitResult:
     display_frame = DisplayFrame.of(result.data.geometry)
     slice_axis = display_frame.slice_axis
     middle_slice = slice_axis, display_frame.middle_mm[slice_axis]
-    resliced = display_frame.reslice(anatomy.moved(view.anatomy_moved_mm), only=middle_slice)
+    resliced = display_frame.reslice(
+        anatomy.with_translation(view.anatomy_moved_mm), single_slice=middle_slice
+    )
     texts = [*anatomy.warnings, *resliced.warnings]
     if any(view.anatomy_moved_mm):
-        texts.append(moved_by(view.anatomy_moved_mm))
+        texts.append(describe_anatomy_offset(view.anatomy_moved_mm))
     warnings = (Message.warning(ANATOMY, text) for text in texts)
     return replace(result, inputs=inputs, view=view).with_messages(*warnings, replacing=ANATOMY)
 
@@ -163,14 +172,18 @@ def _with_regions_from_folder(result: FitResult) -> FitResult:
     The settings stay unchanged if there are no regions, or if the only regions are the tissue
     classes of a segmentation, which the settings already name.
     """
-    if result.measured is None:
+    if result.region_result is None:
         return result
     settings = result.settings
     concentrations = settings.concentrations
     has_segmentation = concentrations.segmentation_file or concentrations.grey_file
-    if has_segmentation and not settings.regions and set(result.measured.names) <= set(TISSUES):
+    if (
+        has_segmentation
+        and not settings.regions
+        and set(result.region_result.names) <= set(TISSUES)
+    ):
         return result
-    return replace(result, settings=settings.replace(regions=REGIONS))
+    return replace(result, settings=settings.replace(regions=REGIONS_FOLDER))
 
 
 def _with_absolute_paths(result: FitResult) -> FitResult:
@@ -178,13 +191,13 @@ def _with_absolute_paths(result: FitResult) -> FitResult:
     data = result.data
     if data.source:
         data = replace(data, source=str(Path(data.source).absolute()))
-    return replace(result, data=data, settings=with_files(result.settings, Path.cwd()))
+    return replace(result, data=data, settings=with_absolute_paths(result.settings, Path.cwd()))
 
 
 def _anonymise(result: FitResult) -> FitResult:
     """Return the result without the names of its files, and with the patient removed from texts."""
     settings = result.settings.model_dump()
-    files = list(files_in(settings))
+    files = list(files_in_settings(settings))
     redact = redactor(result, [name for _, name in files])
     for flag, _ in files:
         # A file that is not in the folder gets a placeholder, and must be named again in a repeat.
@@ -204,7 +217,7 @@ def _anonymise(result: FitResult) -> FitResult:
         }
         return redact_messages(data, source=None, header=header)
 
-    prior, basis, course = result.prior, result.basis, result.course
+    prior, basis, course = result.prior, result.basis, result.time_course
     if prior is not None:
         prior = prior.replace(name=redact(prior.name))
     if basis is not None:
@@ -213,7 +226,7 @@ def _anonymise(result: FitResult) -> FitResult:
         course = replace(course, data=redact_spectra(course.data))
 
     # The titles of the regions' images are replaced by numbers.
-    regions, view = result.measured, result.view
+    regions, view = result.region_result, result.view
     if regions is not None:
         new_titles = {
             image.title: f"regions {number}" for number, image in enumerate(regions.labels, 1)
@@ -254,8 +267,8 @@ def _copy_user_files(old_folder: Path, new_folder: Path) -> None:
         for pattern in _RESULT_FILE_PATTERNS
         for path in old_folder.glob(pattern)
     )
-    result_files = {RECORD, *surviving_record(old_folder).get("files", files_by_pattern)}
-    for entry in entries(old_folder):
+    result_files = {RECORD_FILE, *read_record_if_intact(old_folder).get("files", files_by_pattern)}
+    for entry in finished_entries(old_folder):
         paths = [entry] if entry.is_symlink() else [entry, *entry.rglob("*")]
         for path in paths:
             name = path.relative_to(old_folder)

@@ -21,30 +21,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.analysis.companions import Companions
-from napari_mrsi.analysis.derived import analysed, analysed_course
+from napari_mrsi.analysis.derived import course_with_derived_maps, with_derived_maps
 from napari_mrsi.analysis.kinetics.rates import check_kinetics, with_rates
 from napari_mrsi.analysis.kinetics.recovery import Exercise
-from napari_mrsi.analysis.kinetics.start import find_start, strongest_voxels
+from napari_mrsi.analysis.kinetics.start import find_recovery_start, strongest_voxels
 from napari_mrsi.analysis.regions.point_spread import with_settled_point_spread
-from napari_mrsi.analysis.regions.table import reference_among, with_regions
+from napari_mrsi.analysis.regions.table import find_reference_region, with_regions
 from napari_mrsi.analysis.saturation import checked_saturation
 from napari_mrsi.fitters import fitter_named
 from napari_mrsi.io.basis.files import basis_for
 from napari_mrsi.io.basis.nulled import with_nulled_scan
-from napari_mrsi.io.exam import open_exam, steps_left
+from napari_mrsi.io.exam import open_exam, without_repeated_steps
 from napari_mrsi.io.priors.files import (
     AUTOMATIC_PRIOR,
     MUSCLE_PRIOR,
     default_preset,
-    named_prior,
     preset_names,
+    read_prior_for_scan,
 )
-from napari_mrsi.io.settings import chosen_settings
+from napari_mrsi.io.settings import resolve_settings
 from napari_mrsi.io.timing import with_timing
 from napari_mrsi.io.unused import unused_settings
 from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.exam import Exam
-from napari_mrsi.model.fit import Fit, checked_ratios
+from napari_mrsi.model.fit import Fit, normalise_ratios
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.prior import PriorKnowledge
@@ -53,7 +53,7 @@ from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Status
 from napari_mrsi.model.time_course import TimeCourse
-from napari_mrsi.processing.apodisation import windows_shown
+from napari_mrsi.processing.apodisation import result_apodisations
 from napari_mrsi.processing.frames import frame_weights
 from napari_mrsi.processing.preprocess import preprocess
 from napari_mrsi.quantitation.adapt import check_nucleus
@@ -81,13 +81,13 @@ def prepare(
     ``changes`` are the keyword arguments of `napari_mrsi.fit`, and override ``settings``.
     """
     work = work or Work()
-    settings, prior = chosen_settings(settings, changes)
+    settings, prior = resolve_settings(settings, changes)
     exam, settings = open_exam(
         data, settings, changes.get("mask"), changes.get("water"), changes.get("regions")
     )
     # This call is only a check: a wrong name of a region should fail before the fit.
-    reference_among(settings.reference_region, exam.regions)
-    method = steps_left(settings, exam.scan).method
+    find_reference_region(settings.reference_region, exam.regions)
+    method = without_repeated_steps(settings, exam.scan).method
 
     if fitter_named(method.fitter).takes_basis:
         exam = _preprocess(exam, method, None, work)
@@ -103,7 +103,7 @@ def prepare(
             settings = settings.replace(prior=MUSCLE_PRIOR)
         else:
             exam, settings = _with_default_preset(exam, settings)
-    prior = prior or named_prior(settings.prior, exam.scan)
+    prior = prior or read_prior_for_scan(settings.prior, exam.scan)
     if prior is not None:
         check_nucleus(prior, exam.scan)
     exam = _preprocess(exam, method, prior, work)
@@ -180,13 +180,13 @@ class Job:
         self.model = build_fit_model(prior_or_basis, settings.method, self.exam.scan)
 
         completed_settings = settings.replace(
-            ratios=checked_ratios(settings.ratios or self.model.ratios, self.model.names),
+            ratios=normalise_ratios(settings.ratios or self.model.ratios, self.model.names),
             options=self.model.options.model_dump(mode="json"),
             prior=None if self.prior is None else settings.prior,
         )
         # A prior that the settings do not name, such as a Python object, is recorded in full.
         unnamed_prior = None if settings.prior else self.prior
-        self.settings = completed_settings.recorded(exam.inputs, unnamed_prior)
+        self.settings = completed_settings.with_fit_record(exam.inputs, unnamed_prior)
         self.method = self.settings.method
 
         tissue = self.prior.tissue if self.prior else None
@@ -218,7 +218,9 @@ class Job:
     def run_voxel(self, voxel: Voxel) -> FitResult:
         """Fit one voxel exactly as `run` would, and return a result whose grid is that voxel."""
         exam, fitter = self.survey()
-        return self._fit_and_analyse(exam.alone(voxel), fitter.scan_model.at(voxel), Work(1))
+        return self._fit_and_analyse(
+            exam.for_voxel(voxel), fitter.scan_model.for_voxel(voxel), Work(1)
+        )
 
     def run_mean(self, weights: NDArray, work: Work | None = None) -> FitResult:
         """Return the fit of a region's mean spectrum, given its voxels' weights (x, y, z).
@@ -238,8 +240,8 @@ class Job:
                 "Check where the region lies, and the prior knowledge",
             )
         mean_fit = fit_mean_spectra(fitter, voxel_fits, exam.scan, weights.reshape(1, -1), work)
-        mean_fit = analysed(self._with_job_messages(mean_fit), Companions())
-        return FitResult.of(mean_fit, inputs=exam.inputs)
+        mean_fit = with_derived_maps(self._with_job_messages(mean_fit), Companions())
+        return FitResult.from_fit(mean_fit, inputs=exam.inputs)
 
     def _fit_and_analyse(
         self,
@@ -252,25 +254,25 @@ class Job:
         fitter = self.survey(work).fitter
         saturation = self._saturation
         if saturation is not None:  # the survey may have added peaks to the model
-            saturation = saturation.padded(len(fitter.model.metabolites))
-        companions = Companions(exam.water, exam.tissue, saturation, work)
+            saturation = saturation.with_unknown_t1s(len(fitter.model.metabolites))
+        companions = Companions(exam.water, exam.tissue_fractions, saturation, work)
 
         def report_block(fit: Fit) -> None:
             if on_block is not None:
-                on_block(FitResult.of(self._with_job_messages(fit), inputs=exam.inputs))
+                on_block(FitResult.from_fit(self._with_job_messages(fit), inputs=exam.inputs))
 
         if exam.frames is None:
             fit = self._with_job_messages(fitter.fit(exam, scan_model, work, report_block))
-            return FitResult.of(analysed(fit, companions), inputs=exam.inputs)
+            return FitResult.from_fit(with_derived_maps(fit, companions), inputs=exam.inputs)
 
         course = fitter.fit_time_course(exam, scan_model, work)
         mean_fit = self._with_job_messages(course.mean)
         if self.method.dynamic.kinetics == "recovery":
             exercise, messages = self._find_recovery_start(course, work)
-            mean_fit = replace(mean_fit, scan_model=replace(scan_model, exercise_s=exercise))
+            mean_fit = replace(mean_fit, scan_model=replace(scan_model, exercise_times_s=exercise))
             mean_fit = mean_fit.with_messages(*messages)
-        course = with_rates(analysed_course(replace(course, mean=mean_fit), companions))
-        return FitResult.of(course, inputs=exam.inputs)
+        course = with_rates(course_with_derived_maps(replace(course, mean=mean_fit), companions))
+        return FitResult.from_fit(course, inputs=exam.inputs)
 
     def survey(self, work: Work | None = None) -> SurveyedExam:
         """Return the result of the survey, which is computed on the first call."""
@@ -283,7 +285,9 @@ class Job:
     def _run_survey(self, work: Work) -> SurveyedExam:
         """Survey the scan, and set up its fitter."""
         scan_model = self._estimate_scan_model(work)
-        apodisations = windows_shown(self.exam, self.method.processing, scan_model.delay_s.value)
+        apodisations = result_apodisations(
+            self.exam, self.method.processing, scan_model.delay_s.value
+        )
         fitter = ScanFitter(
             self.model, scan_model, self.settings, self._prior_or_basis, apodisations
         )
@@ -309,9 +313,9 @@ class Job:
         if exam.frames is not None:
             scan_model = without_mobile_priors(scan_model, self.model.models[0])
             scan_model = replace(scan_model, frame_weights=frame_weights(exam.frames))
-        if scan_model.scalp is not None and self.exam.mask is not None:
+        if scan_model.is_scalp is not None and self.exam.mask is not None:
             # A voxel that the user's mask includes is fitted, even if it looks like scalp.
-            scan_model = replace(scan_model, scalp=scan_model.scalp & ~self.exam.mask)
+            scan_model = replace(scan_model, is_scalp=scan_model.is_scalp & ~self.exam.mask)
         return scan_model
 
     def _find_recovery_start(
@@ -330,16 +334,16 @@ class Job:
                 if status.shape != is_strong.shape or (status[is_strong] == Status.MASKED).any():
                     strong_exam = replace(exam, mask=is_strong)
                     course = fitter.fit_time_course(strong_exam, fitter.scan_model, work)
-                self._recovery_start = find_start(course, is_strong)
+                self._recovery_start = find_recovery_start(course, is_strong)
             return self._recovery_start
 
-    def with_prior(self, prior: PriorKnowledge, *, afresh: bool = False) -> "Job":
+    def with_prior(self, prior: PriorKnowledge, *, repeat_survey: bool = False) -> "Job":
         """Return the same job with an edited prior.
 
         By default, the new job reuses this job's delay, first points, noise colour and extra peaks,
         which is quicker. With ``repeat_survey``, it estimates these again.
         """
-        if afresh:
+        if repeat_survey:
             earlier_survey = None
         elif self._surveyed is not None:
             earlier_survey = self._surveyed.fitter.scan_model
@@ -355,8 +359,8 @@ class Job:
         """
         as_measured = {"processing": {"apodise_hz": 0, "apodise_gaussian_hz": 0, "zero_fill": 1}}
         return Job(
-            replace(self._original_exam, windows=(), n_points=0, regions=()),
-            self._user_settings.overridden(as_measured),
+            replace(self._original_exam, original_apodisations=(), original_n_points=0, regions=()),
+            self._user_settings.with_overrides(as_measured),
             self._prior_or_basis,
             has_unused_prior=self._has_unused_prior,
             omit_model_error=True,
@@ -392,8 +396,10 @@ def _preprocess(exam: Exam, method: Method, prior: PriorKnowledge | None, work: 
     removed from ¹H spectra. In both cases it is not removed a second time.
     """
     if method.processing.remove_water is None:
-        is_usual = prior.remove_water if prior else exam.scan.sampling.profile.water_and_fat
-        remove_water = is_usual and not exam.scan.had("remove_water")
+        is_usual = (
+            prior.remove_water if prior else exam.scan.sampling.nucleus_profile.has_water_and_fat
+        )
+        remove_water = is_usual and not exam.scan.steps_named("remove_water")
         method = method.replace(processing=method.processing.replace(remove_water=remove_water))
     return preprocess(exam, method, work)
 

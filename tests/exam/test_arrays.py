@@ -22,7 +22,7 @@ def masked(result):
 
 
 def regions_of(result):
-    return result.measured.names if result.measured else ()
+    return result.region_result.names if result.region_result else ()
 
 
 @pytest.fixture(scope="module")

@@ -167,7 +167,7 @@ def test_regions_are_the_same_after_export_refit_or_measuring_anew(head, tmp_pat
     reopened = napari_mrsi.load_result(folder)
     np.testing.assert_equal(list(map(list, reopened.regions)), list(map(list, whole.regions)))
     for again in (
-        with_regions(reopened, reopened.measured.labels, Work()).result,
+        with_regions(reopened, reopened.region_result.labels, Work()).result,
         regional.fit(path, settings=folder),
         regional.fit(whole.data, settings=whole.settings),
         regional.fit(folder / "spectra/data.nii.gz", settings=folder),

@@ -132,7 +132,9 @@ def test_a_batch_says_which_columns_are_settings(tmp_path, run, heading, meant):
     Path("scans.csv").write_text(f"data,skip_ms,{heading}\nscan.nii.gz,10,x\n")
     status, told, warned = run("batch", "scans.csv", "--out", "out")
     assert status == 0 and "settings: skip-ms. Labels" in told and heading in told
-    assert warned.count("Warning") == bool(meant) and (not meant or f"head it '{meant}'" in warned)
+    assert warned.count("Warning") == bool(meant) and (
+        not meant or f"rename it to '{meant}'" in warned
+    )
     assert len(napari_mrsi.load_result("out/scan").warnings) == bool(meant)
 
 

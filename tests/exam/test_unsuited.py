@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 
 import napari_mrsi
-from napari_mrsi.model.plausibility import EDITED, NULLED, UNLOCALISED, UNSUITED, UNSUPPRESSED
+from napari_mrsi.model.plausibility import (
+    BROKEN_CYCLE_CODE,
+    EDITED_CODE,
+    NULLED_CODE,
+    UNSUITED_SCAN_CODES,
+    UNSUPPRESSED_CODE,
+)
 from napari_mrsi.model.status import Reason
 from tests.exam.made import TIMES, assert_same_numbers, codes, fit, grid, metabolites, water, write
 
@@ -17,18 +23,23 @@ SPECIAL = {"dim_5": "DIM_DYN", "SequenceName": "special"}
 RESIDUAL = metabolites() + 0.0005 * water()
 # The header, the FID or FIDs of the one voxel, the selection, and what makes the scan unsuited.
 CASES = {
-    "edited by its name": (MEGA, RESIDUAL, {}, EDITED),
-    "the ON condition": (CONDITIONS, [RESIDUAL] * 2, {"edit": "ON"}, EDITED),
+    "edited by its name": (MEGA, RESIDUAL, {}, EDITED_CODE),
+    "the ON condition": (CONDITIONS, [RESIDUAL] * 2, {"edit": "ON"}, EDITED_CODE),
     "the OFF condition": (CONDITIONS | MEGA, [RESIDUAL] * 2, {"edit": "OFF"}, None),
     "the OFF condition by index": (CONDITIONS | MEGA, [RESIDUAL] * 2, {"edit": 0}, None),
-    "nulled": (INVERSIONS, [RESIDUAL] * 2, {"dyn": 0}, NULLED),
+    "nulled": (INVERSIONS, [RESIDUAL] * 2, {"dyn": 0}, NULLED_CODE),
     "recovered": (INVERSIONS, [RESIDUAL] * 2, {"dyn": 1}, None),
-    "unsuppressed": ({"WaterSuppressed": False}, RESIDUAL + water(), {}, UNSUPPRESSED),
+    "unsuppressed": ({"WaterSuppressed": False}, RESIDUAL + water(), {}, UNSUPPRESSED_CODE),
     "wrongly called unsuppressed": ({"WaterSuppressed": False}, RESIDUAL, {}, None),
-    "three ISIS steps": (ISIS, [RESIDUAL] * 8, {"isis": "0:3"}, UNLOCALISED),
-    "one ISIS step": (ISIS, [RESIDUAL] * 8, {"isis": 5}, UNLOCALISED),
+    "three ISIS steps": (ISIS, [RESIDUAL] * 8, {"isis": "0:3"}, BROKEN_CYCLE_CODE),
+    "one ISIS step": (ISIS, [RESIDUAL] * 8, {"isis": 5}, BROKEN_CYCLE_CODE),
     "all ISIS steps": (ISIS, [RESIDUAL] * 8, {"isis": "0:8"}, None),
-    "even transients": (SPECIAL, [1.5 * RESIDUAL, RESIDUAL / 2] * 8, {"dyn": "::2"}, UNLOCALISED),
+    "even transients": (
+        SPECIAL,
+        [1.5 * RESIDUAL, RESIDUAL / 2] * 8,
+        {"dyn": "::2"},
+        BROKEN_CYCLE_CODE,
+    ),
 }
 
 
@@ -41,12 +52,12 @@ def scan_file(folder, header, fids):
 
 
 def assert_unsuited_by(result, code):
-    assert codes(result) & set(UNSUITED) == {code} - {None}
+    assert codes(result) & set(UNSUITED_SCAN_CODES) == {code} - {None}
     assert bool(result.values.reason.item() & Reason.UNSUITED_SCAN) == (code is not None)
 
 
 def test_every_kind_of_unsuited_scan_has_a_case():
-    assert {case[-1] for case in CASES.values()} == {*UNSUITED, None}
+    assert {case[-1] for case in CASES.values()} == {*UNSUITED_SCAN_CODES, None}
 
 
 @pytest.mark.parametrize("anonymise", [False, True])
@@ -71,4 +82,4 @@ def test_the_verdict_survives_export_and_refit(tmp_path, case, anonymise):
 def test_a_cycle_that_convert_broke_is_unsuited_too(tmp_path, run):
     scan, part = scan_file(tmp_path, ISIS, [RESIDUAL] * 8), tmp_path / "part.nii"
     assert run("convert", scan, "--select", "isis=0:3", "--out", part)[0] == 0
-    assert_unsuited_by(fit(part), UNLOCALISED)
+    assert_unsuited_by(fit(part), BROKEN_CYCLE_CODE)

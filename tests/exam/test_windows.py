@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.apodisation import as_measured
+from napari_mrsi.processing.apodisation import restore_measured_samples
 from napari_mrsi.runtime.threads import Work
 from tests.exam.made import codes, fit, grid, metabolites, water
 from tests.synthetic import DWELL, MUSCLE, POINTS, fid_of, noisy, prior_of, scan, spread_over_sd
@@ -69,7 +69,7 @@ def test_no_window_is_seen_where_there_is_none(sd, count):
     crowded = {n: (1.0, ppm, 10.0, [(0, 1)]) for n, ppm in enumerate(np.linspace(-24, 24, 30))}
     for seed, peaks in enumerate([MUSCLE] * 8 + [MUSCLE | crowded] * 4):
         data = scan(noisy(fid_of(peaks), sd, count, seed).astype(np.complex64))
-        measured, windows = as_measured(data, Work(1))
+        measured, windows = restore_measured_samples(data, Work(1))
         assert not windows and not measured.messages
 
 

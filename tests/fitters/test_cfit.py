@@ -6,7 +6,7 @@ import napari_mrsi
 from napari_mrsi.fitters.cfit import Cfit, CfitOptions
 from napari_mrsi.fitters.cfit.phases import least_squares_centre
 from napari_mrsi.fitters.cfit.plane import complex_plane
-from napari_mrsi.fitters.cfit.solve import Plane
+from napari_mrsi.fitters.cfit.solve import FrequencyGrid
 from napari_mrsi.fitters.interface import Block
 from napari_mrsi.fitters.peak_model import compile_prior
 from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, PHASE
@@ -46,7 +46,7 @@ def test_the_answer_is_where_the_papers_forces_vanish():
     model, found = alone(fids, prior_of(ONE), 2.0, snake=False)
     rows = [AMPLITUDE, FREQUENCY, DAMPING, PHASE]
     ours = model.lines(found.theta[0])[rows, 0]
-    sd = np.sqrt(np.diag(found.covariance[0]))[model.index[rows, 0]]
+    sd = np.sqrt(np.diag(found.covariance[0]))[model.parameter_index[rows, 0]]
     assert np.abs((ours - balance) / sd).max() < 0.05
     assert np.abs((ours - squares) / sd).max() > 0.3
 
@@ -106,7 +106,7 @@ def test_a_range_is_fitted_whatever_lies_outside_it():
 
 def test_the_snake_follows_half_of_a_ripple_of_its_own_length():
     model = compile_prior(prior_of(), scan(np.zeros((1, 512))).sampling)
-    plane = Plane(Cfit(model, CfitOptions(snake_hz=500)), 2)
+    plane = FrequencyGrid(Cfit(model, CfitOptions(snake_hz=500)), 2)
     modes = plane.snake.modes
     for period_hz, followed in ((2500, 625 / 626), (500, 1 / 2), (250, 1 / 17)):
         ripple = np.cos(2 * np.pi * plane.bins.hz / period_hz)
@@ -117,7 +117,7 @@ def test_a_spring_holds_as_a_soft_prior_would():
     def shift(**spring):
         prior = PriorKnowledge(peaks=[{"name": "PCr", "shift_ppm": {"value": 0.02, **spring}}])
         model, found = alone(fid_of(ONE)[None], prior, 2.0)
-        i = model.index[FREQUENCY, 0]
+        i = model.parameter_index[FREQUENCY, 0]
         return found.theta[0, i] / 50, np.sqrt(found.covariance[0, i, i]) / 50
 
     free, sd = shift()
@@ -139,7 +139,7 @@ def test_no_phasing_is_needed():
 def test_the_plane_shows_true_circles():
     result = napari_mrsi.fit(scan(noisy(fid_of(MUSCLE, 1e-3), 0.02, 1), 1e-3), "cfit", prior_of())
     plane = complex_plane(result, 0)
-    np.testing.assert_allclose(plane.fit() + plane.snake, plane.data, atol=0.005)
+    np.testing.assert_allclose(plane.sum_of_circles() + plane.snake, plane.data, atol=0.005)
     for lines in plane.circles.values():
         radii = np.abs(lines - least_squares_centre(lines)[:, None])
         np.testing.assert_allclose(radii / radii[:, :1], 1, atol=1e-4)

@@ -58,7 +58,7 @@ def test_the_delay_is_allowed_for_in_a_voigt_line():
 def test_the_covariance_counts_the_noise_of_a_measured_offset():
     data = dong.scan(dong.fid("lorentzian"), 400)
     model = compile_prior(dong.prior("lorentzian"), data.sampling)
-    start = np.where(model.kind == AMPLITUDE, 50, model.start)
+    start = np.where(model.parameter_kind == AMPLITUDE, 50, model.start)
     block = Block(data.fids[:, 0, 0], np.full(400, dong.NOISE_SD), np.tile(start, (400, 1)))
     options = FrequencyOptions(offset="measured", peak_free_ppm=[(10.2, 10.23)])
     measured, exact = (Frequency(model, each).fit(block) for each in (options, FrequencyOptions()))

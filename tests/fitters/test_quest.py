@@ -50,9 +50,9 @@ def test_the_kernel_matches_the_plain_model_and_its_differences():
     model = basis_model(basis(), options)
     problem = Problem(model, options, ((4.3, 5.0),))
     layout, band, signals = problem.layout, problem.band, problem.signals
-    rng, size = np.random.default_rng(0), layout.fixed.start
-    p = layout.starts(model.start[None], np.ones(1))[0] + rng.normal(0, 0.1, layout.size)
-    p[np.append(layout.places(0), layout.places(1))] *= 10
+    rng, size = np.random.default_rng(0), layout.fixed_shapes.start
+    p = layout.starting_values(model.start[None], np.ones(1))[0] + rng.normal(0, 0.1, layout.size)
+    p[np.append(layout.family_indices(0), layout.family_indices(1))] *= 10
     p[layout.dead_time] = 2e-4
 
     def plain(p):
@@ -62,7 +62,7 @@ def test_the_kernel_matches_the_plain_model_and_its_differences():
         )
         fid = lines.sum(axis=0) * (1 + problem._waves @ p[layout.waves].view(complex))
         waves = np.exp(-2j * np.pi * np.outer(band.hz, TIMES - p[layout.dead_time]))
-        return (waves @ fid / np.sqrt(band.length) / problem._scale).view(float)
+        return (waves @ fid / np.sqrt(band.length) / problem._template_scale).view(float)
 
     state, residual = jacobian.new_state(signals), rng.normal(size=2 * len(band.hz))
     jacobian.evaluate(signals, np.ones(len(band.times_s), complex), p, state)

@@ -96,10 +96,14 @@ def test_a_lesions_own_lipid_survives_and_the_scalp_is_empty():
 
 def test_the_profile_follows_field_and_echo_time():
     def share(lines):
-        return sum(line.size for line in lines if line.name == "MM20") / lines[0].size
+        return sum(line.amplitude for line in lines if line.name == "MM20") / lines[0].amplitude
 
     assert share(profile(123, 0.04)) < 0.5 * share(profile(123, 0.0))
-    assert 0.6 < (profile(297, 0.0)[0].width_hz / 297) / (profile(64, 0.0)[0].width_hz / 64) < 0.9
+    assert (
+        0.6
+        < (profile(297, 0.0)[0].linewidth_hz / 297) / (profile(64, 0.0)[0].linewidth_hz / 64)
+        < 0.9
+    )
 
 
 def test_the_challenge_with_no_basis(shared):
@@ -226,7 +230,7 @@ def test_a_water_scan_is_no_nulled_scan(shared):
 def test_fat_does_not_confuse_the_handedness(fat, mirrored):
     made = make_slice(fat=fat, seed=10)
     scan = slice_scan(made._replace(fids=made.fids.conj() if mirrored else made.fids))
-    assert prepare(scan, fitter="quest").survey().fitter.scan_model.mirrored == mirrored
+    assert prepare(scan, fitter="quest").survey().fitter.scan_model.is_mirrored == mirrored
 
 
 def test_a_mask_has_voxels_of_pure_fat_fitted():

@@ -4,10 +4,10 @@ from scipy import optimize
 
 import napari_mrsi
 from napari_mrsi.fitters.interface import Block
-from napari_mrsi.fitters.lorentzians import RATES, SHARES
+from napari_mrsi.fitters.lorentzians import GAUSSIAN_RATES, GAUSSIAN_WEIGHTS
 from napari_mrsi.fitters.peak_model import compile_prior
 from napari_mrsi.fitters.simplex import Simplex, SimplexOptions
-from napari_mrsi.model.lines import line_signals
+from napari_mrsi.model.lines import compute_line_fids
 from napari_mrsi.model.prior import PriorKnowledge
 from tests import lenkinski_table as table1
 from tests.gabr_table import atp_rrmse, found_all, table2_csv, table2_scan
@@ -22,7 +22,9 @@ def fit(fids, delay_s=0.0, prior=None, **options):
 
 def test_the_lorentzians_sum_to_a_gaussian():
     x = np.linspace(0, 10, 2000)
-    np.testing.assert_allclose(np.exp(-np.outer(x, RATES)) @ SHARES, np.exp(-(x**2)), atol=4e-4)
+    np.testing.assert_allclose(
+        np.exp(-np.outer(x, GAUSSIAN_RATES)) @ GAUSSIAN_WEIGHTS, np.exp(-(x**2)), atol=4e-4
+    )
 
 
 def test_it_reaches_the_least_r_of_the_absorption_spectrum():
@@ -31,12 +33,12 @@ def test_it_reaches_the_least_r_of_the_absorption_spectrum():
     hz = np.fft.fftfreq(256, DWELL)
 
     def residual(theta):
-        left = fids[0] - line_signals(model.lines(theta), model.times_s).sum(axis=0)
+        left = fids[0] - compute_line_fids(model.lines(theta), model.times_s).sum(axis=0)
         left[0] /= 2
         phased = np.fft.fft(left, 256) * np.exp(-2j * np.pi * hz * delay)
         return phased.real[np.abs(hz) <= 1000] / (0.5 * np.sqrt(128))
 
-    start = np.where(model.kind == 0, 5, model.start)
+    start = np.where(model.parameter_kind == 0, 5, model.start)
     fitter = Simplex(model, SimplexOptions(ranges_ppm=[(-20, 20)]))
     found = fitter.fit(Block(fids, np.array([0.5]), start[None]))
     least = 2 * optimize.least_squares(residual, start).cost

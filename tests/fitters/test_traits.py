@@ -37,7 +37,7 @@ def alignment_error(intruder, **traits):
     return np.ptp(match.offset_hz), np.ptp(np.unwrap(match.phase))
 
 
-@pytest.mark.parametrize(("name", "value"), vars(quest_traits(SAMPLING.profile)).items())
+@pytest.mark.parametrize(("name", "value"), vars(quest_traits(SAMPLING.nucleus_profile)).items())
 def test_each_trait_works_without_the_others(monkeypatch, name, value):
     result = fit_with(monkeypatch, METABOLITES + 0.1 * noise(3, 512), **{name: value})
     assert result.counts["ok"] == 3

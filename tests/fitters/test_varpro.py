@@ -34,7 +34,9 @@ def test_one_voxel_on_an_axis_that_counts_from_water():
     result = napari_mrsi.fit(data, "varpro", santarelli.prior(centre=0.0))
     assert (santarelli.rrmse(result) < 4 * santarelli.bounds(0.05)).all()
     prior = santarelli.prior(centre=0.0)
-    with pytest.warns(napari_mrsi.MrsiWarning, match="holds what the prior lacks"):  # the water
+    with pytest.warns(
+        napari_mrsi.MrsiWarning, match="holds signal that the prior lacks"
+    ):  # the water
         blind = napari_mrsi.fit(data, "varpro", prior, options={"water": False})
     assert blind.status.item() != "ok"
 
@@ -59,12 +61,12 @@ def test_amplitudes_and_own_phases_need_no_starting_values():
     data = santarelli.scan(0, 1)
     model = compile_prior(santarelli.prior(), replace(data.sampling, nucleus="13C"))
     fid = santarelli.signals(lines).sum(axis=0)
-    start = np.where(model.kind == 0, 0, model.start)
+    start = np.where(model.parameter_kind == 0, 0, model.start)
     found = Varpro(model, VarproOptions()).fit(Block(fid[None], np.array([1e-3]), start[None]))
     a, f, d, _, phase = model.lines(found.theta[0])
     np.testing.assert_allclose([a, f, d], lines.T[:3], rtol=1e-5)
     np.testing.assert_allclose(np.exp(1j * phase), np.exp(1j * np.radians(lines[:, 3])), atol=1e-5)
-    sds = np.sqrt(np.diag(found.covariance[0]))[model.index[:3]].T / lines[:, :3]
+    sds = np.sqrt(np.diag(found.covariance[0]))[model.parameter_index[:3]].T / lines[:, :3]
     np.testing.assert_allclose(sds, santarelli.bounds(1e-3), rtol=0.01)
 
 

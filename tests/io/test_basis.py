@@ -12,7 +12,7 @@ from napari_mrsi.io.basis import cache as basis_cache
 from napari_mrsi.io.basis.files import basis_for, read_basis, write_basis
 from napari_mrsi.io.numbers import parse_numbers
 from napari_mrsi.model.spectra import Sampling, Spectra
-from napari_mrsi.processing.basis_tidying import tallest_ppm
+from napari_mrsi.processing.basis_tidying import tallest_line_ppm
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.simulation import BasisRecipe
 from napari_mrsi.simulation.basis import simulate_basis
@@ -201,9 +201,11 @@ def test_a_basis_for_another_scan_is_refused_or_warned_of(tmp_path):
 
 def test_a_simulation_is_cached_and_survives_a_bad_cache(tmp_path, monkeypatch):
     data, runs = scan(line(2), header={"EchoTime": 0.03, "SequenceName": "svs_se"}), []
-    recipe, signals = BasisRecipe(metabolites=("Lac",)), basis_cache.signals
+    recipe, signals = BasisRecipe(metabolites=("Lac",)), basis_cache.simulate_fids
     monkeypatch.setattr(basis_cache, "cache_folder", lambda: tmp_path / "cache")
-    monkeypatch.setattr(basis_cache, "signals", lambda *given: runs.append(1) or signals(*given))
+    monkeypatch.setattr(
+        basis_cache, "simulate_fids", lambda *given: runs.append(1) or signals(*given)
+    )
 
     first, second = (basis_for(data, recipe=recipe) for _ in range(2))
     assert (len(runs), second.notes) == (1, first.notes)
@@ -230,7 +232,7 @@ def test_a_simulation_is_cached_and_survives_a_bad_cache(tmp_path, monkeypatch):
 def test_other_programs_basis_sets(shared, name, count, marker):
     basis = read_basis(shared / name)
     expected = {"PCr": 0, "Pi": 4.82} if "31p" in name else {"NAA": 2.008, "Cr": 3.027}
-    found = dict(zip(basis.names, tallest_ppm(basis), strict=True))
+    found = dict(zip(basis.names, tallest_line_ppm(basis), strict=True))
     assert {key: found[key] for key in expected} == pytest.approx(expected, abs=0.025)
     assert (len(found), basis.warnings) == (count, ())
     assert basis.sampling.nucleus == ("31P" if "31p" in name else "1H")
@@ -244,7 +246,7 @@ def test_a_tall_marker_does_not_hide_the_handedness(tmp_path, mirrored):
     stored = [(name, fid.conj() if mirrored else fid) for name, fid in marked.items()]
     basis = read_basis(saved(tmp_path, lcmodel_text(stored)))
     assert basis.warnings == () and any("mirrored" in note for note in basis.notes) == mirrored
-    assert tallest_ppm(basis) == pytest.approx([2.008, 3.027], abs=0.02)
+    assert tallest_line_ppm(basis) == pytest.approx([2.008, 3.027], abs=0.02)
 
 
 def test_the_challenges_two_formats_agree(shared):

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from nibabel.orientations import axcodes2ornt, io_orientation, ornt_transform
 
-from napari_mrsi.io.images import mask_on, read_image, write_map
+from napari_mrsi.io.images import mask_on_grid, read_image, write_map
 from napari_mrsi.io.scans.files import kind_of
 from napari_mrsi.io.scans.listing import list_exam
 from napari_mrsi.io.scans.questions import ChoiceNeeded
@@ -89,7 +89,9 @@ def test_a_map_keeps_nan_and_the_affine(tmp_path):
     saved = nibabel.load(tmp_path / "map.nii.gz")
     np.testing.assert_array_equal(saved.get_fdata(), values)
     np.testing.assert_allclose([saved.affine, saved.get_qform()], [GRID.affine] * 2, atol=1e-4)
-    np.testing.assert_array_equal(mask_on(read_image(tmp_path / "map.nii.gz"), GRID), values > 0)
+    np.testing.assert_array_equal(
+        mask_on_grid(read_image(tmp_path / "map.nii.gz"), GRID), values > 0
+    )
 
 
 def test_a_mask_is_resampled_by_its_affine(tmp_path):
@@ -99,19 +101,19 @@ def test_a_mask_is_resampled_by_its_affine(tmp_path):
     stored.as_reoriented([[2, -1], [0, 1], [1, -1]]).to_filename(tmp_path / "mask.nii")
     expected = np.zeros(GRID.shape, bool)
     expected[:2, 2] = True
-    np.testing.assert_array_equal(mask_on(read_image(tmp_path / "mask.nii"), GRID), expected)
+    np.testing.assert_array_equal(mask_on_grid(read_image(tmp_path / "mask.nii"), GRID), expected)
 
 
 def test_a_mask_drawn_on_one_thin_slice(tmp_path):
     image = fine_image(lambda i, j, k: np.uint8(i < 8))
     path = nifti_image(tmp_path / "mask.nii", image.array[..., :1], image.geometry.affine)
-    assert np.argwhere(mask_on(read_image(path), GRID)).max(axis=0).tolist() == [1, 2, 0]
+    assert np.argwhere(mask_on_grid(read_image(path), GRID)).max(axis=0).tolist() == [1, 2, 0]
 
 
 def test_a_mask_that_misses_the_grid(tmp_path):
     path = nifti_image(tmp_path / "mask.nii", with_marker(), tilted(origin=(900, 0, 0)))
     with pytest.raises(MrsiError, match="outside the grid"):
-        mask_on(read_image(path), GRID)
+        mask_on_grid(read_image(path), GRID)
 
 
 def test_fractions_and_means_of_known_regions():

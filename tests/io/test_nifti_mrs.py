@@ -181,7 +181,7 @@ def test_a_grid_with_no_position_is_still_read(path):
     nifti_mrs(path, noise((2, 3, 1, 8)), edit=forget)
     for _ in range(2):
         spectra = read_spectra(path)
-        assert not spectra.geometry.positioned and said(spectra, "no position")
+        assert not spectra.geometry.has_position and said(spectra, "no position")
         np.testing.assert_allclose(spectra.geometry.voxel_size_mm, (10, 15, 20))
         write_spectra(spectra, path)
 

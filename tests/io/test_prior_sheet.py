@@ -8,8 +8,14 @@ from hypothesis import strategies as st
 from napari_mrsi.fitters.peak_model import compile_prior
 from napari_mrsi.io.priors import edits
 from napari_mrsi.io.priors.files import preset_names, read_prior
-from napari_mrsi.io.priors.sheet import COLUMNS, Overall, cell_text, with_cell, with_overall
-from napari_mrsi.model.prior import QUANTITIES, Parameter
+from napari_mrsi.io.priors.sheet import (
+    COLUMNS,
+    PriorSettings,
+    cell_text,
+    with_cell,
+    with_prior_settings,
+)
+from napari_mrsi.model.prior import PEAK_QUANTITIES, Parameter
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -41,7 +47,7 @@ def test_typing_every_cell_again_loses_nothing(name):
             text = text.replace(";", " ;") + " *1" * (each.part == "start")
             if getattr(peak, each.field) is not None:
                 edited = with_cell(edited, row, each, text)
-    assert with_overall(edited, **dict(Overall.of(prior))) == prior
+    assert with_prior_settings(edited, **dict(PriorSettings.from_prior(prior))) == prior
 
 
 @pytest.mark.parametrize(
@@ -107,7 +113,7 @@ def test_a_new_name_carries_ties_reference_and_ratios():
     assert typed("PCr", "name", "", "PCr", edited) == HEART
 
 
-@pytest.mark.parametrize("quantity", QUANTITIES)
+@pytest.mark.parametrize("quantity", PEAK_QUANTITIES)
 def test_tying_freeing_and_removing_move_no_line(quantity):
     rows = [ROW["gATP"], ROW["aATP"], ROW["bATP"]]
     tied = edits.with_ties(HEART, rows, quantity, 50.0)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from napari_mrsi.fitters.peak_model import compile_prior
 from napari_mrsi.io.priors.cells import format_value, parse_bounds, parse_value
 from napari_mrsi.io.priors.files import (
-    PRESETS,
+    PRESETS_FOLDER,
     default_preset,
     preset_names,
     read_prior,
@@ -243,8 +243,13 @@ def test_round_trip(tmp_path, suffix):
 
 def starting_lines(prior):
     model = compile_prior(prior, Sampling(64, 2e-4, 49.9, "31P", 0))
-    terms = model.scale * np.append(model.start, 0)[model.index] + model.offset
-    lines = zip((model.names[i] for i in model.metabolite), terms.T.round(6).tolist(), strict=True)
+    terms = (
+        model.parameter_scale * np.append(model.start, 0)[model.parameter_index]
+        + model.constant_term
+    )
+    lines = zip(
+        (model.names[i] for i in model.metabolite_of_line), terms.T.round(6).tolist(), strict=True
+    )
     return sorted(line for line in lines if line[1][0]), len(model.start)
 
 
@@ -275,7 +280,7 @@ def test_presets_are_named_and_protected():
     with pytest.raises(MrsiError, match=r"Choose from .*heart-31p"):
         read_prior("hart")
     with pytest.raises(MrsiError, match="cannot be changed"):
-        write_prior(PriorKnowledge(peaks=PEAKS), PRESETS / "mine.toml")
+        write_prior(PriorKnowledge(peaks=PEAKS), PRESETS_FOLDER / "mine.toml")
     assert default_preset(Spectra.from_array(np.ones(4), 1e-4, 50, "31P")) == "heart-31p"
     with pytest.raises(MrsiError, match="no preset for 19F"):
         default_preset(Spectra.from_array(np.ones(4), 1e-4, 50, "19F"))

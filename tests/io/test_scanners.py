@@ -11,7 +11,7 @@ import pytest
 from napari_mrsi.io.exam import open_exam
 from napari_mrsi.io.scans.files import read_spectra, read_water
 from napari_mrsi.io.scans.listing import list_exam
-from napari_mrsi.io.scans.siemens import Protocol
+from napari_mrsi.io.scans.siemens import SiemensProtocol
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.spectra import to_spectrum
 from napari_mrsi.processing.preprocess import preprocess
@@ -62,7 +62,7 @@ def test_a_siemens_file_with_a_blank_name_no_voxel_and_unused_echo_times(tmp_pat
     spectra = read_spectra(tmp_path)
     facts = spectra.acquisition
     assert (facts.echo_time_s.value, facts.inversion_time_s.value) == (0.03, 0.2)
-    assert not spectra.geometry.positioned and naa_ppm(spectra) == pytest.approx(2.01, abs=0.01)
+    assert not spectra.geometry.has_position and naa_ppm(spectra) == pytest.approx(2.01, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_a_siemens_file_with_a_blank_name_no_voxel_and_unused_echo_times(tmp_pat
 def test_which_echo_times_of_a_protocol_count(name, contrasts, echo_ms, warns):
     times = {f"alTE[{n}]": us for n, us in enumerate((8000, 11000, 9000, 135000))}
     text = scanners.protocol(tSequenceFileName=name, lContrasts=contrasts, **times)
-    echo_s, said = Protocol(text.encode()).echo_time()
+    echo_s, said = SiemensProtocol(text.encode()).echo_time()
     assert (1e3 * echo_s, len(said)) == (pytest.approx(echo_ms), warns)
 
 

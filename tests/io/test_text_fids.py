@@ -106,7 +106,7 @@ def test_other_layouts(tmp_path, content):
         ("#REF!,2.0\n" + columns(gap=","), "Line 1 "),
         (columns() + "n/a 2.0\n", "Line 65 "),
         (columns() + "nan nan\n" + columns(), "Line 65 "),
-        (columns() + "1.5\n", "Line 65 .*another number of columns"),
+        (columns() + "1.5\n", "Line 65 .*a different number of columns"),
         ("1,5,2,5\n" * 9, "Line 1 .*commas"),
         ("".join(f"{x.real}\n" for x in FID), "this has 1"),
         ("ppm re im\n" + "".join(f"{n} {n % 3} 0\n" for n in range(9)), "a spectrum, not a FID"),

@@ -95,8 +95,8 @@ def test_a_dicom_file_cut_short(shared, tmp_path):
     ],
 )
 def test_the_converter_neither_hangs_nor_shows_a_traceback(tmp_path, monkeypatch, script, message):
-    monkeypatch.setattr(conversion, "_EACH_JOB", script)
-    monkeypatch.setattr(programs, "PATIENCE_S", 0.2 if "sleep" in script else 60)
+    monkeypatch.setattr(conversion, "_SPEC2NII_SCRIPT", script)
+    monkeypatch.setattr(programs, "BASE_TIMEOUT_S", 0.2 if "sleep" in script else 60)
     rda(tmp_path / "scan")
     with pytest.raises(MrsiError, match=message) as error:
         read_spectra(tmp_path / "scan")
@@ -221,7 +221,7 @@ VISU = (
 def stand_in(monkeypatch, folder, names=("scan",), says="x.py:1: UserWarning: {job}", stored=None):
     array = None if stored is None else stored.astype("c8").reshape(1, 1, 1, -1)
     made = {n: str(nifti_mrs(folder / f".{n}.nii.gz", array, ProtocolName=n)) for n in names}
-    monkeypatch.setattr(conversion, "_EACH_JOB", _STAND_IN.format(made=made, says=says))
+    monkeypatch.setattr(conversion, "_SPEC2NII_SCRIPT", _STAND_IN.format(made=made, says=says))
 
 
 @pytest.mark.parametrize(

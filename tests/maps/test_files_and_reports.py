@@ -13,7 +13,7 @@ from napari_mrsi.analysis import derived
 from napari_mrsi.analysis.drawing import Mark, drawing
 from napari_mrsi.analysis.maps import map_names, named_map
 from napari_mrsi.model.map import Map
-from napari_mrsi.model.verdict import Terms
+from napari_mrsi.model.verdict import RatioTerms
 from napari_mrsi.report.summary import summaries
 from tests import regional, series
 from tests.exam import made
@@ -120,7 +120,7 @@ def test_a_healthy_brain_is_drawn_and_summed_up_without_its_doubtful_voxels(shar
 
 def phosphate_share(fit, companions):
     """An analysis by the recipe in docs/architecture.md."""
-    terms = Terms(*fit.amplitude("Pi"), *fit.amplitude("Pi+PCr"), fit.amplitude("Pi").sd ** 2)
+    terms = RatioTerms(*fit.amplitude("Pi"), *fit.amplitude("Pi+PCr"), fit.amplitude("Pi").sd ** 2)
     yield Map("Pi share", *fit.ratio("Pi", "Pi+PCr"), method="Pi / (Pi + PCr)", terms=terms)
 
 

@@ -11,7 +11,7 @@ from napari_mrsi.model.map import Map
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.model.summary import summarise
 from napari_mrsi.model.value_text import value_text, voxel_text
-from napari_mrsi.model.verdict import Terms, Verdict, judge
+from napari_mrsi.model.verdict import RatioTerms, Verdict, judge_values
 
 
 def ratio_map(above, below, sd=1.0, correlation=0.0, reason=0):
@@ -20,10 +20,10 @@ def ratio_map(above, below, sd=1.0, correlation=0.0, reason=0):
     with np.errstate(all="ignore"):
         value = np.where(below == 0, np.nan, above / below)
         ratio_sd = sd * np.sqrt(1 - 2 * correlation * value + value**2) / np.abs(below)
-    terms = Terms(above, sd, below, sd, correlation * sd**2)
+    terms = RatioTerms(above, sd, below, sd, correlation * sd**2)
     reason = np.broadcast_to(np.uint16(reason), value.shape)
     status = np.where(reason, Status.DOUBTFUL, Status.OK).astype(np.uint8)
-    return Map("A/B", value, ratio_sd, terms=terms).judged(status, reason)
+    return Map("A/B", value, ratio_sd, terms=terms).with_verdicts(status, reason)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_lower_limits_hold_the_truth(below):
 
 
 def test_an_amplitude_in_the_noise_has_an_upper_limit_and_an_infinite_sd_has_none():
-    verdict, limit = judge(np.array([10, 0.5, 3.0]), np.array([1, 1, np.inf]), None)
+    verdict, limit = judge_values(np.array([10, 0.5, 3.0]), np.array([1, 1, np.inf]), None)
     assert verdict.tolist() == [Verdict.OK, Verdict.UPPER_LIMIT, Verdict.UNDETERMINED]
     np.testing.assert_allclose(limit, [np.nan, 2.5, np.nan])
 

@@ -5,7 +5,13 @@ from hypothesis import strategies as st
 
 from napari_mrsi import MrsiError
 from napari_mrsi.fitters.peak_model import compile_prior
-from napari_mrsi.model.lines import AMPLITUDE, FREQUENCY, GAUSS_PER_HZ2, full_width_hz, line_signals
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    BETA_PER_HZ2,
+    FREQUENCY,
+    compute_line_fids,
+    voigt_linewidth_hz,
+)
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.spectra import Sampling, to_spectrum
 from napari_mrsi.model.synthesis import sum_lines
@@ -48,15 +54,15 @@ def test_the_recurrences_match_plain_exponentials(seed, count):
     lines = rng.uniform([0, -900, 0, 0, -4], [5, 900, 3000, 9000, 4], (2, 3, 5)).swapaxes(1, 2)
     times = 1e-3 + 5e-4 * np.arange(count)
     np.testing.assert_allclose(
-        sum_lines(lines, times), line_signals(lines, times).sum(1), atol=1e-9
+        sum_lines(lines, times), compute_line_fids(lines, times).sum(1), atol=1e-9
     )
 
 
 @pytest.mark.parametrize(("lorentzian", "gaussian"), [(10, 0), (0, 10), (7, 12)])
 def test_the_full_width_is_that_of_the_spectrum(lorentzian, gaussian):
-    lines = np.array([[1, 0, np.pi * lorentzian, GAUSS_PER_HZ2 * gaussian**2, 0]]).T
-    fid = line_signals(lines, np.arange(4096) / 4096)[0]
+    lines = np.array([[1, 0, np.pi * lorentzian, BETA_PER_HZ2 * gaussian**2, 0]]).T
+    fid = compute_line_fids(lines, np.arange(4096) / 4096)[0]
     fid[0] /= 2
     spectrum = to_spectrum(fid, 2**19).real
     measured = np.count_nonzero(spectrum > spectrum.max() / 2) / 128
-    assert full_width_hz(lines[2], lines[3]) == pytest.approx(measured, rel=2e-3)
+    assert voigt_linewidth_hz(lines[2], lines[3]) == pytest.approx(measured, rel=2e-3)

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Geometry, Image, Voxel
-from napari_mrsi.model.lines import GAUSS_PER_HZ2, full_width_hz
+from napari_mrsi.model.lines import BETA_PER_HZ2, voigt_linewidth_hz
 from napari_mrsi.model.prior import Peak
 from napari_mrsi.model.spectra import Sampling, Spectra
 from tests.phantoms.shapes import Canvas, Field
@@ -116,7 +116,7 @@ def take_spectra(
     Peaks marked ``baseline`` are in the spectra and not in the truth.
     """
     t = sampling.times_s(delay_s)
-    gauss = GAUSS_PER_HZ2 * gaussian_hz**2
+    gauss = BETA_PER_HZ2 * gaussian_hz**2
     fids = np.zeros((*geometry.shape, sampling.n_points), np.complex128)
     members: dict[str, list[Floats]] = {}
     for signal in signals:
@@ -126,7 +126,7 @@ def take_spectra(
             rate = 2j * np.pi * (sampling.to_hz(shift_ppm) + split_hz) - damping
             fids += share * signal.amplitude[..., None] * np.exp(rate * t)
         if not peak.baseline:
-            width = full_width_hz(np.full_like(gauss, damping), gauss)
+            width = voigt_linewidth_hz(np.full_like(gauss, damping), gauss)
             phase = np.angle(signal.amplitude, deg=True)
             values = np.array([np.abs(signal.amplitude), shift_ppm + offset_ppm, width, phase])
             members.setdefault(peak.metabolite or peak.name, []).append(values)

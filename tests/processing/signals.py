@@ -7,8 +7,8 @@ import numpy as np
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.processing import preprocess as steps
-from napari_mrsi.processing.apodisation import as_presented
-from napari_mrsi.processing.selection import only_coils_and_transients
+from napari_mrsi.processing.apodisation import apodise_and_zero_fill
+from napari_mrsi.processing.selection import check_extra_dimensions
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import Method
 
@@ -44,9 +44,9 @@ class Scans(NamedTuple):
 
 def preprocess_with_water(data, water, settings, work):
     """The scan as a result would show it, and its water scan as the fit sees it."""
-    data, water = (each and only_coils_and_transients(each) for each in (data, water))
+    data, water = (each and check_extra_dimensions(each) for each in (data, water))
     exam = steps.preprocess(Exam(data, water), Method(processing=settings), work)
-    shown = as_presented(exam, settings, data.delay_s or 0.0, work)[0]
+    shown = apodise_and_zero_fill(exam, settings, data.delay_s or 0.0, work)[0]
     return Scans(shown.with_messages(*exam.messages), exam.water)
 
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from napari_mrsi.model.geometry import Geometry, Image
-from napari_mrsi.report.planes import DisplayFrame, Turn
+from napari_mrsi.report.planes import DisplayFrame, SliceOrientation
 
 
 @st.composite
@@ -48,14 +48,14 @@ def test_reslicing_keeps_a_linear_field(grid, anatomy):
 def test_a_side_far_from_any_scanner_axis_gets_two_letters():
     affine = np.eye(4)
     affine[:3, :3] = Rotation.from_euler("z", 30, degrees=True).as_matrix()
-    sides = DisplayFrame.of(Geometry((4, 4, 1), affine)).sides(Turn(0))
+    sides = DisplayFrame.of(Geometry((4, 4, 1), affine)).side_letters(SliceOrientation(0))
     assert sides == {"top": "AL", "bottom": "PR", "left": "RA", "right": "LP"}
 
 
 @given(geometries((4, 3, 2)), st.integers(0, 2))
 def test_any_plane_of_any_grid_is_shown_as_radiologists_look_at_it(geometry, axis):
     frame = DisplayFrame.of(geometry)
-    up, left = (frame.to_scanner(way) for way in frame.upright(axis).ways)
+    up, left = (frame.to_scanner(way) for way in frame.upright(axis).up_and_left)
     # Sagittal: head up, nose left. Coronal: head up. Axial: nose up. Both: the right side left.
     wanted_up, wanted_left = ((2, 1), (2, 0), (1, 0))[np.abs(frame.directions[:, axis]).argmax()]
     assert up[wanted_up] > 0.7 and left[wanted_left] > 0.5 and abs(left[wanted_up]) < 0.02

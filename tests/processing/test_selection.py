@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.selection import dimensions, each, select
+from napari_mrsi.processing.selection import dimensions, expand_choices, select
 from napari_mrsi.runtime.errors import MrsiError
 
 FIDS = np.arange(2 * 4 * 3 * 2).reshape(2, 1, 1, 4, 3, 2) + 1j
@@ -24,7 +24,9 @@ def test_an_index_brings_its_own_header_values():
 
 
 def test_each_stands_for_every_index():
-    assert each(SCAN, {"dyn": "each", "edit": "OFF"}) == [{"dyn": n, "edit": 1} for n in range(3)]
+    assert expand_choices(SCAN, {"dyn": "each", "edit": "OFF"}) == [
+        {"dyn": n, "edit": 1} for n in range(3)
+    ]
 
 
 @pytest.mark.parametrize(

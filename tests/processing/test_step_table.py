@@ -8,7 +8,7 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Step
 from napari_mrsi.processing.step_definition import OptionalStep
 from napari_mrsi.processing.step_table import STEPS
-from napari_mrsi.processing.steps import recorded, transformed
+from napari_mrsi.processing.steps import record_step, transform_fids
 from napari_mrsi.report.methods import paragraph
 from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.settings.idle import IdleRule
@@ -27,8 +27,8 @@ class Doubling(OptionalStep):
         return (2,)
 
     def apply(self, data, values, exam, work):
-        doubled = transformed(data, work, "Doubling", lambda fids, _: values[0] * fids)
-        return recorded(doubled, "Scaling", "The FIDs were doubled.", Step(self.name, values))
+        doubled = transform_fids(data, work, "Doubling", lambda fids, _: values[0] * fids)
+        return record_step(doubled, "Scaling", "The FIDs were doubled.", Step(self.name, values))
 
     def caveats(self, step):
         yield Message.warning("doubled", f"Amplitudes are {step.values[0]} times too large.")
@@ -48,7 +48,7 @@ def test_it_is_taken_once_and_is_in_the_history_and_the_methods(tmp_path, step):
     first = fit(subject(tmp_path)[0])
     assert "The FIDs were doubled." in paragraph(first, str)
     exported = napari_mrsi.save_result(first, tmp_path / "out") / "spectra" / "data.nii.gz"
-    assert napari_mrsi.load(exported).had("doubling") == [Step("doubling", (2,))]
+    assert napari_mrsi.load(exported).steps_named("doubling") == [Step("doubling", (2,))]
     again = fit(exported)
     np.testing.assert_allclose(again.amplitude("NAA").value, first.amplitude("NAA").value, 1e-4)
     assert codes(first) == codes(again) == {"doubled"}

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from napari_mrsi.model.lines import GAUSS_PER_HZ2
+from napari_mrsi.model.lines import BETA_PER_HZ2
 from napari_mrsi.processing.flip import flip
 from napari_mrsi.runtime import store
 from napari_mrsi.runtime.errors import MrsiError
@@ -20,7 +20,7 @@ from tests.processing.signals import (
 )
 
 EDDY = np.exp(1j * (0.7 + 20 * T + 2 * np.exp(-T / 0.04)))
-SHIM = np.exp(-GAUSS_PER_HZ2 * 6**2 * T**2)
+SHIM = np.exp(-BETA_PER_HZ2 * 6**2 * T**2)
 
 
 def taken(data, water=None, **steps):

@@ -89,10 +89,12 @@ def test_corrupted_transients_are_left_out_and_counted(kind):
     scan = mean_of(data).scan
     (warning,) = scan.warnings
     assert warning.startswith("3 of 16 transients") and "4,5,11" in warning
-    assert scan.had("average")[0].values == (13,)
+    assert scan.steps_named("average")[0].values == (13,)
     assert np.abs(scan.fid((0, 0, 0)) - brain(300))[T > 0.1].max() < 0.3
     kept = mean_of(data, processing={"reject_transients": False}).scan
-    assert kept.had("average")[0].values == (16,) and "were averaged with" in kept.warnings[0]
+    assert (
+        kept.steps_named("average")[0].values == (16,) and "were averaged with" in kept.warnings[0]
+    )
 
 
 @pytest.mark.parametrize("sd", [0.01, 1, 6])
@@ -100,7 +102,9 @@ def test_honest_repeats_are_all_kept_and_aligned(sd):
     for seed in range(8):
         size = np.random.default_rng(seed).normal(1, 0.03, (2 * seed + 2, 1))
         scan = mean_of(series(size * brain() * drifting(len(size), seed), sd, seed=seed)).scan
-        assert scan.warnings == () and [s.values for s in scan.had("average")] == [(len(size),)]
+        assert scan.warnings == () and [s.values for s in scan.steps_named("average")] == [
+            (len(size),)
+        ]
 
 
 @pytest.mark.parametrize("outside", [0.6, 1.6, 5j, 20])
@@ -157,7 +161,7 @@ def test_one_cycle_alone_is_told_by_its_name_or_by_its_unlike_steps():
 @pytest.mark.parametrize("tag", ["DIM_DYN", "DIM_PHASE_CYCLE"])
 def test_repeats_whose_phase_cycle_was_left_in_are_aligned(tag):
     exam = mean_of(series(np.outer([1, -1] * 4, brain()), tag=tag))
-    assert error(exam, brain()) < 0.02 and "cancel in turn" in exam.scan.warnings[0]
+    assert error(exam, brain()) < 0.02 and "their phases cancel" in exam.scan.warnings[0]
 
 
 @pytest.mark.parametrize("tag", ["DIM_PHASE_CYCLE", "DIM_ISIS"])

@@ -10,7 +10,7 @@ import pytest
 import napari_mrsi
 from napari_mrsi import MrsiError, MrsiWarning
 from napari_mrsi.io.scans.files import write_spectra
-from napari_mrsi.model.prior import QUANTITIES, PriorKnowledge
+from napari_mrsi.model.prior import PEAK_QUANTITIES, PriorKnowledge
 from napari_mrsi.model.spectra import Spectra, to_spectrum
 from tests.synthetic import MUSCLE, fid_of, noisy, prior_of, scan
 
@@ -141,7 +141,7 @@ def test_a_peak_outside_the_band_is_named():
 
 
 def test_a_prior_with_nothing_free_is_refused():
-    fixed = dict.fromkeys(QUANTITIES, {"value": 1, "fixed": True})  # noqa: RUF024
+    fixed = dict.fromkeys(PEAK_QUANTITIES, {"value": 1, "fixed": True})  # noqa: RUF024
     with pytest.raises(MrsiError, match="fixes every parameter"):
         napari_mrsi.fit(scan(fid_of(MUSCLE)), prior=PriorKnowledge(peaks=[{"name": "A", **fixed}]))
 

@@ -8,7 +8,7 @@ import pytest
 
 import napari_mrsi
 from napari_mrsi.analysis.water_amplitude import water_amplitude
-from napari_mrsi.model.singlets import singlets
+from napari_mrsi.model.singlets import measure_singlets
 from napari_mrsi.pipeline import prepare
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
@@ -128,7 +128,7 @@ def test_waters_amplitude_and_its_sd():
 
 def test_a_basis_tells_its_scale_and_width():
     broadened = replace(basis(), fids=5 * basis().fids * VOIGT)
-    for singlet in singlets(broadened)[:3]:
+    for singlet in measure_singlets(broadened)[:3]:
         assert singlet.spin_amplitude == pytest.approx(5, rel=0.005)
         assert singlet.damping_per_s == pytest.approx(4 * np.pi, rel=0.03)
 

@@ -16,10 +16,10 @@ from napari_mrsi.report.outlines import (
     Region,
     as_image,
     as_pixels,
-    half_filled,
     labelled_parts,
+    mask_from_weights,
 )
-from napari_mrsi.report.planes import DisplayFrame, Placed
+from napari_mrsi.report.planes import DisplayFrame, PlacedArray
 from napari_mrsi.runtime.errors import MrsiError
 
 # Stored flipped and permuted, so that a region in the wrong voxels would show.
@@ -55,7 +55,7 @@ def test_painted_labels_agree_with_counting_cubic_millimetres():
     first = FRAME.origin_mm - FRAME.step_mm / 2 + inset + np.divide(step, 2)
     fine = np.zeros((40, 40, 60), int)
     fine[2:37, 5:38, 4:55] = np.kron(array, np.ones(step, int))
-    for label, part in labelled_parts(Placed(array, first, np.array(step, float))).items():
+    for label, part in labelled_parts(PlacedArray(array, first, np.array(step, float))).items():
         counted = (fine == label).reshape(2, 20, 5, 8, 6, 10).mean(axis=(1, 3, 5))
         weights = Region("", (part,)).weights(FRAME)
         np.testing.assert_allclose(FRAME.place(weights).array, counted, atol=1e-6)
@@ -78,7 +78,7 @@ def test_an_outline_becomes_pixels_of_the_same_area_at_the_same_place():
     exact = Region("", (outline,)).weights(FRAME)
     np.testing.assert_allclose(label_fractions(image, GRID, [1])[0], exact, atol=0.01)
     with pytest.raises(MrsiError, match="outside the grid"):
-        half_filled(np.zeros(GRID.shape))
+        mask_from_weights(np.zeros(GRID.shape))
 
 
 def test_the_aligned_mean_keeps_amplitudes_and_widths_and_leaves_out_noise():

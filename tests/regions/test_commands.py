@@ -59,7 +59,7 @@ def test_the_folder_holds_the_regions_and_repeats_without_their_files(study, tmp
         *((out / n).read_text("latin1") for n in ("run.json", "fit.npz", "report.html")),
     )
     assert not any("Quixote" in text or "s0.nii" in text for text in texts)
-    assert napari_mrsi.load_result(out).measured.names == ("<b>wall", "=heart", "3")
+    assert napari_mrsi.load_result(out).region_result.names == ("<b>wall", "=heart", "3")
 
 
 def test_a_cohort_has_one_tidy_table_and_plots_by_group(study, tmp_path):

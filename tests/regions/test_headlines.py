@@ -9,7 +9,7 @@ import napari_mrsi
 from napari_mrsi.analysis.maps import named_map
 from napari_mrsi.analysis.regions.table import with_regions
 from napari_mrsi.io.labels import read_regions
-from napari_mrsi.report.regions import cell, estimate_rows, headline, main_maps
+from napari_mrsi.report.regions import estimate_rows, format_region_value, headline, main_maps
 from napari_mrsi.runtime.threads import Work
 from tests import regional
 from tests.regional import BRAIN_PRIOR, brain, fit, muscle, rows
@@ -69,7 +69,7 @@ def test_small_regions_of_real_hearts_lead_with_what_is_determined(shared, subje
     vague = [row for row in result.regions if row.sd > 0.5 * abs(row.value)]
     assert len(vague) > 10
     for row in vague:
-        assert row.status == "doubtful" and not row.headline and "±" not in cell(row)
+        assert row.status == "doubtful" and not row.headline and "±" not in format_region_value(row)
     for line in estimate_rows(result, main_maps(result), 4):
         for value, sd in re.findall(r"(-?[\d.]+) ± ([\d.]+)", " ".join(line)):
             assert float(sd) <= 0.51 * float(value)
@@ -91,7 +91,7 @@ def test_a_negative_amount_is_never_ok(tmp_path):
     result = fit(made.scan(0.1), prior=BRAIN_PRIOR, regions=path, point_spread="box")
     row = rows(result)["2", "NAA", "unmixed"]
     assert row.value < -10 * row.sd
-    assert (row.status, row.headline, cell(row)) == ("doubtful", 0, "undetermined")
+    assert (row.status, row.headline, format_region_value(row)) == ("doubtful", 0, "undetermined")
     assert rows(result)["2", "NAA/Cr", "unmixed"].status == "doubtful"
 
 
@@ -115,7 +115,7 @@ def test_tissue_fractions_and_regions_rest_on_one_point_spread(tmp_path, spread)
     for each in (result, masked, with_regions(result, drawn_later, Work()).result):
         fraction = each.derived["grey matter fraction"].estimate.value[..., 0]
         np.testing.assert_allclose(fraction[both > 0.6], expected, atol=0.03)
-        (note,) = (note for note in each.notes if note.startswith("Point spread"))
+        (note,) = (note for note in each.notes if note.startswith("The point spread"))
         assert ("the nominal box" in note) == (spread == "box")
 
 
@@ -135,7 +135,9 @@ def test_a_lesion_of_choline_alone_is_not_made_normal_by_fits_that_lose_their_pl
         result = fit(data, regions=labels)
         assert (result.amplitude("Cho").value > result.amplitude("Cr").value)[is_core].all()
         assert not any(
-            row.is_sound and row.value < 5 for row in result.regions if row[:2] == ("2", "Cho/Cr")
+            row.is_reliable and row.value < 5
+            for row in result.regions
+            if row[:2] == ("2", "Cho/Cr")
         )
 
 

@@ -9,11 +9,11 @@ from scipy import ndimage
 
 from napari_mrsi import MrsiError, Spectra
 from napari_mrsi.io.images import read_image
-from napari_mrsi.io.label_names import read_names
+from napari_mrsi.io.label_names import read_label_names
 from napari_mrsi.io.labels import read_regions, write_regions
 from napari_mrsi.io.tissue import read_tissue
 from napari_mrsi.model.geometry import Geometry, Image
-from napari_mrsi.model.regions import Labels
+from napari_mrsi.model.regions import LabelImage
 from napari_mrsi.processing.compartments import Compartments
 from napari_mrsi.processing.encoding import Encoding
 from napari_mrsi.processing.point_spread import with_point_spread
@@ -51,7 +51,11 @@ def overlap(labels, affine, shape, spread="box"):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_tables_of_names(tmp_path, text, encoding):
     (tmp_path / "t").write_bytes(text.encode(encoding))
-    assert read_names(tmp_path / "t") | {0: ""} == {0: "", 2: "Left-WM", 1035: "ctx-lh-insula"}
+    assert read_label_names(tmp_path / "t") | {0: ""} == {
+        0: "",
+        2: "Left-WM",
+        1035: "ctx-lh-insula",
+    }
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)
@@ -59,7 +63,7 @@ def test_tables_of_names(tmp_path, text, encoding):
 def test_any_table_gives_names_or_our_error(tmp_path_factory, text):
     (path := tmp_path_factory.mktemp("t") / "t.csv").write_text(text)
     try:
-        assert all(read_names(path).values())
+        assert all(read_label_names(path).values())
     except MrsiError as error:
         assert "t.csv" in str(error)
 
@@ -108,7 +112,7 @@ def test_the_overlap_is_the_same_however_the_labels_are_stored(order, ways, spre
     stored = nibabel.Nifti1Image(array.astype(np.uint8), affine).as_reoriented(np.c_[order, ways])
     image = Image(np.asarray(stored.dataobj), Geometry(stored.shape, stored.affine))
     found = overlap(
-        [Labels(image, {1: "a", 2: "b"})], np.diag([10, 10, 20, 1.0]), (4, 4, 1), spread
+        [LabelImage(image, {1: "a", 2: "b"})], np.diag([10, 10, 20, 1.0]), (4, 4, 1), spread
     )
     expected = [(array == n).reshape(4, 4, 4, 4, 1, 4).mean(axis=(1, 3, 5)) for n in (1, 2)]
     np.testing.assert_allclose(found, expected, atol=1e-9)
@@ -119,9 +123,9 @@ def test_a_mask_on_one_thin_slice_stands_for_the_slab_that_it_lies_in():
     image = Image(np.ones((1, 2, 4), np.uint8), Geometry((1, 2, 4), affine))
     expected = np.zeros((3, 3, 2))
     expected[0, :2, 1] = 1
-    (found,) = overlap([Labels(image, {1: "a"})], np.diag([10, 10, 40, 1.0]), (3, 3, 2))
+    (found,) = overlap([LabelImage(image, {1: "a"})], np.diag([10, 10, 40, 1.0]), (3, 3, 2))
     np.testing.assert_allclose(found, expected, atol=1e-9)
-    (twice,) = overlap([Labels(image, {1: "a"})] * 2, np.diag([20, 10, 40, 1.0]), (3, 3, 2))
+    (twice,) = overlap([LabelImage(image, {1: "a"})] * 2, np.diag([20, 10, 40, 1.0]), (3, 3, 2))
     assert twice.max() == pytest.approx(0.5)
 
 

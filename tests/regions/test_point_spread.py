@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 import napari_mrsi
 from napari_mrsi.io.scans.files import write_spectra
-from napari_mrsi.io.scans.siemens import Protocol, with_encoding
-from napari_mrsi.model.acquisition import UNKNOWN
+from napari_mrsi.io.scans.siemens import SiemensProtocol, with_phase_encoding
+from napari_mrsi.model.acquisition import UNKNOWN_FACT
 from napari_mrsi.model.point_spread import PointSpread
 from napari_mrsi.processing.encoding import Encoding
 from napari_mrsi.processing.grid_shift import shift_grid
-from napari_mrsi.processing.point_spread import about_point_spread, with_point_spread
+from napari_mrsi.processing.point_spread import point_spread_message, with_point_spread
 from napari_mrsi.processing.spatial import filter_spatially
 from napari_mrsi.runtime.threads import Work
 from tests import regional
@@ -52,7 +52,7 @@ def test_also_when_voxels_are_phased_zero_filled_or_cut_from_a_larger_grid():
 def test_with_no_noise_to_tell_it_the_user_is_asked():
     data = regional.brain().scan(0)
     assert found(data.with_fids(data.fids.astype(np.complex64))).origin == "assumed"
-    message = about_point_spread(with_point_spread(data))
+    message = point_spread_message(with_point_spread(data))
     assert message.level == "warning" and "--point-spread" in message.text
     assert found(data, "hamming")[:2] == (HAMMING, "user")
 
@@ -83,7 +83,7 @@ def test_widths_and_volumes_are_the_textbooks():
 def test_what_voxels_see_and_share_follows_our_own_steps(name, size, shift, window):
     def after_steps(fids):
         data = regridded(regional.brain(name, size).scan(), fids[:, :, None])
-        spread = replace(data.acquisition, point_spread=UNKNOWN._replace(value=truth))
+        spread = replace(data.acquisition, point_spread=UNKNOWN_FACT._replace(value=truth))
         data = replace(data, acquisition=replace(spread, noise_spread=spread.point_spread))
         data = shift_grid(data, (shift, 0, 0))
         return data if window == "none" else filter_spatially(data, Work(1), window, 14)
@@ -98,14 +98,14 @@ def test_what_voxels_see_and_share_follows_our_own_steps(name, size, shift, wind
     data = after_steps(np.repeat(voxels[..., None], 4, 2))
     encoding = Encoding(data, None, (-1, -1, -1))
     cells = encoding.cells.to_scanner(np.moveaxis(np.indices(encoding.cells.shape), 0, -1)) / 10
-    seen = encoding.seen(blob(*(cells[..., axis] - (size - 1) / 2 for axis in (0, 1))))
+    seen = encoding.to_voxels(blob(*(cells[..., axis] - (size - 1) / 2 for axis in (0, 1))))
     np.testing.assert_allclose(seen, data.fids[..., 0], atol=2e-3)
 
     drawn = np.random.default_rng(0).normal(size=(size, size, 3000, 2)) @ [1, 1j]
     noise = after_steps(np.fft.ifft2(drawn * window_k[..., None], axes=(0, 1))).fids
     noise, weights = noise / noise.std(axis=3, keepdims=True), np.zeros((size, size, 1))
     weights[:4, 2:5] = 1
-    predicted = np.sum(weights * encoding.shared_noise(weights))
+    predicted = np.sum(weights * encoding.apply_noise_correlation(weights))
     assert np.tensordot(weights, noise, 3).var() == pytest.approx(predicted, rel=0.08)
 
 
@@ -119,8 +119,8 @@ def test_a_siemens_protocol_is_read_if_it_fits_the_grid():
 
     def read(**changes):
         lines = "".join(f"{key}\t = \t{value}\n" for key, value in (keys | changes).items())
-        protocol = Protocol(f"### ASCCONV BEGIN ###\n{lines}### ASCCONV END ###".encode())
-        return with_encoding(data, protocol).acquisition.point_spread.value
+        protocol = SiemensProtocol(f"### ASCCONV BEGIN ###\n{lines}### ASCCONV END ###".encode())
+        return with_phase_encoding(data, protocol).acquisition.point_spread.value
 
     assert read() == PointSpread((10, 10, 0), elliptical=True)
     weighted = read(**{"sSpecPara.lPhaseEncodingType": 4, "sHammingFilter.ucOn": "0x1"})
@@ -136,6 +136,6 @@ def test_the_real_hearts_noise_is_what_their_headers_say(shared, subject):
     power = np.mean(np.abs(np.fft.fft2(data.fids[..., 256:-16], axes=(0, 1))) ** 2, axis=3)
     expected = stated.value.noise_power([np.fft.fftfreq(n, 1 / n) for n in (8, 8, 1)])
     np.testing.assert_allclose(power / power.sum(), expected / expected.sum(), 0.3, 1e-5)
-    facts = replace(data.acquisition, point_spread=UNKNOWN, noise_spread=UNKNOWN)
+    facts = replace(data.acquisition, point_spread=UNKNOWN_FACT, noise_spread=UNKNOWN_FACT)
     unaided = Encoding(with_point_spread(replace(data, acquisition=facts))).extent
     np.testing.assert_allclose(unaided.widths_mm, Encoding(data).extent.widths_mm, rtol=0.1)

@@ -56,7 +56,7 @@ def test_the_nominal_boxes_leave_the_lesion_low_and_the_scatter_shows_it(tmp_pat
 def test_a_realistic_slice_with_probability_maps(tmp_path):
     made = brain_slice.make_slice(400, seed=5, tumour_radius=0.15)
     data, signals = slice_scan(made), {k: v for k, v in made.signals.items() if k != "Lip"}
-    data = replace(data, geometry=replace(data.geometry, positioned=True))
+    data = replace(data, geometry=replace(data.geometry, has_position=True))
     maps = regional.write_fine(
         tmp_path / "p.nii", np.moveaxis(made.tissues, 0, -1), (10, 10, 10), 4
     )
@@ -216,9 +216,9 @@ def test_a_signal_that_the_reference_lacks_has_no_ratio_and_no_z(tmp_path):
     labels = made.write_labels(tmp_path / "l.nii")
     result = fit(made.scan(0.3), prior=BRAIN_PRIOR, regions=labels, reference_region="2")
     amplitude = result.values.amplitude.copy()
-    amplitude[result.measured.reference > 0, result.metabolites.index("Cho")] = 0
+    amplitude[result.region_result.reference_fraction > 0, result.metabolites.index("Cho")] = 0
     result = replace(result, values=replace(result.values, amplitude=amplitude))
-    result = with_regions(result, result.measured.labels, Work()).result
+    result = with_regions(result, result.region_result.labels, Work()).result
     row = rows(result)["grey", "Cho/Cr", "mean"]
     assert row.value > 0 and np.isnan([row.relative, row.z]).all()
     for name in ("z of Cho/Cr", "Relative Cho/Cr"):

@@ -8,7 +8,7 @@ import numpy as np
 from napari_mrsi.export import export_result
 from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.basis import BasisSet
-from napari_mrsi.model.curves import Curves
+from napari_mrsi.model.curves import FittedCurves
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.prior import PriorKnowledge
@@ -48,14 +48,14 @@ def made_result(names=("PCr", "gATP", "aATP", "bATP"), ratios=("PCr/ATP",), head
     values.status[MASKED], values.status[DOUBTFUL] = Status.MASKED, Status.DOUBTFUL
     values.reason[DOUBTFUL] = Reason.AT_A_BOUND | Reason.POOR_RESIDUAL
     lines = rng.uniform(1, 40, (n, 5, m))
-    lines[data.geometry.flat(MASKED)] = np.nan
+    lines[data.geometry.flat_index(MASKED)] = np.nan
     times = data.sampling.times_s(0.001)
     peaks = [{"name": name, "shift_ppm": -2.5 * i} for i, name in enumerate(names)]
     result = FitResult(
         data=replace(data, source=str(Path("scan.nii.gz").absolute()), sha256="ab" * 32),
         metabolites=tuple(names),
         values=values,
-        curves=Curves(lines, np.arange(m), times, background=FidStore(noise(n, points))),
+        curves=FittedCurves(lines, np.arange(m), times, background=FidStore(noise(n, points))),
         settings=FitSettings(ratios=ratios, delay_ms=1.0),
         scan_model=ScanModel(Fact(0.001, Origin.USER)),
         prior=PriorKnowledge(peaks=peaks),

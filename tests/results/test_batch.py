@@ -89,7 +89,7 @@ def test_a_table_from_a_russian_windows(tmp_path):
 
 def test_the_known_table_in_a_code_page(shared):
     (entry,) = list_scans([str(shared.parent / "cases/scan-list-code-page/scans.csv")])
-    assert "save it as UTF-8" in entry.messages[0].text
+    assert "save the file as UTF-8" in entry.messages[0].text
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from napari_mrsi import MrsiError
 from napari_mrsi.export import check_folder
-from napari_mrsi.io.folders import file_stems, replacing_folder
+from napari_mrsi.io.folders import replacing_folder, safe_file_stems
 from napari_mrsi.io.results import read_result
 from napari_mrsi.model.messages import Message
 from napari_mrsi.runtime.errors import Cancelled
@@ -96,7 +96,7 @@ def test_a_kill_leaves_the_earlier_folder_and_the_next_write_tidies_up(tmp_path)
 
 @given(st.lists(st.text(max_size=300) | st.sampled_from(["a", "A", "a_2", "NUL", "..", "a/b"])))
 def test_file_names_are_harmless_and_distinct(names):
-    stems = file_stems(names)
+    stems = safe_file_stems(names)
     assert len({stem.casefold() for stem in stems}) == len(names)
     for stem in stems:
         assert 0 < len(stem.encode()) < 200

@@ -142,7 +142,7 @@ def test_fields_may_be_added_and_dropped(copy, folder):
         for name in set(old.namelist()) - {"index.json"}:
             new.writestr(name, old.read(name))
     reopened = read_result(copy)
-    assert (reopened.scan_model.mirrored, reopened.curves.background) == (False, None)
+    assert (reopened.scan_model.is_mirrored, reopened.curves.background) == (False, None)
 
 
 def test_a_later_format_is_refused(copy):

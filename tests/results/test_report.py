@@ -9,11 +9,11 @@ from napari_mrsi.model.geometry import Geometry, Image
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.status import Status
-from napari_mrsi.model.value_text import with_sd
+from napari_mrsi.model.value_text import format_with_sd
 from napari_mrsi.model.values import QUALITY_MAPS
 from napari_mrsi.report.figure import map_figure
 from napari_mrsi.report.fit_page import fit_page
-from napari_mrsi.report.fits import chosen_voxels
+from napari_mrsi.report.fits import example_voxels
 from tests.results.made import made_result
 
 SCRIPT = "<script>x()</script>"
@@ -70,7 +70,7 @@ def test_the_worst_fit_is_among_those_shown():
     quality = result.values.quality.copy()
     quality[2, 1, 1, QUALITY_MAPS.index("r_factor")] = 9
     result = replace(result, values=replace(result.values, quality=quality))
-    assert result.data.geometry.flat((2, 1, 1)) in chosen_voxels(result)
+    assert result.data.geometry.flat_index((2, 1, 1)) in example_voxels(result)
 
 
 @pytest.mark.parametrize("way", [1, -1])
@@ -108,4 +108,4 @@ def test_a_left_voxel_is_drawn_on_its_marker_at_the_side_labelled_left(way):
     ],
 )
 def test_a_value_is_rounded_by_its_sd(value, sd, text):
-    assert with_sd(value, sd) == text
+    assert format_with_sd(value, sd) == text

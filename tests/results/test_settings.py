@@ -145,8 +145,8 @@ def test_each_kind_of_value_survives_being_spelt():
     values = Kinds(window=(-20, 1e-7), windows=((1, 2), (-4, -3)), t1_s={"a=b": 3.8}, fill=2)
     for flag in flags_of(Kinds, (), ""):
         value = getattr(values, flag.path[0])
-        texts = flag.spelled(value)[1::2]
-        assert flag.parsed(texts if flag.repeats else texts[0]) == value
+        texts = flag.to_arguments(value)[1::2]
+        assert flag.parse_argument(texts if flag.is_repeatable else texts[0]) == value
 
 
 def test_a_version_in_quotes_is_accepted(tmp_path):

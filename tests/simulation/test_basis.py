@@ -3,13 +3,13 @@ import tomllib
 import pytest
 
 from benchmarks.basis import agreement
-from napari_mrsi.model.header import sequence_named
+from napari_mrsi.model.header import identify_sequence
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.simulation import BasisRecipe
 from napari_mrsi.simulation.basis import simulate_basis
 from napari_mrsi.simulation.molecules import table_text
-from napari_mrsi.simulation.sequences import completed
+from napari_mrsi.simulation.sequences import complete_recipe
 from tests.processing.signals import SAMPLING, line, scan
 
 # From the structural formulas, less the protons that exchange with water.
@@ -71,12 +71,12 @@ def test_press_agrees_with_the_challenges_basis(shared):
     ],
 )  # fmt: skip
 def test_vendors_names(name, sequence):
-    assert sequence_named(name) == sequence
+    assert identify_sequence(name) == sequence
 
 
 def test_what_the_header_leaves_unsaid_is_told():
     def complete(recipe=None, **header):
-        return completed(recipe or BasisRecipe(), "1H", scan(line(2), header=header))
+        return complete_recipe(recipe or BasisRecipe(), "1H", scan(line(2), header=header))
 
     recipe, messages = complete(SequenceName="svs_st", EchoTime=0.02, MixingTime=0.03)
     assert (recipe.echo_time_ms, recipe.mixing_time_ms, messages) == (20, 30, ())
@@ -107,7 +107,7 @@ def test_bad_recipes_are_refused(given, nucleus, cause):
 
 def test_an_echo_time_in_seconds_is_noticed():
     def warned(echo_ms):
-        said = completed(BasisRecipe(sequence="press", echo_time_ms=echo_ms), "1H").messages
+        said = complete_recipe(BasisRecipe(sequence="press", echo_time_ms=echo_ms), "1H").messages
         return tuple(each.text for each in said if each.level == "warning")
 
     assert warned(30) == ()

@@ -92,7 +92,7 @@ def test_a_batch_sets_the_rates_side_by_side(tmp_path, quick_reports):
 def test_a_grids_frame_time_is_not_taken_quietly_from_tr():
     scan = series.carbon_scan(np.ones((2, 4)), 0.2, 0.01, header={"RepetitionTime": 0.1})
     assert any("--frame-time-s" in line for line in napari_mrsi.dynamic(scan).warnings)
-    with pytest.raises(MrsiError, match="does not tell when"):
+    with pytest.raises(MrsiError, match="does not say when"):
         napari_mrsi.dynamic(series.carbon_scan(np.ones((2, 4)), 0.2, 0.01))
 
 

@@ -22,7 +22,7 @@ def test_recovery_is_nearly_as_good_as_with_known_lineshapes(snr):
     rates, ph = result.rates, series.exercise(result.times_s, tau)[2]
     own, best = (np.median(np.abs(x.ravel() / tau - 1)) for x in (rates["tau_s"].value, known))
     assert own < 1.3 * best and covered(rates["tau_s"], tau) >= 0.9
-    assert result.scan_model.exercise_s[1] == pytest.approx(series.END_S, abs=3)
+    assert result.scan_model.exercise_times_s[1] == pytest.approx(series.END_S, abs=3)
     truths = {"depletion_percent": 40, "initial_rate_percent_per_s": 40 / tau, "ph_rest": 7.05}
     for name, truth in (truths | {"ph_end": ph[:, 40], "ph_lowest": ph.min(axis=1)}).items():
         assert covered(rates[name], truth) >= 0.85, name
@@ -73,7 +73,7 @@ def test_a_series_may_begin_during_the_exercise_and_have_a_dead_frame(first):
 
 def test_a_split_pi_makes_the_ph_doubtful():
     scan = series.calf(2, 80, n_points=256, split_ppm=0.8)[0]
-    rates = napari_mrsi.dynamic(scan, kinetics="recovery").course.rates
+    rates = napari_mrsi.dynamic(scan, kinetics="recovery").time_course.rates
     assert rates["ph_end"].status.all() and not rates["tau_s"].status.any()
 
 
@@ -81,9 +81,9 @@ def test_resting_muscle_has_a_doubtful_time_and_a_sound_ph():
     scan = series.calf(12, 40, n_points=256, depletion=np.repeat([0.7, 0], 6), fall_of_ph=0.5)[0]
     result = napari_mrsi.dynamic(scan, kinetics="recovery")
     tau, sd = (each.ravel() for each in result.rates["tau_s"])
-    assert list(result.course.rates["tau_s"].status.ravel() > 0) == [False] * 6 + [True] * 6
+    assert list(result.time_course.rates["tau_s"].status.ravel() > 0) == [False] * 6 + [True] * 6
     assert result.counts["ok"] == 12
-    assert (sd[6:] >= tau[6:]).all() and not result.course.rates["ph_rest"].status.any()
+    assert (sd[6:] >= tau[6:]).all() and not result.time_course.rates["ph_rest"].status.any()
     assert any("Acidosis" in line for line in result.warnings)
 
 
@@ -152,7 +152,7 @@ def test_uptake_is_found_and_what_never_rises_is_doubtful():
     assert np.median(result.rates["Glc_tau_s"].value.ravel() / tau) == pytest.approx(1, abs=0.04)
     assert covered(result.rates["Glc_tau_s"], tau) >= 0.85
     assert covered(result.rates["Glc_plateau"], 1) >= 0.85
-    assert result.counts["ok"] == 30 and result.course.rates["Lac_tau_s"].status.all()
+    assert result.counts["ok"] == 30 and result.time_course.rates["Lac_tau_s"].status.all()
 
 
 @pytest.mark.parametrize(
@@ -175,10 +175,10 @@ def test_in_a_weak_series_neither_a_median_nor_a_lowest_ph_passes_for_sound():
     for seed in range(4):
         scan = series.calf(12, 9, seed, n_points=256, depletion=0.4, fall_of_ph=0)[0]
         result = napari_mrsi.dynamic(scan, kinetics="recovery", regions=np.ones((12, 1, 1), int))
-        summary = summarise(result.course.rates["depletion_percent"])
+        summary = summarise(result.time_course.rates["depletion_percent"])
         assert summary.may_be_biased or not summary.voxels
-        lowest = (row for row in result.regions if row.map == "ph_lowest" and row.is_sound)
+        lowest = (row for row in result.regions if row.map == "ph_lowest" and row.is_reliable)
         misses += [(7.05 - row.value) / row.sd for row in lowest]
     assert max(misses, default=0) < 3
     strong = napari_mrsi.dynamic(series.calf(4, 60, n_points=256)[0], kinetics="recovery")
-    assert not summarise(strong.course.rates["depletion_percent"]).may_be_biased
+    assert not summarise(strong.time_course.rates["depletion_percent"]).may_be_biased

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import napari_mrsi
-from napari_mrsi.model.fit_maps import names_of
-from napari_mrsi.model.map import Kind
+from napari_mrsi.model.fit_maps import map_names_of
+from napari_mrsi.model.map import MapKind
 from napari_mrsi.pipeline import prepare
 from napari_mrsi.quantitation.averaging import fit_mean_spectra
-from napari_mrsi.quantitation.choice import beyond_chance
+from napari_mrsi.quantitation.choice import chi2_threshold
 from napari_mrsi.quantitation.fitting import ScanFitter
 from napari_mrsi.runtime.threads import Work
 from tests.challenge import quest
@@ -35,7 +35,7 @@ def added(result):
 @pytest.mark.parametrize(("tried", "freedom"), [(1, 1), (40, 1), (40, 6)])
 def test_noise_is_beyond_chance_once_in_a_thousand(tried, freedom):
     draws = np.random.default_rng(0).chisquare(freedom, (100_000, tried)).max(axis=1)
-    assert np.mean(draws > beyond_chance(tried, freedom)) == pytest.approx(1e-3, rel=0.3)
+    assert np.mean(draws > chi2_threshold(tried, freedom)) == pytest.approx(1e-3, rel=0.3)
 
 
 def test_succinate_is_not_taken_for_glutamate(shared):
@@ -69,7 +69,7 @@ def test_a_list_of_peaks_does_not_take_a_lesions_acetate_for_naa():
     grid = make_grid(0.3, 3, lesion=lesion, echo_ms=144, size=6)
     result = prepare(grid.scan, prior="brain-1h").run()
     naa = result.amplitude("NAA").value[..., 0]
-    assert "Peak1.91" in added(result) and "Peak1.91/Cr" in names_of(result, Kind.RATIO)
+    assert "Peak1.91" in added(result) and "Peak1.91/Cr" in map_names_of(result, MapKind.RATIO)
     assert np.median(naa[grid.tumour]) < 0.35 * np.median(naa[~grid.tumour])
 
 
@@ -112,7 +112,7 @@ def test_added_peaks_survive_reopening_and_serve_a_mean_spectrum(abscess, tmp_pa
     assert again.scan_model.extra_peaks == result.scan_model.extra_peaks
     assert again.basis.names == result.basis.names and "Peak2.40" not in again.basis.names
     work, weights = Work(1), grid.tumour.reshape(1, -1).astype(float)
-    fitter = ScanFitter.behind(again, again.data, work)
+    fitter = ScanFitter.from_fit(again, again.data, work)
     mean = fit_mean_spectra(fitter, again, again.data, weights, work).amplitude("Peak2.40").value
     assert mean.item() == pytest.approx(result.amplitude("Peak2.40").value[grid.tumour].mean(), 0.1)
 

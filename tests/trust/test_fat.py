@@ -31,7 +31,7 @@ def fitted(composition=None, **changes):
 
 
 def learned_fat(made):
-    return prepare(slice_scan(made), fitter="quest").survey().fitter.scan_model.fat
+    return prepare(slice_scan(made), fitter="quest").survey().fitter.scan_model.scalp_fat
 
 
 @pytest.mark.parametrize("composition", OTHER_FATS)
@@ -70,13 +70,13 @@ def test_a_reopened_result_fits_with_the_same_fat(tmp_path):
     rim[(*np.argwhere(made.brain)[0], 0)] = True
 
     def refitted(fit):
-        fitter = ScanFitter.behind(fit, fit.data, work)
+        fitter = ScanFitter.from_fit(fit, fit.data, work)
         exam = Exam(fit.data, mask=rim)
         return fitter.fit(exam, fit.scan_model, work).ratio("Glx/tCr").value[rim]
 
     first = result.ratio("Glx/tCr").value[rim]
     assert refitted(reopened) == pytest.approx(first, rel=1e-3)
-    forgotten = replace(reopened, scan_model=replace(reopened.scan_model, fat=None))
+    forgotten = replace(reopened, scan_model=replace(reopened.scan_model, scalp_fat=None))
     assert refitted(forgotten) != pytest.approx(first, rel=0.02)
 
 

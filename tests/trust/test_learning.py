@@ -25,7 +25,7 @@ def fitted(subject, count, **changes):
 
 
 def learned(result):
-    return {prior.name: prior for prior in result.scan_model.learned}
+    return {prior.name: prior for prior in result.scan_model.learned_priors}
 
 
 @pytest.mark.parametrize("wider_hz", [-6, 15, 35])

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 
-from napari_mrsi.fitters.quest.layout import MODEL_ERROR
+from napari_mrsi.fitters.quest.layout import DEFAULT_ERROR_FLOOR
 from napari_mrsi.model.fit_maps import map_of
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.verdict import Verdict
@@ -75,8 +75,12 @@ def test_an_exact_basis_is_given_almost_no_error():
     result = quest(
         scan, basis=basis(), options={"macromolecules": False}, processing={"remove_water": False}
     )
-    (learned,) = (prior for prior in result.scan_model.learned if prior.name == MODEL_ERROR.name)
-    assert learned.sd < 0.1 * MODEL_ERROR.sd
+    (learned,) = (
+        prior
+        for prior in result.scan_model.learned_priors
+        if prior.name == DEFAULT_ERROR_FLOOR.name
+    )
+    assert learned.sd < 0.1 * DEFAULT_ERROR_FLOOR.sd
     assert result.ratio("tCho/tCr").sd_percent.max() < 0.5
 
 

@@ -23,14 +23,14 @@ def test_choline_is_not_taken_for_creatine_in_a_voxel_or_a_mean(shared, name):
     result = quest(folder / f"{name}.nii.gz", regions=str(folder / "region.nii.gz"))
     value, sd = result.ratio("tCho/tCr")
     assert result.counts["ok"] == 25 and (np.abs(value - TRUE_CHOLINE) < 3 * sd).all()
-    rows = [row for row in result.measured.rows if row.map == "tCho/tCr"]
+    rows = [row for row in result.region_result.rows if row.map == "tCho/tCr"]
     assert "mean-spectrum" in [row.method for row in rows]
     assert [row.value for row in rows] == pytest.approx([TRUE_CHOLINE] * len(rows), rel=0.06)
 
 
 def test_a_long_echo_loses_no_voxel(shared):
     result = quest(shared.parent / "cases" / "long-echo-collapse" / "scan.nii.gz")
-    inner = np.isin(result.status, ["ok", "doubtful"]) & ~result.scan_model.edge
+    inner = np.isin(result.status, ["ok", "doubtful"]) & ~result.scan_model.is_at_edge
     assert inner.sum() > 110 and (result.status[inner] == "ok").all()
     inner[9:13, 8:12] = False  # the lesion
     assert result.ratio("tNAA/tCr").value[inner].min() > 1.6
@@ -99,17 +99,17 @@ def test_a_voxel_may_overrule_its_neighbours_only_if_it_shows_two_signals():
 
 
 def test_what_the_mean_teaches_is_dropped_if_the_voxels_fit_worse_with_it(monkeypatch):
-    grid, learn = make_grid(0, 4, snr=40), Quest._learn
+    grid, learn = make_grid(0, 4, snr=40), Quest._learn_from_mean
 
     def misled(self, mean, count):
         priors, adaptation = learn(self, mean, count)
         wrong = (LearnedPrior(f"{n} own shift", "Hz", 0.0, 0.1, 50.0, 0.1) for n in ("Cr", "PCr"))
         return (*priors, *wrong), adaptation
 
-    monkeypatch.setattr(Quest, "_learn", misled)
+    monkeypatch.setattr(Quest, "_learn_from_mean", misled)
     result = quest(grid.scan)
     assert result.counts["ok"] == 25
-    assert not [prior for prior in result.scan_model.learned if "own shift" in prior.name]
+    assert not [prior for prior in result.scan_model.learned_priors if "own shift" in prior.name]
     assert np.median(result.ratio("tNAA/tCr").value[..., 0] / grid.ratio("tNAA")) == pytest.approx(
         1, abs=0.08
     )

@@ -5,9 +5,9 @@ import pytest
 from napari_mrsi.viewer.launch import has_display
 
 _PAUSES = (
-    "canvas.map_layers._LEISURE_MS",
+    "canvas.map_layers._HIDDEN_LAYER_DELAY_MS",
     "canvas.side_planes._AFTER_THE_SPECTRUM_MS",
-    "panels.fit._AFTER_THE_SPECTRUM_MS",
+    "panels.fit._TABLE_DELAY_MS",
     "voxel.spectrum._AFTER_THE_MAP_MS",
 )
 

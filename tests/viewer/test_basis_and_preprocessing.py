@@ -9,7 +9,7 @@ def test_the_basis_is_simulated_edited_saved_and_chosen(user, samples, tmp_path)
     panel = user.bench.panel("Basis")
     user.wait()
     assert len(panel.plot.listDataItems()) == 20
-    assert "PRESS with an echo time of 288 ms" in panel.told.text()
+    assert "PRESS with an echo time of 288 ms" in panel.message_label.text()
 
     user.press(panel.fold.heading)
     user.type(panel.recipe.controls["metabolites"].native, "NAA, Cr, 2HG")
@@ -17,11 +17,11 @@ def test_the_basis_is_simulated_edited_saved_and_chosen(user, samples, tmp_path)
     assert read_basis(tmp_path / "three.BASIS").names == ("NAA", "Cr", "2HG")
     user.press(panel.file, choosing=tmp_path / "three.BASIS")
     assert user.state.scan.settings.basis == str(tmp_path / "three.BASIS")
-    assert "3 signals from three.BASIS" in panel.told.text()
+    assert "3 signals from three.BASIS" in panel.message_label.text()
 
     user.open(samples / "heart" / "csi.nii.gz")
     user.press(panel.file, choosing=tmp_path / "three.BASIS")
-    assert "nucleus 1H" in panel.told.text()
+    assert "nucleus 1H" in panel.message_label.text()
     assert not panel.plot.listDataItems()
     user.press(panel.simulate)
     assert "bATP" in panel.basis.names
@@ -51,5 +51,5 @@ def test_the_clicked_voxel_is_shown_before_and_after(user, samples, tmp_path):
     assert [step["Method"] for step in steps] == ["Nuisance peak removal", "Apodization"]
 
     user.choose(panel.form.controls["lineshape_correction"].native, "ecc")
-    assert "needs a water scan" in panel.told.text()
+    assert "needs a water scan" in panel.message_label.text()
     assert not panel.save.isEnabled()

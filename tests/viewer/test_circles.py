@@ -19,7 +19,7 @@ def test_the_clicked_voxel_is_drawn_as_circles(user, tmp_path):
     fitting_of(state).fit_grid()
     user.wait()
     for voxel, direction in (((0, 0, 0), 1), ((1, 0, 0), 1j)):
-        state.select(voxel)
+        state.select_voxel(voxel)
         assert sum(key.startswith("circle") for key in panel.curves) == 9
         circle = np.array([1, 1j]) @ panel.curves["circle PCr 0"].getData()
         tip = circle[np.abs(circle).argmax()]
@@ -32,7 +32,7 @@ def test_the_clicked_voxel_is_drawn_as_circles(user, tmp_path):
     state.spectrum_clicked.emit(-2.5)
     assert len(panel.marker.points()) == 1 and "-2.50 ppm" in panel.note.text()
 
-    state.select((2, 0, 0))
+    state.select_voxel((2, 0, 0))
     assert not panel.curves
-    state.select((0, 0, 0))
+    state.select_voxel((0, 0, 0))
     assert "circle gATP 0" in panel.curves and "circle PCr 0" not in panel.curves

@@ -30,7 +30,7 @@ def test_a_real_heart_opens_on_signal_with_room_for_its_image(user, shared, subj
     heart = shared / "heart-31p" / f"subject-{subject}"
     user.open(heart / "csi.dcm", heart / "cine")
     bench, scan = user.bench, user.state.scan
-    assert scan.shown == TOTAL_SIGNAL and not scan.runs
+    assert scan.shown_map_name == TOTAL_SIGNAL and not scan.runs
     assert "matched" in bench.spectrum.broadening.text() and user.state.display.broadening_hz >= 4
     ppm, curve = bench.spectrum.plot.curves["data"].getData()
     assert abs(ppm[curve.argmax()]) < 1.5 and curve.max() > 10 * curve[ppm > 15].std()
@@ -40,7 +40,8 @@ def test_a_real_heart_opens_on_signal_with_room_for_its_image(user, shared, subj
     cine = pydicom.dcmread(next((heart / "cine").iterdir()))
     right, down = np.reshape(cine.ImageOrientationPatient, (2, 3)) * (-1, -1, 1)
     ends = [
-        user.pixel(scan.frame.from_scanner(way)) for way in (0 * right, 100 * right, 100 * down)
+        user.pixel(scan.display_frame.from_scanner(way))
+        for way in (0 * right, 100 * right, 100 * down)
     ]
     steps = np.array([(end - ends[0]).toTuple() for end in ends[1:]])
     np.testing.assert_allclose(steps / user.viewer.scene.camera.zoom, 100 * np.eye(2), atol=2)
@@ -49,14 +50,14 @@ def test_a_real_heart_opens_on_signal_with_room_for_its_image(user, shared, subj
     assert "EchoTime" in table_rows(bench.views.header)["Delay"][1]
     user.choose(bench.views.choice, "FID")
     real = bench.views.fid.curves["real"].getData()[1]
-    np.testing.assert_array_equal(real, scan.data.fid(scan.voxel).real)
+    np.testing.assert_array_equal(real, scan.original_spectra.fid(scan.selected_voxel).real)
     user.choose(bench.views.choice, "Spectrum")
 
 
 def test_another_visits_anatomy_is_warned_of_and_can_be_taken_away(user, shared):
     hearts = shared / "heart-31p"
     user.open(hearts / "subject-a/csi.dcm", hearts / "subject-a/cine", hearts / "subject-b/cine")
-    views, names = user.bench.views, user.bench.opening.anatomies
+    views, names = user.bench.views, user.bench.open_bar.anatomies
     assert [names.itemText(i) for i in (1, 2)] == ["subject-a/cine", "subject-b/cine"]
     assert "warning" in views.warnings.text()
     user.press(views.warnings)
@@ -108,8 +109,8 @@ def test_overlaid_spectra_are_lined_up_and_named(user, tmp_path):
     fids = np.exp((2j * np.pi * (2.01 + offsets - 4.65) * 123 - 12) * times)
     write_spectra(napari_mrsi.Spectra.from_array(fids, 5e-4, 123, "1H"), tmp_path / "two.nii")
     user.open(tmp_path / "two.nii")
-    user.state.select((0, 0, 0))
-    user.state.select((1, 0, 0), add=True)
+    user.state.select_voxel((0, 0, 0))
+    user.state.select_voxel((1, 0, 0), add=True)
     plot = user.bench.spectrum.plot
     for referenced, apart in ((True, 0), (False, 0.06)):
         user.state.set_display(referenced=referenced)
@@ -134,7 +135,7 @@ def test_the_grid_and_the_anatomy_are_dragged(user, tmp_path):
     assert anatomy_offset_mm(scan.anatomy) == pytest.approx((-10, 0, 0), abs=0.5)
     assert scan.settings.grid_shift == pytest.approx((0.5, -0.25, 0), abs=0.03)
     user.bench.panel("Fit")
-    assert user.state.dragging is None
+    assert user.state.drag_target is None
 
 
 def test_the_figure_has_the_frame_in_sight_the_fit_and_the_value(user, shared, tmp_path):
@@ -153,14 +154,14 @@ def test_the_figure_has_the_frame_in_sight_the_fit_and_the_value(user, shared, t
     user.press(bar.figure, choosing=tmp_path / "figure.pdf")
     assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
     user.press(bar.figure, choosing=tmp_path / "voxel.svg")
-    value = readout.map_value(scan.run.map("PCr/ATP"), scan.voxel)
+    value = readout.map_value(scan.run.map("PCr/ATP"), scan.selected_voxel)
     text = (tmp_path / "voxel.svg").read_text(encoding="utf-8")
     caption = " ".join(re.findall("<!-- (.*) -->", text))
     assert f"PCr/ATP {value}" in caption and "<!-- PCr -->" in text
 
-    draw_box(user, np.subtract(scan.voxel, (1, 1, 0)), scan.voxel)
+    draw_box(user, np.subtract(scan.selected_voxel, (1, 1, 0)), scan.selected_voxel)
     user.press(user.bench.panel("Regions").done)
-    user.click(scan.voxel)
+    user.click(scan.selected_voxel)
     click_row(user, user.bench.panel("Regions").table, 0)
     assert user.bench.spectrum.heading.text().startswith("Voxel")
     user.press(bar.figure, choosing=tmp_path / "region.svg")
@@ -172,7 +173,7 @@ def test_closing_asks_once_and_also_for_a_region_drawn_after_the_export(user, sa
     user.open(samples / "heart" / "csi.nii.gz")
     user.press(user.bench.actions_bar.fit_grid)
     user.press(user.bench.actions_bar.export, choosing=tmp_path / "result")
-    assert not user.state.scan.unsaved
+    assert not user.state.scan.unexported_work
     draw_box(user, (3.5, 4.5, 1), (5.5, 5.5, 1))
     user.press(user.bench.panel("Regions").done)
     user.agrees = False
@@ -180,7 +181,7 @@ def test_closing_asks_once_and_also_for_a_region_drawn_after_the_export(user, sa
     QApplication.sendEvent(user.bench.window(), event := QCloseEvent())
     user.wait()
     assert len(user.asked) == 1 and "regions" in user.asked[0] and not event.isAccepted()
-    assert [run.finished for run in user.state.scan.runs] == [True, True]
+    assert [run.is_finished for run in user.state.scan.runs] == [True, True]
     user.bench.panel("Fit")
 
 
@@ -190,23 +191,23 @@ def test_3d_is_declined_in_words(user, samples):
     user.wait()
     assert user.viewer.dims.ndisplay == 2 and "slices only" in user.messages("info")[-1]
     user.click(SEPTUM)
-    assert user.state.scan.voxel == SEPTUM and user.overlay("middle_right") == "L"
+    assert user.state.scan.selected_voxel == SEPTUM and user.overlay("middle_right") == "L"
 
 
 def test_the_chosen_fitter_is_compiled_by_another_process(user, monkeypatch):
     monkeypatch.setattr(warming, "_POLL_MS", 50)
     owner = QObject()
-    started = warming.Warming(user.state, owner)
-    user.qtbot.waitUntil(lambda: started._job is not None)
-    process = started._job[1]
-    user.qtbot.waitUntil(lambda: ("amares", "heart") in warming._WARM, timeout=240_000)
+    started = warming.FitterPreloader(user.state, owner)
+    user.qtbot.waitUntil(lambda: started._compilation is not None)
+    process = started._compilation[1]
+    user.qtbot.waitUntil(lambda: ("amares", "heart") in warming._COMPILED, timeout=240_000)
     user.wait()
     assert process.returncode == 0 and not user.messages("error")
     owner.deleteLater()
 
 
 def test_one_layer_serves_all_maps_until_the_layers_are_asked_for(user, samples):
-    user.bench.opening.put_layers_away()
+    user.bench.open_bar.hide_layer_list_until_needed()
     user.open(samples / "heart" / "csi.nii.gz")
     layer = user.viewer.layers[TOTAL_SIGNAL]
     user.press(user.bench.actions_bar.fit_grid)
@@ -214,9 +215,9 @@ def test_one_layer_serves_all_maps_until_the_layers_are_asked_for(user, samples)
         user.state.show_map(name)
         assert user.viewer.layers[name] is layer and "PCr/gATP" not in user.viewer.layers
         value = user.state.scan.run.map(name).value[SEPTUM]
-        assert layer.data[user.state.frame.cell(SEPTUM)] == pytest.approx(value)
+        assert layer.data[user.state.display_frame.cell(SEPTUM)] == pytest.approx(value)
         assert layer.contrast_limits[0] < value < layer.contrast_limits[1]
-    user.press(user.bench.opening.layers)
+    user.press(user.bench.open_bar.layers)
     assert layer.visible and not user.viewer.layers["PCr/gATP"].visible
 
 
@@ -232,7 +233,7 @@ def test_the_figure_and_the_remedy_are_of_the_run_in_sight(user, samples, tmp_pa
     user.press(bar.figure, choosing=tmp_path / "figure.svg")
     assert "doubtful" in (tmp_path / "figure.svg").read_text(encoding="utf-8")
     assert "of run 1" in user.messages("info")[-2]
-    user.viewer.dims.set_point(0, state.frame.centre_mm((4, 5, 2))[0])
+    user.viewer.dims.set_point(0, state.display_frame.centre_mm((4, 5, 2))[0])
     user.press(bar.figure, choosing=tmp_path / "figure.svg")
     assert "another slice" in user.messages("error")[-1]
 

@@ -16,7 +16,7 @@ def bright_centre(picture, level=200):
 
 
 def anatomy_picture(user):
-    layer = user.state.layer("anatomy")
+    layer = user.state.find_layer("anatomy")
     layer.contrast_limits = (0, 1000)
     return user.picture(layer)
 
@@ -62,21 +62,21 @@ def test_marker_and_voxel_coincide_in_three_planes(user, tmp_path, sizes, anatom
     user.open(*paths[:: -1 if anatomy_first else 1])
     values = np.full(shape, np.nan)
     values[voxel] = 1
-    user.state.add_map(Map("one", values), "gray", (0, 1))
-    map_layer = user.state.layer("map", "one")
+    user.state.add_extra_map(Map("one", values), "gray", (0, 1))
+    map_layer = user.state.find_layer("map", "one")
     map_layer.colorbar.visible = False
     for plane in ("Axial", "Coronal", "Sagittal"):
-        user.state.select(voxel)
-        user.choose(user.bench.opening.planes, plane)
+        user.state.select_voxel(voxel)
+        user.choose(user.bench.open_bar.planes, plane)
         marker = bright_centre(anatomy_picture(user))
         within = user.viewer.scene.camera.zoom + 1  # a millimetre and a pixel
-        for layer in (map_layer, user.state.layer("selection")):
+        for layer in (map_layer, user.state.find_layer("selection")):
             assert bright_centre(user.picture(layer), 100) == pytest.approx(marker, abs=within)
         user.key(Qt.Key.Key_Down)
-        user.key(Qt.Key.Key_Left if user.state.scan.voxel == voxel else Qt.Key.Key_Right)
-        assert user.state.scan.voxel != voxel
+        user.key(Qt.Key.Key_Left if user.state.scan.selected_voxel == voxel else Qt.Key.Key_Right)
+        assert user.state.scan.selected_voxel != voxel
         user.click_pixel(QPoint(*marker.round().astype(int).tolist()))
-        assert user.state.scan.voxel == voxel
+        assert user.state.scan.selected_voxel == voxel
         drawn = user.bench.spectrum.plot.curves["data"].getData()[1]
         assert 2 * drawn.mean() == pytest.approx(1 + np.ravel_multi_index(voxel, shape), rel=1e-4)
         user.wait()
@@ -84,14 +84,16 @@ def test_marker_and_voxel_coincide_in_three_planes(user, tmp_path, sizes, anatom
             marker = bright_centre(side_picture(view, view.anatomy))
             for item in (view.map, view.lines["voxel"]):
                 assert bright_centre(side_picture(view, item), 60) == pytest.approx(marker, abs=2)
-            cell = np.array(user.state.frame.cell(voxel))
+            cell = np.array(user.state.display_frame.cell(voxel))
             cell[[axis for axis in range(3) if axis != view.turn.axis]] = 1
-            other = user.state.frame.voxel(cell)
-            click_side(user, view, side_pixel(view, user.state.frame.centre_mm(other)))
-            assert user.state.scan.voxel == other != voxel
-            assert user.state.layer("selection")._view_data.size  # the canvas went to its slice
+            other = user.state.display_frame.voxel(cell)
+            click_side(user, view, side_pixel(view, user.state.display_frame.centre_mm(other)))
+            assert user.state.scan.selected_voxel == other != voxel
+            assert user.state.find_layer(
+                "selection"
+            )._view_data.size  # the canvas went to its slice
             click_side(user, view, marker)
-            assert user.state.scan.voxel == voxel
+            assert user.state.scan.selected_voxel == voxel
     assert not user.messages("warning")
 
 
@@ -122,7 +124,7 @@ def test_lines_lie_on_the_true_edges(user, tmp_path, size):
     shape = (size, size, 1)
     user.open(numbered_grid(tmp_path / "csi.nii", shape, grid_affine(shape, (20, 20, 20))))
     edges_mm = 20 * (np.arange(size + 1) - size / 2)
-    picture = user.picture(user.state.layer("grid", user.state.scan))
+    picture = user.picture(user.state.find_layer("grid", user.state.scan))
     y_mm = edges_mm[0] + 10
     lit = np.flatnonzero(picture[user.pixel((0, y_mm, 0)).y()].max(axis=-1) > 30)
     expected = np.array([user.pixel((0, y_mm, x)).x() for x in edges_mm])
@@ -131,9 +133,9 @@ def test_lines_lie_on_the_true_edges(user, tmp_path, size):
     for x, edge_mm in enumerate(edges_mm[1:-1]):
         for side, index in ((-1, x), (1, x + 1)):
             user.click_pixel(user.pixel((0, y_mm, edge_mm + side)))
-            assert user.state.scan.voxel == (index, 0, 0)
+            assert user.state.scan.selected_voxel == (index, 0, 0)
     user.click_pixel(user.pixel((0, y_mm, edges_mm[0] - 1)))
-    assert user.state.scan.voxel == (size - 1, 0, 0)
+    assert user.state.scan.selected_voxel == (size - 1, 0, 0)
 
 
 def test_a_grid_that_misses_the_anatomy_is_said_to(user, tmp_path):
@@ -143,13 +145,13 @@ def test_a_grid_that_misses_the_anatomy_is_said_to(user, tmp_path):
     user.open(marked_anatomy(tmp_path / "t1.nii", (0, 0, 0)))
     assert "misses the anatomy" in user.messages("warning")[0]
     user.click((1, 3, 0))
-    assert user.state.scan.voxel == (1, 3, 0)
+    assert user.state.scan.selected_voxel == (1, 3, 0)
 
 
 def test_spectra_with_no_position_get_no_side_labels(user, tmp_path):
     user.open(numbered_grid(tmp_path / "csi.nii", (3, 2, 1), None))
     user.click((2, 0, 0))
-    assert user.state.scan.voxel == (2, 0, 0)
+    assert user.state.scan.selected_voxel == (2, 0, 0)
     assert user.overlay("middle_left") == ""
 
 
@@ -164,7 +166,7 @@ def test_a_thin_cine_off_the_middle_of_the_slab_stays_in_sight(user, tmp_path):
     user.open(tmp_path / "cine.nii", numbered_grid(tmp_path / "csi.nii", shape, affine))
     user.viewer.dims.set_point(0, 0)
     user.click((0, 3, 0))
-    assert user.state.scan.voxel == (0, 3, 0)
+    assert user.state.scan.selected_voxel == (0, 3, 0)
     middle = np.array([user.canvas.width(), user.canvas.height()]) / 2
     assert bright_centre(anatomy_picture(user)) == pytest.approx(middle, abs=3)
     assert user.bench.side_planes.isHidden()
@@ -178,7 +180,7 @@ def test_the_anatomy_stands_upright_under_a_turned_grid(user, tmp_path, degrees,
     affine = grid_affine(shape, (20, 20, 20), (0, 0, degrees))
     user.open(numbered_grid(tmp_path / "csi.nii", shape, affine))
     user.open(marked_anatomy(tmp_path / "t1.nii", (-30, 0, 0), "PIR"))
-    user.state.select((1, 1, 1))
+    user.state.select_voxel((1, 1, 1))
     user.wait()
     middle, zoom = np.array(user.canvas.size().toTuple()) / 2, user.viewer.scene.camera.zoom
     assert bright_centre(anatomy_picture(user)) - middle == pytest.approx((30 * zoom, 0), abs=zoom)
@@ -186,13 +188,15 @@ def test_the_anatomy_stands_upright_under_a_turned_grid(user, tmp_path, degrees,
     for index, off in ((1, 1.45), (2, 1.55)):  # 1 mm to each side of an edge
         right, front, _ = nib.affines.apply_affine(affine, (off, 1, 1))
         user.click_pixel(QPoint(*np.round(middle - zoom * np.array([right, front])).astype(int)))
-        assert user.state.scan.voxel == (index, 1, 1)
+        assert user.state.scan.selected_voxel == (index, 1, 1)
     user.wait()
     view = user.bench.side_planes.views[0]
     for index, off in ((0, 0.4), (1, 0.6)):  # 2 mm, since a pixel is about 1 mm here
-        position = user.state.frame.from_scanner(nib.affines.apply_affine(affine, (2, 1, off)))
+        position = user.state.display_frame.from_scanner(
+            nib.affines.apply_affine(affine, (2, 1, off))
+        )
         click_side(user, view, side_pixel(view, position))
-        assert user.state.scan.voxel == (2, 1, index)
+        assert user.state.scan.selected_voxel == (2, 1, index)
     user.press(user.bench.panel("Maps").display.controls["upright"].native)
     across, down = bright_centre(anatomy_picture(user)) - middle
     assert np.hypot(across, down) == pytest.approx(30 * zoom, rel=0.05) and abs(down) > 15 * zoom

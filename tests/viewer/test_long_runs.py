@@ -54,7 +54,7 @@ def test_maps_fill_in_and_a_stopped_fit_leaves_earlier_results(user, samples, mo
 
     monkeypatch.setattr(GlirParser, "parse", noting_the_context)
     start_a_run(user, gate)
-    layer, bar = user.viewer.layers[scan.shown], user.bench.actions_bar
+    layer, bar = user.viewer.layers[scan.shown_map_name], user.bench.actions_bar
     so_far = np.isfinite(layer.data).sum()
     assert not scan.run.finished and not bar.export.isEnabled() and bar.progress.isVisible()
     gate.open.set()
@@ -65,8 +65,10 @@ def test_maps_fill_in_and_a_stopped_fit_leaves_earlier_results(user, samples, mo
 
     ways = {
         "cancel": lambda: user.press(bar.cancel, wait=False),
-        "delete the map": lambda: user.viewer.layers.remove(state.layer("map", scan.shown)),
-        "delete the grid": lambda: user.viewer.layers.remove(state.layer("grid", scan)),
+        "delete the map": lambda: user.viewer.layers.remove(
+            state.find_layer("map", scan.shown_map_name)
+        ),
+        "delete the grid": lambda: user.viewer.layers.remove(state.find_layer("grid", scan)),
         "close the dock": lambda: user.viewer.window.remove_dock_widget(user.bench),
     }
     for way, stop in ways.items():
@@ -81,7 +83,7 @@ def test_maps_fill_in_and_a_stopped_fit_leaves_earlier_results(user, samples, mo
         assert gate.blocks == 4 and scan.runs == (first,) and scan.run is first, way
         QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
         user.bench = open_workbench(user.viewer)
-        user.choose(user.bench.opening.scans, scan.name)
+        user.choose(user.bench.open_bar.scans, scan.name)
         state.show_map("PCr/ATP")
         np.testing.assert_array_equal(user.viewer.layers["PCr/ATP"].data, whole, way)
     assert not user.messages("error")

@@ -74,7 +74,7 @@ def test_keys_step_and_the_zoom_stays(user, one_line):
     user.click((1, 0, 0))
     for key, voxel in (("Left", (2, 0, 0)), ("Left", (2, 0, 0)), ("Up", (2, 1, 0))):
         user.key(getattr(Qt.Key, f"Key_{key}"))
-        assert scan.voxel == voxel
+        assert scan.selected_voxel == voxel
     assert plot.range_ppm == narrow
 
 
@@ -82,20 +82,22 @@ def test_a_dragged_range_is_mapped_and_spectra_go_into_their_cells(user, one_lin
     plot, state = one_line.plot, user.state
     for high, low in ((3.0, 2.0), (2.0, 0.6)):
         user.drag(plot.viewport(), at_ppm(plot, high), at_ppm(plot, low))
-    assert len(state.scan.overlays) == 2  # with the total signal
+    assert len(state.scan.extra_maps) == 2  # with the total signal
     # A real spectrum's whole area is half the first point, times the width of the band.
     whole = HEIGHTS / 2 * 2000 / 123
-    np.testing.assert_allclose(state.drawing(state.scan.shown).map.value, whole, rtol=0.03)
+    np.testing.assert_allclose(
+        state.map_drawing(state.scan.shown_map_name).map.value, whole, rtol=0.03
+    )
 
-    outline = state.layer("excited").data[:, 0, 1:]
+    outline = state.find_layer("excited").data[:, 0, 1:]
     assert sorted(outline.tolist()) == [[-10, -20], [-10, 20], [10, -20], [10, 20]]
 
     state.set_display(cells=True)
     user.wait()
-    picture = user.picture(state.layer("cells")).min(axis=-1) > 100
+    picture = user.picture(state.find_layer("cells")).min(axis=-1) > 100
     heights = np.zeros(SHAPE)
     for voxel in np.ndindex(SHAPE):
-        centre = state.scan.frame.centre_mm(voxel)
+        centre = state.scan.display_frame.centre_mm(voxel)
         first, last = user.pixel(centre + 9.8), user.pixel(centre - 9.8)
         rows, columns = np.nonzero(picture[first.y() : last.y(), first.x() : last.x()])
         heights[voxel] = np.ptp(rows)
@@ -109,7 +111,7 @@ def test_maps_need_no_refit_and_sliders_say_what_they_hide(user, samples, tmp_pa
     user.press(user.bench.actions_bar.fit_grid)
     maps, state = user.bench.panel("Maps"), user.state
     result = state.scan.run.result
-    user.type(maps.typed, "PCr/(Pi+PDE)")
+    user.type(maps.expression_box, "PCr/(Pi+PDE)")
     layer, ratio = user.viewer.layers["PCr/(Pi+PDE)"], result.ratio("PCr/(Pi+PDE)")
     user.type(maps.sliders["max_sd_percent"].box, "")
     user.type(maps.sliders["min_snr"].box, "40")
@@ -127,7 +129,7 @@ def test_maps_need_no_refit_and_sliders_say_what_they_hide(user, samples, tmp_pa
     user.press(maps.display.controls["smooth"].native)
     user.choose(maps.kind, "SD")
     spread = user.viewer.layers["SD of PCr/(Pi+PDE)"]
-    position = state.scan.frame.centre_mm(voxel)
+    position = state.scan.display_frame.centre_mm(voxel)
     assert spread.get_value(position, world=True) == pytest.approx(ratio.sd[voxel])
     assert spread.visible and not layer.visible
     user.press(user.bench.actions_bar.figure, choosing=tmp_path / "figure.svg")

@@ -50,12 +50,12 @@ def test_a_click_selects_the_voxel_drawn_under_it_in_every_orientation(user, tmp
     camera.center = np.add(camera.center, (0, 7, -9))  # a mirror about the grid's middle must fail
     for orientation in ORIENTATIONS:
         camera.orientation2d = orientation
-        user.state.select(voxel)
+        user.state.select_voxel(voxel)
         user.wait()
-        outline = bright_centre(user.picture(user.state.layer("selection")), 100)
-        user.state.select((0, 0, 0))
+        outline = bright_centre(user.picture(user.state.find_layer("selection")), 100)
+        user.state.select_voxel((0, 0, 0))
         user.click_pixel(QPoint(*outline.round().astype(int).tolist()))
-        assert user.state.scan.voxel == voxel, orientation
+        assert user.state.scan.selected_voxel == voxel, orientation
 
 
 @pytest.mark.parametrize("heeds_orientation", [False, True])

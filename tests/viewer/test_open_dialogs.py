@@ -24,7 +24,7 @@ def test_what_a_text_file_lacks_is_asked_for(user, tmp_path, monkeypatch):
     assert "Give the nucleus" in dialog.complaint.text() and not user.state.scans
     user.qtbot.keyClicks(dialog.form.controls["nucleus"].native, "1h")
     user.press(dialog.confirm)
-    assert peak_ppm(user.state.scan.data) == pytest.approx(2.01, abs=0.003)
+    assert peak_ppm(user.state.scan.original_spectra) == pytest.approx(2.01, abs=0.003)
 
 
 def test_an_exam_is_listed_to_choose_from(user, tmp_path):
@@ -51,5 +51,5 @@ def test_each_edit_condition_opens_as_a_scan(user, tmp_path):
     user.choose(dialog.boxes["edit"], "each, as its own scan")
     user.press(dialog.confirm)
     for index, scan in enumerate(user.state.scans[1:]):
-        np.testing.assert_array_equal(scan.data.fids, array[..., index].conj())
+        np.testing.assert_array_equal(scan.original_spectra.fids, array[..., index].conj())
     assert len(user.state.scans) == 3 and "edit=1" in user.state.scan.name

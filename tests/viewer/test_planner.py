@@ -6,16 +6,16 @@ from napari_mrsi.study.planner.run import plan
 @pytest.fixture
 def panel(user):
     panel = user.bench.panel("Plan")
-    panel.asked = type(panel.asked)(runs=16)
+    panel.plan_settings = type(panel.plan_settings)(runs=16)
     for form in (panel.form, panel.more):
-        form.show_values(panel.asked)
+        form.show_values(panel.plan_settings)
     return panel
 
 
 def test_the_dock_gives_the_functions_numbers_and_a_map(user, panel, samples, tmp_path):
     heart = samples / "heart" / "csi.nii.gz"
     user.open(heart)
-    user.state.select((4, 5, 1))
+    user.state.select_voxel((4, 5, 1))
     user.press(panel.start)
     assert "how many averages" in user.messages("error")[0]
     user.told.clear()
@@ -31,7 +31,7 @@ def test_the_dock_gives_the_functions_numbers_and_a_map(user, panel, samples, tm
     user.choose(panel.source, "Whole grid")
     user.press(panel.start)
     user.choose(panel.curve, "Voxels that reach the error")
-    assert user.state.layer("map", "averages needed").visible
+    assert user.state.find_layer("map", "averages needed").visible
 
     user.press(panel.start, wait=False)
     user.press(panel.cancel)

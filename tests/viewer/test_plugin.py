@@ -9,7 +9,7 @@ from npe2 import PluginManifest
 from qtpy.QtCore import Qt
 
 import napari_mrsi
-from napari_mrsi.model.value_text import with_sd
+from napari_mrsi.model.value_text import format_with_sd
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer import launch
 from tests.conftest import ROOT
@@ -35,7 +35,7 @@ def test_from_the_sample_to_a_result_folder(user, samples, tmp_path):
     assert set(bench.spectrum.plot.curves) == {"data"}
     user.type(fit.common.controls["ratios"].native, "pcr/gamma-ATP; Pi/(PCr+Pi)")
     expected = napari_mrsi.fit(samples / "heart" / "csi.nii.gz").ratio("PCr/gATP")
-    text = with_sd(expected.value[voxel], expected.sd[voxel])
+    text = format_with_sd(expected.value[voxel], expected.sd[voxel])
 
     user.press(bench.actions_bar.fit_voxel)
     assert table_rows(fit.values)["PCr/gATP"][0] == text and not state.scan.runs
@@ -54,13 +54,15 @@ def test_from_the_sample_to_a_result_folder(user, samples, tmp_path):
     assert (
         layer.visible and layer.colorbar.visible and not user.viewer.layers["Pi/(PCr+Pi)"].visible
     )
-    under_the_voxel = layer.get_value(state.turn.matrix @ state.frame.centre_mm(voxel), world=True)
+    under_the_voxel = layer.get_value(
+        state.rotation.matrix @ state.display_frame.centre_mm(voxel), world=True
+    )
     assert under_the_voxel == pytest.approx(expected.value[voxel])
-    marked = np.count_nonzero(state.drawing(state.scan.shown).marks)
+    marked = np.count_nonzero(state.map_drawing(state.scan.shown_map_name).marks)
     assert np.isnan(layer.data).sum() + marked >= (~(expected.sd_percent <= 30)).sum() > marked
 
-    user.move(user.canvas, user.pixel(state.scan.frame.centre_mm(voxel)))
-    x = state.scan.data.geometry.to_scanner(voxel)[0]
+    user.move(user.canvas, user.pixel(state.scan.display_frame.centre_mm(voxel)))
+    x = state.scan.original_spectra.geometry.to_scanner(voxel)[0]
     index, position, value = user.overlay("bottom_left").splitlines()
     assert (index, value) == ("Voxel 4, 5, 1", f"{text} (ratio of signals)")
     assert position.startswith(f"{'R' if x >= 0 else 'L'} {abs(x):.1f}")
@@ -73,15 +75,17 @@ def test_from_the_sample_to_a_result_folder(user, samples, tmp_path):
     written = nib.load(tmp_path / "map.nii.gz")
     np.testing.assert_array_equal(written.get_fdata(), stored.get_fdata())
     np.testing.assert_array_equal(written.affine, stored.affine)
-    state.layer("grid", state.scan).save(str(tmp_path / "csi.nii.gz"), plugin="napari-mrsi")
+    state.find_layer("grid", state.scan).save(str(tmp_path / "csi.nii.gz"), plugin="napari-mrsi")
     np.testing.assert_array_equal(
-        napari_mrsi.load(tmp_path / "csi.nii.gz").fids, state.scan.data.fids
+        napari_mrsi.load(tmp_path / "csi.nii.gz").fids, state.scan.original_spectra.fids
     )
 
     user.click((5, 5, 1), Qt.KeyboardModifier.ShiftModifier)
-    assert state.scan.voxels == (voxel, (5, 5, 1)) and "other 0" in bench.spectrum.plot.curves
+    assert (
+        state.scan.selected_voxels == (voxel, (5, 5, 1)) and "other 0" in bench.spectrum.plot.curves
+    )
     user.click((5, 5, 1), Qt.KeyboardModifier.ShiftModifier)
-    assert state.scan.voxels == (voxel,)
+    assert state.scan.selected_voxels == (voxel,)
     assert not user.messages("error")
 
 

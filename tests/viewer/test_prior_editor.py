@@ -6,7 +6,7 @@ from qtpy.QtCore import QPointF, Qt
 from qtpy.QtWidgets import QLineEdit
 
 import napari_mrsi
-from napari_mrsi.io.priors.files import PRESETS, read_prior
+from napari_mrsi.io.priors.files import PRESETS_FOLDER, read_prior
 from napari_mrsi.io.priors.sheet import COLUMNS
 from napari_mrsi.viewer.work.fitting import fitting_of
 from tests.viewer.user import LEFT, PLAIN
@@ -79,7 +79,7 @@ def test_each_kind_of_edit_is_checked_and_refits_the_voxel(user, panel, samples)
 
     user.qtbot.keyClick(table, Qt.Key.Key_Z, CONTROL)
     user.wait()
-    assert scan.prior == preset and not scan.prior_edited and not editor.undo.isEnabled()
+    assert scan.prior == preset and not scan.is_prior_edited and not editor.undo.isEnabled()
     assert scan.fit_at(SEPTUM).result.ratio("aATP/gATP").value.item() > 0.7
     user.press(editor.redo)
     assert scan.prior == whole.prior
@@ -113,7 +113,7 @@ def test_each_kind_of_edit_is_checked_and_refits_the_voxel(user, panel, samples)
     assert (tied.tie, tied.offset, tied.follows) == ("aATP", 5.04, True)
     user.bench.panel("Fit")
     user.wait()
-    assert not fitting_of(user.state).live
+    assert not fitting_of(user.state).is_live
 
 
 def test_the_large_editor_takes_priors_from_files_and_from_a_run(user, panel, tmp_path):
@@ -127,11 +127,11 @@ def test_the_large_editor_takes_priors_from_files_and_from_a_run(user, panel, tm
     assert edited.peaks[3].couplings_hz == (17, 15.5) and edited.gaussian_hz.fixed
     assert edited.sources == read_prior("heart-31p").sources
 
-    user.press(editor.choices["Save as…"], choosing=PRESETS / "heart-31p.toml")
+    user.press(editor.choices["Save as…"], choosing=PRESETS_FOLDER / "heart-31p.toml")
     assert "presets cannot be changed" in user.messages("error")[-1]
     user.press(editor.choices["Save as…"], choosing=tmp_path / "mine.toml")
     assert read_prior(tmp_path / "mine.toml") == edited
-    assert scan.settings.prior == str(tmp_path / "mine.toml") and not scan.prior_edited
+    assert scan.settings.prior == str(tmp_path / "mine.toml") and not scan.is_prior_edited
     user.press(editor.choices["Save as…"], choosing=tmp_path / "mine.csv")
     assert user.messages("warning") and scan.prior == edited  # a table has no soft priors
     user.press(editor.choices["Open…"], choosing=tmp_path / "mine.csv")

@@ -41,8 +41,10 @@ def test_copies_repeat_the_run(user, samples, tmp_path, monkeypatch):
 
     row = runs.table.visualItemRect(runs.table.item(0, 0)).center()
     user.qtbot.mouseClick(runs.table.viewport(), Qt.MouseButton.LeftButton, pos=row)
-    shown = user.viewer.layers["PCr/ATP"].get_value(scan.frame.centre_mm(scan.voxel), world=True)
-    assert shown == pytest.approx(first.result.ratio("PCr/ATP").value[scan.voxel])
+    shown = user.viewer.layers["PCr/ATP"].get_value(
+        scan.display_frame.centre_mm(scan.selected_voxel), world=True
+    )
+    assert shown == pytest.approx(first.result.ratio("PCr/ATP").value[scan.selected_voxel])
     user.press(runs.python)
     (tmp_path / "again").mkdir()
     monkeypatch.chdir(tmp_path / "again")
@@ -85,14 +87,17 @@ def test_scans_keep_their_own_things_and_closing_asks(user, samples):
     state, heart = user.state, user.state.scan
     user.open(samples / "brain" / "csi.nii.gz")
     brain = state.scan
-    assert brain.anatomy is None and state.layer("anatomy") is None
-    assert not state.layer("grid", heart).visible and "PCr/ATP" not in user.viewer.layers
+    assert brain.anatomy is None and state.find_layer("anatomy") is None
+    assert not state.find_layer("grid", heart).visible and "PCr/ATP" not in user.viewer.layers
     assert user.bench.panel("Fit").prior.currentText() == "brain-1h"
 
-    user.choose(user.bench.opening.scans, heart.name)
+    user.choose(user.bench.open_bar.scans, heart.name)
     assert heart.voxel == (4, 5, 1) and "fit" in user.bench.spectrum.plot.curves
-    assert user.viewer.layers["PCr/ATP"].visible and state.layer("anatomy").name == "heart/anatomy"
-    assert not state.layer("grid", brain).visible
+    assert (
+        user.viewer.layers["PCr/ATP"].visible
+        and state.find_layer("anatomy").name == "heart/anatomy"
+    )
+    assert not state.find_layer("grid", brain).visible
 
     user.agrees = False
     user.press(user.menu("Close"))
@@ -103,7 +108,7 @@ def test_scans_keep_their_own_things_and_closing_asks(user, samples):
     assert state.scans == (brain,) and state.scan is brain
 
     user.open(samples / "heart" / "csi.nii.gz")
-    state.switch(brain)
+    state.switch_to_scan(brain)
     user.viewer.layers.clear()
     user.wait()
     assert not state.scans and not user.viewer.layers

@@ -9,9 +9,9 @@ import pytest
 from napari_mrsi.analysis.drawing import Mark
 from napari_mrsi.io.images import write_map
 from napari_mrsi.io.scans.files import write_spectra
-from napari_mrsi.model.value_text import with_sd
+from napari_mrsi.model.value_text import format_with_sd
 from napari_mrsi.report import figure, fit_page
-from napari_mrsi.viewer.canvas.marks import MARKS
+from napari_mrsi.viewer.canvas.marks import MARKS_KEY
 from napari_mrsi.viewer.voxel.status import StatusLine
 from tests import regional
 from tests.viewer.test_geometry import bright_centre
@@ -60,7 +60,7 @@ def test_all_surfaces_agree(user, lesion, tmp_path, monkeypatch):
     user.press(bar.figure, choosing=tmp_path / "figure.png")
     user.press(bar.export, choosing=tmp_path / "out")
 
-    layer = user.state.layer("map", NAME)
+    layer = user.state.find_layer("map", NAME)
     assert (
         layer.metadata["result"] is scan.run.result and scan.run.result.status[FATTY] == "doubtful"
     )
@@ -68,9 +68,9 @@ def test_all_surfaces_agree(user, lesion, tmp_path, monkeypatch):
     statuses = table[f"{NAME}_status"].to_numpy().reshape(lesion.shape)
     is_limit = statuses == "lower limit"
     assert is_limit[lesion].all()
-    expected = scan.frame.place((statuses == "ok") | is_limit).array[0]
+    expected = scan.display_frame.place((statuses == "ok") | is_limit).array[0]
     np.testing.assert_array_equal(np.isfinite(layer.data[0]), expected)
-    assert len(user.state.layer(*MARKS).data) == 3 * is_limit.sum()
+    assert len(user.state.find_layer(*MARKS_KEY).data) == 3 * is_limit.sum()
     assert len(pictures) == 1 and in_report
     for picture in (*pictures, *in_report.values()):
         values, marks = drawn_in(picture)
@@ -81,7 +81,7 @@ def test_all_surfaces_agree(user, lesion, tmp_path, monkeypatch):
 
     rows = pd.read_csv(tmp_path / "out/regions.csv").query("map == @NAME and headline == 1")
     (row,) = rows.itertuples()
-    value, caption = with_sd(row.value, row.sd), pictures[0].texts[-1].get_text()
+    value, caption = format_with_sd(row.value, row.sd), pictures[0].texts[-1].get_text()
     assert (panel.table.text(0, 3), panel.table.text(0, 4)) == (value, row.method)
     line = f"{NAME} {value} (ratio of signals), {row.method}"
     assert line in user.bench.findChild(StatusLine).text() and line in " ".join(caption.split())
@@ -94,13 +94,15 @@ def test_all_surfaces_agree(user, lesion, tmp_path, monkeypatch):
 def test_a_doubtful_voxel_that_is_shown_bears_a_cross_at_its_place(user, lesion):
     user.state.show_map("SNR")
     user.wait()
-    assert not user.state.layer(*MARKS).visible
-    user.state.set_filter(hide_doubtful=False)
+    assert not user.state.find_layer(*MARKS_KEY).visible
+    user.state.set_map_filter(hide_doubtful=False)
     user.wait()
-    marks = user.state.drawing("SNR").marks
+    marks = user.state.map_drawing("SNR").marks
     assert marks[FATTY] == Mark.DOUBTFUL and "cross: doubtful" in user.overlay("top_left")
-    centres = [user.pixel(user.state.scan.frame.centre_mm(voxel)) for voxel in np.argwhere(marks)]
+    centres = [
+        user.pixel(user.state.scan.display_frame.centre_mm(voxel)) for voxel in np.argwhere(marks)
+    ]
     expected = np.mean([(point.x(), point.y()) for point in centres], axis=0)
-    picture = user.picture(user.state.layer("map", "SNR"), user.state.layer(*MARKS))
+    picture = user.picture(user.state.find_layer("map", "SNR"), user.state.find_layer(*MARKS_KEY))
     is_red = (picture[..., :1] > 200) & (picture[..., 1:2] < 90)
     np.testing.assert_allclose(bright_centre(255 * is_red), expected, atol=3)

@@ -9,7 +9,7 @@ from qtpy.QtCore import Qt
 import napari_mrsi
 from napari_mrsi.cli import main
 from napari_mrsi.io.priors.files import write_prior
-from napari_mrsi.model.value_text import with_sd
+from napari_mrsi.model.value_text import format_with_sd
 from tests.viewer.test_prior_editor import click_cell, enter
 from tests.viewer.test_tools import draw_box
 
@@ -27,8 +27,8 @@ def test_a_session_on_a_real_heart_gives_the_command_lines_numbers(user, shared,
         return nib.load(tmp_path / name / "maps/ratio/PCr_over_ATP.nii.gz").get_fdata()
 
     def assert_on_screen(expected):
-        frame, layer = state.scan.frame, user.viewer.layers[RATIO]
-        places = (state.turn.matrix @ frame.centre_mm(v) for v in np.ndindex(8, 8, 1))
+        frame, layer = state.scan.display_frame, user.viewer.layers[RATIO]
+        places = (state.rotation.matrix @ frame.centre_mm(v) for v in np.ndindex(8, 8, 1))
         seen = [layer.get_value(place, world=True) for place in places]
         shown = np.isfinite(seen)
         assert layer.visible and shown.sum() > 10
@@ -38,7 +38,7 @@ def test_a_session_on_a_real_heart_gives_the_command_lines_numbers(user, shared,
     user.press(user.menu("Spectra…"), choosing=heart / "csi.dcm")
     user.press(user.menu("Anatomy in"), choosing=heart / "cine")
     scan, fit = state.scan, bench.panel("Fit")
-    state.layer("grid", scan).save(str(converted), plugin="napari-mrsi")  # converting is slow
+    state.find_layer("grid", scan).save(str(converted), plugin="napari-mrsi")  # converting is slow
     user.choose(fit.prior, "heart-31p")
     user.press(bar.fit_grid)
     assert_on_screen(command_line("plain", "--prior", "heart-31p", data=heart / "csi.dcm"))
@@ -46,7 +46,7 @@ def test_a_session_on_a_real_heart_gives_the_command_lines_numbers(user, shared,
     best = tuple(map(int, np.unravel_index(np.nanargmin(ratio.sd_percent), (8, 8, 1))))
     user.click(best)
     user.wait()
-    assert fit.values.text(0, 1) == with_sd(ratio.value[best], ratio.sd[best])
+    assert fit.values.text(0, 1) == format_with_sd(ratio.value[best], ratio.sd[best])
 
     # Edit the prior, which refits the voxel, and fit again.
     prior = bench.panel("Prior")
@@ -86,7 +86,7 @@ def test_a_session_on_a_real_heart_gives_the_command_lines_numbers(user, shared,
     user.choose(compare.first, "3: amares")
     user.choose(compare.second, "4: varpro")
     user.press(compare.show_map)
-    difference = state.drawing(scan.shown).map.value
+    difference = state.map_drawing(scan.shown_map_name).map.value
     both = np.isfinite(difference)
     expected = by_fitter["varpro"] - by_fitter["amares"]
     assert both.sum() > 10

@@ -13,7 +13,7 @@ def test_a_scan_in_use_and_its_run_are_read_only(user, samples):
     user.press(user.bench.actions_bar.fit_grid)
     state, scan = user.state, user.state.scan
     state.show_map("PCr")
-    assert TOTAL_SIGNAL in scan.overlays and len(scan.maps) > 1
+    assert TOTAL_SIGNAL in scan.extra_maps and len(scan.run_map_names) > 1
     for target in (scan, scan.run):
         for name in (field.name for field in fields(target) if not field.name.startswith("_")):
             assert not isinstance(getattr(target, name), list | dict | set), name

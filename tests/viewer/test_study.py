@@ -50,9 +50,9 @@ def test_a_septum_on_a_moved_anatomy_comes_back_as_it_was(user, samples, tmp_pat
     user.type(user.bench.panel("Shift").anatomy.boxes[2], "4")
     before = table(user.bench.panel("Regions"))
     assert before[0][0] == "septum" and "±" in before[0][3] and before != unmoved
-    assert scan.unsaved == ["results", "regions", "the anatomy's move"]
+    assert scan.unexported_work == ["results", "regions", "the anatomy's move"]
     user.press(user.bench.actions_bar.export, choosing=tmp_path / "out")
-    assert not scan.unsaved
+    assert not scan.unexported_work
     picture = user.picture(*user.viewer.layers)
 
     user.press(user.menu("Close this scan"))
@@ -60,7 +60,7 @@ def test_a_septum_on_a_moved_anatomy_comes_back_as_it_was(user, samples, tmp_pat
     user.wait()
     user.open(tmp_path / "out")
     scan = user.state.scan
-    assert table(panel) == before and scan.voxel == (x, y, z) and not scan.unsaved
+    assert table(panel) == before and scan.selected_voxel == (x, y, z) and not scan.unexported_work
     assert panel.reference.currentText() == "Painted 1" and not user.asked
     assert np.mean(np.abs(user.picture(*user.viewer.layers) - picture).max(axis=2) > 8) < 0.002
     same_by_command(data, tmp_path / "out", tmp_path / "again")
@@ -69,7 +69,9 @@ def test_a_septum_on_a_moved_anatomy_comes_back_as_it_was(user, samples, tmp_pat
     # The same file again stays where it was moved to, as its regions do.
     if not real:
         user.open(anatomy)
-        assert table(panel) == before and not scan.unsaved and any(scan.study[1])
+        assert (
+            table(panel) == before and not scan.unexported_work and any(scan.regions_and_offset[1])
+        )
 
     # The shape can still be edited, and closing then asks.
     layer = user.viewer.layers["Drawn"]
@@ -107,7 +109,7 @@ def test_loaded_labels_give_the_values_of_the_command_line_and_survive_their_fil
     click_row(user, panel.table, 1)
     click_row(user, panel.table, 2, Qt.KeyboardModifier.ControlModifier)
     user.type(panel.name, "heart")
-    assert user.state.scan.run.result.measured.names == ("wall", "heart")
+    assert user.state.scan.run.result.region_result.names == ("wall", "heart")
     assert len(regions_of(user.state).rows) == 3
     user.press(user.bench.actions_bar.export, choosing=tmp_path / "joined")
     same_by_command(data, tmp_path / "joined", tmp_path / "again")

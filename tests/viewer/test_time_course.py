@@ -15,13 +15,13 @@ def test_from_the_sample_to_a_rate_map_and_its_export(user, tmp_path):
     user.choose(bench.panel("Fit").kinetics, "PCr recovery")
     user.press(bench.actions_bar.fit_grid)
     scan = state.scan
-    assert scan.shown == "tau_s" and dims.nsteps[0] == 45
+    assert scan.shown_map_name == "tau_s" and dims.nsteps[0] == 45
     assert bench.views.choice.currentText() == "Time course"
-    tau = state.drawing("tau_s").map
+    tau = state.map_drawing("tau_s").map
     for voxel, muscle in ((MEDIAL, "medial gastrocnemius"), (SOLEUS, "soleus")):
         user.click(voxel)
         user.wait()
-        assert scan.voxel == voxel and "tau_s" in bench.views.status.text()
+        assert scan.selected_voxel == voxel and "tau_s" in bench.views.status.text()
         assert tau.value[voxel] == pytest.approx(MUSCLES[muscle][0], abs=3 * tau.sd[voxel])
     dots = bench.views.course.curves.getPlotItem().items[0].getData()[1]
     np.testing.assert_allclose(dots, scan.run.result.frames.amplitude("PCr").value[SOLEUS])
@@ -34,8 +34,8 @@ def test_from_the_sample_to_a_rate_map_and_its_export(user, tmp_path):
         dims.set_current_step(0, frame)
         user.wait()
         heights.append(bench.spectrum.plot.curves["fit"].getData()[1].max())
-        assert state.drawing("PCr").map.value[SOLEUS] == dots[frame]
-        drawn = state.layer("map", "PCr").data[frame][scan.frame.cell(SOLEUS)]
+        assert state.map_drawing("PCr").map.value[SOLEUS] == dots[frame]
+        drawn = state.find_layer("map", "PCr").data[frame][scan.display_frame.cell(SOLEUS)]
         assert (
             drawn == pytest.approx(dots[frame]) and f"at {8 * frame} s" in bench.views.status.text()
         )
@@ -45,8 +45,10 @@ def test_from_the_sample_to_a_rate_map_and_its_export(user, tmp_path):
     (saved,) = tmp_path.rglob("kinetics/tau_s.nii.gz")
     np.testing.assert_allclose(nib.load(saved).get_fdata(), tau.value, rtol=1e-6)
     user.open(saved.parents[2])
-    assert state.scan is not scan and state.scan.n_frames == 45 == state.scan.data.shape[4]
-    np.testing.assert_array_equal(state.drawing("tau_s").map.value, tau.value)
+    assert (
+        state.scan is not scan and state.scan.n_frames == 45 == state.scan.original_spectra.shape[4]
+    )
+    np.testing.assert_array_equal(state.map_drawing("tau_s").map.value, tau.value)
     state.show_run(None)
     user.wait()
     assert dims.ndim == 3 and not user.messages("error")

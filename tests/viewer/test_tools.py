@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QApplication
 
 import napari_mrsi
 from napari_mrsi.cli import main
-from napari_mrsi.io.images import mask_on, read_image, write_map
+from napari_mrsi.io.images import mask_on_grid, read_image, write_map
 from napari_mrsi.viewer.regions.rows import current_region, regions_of
 from tests.viewer.user import LEFT, PLAIN
 
@@ -27,7 +27,7 @@ def scan(user, samples):
 
 
 def at(user, voxel):
-    return user.pixel(user.state.scan.frame.centre_mm(voxel))
+    return user.pixel(user.state.scan.display_frame.centre_mm(voxel))
 
 
 def draw_box(user, one, other):
@@ -42,7 +42,7 @@ def shown_mean(panel):
 
 
 def weights(user):
-    return current_region(user.state).weights(user.state.scan.frame)
+    return current_region(user.state).weights(user.state.scan.display_frame)
 
 
 def click_row(user, table, row, modifier=PLAIN):
@@ -54,26 +54,28 @@ def test_a_drawn_region_has_values_a_mean_spectrum_and_a_mask(user, scan, tmp_pa
     panel = user.bench.panel("Regions")
     user.press(user.bench.actions_bar.fit_grid)
     draw_box(user, (3.5, 4.5, 1), (5.25, 5.75, 1))
-    expected = np.zeros(scan.data.geometry.shape)
+    expected = np.zeros(scan.original_spectra.geometry.shape)
     expected[4:6, 5:7, 1] = np.outer([1, 0.75], [1, 0.25])
     np.testing.assert_allclose(found := weights(user), expected, atol=0.06)
 
     user.viewer.layers.selection.active.name = "=cmd()"
-    ratio = scan.run.result.ratio(scan.shown)
+    ratio = scan.run.result.ratio(scan.shown_map_name)
     user.wait()
     kept = (found > 0) & (scan.run.result.status == "ok")
     mean = np.average(ratio.value[kept], weights=found[kept])
     assert shown_mean(panel) == pytest.approx(mean, rel=0.01)
     user.press(panel.fit_mean)
-    of_mean = panel.window_of_mean.result.ratio(scan.shown)
+    of_mean = panel.mean_window.result.ratio(scan.shown_map_name)
     assert of_mean.value.item() == pytest.approx(mean, rel=0.15)
-    panel.window_of_mean.close()
+    panel.mean_window.close()
     for name, read, text in (
         ("a.csv", pd.read_csv, "'=cmd() 1"),
         ("a.xlsx", pd.read_excel, "=cmd() 1"),
     ):
         user.press(panel.save_table, choosing=tmp_path / name)
-        rows = read(tmp_path / name).set_index(["map", "method"]).sort_index().loc[scan.shown]
+        rows = (
+            read(tmp_path / name).set_index(["map", "method"]).sort_index().loc[scan.shown_map_name]
+        )
         assert set(rows["region"]) == {text}
         assert list(rows["value"][:2]) == pytest.approx([mean, of_mean.value.item()], rel=0.01)
 
@@ -82,7 +84,8 @@ def test_a_drawn_region_has_values_a_mean_spectrum_and_a_mask(user, scan, tmp_pa
     np.testing.assert_array_equal(scan.run.result.status != "masked", expected > 0.5)
     user.press(panel.save_mask, choosing=tmp_path / "mask.nii.gz")
     np.testing.assert_array_equal(
-        mask_on(read_image(tmp_path / "mask.nii.gz"), scan.data.geometry), scan.mask
+        mask_on_grid(read_image(tmp_path / "mask.nii.gz"), scan.original_spectra.geometry),
+        scan.mask,
     )
 
     # The mask stays with its own shape through a deletion and a shift, and goes with it.
@@ -109,26 +112,29 @@ def test_painted_and_loaded_regions_stay_with_their_anatomy_and_scan(user, scan,
     user.drag(user.canvas, at(user, (3, 5, 1)), at(user, (5, 5, 1)))
     painted = weights(user)
     assert np.argwhere(painted).tolist() == [[3, 5, 1], [4, 5, 1], [5, 5, 1]]
-    assert painted[SEPTUM] == pytest.approx(0.6, abs=0.1) and scan.voxel == SEPTUM
+    assert painted[SEPTUM] == pytest.approx(0.6, abs=0.1) and scan.selected_voxel == SEPTUM
     user.press(panel.done)
     user.click((2, 2, 1))
-    assert scan.voxel == (2, 2, 1)
+    assert scan.selected_voxel == (2, 2, 1)
 
     shift, before = user.bench.panel("Shift"), scan.anatomy
-    step_mm = scan.data.geometry.affine[:3, 1]
+    step_mm = scan.original_spectra.geometry.affine[:3, 1]
     for box, amount in zip(shift.anatomy.boxes, step_mm[::-1] * (1, 1, -1), strict=True):
         user.type(box, f"{amount:.1f}")
     move = scan.anatomy.geometry.affine[:3, 3] - before.geometry.affine[:3, 3]
     np.testing.assert_allclose(move, step_mm, atol=0.06)  # the scanner's axes, not the grid's
     np.testing.assert_allclose(weights(user), np.roll(painted, 1, 1), atol=0.01)
-    assert scan.spectra is scan.data
+    assert scan.shown_spectra is scan.original_spectra
     user.press(shift.reset_anatomy)
     assert scan.anatomy is before
     user.viewer.layers.remove("Painted")
 
-    panel, labels = user.bench.panel("Regions"), np.zeros(scan.data.geometry.shape, np.uint8)
+    panel, labels = (
+        user.bench.panel("Regions"),
+        np.zeros(scan.original_spectra.geometry.shape, np.uint8),
+    )
     labels[1:3, 2, 0], labels[7, 8, 1:] = 2, 7
-    write_map(labels, scan.data.geometry, tmp_path / "parts.nii.gz")
+    write_map(labels, scan.original_spectra.geometry, tmp_path / "parts.nii.gz")
     user.press(panel.load, choosing=tmp_path / "parts.nii.gz")
     assert [panel.table.text(row, 0) for row in (0, 1)] == ["parts 2", "parts 7"]
     click_row(user, panel.table, 1)
@@ -160,19 +166,21 @@ def test_runs_are_compared_and_a_shifted_one_is_repeated_by_its_command(
     difference = np.where(both, second.value - first.value, np.nan)
     assert len(panel.points.data) == both.sum() > 20
     user.press(panel.show_map)
-    np.testing.assert_allclose(user.state.drawing(scan.shown).map.value, difference)
+    np.testing.assert_allclose(user.state.map_drawing(scan.shown_map_name).map.value, difference)
 
     worst = np.unravel_index(np.nanargmax(np.abs(difference)), both.shape)
     point = QPointF((first.value + second.value)[worst] / 2, difference[worst])
     point = panel.plot.mapFromScene(panel.plot.getViewBox().mapViewToScene(point))
     user.move(panel.plot.viewport(), point)
     user.qtbot.mouseClick(panel.plot.viewport(), LEFT, PLAIN, point)
-    assert scan.voxel == worst
+    assert scan.selected_voxel == worst
 
-    user.state.set_filter(max_sd_percent=10)
+    user.state.set_map_filter(max_sd_percent=10)
     user.wait()
     both = usable & (first.sd_percent <= 10) & (second.sd_percent <= 10)
-    np.testing.assert_array_equal(np.isfinite(user.state.drawing(scan.shown).map.value), both)
+    np.testing.assert_array_equal(
+        np.isfinite(user.state.map_drawing(scan.shown_map_name).map.value), both
+    )
     user.press(panel.save, choosing=tmp_path / "both.csv")
     assert pd.read_csv(tmp_path / "both.csv")["difference"].mean() == pytest.approx(
         difference[both].mean()
@@ -180,10 +188,13 @@ def test_runs_are_compared_and_a_shifted_one_is_repeated_by_its_command(
 
     user.click(SEPTUM)
     panel, before = user.bench.panel("Shift"), at(user, SEPTUM)
-    pitch = at(user, scan.frame.voxel(np.subtract(scan.frame.cell(SEPTUM), (0, 0, 1)))) - before
+    pitch = (
+        at(user, scan.display_frame.voxel(np.subtract(scan.display_frame.cell(SEPTUM), (0, 0, 1))))
+        - before
+    )
     user.type(panel.grid.boxes[2], "0.5")
     assert pitch.x() > 0 and (at(user, SEPTUM) - before - pitch / 2).manhattanLength() <= 2
-    shown = scan.spectra
+    shown = scan.shown_spectra
     user.press(user.bench.actions_bar.fit_grid)
     run = scan.run
     np.testing.assert_array_equal(run.result.data.fids, shown.fids)
@@ -198,5 +209,5 @@ def test_runs_are_compared_and_a_shifted_one_is_repeated_by_its_command(
     assert saved.data.header["ProcessingApplied"][-1]["Method"] == "Fourier grid shift"
 
     user.press(user.bench.panel("Shift").reset_grid)
-    assert scan.spectra is scan.data
+    assert scan.shown_spectra is scan.original_spectra
     assert "different grids" in user.bench.panel("Compare").summary.text()

@@ -31,9 +31,9 @@ def turned_scan(user, tmp_path):
     affine = grid_affine(shape, (20, 20, 20), (0, 0, 25))
     user.open(numbered_grid(tmp_path / "csi.nii", shape, affine))
     user.open(marked_anatomy(tmp_path / "t1.nii", (0, 0, 0)))
-    user.state.select((2, 2, 1))
+    user.state.select_voxel((2, 2, 1))
     user.wait()
-    assert abs(user.state.turn.angle) == pytest.approx(np.radians(25))
+    assert abs(user.state.rotation.angle) == pytest.approx(np.radians(25))
     yield user.state.scan
     user.bench.panel("Fit")
 
@@ -51,20 +51,20 @@ def test_a_dragged_painting_is_measured_and_exported_at_its_new_place(user, samp
     drag_layer(user, (4, 5, 1), (5, 4, 1))
     moved = np.roll(painted, (1, -1), (0, 1))
     np.testing.assert_allclose(weights(user), moved, atol=0.04)
-    assert panel.table.text(0, 3) != old_value and scan.unsaved == ["regions"]
+    assert panel.table.text(0, 3) != old_value and scan.unexported_work == ["regions"]
     expected = np.average(
-        scan.run.result.ratio(scan.shown).value[moved > 0], None, moved[moved > 0]
+        scan.run.result.ratio(scan.shown_map_name).value[moved > 0], None, moved[moved > 0]
     )
     assert shown_mean(panel) == pytest.approx(expected, rel=0.02)
 
     user.press(user.bench.actions_bar.export, choosing=tmp_path / "after")
     centres_mm = []
     for folder in ("before", "after"):
-        image = napari_mrsi.load_result(tmp_path / folder).measured.labels[0].image
+        image = napari_mrsi.load_result(tmp_path / folder).region_result.labels[0].image
         centres_mm.append(image.geometry.to_scanner(np.argwhere(image.array).mean(axis=0)))
-    step_mm = scan.data.geometry.affine[:3, :3] @ (1, -1, 0)
+    step_mm = scan.original_spectra.geometry.affine[:3, :3] @ (1, -1, 0)
     np.testing.assert_allclose(centres_mm[1] - centres_mm[0], step_mm, atol=1)
-    rows = pd.read_csv(tmp_path / "after" / "regions.csv").set_index("map").loc[scan.shown]
+    rows = pd.read_csv(tmp_path / "after" / "regions.csv").set_index("map").loc[scan.shown_map_name]
     assert rows["value"].iloc[0] == pytest.approx(expected, rel=0.02)
     user.bench.panel("Fit")
 
@@ -81,7 +81,7 @@ def test_a_drag_outlasts_a_change_of_plane_until_it_is_reset(user, turned_scan, 
     layer = drag_layer(user, (2, 2, 1), (4, 3, 1))
     assert filled_voxels(user) == [[4, 3, 1]]
     for plane in ("Coronal", "Axial"):
-        user.choose(user.bench.opening.planes, plane)
+        user.choose(user.bench.open_bar.planes, plane)
         assert filled_voxels(user) == [[4, 3, 1]]
     layer._reset_affine()  # as an Alt-click on the Transform button does
     user.wait()

@@ -24,7 +24,7 @@ class User:
         self.told, self.asked, self.agrees = [], [], True
         monkeypatch.setattr(notification_manager, "dispatch", self.told.append)
         monkeypatch.setattr(widgets, "confirm", self._answer)
-        self.bench.opening.show_layers(False)
+        self.bench.open_bar.show_layer_list(False)
         QApplication.processEvents()
         self.bench.window().layout().activate()
         viewer.window.resize(1366, 768)  # napari's own docks may have stretched it
@@ -45,9 +45,9 @@ class User:
         for scan in state.scans:
             state.close_scan(scan)
         state.anatomies.clear()
-        state.filter, state.display = MapFilter(), DisplaySettings()
-        state.matches_broadening = state.lists_layers = True
-        state.switch(None)
+        state.map_filter, state.display = MapFilter(), DisplaySettings()
+        state.has_automatic_broadening = state.has_shown_layer_list = True
+        state.switch_to_scan(None)
         for note in self.told:
             if hasattr(note, "exception"):
                 raise note.exception
@@ -66,7 +66,7 @@ class User:
             (self.state, self.bench.side_planes, self.bench.spectrum, self.bench.tabs),
         )
         timers = [timer for owner in owners for timer in owner.findChildren(QTimer)]
-        return self.state.tasks.idle and not any(timer.isActive() for timer in timers)
+        return self.state.tasks.is_idle and not any(timer.isActive() for timer in timers)
 
     def open(self, *paths):
         for path in paths:
@@ -88,7 +88,7 @@ class User:
             self.wait()
 
     def menu(self, text):
-        return next(a for a in self.bench.opening.menu.actions() if a.text().startswith(text))
+        return next(a for a in self.bench.open_bar.menu.actions() if a.text().startswith(text))
 
     def choose(self, box, text):
         """Pick an entry of a list by the keyboard."""
@@ -115,7 +115,7 @@ class User:
         """Where the camera puts a position of the display frame."""
         camera, dims = self.viewer.scene.camera, self.viewer.dims
         shown = [axis - dims.ndim for axis in dims.displayed]
-        world = self.state.turn.matrix @ position_mm
+        world = self.state.rotation.matrix @ position_mm
         up, left = (world[shown] - camera.center[-2:]) * camera.zoom
         left *= 1 if str(camera.orientation2d[1]) == "left" else -1
         return QPoint(round(self.canvas.width() / 2 - left), round(self.canvas.height() / 2 - up))
@@ -124,7 +124,7 @@ class User:
         self.qtbot.mouseClick(self.canvas, LEFT, modifier, point)
 
     def click(self, voxel, modifier=PLAIN):
-        self.click_pixel(self.pixel(self.state.scan.frame.centre_mm(voxel)), modifier)
+        self.click_pixel(self.pixel(self.state.scan.display_frame.centre_mm(voxel)), modifier)
 
     def move(self, widget, point, buttons=Qt.MouseButton.NoButton):
         place = QPointF(point), QPointF(widget.mapToGlobal(point))

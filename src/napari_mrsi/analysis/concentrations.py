@@ -19,14 +19,14 @@ import numpy as np
 from napari_mrsi.analysis.companions import Companions
 from napari_mrsi.model.acquisition import Acquisition
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.estimate import Estimate, linear
+from napari_mrsi.model.estimate import Estimate, weighted_sum
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import counts_molecules, molecule_of, parse_sum, signals_of
-from napari_mrsi.model.singlets import SINGLETS, out_of_scale, singlets
+from napari_mrsi.model.names import has_concentration, molecule_indices, molecule_of, parse_sum
+from napari_mrsi.model.singlets import SINGLETS, find_misscaled_singlet, measure_singlets
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.verdict import Terms
+from napari_mrsi.model.verdict import RatioTerms
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.concentrations import WaterScaling
 
@@ -130,7 +130,7 @@ def concentrations(fit: Fit, companions: Companions) -> Iterator[Map | Message]:
         if not np.isfinite(factors[members]).all():
             continue
         covariance = fit.values.amplitude_covariance[..., members[:, None], members]
-        value, sd = linear(factors[members], fit.values.amplitude[..., members], covariance)
+        value, sd = weighted_sum(factors[members], fit.values.amplitude[..., members], covariance)
         sd = np.hypot(sd, value * water_signal.sd / water_signal.value)
 
         relaxation = "; ".join(
@@ -141,7 +141,7 @@ def concentrations(fit: Fit, companions: Companions) -> Iterator[Map | Message]:
             f"{water_method}. {relaxation}; {times}. The SDs do not include the errors of these "
             "constants"
         )
-        terms = Terms(value, sd, 1 / scale, multiple_of=name)
+        terms = RatioTerms(value, sd, 1 / scale, multiple_of=name)
         maps.append(
             Map(f"{name} concentration", value * scale, sd * scale, unit, method, terms=terms)
         )
@@ -157,7 +157,10 @@ def concentrations(fit: Fit, companions: Companions) -> Iterator[Map | Message]:
 
 def _check_water(data: Spectra, water: Spectra, messages: list[Message]) -> None:
     """Raise `MrsiError` if the water scan cannot be used; add a warning if its voxels differ."""
-    if not (data.sampling.profile.water_standard and water.sampling.profile.water_standard):
+    if not (
+        data.sampling.nucleus_profile.supports_water_reference
+        and water.sampling.nucleus_profile.supports_water_reference
+    ):
         raise MrsiError("Water can be the reference only if both scans are of 1H")
     grid, water_grid = data.geometry, water.geometry
     if grid.shape != water_grid.shape:
@@ -165,7 +168,7 @@ def _check_water(data: Spectra, water: Spectra, messages: list[Message]) -> None
             f"The water scan's grid is {water_grid.shape}, but the scan's grid is {grid.shape}",
             "Give a water scan that was acquired like the scan",
         )
-    are_positioned = grid.positioned and water_grid.positioned
+    are_positioned = grid.has_position and water_grid.has_position
     if are_positioned and np.abs(grid.affine - water_grid.affine).max() > _GRID_TOLERANCE_MM:
         text = (
             "The voxels of the water scan and of the scan differ in size or position, so the "
@@ -184,8 +187,8 @@ def _per_proton_factors(fit: Fit) -> Floats:
     if basis is None:
         return _per_proton_factors_of_peaks(fit)
 
-    basis_singlets = singlets(basis)
-    if outlier := out_of_scale(basis_singlets):
+    basis_singlets = measure_singlets(basis)
+    if outlier := find_misscaled_singlet(basis_singlets):
         raise MrsiError(
             f"The basis's {outlier.name} and {basis_singlets[0].name} are not scaled to one "
             "concentration",
@@ -198,7 +201,7 @@ def _per_proton_factors(fit: Fit) -> Floats:
             proton_amplitude = measured
     if not proton_amplitude:
         raise MrsiError(f"The basis's scale needs one of the singlets {', '.join(SINGLETS)}")
-    return np.where([counts_molecules(name) for name in fit.metabolites], proton_amplitude, np.nan)
+    return np.where([has_concentration(name) for name in fit.metabolites], proton_amplitude, np.nan)
 
 
 def _per_proton_factors_of_peaks(fit: Fit) -> Floats:
@@ -262,7 +265,7 @@ def _default_t2_ms(fit: Fit, settings: WaterScaling, general_t2_ms: float) -> Fl
     if settings.metabolite_t2_ms is None:
         field_t = _nearest_tabulated_field_t(fit.data)
         for molecules, t2_by_field in _SINGLET_T2_MS.items():
-            t2_ms[signals_of(fit.metabolites, *molecules)] = t2_by_field[field_t]
+            t2_ms[molecule_indices(fit.metabolites, *molecules)] = t2_by_field[field_t]
     return t2_ms
 
 
@@ -273,7 +276,9 @@ def _with_user_times(fit: Fit, user_ms: dict[str, float], default_ms: Floats | f
     metabolite overrides the time for a sum that contains it.
     """
     times_ms = np.full(len(fit.metabolites), default_ms)
-    for expression in sorted(user_ms, key=lambda expression: -fit.weights(expression).sum()):
+    for expression in sorted(
+        user_ms, key=lambda expression: -fit.metabolite_weights(expression).sum()
+    ):
         for name in parse_sum(expression, fit.names):
             times_ms[np.isin(fit.metabolites, fit.sums.get(name, name))] = user_ms[expression]
     return times_ms
@@ -282,7 +287,7 @@ def _with_user_times(fit: Fit, user_ms: dict[str, float], default_ms: Floats | f
 def _scan_times(fit: Fit, messages: list[Message]) -> _SequenceTimes:
     """Return TE and TR of the metabolite scan, and add a warning for each that must be assumed."""
     facts = fit.data.acquisition
-    echo_s = facts.relaxation_s
+    echo_s = facts.t2_decay_time_s
     basis = fit.basis
     if echo_s is None and basis and (basis.echo_time_s or basis.sequence == "pulse-acquire"):
         echo_s = basis.echo_time_s or 0.0
@@ -315,10 +320,10 @@ def _water_times(
         assumption = f"the scan's {time_s * 1e3:g} ms"
         messages.append(_assumed_time_warning("water scan's header", header_key, assumption, flag))
 
-    echo_s = water.relaxation_s
+    echo_s = water.t2_decay_time_s
     if echo_s is None:
         echo_s = scan_times.echo_s
-        if scan.relaxation_s is not None:
+        if scan.t2_decay_time_s is not None:
             warn("EchoTime", echo_s, "--water-echo-time-ms")
 
     repetition_s = water.repetition_time_s.value

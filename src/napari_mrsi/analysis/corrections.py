@@ -15,11 +15,11 @@ import numpy as np
 from napari_mrsi.analysis.companions import Companions
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.atp import ATP_RESONANCES
-from napari_mrsi.model.estimate import covariance_of, linear, quotient
+from napari_mrsi.model.estimate import covariance_of_sums, ratio_of_sums, weighted_sum
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.map import Map
-from napari_mrsi.model.names import find, parse_ratio
-from napari_mrsi.model.verdict import Terms
+from napari_mrsi.model.names import match_name, parse_ratio
+from napari_mrsi.model.verdict import RatioTerms
 
 
 def corrected_ratios(fit: Fit, companions: Companions) -> Iterator[Map]:
@@ -28,11 +28,11 @@ def corrected_ratios(fit: Fit, companions: Companions) -> Iterator[Map]:
     With both, the blood's ATP is estimated from the measured 2,3-DPG and subtracted from the
     measured ATP. The difference is then corrected for saturation.
     """
-    if not fit.data.sampling.profile.phosphates:
+    if not fit.data.sampling.nucleus_profile.is_phosphorus:
         return
     names = np.array(fit.metabolites)
-    is_atp = np.isin(names, [find(name, fit.metabolites) or "" for name in ATP_RESONANCES])
-    is_dpg = names == find("DPG", fit.metabolites)
+    is_atp = np.isin(names, [match_name(name, fit.metabolites) or "" for name in ATP_RESONANCES])
+    is_dpg = names == match_name("DPG", fit.metabolites)
     atp_per_dpg = fit.settings.phosphorus.blood_atp_per_dpg
     blood_method = f"the ATP in blood, taken as {atp_per_dpg:g} times the 2,3-DPG signal"
     saturation = companions.saturation
@@ -44,7 +44,7 @@ def corrected_ratios(fit: Fit, companions: Companions) -> Iterator[Map]:
 
     for ratio in fit.settings.ratios:
         # The weights of the numerator and of the denominator
-        plain = [fit.weights(side) for side in parse_ratio(ratio, fit.names)]
+        plain = [fit.metabolite_weights(side) for side in parse_ratio(ratio, fit.names)]
         is_in_ratio = np.any(
             [(weights != 0).reshape(-1, len(names)).any(axis=0) for weights in plain], axis=0
         )
@@ -88,14 +88,14 @@ def _corrected_map(
     amplitudes = fit.values.amplitude
     covariance = fit.values.amplitude_covariance
 
-    estimate = quotient(numerator_weights, denominator_weights, amplitudes, covariance)
+    estimate = ratio_of_sums(numerator_weights, denominator_weights, amplitudes, covariance)
     estimate = fit.with_atp_weighting_error(estimate, numerator, denominator)
-    numerator_sum = linear(numerator_weights, amplitudes, covariance)
-    denominator_sum = linear(denominator_weights, amplitudes, covariance)
-    terms = Terms(
+    numerator_sum = weighted_sum(numerator_weights, amplitudes, covariance)
+    denominator_sum = weighted_sum(denominator_weights, amplitudes, covariance)
+    terms = RatioTerms(
         *fit.with_atp_weighting_error(numerator_sum, numerator),
         *fit.with_atp_weighting_error(denominator_sum, denominator),
-        covariance_of(numerator_weights, denominator_weights, covariance),
+        covariance_of_sums(numerator_weights, denominator_weights, covariance),
         multiple_of,
     )
     method = f"{ratio}, corrected for {corrected_for}"

@@ -18,7 +18,7 @@ from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.time_course import TimeCourse
-from napari_mrsi.model.verdict import Terms
+from napari_mrsi.model.verdict import RatioTerms
 
 ANALYSES: list[Callable[[Fit, Companions], Iterable[Map | Message]]] = [
     titrations,
@@ -30,7 +30,7 @@ ANALYSES: list[Callable[[Fit, Companions], Iterable[Map | Message]]] = [
 """Each function yields its maps and messages. It yields nothing if it does not apply to the fit."""
 
 
-def analysed(fit: Fit, companions: Companions) -> Fit:
+def with_derived_maps(fit: Fit, companions: Companions) -> Fit:
     """Return the fit with its derived maps. An analysis can use the maps of earlier analyses."""
     for analysis in ANALYSES:
         outputs = list(analysis(fit, companions))
@@ -41,7 +41,7 @@ def analysed(fit: Fit, companions: Companions) -> Fit:
     return fit
 
 
-def analysed_course(course: TimeCourse, companions: Companions) -> TimeCourse:
+def course_with_derived_maps(course: TimeCourse, companions: Companions) -> TimeCourse:
     """Return the time course with the derived maps of its mean and of its frames.
 
     A map that is the same array in every frame, such as a tissue fraction, is kept only for the
@@ -49,7 +49,7 @@ def analysed_course(course: TimeCourse, companions: Companions) -> TimeCourse:
     """
     n_frames = len(course.timing.times_s)
     maps_by_frame = [
-        analysed(course.frame(frame), companions).derived_maps for frame in range(n_frames)
+        with_derived_maps(course.frame(frame), companions).derived_maps for frame in range(n_frames)
     ]
     stacked_maps = {}
     for name in maps_by_frame[0]:
@@ -57,7 +57,9 @@ def analysed_course(course: TimeCourse, companions: Companions) -> TimeCourse:
         is_constant = all(np.shares_memory(frame.value, first.value) for frame in later)
         if not is_constant:
             stacked_maps[name] = _stack_frames([first, *later])
-    return replace(course, mean=analysed(course.mean, companions), derived_maps=stacked_maps)
+    return replace(
+        course, mean=with_derived_maps(course.mean, companions), derived_maps=stacked_maps
+    )
 
 
 def _stack_frames(frames: list[Map]) -> Map:
@@ -69,9 +71,9 @@ def _stack_frames(frames: list[Map]) -> Map:
 
     terms = None
     if first.terms is not None:
-        # All fields of `Terms` are numeric except the last, which is the name of a map.
+        # All fields of `RatioTerms` are numeric except the last, which is the name of a map.
         numeric_fields = zip(*(frame.terms[:-1] for frame in frames if frame.terms), strict=True)
-        terms = Terms._make((*map(stack, numeric_fields), first.terms.multiple_of))
+        terms = RatioTerms._make((*map(stack, numeric_fields), first.terms.multiple_of))
     value = stack(frame.value for frame in frames)
     sd = stack(frame.estimate.sd for frame in frames)
     return Map(first.name, value, sd, first.unit, first.method, terms=terms, max_sd=first.max_sd)

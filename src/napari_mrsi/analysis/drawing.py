@@ -14,8 +14,8 @@ from pydantic import Field
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.fit import Fit
-from napari_mrsi.model.map import STATUS, Kind, Map
-from napari_mrsi.model.summary import quartiles, ranked_values
+from napari_mrsi.model.map import STATUS_MAP_NAME, Map, MapKind
+from napari_mrsi.model.summary import quartiles, values_for_statistics
 from napari_mrsi.model.verdict import MAX_SD_PERCENT, Verdict, is_precise
 from napari_mrsi.settings.declared import Declared
 
@@ -94,7 +94,7 @@ class Drawing(NamedTuple):
     def part(self, index: Any) -> "Drawing":
         """Return a part of the drawing, such as one frame, with the colour range of the whole."""
         return Drawing(
-            self.map.part(index), self.values[index], self.marks[index], self.colour_range
+            self.map.subset(index), self.values[index], self.marks[index], self.colour_range
         )
 
 
@@ -105,7 +105,7 @@ def drawing(source: Map, fit: Fit | None = None, map_filter: MapFilter | None = 
     """
     map_filter = map_filter or MapFilter()
     marks = np.zeros(source.value.shape, np.uint8)
-    if source.name == STATUS:
+    if source.name == STATUS_MAP_NAME:
         values = np.where(source.value == Verdict.MASKED, np.nan, source.value)
         return Drawing(source, values, marks, (0.0, float(Verdict.FAILED)))
 
@@ -129,7 +129,7 @@ def drawing(source: Map, fit: Fit | None = None, map_filter: MapFilter | None = 
     is_coloured_upper = has_limit & ~is_lower_limit & (source.limit < lower_quartile)
     is_coloured_lower = is_lower_limit & ~(source.limit < median)  # true also if the median is NaN
     # A lower limit above the upper quartile of all usable voxels is drawn at the top of the scale.
-    upper_quartile = _quartiles(ranked_values(source))[2]
+    upper_quartile = _quartiles(values_for_statistics(source))[2]
     is_at_top = is_coloured_lower & (source.limit > upper_quartile)
 
     colour_range = _range_with_limits(
@@ -168,7 +168,7 @@ def _passes_value_filter(source: Map, map_filter: MapFilter) -> NDArray[np.bool_
     passes_sd = is_precise(*source.estimate, max_sd_percent) | (max_sd_percent == np.inf)
     if max_sd_percent >= MAX_SD_PERCENT:
         passes_sd |= is_ok  # a rate can be ok with a larger SD, because it has its own rule
-    if source.kind is not Kind.RATE:
+    if source.kind is not MapKind.RATE:
         # A value that is a limit or undetermined because of its SD is left to the filter on the SD.
         is_imprecise = (source.status > Verdict.FAILED) & ~is_precise(*source.estimate)
         passes_status = passes_status | is_imprecise

@@ -18,7 +18,7 @@ from napari_mrsi.runtime.threads import Work, in_blocks
 
 TOTAL_SIGNAL = "Total signal"
 """The name of the map."""
-FAINT = 0.2
+MIN_DRAWN_SIGNAL_FRACTION = 0.2
 """Signal under this fraction of a strong voxel's is not drawn, so that the anatomy shows."""
 
 _TYPICAL_LINEWIDTH_HZ = 10.0
@@ -54,7 +54,7 @@ def first_look(data: Spectra, peaks_ppm: tuple[float, float], work: Work) -> Fir
     sampling = data.sampling
     grid = data.geometry
     ppm = sampling.ppm_axis()
-    if sampling.profile.water_and_fat:
+    if sampling.nucleus_profile.has_water_and_fat:
         signal_ppm, lipid_ppm = _LIPID_FREE_PPM, _LIPID_PPM
     else:
         signal_ppm, lipid_ppm = peaks_ppm, (0, 0)
@@ -87,7 +87,9 @@ def first_look(data: Spectra, peaks_ppm: tuple[float, float], work: Work) -> Fir
     first_voxel = _central_strong_voxel(lean_signal, grid)
     x, y, z = map(int, np.unravel_index(first_voxel, grid.shape))
 
-    n_with_signal = max(np.sum(lean_signal >= FAINT * lean_signal[first_voxel]), 1)
+    n_with_signal = max(
+        np.sum(lean_signal >= MIN_DRAWN_SIGNAL_FRACTION * lean_signal[first_voxel]), 1
+    )
     strongest_first = np.argsort(-lean_signal)[:n_with_signal]
     median_fid = read_fids(strongest_first[[len(strongest_first) // 2]])
     return FirstLook(

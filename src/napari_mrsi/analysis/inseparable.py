@@ -14,9 +14,9 @@ from napari_mrsi.analysis.companions import Companions
 from napari_mrsi.fitters.quest.brain_constants import MAJOR_MM, MINOR_MM
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.fit_maps import map_of
-from napari_mrsi.model.map import Kind
+from napari_mrsi.model.map import MapKind
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import is_extra_peak, molecule_of, signals_of
+from napari_mrsi.model.names import is_extra_peak, molecule_indices, molecule_of
 from napari_mrsi.model.verdict import LIMIT_SDS, MAX_SD_PERCENT
 
 _NORMAL_BRAIN_MOLECULES = {*MAJOR_MM, *MINOR_MM, "MM", "Lip"}
@@ -29,7 +29,7 @@ def inseparable_signals(fit: Fit, companions: Companions) -> Iterator[Message]:
     The limit is the amplitude at which the model error alone gives an SD of `MAX_SD_PERCENT`. The
     message is a warning if the signal stands clear of the noise, because it then looks real.
     """
-    creatine_indices = signals_of(fit.names, "tCr") or signals_of(fit.names, "Cr")
+    creatine_indices = molecule_indices(fit.names, "tCr") or molecule_indices(fit.names, "Cr")
     has_model_error = fit.basis is not None and fit.scan_model.adaptation.covariance
     if not (has_model_error and creatine_indices and fit.usable.any()):
         return
@@ -41,8 +41,8 @@ def inseparable_signals(fit: Fit, companions: Companions) -> Iterator[Message]:
     for name in fit.metabolites:
         if molecule_of(name) in _NORMAL_BRAIN_MOLECULES or is_extra_peak(name):
             continue
-        amplitude_map = map_of(fit, name, Kind.AMPLITUDE)
-        value, sd = amplitude_map.part(fit.usable).estimate
+        amplitude_map = map_of(fit, name, MapKind.AMPLITUDE)
+        value, sd = amplitude_map.subset(fit.usable).estimate
         model_variance = max(common_error(fit, amplitude_map)[0], 0)
         model_sd = np.sqrt(model_variance) * total_amplitudes(fit)
         limit = np.median(model_sd) * 100 / MAX_SD_PERCENT

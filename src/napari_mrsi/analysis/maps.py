@@ -7,8 +7,8 @@ made from another map by a prefix, such as ``SD of NAA`` or ``Relative Cho/NAA``
 import numpy as np
 
 from napari_mrsi.analysis.reference import RELATIVE_PREFIX, Z_PREFIX, relative_map, z_map
-from napari_mrsi.model.fit_maps import map_of, names_of
-from napari_mrsi.model.map import STATUS, Kind, Map
+from napari_mrsi.model.fit_maps import map_names_of, map_of
+from napari_mrsi.model.map import STATUS_MAP_NAME, Map, MapKind
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -20,11 +20,13 @@ def map_names(result: FitResult) -> tuple[str, ...]:
     """Return the names of the maps to offer. `named_map` also accepts any other ratio or sum."""
     ratios = result.settings.ratios
     comparisons = []
-    if result.measured is not None and result.measured.reference is not None:
+    if result.region_result is not None and result.region_result.reference_fraction is not None:
         comparisons = [prefix + ratio for ratio in ratios for prefix in (RELATIVE_PREFIX, Z_PREFIX)]
-    kinds = Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE, Kind.QUALITY
-    fit_map_names = (name for kind in kinds for name in names_of(result, kind))
-    return tuple(dict.fromkeys((*result.rates, *ratios, *comparisons, *fit_map_names, STATUS)))
+    kinds = MapKind.RATIO, MapKind.DERIVED, MapKind.AMPLITUDE, MapKind.QUALITY
+    fit_map_names = (name for kind in kinds for name in map_names_of(result, kind))
+    return tuple(
+        dict.fromkeys((*result.rates, *ratios, *comparisons, *fit_map_names, STATUS_MAP_NAME))
+    )
 
 
 def named_map(result: FitResult, text: str) -> Map:
@@ -34,8 +36,8 @@ def named_map(result: FitResult, text: str) -> Map:
     with ``SD of``, ``SD % of``, ``Relative`` or ``z of``.
     """
     text = text.strip()
-    if result.course is not None and text in result.course.rates:
-        return result.course.rates[text]
+    if result.time_course is not None and text in result.time_course.rates:
+        return result.time_course.rates[text]
     if text not in result.names and text not in result.derived_maps:
         for prefix, make_map in _MAKERS_BY_PREFIX.items():
             if text.startswith(prefix):
@@ -71,7 +73,7 @@ def _with_verdicts(result: FitResult, sd_map: Map, source: Map) -> Map:
     determined.
     """
     is_determined = source.usable & np.isfinite(sd_map.value)
-    return sd_map.judged(result.values.status, result.values.reason, is_determined)
+    return sd_map.with_verdicts(result.values.status, result.values.reason, is_determined)
 
 
 _MAKERS_BY_PREFIX = {

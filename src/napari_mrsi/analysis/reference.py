@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from napari_mrsi.analysis.regions.means import weighted_means
-from napari_mrsi.model.map import Kind, Map
+from napari_mrsi.model.map import Map, MapKind
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import without_kinetic_status
 from napari_mrsi.model.verdict import Verdict, is_precise
@@ -47,7 +47,7 @@ def relative_map(result: FitResult, source: Map) -> Map:
             terms=None,
         )
         # The SD of the mean can make a value imprecise. pH and rates are judged by other rules.
-        if relative.sd is not None and source.max_sd is None and source.kind is not Kind.RATE:
+        if relative.sd is not None and source.max_sd is None and source.kind is not MapKind.RATE:
             is_imprecise = (source.status == Verdict.OK) & ~is_precise(*relative.estimate)
             status = np.where(is_imprecise, np.uint8(Verdict.UNDETERMINED), source.status)
             relative = replace(relative, status=status)
@@ -106,14 +106,14 @@ def _without_limits(compared: Map) -> Map:
 
 def _reference_statistics(result: FitResult, source: Map) -> tuple[float, float, float]:
     """Return the map's mean in the reference region, the SD of that mean, and the spread."""
-    if result.measured is None or result.measured.reference is None:
+    if result.region_result is None or result.region_result.reference_fraction is None:
         raise MrsiError("There is no reference region", "Name one with --reference-region")
-    is_inside = result.measured.reference > 0
+    is_inside = result.region_result.reference_fraction > 0
     if not is_inside.any():
         return np.nan, np.nan, np.nan
 
-    weights = sparse.csr_array(result.measured.reference[is_inside][None])
-    region = source.part(is_inside)
+    weights = sparse.csr_array(result.region_result.reference_fraction[is_inside][None])
+    region = source.subset(is_inside)
     with np.errstate(all="ignore"):
         means = weighted_means(region, result.quality["noise_sd"][is_inside], weights)
         if region.sd is None:
@@ -125,6 +125,6 @@ def _reference_statistics(result: FitResult, source: Map) -> tuple[float, float,
 
     # The table of regions has the proper SD. For a map that is not in that table, the noise of the
     # voxels is taken as fully correlated.
-    key = result.measured.reference_name, source.name, "mean"
+    key = result.region_result.reference_name, source.name, "mean"
     mean_sd = next((row.sd for row in result.regions if row[:3] == key), fully_correlated_sd)
     return means.value.item(), mean_sd, means.spread.item()

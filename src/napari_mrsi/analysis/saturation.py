@@ -19,7 +19,7 @@ from napari_mrsi.model.atp import ATP_RESONANCES
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.geometry import Geometry, Image
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import find, loose, parse_ratio, parse_sum
+from napari_mrsi.model.names import match_name, normalise_name, parse_ratio, parse_sum
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.runtime.errors import MrsiError
@@ -104,7 +104,7 @@ class Saturation:
         tr_s = _plausible_value(
             data, facts.repetition_time_s, "RepetitionTime", _PLAUSIBLE_TR_S, "--tr-s"
         )
-        flip = exam.flip_map or _plausible_value(
+        flip = exam.flip_angle_map or _plausible_value(
             data,
             facts.flip_angle_deg,
             "ExcitationFlipAngle",
@@ -132,7 +132,7 @@ class Saturation:
         )
         return cls(tr_s, flip, np.array([t1_s.get(name, np.nan) for name in metabolites]), method)
 
-    def padded(self, n_metabolites: int) -> "Saturation":
+    def with_unknown_t1s(self, n_metabolites: int) -> "Saturation":
         """Return a copy for a longer list of metabolites.
 
         The survey may add peaks at the end of the list, and their T1s are not known.
@@ -167,7 +167,7 @@ def _tabulated_t1s(tissue: str | None, field_t: float) -> tuple[str, dict[str, f
     """Return the source and the T1s from `T1_TABLES`. Both are empty if no table applies."""
     for (table_tissue, table_field_t), entry in T1_TABLES.items():
         is_same_field = abs(field_t / table_field_t - 1) < _FIELD_TOLERANCE
-        if table_tissue == loose(tissue or "") and is_same_field:
+        if table_tissue == normalise_name(tissue or "") and is_same_field:
             return entry
     return "", {}
 
@@ -176,14 +176,14 @@ def _t1s_by_metabolite(
     tabulated_t1_s: dict[str, float], user_t1_s: dict[str, float], metabolites: tuple[str, ...]
 ) -> dict[str | None, float]:
     """Return the known T1s of the fitted metabolites. The user's values override the table's."""
-    t1_s = {find(name, metabolites): value for name, value in tabulated_t1_s.items()}
+    t1_s = {match_name(name, metabolites): value for name, value in tabulated_t1_s.items()}
     # "ATP" stands for all three resonances. It is applied first, so that a T1 for a single
     # resonance overrides it.
-    atp_first = sorted(user_t1_s.items(), key=lambda item: not find(item[0], ["ATP"]))
+    atp_first = sorted(user_t1_s.items(), key=lambda item: not match_name(item[0], ["ATP"]))
     for user_name, value in atp_first:
-        names = ATP_RESONANCES if find(user_name, ["ATP"]) else [user_name]
+        names = ATP_RESONANCES if match_name(user_name, ["ATP"]) else [user_name]
         for name in names:
-            t1_s[find(name, metabolites)] = value
+            t1_s[match_name(name, metabolites)] = value
     t1_s.pop(None, None)  # `find` gave None for the names that are not fitted
     return t1_s
 
@@ -196,11 +196,11 @@ def checked_saturation(
     If the user explicitly asked for the correction of some ratios, a missing value raises
     `MrsiError` instead, before anything is fitted.
     """
-    if not exam.scan.sampling.profile.phosphates:
+    if not exam.scan.sampling.nucleus_profile.is_phosphorus:
         return None, []
     settings = method.phosphorus
     for name in settings.t1_s:
-        if not find(name, ["ATP"]):
+        if not match_name(name, ["ATP"]):
             parse_sum(name, model.metabolites)  # raises for a name that is not fitted
     is_requested = settings.saturation_correction  # None means: correct if it is possible
     if is_requested is False:
@@ -208,7 +208,7 @@ def checked_saturation(
 
     facts = exam.scan.acquisition
     origins = facts.repetition_time_s.origin, facts.flip_angle_deg.origin
-    has_user_values = Origin.USER in origins or exam.flip_map or settings.t1_s
+    has_user_values = Origin.USER in origins or exam.flip_angle_map or settings.t1_s
     saturation = None
     try:
         if not method.ratios:

@@ -19,8 +19,8 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.estimate import Estimate, propagated_sd
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.map import Map
-from napari_mrsi.model.names import find, loose
-from napari_mrsi.model.verdict import MAX_PH_SD, Terms
+from napari_mrsi.model.names import match_name, normalise_name
+from napari_mrsi.model.verdict import MAX_PH_SD, RatioTerms
 from napari_mrsi.settings.phosphorus import PhosphorusConstants
 
 _MAX_DETECTED_SD_PERCENT = 100 / 3
@@ -66,11 +66,11 @@ class _Titration(NamedTuple):
 
 def titrations(fit: Fit, companions: Companions) -> Iterator[Map]:
     """Yield the maps pH and Mg, each only if the fit has the peaks that it needs."""
-    if not fit.data.sampling.profile.phosphates:
+    if not fit.data.sampling.nucleus_profile.is_phosphorus:
         return
     constants = fit.settings.phosphorus
     for titration in (_ph_titration(constants), _magnesium_titration(fit, constants)):
-        matches = (find(spelling, fit.metabolites) for spelling in titration.spellings)
+        matches = (match_name(spelling, fit.metabolites) for spelling in titration.spellings)
         peak = next(filter(None, matches), None)
         if peak is None:
             continue
@@ -88,7 +88,7 @@ def titrations(fit: Fit, companions: Companions) -> Iterator[Map]:
             titration.unit,
             titration.method,
             # In a region, each voxel is weighted by the amplitude of the peak.
-            terms=Terms.weighted(value, sd, *fit.amplitude(peak)),
+            terms=RatioTerms.for_weighted_mean(value, sd, *fit.amplitude(peak)),
             max_sd=titration.max_sd,
         )
 
@@ -123,7 +123,7 @@ def _magnesium_unit(fit: Fit, constants: PhosphorusConstants) -> str:
     has_user_constants = any(
         value != getattr(defaults, key) for key, value in constants if key.startswith("mg_")
     )
-    is_brain = fit.prior is not None and loose(fit.prior.tissue or "") == "brain"
+    is_brain = fit.prior is not None and normalise_name(fit.prior.tissue or "") == "brain"
     return "mM" if has_user_constants or is_brain else "mM, brain calibration"
 
 
@@ -137,7 +137,7 @@ def _shift_from_pcr(fit: Fit, peak: str, alpha_atp_ppm: float) -> Estimate | Non
     # PCr comes last, so that it overwrites the values from α-ATP.
     references = []
     for spelling, reference_ppm in (("aATP", alpha_atp_ppm), ("PCr", 0.0)):
-        if reference := find(spelling, fit.metabolites):
+        if reference := match_name(spelling, fit.metabolites):
             references.append((reference, reference_ppm))
     if not references:
         return None

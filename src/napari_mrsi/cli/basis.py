@@ -67,7 +67,7 @@ def simulate(
     else:
         nucleus = hints.nucleus or PROTON
         profile = profile_of(nucleus)
-        bandwidth_hz = hints.bandwidth_hz or profile.band_ppm * hints.frequency_mhz
+        bandwidth_hz = hints.bandwidth_hz or profile.typical_bandwidth_ppm * hints.frequency_mhz
         centre_ppm = profile.centre_ppm if hints.centre_ppm is None else hints.centre_ppm
         sampling = Sampling(
             points or _DEFAULT_POINTS, 1 / bandwidth_hz, hints.frequency_mhz, nucleus, centre_ppm
@@ -78,14 +78,14 @@ def simulate(
 
 def info(source: _BasisPath, like: _ScanToMatch = None) -> None:
     """Show what a basis set holds and, with --like, whether it suits a scan."""
-    from napari_mrsi.processing.basis_tidying import tallest_ppm
+    from napari_mrsi.processing.basis_tidying import tallest_line_ppm
 
     basis = _read(source, like)
     _print_description(basis)
     print_line()
     rows = [
         (name, f"{ppm:z6.2f} ppm")
-        for name, ppm in zip(basis.names, tallest_ppm(basis), strict=True)
+        for name, ppm in zip(basis.names, tallest_line_ppm(basis), strict=True)
     ]
     print_table([("Signal", "Tallest line"), *rows])
 
@@ -123,7 +123,7 @@ def _read(source: Path, like: Path | None) -> "BasisSet":
 
 def _without_delay(scan: "Spectra") -> "Spectra":
     """Return the scan with a delay of 0, because the FIDs in a basis file start at time zero."""
-    return scan.corrected({"start_time_s": 0.0})
+    return scan.with_corrections({"start_time_s": 0.0})
 
 
 def _write(basis: "BasisSet", out: Path) -> None:

@@ -82,21 +82,21 @@ def run_batch_and_print(
 
     If any scan failed, this ends by raising `MrsiError`, so that the exit status is 1.
     """
-    from napari_mrsi.io.results.record import REGION_TABLE
-    from napari_mrsi.report.cohort import measures, outliers
+    from napari_mrsi.io.results.record import REGION_TABLE_FILE
+    from napari_mrsi.report.cohort import compared_medians, outliers
     from napari_mrsi.runtime.errors import MrsiError
     from napari_mrsi.study.batch.run import COHORT_PAGE, COHORT_TABLE, run_batch
 
     with work_with_progress_bar(workers) as work:
         cohort = run_batch(scans, batch, work, scheduler, partial(_print_outcome, batch.warnings))
 
-    for measure, values in measures(cohort).items():
+    for measure, values in compared_medians(cohort).items():
         if outlier_names := outliers(values):
             print_line(f"Outliers in {measure}: {', '.join(sorted(outlier_names))}")
 
     tables = str(batch.folder / COHORT_TABLE)
     if any(member.regions for member in cohort):
-        tables += f", {batch.folder / REGION_TABLE}"
+        tables += f", {batch.folder / REGION_TABLE_FILE}"
     print_line(f"Wrote {tables} and {batch.folder / COHORT_PAGE}")
 
     if failed_names := [member.name for member in cohort if member.record is None]:

@@ -42,7 +42,7 @@ def command(
     if settings.flip:
         scan = flip(scan, Work())
     if settings.delay_ms is not None:
-        scan = scan.corrected({"start_time_s": settings.delay_ms / 1e3})
+        scan = scan.with_corrections({"start_time_s": settings.delay_ms / 1e3})
 
     write_spectra(scan, out, anonymise=anonymise)
     print_messages(scan, "Assumed")

@@ -22,5 +22,7 @@ def command(
     """
     # The text "none" means that each frame is fitted without a kinetic model, whereas None would
     # mean that the frames are averaged.
-    settings = settings.overridden({"dynamic": {"kinetics": settings.dynamic.kinetics or "none"}})
+    settings = settings.with_overrides(
+        {"dynamic": {"kinetics": settings.dynamic.kinetics or "none"}}
+    )
     fit_and_write(data, anatomy, workers, settings, out, overwrite, anonymise)

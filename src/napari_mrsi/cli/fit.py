@@ -43,11 +43,11 @@ def fit_and_write(
     from napari_mrsi.cli.outcome import print_fit_summary
     from napari_mrsi.export import check_folder, export_result
     from napari_mrsi.io.images import read_image
-    from napari_mrsi.model.names import loose
+    from napari_mrsi.model.names import normalise_name
     from napari_mrsi.pipeline import prepare
     from napari_mrsi.processing.selection import EACH
 
-    if any(loose(str(choice)) == EACH for choice in settings.select.values()):
+    if any(normalise_name(str(choice)) == EACH for choice in settings.select.values()):
         return _fit_each_index(data, anatomy, workers, settings, out, overwrite, anonymise)
 
     check_folder(out, overwrite)

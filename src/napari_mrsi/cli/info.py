@@ -77,7 +77,7 @@ def _grid_rows(geometry: "Geometry") -> Rows:
     from nibabel import aff2axcodes
 
     rows = [("Grid", " × ".join(map(str, geometry.shape)))]
-    if not geometry.positioned:
+    if not geometry.has_position:
         return [*rows, ("Centre", "the file gives no position")]
     centre_mm = geometry.to_scanner([(size - 1) / 2 for size in geometry.shape])
     return [
@@ -120,7 +120,7 @@ def _acquisition_rows(scan: "Spectra") -> Rows:
     if scan.delay_s is None:
         rows.append(("Delay", "not in the header"))
     else:
-        origin = acquisition.delay_s.source or acquisition.delay_s.whence
+        origin = acquisition.delay_s.source or acquisition.delay_s.origin_text
         rows.append(("Delay", f"{scan.delay_s * 1e3:.4g} ms ({origin})"))
     for label, time_s in (
         ("Echo time", acquisition.echo_time_s.value),
@@ -131,7 +131,7 @@ def _acquisition_rows(scan: "Spectra") -> Rows:
 
     point_spread = acquisition.point_spread
     if point_spread.value is not None and scan.geometry.n_voxels > 1:
-        rows.append(("Point spread", f"{point_spread.value}; {point_spread.whence}"))
+        rows.append(("Point spread", f"{point_spread.value}; {point_spread.origin_text}"))
     if acquisition.flip_angle_deg.value is not None:
         rows.append(("Flip angle", f"{acquisition.flip_angle_deg.value:g} degrees"))
     return rows

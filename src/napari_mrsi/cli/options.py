@@ -110,10 +110,10 @@ def option_for(flag: "Flag") -> Any:
     default = flag.field.default
     if flag.path == ("fitter",):
         help_text += f" One of {', '.join(installed_fitters())}."
-    if flag.repeats:
+    if flag.is_repeatable:
         help_text += " May be repeated."
 
-    if flag.kind is bool:
+    if flag.value_type is bool:
         if default is True:
             help_text += " On by default."
         switch = typer.Option(
@@ -126,4 +126,6 @@ def option_for(flag: "Flag") -> Any:
     option = typer.Option(
         f"--{flag.name}", metavar=flag.placeholder, help=help_text, rich_help_panel=flag.group
     )
-    return Annotated[list[str] | None, option] if flag.repeats else Annotated[str | None, option]
+    return (
+        Annotated[list[str] | None, option] if flag.is_repeatable else Annotated[str | None, option]
+    )

@@ -4,10 +4,14 @@ from pathlib import Path
 
 from napari_mrsi.cli.terminal import print_line, print_messages, print_table
 from napari_mrsi.model.fit_maps import map_of, maps_of
-from napari_mrsi.model.map import Kind, Map
+from napari_mrsi.model.map import Map, MapKind
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Reason
-from napari_mrsi.model.summary import BRACKETS_RULE, RATE_RULE, SUMMARY_RULE
+from napari_mrsi.model.summary import (
+    BRACKETS_EXPLANATION,
+    COUNTED_RATE_VOXELS_TEXT,
+    COUNTED_VOXELS_TEXT,
+)
 from napari_mrsi.report.regions import main_maps, region_rows
 from napari_mrsi.report.summary import (
     delay_line,
@@ -26,21 +30,23 @@ def print_fit_summary(result: FitResult, folder: Path) -> None:
     is_single_voxel = result.data.geometry.n_voxels == 1
     _print_overview(result, is_single_voxel)
 
-    if result.measured is not None:
+    if result.region_result is not None:
         print_line()
         print_table(region_rows(result, main_maps(result)[:_MAX_REGION_MAPS], _MAX_REGIONS))
         print_line("(doubtful values are in brackets; regions.csv has every estimate)")
 
     if maps := _maps_to_summarise(result, is_single_voxel):
         print_line()
-        title = "Mean of the frames" if result.course and not result.rates else ""
+        title = "Mean of the frames" if result.time_course and not result.rates else ""
         rows = summary_rows(maps, title)
         print_table(rows)
         if not is_single_voxel:
-            print_line(f"(medians over {RATE_RULE if result.rates else SUMMARY_RULE})")
+            print_line(
+                f"(medians over {COUNTED_RATE_VOXELS_TEXT if result.rates else COUNTED_VOXELS_TEXT})"
+            )
             has_bracketed_median = any(row[1].startswith("[") for row in rows)
             if has_bracketed_median:
-                print_line(f"({BRACKETS_RULE})")
+                print_line(f"({BRACKETS_EXPLANATION})")
 
     print_line()
     print_messages(result)
@@ -56,7 +62,7 @@ def _print_overview(result: FitResult, is_single_voxel: bool) -> None:
         ("Delay", delay_line(result)),
         ("Voxels", f"{counts} ({reason})" if reason else counts),
     ]
-    if result.course:
+    if result.time_course:
         rows.append(("Frames", frames_line(result)))
     print_table(rows)
 
@@ -67,8 +73,8 @@ def _maps_to_summarise(result: FitResult, is_single_voxel: bool) -> list[Map]:
     A single voxel also gets its amplitudes. A grid gets only the ratios that the settings name.
     """
     if is_single_voxel:
-        maps = maps_of(result, Kind.AMPLITUDE, Kind.RATIO, Kind.DERIVED)
+        maps = maps_of(result, MapKind.AMPLITUDE, MapKind.RATIO, MapKind.DERIVED)
     else:
-        maps = [map_of(result, name, Kind.RATIO) for name in result.settings.ratios]
-        maps += maps_of(result, Kind.DERIVED)
+        maps = [map_of(result, name, MapKind.RATIO) for name in result.settings.ratios]
+        maps += maps_of(result, MapKind.DERIVED)
     return list(result.rate_maps) or maps

@@ -75,7 +75,11 @@ def command(
     from napari_mrsi.study.planner.run import make_plan
 
     plan_settings = PlanSettings.checked(
-        {key: _PLAN_FLAGS[key].parsed(text) for key, text in flag_texts.items() if text is not None}
+        {
+            key: _PLAN_FLAGS[key].parse_argument(text)
+            for key, text in flag_texts.items()
+            if text is not None
+        }
     )
     if map_file and not map_file.name.lower().endswith((".nii", ".nii.gz")):
         raise MrsiError("The map is written as NIfTI", "End its name in .nii.gz", map_file)

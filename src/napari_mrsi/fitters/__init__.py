@@ -55,7 +55,7 @@ def fitter_named(name: str) -> type[Fitter]:
     return fitters[name]
 
 
-def described_fitter(name: str) -> type[Fitter]:
+def fitter_or_placeholder(name: str) -> type[Fitter]:
     """Return the fitter class with this name, or an empty placeholder if it is not installed.
 
     The report uses this function, because a saved result may come from a fitter whose package has

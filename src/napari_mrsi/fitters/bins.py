@@ -85,7 +85,9 @@ def select_lines_and_parameters(
         raise MrsiError(
             f"No peak of the prior lies in the fitted range ({ranges_text} ppm)", "Widen the range"
         )
-    is_fitted_parameter = np.isin(np.arange(len(model.start)), model.index[:, is_fitted_line])
+    is_fitted_parameter = np.isin(
+        np.arange(len(model.start)), model.parameter_index[:, is_fitted_line]
+    )
     return is_fitted_line, is_fitted_parameter
 
 

@@ -83,9 +83,9 @@ class Estimates:
     """(voxel, time) A factor that multiplies the FIDs of all lines."""
     time_shift_s: Floats | None = None
     """(voxel,) The fitted delay of the samples beyond the model's ``times_s``."""
-    spent: Floats | None = None
+    effective_parameters: Floats | None = None
     """(voxel,) The effective number of fitted parameters, including those of the background."""
-    lifted: Floats | None = None
+    prior_correction: Floats | None = None
     """(voxel, parameter) The correction that is added to an amplitude when it is reported. It
     removes the effect of the soft prior on that amplitude (see `quest.minor`)."""
     signal: NDArray[np.complex128] | None = None
@@ -161,11 +161,13 @@ class Fitter(ABC):
         """Return the name of each option that has no effect in this fit, with the reason."""
         return {}
 
-    def _learn(self, mean: Block, n_voxels: int) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
+    def _learn_from_mean(
+        self, mean: Block, n_voxels: int
+    ) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
         """Return the soft priors and the changes to the model that the mean spectrum suggests.
 
         The survey calls this method with the mean of ``n_voxels`` aligned voxels. The survey itself
-        estimates the soft priors between peaks (`LineModel.ties`), so most fitters add nothing.
+        estimates the soft priors between peaks (`LineModel.soft_constraints`), so most fitters add nothing.
         """
         return (), Adaptation()
 

@@ -54,9 +54,9 @@ class LineGroups(NamedTuple):
 def group_lines(model: LineModel) -> LineGroups:
     """Return the model's lines in groups."""
     add_q_column = (0, 0), (0, 1)
-    index = np.pad(model.index.T, add_q_column, constant_values=-1)
-    scale = np.pad(model.scale.T, add_q_column)
-    offset = np.pad(model.offset.T, add_q_column)
+    index = np.pad(model.parameter_index.T, add_q_column, constant_values=-1)
+    scale = np.pad(model.parameter_scale.T, add_q_column)
+    offset = np.pad(model.constant_term.T, add_q_column)
 
     # Take each line's weight out of its amplitude, so that the lines of a multiplet become equal.
     weights = np.where(scale[:, AMPLITUDE] != 0, scale[:, AMPLITUDE], offset[:, AMPLITUDE])
@@ -81,7 +81,7 @@ def group_lines(model: LineModel) -> LineGroups:
 
 def count_time_powers(model: LineModel) -> int:
     """Return how many columns a group needs: b and t·b, and also t²·b if a β is fitted."""
-    return 3 if GAUSS in model.kind else 2
+    return 3 if GAUSS in model.parameter_kind else 2
 
 
 @kernel

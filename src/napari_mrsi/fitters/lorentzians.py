@@ -20,11 +20,11 @@ from napari_mrsi.runtime.jit import kernel
 
 # exp(-x²) = Σ weight · exp(-rate · x) to within 0.0004 for all x ≥ 0. The weights and the rates
 # were found by least squares. The weights are real, so the components keep the phase of their line.
-SHARES = np.array([-1.092418, 1.516515, 1.516515, -0.470306, -0.470306])
-RATES = np.array(
+GAUSSIAN_WEIGHTS = np.array([-1.092418, 1.516515, 1.516515, -0.470306, -0.470306])
+GAUSSIAN_RATES = np.array(
     [3.918474, 2.139723 + 0.50099j, 2.139723 - 0.50099j, 2.366375 + 2.614791j, 2.366375 - 2.614791j]
 )
-MAX_COMPONENTS = len(SHARES)
+MAX_COMPONENTS = len(GAUSSIAN_WEIGHTS)
 """The number of components of a Gaussian or Voigt line."""
 FIRST_SAMPLE, STEP_FACTOR, END_FACTOR = range(3)
 """The rows of a line's table of components, which hold A, z and zᴺ."""
@@ -74,12 +74,14 @@ def split_lines(
         if cached_line < 0 or beta != lines[GAUSS, cached_line]:
             cached_line = k
             for j in range(MAX_COMPONENTS):
-                components[-1, STEP_FACTOR, j] = np.exp(-RATES[j] * (np.sqrt(beta) * dwell_s))
+                components[-1, STEP_FACTOR, j] = np.exp(
+                    -GAUSSIAN_RATES[j] * (np.sqrt(beta) * dwell_s)
+                )
                 # Beyond x = 15 every exponential is negligible.
                 components[-1, END_FACTOR, j] = np.exp(
-                    -RATES[j] * min(np.sqrt(beta) * duration_s, 15.0)
+                    -GAUSSIAN_RATES[j] * min(np.sqrt(beta) * duration_s, 15.0)
                 )
         for j in range(MAX_COMPONENTS):
-            components[k, FIRST_SAMPLE, j] = first_sample * SHARES[j]
+            components[k, FIRST_SAMPLE, j] = first_sample * GAUSSIAN_WEIGHTS[j]
             components[k, STEP_FACTOR, j] = step_factor * components[-1, STEP_FACTOR, j]
             components[k, END_FACTOR, j] = end_factor * components[-1, END_FACTOR, j]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_mrsi.model.lines import LineModel, Tie
+from napari_mrsi.model.lines import LineModel, SoftConstraint
 
 
 class Term(NamedTuple):
@@ -47,9 +47,9 @@ class ParameterTable:
     def __init__(self) -> None:
         self._parameters: list[_FreeParameter] = []
         self._soft_priors: list[tuple[Term, Term, float]] = []
-        self.adaptable_priors: list[Tie] = []
+        self.adaptable_priors: list[SoftConstraint] = []
 
-    def free(self, kind: int, start: float, lower: float, upper: float) -> Term:
+    def add_parameter(self, kind: int, start: float, lower: float, upper: float) -> Term:
         """Add a free parameter with its starting value and bounds, and return its term."""
         self._parameters.append(_FreeParameter(kind, start, lower, upper))
         return Term(len(self._parameters) - 1, 1.0)
@@ -65,7 +65,7 @@ class ParameterTable:
             return term.offset
         return term.offset + term.scale * self._parameters[term.parameter].start
 
-    def model(self, line_terms: Sequence[Sequence[Term]], **fields: Any) -> LineModel:
+    def build_model(self, line_terms: Sequence[Sequence[Term]], **fields: Any) -> LineModel:
         """Return the finished model.
 
         ``line_terms`` has the five terms of each line. ``fields`` are passed on to `LineModel`.
@@ -82,15 +82,15 @@ class ParameterTable:
             soft_targets[row] = (target.offset - term.offset) / sd
 
         return LineModel(
-            index=index.astype(np.intp),
-            scale=scale,
-            offset=offset,
-            kind=kind.astype(np.intp),
+            parameter_index=index.astype(np.intp),
+            parameter_scale=scale,
+            constant_term=offset,
+            parameter_kind=kind.astype(np.intp),
             start=start,
             lower=lower,
             upper=upper,
             soft_rows=soft_rows[:, :-1].copy(),
             soft_targets=soft_targets,
-            ties=tuple(self.adaptable_priors),
+            soft_constraints=tuple(self.adaptable_priors),
             **fields,
         )

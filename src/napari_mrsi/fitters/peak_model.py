@@ -17,16 +17,16 @@ from napari_mrsi.model.atp import atp_resonances
 from napari_mrsi.model.lines import (
     AMPLITUDE,
     BASELINE,
+    BETA_PER_HZ2,
     DAMPING,
     FREQUENCY,
     GAUSS,
-    GAUSS_PER_HZ2,
     PHASE,
     LearnedPrior,
     LineModel,
-    Tie,
+    SoftConstraint,
 )
-from napari_mrsi.model.prior import QUANTITIES, Parameter, Peak, PriorKnowledge
+from napari_mrsi.model.prior import PEAK_QUANTITIES, Parameter, Peak, PriorKnowledge
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -42,14 +42,18 @@ Amplitudes are not listed, so no amplitude is drawn towards its value in other v
 def compile_prior(prior: PriorKnowledge, sampling: Sampling, delay_s: float = 0.0) -> LineModel:
     """Return the model of the prior's peaks, for FIDs whose first sample is at ``delay_s``."""
     table = ParameterTable()
-    terms = {name: _QuantityCompiler(prior, name, sampling, table).compile() for name in QUANTITIES}
+    terms = {
+        name: _QuantityCompiler(prior, name, sampling, table).compile() for name in PEAK_QUANTITIES
+    }
     shared_gauss = _add_shared_gauss(prior, table)
 
     line_terms = []
     metabolite_of_line = []
     peak_of_line = []
     for peak_index, peak in enumerate(prior.peaks):
-        amplitude, frequency, linewidth, phase = (terms[name][peak.name] for name in QUANTITIES)
+        amplitude, frequency, linewidth, phase = (
+            terms[name][peak.name] for name in PEAK_QUANTITIES
+        )
         damping, gauss = _damping_terms(prior, peak, linewidth, shared_gauss)
         metabolite = BASELINE if peak.baseline else _metabolite_index(prior, peak)
         for offset_hz, fraction in peak.multiplet:
@@ -59,12 +63,12 @@ def compile_prior(prior: PriorKnowledge, sampling: Sampling, delay_s: float = 0.
             metabolite_of_line.append(metabolite)
             peak_of_line.append(peak_index)
 
-    return table.model(
+    return table.build_model(
         line_terms,
         names=prior.metabolites,
-        metabolite=np.array(metabolite_of_line, np.intp),
-        reference=_metabolite_index(prior, prior.reference_peak),
-        peak=np.array(peak_of_line, np.intp),
+        metabolite_of_line=np.array(metabolite_of_line, np.intp),
+        reference_index=_metabolite_index(prior, prior.reference_peak),
+        peak_of_line=np.array(peak_of_line, np.intp),
         origin_ppm=np.full(len(line_terms), float(sampling.centre_ppm)),
         sampling=sampling,
         delay_s=delay_s,
@@ -90,7 +94,7 @@ def _damping_terms(
 
 def _gauss_damping(linewidth_hz: float) -> float:
     """Return β, in 1/s², of a Gaussian line with this linewidth."""
-    return GAUSS_PER_HZ2 * max(linewidth_hz, 0.0) ** 2
+    return BETA_PER_HZ2 * max(linewidth_hz, 0.0) ** 2
 
 
 def _gauss_damping_sd(linewidth_hz: float, sd_hz: float) -> float:
@@ -111,7 +115,7 @@ def _add_shared_gauss(prior: PriorKnowledge, table: ParameterTable) -> Term:
     if parameter.fixed:
         return Term(offset=start)
     lower, upper = map(_gauss_damping, parameter.bounds)
-    term = table.free(GAUSS, start, lower, upper)
+    term = table.add_parameter(GAUSS, start, lower, upper)
     if parameter.sd is not None:
         table.add_soft_prior(term, Term(offset=start), _gauss_damping_sd(start_hz, parameter.sd))
     return term
@@ -171,7 +175,7 @@ class _QuantityCompiler:
             centre = float(difference * user_sd / sd)  # In the user's units.
             name = f"{peak_name} {label} from {parameter.tie}"
             preset = LearnedPrior(name, unit, centre, user_sd, centre, user_sd)
-            table.adaptable_priors.append(Tie(row, self._kind, preset))
+            table.adaptable_priors.append(SoftConstraint(row, self._kind, preset))
 
     def _is_adaptable(self, peak_name: str, leader_name: str) -> bool:
         """Return whether the survey may estimate the soft prior between two peaks from the scan.
@@ -197,7 +201,7 @@ class _QuantityCompiler:
         """Return a peak's term. Each term is created only once, so tied peaks share a parameter."""
         if peak_name not in self._terms:
             parameter = self._parameters[peak_name]
-            if parameter.follows:
+            if parameter.is_tied:
                 self._terms[peak_name] = self._tied_term(peak_name, parameter)
             else:
                 self._terms[peak_name] = self._independent_term(parameter)
@@ -215,7 +219,7 @@ class _QuantityCompiler:
             # Such bounds exclude no phase, but the fit could get stuck at one of them.
             low, high = -np.inf, np.inf
         low, high = self._to_model_units(low), self._to_model_units(high)
-        return self._table.free(self._kind, min(max(start, low), high), low, high)
+        return self._table.add_parameter(self._kind, min(max(start, low), high), low, high)
 
     def _tied_term(self, peak_name: str, parameter: Parameter) -> Term:
         """Return the term ``ratio · leader + offset``. The leader is the peak named by the tie."""

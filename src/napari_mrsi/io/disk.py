@@ -51,7 +51,7 @@ def sha256_of(*paths: Path) -> str:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing_file(path: Path) -> Iterator[BinaryIO]:
     """Open a temporary file for writing, and rename it to ``path`` once it is complete.
 
     If the writing fails, an existing file at ``path`` stays as it was.

@@ -20,35 +20,39 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from napari_mrsi.io.disk import sha256_of
-from napari_mrsi.io.images import mask_on, read_image
-from napari_mrsi.io.label_names import read_names
+from napari_mrsi.io.images import mask_on_grid, read_image
+from napari_mrsi.io.label_names import read_label_names
 from napari_mrsi.io.labels import as_labels, read_regions
-from napari_mrsi.io.results.record import DATA, REGIONS
+from napari_mrsi.io.results.record import DATA_FILE, REGIONS_FOLDER
 from napari_mrsi.io.scans.files import read_spectra, read_water, sha256_of_input
 from napari_mrsi.io.scans.header import with_hints
-from napari_mrsi.io.settings import files_in
-from napari_mrsi.io.text import code_page_doubt
+from napari_mrsi.io.settings import files_in_settings
+from napari_mrsi.io.text import code_page_warnings
 from napari_mrsi.io.timing import as_time_course
 from napari_mrsi.io.tissue import read_tissue
-from napari_mrsi.model.acquisition import CORRECTABLE, Acquisition, Origin, agree
+from napari_mrsi.model.acquisition import CORRECTABLE_FACTS, Acquisition, Origin, values_agree
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.geometry import Geometry, Image
-from napari_mrsi.model.header import NUMBER_KEYS, SCALE_KEY, bare
+from napari_mrsi.model.header import NUMERIC_FACT_KEYS, SAMPLE_SCALE_KEY, unwrap_header_value
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.plausibility import EDITED
-from napari_mrsi.model.regions import Labels
+from napari_mrsi.model.plausibility import EDITED_CODE
+from napari_mrsi.model.regions import LabelImage
 from napari_mrsi.model.spectra import Sampling, Spectra, Step
-from napari_mrsi.model.time_course import Timing
+from napari_mrsi.model.time_course import FrameTiming
 from napari_mrsi.processing.grid_shift import shifted_geometry
 from napari_mrsi.processing.selection import (
-    contrasts,
-    dimension_named,
+    check_extra_dimensions,
     dimensions,
-    only_coils_and_transients,
     select,
+    short_dimension_name,
+    varying_header_values,
 )
 from napari_mrsi.processing.step_table import STEPS
-from napari_mrsi.processing.water_references import checked_scan, checked_water, split_water
+from napari_mrsi.processing.water_references import (
+    check_water_reference,
+    check_water_suppression,
+    split_water,
+)
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import in_blocks
 from napari_mrsi.settings.fit import SUBJECT_FILES, FitSettings
@@ -92,26 +96,26 @@ def open_exam(
     uncorrected_scan, timing = _select_fids(data, settings)
     settings = _with_explicit_ranges(settings, uncorrected_scan)
     user_facts = _user_supplied_facts(settings, uncorrected_scan.sampling)
-    scan = checked_scan(uncorrected_scan.corrected(user_facts))
+    scan = check_water_suppression(uncorrected_scan.with_corrections(user_facts))
     if timing is not None:
         timing = _with_nominal_flip_angle(timing, scan)
     if settings.basis:  # The user's basis set may be made for an edited scan, so drop the warning.
-        scan = scan.with_messages(replacing=EDITED)
+        scan = scan.with_messages(replacing=EDITED_CODE)
     # The mask and the regions refer to the voxels as they will be after any grid shift.
-    grid = shifted_geometry(scan.geometry, steps_left(settings, scan).grid_shift)
+    grid = shifted_geometry(scan.geometry, without_repeated_steps(settings, scan).grid_shift)
 
     # Open the water scan.
     if not isinstance(water, Spectra):
         water = _read_water_file(settings, scan)
     if water is not None:
-        water = _matched_water(water, uncorrected_scan.acquisition, scan, settings)
+        water = _match_water_to_scan(water, uncorrected_scan.acquisition, scan, settings)
         if water.sha256 == scan.sha256:  # Drop the advice to give this file as the water scan too.
             scan = scan.with_messages(replacing="water-transients")
 
     def read_and_warn(path: Path) -> Image:
         """Read an image, and pass on its warnings unless neither it nor the grid has a position."""
         image = read_image(path)
-        if image.geometry.positioned or grid.positioned:
+        if image.geometry.has_position or grid.has_position:
             for text in image.warnings:
                 messages.append(Message.warning("image", f"{path.name}: {text}"))
         return image
@@ -120,14 +124,14 @@ def open_exam(
     if "mask" in arrays:
         mask = _mask_from_array(arrays["mask"], grid)
     else:
-        mask = mask_on(read_and_warn(Path(settings.mask)), grid) if settings.mask else None
+        mask = mask_on_grid(read_and_warn(Path(settings.mask)), grid) if settings.mask else None
     segmentation, tissue_messages = read_tissue(settings.concentrations, read_and_warn)
     regions = _open_regions(arrays.get("regions"), settings, grid, read_and_warn)
     if not regions and grid.n_voxels > 1:  # The tissues are the default regions of a grid.
         regions = segmentation
     if settings.region_names and regions:
         table = Path(settings.region_names)
-        messages += code_page_doubt(table, read_names(table).values())
+        messages += code_page_warnings(table, read_label_names(table).values())
     flip_map = None
     if settings.phosphorus.flip_angle_file:
         flip_map = read_and_warn(Path(settings.phosphorus.flip_angle_file))
@@ -155,14 +159,14 @@ def _load_scan(data: Spectra | str | PathLike[str], settings: FitSettings) -> Sp
     return data
 
 
-def _select_fids(data: Spectra, settings: FitSettings) -> tuple[Spectra, Timing | None]:
+def _select_fids(data: Spectra, settings: FitSettings) -> tuple[Spectra, FrameTiming | None]:
     """Return the scan after ``--select``, and the timing of its frames if it is a time course.
 
     Any transients with unsuppressed water are left out.
     """
 
     def apply_selection(scan: Spectra) -> Spectra:
-        scan, water = split_water(only_coils_and_transients(select(scan, settings.select)))
+        scan, water = split_water(check_extra_dimensions(select(scan, settings.select)))
         if water is not None and settings.dynamic.kinetics:
             remedy = "Run 'napari-mrsi fit' to see which, and leave them out with --select"
             raise MrsiError("Some frames hold unsuppressed water", remedy, scan.source)
@@ -180,7 +184,7 @@ def _with_explicit_ranges(settings: FitSettings, scan: Spectra) -> FitSettings:
     single_choices = {
         name: choice
         for name, choice in settings.select.items()
-        if dimension_named(name) not in ranges
+        if short_dimension_name(name) not in ranges
     }
     return settings.replace(select=single_choices | ranges)
 
@@ -190,7 +194,7 @@ def _user_supplied_facts(settings: FitSettings, sampling: Sampling) -> dict[str,
     # TR has two settings. If both are set, the one that is meant for this nucleus is used.
     phosphorus_tr_s = settings.phosphorus.tr_s
     concentration_tr_s = _ms_to_s(settings.concentrations.repetition_time_ms)
-    if sampling.profile.phosphates:
+    if sampling.nucleus_profile.is_phosphorus:
         repetition_time_s = phosphorus_tr_s or concentration_tr_s
     else:
         repetition_time_s = concentration_tr_s or phosphorus_tr_s
@@ -205,14 +209,14 @@ def _ms_to_s(time_ms: float | None) -> float | None:
     return None if time_ms is None else time_ms / 1e3
 
 
-def _with_nominal_flip_angle(timing: Timing, scan: Spectra) -> Timing:
+def _with_nominal_flip_angle(timing: FrameTiming, scan: Spectra) -> FrameTiming:
     """Return the timing with the scan's flip angle as the default for all metabolites."""
     angle_deg = scan.acquisition.flip_angle_deg.value
     if not angle_deg:
         return timing
     # The name "" stands for every metabolite that has no angles of its own.
     default_flips = {"": np.full(len(timing.times_s), angle_deg)}
-    return timing._replace(flips_deg={**default_flips, **timing.flips_deg})
+    return timing._replace(flip_angles_deg={**default_flips, **timing.flip_angles_deg})
 
 
 # The water scan
@@ -226,7 +230,7 @@ def _read_water_file(settings: FitSettings, scan: Spectra) -> Spectra | None:
     return read_water(Path(settings.water), scan.hints, scan, for_ecc=corrects_lineshape)
 
 
-def _matched_water(
+def _match_water_to_scan(
     water: Spectra, uncorrected: Acquisition, scan: Spectra, settings: FitSettings
 ) -> Spectra:
     """Return the water scan with the same selection and the same corrections as the main scan.
@@ -234,7 +238,7 @@ def _matched_water(
     ``uncorrected`` has the facts of the main scan before the user's corrections. A water scan that
     has no unsuppressed water is refused.
     """
-    water = only_coils_and_transients(_select_like_scan(water, settings))
+    water = check_extra_dimensions(_select_like_scan(water, settings))
     messages = []
     _, unsuppressed_part = split_water(water)
     if unsuppressed_part is not None:
@@ -246,8 +250,8 @@ def _matched_water(
         is_main_scan = scan.sha256 is not None and _identity(water) == _identity(scan)
 
     # Some readers describe the receiver gain and the summed averages in the header, as text.
-    water_scale = bare(water.header.get(SCALE_KEY))
-    scan_scale = bare(scan.header.get(SCALE_KEY))
+    water_scale = unwrap_header_value(water.header.get(SAMPLE_SCALE_KEY))
+    scan_scale = unwrap_header_value(scan.header.get(SAMPLE_SCALE_KEY))
     if water_scale and scan_scale and water_scale != scan_scale:
         text = (
             f"It has {water_scale}, and the main scan has {scan_scale}. "
@@ -256,7 +260,9 @@ def _matched_water(
         messages.append(Message.warning("water-unlike", text))
 
     # If the scan's "echo time" is really the delay of a FID, an equal time of the water is too.
-    has_same_echo_time = agree(water.acquisition.echo_time_s.value, uncorrected.echo_time_s.value)
+    has_same_echo_time = values_agree(
+        water.acquisition.echo_time_s.value, uncorrected.echo_time_s.value
+    )
     if uncorrected.echo_is_delay and has_same_echo_time:
         water = replace(water, acquisition=replace(water.acquisition, echo_is_delay=True))
     corrections, correction_messages = _water_corrections(
@@ -267,8 +273,10 @@ def _matched_water(
     if isinstance(scan.selected.get("dyn"), int) and "dyn" in dimensions(water):
         text = "Its dynamics were averaged: --select dyn applies only to the main scan."
         messages.append(Message.note("water-averaged", text))
-    water = water.corrected(corrections).with_messages(*messages)
-    return checked_water(water, is_the_scan=is_main_scan, was_split=unsuppressed_part is not None)
+    water = water.with_corrections(corrections).with_messages(*messages)
+    return check_water_reference(
+        water, is_the_scan=is_main_scan, was_split=unsuppressed_part is not None
+    )
 
 
 def _select_like_scan(water: Spectra, settings: FitSettings) -> Spectra:
@@ -280,12 +288,12 @@ def _select_like_scan(water: Spectra, settings: FitSettings) -> Spectra:
     selectable = [
         name
         for axis, name in enumerate(dimensions(water))
-        if name != "dyn" or contrasts(water, axis)
+        if name != "dyn" or varying_header_values(water, axis)
     ]
     choices = {
         name: choice
         for name, choice in settings.select.items()
-        if dimension_named(name) in selectable
+        if short_dimension_name(name) in selectable
     }
     return select(water, choices)
 
@@ -304,7 +312,7 @@ def _water_corrections(
         "repetition_time_s": _ms_to_s(settings.concentrations.water_repetition_time_ms),
     }
     messages = []
-    for name, title in CORRECTABLE.items():
+    for name, title in CORRECTABLE_FACTS.items():
         new_fact = getattr(corrected, name)
         if new_fact.origin is not Origin.USER or corrections.get(name) is not None:
             continue
@@ -315,13 +323,14 @@ def _water_corrections(
 
         is_assumed_centre = name == "centre_ppm" and water_fact.origin is Origin.ASSUMED
         headers_agree = (
-            agree(water_fact.stated, old_fact.stated) and water_fact.origin is not Origin.USER
+            values_agree(water_fact.header_value, old_fact.header_value)
+            and water_fact.origin is not Origin.USER
         )
         # A header may have 0 in place of a missing value.
-        values_agree = agree(water_fact.value or 0, old_fact.value or 0)
-        if is_assumed_centre or headers_agree or values_agree:
+        has_same_value = values_agree(water_fact.value or 0, old_fact.value or 0)
+        if is_assumed_centre or headers_agree or has_same_value:
             corrections[name] = new_fact.value
-        elif water_fact.value is not None and not agree(water_fact.value, new_fact.value):
+        elif water_fact.value is not None and not values_agree(water_fact.value, new_fact.value):
             text = f"It keeps its own {title}, since its header differs from the main scan's."
             messages.append(Message.note("water-own-fact", text))
     return corrections, messages
@@ -350,7 +359,7 @@ def _mask_from_array(array: ArrayLike, grid: Geometry) -> NDArray[np.bool_]:
 
 def _open_regions(
     array: NDArray | None, settings: FitSettings, grid: Geometry, read: Callable[[Path], Image]
-) -> tuple[Labels, ...]:
+) -> tuple[LabelImage, ...]:
     """Return the regions in the caller's array, or else in the files that the settings name."""
     table = Path(settings.region_names) if settings.region_names else None
     if array is None:
@@ -361,7 +370,7 @@ def _open_regions(
             f"The regions have shape {array.shape} and the grid {grid.shape}",
             "Give an array of numbers with the grid's shape, or an image file",
         )
-    return (as_labels(Image(array, grid), read_names(table) if table else {}),)
+    return (as_labels(Image(array, grid), read_label_names(table) if table else {}),)
 
 
 def _check_flip_map_unit(flip_map: Image, scan: Spectra) -> Iterator[Message]:
@@ -403,7 +412,9 @@ def _drop_files_of_another_scan(
     flags = ", ".join(f"--{key.replace('_', '-')}" for key in subject_keys)
     # The copy of the scan in the record's own result folder has another hash, but is the same scan.
     scan_path = Path(data.source).resolve() if data.source else None
-    is_exported_copy = record.folder is not None and scan_path == (record.folder / DATA).resolve()
+    is_exported_copy = (
+        record.folder is not None and scan_path == (record.folder / DATA_FILE).resolve()
+    )
 
     # The first release stored no hash for a scan that was not read from a file.
     if subject_keys and recorded_hash is None and not data.source:
@@ -411,7 +422,7 @@ def _drop_files_of_another_scan(
             f"The record does not say which scan its {flags} belong to. Check that it is this scan."
         )
     elif subject_keys and recorded_hash != data.sha256 and not is_exported_copy:
-        settings = settings.without(subject_keys)
+        settings = settings.with_defaults_for(subject_keys)
         text = (
             f"The settings are the record of another scan, so its {flags} "
             f"{'was' if len(subject_keys) == 1 else 'were'} left out. Give the files of this scan."
@@ -423,7 +434,7 @@ def _drop_files_of_another_scan(
     return settings, [Message.warning("record-files", text)]
 
 
-def steps_left(settings: FitSettings, data: Spectra) -> FitSettings:
+def without_repeated_steps(settings: FitSettings, data: Spectra) -> FitSettings:
     """Return the settings without the recorded preprocessing steps that the scan has already had.
 
     Some steps, such as a flip, are normally applied again each time that they are requested. But a
@@ -434,9 +445,9 @@ def steps_left(settings: FitSettings, data: Spectra) -> FitSettings:
     for step in STEPS:
         values = step.requested(method)
         is_recorded = step.repeatable and step.name in settings.provenance.keys
-        if is_recorded and values is not None and data.has_had(Step(step.name, values)):
+        if is_recorded and values is not None and data.has_step(Step(step.name, values)):
             applied_steps.append(step.name)
-    return settings.without(applied_steps)
+    return settings.with_defaults_for(applied_steps)
 
 
 def _describe_inputs(settings: FitSettings, scan: Spectra, water: Spectra | None) -> dict[str, Any]:
@@ -452,7 +463,7 @@ def _describe_inputs(settings: FitSettings, scan: Spectra, water: Spectra | None
     if scan.sidecars:
         names = ", ".join(file.name for file in scan.sidecars)
         inputs["data's parameters"] = {"file": names, "sha256": sha256_of(*scan.sidecars)}
-    for flag, file_name in files_in(settings.model_dump()):
+    for flag, file_name in files_in_settings(settings.model_dump()):
         path = Path(file_name)
         if path.exists():  # A record stores its prior, so the prior's file may be gone.
             inputs[flag.name] = {"file": path.name, "sha256": sha256_of_input(path)}
@@ -466,7 +477,7 @@ def _report_changed_files(settings: FitSettings, inputs: Mapping[str, Any]) -> I
         role = key.replace("_", "-")
         # A result folder has its own copies of the mask and the regions, whose hashes differ.
         may_be_copy = role == "mask" or (
-            role == "regions" and Path(settings.regions or "").name == REGIONS
+            role == "regions" and Path(settings.regions or "").name == REGIONS_FOLDER
         )
         current_hash = inputs.get(role, {}).get("sha256")
         if not may_be_copy and current_hash and record.hashes.get(role) not in (None, current_hash):
@@ -485,14 +496,14 @@ def _report_overridden_facts(
     current_hash = inputs.get("data", {}).get("sha256")
     is_another_scan = recorded_hash not in (None, current_hash) and not scan.steps
     make_message = Message.warning if is_another_scan else Message.note
-    for name in NUMBER_KEYS:
-        if name not in CORRECTABLE:
+    for name in NUMERIC_FACT_KEYS:
+        if name not in CORRECTABLE_FACTS:
             continue
         value, _, header_value, _ = getattr(scan.acquisition, name)
-        if header_value is not None and not agree(value, header_value):
+        if header_value is not None and not values_agree(value, header_value):
             unit = "°" if name.endswith("deg") else " s"
             text = (
-                f"The {CORRECTABLE[name]} is set to {value:g}{unit}; "
+                f"The {CORRECTABLE_FACTS[name]} is set to {value:g}{unit}; "
                 f"the header has {header_value:g}{unit}."
             )
             yield make_message("header-overridden", text)

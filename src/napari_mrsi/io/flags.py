@@ -48,8 +48,8 @@ def with_flags(settings: FitSettings, flag_values: Mapping[str, Any]) -> FitSett
                 f"--{flag.name} is an option of {flag.fitter}, and the fitter is {fitter}",
                 f"Add --fitter {flag.fitter}, or leave the option out",
             )
-        flag.set_in(overrides, flag.parsed(flag_values[flag.name]))
-    return settings.overridden({**overrides, "fitter": fitter})
+        flag.set_in(overrides, flag.parse_argument(flag_values[flag.name]))
+    return settings.with_overrides({**overrides, "fitter": fitter})
 
 
 def changed_values(settings: FitSettings) -> Iterator[tuple[Flag, Any]]:
@@ -67,7 +67,7 @@ def as_flags(settings: FitSettings) -> list[str]:
     arguments = ["--fitter", settings.fitter]
     for flag, value in changed_values(settings):
         if flag.name != "fitter":
-            arguments += flag.spelled(value)
+            arguments += flag.to_arguments(value)
     return arguments
 
 

@@ -23,7 +23,7 @@ _WINDOWS_DEVICE_NAME = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)$", re.IGNORECA
 _PARTIAL_NAME = re.compile(r"\.partial-(?P<host>[0-9a-f]{8})-(?P<pid>\d{1,9})-[0-9a-f]{8}")
 
 
-def file_stems(names: Iterable[str]) -> list[str]:
+def safe_file_stems(names: Iterable[str]) -> list[str]:
     """Return a safe file name, without an extension, for each name.
 
     The file names all differ, also on a file system that ignores case.
@@ -59,7 +59,7 @@ def _fold_case(stem: str) -> str:
 
 
 @contextmanager
-def writing(target: Path) -> Iterator[None]:
+def translating_write_errors(target: Path) -> Iterator[None]:
     """Turn an `OSError` in the ``with`` block into an `MrsiError` about writing to ``target``."""
     try:
         yield
@@ -79,7 +79,7 @@ def replacing_folder(folder: Path, marker_file: str) -> Iterator[Path]:
     parent. The entries of such a folder are replaced one by one instead. ``marker_file`` is the
     name of the file that marks the folder as complete: it is then removed first and added last.
     """
-    with writing(folder):
+    with translating_write_errors(folder):
         target = folder.resolve()
         is_in_place = _cannot_be_renamed(target)
         parent = target if is_in_place else target.parent
@@ -101,7 +101,7 @@ def replacing_folder(folder: Path, marker_file: str) -> Iterator[Path]:
 
 def check_writable(folder: Path) -> None:
     """Raise an error now if the folder could not be written later. Nothing is left on the disk."""
-    with writing(folder):
+    with translating_write_errors(folder):
         target = folder.resolve()
         existing = next(path for path in (target, *target.parents) if path.exists())
         if not existing.is_dir():
@@ -113,7 +113,7 @@ def check_writable(folder: Path) -> None:
             shutil.rmtree(trial_folder, ignore_errors=True)
 
 
-def entries(folder: Path) -> list[Path]:
+def finished_entries(folder: Path) -> list[Path]:
     """Return the files and folders in a folder, apart from partial folders."""
     return [entry for entry in folder.iterdir() if not _PARTIAL_NAME.match(entry.name)]
 
@@ -137,8 +137,8 @@ def _move_into_place(partial: Path, target: Path, marker_file: str | None) -> No
         moves = [(target, backup), (partial, target)] if target.exists() else [(partial, target)]
     else:
         # False sorts before True: the old marker file leaves first, and the new one arrives last.
-        old_entries = sorted(entries(target), key=lambda entry: entry.name != marker_file)
-        new_entries = sorted(entries(partial), key=lambda entry: entry.name == marker_file)
+        old_entries = sorted(finished_entries(target), key=lambda entry: entry.name != marker_file)
+        new_entries = sorted(finished_entries(partial), key=lambda entry: entry.name == marker_file)
         moves = [(entry, backup / entry.name) for entry in old_entries]
         moves += [(entry, target / entry.name) for entry in new_entries]
         backup.mkdir()

@@ -55,7 +55,7 @@ def read_image(path: Path) -> Image:
     )
 
 
-def mask_on(image: Image, geometry: Geometry) -> NDArray[np.bool_]:
+def mask_on_grid(image: Image, geometry: Geometry) -> NDArray[np.bool_]:
     """Return a mask image as a boolean array (x, y, z) on the grid of the spectra.
 
     A pixel of the image is marked if it is neither zero nor NaN. The image may have another grid,
@@ -131,7 +131,7 @@ def _read_nifti(path: Path) -> Image:
         array = array[..., 0]
 
     warnings = position.warnings
-    if not position.geometry.positioned:
+    if not position.geometry.has_position:
         warnings += ("The image gives no position, so a grid cannot be placed on it.",)
     return Image(array, position.geometry, str(path), warnings)
 
@@ -190,5 +190,7 @@ def _read_dicom(files: Sequence[Path], source: Path) -> Image:
         warnings.append(
             f"The series holds {len(nifti_files)} separate images; the largest is used."
         )
-    geometry = replace(image.geometry, visit=describe_dicom(files[0]).frame_of_reference)
+    geometry = replace(
+        image.geometry, frame_of_reference=describe_dicom(files[0]).frame_of_reference
+    )
     return Image(image.array, geometry, str(source), (*image.warnings, *dict.fromkeys(warnings)))

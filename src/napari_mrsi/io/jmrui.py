@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.io.numbers import parse_number, parse_numbers
-from napari_mrsi.io.text import plain, read_text
+from napari_mrsi.io.text import read_text, with_plain_characters
 from napari_mrsi.runtime.errors import MrsiError
 
 _SIGNAL_TITLE = re.compile(r"^[ \t]*+Signal (?:number:? *+)?\d++ out of[^\n]*+", re.I | re.M)
@@ -49,7 +49,9 @@ class JmruiText(NamedTuple):
 
 def read_jmrui(path: Path) -> JmruiText:
     """Return the FIDs and the header of a jMRUI text file."""
-    header_text, *signal_texts = _SIGNAL_TITLE.split(plain(read_text(path)), _MAX_SIGNALS)
+    header_text, *signal_texts = _SIGNAL_TITLE.split(
+        with_plain_characters(read_text(path)), _MAX_SIGNALS
+    )
     fields = (line.partition(":") for line in header_text[:_MAX_HEADER_LENGTH].split("\n"))
     header = {key.strip().lower(): value.strip() for key, colon, value in fields if colon}
 

@@ -10,8 +10,8 @@ import unicodedata
 from pathlib import Path
 
 from napari_mrsi.io.tables import read_rows
-from napari_mrsi.io.text import read_text, shortened
-from napari_mrsi.model.names import loose
+from napari_mrsi.io.text import read_text, shorten
+from napari_mrsi.model.names import normalise_name
 from napari_mrsi.runtime.errors import MrsiError
 
 # Column headings, in order of preference. "label" is used for numbers and also for names.
@@ -25,7 +25,7 @@ _FREESURFER_LINE = re.compile(r"(\d+)\s+(\S+)(?:\s+\d+){3,4}(?:\s+#.*)?")
 _REMEDY = "Give one row for each label, with its number and its name"
 
 
-def read_names(path: Path) -> dict[int, str]:
+def read_label_names(path: Path) -> dict[int, str]:
     """Return the name of each label in a table, by the label's number."""
     if path.suffix.lower() == ".json":
         return _read_bids_label_map(path)
@@ -45,7 +45,7 @@ def read_names(path: Path) -> dict[int, str]:
         # macOS stores an accent as a separate character. NFC joins it to its letter.
         name = unicodedata.normalize("NFC", _cell(row, name_column))
         if not _WHOLE_NUMBER.fullmatch(label):
-            cause = f"'{shortened(' '.join(row))}' has no whole number for its label"
+            cause = f"'{shorten(' '.join(row))}' has no whole number for its label"
             raise MrsiError(cause, f"{_REMEDY}, or put # before a note", path)
         number = int(re.split("[.,]", label)[0])
         if name and names.setdefault(number, name) != name:
@@ -85,7 +85,7 @@ def _choose_columns(heading_row: list[str], data_row: list[str], path: Path) -> 
     Known headings decide. Without them, the first whole number and the first text in the
     ``data_row`` are used.
     """
-    headings = [loose(cell.rstrip(".")) for cell in heading_row]
+    headings = [normalise_name(cell.rstrip(".")) for cell in heading_row]
     integer_columns = _integer_columns(data_row)
     text_columns = [
         column

@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.io.folders import file_stems
+from napari_mrsi.io.folders import safe_file_stems
 from napari_mrsi.io.images import read_image, write_image
-from napari_mrsi.io.label_names import read_names
+from napari_mrsi.io.label_names import read_label_names
 from napari_mrsi.io.scans.formats import find_label_table, image_stem
 from napari_mrsi.io.sheets import write_sheet
 from napari_mrsi.model.geometry import Image
-from napari_mrsi.model.regions import Labels
+from napari_mrsi.model.regions import LabelImage
 from napari_mrsi.runtime.errors import MrsiError
 
 MAX_REGIONS = 4096
@@ -42,8 +42,8 @@ def read_regions(
     table: Path | None = None,
     read: Callable[[Path], Image] = read_image,
     *,
-    titled: bool = False,
-) -> tuple[Labels, ...]:
+    name_by_title: bool = False,
+) -> tuple[LabelImage, ...]:
     """Return the regions in one image, or in each image of a folder.
 
     Parameters
@@ -57,15 +57,15 @@ def read_regions(
         done if there are several files. Otherwise the name is only the label's number.
     """
     files = _image_files(path)
-    table_names = read_names(table) if table else None
+    table_names = read_label_names(table) if table else None
     all_labels = []
     for file in files:
         bids_table = find_label_table(file)
         if table_names is not None:
             names = table_names
         else:
-            names = read_names(bids_table) if bids_table else {}
-        use_title = titled or len(files) > 1
+            names = read_label_names(bids_table) if bids_table else {}
+        use_title = name_by_title or len(files) > 1
         all_labels.append(as_labels(read(file), names, image_stem(file), name_by_title=use_title))
 
     if table_names is not None:
@@ -93,7 +93,7 @@ def _image_files(path: Path) -> list[Path]:
 
 def as_labels(
     image: Image, names: Mapping[int, str], title: str = "labels", *, name_by_title: bool = False
-) -> Labels:
+) -> LabelImage:
     """Return the regions in an image, which may be a label image or hold probability maps.
 
     A 3D image of whole numbers is a label image. An image with fractional values, and each frame of
@@ -127,7 +127,7 @@ def as_labels(
         return title if len(numbers) == 1 else f"{title} {number}"
 
     region_names = {number: names.get(number, default_name(number)) for number in numbers}
-    return Labels(replace(image, array=array), region_names, title)
+    return LabelImage(replace(image, array=array), region_names, title)
 
 
 def as_probabilities(
@@ -218,10 +218,10 @@ def region_files(titles: Sequence[str], folder: Path) -> list[Path]:
     """
     n_digits = len(str(len(titles)))
     numbered_titles = (f"{number:0{n_digits}}_{title}" for number, title in enumerate(titles, 1))
-    return [folder / f"{stem}.nii.gz" for stem in file_stems(numbered_titles)]
+    return [folder / f"{stem}.nii.gz" for stem in safe_file_stems(numbered_titles)]
 
 
-def write_regions(all_labels: Sequence[Labels], folder: Path) -> None:
+def write_regions(all_labels: Sequence[LabelImage], folder: Path) -> None:
     """Create a folder, and write each region image into it, with a BIDS table of its names."""
     folder.mkdir()
     files = region_files([labels.title for labels in all_labels], folder)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from napari_mrsi.io.numbers import parse_number
-from napari_mrsi.io.text import plain
+from napari_mrsi.io.text import with_plain_characters
 from napari_mrsi.runtime.errors import MrsiError
 
 _MAX_BLOCK_LENGTH = 50_000
@@ -44,7 +44,7 @@ class Namelist:
 
     name: str
     values: dict[str, str]
-    after: str
+    trailing_text: str
     path: Path
 
     def number(self, key: str) -> float | None:
@@ -60,9 +60,9 @@ class Namelist:
         return value.strip()
 
 
-def namelists(text: str, path: Path) -> Iterator[Namelist]:
+def parse_namelists(text: str, path: Path) -> Iterator[Namelist]:
     """Yield the blocks in the text of a file, in order."""
-    text = plain(text)
+    text = with_plain_characters(text)
     start = _BLOCK_START.search(text)
     while start is not None:
         opening_character = start[0][0]

@@ -22,7 +22,7 @@ import numpy as np
 from isal import igzip, isal_zlib
 from numpy.typing import NDArray
 
-from napari_mrsi.io.disk import open_binary, replacing
+from napari_mrsi.io.disk import open_binary, replacing_file
 from napari_mrsi.model.geometry import Geometry, Voxel
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -160,7 +160,7 @@ class NiftiFile:
             sizes = [abs(float(size)) for size in self.header["pixdim"][1:4]]
             usable_sizes = [size if 1e-9 < size < 1e9 else 1.0 for size in sizes]
             affine = to_mm @ np.diag([*usable_sizes, 1.0])
-            return Position(Geometry(self.grid_shape, affine, positioned=False))
+            return Position(Geometry(self.grid_shape, affine, has_position=False))
 
         warnings = []
         second_space = None
@@ -178,7 +178,7 @@ class NiftiFile:
         if voxel_sizes_mm.min() < _UNLOCALISED_VOXEL_MM:
             return Position(Geometry(self.grid_shape, affine), tuple(warnings), second_space)
         # The scan is not localised. Its affine is kept, so that it is written again as the sform.
-        geometry = Geometry(self.grid_shape, affine, positioned=False)
+        geometry = Geometry(self.grid_shape, affine, has_position=False)
         return Position(geometry, (), (_ALIGNED_CODE, np.eye(4)))
 
     def _affine_mm(self, form: str, to_mm: NDArray) -> NDArray[np.float64] | None:
@@ -254,7 +254,7 @@ def create_nifti(path: Path, header: Any, mrs_extension: bytes = b"") -> Iterato
     header["vox_offset"] = header.sizeof_hdr + len(extensions)
     header["scl_slope"], header["scl_inter"] = 1, 0
 
-    with replacing(path) as file:
+    with replacing_file(path) as file:
         if path.suffix.lower() != ".gz":
             file.write(header.binaryblock + extensions)
             yield file
@@ -267,7 +267,7 @@ def create_nifti(path: Path, header: Any, mrs_extension: bytes = b"") -> Iterato
 
 def set_position(header: Any, geometry: Geometry) -> None:
     """Put a grid's position into a NIfTI header, or only its voxel sizes if it has no position."""
-    code = _ALIGNED_CODE if geometry.positioned else 0
+    code = _ALIGNED_CODE if geometry.has_position else 0
     header.set_qform(geometry.affine, code)
     header.set_sform(geometry.affine, code)
     header.set_xyzt_units("mm", "sec")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mrsi.io.text import plain, shortened
+from napari_mrsi.io.text import shorten, with_plain_characters
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -30,7 +30,7 @@ def parse_numbers(text: str, source: Path) -> Floats:
     If the text has no decimal point, its commas are read as decimal commas. NaN and infinity are
     refused. ``source`` is the file that an error names.
     """
-    text = plain(text).replace(";", " ").replace(",", " " if "." in text else ".")
+    text = with_plain_characters(text).replace(";", " ").replace(",", " " if "." in text else ".")
     # The text is parsed in chunks, because one string per word takes 15 times the text's memory.
     numbers = np.concatenate([_parse_chunk(match[0], source) for match in _CHUNK.finditer(text)])
     if not np.isfinite(numbers).all():
@@ -42,7 +42,7 @@ def parse_number(text: str | None, source: Path) -> float | None:
     """Return the one number in a text, or None if the text is empty."""
     numbers = parse_numbers(text or "", source)
     if len(numbers) > 1:
-        raise MrsiError(f"'{shortened(text or '')}' is not one number", "Correct it", source)
+        raise MrsiError(f"'{shorten(text or '')}' is not one number", "Correct it", source)
     return float(numbers[0]) if len(numbers) else None
 
 
@@ -66,7 +66,7 @@ def _parse_fortran_word(word: str, source: Path) -> list[float]:
         if match is None or (
             match.lastindex == 1 and word[match.end() :][:1] not in ("+", "-", "")
         ):
-            raise MrsiError(f"'{shortened(word)}' is not a number", "Check the file", source)
+            raise MrsiError(f"'{shorten(word)}' is not a number", "Check the file", source)
         mantissa, exponent = match[1], match[2] or match[3] or 0
         numbers.append(float(f"{mantissa}e{exponent}"))
         start = match.end()

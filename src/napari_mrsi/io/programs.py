@@ -13,11 +13,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from napari_mrsi.io.text import shortened
+from napari_mrsi.io.text import shorten
 from napari_mrsi.runtime.errors import MrsiError
 
 # A converter is stopped after this time, plus the time that its input takes at the minimum speed.
-PATIENCE_S = 120.0
+BASE_TIMEOUT_S = 120.0
 _MIN_BYTES_PER_S = 2e6
 
 
@@ -58,7 +58,7 @@ def run(
     file ``source`` are used in the error if the time runs out.
     """
     n_bytes = sum(file.stat().st_size for file in inputs)
-    timeout_s = PATIENCE_S + n_bytes / _MIN_BYTES_PER_S
+    timeout_s = BASE_TIMEOUT_S + n_bytes / _MIN_BYTES_PER_S
     try:
         process = subprocess.run(
             command,
@@ -90,4 +90,4 @@ def failure_reason(output: str) -> str:
     )
     text_lines = [line for line in output.strip().splitlines() if not re.search(r"\d%\|", line)]
     candidates = exceptions or text_lines or ["no reason given"]
-    return shortened(candidates[-1].strip().rstrip("."), 240)
+    return shorten(candidates[-1].strip().rstrip("."), 240)

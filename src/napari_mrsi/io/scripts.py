@@ -7,7 +7,7 @@ from pathlib import Path
 from pprint import pformat
 
 from napari_mrsi.io.flags import as_flags
-from napari_mrsi.io.settings import with_files
+from napari_mrsi.io.settings import with_absolute_paths
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.settings.fit import FitSettings
 
@@ -83,7 +83,7 @@ def _settings_to_repeat(result: FitResult) -> FitSettings:
     """Return the fit's settings with absolute paths, and without the fitter's default options."""
     from napari_mrsi.fitters import options_for
 
-    settings = with_files(result.settings, Path.cwd())
+    settings = with_absolute_paths(result.settings, Path.cwd())
     options = options_for(settings.fitter, settings.options)
     return settings.replace(options=options.model_dump(exclude_defaults=True))
 

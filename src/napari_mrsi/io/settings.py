@@ -13,9 +13,15 @@ from typing import Any, get_args
 
 from napari_mrsi.fitters import installed_fitters, options_for
 from napari_mrsi.io.flags import all_flags, flags_for
-from napari_mrsi.io.results.record import MASK, RECORD, REGIONS, check_version, read_record
+from napari_mrsi.io.results.record import (
+    MASK_FILE,
+    RECORD_FILE,
+    REGIONS_FOLDER,
+    check_version,
+    read_record,
+)
 from napari_mrsi.model.basis import BasisSet
-from napari_mrsi.model.names import loose
+from napari_mrsi.model.names import normalise_name
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.runtime.errors import MrsiError
@@ -39,16 +45,16 @@ def read_settings(path: Path) -> FitSettings:
     Relative paths in the settings are taken from the folder that holds the file.
     """
     if path.is_dir():
-        path = path / RECORD
+        path = path / RECORD_FILE
     read = _read_recorded_settings if path.suffix.lower() == ".json" else _read_toml_settings
     try:
         settings = read(path)
     except MrsiError as error:
         raise MrsiError(error.cause, error.remedy, error.source or path) from None
-    return with_files(settings, path.absolute().parent)
+    return with_absolute_paths(settings, path.absolute().parent)
 
 
-def chosen_settings(
+def resolve_settings(
     settings: FitSettings | str | PathLike[str] | None, changes: Mapping[str, Any]
 ) -> tuple[FitSettings, PriorKnowledge | None]:
     """Return the settings after a caller's changes, and the prior if it is available as an object.
@@ -71,26 +77,26 @@ def chosen_settings(
         elif isinstance(changes[key], _OBJECT_TYPES[key]) and not isinstance(changes[key], str):
             changes[key] = None
 
-    final_settings = (settings or FitSettings()).overridden(changes)
+    final_settings = (settings or FitSettings()).with_overrides(changes)
     if not isinstance(prior, PriorKnowledge):
         prior = final_settings.recorded_prior
     return final_settings, prior
 
 
-def with_files(settings: FitSettings, base_folder: Path) -> FitSettings:
+def with_absolute_paths(settings: FitSettings, base_folder: Path) -> FitSettings:
     """Return the settings with every relative path joined to ``base_folder``, and ``~`` expanded.
 
     The name of a preset is not a path, and stays as it is.
     """
     values = settings.model_dump()
-    for flag, file in files_in(values):
+    for flag, file in files_in_settings(values):
         if file == "~" or file.startswith(("~/", "~\\")):
             file = str(Path.home() / file[2:])
-        flag.set_in(values, str(path_from(base_folder, file)))
+        flag.set_in(values, str(resolve_user_path(base_folder, file)))
     return FitSettings.checked(values).with_provenance(settings.provenance)
 
 
-def path_from(base_folder: Path, path_text: str) -> Path:
+def resolve_user_path(base_folder: Path, path_text: str) -> Path:
     """Return a path from a user's file, joined to ``base_folder``.
 
     The file may have been written on Windows. So backslashes are read as separators if the path
@@ -103,18 +109,18 @@ def path_from(base_folder: Path, path_text: str) -> Path:
     return literal
 
 
-def files_in(values: Mapping[str, Any]) -> Iterator[tuple[Flag, str]]:
+def files_in_settings(values: Mapping[str, Any]) -> Iterator[tuple[Flag, str]]:
     """Yield the flag and the path of each setting that names a file.
 
     ``values`` are settings as a nested dictionary, from ``model_dump``.
     """
     from napari_mrsi.io.priors.files import AUTOMATIC_PRIOR, preset_names
 
-    presets = [loose(preset) for preset in (*preset_names(), AUTOMATIC_PRIOR)]
+    presets = [normalise_name(preset) for preset in (*preset_names(), AUTOMATIC_PRIOR)]
     for flag in flags_for(values["fitter"]):
         value = flag.value_in(values)
         if flag.names_a_file and value:
-            is_preset = flag.name == "prior" and loose(value) in presets
+            is_preset = flag.name == "prior" and normalise_name(value) in presets
             if not is_preset:
                 yield flag, value
 
@@ -128,16 +134,16 @@ def _read_recorded_settings(path: Path) -> FitSettings:
 
     # If the mask was drawn, or if its file is gone, the copy in the result folder is used.
     folder = path.parent
-    if (folder / MASK).is_file() and not (folder / (settings.mask or "")).is_file():
-        settings = settings.replace(mask=MASK)
+    if (folder / MASK_FILE).is_file() and not (folder / (settings.mask or "")).is_file():
+        settings = settings.replace(mask=MASK_FILE)
     # The regions in a result folder are stored with their names, so a lost table is not needed.
-    if settings.regions == REGIONS and not (folder / (settings.region_names or "")).exists():
+    if settings.regions == REGIONS_FOLDER and not (folder / (settings.region_names or "")).exists():
         settings = settings.replace(region_names=None)
 
     inputs = record["inputs"] if isinstance(record.get("inputs"), dict) else {}
     inputs = {role: details for role, details in inputs.items() if isinstance(details, dict)}
     prior = PriorKnowledge.checked(record["prior"]) if record.get("prior") else None
-    return settings.recorded(inputs, prior, path.absolute().parent)
+    return settings.with_fit_record(inputs, prior, path.absolute().parent)
 
 
 def _read_toml_settings(path: Path) -> FitSettings:
@@ -152,9 +158,9 @@ def _read_toml_settings(path: Path) -> FitSettings:
         raise MrsiError(
             "The file holds no settings", "Check that it is the file you meant, and was saved"
         )
-    if any(loose(key) in ("peak", "peaks") for key in table):
+    if any(normalise_name(key) in ("peak", "peaks") for key in table):
         raise MrsiError("This is prior knowledge, not a settings file", "Give it as the prior")
-    top_level = {loose(key): value for key, value in table.items()}
+    top_level = {normalise_name(key): value for key, value in table.items()}
     check_version(top_level.get("format", FORMAT_VERSION), FORMAT_VERSION, path)
     fitter = str(top_level.get("fitter", FitSettings().fitter)).strip().lower()
     options_for(fitter, {})  # This raises an error if there is no such fitter.
@@ -171,14 +177,20 @@ def _read_toml_settings(path: Path) -> FitSettings:
 
 def _parse_toml_value(flag: Flag, key: str, value: Any) -> Any:
     """Return a setting's value. Text is parsed as it would be on the command line."""
-    if flag.repeats and isinstance(value, str):
+    if flag.is_repeatable and isinstance(value, str):
         value = [value]
     is_text = isinstance(value, str) or (
-        isinstance(value, list) and flag.repeats and all(isinstance(item, str) for item in value)
+        isinstance(value, list)
+        and flag.is_repeatable
+        and all(isinstance(item, str) for item in value)
     )
-    if isinstance(value, bool) and flag.kind is not bool and bool not in get_args(flag.kind):
+    if (
+        isinstance(value, bool)
+        and flag.value_type is not bool
+        and bool not in get_args(flag.value_type)
+    ):
         raise MrsiError(f"{key} cannot be true or false", flag.field.description or "")
-    return flag.parsed(value, key) if is_text else value
+    return flag.parse_argument(value, key) if is_text else value
 
 
 def _walk_table(
@@ -188,17 +200,19 @@ def _walk_table(
 
     ``parent_keys`` are the keys that lead to this table from the top of the file.
     """
-    fitter_names = set(map(loose, installed_fitters()))
-    group_names = {loose(key) for flag in all_flags() for key in flag.path[:-1]}
+    fitter_names = set(map(normalise_name, installed_fitters()))
+    group_names = {normalise_name(key) for flag in all_flags() for key in flag.path[:-1]}
     group_names |= {"options", *fitter_names}
     for key, value in table.items():
         dotted_key = ".".join((*parent_keys, key))
-        if isinstance(value, dict) and loose(key) in group_names:
+        if isinstance(value, dict) and normalise_name(key) in group_names:
             # A file may have a table of options for each fitter. Only the table of the fitter in
             # use is read.
-            if loose(key) not in fitter_names or loose(key) == loose(fitter):
+            if normalise_name(key) not in fitter_names or normalise_name(key) == normalise_name(
+                fitter
+            ):
                 yield from _walk_table(value, (*parent_keys, key), fitter)
-        elif loose(dotted_key) != "format":
+        elif normalise_name(dotted_key) != "format":
             yield _find_flag(key, parent_keys, fitter), dotted_key, value
 
 
@@ -209,17 +223,20 @@ def _find_flag(key: str, parent_keys: tuple[str, ...], fitter: str) -> Flag:
     """
     # A table that is named after the fitter stands for the group "options".
     group = tuple(
-        "options" if loose(parent) == loose(fitter) else loose(parent) for parent in parent_keys
+        "options" if normalise_name(parent) == normalise_name(fitter) else normalise_name(parent)
+        for parent in parent_keys
     )
     group_flags = [
-        flag for flag in flags_for(fitter) if tuple(map(loose, flag.path[: len(group)])) == group
+        flag
+        for flag in flags_for(fitter)
+        if tuple(map(normalise_name, flag.path[: len(group)])) == group
     ]
     for flag in sorted(group_flags, key=lambda flag: len(flag.path)):
-        if loose(key) in (loose(flag.path[-1]), loose(flag.name)):
+        if normalise_name(key) in (normalise_name(flag.path[-1]), normalise_name(flag.name)):
             return flag
 
     valid_keys = [flag.path[-1] for flag in group_flags]
-    if any(loose(key) == loose(flag.path[-1]) for flag in flags_for(fitter)):
+    if any(normalise_name(key) == normalise_name(flag.path[-1]) for flag in flags_for(fitter)):
         remedy = f"Move it above [{'.'.join(parent_keys)}]"
     elif similar_keys := get_close_matches(key.lower(), valid_keys, 1):
         remedy = f"The nearest is {similar_keys[0]}"

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from napari_mrsi.io.disk import replacing
+from napari_mrsi.io.disk import replacing_file
 
 # Spreadsheets also accept the full-width forms of these signs, and skip leading white space.
 _FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
@@ -29,7 +29,7 @@ def write_sheet(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]
     The format is XLSX or TSV if the file has that extension, and otherwise CSV.
     """
     table = [[_cell_value(cell) for cell in row] for row in (header, *rows)]
-    with replacing(path) as file:
+    with replacing_file(path) as file:
         if path.suffix.lower() == ".xlsx":
             _write_xlsx(file, table)
         else:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_mrsi.io.disk import first_bytes, open_binary
-from napari_mrsi.io.text import ZIP_SIGNATURE, plain, read_text
+from napari_mrsi.io.text import ZIP_SIGNATURE, read_text, with_plain_characters
 from napari_mrsi.runtime.errors import MrsiError
 
 MAX_TABLE_BYTES = 8 * 2**20
@@ -73,13 +73,13 @@ def _as_text_rows(rows: Iterable[Sequence[Any]], path: Path) -> list[list[str]]:
 
 def _cell_text(value: Any) -> str:
     """Return a cell's text, without the apostrophe that stops a spreadsheet seeing a formula."""
-    text = "" if value is None else plain(str(value)).strip()
+    text = "" if value is None else with_plain_characters(str(value)).strip()
     return text[1:] if re.match("'[=+@-]", text) else text
 
 
 def _read_delimited_text(path: Path) -> list[list[str]]:
     """Return the rows of a CSV or TSV file."""
-    text = plain(read_text(path, MAX_TABLE_BYTES))
+    text = with_plain_characters(read_text(path, MAX_TABLE_BYTES))
     # An unmatched quote in a comment would join all the following lines into one cell.
     text = re.sub(r"(?m)^ *#.*", lambda line: line[0].replace('"', ""), text)
     # Excel lets the first line declare the delimiter, as in "sep=;".

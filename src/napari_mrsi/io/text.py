@@ -105,7 +105,7 @@ def _detect_encoding(raw: bytes) -> str:
     return system_encoding if is_windows_code_page else "cp1252"
 
 
-def code_page_doubt(path: Path, names: Iterable[str]) -> tuple[Message, ...]:
+def code_page_warnings(path: Path, names: Iterable[str]) -> tuple[Message, ...]:
     """Return a warning if a name that was read from a file depends on a guessed code page.
 
     That is the case for a name with non-ASCII characters in a file that is not Unicode. Otherwise
@@ -121,18 +121,18 @@ def code_page_doubt(path: Path, names: Iterable[str]) -> tuple[Message, ...]:
     if encoding.startswith("utf"):
         return ()
     text = (
-        f"{path.name} is not Unicode, and in {encoding} has the name {shortened(non_ascii_name)}. "
+        f"{path.name} is not Unicode, and in {encoding} has the name {shorten(non_ascii_name)}. "
         "If that name is wrong, save the file as UTF-8."
     )
     return (Message.warning("code-page", text),)
 
 
-def plain(text: str) -> str:
+def with_plain_characters(text: str) -> str:
     """Return the text with ordinary spaces and minus signs, and without invisible characters."""
     return text if text.isascii() else text.translate(_PLAIN_CHARACTERS)
 
 
-def shortened(text: str, length: int = 40) -> str:
+def shorten(text: str, length: int = 40) -> str:
     """Return at most ``length`` printable characters of a user's text, to quote in a message."""
     text = "".join(letter if letter.isprintable() else " " for letter in text[: length + 1])
     return text if len(text) <= length else f"{text[: length - 1]}…"
@@ -150,7 +150,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
     # The pieces at odd indices are strings and comments, which stay as they were typed.
     pieces = _TOML_STRING_OR_COMMENT.split(text)
-    pieces[::2] = [re.sub("[“”„]", '"', plain(piece)) for piece in pieces[::2]]
+    pieces[::2] = [re.sub("[“”„]", '"', with_plain_characters(piece)) for piece in pieces[::2]]
     text = "".join(pieces)
 
     # The parser's time and memory grow with the square of the length of a dotted key (a.b.c...),
@@ -177,10 +177,10 @@ def _toml_remedy(line: str) -> str:
     """Return advice for correcting a line that is not valid TOML."""
     has_decimal_comma = re.search(r"=\s*-?\d+,\d", line)
     if has_decimal_comma:
-        return f"Write numbers with a decimal point in '{shortened(line)}'"
+        return f"Write numbers with a decimal point in '{shorten(line)}'"
     if "\\" in line:
         return "Put a Windows path in single quotes"
-    return f"Correct '{shortened(line)}', or put # before a note" if line else "Correct it"
+    return f"Correct '{shorten(line)}', or put # before a note" if line else "Correct it"
 
 
 def nesting_depth(document: Any) -> int:

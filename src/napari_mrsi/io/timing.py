@@ -15,13 +15,23 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mrsi.io.tables import cell_name, read_rows
-from napari_mrsi.io.text import shortened
+from napari_mrsi.io.text import shorten
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.header import as_number
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.time_course import FLIP_KEY, FRAME, TIME_KEY, Timing
-from napari_mrsi.processing.selection import TRANSIENT, dimensions, listed, values_at
+from napari_mrsi.model.time_course import (
+    FLIP_ANGLE_KEY,
+    FRAME_DIMENSION,
+    FRAME_TIME_KEY,
+    FrameTiming,
+)
+from napari_mrsi.processing.selection import (
+    TRANSIENT_TAG,
+    dimensions,
+    header_values_at,
+    parse_indices,
+)
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.fit import FitSettings
 
@@ -60,7 +70,7 @@ class _FrameColumn(NamedTuple):
 
 def as_time_course(
     data: Spectra, settings: FitSettings, apply_selection: Callable[[Spectra], Spectra]
-) -> tuple[Spectra, Timing]:
+) -> tuple[Spectra, FrameTiming]:
     """Return the selected frames of a scan, and their times and flip angles.
 
     ``apply_selection`` applies the user's ``--select`` to a scan. In the returned scan, the
@@ -77,19 +87,19 @@ def as_time_course(
 
     # During the selection, the frames are tagged as dynamics. They will not be averaged, so the
     # selection's warning about averaging is removed.
-    data = _with_tag(data, axis, TRANSIENT)
+    data = _with_tag(data, axis, TRANSIENT_TAG)
     dimension = list(dimensions(data))[axis]
     frames = apply_selection(data).with_messages(*messages, replacing="series-averaged")
     # A selection that was made before the scan came here has already been applied to the times.
     selection = frames.selected.get(dimension) if dimension not in data.selected else None
-    frame_indices = listed(":" if selection is None else str(selection), n_frames) or []
+    frame_indices = parse_indices(":" if selection is None else str(selection), n_frames) or []
     if len(frame_indices) < _MIN_FRAMES:
         cause = (
             f"A time course needs {_MIN_FRAMES} frames or more, and this has {len(frame_indices)}"
         )
         raise MrsiError(cause, "Use 'napari-mrsi fit', without --kinetics", data.source)
     # The selection may have removed other dimensions, so the axis of the frames may have changed.
-    axis_after = max(index for index, tag in enumerate(frames.extra_dims) if tag == TRANSIENT)
+    axis_after = max(index for index, tag in enumerate(frames.extra_dims) if tag == TRANSIENT_TAG)
 
     n_pulses = settings.dynamic.pulses_per_frame or _estimate_pulses(data, times_s, settings)
     if settings.dynamic.kinetics == "pyruvate":
@@ -105,14 +115,14 @@ def as_time_course(
             frames = frames.with_messages(Message.warning("pulses", text))
 
     selected_flips_deg = {name: angles[frame_indices] for name, angles in flips_deg.items()}
-    timing = Timing(times_s[frame_indices], selected_flips_deg, n_pulses)
-    return _with_tag(frames, axis_after, FRAME), timing
+    timing = FrameTiming(times_s[frame_indices], selected_flips_deg, n_pulses)
+    return _with_tag(frames, axis_after, FRAME_DIMENSION), timing
 
 
 def has_frames(data: Spectra) -> bool:
     """Return whether a scan has a dimension that could be the frames of a time course."""
     return any(
-        tag in (TRANSIENT, *_GENERIC_TAGS) and size >= _MIN_FRAMES
+        tag in (TRANSIENT_TAG, *_GENERIC_TAGS) and size >= _MIN_FRAMES
         for tag, size in _tags_and_sizes(data)
     )
 
@@ -134,7 +144,7 @@ def _find_frames_axis(data: Spectra) -> int:
     That is the last dimension of dynamics, because earlier ones are the averages within a frame.
     A scan without dynamics may have its frames in a dimension with a generic tag.
     """
-    for suitable_tags in ((TRANSIENT,), _GENERIC_TAGS):
+    for suitable_tags in ((TRANSIENT_TAG,), _GENERIC_TAGS):
         axes = [axis for axis, tag in enumerate(data.extra_dims) if tag in suitable_tags]
         if axes:
             return axes[-1]
@@ -185,18 +195,18 @@ def _listed_times_and_flips(
 
 def _header_times_and_flips(data: Spectra, axis: int) -> tuple[Floats | None, dict[str, Floats]]:
     """Return the frames' times in the header (or None), and their flip angles by metabolite."""
-    frame_headers = [values_at(data, axis, index) for index in range(data.shape[4 + axis])]
+    frame_headers = [header_values_at(data, axis, index) for index in range(data.shape[4 + axis])]
     numeric_values = {}
     for key in frame_headers[0]:
         values = np.array([as_number(header[key]) for header in frame_headers], float)
         if np.isfinite(values).all():
             numeric_values[key] = values
 
-    times_s = numeric_values.get(TIME_KEY, numeric_values.get("AcquisitionTime"))
+    times_s = numeric_values.get(FRAME_TIME_KEY, numeric_values.get("AcquisitionTime"))
     flips_deg = {
-        key.removesuffix(FLIP_KEY): angles
+        key.removesuffix(FLIP_ANGLE_KEY): angles
         for key, angles in numeric_values.items()
-        if key.endswith(FLIP_KEY)
+        if key.endswith(FLIP_ANGLE_KEY)
     }
     return times_s, flips_deg
 
@@ -262,7 +272,7 @@ def read_frame_table(path: Path, n_frames: int) -> tuple[Floats | None, dict[str
             value = as_number(text)
             if value is None:
                 cell = cell_name(row_index, column_index)
-                cause = f"{cell} is '{shortened(text)}', and not a number"
+                cause = f"{cell} is '{shorten(text)}', and not a number"
                 raise MrsiError(cause, _TABLE_REMEDY, path)
             values.append(value)
         if column.units_per_second is not None:
@@ -310,17 +320,17 @@ def _recognise_columns(headings: list[str]) -> dict[int, _FrameColumn]:
     return columns
 
 
-def with_timing(frames: Spectra, timing: Timing) -> Spectra:
+def with_timing(frames: Spectra, timing: FrameTiming) -> Spectra:
     """Return the frames ready to be written as NIfTI-MRS.
 
     The frames become dynamics again, and the header lists their times and flip angles.
     """
     frame_values = {
-        TIME_KEY: {"Value": timing.times_s.tolist(), "Description": "From the first, in s."}
+        FRAME_TIME_KEY: {"Value": timing.times_s.tolist(), "Description": "From the first, in s."}
     }
-    for metabolite, angles in timing.flips_deg.items():
+    for metabolite, angles in timing.flip_angles_deg.items():
         entry = {"Value": angles.tolist(), "Description": "In degrees."}
-        frame_values[metabolite + FLIP_KEY] = entry
+        frame_values[metabolite + FLIP_ANGLE_KEY] = entry
     header = {key: value for key, value in frames.header.items() if not re.match(r"dim_[5-7]", key)}
-    header |= {"dim_5": TRANSIENT, "dim_5_header": frame_values}
-    return replace(frames, header=header, extra_dims=(TRANSIENT,))
+    header |= {"dim_5": TRANSIENT_TAG, "dim_5_header": frame_values}
+    return replace(frames, header=header, extra_dims=(TRANSIENT_TAG,))

@@ -21,12 +21,12 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mrsi.io.label_names import read_names
+from napari_mrsi.io.label_names import read_label_names
 from napari_mrsi.io.labels import as_labels, as_probabilities
 from napari_mrsi.io.scans.formats import find_label_table, image_stem
 from napari_mrsi.model.geometry import Image
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.regions import TISSUES, Labels
+from napari_mrsi.model.regions import TISSUES, LabelImage
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.concentrations import TissueSettings
 
@@ -69,7 +69,7 @@ _MAX_LABELS_FOR_FILE_NAME = 12
 
 def read_tissue(
     settings: TissueSettings, read: Callable[[Path], Image]
-) -> tuple[tuple[Labels, ...], list[Message]]:
+) -> tuple[tuple[LabelImage, ...], list[Message]]:
     """Return the tissue images that the settings name, and messages about the scheme.
 
     The regions in the images have the names in `TISSUES`. If the settings name no image, there are
@@ -81,7 +81,7 @@ def read_tissue(
             if file:
                 image = read(Path(file))
                 image = replace(image, array=as_probabilities(image))
-                probability_maps.append(Labels(image, {1: tissue}, tissue))
+                probability_maps.append(LabelImage(image, {1: tissue}, tissue))
         return tuple(probability_maps), []
 
     path = Path(settings.segmentation_file)
@@ -98,7 +98,7 @@ def read_tissue(
     return (_merge_into_tissues(labels, scheme),), messages
 
 
-def _merge_into_tissues(labels: Labels, scheme: Scheme) -> Labels:
+def _merge_into_tissues(labels: LabelImage, scheme: Scheme) -> LabelImage:
     """Return the segmentation with one label, or one probability map, per tissue that occurs."""
     tissue_labels = {}
     for tissue, scheme_labels in zip(TISSUES, scheme, strict=True):
@@ -118,11 +118,11 @@ def _merge_into_tissues(labels: Labels, scheme: Scheme) -> Labels:
             lookup[old_labels] = new_label
         array = lookup[array]
     names = dict(enumerate(tissue_labels, 1))
-    return Labels(replace(labels.image, array=array), names, labels.title)
+    return LabelImage(replace(labels.image, array=array), names, labels.title)
 
 
 def _choose_scheme(
-    labels: Labels, path: Path, user_labels: tuple[int, ...] | None
+    labels: LabelImage, path: Path, user_labels: tuple[int, ...] | None
 ) -> tuple[Scheme, list[Message]]:
     """Return the scheme of a segmentation, and a message that says how it was found."""
     present_labels = set(labels.names)
@@ -158,10 +158,10 @@ def _choose_scheme(
     return _FAST_SCHEME, [Message.warning("tissue-labels", text)]
 
 
-def _guess_schemes(labels: Labels, path: Path) -> Iterator[tuple[Scheme, str]]:
+def _guess_schemes(labels: LabelImage, path: Path) -> Iterator[tuple[Scheme, str]]:
     """Yield possible schemes, each with its reason, from the strongest evidence to the weakest."""
     if table := find_label_table(path):
-        names = as_labels(labels.image, read_names(table)).names
+        names = as_labels(labels.image, read_label_names(table)).names
         scheme = _scheme_from_names(names)
         if scheme[0] and scheme[1]:  # The table names both grey and white matter.
             assigned = {number for numbers in scheme for number in numbers}

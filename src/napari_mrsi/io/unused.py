@@ -14,11 +14,11 @@ import numpy as np
 
 from napari_mrsi.fitters.interface import Fitter
 from napari_mrsi.io.flags import changed_values
-from napari_mrsi.model.acquisition import agree
+from napari_mrsi.model.acquisition import values_agree
 from napari_mrsi.model.atp import ATP_RESONANCES
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import find
+from napari_mrsi.model.names import match_name
 from napari_mrsi.processing.step_table import STEPS
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.settings.concentrations import ConcentrationSettings, TissueSettings
@@ -42,10 +42,10 @@ def unused_settings(
         unreported_flags.setdefault("prior", "--prior")
     for rule in idle_rules(settings, exam, model, fitter):
         # Some rules do not apply to settings that come from the record of an earlier fit.
-        exempt_keys = settings.provenance.keys if rule.spares_records else frozenset()
+        exempt_keys = settings.provenance.keys if rule.exempts_recorded_values else frozenset()
         keys = [key for key in rule.keys if key in unreported_flags and key not in exempt_keys]
-        if rule.holds and keys:
-            yield no_effect([unreported_flags.pop(key) for key in keys], rule.reason)
+        if rule.is_met and keys:
+            yield no_effect_warning([unreported_flags.pop(key) for key in keys], rule.reason)
 
 
 def changed_flags(settings: FitSettings) -> dict[str, str]:
@@ -59,7 +59,7 @@ def changed_flags(settings: FitSettings) -> dict[str, str]:
     }
 
 
-def no_effect(flags: Sequence[str], reason: str) -> Message:
+def no_effect_warning(flags: Sequence[str], reason: str) -> Message:
     """Return the warning that some flags have no effect."""
     verb = "has" if len(flags) == 1 else "have"
     return Message.warning("no-effect", f"{', '.join(flags)} {verb} no effect, since {reason}.")
@@ -124,7 +124,7 @@ def _phosphorus_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
     if settings.dynamic.kinetics == "pyruvate":
         keys_with_other_uses += ["t1_s", "flip_angle_deg"]
     yield IdleRule(
-        not exam.scan.sampling.profile.phosphates,
+        not exam.scan.sampling.nucleus_profile.is_phosphorus,
         [key for key in PhosphorusSettings.model_fields if key not in keys_with_other_uses],
         "this is not a ³¹P scan",
     )
@@ -134,7 +134,7 @@ def _phosphorus_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
         "saturation is not corrected",
     )
     yield IdleRule(
-        exam.flip_map is not None, ["flip_angle_deg"], "there is a map of the flip angle"
+        exam.flip_angle_map is not None, ["flip_angle_deg"], "there is a map of the flip angle"
     )
 
 
@@ -143,13 +143,13 @@ def _phosphate_peak_rules(settings: FitSettings, model: FitModel) -> Iterator[Id
 
     def fitted_peaks(*names: str) -> list[str]:
         """Return those of the names that the model fits, in the model's spelling."""
-        matches = (find(name, model.metabolites) for name in names)
+        matches = (match_name(name, model.metabolites) for name in names)
         return [match for match in matches if match]
 
     blood_keys = ["blood_atp_per_dpg"]
     yield IdleRule(not fitted_peaks("DPG"), blood_keys, "2,3-DPG is not fitted")
     # (ratio, 2, metabolite): whether a metabolite is in a ratio's numerator or denominator.
-    is_in_ratio = replace(model, ratios=settings.ratios or model.ratios).sides
+    is_in_ratio = replace(model, ratios=settings.ratios or model.ratios).ratio_sides
     is_atp = np.isin(model.metabolites, fitted_peaks(*ATP_RESONANCES))
     yield IdleRule(not is_in_ratio[..., is_atp].any(), blood_keys, "no ratio includes ATP")
 
@@ -169,7 +169,7 @@ def _phosphate_peak_rules(settings: FitSettings, model: FitModel) -> Iterator[Id
 def _timing_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
     """Yield the rules for the sequence's mixing, echo and repetition times."""
     facts = exam.scan.acquisition
-    is_phosphorus = exam.scan.sampling.profile.phosphates
+    is_phosphorus = exam.scan.sampling.nucleus_profile.is_phosphorus
     yield IdleRule(facts.sequence.value != "steam", ["mixing_time_ms"], "the sequence is not STEAM")
 
     # A FID sequence has no echo, so its echo time matters only if it is used as the delay.
@@ -186,7 +186,7 @@ def _timing_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
     tr_s = settings.phosphorus.tr_s
     tr_ms = settings.concentrations.repetition_time_ms
     yield IdleRule(
-        tr_s is not None and tr_ms is not None and not agree(1e3 * tr_s, tr_ms),
+        tr_s is not None and tr_ms is not None and not values_agree(1e3 * tr_s, tr_ms),
         ["repetition_time_ms" if is_phosphorus else "tr_s"],
         "TR is given twice, and the other value is used",
     )
@@ -208,7 +208,9 @@ def _concentration_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule
         ["tissue_labels"],
         "there is no segmentation",
     )
-    yield IdleRule(exam.tissue is not None, ["tissue_fractions"], "the fractions come from images")
+    yield IdleRule(
+        exam.tissue_fractions is not None, ["tissue_fractions"], "the fractions come from images"
+    )
 
 
 def _water_constant_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRule]:
@@ -217,16 +219,16 @@ def _water_constant_rules(settings: FitSettings, exam: Exam) -> Iterator[IdleRul
     fractions = settings.concentrations.tissue_fractions
     for (prefix, title), fraction in zip(tissues.items(), fractions, strict=True):
         yield IdleRule(
-            exam.tissue is None and fraction == 0,
+            exam.tissue_fractions is None and fraction == 0,
             [f"{prefix}_water", f"{prefix}_t1_ms", f"{prefix}_t2_ms"],
             f"the fraction of {title} is 0; see --tissue-fractions",
         )
 
-    scan_echo_s = exam.scan.acquisition.relaxation_s
+    scan_echo_s = exam.scan.acquisition.t2_decay_time_s
     yield IdleRule(scan_echo_s == 0, ["metabolite_t2_ms", "own_t2_ms"], "the scan has no echo")
     water_echo_s = scan_echo_s
-    if exam.water is not None and exam.water.acquisition.relaxation_s is not None:
-        water_echo_s = exam.water.acquisition.relaxation_s
+    if exam.water is not None and exam.water.acquisition.t2_decay_time_s is not None:
+        water_echo_s = exam.water.acquisition.t2_decay_time_s
     water_t2_keys = [f"{prefix}_t2_ms" for prefix in tissues]
     yield IdleRule(water_echo_s == 0, water_t2_keys, "the water scan has no echo")
 

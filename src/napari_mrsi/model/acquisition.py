@@ -36,13 +36,13 @@ class Fact(NamedTuple, Generic[T]):
 
     value: T
     origin: Origin = Origin.ASSUMED
-    stated: T | None = None
+    header_value: T | None = None
     """The value in the header. It is kept even if another value has replaced it."""
     source: str = ""
     """The header's key, or the data that an estimate rests on, or the reason for an assumption."""
 
     @property
-    def whence(self) -> str:
+    def origin_text(self) -> str:
         """The origin as a phrase for messages, such as "from the header (EchoTime)"."""
         return {
             Origin.HEADER: f"from the header ({self.source})",
@@ -52,15 +52,15 @@ class Fact(NamedTuple, Generic[T]):
         }[self.origin]
 
 
-UNKNOWN: Fact[Any] = Fact(None)
+UNKNOWN_FACT: Fact[Any] = Fact(None)
 
 
-def stated(value: Any, key: str) -> Fact[Any]:
+def fact_from_header(value: Any, key: str) -> Fact[Any]:
     """Return the fact for a value that was read from a header's key. None gives an unknown fact."""
-    return UNKNOWN if value is None else Fact(value, Origin.HEADER, value, key)
+    return UNKNOWN_FACT if value is None else Fact(value, Origin.HEADER, value, key)
 
 
-def agree(first: object, second: object) -> bool:
+def values_agree(first: object, second: object) -> bool:
     """Return whether two values of a fact are the same.
 
     Numbers may differ by 0.1%, because headers round them and a scanner's frequency drifts.
@@ -70,7 +70,7 @@ def agree(first: object, second: object) -> bool:
     return first == second
 
 
-CORRECTABLE = {
+CORRECTABLE_FACTS = {
     "nucleus": "nucleus",
     "frequency_mhz": "frequency",
     "dwell_s": "bandwidth",
@@ -140,21 +140,21 @@ class Acquisition:
     frequency_mhz: Fact[float]
     dwell_s: Fact[float]
     centre_ppm: Fact[float]
-    sequence: Fact[PulseSequence | None] = UNKNOWN
-    start_time_s: Fact[float | None] = UNKNOWN
-    echo_time_s: Fact[float | None] = UNKNOWN
-    repetition_time_s: Fact[float | None] = UNKNOWN
-    mixing_time_s: Fact[float | None] = UNKNOWN
-    inversion_time_s: Fact[float | None] = UNKNOWN
-    flip_angle_deg: Fact[float | None] = UNKNOWN
-    averages: Fact[float | None] = UNKNOWN
-    duration_s: Fact[float | None] = UNKNOWN
-    edit_condition: Fact[str | None] = UNKNOWN
-    excited_volume: Fact[tuple[float, ...] | None] = UNKNOWN
-    point_spread: Fact[PointSpread | None] = UNKNOWN
-    noise_spread: Fact[PointSpread | None] = UNKNOWN
+    sequence: Fact[PulseSequence | None] = UNKNOWN_FACT
+    start_time_s: Fact[float | None] = UNKNOWN_FACT
+    echo_time_s: Fact[float | None] = UNKNOWN_FACT
+    repetition_time_s: Fact[float | None] = UNKNOWN_FACT
+    mixing_time_s: Fact[float | None] = UNKNOWN_FACT
+    inversion_time_s: Fact[float | None] = UNKNOWN_FACT
+    flip_angle_deg: Fact[float | None] = UNKNOWN_FACT
+    averages: Fact[float | None] = UNKNOWN_FACT
+    duration_s: Fact[float | None] = UNKNOWN_FACT
+    edit_condition: Fact[str | None] = UNKNOWN_FACT
+    excited_volume: Fact[tuple[float, ...] | None] = UNKNOWN_FACT
+    point_spread: Fact[PointSpread | None] = UNKNOWN_FACT
+    noise_spread: Fact[PointSpread | None] = UNKNOWN_FACT
     echo_is_delay: bool = False
-    edited: bool = False
+    is_edited: bool = False
     add_subtract_steps: int = 1
     broken_cycles: tuple[BrokenCycle, ...] = ()
     unsuppressed: bool | None = None
@@ -168,26 +168,28 @@ class Acquisition:
         echo_time = self.echo_time_s
         if echo_time.origin is Origin.USER and not 0 < (echo_time.value or 0) <= MAX_DELAY_S:
             # The user's echo time cannot be a delay, so the header's echo time is used.
-            echo_time = stated(echo_time.stated, "EchoTime")
-        return echo_time if echo_time.value else UNKNOWN
+            echo_time = fact_from_header(echo_time.header_value, "EchoTime")
+        return echo_time if echo_time.value else UNKNOWN_FACT
 
     @property
-    def relaxation_s(self) -> float | None:
+    def t2_decay_time_s(self) -> float | None:
         """The time of T2 decay that the fitted amplitudes include: TE, or 0 for a FID sequence."""
         return 0.0 if self.echo_is_delay else self.echo_time_s.value
 
     @property
     def is_echo(self) -> bool:
         """Whether the signal is an echo, judged by an echo time that is too long for a delay."""
-        return (self.relaxation_s or 0) > MAX_DELAY_S
+        return (self.t2_decay_time_s or 0) > MAX_DELAY_S
 
-    def corrected(self, corrections: Mapping[str, Any], origin: Origin = Origin.USER) -> Self:
+    def with_corrections(
+        self, corrections: Mapping[str, Any], origin: Origin = Origin.USER
+    ) -> Self:
         """Return a copy in which the corrections replace the header's values.
 
         ``corrections`` maps the names of correctable fields to values. A value of None is ignored.
         """
         facts: dict[str, Any] = {
-            name: Fact(value, origin, getattr(self, name).stated)
+            name: Fact(value, origin, getattr(self, name).header_value)
             for name, value in corrections.items()
             if value is not None
         }

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.covariances import variances
-from napari_mrsi.model.names import find
+from napari_mrsi.model.names import match_name
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.model.values import VoxelValues
 
@@ -29,7 +29,7 @@ def atp_resonances(metabolites: tuple[str, ...]) -> tuple[str, ...]:
 
     The tuple is empty unless all three resonances are present.
     """
-    matches = (find(resonance, metabolites) for resonance in ATP_RESONANCES)
+    matches = (match_name(resonance, metabolites) for resonance in ATP_RESONANCES)
     names = tuple(name for name in matches if name)
     return names if len(names) == len(ATP_RESONANCES) else ()
 

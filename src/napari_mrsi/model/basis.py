@@ -10,7 +10,7 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from napari_mrsi.model.messages import Message, WithMessages
-from napari_mrsi.model.names import signals_of
+from napari_mrsi.model.names import molecule_indices
 from napari_mrsi.model.spectra import Sampling
 
 MAX_BASIS_POINTS = 2**16
@@ -22,8 +22,8 @@ class BroadLine(NamedTuple):
 
     name: str
     ppm: float
-    width_hz: float
-    size: float
+    linewidth_hz: float
+    amplitude: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,4 +64,6 @@ class BasisSet(WithMessages):
 
 def lacks_macromolecules(basis: BasisSet) -> bool:
     """Return whether the basis is for brain (it has NAA) but has no macromolecule signal."""
-    return bool(signals_of(basis.names, "NAA", "tNAA")) and not signals_of(basis.names, "MM")
+    return bool(molecule_indices(basis.names, "NAA", "tNAA")) and not molecule_indices(
+        basis.names, "MM"
+    )

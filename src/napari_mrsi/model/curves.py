@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.model.arrays import Fids, Floats, part_of
-from napari_mrsi.model.lines import AMPLITUDE, BASELINE, line_signals
+from napari_mrsi.model.arrays import Fids, Floats, take_if_present
+from napari_mrsi.model.lines import AMPLITUDE, BASELINE, compute_line_fids
 from napari_mrsi.runtime.store import FidStore
 
 _MIN_PADDING_POINTS = 64
@@ -20,7 +20,7 @@ _MIN_PADDING_POINTS = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class FittedCurves:
     """Everything that is needed to rebuild the fitted FIDs, whichever fitter made the fit.
 
     The methods take voxels by their flat indices.
@@ -29,7 +29,7 @@ class Curves:
     lines: Floats
     """(voxel, 5, line) The tables of lines, with each voxel's own frequency offset and phase
     included. NaN for a voxel that was not fitted."""
-    metabolite: NDArray[np.intp]
+    metabolite_of_line: NDArray[np.intp]
     """(line,) The index of each line's metabolite, or `BASELINE` for a baseline line."""
     times_s: Floats
     """The time of each measured sample, including the first samples that the fit skipped."""
@@ -41,38 +41,40 @@ class Curves:
     """(voxel, time) A factor that multiplies all the lines of a voxel, if the fit had one."""
     time_shift_s: Floats | None = None
     """(voxel,) How much later than ``times_s`` the lines were sampled, if that was fitted."""
-    window: Floats | None = None
+    apodisation: Floats | None = None
     """(time,) The apodisation of the data. It is longer than ``times_s`` after zero-filling."""
 
     def components(self, voxel: int) -> Fids:
         """Return the fitted FID of each metabolite in one voxel, as (metabolite, time)."""
-        line_fids = line_signals(self.lines[voxel], self.times_s, self.templates)
-        membership = self.metabolite == np.arange(self.metabolite.max() + 1)[:, None]
+        line_fids = compute_line_fids(self.lines[voxel], self.times_s, self.templates)
+        membership = (
+            self.metabolite_of_line == np.arange(self.metabolite_of_line.max() + 1)[:, None]
+        )
         return self._apodise(self._apply_lineshape(membership @ line_fids, np.array([voxel])))
 
     def fit(self, voxels: NDArray[np.intp]) -> Fids:
         """Return the sum of all the metabolites, as (voxel, time)."""
-        return self._apodise(self._sum_lines(voxels, self.metabolite != BASELINE))
+        return self._apodise(self._sum_lines(voxels, self.metabolite_of_line != BASELINE))
 
     def baseline(self, voxels: NDArray[np.intp]) -> Fids:
         """Return the sum of the baseline lines and the background, as (voxel, time)."""
-        baseline = self._sum_lines(voxels, self.metabolite == BASELINE)
+        baseline = self._sum_lines(voxels, self.metabolite_of_line == BASELINE)
         if self.background is not None:
             baseline += self.background.read(voxels)
         return self._apodise(baseline)
 
     def _apodise(self, fids: NDArray) -> Fids:
         """Return the FIDs with the same zero-filling and apodisation as the data."""
-        if self.window is None:
+        if self.apodisation is None:
             return fids
-        n_zeros = len(self.window) - fids.shape[1]
-        return np.pad(fids, ((0, 0), (0, n_zeros))) * self.window
+        n_zeros = len(self.apodisation) - fids.shape[1]
+        return np.pad(fids, ((0, 0), (0, n_zeros))) * self.apodisation
 
     def _sum_lines(self, voxels: NDArray[np.intp], is_included: NDArray[np.bool_]) -> Fids:
         """Return the sum (voxel, time) of the included lines; NaN in voxels without a fit."""
         from napari_mrsi.model.synthesis import sum_lines
 
-        templates = part_of(self.templates, is_included)
+        templates = take_if_present(self.templates, is_included)
         lines = self.lines[voxels]
         is_fitted = ~np.isnan(lines[:, AMPLITUDE, 0])
         fids = np.full((len(voxels), len(self.times_s)), np.nan, np.complex128)
@@ -85,10 +87,12 @@ class Curves:
         """Return the FIDs with these voxels' lineshapes and time shifts, if the fit has any."""
         dwell_s = float(self.times_s[1] - self.times_s[0])
         lineshape = None if self.lineshape is None else self.lineshape.read(voxels)
-        return reshaped(fids, dwell_s, lineshape, part_of(self.time_shift_s, voxels))
+        return apply_lineshape_and_time_shift(
+            fids, dwell_s, lineshape, take_if_present(self.time_shift_s, voxels)
+        )
 
 
-def reshaped(
+def apply_lineshape_and_time_shift(
     fids: NDArray, dwell_s: float, lineshape: NDArray | None, time_shift_s: Floats | None
 ) -> Fids:
     """Return FIDs (n, time) multiplied by a lineshape (n, time), and then shifted in time (n,).

@@ -36,12 +36,12 @@ class Estimate(NamedTuple):
             return 100 * self.sd / np.abs(self.value)
 
 
-def linear(weights: NDArray, values: Floats, covariance: Floats) -> Estimate:
+def weighted_sum(weights: NDArray, values: Floats, covariance: Floats) -> Estimate:
     """Return the weighted sum of the values, with its SD."""
     return Estimate(_sum_values(weights, values), propagated_sd(weights, covariance))
 
 
-def quotient(
+def ratio_of_sums(
     numerator_weights: NDArray, denominator_weights: NDArray, values: Floats, covariance: Floats
 ) -> Estimate:
     """Return the ratio of two weighted sums, with its SD; NaN where the denominator is zero."""
@@ -63,7 +63,9 @@ def quotient(
     return Estimate(ratio, propagated_sd(gradient, covariance))
 
 
-def covariance_of(first_weights: NDArray, second_weights: NDArray, covariance: Floats) -> Floats:
+def covariance_of_sums(
+    first_weights: NDArray, second_weights: NDArray, covariance: Floats
+) -> Floats:
     """Return the covariance between two weighted sums of the same values.
 
     Infinite elements of the covariance count as zero here, since the SDs of the sums show them.

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Image, Voxel
 from napari_mrsi.model.messages import Message, WithMessages
-from napari_mrsi.model.regions import Labels
-from napari_mrsi.model.spectra import Spectra, Step, Window
-from napari_mrsi.model.time_course import Timing
+from napari_mrsi.model.regions import LabelImage
+from napari_mrsi.model.spectra import Apodisation, Spectra, Step
+from napari_mrsi.model.time_course import FrameTiming
 
 _DWELL_TOLERANCE = 1e-4
 """The relative difference up to which the water scan's dwell time counts as equal to the scan's."""
@@ -34,26 +34,26 @@ class Exam(WithMessages):
     """The water reference, acquired without water suppression."""
     mask: NDArray[np.bool_] | None = None
     """(x, y, z) The voxels to fit. None means all voxels."""
-    tissue: Floats | None = None
+    tissue_fractions: Floats | None = None
     """(3, x, y, z) The fractions of grey matter, white matter and CSF."""
-    flip_map: Image | None = None
+    flip_angle_map: Image | None = None
     """An image of the flip angle, in degrees."""
     inputs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     """The ``file`` name and the ``sha256`` of each input, by its role: "data", "mask" and so on."""
     messages: tuple[Message, ...] = ()
-    windows: tuple[Window, ...] = ()
+    original_apodisations: tuple[Apodisation, ...] = ()
     """The apodisations that the scan had when it was opened. Preprocessing removes them, so that
     the fit sees the samples as they were measured, and the result has them applied again."""
-    n_points: int = 0
+    original_n_points: int = 0
     """The length of the FIDs when the scan was opened. Zero-filling is likewise removed for the
     fit, and restored in the result."""
     frames: Spectra | None = None
     """The frames of a time course."""
-    timing: Timing | None = None
+    timing: FrameTiming | None = None
     """The times and flip angles of those frames."""
-    regions: tuple[Labels, ...] = ()
+    regions: tuple[LabelImage, ...] = ()
     """The images that define the user's regions."""
-    segmentation: tuple[Labels, ...] = ()
+    segmentation: tuple[LabelImage, ...] = ()
     """The images of grey matter, white matter and CSF from which the tissue fractions are made."""
     earlier_steps: tuple[Step, ...] = ()
     """The preprocessing steps that the scan had already been through when it was opened."""
@@ -62,7 +62,7 @@ class Exam(WithMessages):
     before the water was removed."""
 
     @property
-    def voxels(self) -> NDArray[np.intp]:
+    def voxels_to_fit(self) -> NDArray[np.intp]:
         """The flat indices of the voxels to fit."""
         if self.mask is None:
             return np.arange(self.scan.geometry.n_voxels)
@@ -75,7 +75,7 @@ class Exam(WithMessages):
             return self.water
         return None
 
-    def read(self, voxels: NDArray[np.intp]) -> tuple[NDArray, NDArray | None]:
+    def read_fids(self, voxels: NDArray[np.intp]) -> tuple[NDArray, NDArray | None]:
         """Return the FIDs (voxel, time) of some voxels, and the water FIDs of the same voxels.
 
         The water FIDs are cut or zero-filled to the scan's length. They are None unless there is a
@@ -92,15 +92,15 @@ class Exam(WithMessages):
         water_fids = water.store.read(voxels)[:, :n_points].astype(np.complex128)
         return fids, np.pad(water_fids, ((0, 0), (0, n_points - water_fids.shape[1])))
 
-    def alone(self, voxel: Voxel) -> "Exam":
+    def for_voxel(self, voxel: Voxel) -> "Exam":
         """Return the exam reduced to a grid of one voxel."""
 
         def extract_voxel(spectra: Spectra) -> Spectra:
-            return spectra.alone(voxel, spectra.fid(voxel))
+            return spectra.as_single_voxel(voxel, spectra.fid(voxel))
 
         fractions = None
-        if self.tissue is not None:
-            fractions = self.tissue[:, *voxel].reshape(-1, 1, 1, 1)
+        if self.tissue_fractions is not None:
+            fractions = self.tissue_fractions[:, *voxel].reshape(-1, 1, 1, 1)
         water = self.matching_water
         return replace(
             self,
@@ -108,5 +108,5 @@ class Exam(WithMessages):
             water=self.water if water is None else extract_voxel(water),
             frames=None if self.frames is None else extract_voxel(self.frames),
             mask=None,
-            tissue=fractions,
+            tissue_fractions=fractions,
         )

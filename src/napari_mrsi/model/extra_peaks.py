@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.names import signals_of
+from napari_mrsi.model.names import molecule_indices
 from napari_mrsi.model.nuclei import PHOSPHORUS, PROTON
 from napari_mrsi.model.spectra import Sampling
 
@@ -45,7 +45,7 @@ class ExtraPeak(NamedTuple):
     """A singlet or a weakly coupled multiplet that can be added to a prior or a basis set."""
 
     ppm: float
-    width_hz: float = 0.0
+    extra_linewidth_hz: float = 0.0
     """How much wider this peak is than the reference peak of the prior or the basis."""
     couplings_hz: tuple[float, ...] = ()
     """The J-couplings: none for a singlet, one for a doublet and two for a triplet."""
@@ -55,14 +55,14 @@ class ExtraPeak(NamedTuple):
         """The name under which the peak is reported, such as ``Peak2.40``."""
         return f"Peak{self.ppm:.2f}"
 
-    def signal(self, sampling: Sampling, times_s: Floats, echo_time_s: float) -> NDArray:
+    def fid(self, sampling: Sampling, times_s: Floats, echo_time_s: float) -> NDArray:
         """Return the peak's FID for one nucleus, including J-evolution during the echo time."""
-        fid = np.exp((2j * sampling.to_hz(self.ppm) - self.width_hz) * np.pi * times_s)
+        fid = np.exp((2j * sampling.to_hz(self.ppm) - self.extra_linewidth_hz) * np.pi * times_s)
         for coupling_hz in self.couplings_hz:
             fid = fid * np.cos(np.pi * coupling_hz * (times_s + echo_time_s))
         return np.asarray(fid)
 
-    def described(self, nucleus: str) -> str:
+    def describe(self, nucleus: str) -> str:
         """Return a phrase such as "a peak at 2.40 ppm (perhaps succinate or pyruvate)".
 
         The molecule with the nearest shift is named first.
@@ -127,8 +127,8 @@ def abscess_molecules(model_names: Sequence[str]) -> list[tuple[ExtraPeak, ...]]
 
     The list is empty unless the model is for brain (it has NAA) and lacks acetate.
     """
-    is_brain = bool(signals_of(model_names, "NAA", "tNAA"))
-    has_acetate = bool(signals_of(model_names, "Ace")) or ACETATE.name in model_names
+    is_brain = bool(molecule_indices(model_names, "NAA", "tNAA"))
+    has_acetate = bool(molecule_indices(model_names, "Ace")) or ACETATE.name in model_names
     if not is_brain or has_acetate:
         return []
     if _SUCCINATE.name in model_names:

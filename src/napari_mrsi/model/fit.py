@@ -17,12 +17,12 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.atp import atp_resonances, atp_weights, variance_from_noisy_weights
 from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.covariances import Covariances
-from napari_mrsi.model.curves import Curves
-from napari_mrsi.model.estimate import Estimate, linear, quotient
+from napari_mrsi.model.curves import FittedCurves
+from napari_mrsi.model.estimate import Estimate, ratio_of_sums, weighted_sum
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.messages import Message, WithMessages
-from napari_mrsi.model.names import find, is_extra_peak, parse_ratio, parse_sum, ratio_label
+from napari_mrsi.model.names import is_extra_peak, match_name, parse_ratio, parse_sum, ratio_label
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
@@ -76,7 +76,7 @@ class Fit(WithMessages):
     data: Spectra
     metabolites: tuple[str, ...]
     values: VoxelValues
-    curves: Curves
+    curves: FittedCurves
     settings: FitSettings
     scan_model: ScanModel
     prior: PriorKnowledge | None = None
@@ -89,14 +89,14 @@ class Fit(WithMessages):
         values = VoxelValues(*map(read_only, vars(self.values).values()))
         object.__setattr__(self, "values", values)  # the dataclass is frozen
 
-    def at(self, voxel: Voxel) -> Self:
+    def for_voxel(self, voxel: Voxel) -> Self:
         """Return the fit with its values cut to one voxel, so that its maps are quick to compute.
 
         The spectra and the fitted curves remain those of the whole grid.
         """
         block = tuple(slice(index, index + 1) for index in voxel)
-        derived_maps = {name: map_.part(block) for name, map_ in self.derived_maps.items()}
-        return replace(self, values=self.values.part(block), derived_maps=derived_maps)
+        derived_maps = {name: map_.subset(block) for name, map_ in self.derived_maps.items()}
+        return replace(self, values=self.values.subset(block), derived_maps=derived_maps)
 
     @cached_property
     def map_cache(self) -> dict[str, Map]:
@@ -116,12 +116,12 @@ class Fit(WithMessages):
     @property
     def delay_origin(self) -> str:
         """Where the acquisition delay came from, in words."""
-        return self.scan_model.delay_s.whence
+        return self.scan_model.delay_s.origin_text
 
     @property
     def skipped_points(self) -> int:
         """How many samples at the start of each FID were left out of the fit."""
-        return self.scan_model.skip
+        return self.scan_model.first_sample
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -170,7 +170,9 @@ class Fit(WithMessages):
         >>> value.shape
         (16, 16, 1)
         """
-        total = linear(self.weights(name), self.values.amplitude, self.values.amplitude_covariance)
+        total = weighted_sum(
+            self.metabolite_weights(name), self.values.amplitude, self.values.amplitude_covariance
+        )
         return self.with_atp_weighting_error(total, name)
 
     def ratio(self, numerator: str, denominator: str | None = None) -> Estimate:
@@ -200,9 +202,9 @@ class Fit(WithMessages):
         """
         if denominator is None:
             numerator, denominator = parse_ratio(numerator, self.names)
-        ratio = quotient(
-            self.weights(numerator),
-            self.weights(denominator),
+        ratio = ratio_of_sums(
+            self.metabolite_weights(numerator),
+            self.metabolite_weights(denominator),
             self.values.amplitude,
             self.values.amplitude_covariance,
         )
@@ -237,14 +239,14 @@ class Fit(WithMessages):
         if self.values.status.ndim > 3:
             raise MrsiError("This result holds all frames", "Use frame(number).fitted(voxel)")
 
-        flat_index = self.data.geometry.flat(voxel)
+        flat_index = self.data.geometry.flat_index(voxel)
         fit = self.curves.fit(np.array([flat_index]))[0]
         baseline = self.curves.baseline(np.array([flat_index]))[0]
         residual = self.data.fid(voxel) - (fit + baseline)
         components = dict(zip(self.metabolites, self.curves.components(flat_index), strict=True))
         return FittedVoxel(fit, baseline, residual, components)
 
-    def weights(self, expression: str) -> Floats:
+    def metabolite_weights(self, expression: str) -> Floats:
         """Return the weight of each metabolite in a sum such as ``"Cho+Cr"``.
 
         The shape is (metabolite,). If the sum includes ATP, whose weights differ from voxel to
@@ -272,7 +274,7 @@ class Fit(WithMessages):
         atp_variance = variance_from_noisy_weights(self._atp_weights, self.values)
         with np.errstate(all="ignore"):
             amplitudes = (
-                np.nansum(self.weights(factor) * self.values.amplitude, axis=-1)
+                np.nansum(self.metabolite_weights(factor) * self.values.amplitude, axis=-1)
                 for factor in atp_factors
             )
             added_variance = sum(
@@ -299,12 +301,12 @@ def reported_names(
 ) -> tuple[str, ...]:
     """Return the metabolites' and sums' names, and "ATP" if its three resonances are fitted."""
     names = (*metabolites, *sums)
-    if atp_resonances(metabolites) and not find("ATP", names):
+    if atp_resonances(metabolites) and not match_name("ATP", names):
         return (*names, "ATP")
     return names
 
 
-def checked_ratios(ratios: tuple[str, ...], names: tuple[str, ...]) -> tuple[str, ...]:
+def normalise_ratios(ratios: tuple[str, ...], names: tuple[str, ...]) -> tuple[str, ...]:
     """Return the ratios that a user typed, spelt as in ``names`` and without repeats.
 
     A ratio that uses an unknown name raises `MrsiError`.

@@ -23,15 +23,15 @@ class Geometry:
     shape: Voxel
     affine: NDArray[np.float64]
     """(4, 4) The transform from a voxel's index to the scanner coordinates of its centre."""
-    positioned: bool = True
+    has_position: bool = True
     """False if the file gave no position. The affine then holds only the voxel sizes."""
-    visit: str = ""
+    frame_of_reference: str = ""
     """DICOM's frame of reference, if known. Positions are comparable only within one such frame."""
 
     @classmethod
-    def unpositioned(cls, shape: Voxel) -> "Geometry":
+    def without_position(cls, shape: Voxel) -> "Geometry":
         """Return a grid of unknown position, with nominal voxels of 10 mm."""
-        return cls(shape, np.diag([10.0, 10.0, 10.0, 1.0]), positioned=False)
+        return cls(shape, np.diag([10.0, 10.0, 10.0, 1.0]), has_position=False)
 
     @property
     def n_voxels(self) -> int:
@@ -59,13 +59,13 @@ class Geometry:
         index_ranges = [(-margin, n - 1 + margin) for n in self.shape]
         return self.to_scanner(list(product(*index_ranges)))
 
-    def moved(self, index: ArrayLike) -> "Geometry":
+    def with_first_voxel_at(self, index: ArrayLike) -> "Geometry":
         """Return the grid translated so that its first voxel lies at this fractional index."""
         affine = self.affine.copy()
         affine[:3, 3] = self.to_scanner(index)
         return replace(self, affine=affine)
 
-    def flat(self, voxel: Voxel) -> int:
+    def flat_index(self, voxel: Voxel) -> int:
         """Return a voxel's flat index, which is its position in the grid flattened in C order."""
         try:
             return int(np.ravel_multi_index(voxel, self.shape))
@@ -86,7 +86,7 @@ class Image:
     source: str | None = None
     warnings: tuple[str, ...] = ()
 
-    def moved(self, offset_mm: ArrayLike) -> "Image":
+    def with_translation(self, offset_mm: ArrayLike) -> "Image":
         """Return the image translated by an offset along the scanner's three axes."""
         affine = self.geometry.affine.copy()
         affine[:3, 3] += np.asarray(offset_mm, float)

@@ -14,17 +14,24 @@ from typing import Any
 
 import numpy as np
 
-from napari_mrsi.model.acquisition import CORRECTABLE, Acquisition, Fact, Origin, agree, stated
+from napari_mrsi.model.acquisition import (
+    CORRECTABLE_FACTS,
+    Acquisition,
+    Fact,
+    Origin,
+    fact_from_header,
+    values_agree,
+)
 from napari_mrsi.model.point_spread import PointSpread
 from napari_mrsi.settings.simulation import PulseSequence
 
 DELAY_KEYS = ("AcquisitionStartTime", "AcqusitionStartTime")
 """The keys of the acquisition delay. NIfTI-MRS had the misspelt key before version 0.6."""
-ENCODING_KEY = "PhaseEncoding"
+PHASE_ENCODING_KEY = "PhaseEncoding"
 """Our own key for the sampling and filtering of k-space. It holds the fields of a `PointSpread`."""
-SCALE_KEY = "ScaleOfSamples"
+SAMPLE_SCALE_KEY = "ScaleOfSamples"
 """Our own key for a text that says what scales the samples, such as the receiver's gain."""
-NUMBER_KEYS = {
+NUMERIC_FACT_KEYS = {
     "start_time_s": DELAY_KEYS,
     "echo_time_s": ("EchoTime",),
     "repetition_time_s": ("RepetitionTime",),
@@ -35,7 +42,9 @@ NUMBER_KEYS = {
     "duration_s": ("ScanDuration",),
 }
 """The header keys for each numeric field of `Acquisition`, in order of preference."""
-LONGEST_S = {"EchoTime": 5, "MixingTime": 5, "RepetitionTime": 200} | dict.fromkeys(DELAY_KEYS, 0.1)
+MAX_HEADER_TIMES_S = {"EchoTime": 5, "MixingTime": 5, "RepetitionTime": 200} | dict.fromkeys(
+    DELAY_KEYS, 0.1
+)
 """Limits that no real sequence exceeds. A longer time must be in a unit other than seconds."""
 
 _SEQUENCE_NAME_KEYS = ("SequenceName", "PulseSequenceFile", "PulseSequenceType", "ProtocolName")
@@ -54,7 +63,7 @@ _EDITING_PATTERN = r"mega|hermes|hercules|mpress|mslaser|\bedit|jpress|svs ed\b|
 _ADD_SUBTRACT_STEPS_BY_PATTERN = {r"special": 2, r"(?<!cr)isis": 8}
 
 
-def with_header(acquisition: Acquisition, header: Mapping[str, Any]) -> Acquisition:
+def with_header_facts(acquisition: Acquisition, header: Mapping[str, Any]) -> Acquisition:
     """Return the acquisition with the facts from a header added. The user's corrections remain."""
     sequence_names = _sequence_names(header)
     facts: dict[str, Any] = {
@@ -64,14 +73,18 @@ def with_header(acquisition: Acquisition, header: Mapping[str, Any]) -> Acquisit
         "excited_volume": _excited_volume_fact(header),
     }
     facts = {name: fact for name, fact in facts.items() if fact is not None}
-    if point_spread := point_spread_from(bare(header.get(ENCODING_KEY))):
-        facts["point_spread"] = facts["noise_spread"] = stated(point_spread, ENCODING_KEY)
+    if point_spread := parse_point_spread(unwrap_header_value(header.get(PHASE_ENCODING_KEY))):
+        facts["point_spread"] = facts["noise_spread"] = fact_from_header(
+            point_spread, PHASE_ENCODING_KEY
+        )
 
     # A header that we wrote ourselves holds the user's correction in place of the scanner's value.
     # So a header value that equals the correction must not be recorded as the scanner's.
     corrections = _user_corrections(acquisition)
     facts = {
-        name: fact for name, fact in facts.items() if not agree(fact.value, corrections.get(name))
+        name: fact
+        for name, fact in facts.items()
+        if not values_agree(fact.value, corrections.get(name))
     }
 
     name_words = " ".join(map(_lower_case_words, sequence_names.values()))
@@ -79,61 +92,61 @@ def with_header(acquisition: Acquisition, header: Mapping[str, Any]) -> Acquisit
         acquisition,
         **facts,
         echo_is_delay=is_pulse_acquire(header),
-        edited=bool(re.search(_EDITING_PATTERN, name_words) or header.get("EditTarget")),
+        is_edited=bool(re.search(_EDITING_PATTERN, name_words) or header.get("EditTarget")),
         add_subtract_steps=_add_subtract_steps(name_words),
     )
-    return acquisition.corrected(corrections)
+    return acquisition.with_corrections(corrections)
 
 
 def _user_corrections(acquisition: Acquisition) -> dict[str, Any]:
     """Return the values that the user has supplied, by the names of their fields."""
-    facts = {name: getattr(acquisition, name) for name in CORRECTABLE}
+    facts = {name: getattr(acquisition, name) for name in CORRECTABLE_FACTS}
     return {name: fact.value for name, fact in facts.items() if fact.origin is Origin.USER}
 
 
 def _numeric_facts(header: Mapping[str, Any]) -> dict[str, Fact]:
     """Return the header's times, flip angle and averages, each from its first valid key."""
     facts: dict[str, Fact] = {}
-    for name, keys in NUMBER_KEYS.items():
+    for name, keys in NUMERIC_FACT_KEYS.items():
         for key in keys:
             value = as_number(header.get(key))
-            if value is None or abs(value) > LONGEST_S.get(key, math.inf):
+            if value is None or abs(value) > MAX_HEADER_TIMES_S.get(key, math.inf):
                 continue
             # A delay may have any sign, and an echo time may be zero. The rest must be positive.
             if value > 0 or key in DELAY_KEYS or (key == "EchoTime" and value == 0):
-                facts.setdefault(name, stated(value, key))
+                facts.setdefault(name, fact_from_header(value, key))
     return facts
 
 
 def _sequence_names(header: Mapping[str, Any]) -> dict[str, str]:
     """Return the header's texts that may name the sequence, by their keys."""
-    values = {key: bare(header.get(key)) for key in _SEQUENCE_NAME_KEYS}
+    values = {key: unwrap_header_value(header.get(key)) for key in _SEQUENCE_NAME_KEYS}
     return {key: value for key, value in values.items() if isinstance(value, str)}
 
 
 def _sequence_fact(header: Mapping[str, Any], sequence_names: Mapping[str, str]) -> Fact | None:
     """Return the type of sequence, from the first of its names that is recognised."""
     for key, name in sequence_names.items():
-        sequence = "pulse-acquire" if is_pulse_acquire(header) else sequence_named(name)
+        sequence = "pulse-acquire" if is_pulse_acquire(header) else identify_sequence(name)
         if sequence:
-            return stated(sequence, key)
+            return fact_from_header(sequence, key)
     return None
 
 
 def _edit_condition_fact(header: Mapping[str, Any]) -> Fact | None:
     """Return the condition of an editing sequence, if the header names exactly one."""
-    condition = bare(header.get("EditCondition"))
+    condition = unwrap_header_value(header.get("EditCondition"))
     if isinstance(condition, list) and len(condition) == 1:  # NIfTI-MRS prescribes a list
         (condition,) = condition
-    return stated(condition, "EditCondition") if isinstance(condition, str) else None
+    return fact_from_header(condition, "EditCondition") if isinstance(condition, str) else None
 
 
 def _excited_volume_fact(header: Mapping[str, Any]) -> Fact | None:
     """Return the 16 numbers of the excited volume's affine, if the header has a valid one."""
     with suppress(TypeError, ValueError):
-        affine = np.array(bare(header.get("VOI")), float).reshape(16)
+        affine = np.array(unwrap_header_value(header.get("VOI")), float).reshape(16)
         if np.isfinite(affine).all():
-            return stated(tuple(affine.tolist()), "VOI")
+            return fact_from_header(tuple(affine.tolist()), "VOI")
     return None
 
 
@@ -145,7 +158,7 @@ def _add_subtract_steps(name_words: str) -> int:
     return 1
 
 
-def point_spread_from(fields: Any) -> PointSpread | None:
+def parse_point_spread(fields: Any) -> PointSpread | None:
     """Return the `PointSpread` for a header's mapping of its fields, or None if that is invalid."""
     try:
         spread = PointSpread(**fields)
@@ -162,7 +175,7 @@ def point_spread_from(fields: Any) -> PointSpread | None:
     return spread._replace(matrix=(x, y, z)) if is_valid else None
 
 
-def sequence_named(vendor_name: str) -> PulseSequence | None:
+def identify_sequence(vendor_name: str) -> PulseSequence | None:
     """Return the type of sequence that a vendor's name, such as ``*svs_se``, stands for."""
     words = _lower_case_words(vendor_name)
     for sequence, pattern in _SEQUENCE_PATTERNS.items():
@@ -181,7 +194,7 @@ def is_pulse_acquire(header: Mapping[str, Any]) -> bool:
     return names_fid and not names_echo
 
 
-def bare(value: Any) -> Any:
+def unwrap_header_value(value: Any) -> Any:
     """Return a header's value without its wrapping.
 
     NIfTI-MRS wraps the value of a user-defined key as ``{"Value": ..., "Description": ...}``.
@@ -194,7 +207,7 @@ def as_number(value: Any) -> float | None:
 
     The value may be wrapped, may be the first item of a list, and may be text with a decimal comma.
     """
-    value = bare(value)
+    value = unwrap_header_value(value)
     if isinstance(value, list):
         value = value[0] if value else None
     if isinstance(value, bool) or not isinstance(value, Real | str):

@@ -27,7 +27,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.model.arrays import Floats, part_of
+from napari_mrsi.model.arrays import Floats, take_if_present
 from napari_mrsi.model.basis import BroadLine
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.model.traits import FitterTraits
@@ -37,15 +37,15 @@ AMPLITUDE, FREQUENCY, DAMPING, GAUSS, PHASE = range(5)
 BASELINE = -1
 """The metabolite index of a line that belongs to the baseline, and not to any metabolite."""
 
-FAT = "Fat from outside"
+SCALP_FAT_PRIOR_NAME = "Fat from outside"
 """The name of the `LearnedPrior` that is present if fat from outside the brain was found."""
-ERROR_FLOOR = "Model error"
+MODEL_ERROR_PRIOR_NAME = "Model error"
 """The name of the `LearnedPrior` for the model's own error, which limits the trust in the samples.
 
 This prior makes the residual larger, so a fit with it cannot be compared with a fit without it.
 """
 
-GAUSS_PER_HZ2 = np.pi**2 / (4 * np.log(2))
+BETA_PER_HZ2 = np.pi**2 / (4 * np.log(2))
 """A Gaussian line of linewidth G, in Hz, has β equal to this constant times G²."""
 # The coefficients c₁ and c₂ of the linewidth of a Voigt line; see the formula below.
 VOIGT_LINEAR = 0.5346
@@ -62,7 +62,7 @@ class LearnedPrior(NamedTuple):
 
     name: str
     unit: str
-    preset: float
+    preset_centre: float
     preset_sd: float
     centre: float
     sd: float
@@ -89,12 +89,12 @@ class ScalpFat(NamedTuple):
     about this much."""
 
 
-class Tie(NamedTuple):
+class SoftConstraint(NamedTuple):
     """A soft prior on the difference between two peaks' shifts, or between their linewidths."""
 
-    row: int
+    soft_row: int
     """The prior's row in `LineModel.soft_rows`."""
-    kind: int
+    quantity: int
     """The constrained quantity, as its row in the table of lines."""
     prior: LearnedPrior
 
@@ -110,19 +110,19 @@ class LineModel:
 
     names: tuple[str, ...]
     """(M,) The names of the metabolites."""
-    metabolite: NDArray[np.intp]
+    metabolite_of_line: NDArray[np.intp]
     """(L,) The index of each line's metabolite, or `BASELINE`."""
-    reference: int
+    reference_index: int
     """The index of the reference metabolite, whose shift and linewidth stand for the voxel's."""
-    peak: NDArray[np.intp]
+    peak_of_line: NDArray[np.intp]
     """(L,) The index of each line's peak. The lines of a multiplet belong to the same peak."""
-    index: NDArray[np.intp]
+    parameter_index: NDArray[np.intp]
     """(5, L) The parameter that each entry of the table depends on, or -1 for a fixed entry."""
-    scale: Floats
+    parameter_scale: Floats
     """(5, L) The factor on that parameter."""
-    offset: Floats
+    constant_term: Floats
     """(5, L) The constant that is added to each entry of the table."""
-    kind: NDArray[np.intp]
+    parameter_kind: NDArray[np.intp]
     """(P,) The row of the table that each parameter acts on, such as `FREQUENCY`."""
     start: Floats
     """(P,) The starting value of each parameter."""
@@ -144,13 +144,13 @@ class LineModel:
     """(L, time) The template of each line, or None if all templates are 1."""
     traits: FitterTraits = field(default_factory=FitterTraits)
     """How voxels are aligned, screened and restarted for the fitter that compiled this model."""
-    delay_built_in: bool = False
+    has_fixed_delay: bool = False
     """Whether the model is valid only for ``delay_s``, so that no other delay can be tried."""
-    ties: tuple[Tie, ...] = ()
+    soft_constraints: tuple[SoftConstraint, ...] = ()
     """The soft priors that may be re-estimated from a scan, with the preset's values."""
     shared_error: Floats | None = None
     """The covariance of an `Adaptation`, if the model has been given one."""
-    fat: ScalpFat | None = None
+    scalp_fat: ScalpFat | None = None
     """The scan's scalp fat. It is set only after the model has been cut to the fitted samples."""
 
     @property
@@ -159,98 +159,106 @@ class LineModel:
         return self.sampling.times_s(self.delay_s)
 
     @cached_property
-    def members(self) -> Floats:
+    def membership(self) -> Floats:
         """(M, L) A matrix that is 1 where a line belongs to a metabolite, and 0 elsewhere."""
-        return (self.metabolite == np.arange(len(self.names))[:, None]).astype(np.float64)
+        return (self.metabolite_of_line == np.arange(len(self.names))[:, None]).astype(np.float64)
 
     @property
     def is_baseline_peak(self) -> NDArray[np.bool_]:
         """(L,) Whether each line is a rough model of a broad signal, such as lipid."""
-        return np.asarray(self.metabolite == BASELINE)
+        return np.asarray(self.metabolite_of_line == BASELINE)
 
     @property
-    def is_stand_in(self) -> NDArray[np.bool_]:
+    def is_multiplet_baseline(self) -> NDArray[np.bool_]:
         """(L,) Whether each line is a baseline peak that stands for ¹H multiplets, such as Glx.
 
         The other baseline peaks of ¹H are lipids, which lie below the range used for alignment.
         """
         shifts_ppm = self.sampling.to_ppm(self.lines(self.start)[FREQUENCY])
-        range_ppm = self.sampling.profile.steady_ppm
+        range_ppm = self.sampling.nucleus_profile.alignment_range_ppm
         lowest_ppm = range_ppm[0] if range_ppm else np.inf
         return self.is_baseline_peak & (shifts_ppm > lowest_ppm)
 
     @property
-    def sizing(self) -> NDArray[np.bool_]:
+    def counts_as_signal(self) -> NDArray[np.bool_]:
         """(L,) Whether each line's amplitude counts towards the total signal of a spectrum."""
-        return np.asarray(self.metabolite != BASELINE)
+        return np.asarray(self.metabolite_of_line != BASELINE)
 
     @cached_property
-    def matrix(self) -> Floats:
+    def table_derivative(self) -> Floats:
         """(5, L, P) The derivative of the table of lines with respect to the parameters."""
-        depends_on_parameter = self.index[..., None] == np.arange(len(self.start))
-        return self.scale[..., None] * depends_on_parameter
+        depends_on_parameter = self.parameter_index[..., None] == np.arange(len(self.start))
+        return self.parameter_scale[..., None] * depends_on_parameter
 
     @property
-    def shows_delay(self) -> bool:
+    def can_estimate_delay(self) -> bool:
         """Whether the acquisition delay can be estimated by fitting this model.
 
         A wrong delay causes a first-order phase. A fit reveals that only if two lines at
         different frequencies share one phase.
         """
-        phase_index = self.index[PHASE]
-        frequency_index = self.index[FREQUENCY]
+        phase_index = self.parameter_index[PHASE]
+        frequency_index = self.parameter_index[FREQUENCY]
         share_phase = phase_index[:, None] == phase_index
         differ_in_frequency = frequency_index[:, None] != frequency_index
         # Fixed frequencies all have the index -1. They differ if their metabolites differ.
-        differ_in_frequency |= (frequency_index < 0) & (self.metabolite[:, None] != self.metabolite)
-        return not self.delay_built_in and bool((share_phase & differ_in_frequency).any())
+        differ_in_frequency |= (frequency_index < 0) & (
+            self.metabolite_of_line[:, None] != self.metabolite_of_line
+        )
+        return not self.has_fixed_delay and bool((share_phase & differ_in_frequency).any())
 
     def lines(self, theta: Floats) -> Floats:
         """Return the table of lines (..., 5, L) for parameters (..., P)."""
         # A fixed entry has the index -1, which picks the appended zero.
         padded = np.concatenate([theta, np.zeros((*theta.shape[:-1], 1))], axis=-1)
-        return np.ascontiguousarray(padded[..., self.index] * self.scale + self.offset)
+        return np.ascontiguousarray(
+            padded[..., self.parameter_index] * self.parameter_scale + self.constant_term
+        )
 
     def fids(self, theta: Floats) -> NDArray:
         """Return the model's FID (..., time), the sum of all lines, for parameters (..., P)."""
-        return self.signals(self.lines(theta)).sum(axis=-2)
+        return self.line_fids(self.lines(theta)).sum(axis=-2)
 
-    def signals(self, lines: Floats, n_points: int | None = None) -> NDArray:
+    def line_fids(self, lines: Floats, n_points: int | None = None) -> NDArray:
         """Return each line's FID (..., L, time), at all samples or at the first ``n_points``."""
-        templates = part_of(self.templates, np.s_[:, :n_points])
-        return line_signals(lines, self.times_s[:n_points], templates)
+        templates = take_if_present(self.templates, np.s_[:, :n_points])
+        return compute_line_fids(lines, self.times_s[:n_points], templates)
 
     def jacobian(self, lines: Floats) -> NDArray:
         """Return the derivative (P, time) of the model's FID by θ, at one table of lines (5, L)."""
         t = self.times_s
         unit_lines = lines.copy()
         unit_lines[AMPLITUDE] = 1.0
-        unit_fids = self.signals(unit_lines)
+        unit_fids = self.line_fids(unit_lines)
         fids = unit_fids * lines[AMPLITUDE, :, None]
 
         # The derivatives of each line by a, f, d, β and φ. The chain rule then leads to θ.
         derivatives = unit_fids, 2j * np.pi * t * fids, -t * fids, -(t**2) * fids, 1j * fids
-        return np.tensordot(self.matrix, derivatives, ((0, 1), (0, 1)))
+        return np.tensordot(self.table_derivative, derivatives, ((0, 1), (0, 1)))
 
-    def taught(self, learned: Sequence[LearnedPrior]) -> Self:
+    def with_learned_priors(self, learned: Sequence[LearnedPrior]) -> Self:
         """Return a copy whose soft priors have the centres and SDs that were learned from a scan.
 
         This model must still have the preset's priors.
         """
         rows, targets = self.soft_rows.copy(), self.soft_targets.copy()
-        row_by_name = {constraint.prior.name: constraint.row for constraint in self.ties}
+        row_by_name = {
+            constraint.prior.name: constraint.soft_row for constraint in self.soft_constraints
+        }
         for prior in learned:
             row = row_by_name[prior.name]
             rows[row] *= prior.preset_sd / prior.sd
-            targets[row] = (targets[row] * prior.preset_sd + prior.centre - prior.preset) / prior.sd
+            targets[row] = (
+                targets[row] * prior.preset_sd + prior.centre - prior.preset_centre
+            ) / prior.sd
         return replace(self, soft_rows=rows, soft_targets=targets)
 
-    def adapted(self, adaptation: Adaptation) -> Self:
+    def with_adaptation(self, adaptation: Adaptation) -> Self:
         """Return a copy with the adaptation's covariance. QUEST's subclass also adds its lines."""
         covariance = np.array(adaptation.covariance) if adaptation.covariance else None
         return replace(self, shared_error=covariance)
 
-    def shared_covariance(self, amplitudes: Floats) -> Floats | float:
+    def model_error_covariance(self, amplitudes: Floats) -> Floats | float:
         """Return the covariance (voxel, M, M) that the model's error adds to the amplitudes.
 
         ``amplitudes`` is (voxel, L). The error is in proportion to each voxel's total signal. The
@@ -259,21 +267,21 @@ class LineModel:
         if self.shared_error is None:
             return 0.0
         covered_lines = slice(len(self.shared_error))
-        membership = self.members[:, covered_lines]
-        total_signal = amplitudes[:, covered_lines] @ self.sizing[covered_lines]
+        membership = self.membership[:, covered_lines]
+        total_signal = amplitudes[:, covered_lines] @ self.counts_as_signal[covered_lines]
         return np.multiply.outer(total_signal**2, membership @ self.shared_error @ membership.T)
 
-    def window(self, start: int, stop: int) -> "LineModel":
+    def for_samples(self, start: int, stop: int) -> "LineModel":
         """Return the same model for the samples from ``start`` up to, but without, ``stop``."""
         return replace(
             self,
             sampling=replace(self.sampling, n_points=stop - start),
             delay_s=self.delay_s + start * self.sampling.dwell_s,
-            templates=part_of(self.templates, np.s_[:, start:stop]),
+            templates=take_if_present(self.templates, np.s_[:, start:stop]),
         )
 
 
-def line_signals(lines: Floats, times_s: Floats, templates: NDArray | None = None) -> NDArray:
+def compute_line_fids(lines: Floats, times_s: Floats, templates: NDArray | None = None) -> NDArray:
     """Return each line's FID (..., L, time) for a table of lines (..., 5, L).
 
     This evaluates the formula directly, which is slow for a grid. `synthesis.sum_lines` is faster.
@@ -283,30 +291,30 @@ def line_signals(lines: Floats, times_s: Floats, templates: NDArray | None = Non
     return signals if templates is None else signals * templates
 
 
-def full_width_hz(damping: Floats, beta: Floats) -> Floats:
+def voigt_linewidth_hz(damping: Floats, beta: Floats) -> Floats:
     """Return the linewidth (FWHM) of a Voigt line, whose decay is exp(-d t - β t²).
 
     With the linewidths L and G of the Lorentzian and Gaussian parts, it is c₁ L + √(c₂ L² + G²), to
     within 0.02% (Olivero and Longbothum, 1977).
     """
     lorentzian_hz = damping / np.pi
-    gaussian_hz_squared = np.maximum(beta, 0) / GAUSS_PER_HZ2
+    gaussian_hz_squared = np.maximum(beta, 0) / BETA_PER_HZ2
     root = np.sqrt(VOIGT_SQUARE * lorentzian_hz**2 + gaussian_hz_squared)
     return VOIGT_LINEAR * lorentzian_hz + root
 
 
-def width_slopes(damping: Floats, beta: Floats) -> tuple[Floats, Floats]:
+def linewidth_derivatives(damping: Floats, beta: Floats) -> tuple[Floats, Floats]:
     """Return the derivatives of a Voigt line's linewidth with respect to d and to β."""
     # The square root in the formula of the linewidth, kept above zero because it is a divisor.
-    root = np.maximum(full_width_hz(damping, beta) - VOIGT_LINEAR * damping / np.pi, 1e-9)
+    root = np.maximum(voigt_linewidth_hz(damping, beta) - VOIGT_LINEAR * damping / np.pi, 1e-9)
     by_damping = (VOIGT_LINEAR + VOIGT_SQUARE * damping / np.pi / root) / np.pi
-    by_beta = 1 / (2 * GAUSS_PER_HZ2 * root)
+    by_beta = 1 / (2 * BETA_PER_HZ2 * root)
     return by_damping, by_beta
 
 
-def gauss_for(linewidth_hz: float, damping: float) -> float:
+def beta_for_linewidth(linewidth_hz: float, damping: float) -> float:
     """Return the β at which a Voigt line with the Lorentzian damping d has this linewidth."""
     lorentzian_hz = damping / np.pi
-    return GAUSS_PER_HZ2 * (
+    return BETA_PER_HZ2 * (
         (linewidth_hz - VOIGT_LINEAR * lorentzian_hz) ** 2 - VOIGT_SQUARE * lorentzian_hz**2
     )

@@ -16,9 +16,9 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.estimate import Estimate
 from napari_mrsi.model.names import display_name
 from napari_mrsi.model.status import Reason, Status, is_usable, without_kinetic_status
-from napari_mrsi.model.verdict import Terms, Verdict, judge
+from napari_mrsi.model.verdict import RatioTerms, Verdict, judge_values
 
-STATUS = "Status"
+STATUS_MAP_NAME = "Status"
 """The name of the map that shows each spectrum's status."""
 # The two units that a ratio can have. They differ because signals come from different numbers of
 # nuclei: choline has nine protons at 3.2 ppm, and NAA has three at 2.0 ppm.
@@ -26,7 +26,7 @@ SIGNAL_RATIO = "ratio of signals"
 MOLAR_RATIO = "ratio of moles"
 
 
-class Kind(StrEnum):
+class MapKind(StrEnum):
     """The kinds of map. The values are stored, as folder names and in a cohort's table."""
 
     RATE = "kinetics"
@@ -69,8 +69,8 @@ class Map:
     sd: Floats | None = None
     unit: str = ""
     method: str = ""
-    kind: Kind = Kind.DERIVED
-    terms: Terms | None = None
+    kind: MapKind = MapKind.DERIVED
+    terms: RatioTerms | None = None
     max_sd: float | None = None
     status: Any = None
     reason: Any = None
@@ -112,7 +112,7 @@ class Map:
         """The verdicts as `Status` codes: undetermined values and limits become doubtful."""
         return np.where(self.status > max(Status), np.uint8(Status.DOUBTFUL), self.status)
 
-    def judged(
+    def with_verdicts(
         self,
         status: NDArray[np.uint8],
         reason: NDArray[np.uint16],
@@ -142,7 +142,7 @@ class Map:
             verdict = np.where(is_determined, np.uint8(Verdict.OK), np.uint8(Verdict.UNDETERMINED))
             limit = np.broadcast_to(np.nan, status.shape)
         else:
-            verdict, limit = judge(*self.estimate, self.terms)
+            verdict, limit = judge_values(*self.estimate, self.terms)
             # A doubtful fit may have missed a signal by looking for it at the wrong shift.
             is_unsafe_limit = (verdict == Verdict.UPPER_LIMIT) & (spectrum_status != Status.OK)
             verdict[is_unsafe_limit] = Verdict.UNDETERMINED
@@ -151,7 +151,7 @@ class Map:
         verdict = np.where(has_usable_spectrum & (verdict != Verdict.OK), verdict, spectrum_status)
         return replace(self, status=verdict, reason=reason, limit=limit, usable=is_counted)
 
-    def part(self, index: Any) -> "Map":
+    def subset(self, index: Any) -> "Map":
         """Return the map with all its arrays indexed, to select some voxels or one frame."""
 
         def select(array: Any) -> Any:
@@ -161,7 +161,7 @@ class Map:
             self,
             value=select(self.value),
             sd=select(self.sd),
-            terms=None if self.terms is None else self.terms.part(index),
+            terms=None if self.terms is None else self.terms.subset(index),
             status=select(self.status),
             reason=select(self.reason),
             limit=select(self.limit),

@@ -33,7 +33,7 @@ _KINETIC_MAP_LABELS = {
 
 
 @lru_cache(maxsize=4096)
-def loose(name: str) -> str:
+def normalise_name(name: str) -> str:
     """Return the form in which names are compared: lower case, no separators, no Greek letters.
 
     For example, ``γ-ATP``, ``gamma ATP`` and ``gATP`` all become ``gatp``.
@@ -44,14 +44,14 @@ def loose(name: str) -> str:
     return re.sub(_SEPARATORS, "", name)
 
 
-def find(text: str, names: Sequence[str]) -> str | None:
+def match_name(text: str, names: Sequence[str]) -> str | None:
     """Return the name that a typed text stands for, or None if no name or several names match.
 
     An exact match is preferred. Otherwise the normalised forms are compared.
     """
     if text.strip() in names:
         return text.strip()
-    matches = [name for name in names if loose(name) == loose(text)]
+    matches = [name for name in names if normalise_name(name) == normalise_name(text)]
     return matches[0] if len(matches) == 1 else None
 
 
@@ -59,7 +59,7 @@ def parse_sum(text: str, names: Sequence[str]) -> tuple[str, ...]:
     """Return the terms of ``A``, ``A+B`` or ``(A+B)``, spelt as in ``names``."""
     _check_length(text)
     text = text.strip()
-    if (name := find(text, names)) is not None:
+    if (name := match_name(text, names)) is not None:
         return (name,)
     if text.startswith("(") and text.endswith(")"):
         text = text[1:-1]
@@ -79,7 +79,7 @@ def _longest_leading_name(pieces: list[str], names: Sequence[str]) -> tuple[str,
     A name may itself contain a plus sign, as NAD+ does, so the longest match is taken.
     """
     for n_pieces in range(len(pieces), 0, -1):
-        name = find("+".join(pieces[:n_pieces]), names)
+        name = match_name("+".join(pieces[:n_pieces]), names)
         if name is not None:
             return name, n_pieces
     raise MrsiError(
@@ -164,7 +164,7 @@ _OTHER_SPELLINGS = {
     "Glx": (),
 }
 _STANDARD_NAME_BY_SPELLING = {
-    loose(spelling): name
+    normalise_name(spelling): name
     for name, other_spellings in _OTHER_SPELLINGS.items()
     for spelling in (name, *other_spellings)
 }
@@ -175,7 +175,7 @@ def molecule_of(name: str) -> str | None:
 
     Every macromolecule signal gives "MM", and every lipid signal gives "Lip".
     """
-    spelling = loose(name)
+    spelling = normalise_name(name)
     if spelling.startswith(("mm", "mac")):
         return "MM"
     if spelling.startswith("lip"):
@@ -183,7 +183,7 @@ def molecule_of(name: str) -> str | None:
     return _STANDARD_NAME_BY_SPELLING.get(spelling)
 
 
-def signals_of(names: Sequence[str], *molecules: str) -> list[int]:
+def molecule_indices(names: Sequence[str], *molecules: str) -> list[int]:
     """Return the indices of the names that stand for any of these molecules (standard names)."""
     return [index for index, name in enumerate(names) if molecule_of(name) in molecules]
 
@@ -193,7 +193,7 @@ def is_extra_peak(name: str) -> bool:
     return re.fullmatch(r"Peak-?\d+\.\d\d", name) is not None
 
 
-def counts_molecules(name: str) -> bool:
+def has_concentration(name: str) -> bool:
     """Return whether a basis signal stands for one definite molecule, and so has a concentration.
 
     Macromolecules, lipids and automatically added peaks do not.

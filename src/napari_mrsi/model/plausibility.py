@@ -10,20 +10,20 @@ from math import inf
 
 from napari_mrsi.model.acquisition import MAX_DELAY_S, Acquisition, Fact, Origin
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import loose
-from napari_mrsi.model.nuclei import PROFILES, profile_of
+from napari_mrsi.model.names import normalise_name
+from napari_mrsi.model.nuclei import NUCLEUS_PROFILES, profile_of
 from napari_mrsi.settings.simulation import SEQUENCE_TITLES
 
 # The codes of the warnings.
 IMPLAUSIBLE_CODE = "implausible"
-EDITED = "edited"
-NULLED = "nulled"
-UNSUPPRESSED = "unsuppressed"
-UNLOCALISED = "part-of-a-cycle"
+EDITED_CODE = "edited"
+NULLED_CODE = "nulled"
+UNSUPPRESSED_CODE = "unsuppressed"
+BROKEN_CYCLE_CODE = "part-of-a-cycle"
 
-RECHECKED_CODES = (IMPLAUSIBLE_CODE, EDITED, NULLED)
+RECHECKED_CODES = (IMPLAUSIBLE_CODE, EDITED_CODE, NULLED_CODE)
 """Warnings with these codes are dropped and worked out again when a fact is corrected."""
-UNSUITED = (EDITED, NULLED, UNSUPPRESSED, UNLOCALISED)
+UNSUITED_SCAN_CODES = (EDITED_CODE, NULLED_CODE, UNSUPPRESSED_CODE, BROKEN_CYCLE_CODE)
 """These codes mark a scan that none of our models describes, so every voxel becomes doubtful.
 
 A scan's file does not store messages. So each of these warnings must follow from a fact of the
@@ -69,12 +69,12 @@ def acquisition_warnings(acquisition: Acquisition) -> Iterator[Message]:
     yield from _flip_angle_warnings(acquisition)
     yield from _inversion_warnings(acquisition)
     yield from _editing_warnings(acquisition)
-    yield from unlocalised(acquisition)
+    yield from broken_cycle_warnings(acquisition)
 
 
 def _implausible_warning(fact: Fact, subject: str, problem: str, flag: str) -> Message:
     """Return the warning for an implausible fact. ``subject`` names the fact and its value."""
-    text = f"{subject}, {fact.whence}, {problem}. If it is wrong, give {flag}."
+    text = f"{subject}, {fact.origin_text}, {problem}. If it is wrong, give {flag}."
     return Message.warning(IMPLAUSIBLE_CODE, text)
 
 
@@ -93,7 +93,7 @@ def _frequency_axis_warnings(acquisition: Acquisition) -> Iterator[Message]:
         yield _implausible_warning(frequency, subject, problem, "--frequency-mhz or --nucleus")
 
     width_ppm = 1 / (dwell.value * frequency.value)
-    typical_ppm = profile.band_ppm
+    typical_ppm = profile.typical_bandwidth_ppm
     if not _MIN_BANDWIDTH_FACTOR * typical_ppm <= width_ppm <= _MAX_BANDWIDTH_FACTOR * typical_ppm:
         subject = f"The bandwidth of {1 / dwell.value:g} Hz"
         problem = f"spans {width_ppm:.3g} ppm, which is not usual for {nucleus}"
@@ -102,7 +102,7 @@ def _frequency_axis_warnings(acquisition: Acquisition) -> Iterator[Message]:
     max_distance_ppm = inf
     if profile.water_ppm:
         max_distance_ppm = _MAX_CENTRE_FROM_WATER_PPM
-    elif profile.phosphates:
+    elif profile.is_phosphorus:
         max_distance_ppm = _MAX_PHOSPHORUS_CENTRE_PPM
     if abs(centre.value - profile.centre_ppm) > max_distance_ppm:
         subject = f"The centre of {centre.value:g} ppm"
@@ -116,14 +116,14 @@ def _field_strength_problem(nucleus: str, frequency_mhz: float) -> str:
     The frequency is doubtful if it matches no listed magnet but would match a common magnet for
     another nucleus, or if no magnet could have such a field.
     """
-    if nucleus not in PROFILES:
+    if nucleus not in NUCLEUS_PROFILES:
         return ""
     field_t = frequency_mhz / profile_of(nucleus).mhz_per_tesla
     if _matching_magnet_t(field_t, _COMMON_FIELDS_T + _OTHER_FIELDS_T, _FIELD_TOLERANCE):
         return ""
 
     problem = f"means {field_t:.3g} T for {nucleus}"
-    for other_nucleus, profile in PROFILES.items():
+    for other_nucleus, profile in NUCLEUS_PROFILES.items():
         other_field_t = frequency_mhz / profile.mhz_per_tesla
         magnet_t = _matching_magnet_t(other_field_t, _COMMON_FIELDS_T, _OTHER_NUCLEUS_TOLERANCE)
         if magnet_t:
@@ -156,7 +156,7 @@ def _timing_warnings(acquisition: Acquisition) -> Iterator[Message]:
     # TR must exceed TE. If TE is itself too long, TE is the doubtful value, and TR is not checked.
     echo_s = echo_time.value or 0
     if echo_s <= _MAX_ECHO_TIME_S:
-        is_phosphorus = profile_of(acquisition.nucleus.value).phosphates
+        is_phosphorus = profile_of(acquisition.nucleus.value).is_phosphorus
         yield from check(
             "repetition time",
             acquisition.repetition_time_s,
@@ -185,7 +185,7 @@ def _inversion_warnings(acquisition: Acquisition) -> Iterator[Message]:
     """Yield a warning for a ¹H scan with an inversion pulse, which our models do not include."""
     inversion_s = acquisition.inversion_time_s.value or 0
     has_inversion = _MIN_INVERSION_TIME_S < inversion_s < _MAX_INVERSION_TIME_S
-    if not (has_inversion and profile_of(acquisition.nucleus.value).water_and_fat):
+    if not (has_inversion and profile_of(acquisition.nucleus.value).has_water_and_fat):
         return
 
     text = (
@@ -194,7 +194,7 @@ def _inversion_warnings(acquisition: Acquisition) -> Iterator[Message]:
     )
     if _MIN_NULLING_TIME_S < inversion_s < _MAX_NULLING_TIME_S:
         text += " That nulls the metabolites: give such a scan as --nulled-file."
-        yield Message.warning(NULLED, text)
+        yield Message.warning(NULLED_CODE, text)
     else:
         yield Message.warning(IMPLAUSIBLE_CODE, text)
 
@@ -204,8 +204,8 @@ def _editing_warnings(acquisition: Acquisition) -> Iterator[Message]:
 
     A user who has named the sequence gets no warning.
     """
-    condition = loose(acquisition.edit_condition.value or "")
-    has_editing_pulses = (acquisition.edited or bool(condition)) and condition != "off"
+    condition = normalise_name(acquisition.edit_condition.value or "")
+    has_editing_pulses = (acquisition.is_edited or bool(condition)) and condition != "off"
     if has_editing_pulses and acquisition.sequence.origin != Origin.USER:
         text = (
             "The header indicates an edited scan, and our presets and simulated basis sets do not "
@@ -213,14 +213,14 @@ def _editing_warnings(acquisition: Acquisition) -> Iterator[Message]:
             "for it with --basis. If it is not edited, or your prior is made for it, give "
             "--sequence."
         )
-        yield Message.warning(EDITED, text)
+        yield Message.warning(EDITED_CODE, text)
 
 
-def unlocalised(acquisition: Acquisition) -> Iterator[Message]:
+def broken_cycle_warnings(acquisition: Acquisition) -> Iterator[Message]:
     """Yield a warning for each selection of transients that splits an add-subtract cycle."""
     for selection, period in acquisition.broken_cycles:
         text = (
             f"{selection} is not made of whole cycles of {period} add-subtract steps, so it holds "
             "signal from outside the voxel."
         )
-        yield Message.warning(UNLOCALISED, text)
+        yield Message.warning(BROKEN_CYCLE_CODE, text)

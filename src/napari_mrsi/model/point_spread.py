@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_mrsi.model.arrays import Floats
 
-EDGES = {"sinc": 1.0, "hamming": 0.08, "hann": 0.0}
+FILTER_EDGE_WEIGHTS = {"sinc": 1.0, "hamming": 0.08, "hann": 0.0}
 """The weight of each named filter at the edge of k-space. "sinc" means that there is no filter."""
 _TOLERANCE = 1e-9
 """Allows for rounding when a point lies exactly on the boundary of the sampled k-space."""
@@ -55,7 +55,7 @@ class PointSpread(NamedTuple):
     averages: int = 1
     wraps: bool = True
 
-    def transfer(self, k: list[Floats]) -> Floats:
+    def k_space_weights(self, k: list[Floats]) -> Floats:
         """Return W as an array (kx, ky, kz), given the values of k along x, y and z."""
         mesh = np.meshgrid(*k, indexing="ij", sparse=True)
         # Along each phase-encoded axis, k is scaled to run from -1 to 1.
@@ -82,7 +82,7 @@ class PointSpread(NamedTuple):
         radius = np.minimum(self._elliptical_radius(mesh), 1)
         # The averages follow a Hann function, rounded to whole numbers.
         averages = 1 + np.floor((self.averages - 1) * np.cos(np.pi / 2 * radius) ** 2 + 0.5)
-        return self.transfer(k) ** 2 / averages
+        return self.k_space_weights(k) ** 2 / averages
 
     def _filter_weight(self, scaled_k: Floats) -> Floats:
         """Return the filter's weight, for k as a fraction of the largest k."""
@@ -111,7 +111,7 @@ class PointSpread(NamedTuple):
 
     def _describe_filter(self) -> str:
         """Return a description of the filter, by its name if it has one."""
-        name = next((name for name, edge in EDGES.items() if edge == self.edge), None)
+        name = next((name for name, edge in FILTER_EDGE_WEIGHTS.items() if edge == self.edge), None)
         if name == "sinc":
             return "no filter"
 

@@ -21,7 +21,7 @@ MAX_LINES = 1000
 """The limit on the lines of one prior, counting every line of every multiplet."""
 MAX_NAME_LENGTH = 100
 """The limit on the characters in the name of a peak or a metabolite."""
-QUANTITIES = ("amplitude", "shift_ppm", "linewidth_hz", "phase_deg")
+PEAK_QUANTITIES = ("amplitude", "shift_ppm", "linewidth_hz", "phase_deg")
 """The fields of a `Peak` that are parameters of the fit."""
 _PRESET_NAME_WITH_TISSUE = re.compile("(?:my-)?(heart|muscle|brain)-31p")
 
@@ -71,7 +71,7 @@ class Parameter(Declared):
             raise ValueError("a fixed value cannot have a tie or an sd as well")
         if self.tie is None and (self.ratio != 1 or self.offset or self.offset_hz):
             raise ValueError("a ratio or an offset needs a tie")
-        if not self.follows:
+        if not self.is_tied:
             if self.value is None:
                 raise ValueError("it needs a starting value")
             if not low <= self.value <= high:
@@ -86,7 +86,7 @@ class Parameter(Declared):
         return low, high
 
     @property
-    def follows(self) -> bool:
+    def is_tied(self) -> bool:
         """Whether the parameter is tied exactly to another peak's, and not by a soft prior."""
         return self.tie is not None and self.sd is None
 
@@ -207,7 +207,7 @@ class PriorKnowledge(Declared):
             raise ValueError(f"the multiplets have over {MAX_LINES} lines")
         if self.gaussian_hz.tie is not None:
             raise ValueError("gaussian_hz is shared by all peaks and cannot be tied")
-        for quantity in QUANTITIES:
+        for quantity in PEAK_QUANTITIES:
             _check_ties(quantity, self.parameters(quantity))
         return self
 
@@ -252,7 +252,7 @@ def _check_ties(quantity: str, parameters: dict[str, Parameter]) -> None:
 
     for name in parameters:
         chain = [name]
-        while parameters[chain[-1]].follows:
+        while parameters[chain[-1]].is_tied:
             chain.append(str(parameters[chain[-1]].tie))
             if chain[-1] in chain[:-1]:
                 raise ValueError(f"{quantity} is tied in a circle: {' → '.join(chain)}")

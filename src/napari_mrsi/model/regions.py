@@ -22,12 +22,12 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Image
 from napari_mrsi.model.verdict import Verdict
 
-METHODS = ("mean", "mean-spectrum", "unmixed")
-BEST_FIRST = ("unmixed", "mean-spectrum", "mean")
+REGION_METHODS = ("mean", "mean-spectrum", "unmixed")
+METHODS_BEST_FIRST = ("unmixed", "mean-spectrum", "mean")
 """The order in which the methods are preferred, among reliable estimates."""
 _SAFEST_FIRST = ("mean-spectrum", "mean", "unmixed")
 """The order of preference among unreliable estimates, of which the unmixed one is least safe."""
-SOUND = ("ok", "mixed")
+RELIABLE_STATUSES = ("ok", "mixed")
 """The statuses of a reliable estimate. "mixed" is a mean with much signal from other regions."""
 DETERMINED = "determined"
 """The ``value_status`` of an estimate that is neither undetermined nor only a limit."""
@@ -35,7 +35,7 @@ TISSUES = ("grey matter", "white matter", "CSF")
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class LabelImage:
     """An image that defines regions.
 
     Attributes
@@ -116,9 +116,9 @@ class RegionValue(NamedTuple):
         return next(matches, Verdict.OK)
 
     @property
-    def is_sound(self) -> bool:
+    def is_reliable(self) -> bool:
         """Whether the value is determined, and is neither doubtful nor empty."""
-        return self.status in SOUND and self.verdict is Verdict.OK
+        return self.status in RELIABLE_STATUSES and self.verdict is Verdict.OK
 
 
 def best_row(rows: Sequence[RegionValue]) -> RegionValue:
@@ -132,10 +132,10 @@ def best_row(rows: Sequence[RegionValue]) -> RegionValue:
         is_determined = row.verdict is Verdict.OK
         is_limit = row.verdict in (Verdict.LOWER_LIMIT, Verdict.UPPER_LIMIT)
         is_empty = row.status == "empty"
-        method_order = BEST_FIRST if row.is_sound else _SAFEST_FIRST
+        method_order = METHODS_BEST_FIRST if row.is_reliable else _SAFEST_FIRST
         method_rank = method_order.index(row.method)
         # False sorts before True.
-        return not row.is_sound, not is_determined, not is_limit, is_empty, method_rank
+        return not row.is_reliable, not is_determined, not is_limit, is_empty, method_rank
 
     return min(rows, key=sort_key)
 
@@ -149,17 +149,17 @@ def with_headlines(rows: Iterable[RegionValue]) -> tuple[RegionValue, ...]:
     best_methods = {key: best_row(group).method for key, group in groups.items()}
 
     def is_headline(row: RegionValue) -> bool:
-        return row.method == best_methods[row.region, row.map] and row.is_sound
+        return row.method == best_methods[row.region, row.map] and row.is_reliable
 
     return tuple(row._replace(headline=int(is_headline(row))) for row in rows)
 
 
-class Mixture(NamedTuple):
+class RegionMixture(NamedTuple):
     """How the two regions with the most signal are mixed in each voxel."""
 
     names: tuple[str, ...]
     """The names of the two regions. There is only one name if the other part is unlabelled."""
-    share: Floats
+    first_fraction: Floats
     """(x, y, z) The first region's fraction of the two. It is NaN in voxels whose signal does not
     come mostly from these two regions."""
 
@@ -168,10 +168,10 @@ class Mixture(NamedTuple):
 class RegionResult:
     """The regions of one fit, and all the values that were measured in them."""
 
-    labels: tuple[Labels, ...]
+    labels: tuple[LabelImage, ...]
     rows: tuple[RegionValue, ...] = field(repr=False)
-    mixture: Mixture | None = None
-    reference: Floats | None = None
+    mixture: RegionMixture | None = None
+    reference_fraction: Floats | None = None
     """(x, y, z) The fraction of each voxel that the reference region fills, if there is one."""
     reference_name: str | None = None
 

@@ -12,12 +12,12 @@ from typing import Any, Self
 
 from pydantic import FiniteFloat, NonNegativeInt
 
-from napari_mrsi.model.arrays import Floats, part_of
+from napari_mrsi.model.arrays import Floats, take_if_present
 from napari_mrsi.model.estimate import Estimate
 from napari_mrsi.model.fit import Fit, read_only
 from napari_mrsi.model.fit_maps import maps_of
 from napari_mrsi.model.geometry import Voxel
-from napari_mrsi.model.map import Kind, Map
+from napari_mrsi.model.map import Map, MapKind
 from napari_mrsi.model.regions import RegionResult, RegionValue
 from napari_mrsi.model.status import Reason
 from napari_mrsi.model.summary import html_table
@@ -30,7 +30,7 @@ Point = tuple[FiniteFloat, FiniteFloat, FiniteFloat]
 """A position or an offset in the scanner's RAS coordinates, in mm."""
 
 
-class View(Declared):
+class SavedView(Declared):
     """What the viewer was showing when a result was exported. No fitted value depends on it.
 
     Attributes
@@ -57,7 +57,7 @@ class View(Declared):
     outlines: dict[str, tuple[Point, ...]] = {}  # noqa: RUF012
 
 
-def moved_by(offset_mm: Iterable[float]) -> str:
+def describe_anatomy_offset(offset_mm: Iterable[float]) -> str:
     """Return a sentence that says how far the user has moved the anatomy."""
     # Adding 0.0 turns -0.0 into 0.0.
     components = ", ".join(f"{round(mm, 1) + 0.0:.1f}" for mm in offset_mm)
@@ -99,19 +99,19 @@ class FitResult(Fit):
     # The following fields are not part of the public interface.
     inputs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     """The name and the hash of each input file; see `Exam.inputs`."""
-    measured: RegionResult | None = None
+    region_result: RegionResult | None = None
     """The regions and their values, if the fit has regions."""
-    view: View = field(default_factory=View)
-    course: TimeCourse | None = None
+    view: SavedView = field(default_factory=SavedView)
+    time_course: TimeCourse | None = None
     """The whole time course, if there is one."""
     frame_number: int | None = None
     """The frame that the fields inherited from `Fit` show. None if they show no single frame."""
 
     @classmethod
-    def of(cls, fit: Fit | TimeCourse, **other_fields: Any) -> Self:
+    def from_fit(cls, fit: Fit | TimeCourse, **other_fields: Any) -> Self:
         """Return the result for a static fit, or for a time course with its mean shown."""
         if isinstance(fit, TimeCourse):
-            return replace(cls.of(fit.mean, **other_fields), course=fit)
+            return replace(cls.from_fit(fit.mean, **other_fields), time_course=fit)
         fit_fields = {fit_field.name: getattr(fit, fit_field.name) for fit_field in fields(Fit)}
         return cls(**fit_fields, **other_fields)
 
@@ -124,14 +124,14 @@ class FitResult(Fit):
             text += f", over all {status.shape[3]} frames"
         elif self.frame_number is not None:
             text += f", in frame {self.frame_number} at {self.times_s[self.frame_number]:g} s"
-        elif self.course:
+        elif self.time_course:
             text += f", in the mean of {len(self.times_s)} frames"
         return f"<FitResult by {self.settings.fitter}: {text}>"
 
     def _repr_html_(self) -> str:
         """Return the table that a Jupyter notebook shows for the result."""
         rates = self.rate_maps if self.frame_number is None else ()
-        maps = (*rates, *maps_of(self, Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE))
+        maps = (*rates, *maps_of(self, MapKind.RATIO, MapKind.DERIVED, MapKind.AMPLITUDE))
         return html_table(repr(self)[1:-1], maps, self.warnings)
 
     @cached_property
@@ -145,7 +145,7 @@ class FitResult(Fit):
     @property
     def regions(self) -> tuple[RegionValue, ...]:
         """The rows of regions.csv, as named tuples; ``pandas.DataFrame`` takes them as they are."""
-        return self.measured.rows if self.measured else ()
+        return self.region_result.rows if self.region_result else ()
 
     @property
     def rates(self) -> dict[str, Estimate]:
@@ -155,7 +155,7 @@ class FitResult(Fit):
     @property
     def rate_maps(self) -> tuple[Map, ...]:
         """The same kinetic maps, with their units and verdicts."""
-        return tuple(self.course.rates.values()) if self.course else ()
+        return tuple(self.time_course.rates.values()) if self.time_course else ()
 
     @property
     def times_s(self) -> Floats:
@@ -169,7 +169,7 @@ class FitResult(Fit):
         Its ``data`` can be given to `dynamic` again. A static result raises `MrsiError`.
         """
         result = self._with_fit(self._require_time_course().frames)
-        return replace(result, course=None, measured=None, frame_number=None)
+        return replace(result, time_course=None, region_result=None, frame_number=None)
 
     def frame(self, number: int) -> "FitResult":
         """Return one frame of a time course.
@@ -202,7 +202,7 @@ class FitResult(Fit):
         result = self._with_fit(self._require_time_course().frame(number))
         return replace(result, frame_number=number)
 
-    def at(self, voxel: Voxel) -> Self:
+    def for_voxel(self, voxel: Voxel) -> Self:
         """Return the result with its values and kinetic maps cut to one voxel.
 
         The rows of the regions are dropped. What remains of the regions shows only whether there
@@ -210,13 +210,15 @@ class FitResult(Fit):
         """
         block = tuple(slice(index, index + 1) for index in voxel)
         voxel_course = voxel_regions = None
-        if self.course is not None:
-            rates = {name: rate.part(block) for name, rate in self.course.rates.items()}
-            voxel_course = replace(self.course, rates=rates)
-        if self.measured is not None:
-            fraction = part_of(self.measured.reference, block)
-            voxel_regions = replace(self.measured, rows=(), reference=fraction)
-        return replace(super().at(voxel), course=voxel_course, measured=voxel_regions)
+        if self.time_course is not None:
+            rates = {name: rate.subset(block) for name, rate in self.time_course.rates.items()}
+            voxel_course = replace(self.time_course, rates=rates)
+        if self.region_result is not None:
+            fraction = take_if_present(self.region_result.reference_fraction, block)
+            voxel_regions = replace(self.region_result, rows=(), reference_fraction=fraction)
+        return replace(
+            super().for_voxel(voxel), time_course=voxel_course, region_result=voxel_regions
+        )
 
     def _with_fit(self, fit: Fit) -> "FitResult":
         """Return a copy that shows the spectra and the fitted values of another fit."""
@@ -226,6 +228,6 @@ class FitResult(Fit):
 
     def _require_time_course(self) -> TimeCourse:
         """Return the time course, or raise `MrsiError` if the result is a static fit."""
-        if self.course is None:
+        if self.time_course is None:
             raise MrsiError("This result is not a time course", "Fit the scan with dynamic")
-        return self.course
+        return self.time_course

@@ -14,29 +14,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.acquisition import Fact
-from napari_mrsi.model.arrays import Floats, part_of
+from napari_mrsi.model.arrays import Floats, take_if_present
 from napari_mrsi.model.extra_peaks import ExtraPeak
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.lines import Adaptation, LearnedPrior, ScalpFat
 from napari_mrsi.model.messages import Message, WithMessages
 
-Span = tuple[float, float]
+OffsetRange = tuple[float, float]
 """The lowest and the highest frequency offset of a search, in Hz."""
 
 
 class OffsetSearch(NamedTuple):
     """The ranges in which a voxel's frequency offset is searched for."""
 
-    usual_hz: Span
+    first_range_hz: OffsetRange
     """The range of the first search."""
-    widest_hz: Span
+    restart_range_hz: OffsetRange
     """The range that is searched when a poor fit is restarted."""
-    dead_hz: float = 0.0
+    ignore_below_hz: float = 0.0
     """Smaller offsets are taken as zero. If the spectra are already correctly referenced, the
     bounds on the shifts in a user's prior then apply exactly as they were written."""
 
 
-class Field(NamedTuple):
+class FieldMap(NamedTuple):
     """The frequency offset and the phase that are expected in some voxels, with their tolerances.
 
     The expected values come from each voxel's neighbours. They keep a fit from mistaking one peak
@@ -45,48 +45,48 @@ class Field(NamedTuple):
     """
 
     offset_hz: Floats
-    offset_reach_hz: Floats
+    offset_tolerance_hz: Floats
     phase: Floats
-    phase_reach: Floats
+    phase_tolerance: Floats
 
     @classmethod
-    def unknown(cls, n_voxels: int) -> "Field":
+    def unknown(cls, n_voxels: int) -> "FieldMap":
         """Return expectations that allow any offset and any phase."""
         return cls(
             offset_hz=np.zeros(n_voxels),
-            offset_reach_hz=np.full(n_voxels, np.inf),
+            offset_tolerance_hz=np.full(n_voxels, np.inf),
             phase=np.zeros(n_voxels),
-            phase_reach=np.full(n_voxels, np.inf),
+            phase_tolerance=np.full(n_voxels, np.inf),
         )
 
     @classmethod
-    def from_map(cls, array: Floats | None, voxels: NDArray[np.intp]) -> "Field":
+    def from_array(cls, array: Floats | None, voxels: NDArray[np.intp]) -> "FieldMap":
         """Return some voxels, by their flat indices, from a `ScanModel`'s array (x, y, z, 4)."""
         if array is None:
             return cls.unknown(len(voxels))
         return cls(*array.reshape(-1, len(cls._fields))[voxels].T)
 
-    def as_map(self, grid_shape: tuple[int, ...]) -> Floats:
+    def to_array(self, grid_shape: tuple[int, ...]) -> Floats:
         """Return the four arrays of a whole grid as one array (x, y, z, 4), for a `ScanModel`."""
         return np.column_stack(self).reshape(*grid_shape, len(self))
 
-    def take(self, index: slice | NDArray) -> "Field":
+    def take(self, index: slice | NDArray) -> "FieldMap":
         """Return the expectations for a subset of the voxels."""
-        return Field(*(values[index] for values in self))
+        return FieldMap(*(values[index] for values in self))
 
     @property
     def is_known(self) -> NDArray[np.bool_]:
         """(voxel,) Whether anything is known about each voxel's offset."""
-        return np.isfinite(self.offset_reach_hz)
+        return np.isfinite(self.offset_tolerance_hz)
 
-    def has_offset(self, offset_hz: Floats) -> NDArray[np.bool_]:
+    def allows_offset(self, offset_hz: Floats) -> NDArray[np.bool_]:
         """Return whether offsets (..., voxel) lie within the tolerance of the expected offsets."""
-        return np.abs(offset_hz - self.offset_hz) <= self.offset_reach_hz
+        return np.abs(offset_hz - self.offset_hz) <= self.offset_tolerance_hz
 
-    def has_phase(self, phase: Floats) -> NDArray[np.bool_]:
+    def allows_phase(self, phase: Floats) -> NDArray[np.bool_]:
         """Return whether phases (..., voxel) lie within the tolerance of the expected phases."""
         wrapped_difference = np.angle(np.exp(1j * (phase - self.phase)))
-        return np.abs(wrapped_difference) <= self.phase_reach
+        return np.abs(wrapped_difference) <= self.phase_tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,62 +95,62 @@ class ScanModel(WithMessages):
 
     delay_s: Fact[float]
     """The acquisition delay that the fit uses, with its origin."""
-    skip: int = 0
+    first_sample: int = 0
     """The index of the first sample that is fitted."""
-    end: int = 0
+    end_sample: int = 0
     """The index after the last sample that is fitted."""
-    span_hz: Span = (0.0, 0.0)
+    survey_range_hz: OffsetRange = (0.0, 0.0)
     """The range of frequency offsets that the survey itself searched."""
-    offsets: OffsetSearch | None = None
+    offset_search: OffsetSearch | None = None
     """The ranges of frequency offsets that are searched in the voxels' fits."""
-    baseline_peaks: bool = True
+    needs_baseline_peaks: bool = True
     """Whether the scan needs the baseline peaks of the prior knowledge."""
-    mirrored: bool = False
+    is_mirrored: bool = False
     """Whether the spectra match the model better with their frequency axis reversed."""
-    noise_lags: NDArray | None = None
+    noise_autocorrelation: NDArray | None = None
     """The autocorrelation of the noise, at lags of 1, 2, ... samples."""
-    start: Floats | None = None
+    start_parameters: Floats | None = None
     """(P,) The parameters fitted to the aligned mean spectrum. Every voxel's fit starts from the
     shifts and linewidths among them."""
-    learned: tuple[LearnedPrior, ...] = ()
+    learned_priors: tuple[LearnedPrior, ...] = ()
     """The soft priors that were re-estimated from this scan."""
     adaptation: Adaptation = dataclasses.field(default_factory=Adaptation)
     """The corrections to the model that were estimated from the mean spectrum."""
     extra_peaks: tuple[ExtraPeak, ...] = ()
     """The peaks that were found in the scan and added to the prior or the basis."""
-    edge: NDArray | None = None
+    is_at_edge: NDArray | None = None
     """(x, y, z) Whether each voxel lies at or beyond the edge of the excited volume."""
-    wrapped: NDArray | None = None
+    is_wrapped: NDArray | None = None
     """(x, y, z) Whether a grid shift has wrapped signal from the opposite edge into each voxel."""
-    fatty: NDArray | None = None
+    has_leaked_fat: NDArray | None = None
     """(x, y, z) Whether fat from outside the brain reaches each voxel. None if there is no fat."""
-    scalp: NDArray | None = None
+    is_scalp: NDArray | None = None
     """(x, y, z) Whether each voxel holds nothing but such fat."""
-    leakage: Floats | None = None
+    fat_leakage: Floats | None = None
     """(x, y, z, M) How much such fat may add to each metabolite's amplitude."""
-    field: Floats | None = None
+    field_map: Floats | None = None
     """(x, y, z, 4) The expected frequency offset and phase of each voxel, with their tolerances."""
-    fat: ScalpFat | None = None
+    scalp_fat: ScalpFat | None = None
     """The shapes of the scalp's fat signal, if the scalp gave enough signal to estimate them."""
     frame_weights: Floats | None = None
     """(frame,) The weight of each frame of a time course in the frames' mean."""
-    exercise_s: tuple[float, float, float] | None = None
+    exercise_times_s: tuple[float, float, float] | None = None
     """For a time course with exercise: the time at which the exercise began, the time at which
     recovery began, and the SD of the latter. Without rest, exercise begins at the first frame."""
     messages: tuple[Message, ...] = ()
 
-    def at(self, voxel: Voxel | None) -> Self:
+    def for_voxel(self, voxel: Voxel | None) -> Self:
         """Return a copy with its maps cut to one voxel, or with no maps if ``voxel`` is None."""
 
         def cut(grid_map: NDArray | None) -> NDArray | None:
-            return None if voxel is None else part_of(grid_map, voxel)
+            return None if voxel is None else take_if_present(grid_map, voxel)
 
         return replace(
             self,
-            edge=cut(self.edge),
-            wrapped=cut(self.wrapped),
-            fatty=cut(self.fatty),
-            scalp=cut(self.scalp),
-            leakage=cut(self.leakage),
-            field=cut(self.field),
+            is_at_edge=cut(self.is_at_edge),
+            is_wrapped=cut(self.is_wrapped),
+            has_leaked_fat=cut(self.has_leaked_fat),
+            is_scalp=cut(self.is_scalp),
+            fat_leakage=cut(self.fat_leakage),
+            field_map=cut(self.field_map),
         )

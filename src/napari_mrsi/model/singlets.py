@@ -16,7 +16,7 @@ import numpy as np
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.basis import BasisSet
-from napari_mrsi.model.names import signals_of
+from napari_mrsi.model.names import molecule_indices
 
 SINGLETS = {
     "Cr": (3.027, 3),
@@ -71,14 +71,14 @@ class _LogEnvelope(NamedTuple):
     offset from the expected frequency."""
 
 
-def singlets(basis: BasisSet) -> list[Singlet]:
+def measure_singlets(basis: BasisSet) -> list[Singlet]:
     """Return a measurement of each of `SINGLETS` that a ¹H basis has, the most reliable first."""
-    if not basis.sampling.profile.water_standard:
+    if not basis.sampling.nucleus_profile.supports_water_reference:
         return []
 
     measurements = []
     for molecule, (ppm, n_protons) in SINGLETS.items():
-        rows = signals_of(basis.names, molecule)
+        rows = molecule_indices(basis.names, molecule)
         envelope = _fit_log_envelope(basis, rows[0], ppm) if rows else None
         if envelope is not None:
             amplitude_per_proton = float(np.exp(envelope.intercept.real)) / n_protons
@@ -89,14 +89,14 @@ def singlets(basis: BasisSet) -> list[Singlet]:
 
 def singlet_phases(basis: BasisSet) -> tuple[Floats, Floats]:
     """Return the singlets' frequencies in Hz, and their phases at the basis's first sample."""
-    if not basis.sampling.profile.water_standard:
+    if not basis.sampling.nucleus_profile.supports_water_reference:
         return _single_line_phases(basis)
 
     shifts = [(molecule, ppm) for molecule, (ppm, _) in SINGLETS.items()] + _PHASE_ONLY_SINGLETS
     undelayed_basis = replace(basis, delay_s=0.0)  # so that time zero is the first sample
     measurements = []
     for molecule, ppm in shifts:
-        rows = signals_of(basis.names, molecule)
+        rows = molecule_indices(basis.names, molecule)
         envelope = _fit_log_envelope(undelayed_basis, rows[0], ppm) if rows else None
         if envelope is not None:
             frequency_hz = basis.sampling.to_hz(ppm) + envelope.slope.imag / (2 * np.pi)
@@ -159,7 +159,7 @@ def _fit_log_envelope(basis: BasisSet, row: int, ppm: float) -> _LogEnvelope | N
     return _LogEnvelope(complex(intercept), complex(slope))
 
 
-def out_of_scale(measurements: list[Singlet]) -> Singlet | None:
+def find_misscaled_singlet(measurements: list[Singlet]) -> Singlet | None:
     """Return the singlet whose amplitude per proton differs most from the first singlet's.
 
     The result is None if all the singlets agree, as they do when the signals of the basis are
@@ -178,4 +178,4 @@ def has_molar_scale(basis: BasisSet) -> bool:
 
     That is assumed unless the singlets show that the signals are scaled differently.
     """
-    return out_of_scale(singlets(basis)) is None
+    return find_misscaled_singlet(measure_singlets(basis)) is None

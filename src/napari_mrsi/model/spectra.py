@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from napari_mrsi.model.acquisition import Acquisition, Origin, agree, stated
+from napari_mrsi.model.acquisition import Acquisition, Origin, fact_from_header, values_agree
 from napari_mrsi.model.geometry import Geometry, Voxel
-from napari_mrsi.model.header import with_header
+from napari_mrsi.model.header import with_header_facts
 from napari_mrsi.model.messages import Message, WithMessages
 from napari_mrsi.model.nuclei import NucleusProfile, profile_of
 from napari_mrsi.model.plausibility import RECHECKED_CODES, acquisition_warnings
@@ -35,12 +35,12 @@ class Step(NamedTuple):
     values: tuple[Any, ...] = ()
 
 
-class Window(NamedTuple):
+class Apodisation(NamedTuple):
     """An apodisation of the FID, described by the line broadening that it causes."""
 
     lorentzian_hz: float
     gaussian_hz: float
-    start_s: float
+    delay_s: float
     """The time of the first sample, counted from the moment at which the apodisation equals 1."""
 
 
@@ -62,14 +62,14 @@ class Sampling:
         return 1 / self.dwell_s
 
     @property
-    def profile(self) -> NucleusProfile:
+    def nucleus_profile(self) -> NucleusProfile:
         """The constants and properties of the nucleus."""
         return profile_of(self.nucleus)
 
     @property
     def field_t(self) -> float:
         """The field strength in tesla; NaN for a nucleus that is not in `model.nuclei`."""
-        return self.frequency_mhz / self.profile.mhz_per_tesla
+        return self.frequency_mhz / self.nucleus_profile.mhz_per_tesla
 
     def times_s(self, delay_s: float = 0.0) -> NDArray[np.float64]:
         """Return the time of each sample, given the time ``delay_s`` of the first."""
@@ -127,7 +127,7 @@ class Spectra(WithMessages):
     messages: tuple[Message, ...] = ()
     steps: tuple[Step, ...] = ()
     """Our preprocessing steps that have been applied to the samples, in order."""
-    windows: tuple[Window, ...] = ()
+    apodisations: tuple[Apodisation, ...] = ()
     """The apodisations that have been applied to the samples."""
     file_format: str = ""
     hints: ReadingHints = field(default_factory=ReadingHints)
@@ -204,20 +204,20 @@ class Spectra(WithMessages):
 
         x, y, z = array.shape[:3]
         if affine is None:
-            geometry = Geometry.unpositioned((x, y, z))
+            geometry = Geometry.without_position((x, y, z))
         else:
             geometry = Geometry((x, y, z), np.array(affine, float))
 
         acquisition = Acquisition(
-            stated(nucleus_name(nucleus) or nucleus, "nucleus"),
-            stated(float(frequency_mhz), "frequency"),
-            stated(float(dwell_s), "dwell time"),
-            stated(centre_ppm, "centre"),
+            fact_from_header(nucleus_name(nucleus) or nucleus, "nucleus"),
+            fact_from_header(float(frequency_mhz), "frequency"),
+            fact_from_header(float(dwell_s), "dwell time"),
+            fact_from_header(centre_ppm, "centre"),
         )
-        acquisition = with_header(acquisition, fields.get("header", {}))
+        acquisition = with_header_facts(acquisition, fields.get("header", {}))
         delay_key = fields.pop("delay_origin", "") or "delay"
         if (delay_s := fields.pop("delay_s", None)) is not None:
-            acquisition = replace(acquisition, start_time_s=stated(delay_s, delay_key))
+            acquisition = replace(acquisition, start_time_s=fact_from_header(delay_s, delay_key))
 
         messages = [Message.warning("array", text) for text in fields.pop("warnings", ())]
         messages += [Message.note("array", text) for text in fields.pop("assumptions", ())]
@@ -259,34 +259,39 @@ class Spectra(WithMessages):
 
     def fid(self, voxel: Voxel) -> NDArray:
         """Return the complex samples of the voxel at (x, y, z). Time is the first axis."""
-        return self.store.read(np.array([self.geometry.flat(voxel)]))[0]
+        return self.store.read(np.array([self.geometry.flat_index(voxel)]))[0]
 
     def with_fids(self, fids: NDArray | FidStore, **changes: Any) -> "Spectra":
         """Return a copy with other samples, from a store or an array (x, y, z, time, *extra)."""
         store = fids if isinstance(fids, FidStore) else FidStore(fids.reshape(-1, *fids.shape[3:]))
         return replace(self, store=store, **changes)
 
-    def corrected(self, corrections: Mapping[str, Any], origin: Origin = Origin.USER) -> "Spectra":
+    def with_corrections(
+        self, corrections: Mapping[str, Any], origin: Origin = Origin.USER
+    ) -> "Spectra":
         """Return a copy with some acquisition parameters corrected, and their warnings updated.
 
         ``corrections`` maps the names of fields of `Acquisition` to their new values.
         """
-        acquisition = self.acquisition.corrected(corrections, origin)
+        acquisition = self.acquisition.with_corrections(corrections, origin)
         other_messages = tuple(
             message for message in self.messages if message.code not in RECHECKED_CODES
         )
         scan = replace(self, acquisition=acquisition, messages=other_messages)
         return scan.with_messages(*acquisition_warnings(acquisition))
 
-    def had(self, name: str) -> list[Step]:
+    def steps_named(self, name: str) -> list[Step]:
         """Return the preprocessing steps of this name that have been applied to the scan."""
         return [step for step in self.steps if step.name == name]
 
-    def has_had(self, step: Step) -> bool:
+    def has_step(self, step: Step) -> bool:
         """Return whether this step has already been applied, with the same values."""
-        return any(all(map(agree, step.values, applied.values)) for applied in self.had(step.name))
+        return any(
+            all(map(values_agree, step.values, applied.values))
+            for applied in self.steps_named(step.name)
+        )
 
-    def alone(self, voxel: ArrayLike, fid: NDArray) -> "Spectra":
+    def as_single_voxel(self, voxel: ArrayLike, fid: NDArray) -> "Spectra":
         """Return a single-voxel scan that holds ``fid`` and lies at this index of the grid."""
-        geometry = replace(self.geometry.moved(voxel), shape=(1, 1, 1))
+        geometry = replace(self.geometry.with_first_voxel_at(voxel), shape=(1, 1, 1))
         return self.with_fids(FidStore(fid[None]), geometry=geometry)

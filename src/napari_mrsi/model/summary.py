@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.map import Kind, Map
-from napari_mrsi.model.value_text import NO_VALUE, UNDETERMINED, figures, voxel_text
+from napari_mrsi.model.map import Map, MapKind
+from napari_mrsi.model.value_text import NO_VALUE, UNDETERMINED, format_three_figures, voxel_text
 from napari_mrsi.model.verdict import MAX_SD_PERCENT, Verdict
 
 # Texts that explain a table of medians: which voxels count, and what brackets mean.
-SUMMARY_RULE = "all voxels with a usable spectrum, however weak"
-RATE_RULE = "the voxels in which the rate is determined"
-BRACKETS_RULE = (
+COUNTED_VOXELS_TEXT = "all voxels with a usable spectrum, however weak"
+COUNTED_RATE_VOXELS_TEXT = "the voxels in which the rate is determined"
+BRACKETS_EXPLANATION = (
     "A median is in brackets where it may be biased: most of its voxels have an SD over "
     f"{MAX_SD_PERCENT}%, or many were too weak to give a value"
 )
@@ -57,7 +57,7 @@ class Summary(NamedTuple):
     may_be_biased: bool
 
 
-def ranked_values(map_: Map) -> Floats:
+def values_for_statistics(map_: Map) -> Floats:
     """Return the map's values in the voxels that count in statistics, and NaN elsewhere.
 
     A ratio with a positive numerator and a denominator of zero or less becomes infinite. It ranks
@@ -65,7 +65,7 @@ def ranked_values(map_: Map) -> Floats:
     """
     values = map_.value
     if map_.terms is not None:
-        is_unbounded = (np.asarray(map_.terms.below) <= 0) & (map_.terms.above > 0)
+        is_unbounded = (np.asarray(map_.terms.denominator) <= 0) & (map_.terms.numerator > 0)
         values = np.where(is_unbounded, np.inf, values)
     return np.where(map_.usable, values, np.nan)
 
@@ -82,7 +82,7 @@ def quartiles(values: Floats) -> tuple[float, float, float]:
 
 def summarise(map_: Map) -> Summary:
     """Return the statistics of a map over its usable voxels."""
-    values = ranked_values(map_)
+    values = values_for_statistics(map_)
     is_counted = ~np.isnan(values)
     n_counted = int(is_counted.sum())
     if not n_counted:
@@ -96,7 +96,7 @@ def summarise(map_: Map) -> Summary:
 
     sd_percent = median_sd_percent(map_)
     n_missing = np.count_nonzero(~is_counted & (map_.status == Verdict.UNDETERMINED))
-    if map_.kind is Kind.RATE:
+    if map_.kind is MapKind.RATE:
         # A muscle at rest has no rate however strong its signal is, so missing rates alone do not
         # show a bias.
         has_many_missing = n_missing > _MAX_MISSING_RATE_FRACTION * n_counted
@@ -120,7 +120,7 @@ def median_text(summary: Summary) -> str:
     """Return the median as text, in square brackets if it may be biased."""
     if math.isinf(summary.median):
         return UNDETERMINED
-    text = figures(summary.median)
+    text = format_three_figures(summary.median)
     return f"[{text}]" if summary.may_be_biased else text
 
 
@@ -128,7 +128,7 @@ def quartiles_text(summary: Summary) -> str:
     """Return the interquartile range as text, such as "1.20 to 1.45"."""
     if not summary.voxels:
         return NO_VALUE
-    return f"{figures(summary.lower_quartile)} to {figures(summary.upper_quartile)}"
+    return f"{format_three_figures(summary.lower_quartile)} to {format_three_figures(summary.upper_quartile)}"
 
 
 def html_table(title: str, maps: Sequence[Map], warnings: Iterable[str]) -> str:
@@ -138,7 +138,9 @@ def html_table(title: str, maps: Sequence[Map], warnings: Iterable[str]) -> str:
     """
     is_single_voxel = all(map_.value.size == 1 for map_ in maps)
     headings = (
-        ["value ± SD", "status"] if is_single_voxel else ["median", "median SD", SUMMARY_RULE]
+        ["value ± SD", "status"]
+        if is_single_voxel
+        else ["median", "median SD", COUNTED_VOXELS_TEXT]
     )
 
     rows = [f"<tr><th><th>{'<th>'.join(headings)}"]
@@ -148,7 +150,11 @@ def html_table(title: str, maps: Sequence[Map], warnings: Iterable[str]) -> str:
             cells = [voxel_text(map_, voxel), map_.verdict_text(voxel)]
         else:
             summary = summarise(map_)
-            cells = [median_text(summary), figures(summary.median_sd), str(summary.voxels)]
+            cells = [
+                median_text(summary),
+                format_three_figures(summary.median_sd),
+                str(summary.voxels),
+            ]
         rows.append(f"<tr><th>{escape(map_.title)}<td>{'<td>'.join(cells)}")
 
     table = f"<table><caption>{escape(title)}</caption>{''.join(rows)}</table>"

@@ -33,7 +33,9 @@ def sum_lines(lines: Floats, times_s: Floats, templates: NDArray | None = None) 
 
 
 @kernel
-def geometric(first: complex, exponent: complex, real: Floats, imag: Floats, n_points: int) -> None:
+def fill_geometric_series(
+    first: complex, exponent: complex, real: Floats, imag: Floats, n_points: int
+) -> None:
     """Fill ``real + i·imag`` with ``first · exp(exponent · n)``, for n from 0 to n_points - 1.
 
     Each pass multiplies all the samples filled so far by one factor, which doubles the filled
@@ -55,7 +57,9 @@ def geometric(first: complex, exponent: complex, real: Floats, imag: Floats, n_p
 
 
 @kernel
-def gaussian(beta: float, delay_s: float, dwell_s: float, out: Floats, n_points: int) -> None:
+def fill_gaussian_decay(
+    beta: float, delay_s: float, dwell_s: float, out: Floats, n_points: int
+) -> None:
     """Fill ``out`` with ``exp(-β t²)``, at the times t = delay_s + n · dwell_s.
 
     The ratio of one sample to the previous sample changes by a constant factor at each step.
@@ -70,7 +74,7 @@ def gaussian(beta: float, delay_s: float, dwell_s: float, out: Floats, n_points:
 
 
 @kernel
-def line_fid(
+def fill_line_fid(
     lines: Floats, line: int, amplitude: float, delay_s: float, dwell_s: float,
     real: Floats, imag: Floats, n_points: int,
 ) -> None:  # fmt: skip
@@ -80,7 +84,7 @@ def line_fid(
     """
     rate = complex(-lines[DAMPING, line], 2 * np.pi * lines[FREQUENCY, line])
     first = amplitude * np.exp(1j * lines[PHASE, line] + rate * delay_s)
-    geometric(first, rate * dwell_s, real, imag, n_points)
+    fill_geometric_series(first, rate * dwell_s, real, imag, n_points)
 
 
 @kernel
@@ -100,8 +104,10 @@ def _fill_fids(
             # Lines usually share their Gaussian decay, so it is recomputed only when β changes.
             if table[GAUSS, line] != beta:
                 beta = table[GAUSS, line]
-                gaussian(beta, delay_s, dwell_s, envelope, n_points)
-            line_fid(table, line, table[AMPLITUDE, line], delay_s, dwell_s, real, imag, n_points)
+                fill_gaussian_decay(beta, delay_s, dwell_s, envelope, n_points)
+            fill_line_fid(
+                table, line, table[AMPLITUDE, line], delay_s, dwell_s, real, imag, n_points
+            )
             if len(templates):
                 for n in range(n_points):
                     value = complex(real[n], imag[n]) * templates[line, n]

@@ -20,22 +20,22 @@ from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.values import VoxelValues
 from napari_mrsi.runtime.store import FidStore
 
-FRAME = "DIM_FRAME"
+FRAME_DIMENSION = "DIM_FRAME"
 """Our own tag for the dimension of frames. It replaces NIfTI-MRS's tag during preprocessing, so
 that no step mistakes the frames for transients and averages them."""
 # The header keys that list each frame's time and flip angle.
-TIME_KEY = "FrameTime"
-FLIP_KEY = "ExcitationFlipAngle"
+FRAME_TIME_KEY = "FrameTime"
+FLIP_ANGLE_KEY = "ExcitationFlipAngle"
 
 
-class Timing(NamedTuple):
+class FrameTiming(NamedTuple):
     """When the frames of a time course were acquired, and with which pulses."""
 
     times_s: Floats
     """(frame,) The time of each frame, counted from the first frame in the file."""
-    flips_deg: Mapping[str, Floats] = {}
+    flip_angles_deg: Mapping[str, Floats] = {}
     """The flip angles (frame,), by metabolite. The key "" stands for all other metabolites."""
-    pulses: int = 1
+    pulses_per_frame: int = 1
     """The number of excitation pulses in one frame."""
 
 
@@ -66,7 +66,7 @@ class TimeCourse:
 
     mean: Fit
     data: Spectra
-    timing: Timing
+    timing: FrameTiming
     values: VoxelValues
     lines: Floats
     scale_covariance: Floats
@@ -81,9 +81,9 @@ class TimeCourse:
         return replace(
             self.mean,
             data=replace(self.data, store=store, extra_dims=self.data.extra_dims[:-1]),
-            values=self.values.part(index),
-            curves=replace(self.mean.curves, lines=self.lines[:, number], window=None),
-            derived_maps={name: map_.part(index) for name, map_ in self.derived_maps.items()},
+            values=self.values.subset(index),
+            curves=replace(self.mean.curves, lines=self.lines[:, number], apodisation=None),
+            derived_maps={name: map_.subset(index) for name, map_ in self.derived_maps.items()},
         )
 
     @cached_property
@@ -106,7 +106,7 @@ class TimeCourse:
             background=repeat(mean_curves.background),
             lineshape=repeat(mean_curves.lineshape),
             time_shift_s=None if time_shift_s is None else np.repeat(time_shift_s, n_frames),
-            window=None,
+            apodisation=None,
         )
         return replace(
             self.mean,

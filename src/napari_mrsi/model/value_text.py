@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from napari_mrsi.model.map import MOLAR_RATIO, SIGNAL_RATIO, STATUS, Map
+from napari_mrsi.model.map import MOLAR_RATIO, SIGNAL_RATIO, STATUS_MAP_NAME, Map
 from napari_mrsi.model.status import Status
 from napari_mrsi.model.verdict import LIMIT_SDS, Verdict
 
@@ -17,7 +17,7 @@ _MAX_DECIMALS = 8
 """The limit on the decimals of a value that is written with its SD."""
 
 
-def figures(value: float) -> str:
+def format_three_figures(value: float) -> str:
     """Return the value with three significant figures, or a dash for NaN."""
     if math.isnan(value):
         return NO_VALUE
@@ -29,14 +29,14 @@ def figures(value: float) -> str:
     return text
 
 
-def with_sd(value: float, sd: float) -> str:
+def format_with_sd(value: float, sd: float) -> str:
     """Return ``value ± sd``, with both rounded to the SD's second significant figure."""
     if math.isnan(value + sd):
-        return figures(value)
+        return format_three_figures(value)
     # Rounding to the SD is impossible or would hide the value in these cases.
     sd_dwarfs_value = value != 0 and sd > 1e3 * abs(value)
     if math.isinf(value) or not 0 < sd < math.inf or sd_dwarfs_value:
-        return f"{figures(value)} ± {figures(sd)}"
+        return f"{format_three_figures(value)} ± {format_three_figures(sd)}"
 
     # Very small and very large numbers get a common power of ten: (1.23 ± 0.45)e-6.
     power = math.floor(math.log10(max(abs(value), sd)))
@@ -56,11 +56,11 @@ def value_text(value: float, sd: float, verdict: Verdict, limit: float = math.na
     square brackets.
     """
     if verdict <= Verdict.FAILED:  # the verdict is simply the status of the spectrum
-        return with_sd(value, sd)
+        return format_with_sd(value, sd)
     if verdict is Verdict.LOWER_LIMIT:
         return f"over {_limit_text(limit, math.floor)}"
     if verdict is Verdict.UPPER_LIMIT and value > LIMIT_SDS * sd:
-        return f"[{with_sd(value, sd)}]"
+        return f"[{format_with_sd(value, sd)}]"
     if verdict is Verdict.UPPER_LIMIT:
         return f"under {_limit_text(limit, math.ceil)}"
     return UNDETERMINED
@@ -69,7 +69,7 @@ def value_text(value: float, sd: float, verdict: Verdict, limit: float = math.na
 def _limit_text(limit: float, round_outwards: Callable[[float], int]) -> str:
     """Return a limit with two significant figures, rounded in the direction that keeps it true."""
     if not 0 < limit < math.inf:
-        return figures(limit)
+        return format_three_figures(limit)
     step = 10.0 ** (math.floor(math.log10(limit)) - 1)
     return f"{round_outwards(limit / step) * step:.6g}"
 
@@ -83,7 +83,7 @@ def percent_text(percent: float) -> str:
     return f"{percent:.1f}" if percent < 9.95 else f"{percent:.0f}"
 
 
-def with_unit(text: str, unit: str) -> str:
+def append_unit(text: str, unit: str) -> str:
     """Return the text of a value followed by its unit. The unit of a ratio is put in brackets."""
     if not unit or text in (NO_VALUE, UNDETERMINED):
         return text
@@ -97,10 +97,10 @@ def voxel_text(map_: Map, index: Any) -> str:
     """
     value = float(map_.value[index])
     verdict = Verdict(int(map_.status[index]))
-    if map_.name == STATUS:
+    if map_.name == STATUS_MAP_NAME:
         return Status(int(value)).label
     if map_.sd is None:
-        return figures(value)
+        return format_three_figures(value)
 
     sd = float(map_.sd[index])
     if verdict is Verdict.DOUBTFUL and map_.max_sd is None and sd > abs(value):

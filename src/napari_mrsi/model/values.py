@@ -66,7 +66,7 @@ class VoxelValues:
     def __repr__(self) -> str:
         return f"<VoxelValues {self.amplitude.shape}>"
 
-    def part(self, index: Any) -> "VoxelValues":
+    def subset(self, index: Any) -> "VoxelValues":
         """Return the values with every array indexed, to select some voxels or one frame."""
         return VoxelValues(*(array[index] for array in vars(self).values()))
 

@@ -40,7 +40,7 @@ class Verdict(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-class Terms(NamedTuple):
+class RatioTerms(NamedTuple):
     """A map written as a numerator over a denominator, with their SDs and their covariance.
 
     Both terms are signals that add up over the tissues in a voxel, which the map itself does not.
@@ -48,16 +48,16 @@ class Terms(NamedTuple):
     these terms by nature, and pH is written as (pH · Pi) / Pi. Each term is an array or a constant.
     """
 
-    above: Any
-    above_sd: Any
-    below: Any
-    below_sd: Any = 0.0
+    numerator: Any
+    numerator_sd: Any
+    denominator: Any
+    denominator_sd: Any = 0.0
     covariance: Any = 0.0
     multiple_of: str = ""
     """The name of another map, if this map equals that one times a known factor in each voxel."""
 
     @classmethod
-    def weighted(
+    def for_weighted_mean(
         cls,
         value: Floats,
         sd: Floats,
@@ -65,7 +65,7 @@ class Terms(NamedTuple):
         weight_sd: Any = 0.0,
         value_weight_covariance: Any = 0.0,
         multiple_of: str = "",
-    ) -> "Terms":
+    ) -> "RatioTerms":
         """Return the terms (value · weight) / weight, for a value that is a weighted mean.
 
         An example is pH, to which each tissue in a voxel contributes in proportion to its Pi
@@ -78,9 +78,9 @@ class Terms(NamedTuple):
             product_sd = np.sqrt(np.maximum(variance, 0))
             return cls(value * weight, product_sd, weight, weight_sd, covariance, multiple_of)
 
-    def part(self, index: Any) -> "Terms":
+    def subset(self, index: Any) -> "RatioTerms":
         """Return the terms with every array indexed. Constants stay as they are."""
-        return Terms._make(field[index] if np.ndim(field) else field for field in self)
+        return RatioTerms._make(field[index] if np.ndim(field) else field for field in self)
 
 
 def is_precise(value: Any, sd: Any, max_percent: float = MAX_SD_PERCENT) -> NDArray[np.bool_]:
@@ -88,14 +88,16 @@ def is_precise(value: Any, sd: Any, max_percent: float = MAX_SD_PERCENT) -> NDAr
     return np.asarray(sd <= np.abs(value) * (max_percent / 100))
 
 
-def judge(value: Floats, sd: Floats, terms: Terms | None) -> tuple[NDArray[np.uint8], Floats]:
+def judge_values(
+    value: Floats, sd: Floats, terms: RatioTerms | None
+) -> tuple[NDArray[np.uint8], Floats]:
     """Return each value's `Verdict`, and its limit (NaN unless the verdict is a limit).
 
     An imprecise ratio has a lower limit if its numerator is clearly present and its denominator is
     the weaker term. It has an upper limit if its denominator is clearly present. A value without
     ``terms`` is treated as a ratio with the exact denominator 1.
     """
-    terms = terms or Terms(value, sd, 1.0)
+    terms = terms or RatioTerms(value, sd, 1.0)
     numerator, numerator_sd, denominator, denominator_sd, covariance, _ = terms
 
     with np.errstate(all="ignore"):

@@ -14,14 +14,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_mrsi.model.arrays import Fids, Floats, Voxels
+from napari_mrsi.model.arrays import Fids, Floats, VoxelIndices
 from napari_mrsi.model.exam import Exam
-from napari_mrsi.model.lines import GAUSS_PER_HZ2
+from napari_mrsi.model.lines import BETA_PER_HZ2
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.spectra import Spectra, Step, Window
+from napari_mrsi.model.spectra import Apodisation, Spectra, Step
 from napari_mrsi.processing.apodisation_estimate import ApodisationEstimate, estimate_apodisation
 from napari_mrsi.processing.hsvd import decompose
-from napari_mrsi.processing.steps import along_time, holds_signal, recorded, scattered, transformed
+from napari_mrsi.processing.steps import (
+    along_time,
+    holds_signal,
+    record_step,
+    scattered_indices,
+    transform_fids,
+)
 from napari_mrsi.runtime.threads import Work, in_blocks
 from napari_mrsi.settings.processing import ProcessingSettings
 
@@ -41,29 +47,33 @@ _MIN_SINGLE_PRECISION_WEIGHT = 1e-15
 _BROADENED_NOTE = "Linewidths and SNRs are those of the broadened spectra."
 
 
-def window_values(apodisations: Iterable[Window], n_points: int, dwell_s: float) -> Floats:
+def apodisation_weights(
+    apodisations: Iterable[Apodisation], n_points: int, dwell_s: float
+) -> Floats:
     """Return the factor (time,) by which these apodisations together multiply each sample."""
     exponent = np.zeros(n_points)
     for lorentzian_hz, gaussian_hz, start_s in apodisations:
         t = start_s + dwell_s * np.arange(n_points)
-        exponent += (np.pi * lorentzian_hz + GAUSS_PER_HZ2 * gaussian_hz**2 * t) * t
+        exponent += (np.pi * lorentzian_hz + BETA_PER_HZ2 * gaussian_hz**2 * t) * t
     return np.exp(-exponent)
 
 
-def as_measured(
-    data: Spectra, work: Work, expected_apodisations: tuple[Window, ...] = ()
-) -> tuple[Spectra, tuple[Window, ...]]:
+def restore_measured_samples(
+    data: Spectra, work: Work, expected_apodisations: tuple[Apodisation, ...] = ()
+) -> tuple[Spectra, tuple[Apodisation, ...]]:
     """Return (the scan without zero-filling and apodisation, the apodisations that were removed).
 
     For a water scan, pass the apodisations of its metabolite scan as ``expected_apodisations``.
     The strong water signal hides the noise from which they would otherwise be estimated.
     """
-    apodisations, sampling = data.windows, data.sampling
-    weights = window_values(apodisations, sampling.n_points, sampling.dwell_s)
+    apodisations, sampling = data.apodisations, data.sampling
+    weights = apodisation_weights(apodisations, sampling.n_points, sampling.dwell_s)
     n_measured, sample_fids = _find_measured_length(data, weights)
 
     # QUALITY and QUECC also make the noise change along the FID; ECC does not.
-    has_even_noise = all(step.values == ("ecc",) for step in data.had("lineshape_correction"))
+    has_even_noise = all(
+        step.values == ("ecc",) for step in data.steps_named("lineshape_correction")
+    )
     if len(sample_fids) and has_even_noise:
         unrecorded, n_measured, noise_fades = _find_unrecorded_apodisation(
             sample_fids, n_measured, sampling.dwell_s
@@ -74,31 +84,33 @@ def as_measured(
         may_be_hidden = bool(expected_apodisations) and not apodisations
         if may_be_hidden and _residual_noise_fades(sample_fids[:, :n_measured], sampling.dwell_s):
             apodisations = expected_apodisations
-        weights = window_values(apodisations, n_measured, sampling.dwell_s)
+        weights = apodisation_weights(apodisations, n_measured, sampling.dwell_s)
     if not apodisations and n_measured == sampling.n_points:
         return data, ()
 
-    def restore(fids: Fids, _: Voxels) -> Fids:
+    def restore(fids: Fids, _: VoxelIndices) -> Fids:
         return fids[:, :n_measured] / along_time(weights[:n_measured], fids)
 
     shape = (n_measured, *data.store.shape[2:])
-    restored = transformed(data, work, "Reading", restore, shape)
-    return replace(restored, windows=()), apodisations
+    restored = transform_fids(data, work, "Reading", restore, shape)
+    return replace(restored, apodisations=()), apodisations
 
 
-def windows_shown(exam: Exam, settings: ProcessingSettings, delay_s: float) -> tuple[Window, ...]:
+def result_apodisations(
+    exam: Exam, settings: ProcessingSettings, delay_s: float
+) -> tuple[Apodisation, ...]:
     """Return the apodisations of the result: those that the scan came with, and the requested one.
 
     The requested apodisation is 1 at the excitation, ``delay_s`` before the first sample. So other
     programs that fit the exported spectra also find the amplitudes unchanged.
     """
     widths_hz = settings.apodise_hz, settings.apodise_gaussian_hz
-    if any(widths_hz) and not exam.scan.has_had(Step("apodise", widths_hz)):
-        return (*exam.windows, Window(*widths_hz, delay_s))
-    return exam.windows
+    if any(widths_hz) and not exam.scan.has_step(Step("apodise", widths_hz)):
+        return (*exam.original_apodisations, Apodisation(*widths_hz, delay_s))
+    return exam.original_apodisations
 
 
-def as_presented(
+def apodise_and_zero_fill(
     exam: Exam, settings: ProcessingSettings, delay_s: float, work: Work
 ) -> tuple[Spectra, Floats | None]:
     """Return (the scan as the result shows it, the factor that multiplies each of its samples).
@@ -108,32 +120,32 @@ def as_presented(
     or None if the scan is unchanged.
     """
     data = exam.scan
-    apodisations = windows_shown(exam, settings, delay_s)
-    if apodisations != exam.windows:
+    apodisations = result_apodisations(exam, settings, delay_s)
+    if apodisations != exam.original_apodisations:
         data = _record_apodisation(data, settings.apodise_hz, settings.apodise_gaussian_hz)
 
     n_measured = data.sampling.n_points
-    n_points = max(exam.n_points, n_measured)
+    n_points = max(exam.original_n_points, n_measured)
     zero_filling = Step("zero_fill", (settings.zero_fill,))
     if settings.zero_fill > 1 and zero_filling not in data.steps:
         n_filled = n_points * settings.zero_fill
         details = f"The FIDs were zero-filled from {n_points} to {n_filled} points."
-        data = recorded(data, "Zero-filling", details, zero_filling)
+        data = record_step(data, "Zero-filling", details, zero_filling)
         n_points = n_filled
     if not apodisations and n_points == n_measured:
         return data, None
 
-    weights = window_values(apodisations, n_measured, data.sampling.dwell_s)
+    weights = apodisation_weights(apodisations, n_measured, data.sampling.dwell_s)
     padding = (0, n_points - n_measured)
 
-    def apodise_and_pad(fids: Fids, _: Voxels) -> Fids:
+    def apodise_and_pad(fids: Fids, _: VoxelIndices) -> Fids:
         return np.pad(fids * weights, ((0, 0), padding))
 
     dtype = np.complex128 if weights.min() < _MIN_SINGLE_PRECISION_WEIGHT else None
-    data = transformed(
+    data = transform_fids(
         data, work, "Apodising and zero-filling", apodise_and_pad, (n_points,), dtype
     )
-    return replace(data, windows=apodisations), np.pad(weights, padding)
+    return replace(data, apodisations=apodisations), np.pad(weights, padding)
 
 
 def _record_apodisation(data: Spectra, lorentzian_hz: float, gaussian_hz: float) -> Spectra:
@@ -142,7 +154,7 @@ def _record_apodisation(data: Spectra, lorentzian_hz: float, gaussian_hz: float)
         "After fitting, the spectra were apodised with "
         f"{_describe_widths(lorentzian_hz, gaussian_hz)} line broadening."
     )
-    data = recorded(data, "Apodization", details, Step("apodise", (lorentzian_hz, gaussian_hz)))
+    data = record_step(data, "Apodization", details, Step("apodise", (lorentzian_hz, gaussian_hz)))
     text = (
         "Line broadening adds no information, so amplitudes and SDs are the same as without it. "
         f"{_BROADENED_NOTE}"
@@ -160,7 +172,7 @@ def _find_measured_length(data: Spectra, weights: Floats) -> tuple[int, Fids]:
     length = 0
     sample_fids = np.zeros((0, max_length), np.complex128)
     block_size = max(_N_SAMPLE_FIDS // math.prod(data.store.shape[2:]), 1)
-    for voxels in in_blocks(scattered(data.geometry.n_voxels), block_size):
+    for voxels in in_blocks(scattered_indices(data.geometry.n_voxels), block_size):
         fids = data.store.read(voxels)[:, :max_length]
         fids = np.moveaxis(fids, 1, -1).reshape(-1, max_length)
         fids = fids[holds_signal(fids)] / weights
@@ -203,7 +215,7 @@ def _residual_noise_fades(fids: Fids, dwell_s: float) -> bool:
     return estimate_apodisation(noise, dwell_s).noise_fades
 
 
-def _fading_noise_warning(apodisations: tuple[Window, ...]) -> Message:
+def _fading_noise_warning(apodisations: tuple[Apodisation, ...]) -> Message:
     """Return the warning for fading noise. ``apodisations`` is empty if none fits the fading."""
     cause = "The noise fades along the FID, as after apodisation in another program"
     if not apodisations:

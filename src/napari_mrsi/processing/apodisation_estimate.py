@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Fids, Floats
-from napari_mrsi.model.lines import GAUSS_PER_HZ2
-from napari_mrsi.model.spectra import Window
+from napari_mrsi.model.lines import BETA_PER_HZ2
+from napari_mrsi.model.spectra import Apodisation
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.noise import periodogram, power_of
 
@@ -43,7 +43,7 @@ _SHAPE_TOLERANCE = 0.1
 class ApodisationEstimate(NamedTuple):
     """What the noise shows about the apodisation of some FIDs."""
 
-    apodisations: tuple[Window, ...]
+    apodisations: tuple[Apodisation, ...]
     """One apodisation, which is 1 at the first sample; or none, if no Lorentzian-Gaussian fits."""
     n_points: int
     """The number of samples for which the estimate is valid."""
@@ -77,8 +77,8 @@ def estimate_apodisation(fids: Fids, dwell_s: float) -> ApodisationEstimate:
             n_valid = n_points if n_used == len(segments) else int(segments[n_used, 0])
             d, beta = _refine_decay_rates(fids[:, :n_valid], segments[:n_used], rates, dwell_s)
             lorentzian_hz = float(f"{d / np.pi:.3g}")
-            gaussian_hz = float(f"{np.sqrt(beta / GAUSS_PER_HZ2):.3g}")
-            apodisation = Window(lorentzian_hz, gaussian_hz, 0.0)
+            gaussian_hz = float(f"{np.sqrt(beta / BETA_PER_HZ2):.3g}")
+            apodisation = Apodisation(lorentzian_hz, gaussian_hz, 0.0)
             return ApodisationEstimate((apodisation,), n_valid, noise_fades=True)
     return ApodisationEstimate((), n_points, noise_fades=True)
 

@@ -51,7 +51,7 @@ def with_built_in_delay(basis: BasisSet, data: Spectra) -> BasisSet:
     singlets = _SingletPhases(*singlet_phases(replace(basis, sampling=sampling)))
 
     # Singlets that lie close together count as one frequency. A delay needs at least two.
-    min_gap_hz = sampling.profile.landmark_error_ppm * sampling.frequency_mhz
+    min_gap_hz = sampling.nucleus_profile.landmark_tolerance_ppm * sampling.frequency_mhz
     gaps_hz = np.diff(np.sort(singlets.frequencies_hz))
     n_frequencies = 1 + int(np.count_nonzero(gaps_hz > min_gap_hz))
     has_singlets = n_frequencies > 1

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.basis import BasisSet
-from napari_mrsi.model.header import sequence_named
+from napari_mrsi.model.header import identify_sequence
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.processing.basis_delay import with_built_in_delay
@@ -61,14 +61,17 @@ def match_basis(basis: BasisSet, data: Spectra) -> BasisSet:
         )
         basis = basis.with_messages(Message.warning("delay-unsure", text))
 
-    matched = resampled(basis, data.sampling, delay_s)
-    if basis.echo_time_s is None and data.sampling.profile.sequence != "pulse-acquire":
+    matched = resample_basis(basis, data.sampling, delay_s)
+    if (
+        basis.echo_time_s is None
+        and data.sampling.nucleus_profile.default_sequence != "pulse-acquire"
+    ):
         text = "The basis does not state its echo time, so that could not be checked."
         matched = matched.with_messages(Message.note("basis-unchecked", text))
     return matched.with_messages(*_sequence_warnings(basis, data))
 
 
-def resampled(basis: BasisSet, sampling: Sampling, delay_s: float = 0.0) -> BasisSet:
+def resample_basis(basis: BasisSet, sampling: Sampling, delay_s: float = 0.0) -> BasisSet:
     """Return the basis at another bandwidth, length, centre, delay and (similar) field strength.
 
     Another field is imitated by scaling the time axis. That keeps the shifts in ppm, so couplings
@@ -127,7 +130,7 @@ def _sequence_warnings(basis: BasisSet, data: Spectra) -> list[Message]:
             f"The basis is for an echo time of {basis_echo_s * 1e3:g} ms and the scan has "
             f"{scan_echo_s * 1e3:g} ms, so coupled signals will be fitted wrongly."
         )
-    basis_sequence = sequence_named(basis.sequence or "")
+    basis_sequence = identify_sequence(basis.sequence or "")
     scan_sequence = data.acquisition.sequence.value
     if basis_sequence and scan_sequence and basis_sequence != scan_sequence:
         texts.append(

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import loose
+from napari_mrsi.model.names import normalise_name
 from napari_mrsi.model.nuclei import PHOSPHORUS, PROTON
 from napari_mrsi.model.spectra import to_spectrum
 from napari_mrsi.processing.basis_matching import predict_backwards
@@ -59,7 +59,7 @@ class _AxisCandidate(NamedTuple):
     """(signal,) Whether the signal's correction agrees with the proposed one."""
 
 
-def tidied(basis: BasisSet, marker_ppm: float | None = None) -> BasisSet:
+def tidy_basis(basis: BasisSet, marker_ppm: float | None = None) -> BasisSet:
     """Return the basis with all of the module's corrections.
 
     ``marker_ppm`` is the shift at which the file says that a marker may have been added. If it is
@@ -76,7 +76,7 @@ def tidied(basis: BasisSet, marker_ppm: float | None = None) -> BasisSet:
     return _remove_marker(basis, marker_ppm)
 
 
-def tallest_ppm(basis: BasisSet, excluded_ppm: float = np.nan) -> NDArray[np.float64]:
+def tallest_line_ppm(basis: BasisSet, excluded_ppm: float = np.nan) -> NDArray[np.float64]:
     """Return the shift of each signal's tallest line, ignoring a marker at ``excluded_ppm``."""
     sampling = basis.sampling
     n_bins = max(8 * sampling.n_points, 2**14)
@@ -106,7 +106,7 @@ def _apparent_marker_ppm(basis: BasisSet, marker_ppm: float) -> float:
     The axis may still be mirrored, so the marker is looked for on both sides of the centre.
     """
     centre_ppm = basis.sampling.centre_ppm
-    peaks_ppm = tallest_ppm(basis)
+    peaks_ppm = tallest_line_ppm(basis)
     marker_distance_ppm = abs(marker_ppm - centre_ppm)
     is_marker = np.abs(np.abs(peaks_ppm - centre_ppm) - marker_distance_ppm) < _MARKER_RANGE_PPM
     return float(np.median(peaks_ppm[is_marker])) if is_marker.any() else np.nan
@@ -149,7 +149,7 @@ def _infer_nucleus(basis: BasisSet) -> BasisSet:
     """Take the nucleus from the names of the signals, if the file does not state it."""
     if basis.sampling.nucleus:
         return basis
-    names = set(map(loose, basis.names))
+    names = set(map(normalise_name, basis.names))
     if names & _PROTON_NAMES:
         nucleus = PROTON
     elif "pi" in names or any("atp" in name for name in names):
@@ -163,15 +163,15 @@ def _infer_nucleus(basis: BasisSet) -> BasisSet:
 def _correct_frequency_axis(basis: BasisSet, marker_ppm: float = np.nan) -> BasisSet:
     """Choose the handedness and the centre that put most well-known signals at their shifts."""
     sampling = basis.sampling
-    known_shifts_ppm = sampling.profile.landmarks_ppm
-    tolerance_ppm = sampling.profile.landmark_error_ppm
-    rows = [row for row, name in enumerate(basis.names) if loose(name) in known_shifts_ppm]
+    known_shifts_ppm = sampling.nucleus_profile.landmarks_ppm
+    tolerance_ppm = sampling.nucleus_profile.landmark_tolerance_ppm
+    rows = [row for row, name in enumerate(basis.names) if normalise_name(name) in known_shifts_ppm]
     if not rows:
         note = "The basis has too few well-known signals for its handedness to be checked."
         return _with_note(basis, note)
-    names = [loose(basis.names[row]) for row in rows]
+    names = [normalise_name(basis.names[row]) for row in rows]
     expected_ppm = np.array([known_shifts_ppm[name] for name in names])
-    observed_ppm = tallest_ppm(basis, marker_ppm)[rows]
+    observed_ppm = tallest_line_ppm(basis, marker_ppm)[rows]
 
     best = _best_axis(expected_ppm, observed_ppm, sampling.centre_ppm, tolerance_ppm)
     if best is None or best.agrees.mean() <= 0.5:

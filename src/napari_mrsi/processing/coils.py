@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.model.arrays import Fids, Voxels
+from napari_mrsi.model.arrays import Fids, VoxelIndices
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra, Step
@@ -20,8 +20,8 @@ from napari_mrsi.processing.step_definition import StepDefinition
 from napari_mrsi.processing.steps import (
     holds_signal,
     map_blocks,
-    recorded,
-    transformed,
+    record_step,
+    transform_fids,
     without_dimension,
 )
 from napari_mrsi.runtime.threads import Work
@@ -106,7 +106,7 @@ def _coil_count(data: Spectra) -> int:
     """Return how many coils a scan has, or had before a combination with a water scan's weights."""
     if COIL_TAG in data.extra_dims:
         return data.store.shape[2 + data.extra_dims.index(COIL_TAG)]
-    for step in data.had(CoilCombination.name):
+    for step in data.steps_named(CoilCombination.name):
         n_coils, used_water = step.values[0], step.values[1]
         if used_water:
             return n_coils
@@ -145,7 +145,7 @@ def coil_weights(data: Spectra, work: Work, water: Spectra | None = None) -> Coi
         result[has_signal] = weights * np.exp(-1j * phase)[:, None]
         return result
 
-    def block_weights(fids: Fids, voxels: Voxels) -> Fids:
+    def block_weights(fids: Fids, voxels: VoxelIndices) -> Fids:
         if water is None:
             return weights_from(fids, data)
         weights = weights_from(water.store.read(voxels).astype(np.complex128), water)
@@ -164,11 +164,11 @@ def combine_coils(data: Spectra, work: Work, weights: CoilWeights) -> Spectra:
     voxel_shape = list(data.store.shape[1:])
     n_coils = voxel_shape.pop(1 + extra_axis)
 
-    def weighted_sum(fids: Fids, voxels: Voxels) -> Fids:
+    def weighted_sum(fids: Fids, voxels: VoxelIndices) -> Fids:
         coils_last = np.moveaxis(fids, 2 + extra_axis, -1)
         return np.einsum("v...c,vc->v...", coils_last, weights.weights[voxels])
 
-    combined = transformed(data, work, "Combining coils", weighted_sum, tuple(voxel_shape))
+    combined = transform_fids(data, work, "Combining coils", weighted_sum, tuple(voxel_shape))
     combined = without_dimension(combined, extra_axis)
     source = "the water scan" if weights.from_water else "the spectra themselves"
     details = (
@@ -176,7 +176,7 @@ def combine_coils(data: Spectra, work: Work, weights: CoilWeights) -> Spectra:
         f"estimated from {source}."
     )
     step = Step(CoilCombination.name, (n_coils, weights.from_water))
-    return recorded(combined, "RF coil combination", details, step)
+    return record_step(combined, "RF coil combination", details, step)
 
 
 def noise_covariance(data: Spectra) -> NDArray[np.complex128]:

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Geometry, Image
-from napari_mrsi.model.regions import TISSUES, Labels
+from napari_mrsi.model.regions import TISSUES, LabelImage
 from napari_mrsi.processing.encoding import Encoding
 from napari_mrsi.processing.overlap import grid_to_image, sparse_region_fractions, voxel_means
 from napari_mrsi.runtime.errors import MrsiError
@@ -50,42 +50,45 @@ class Compartments:
         (region,) Whether the region's image covers only part of the slice's thickness.
     """
 
-    def __init__(self, labels: Sequence[Labels], encoding: Encoding) -> None:
+    def __init__(self, labels: Sequence[LabelImage], encoding: Encoding) -> None:
         self.encoding = encoding
         all_names = (name for label_image in labels for name in label_image.names.values())
         self.names = tuple(dict.fromkeys(all_names))
-        self.whole = sparse.csc_array((encoding.cells.n_voxels, len(self.names)))
-        self.cut_short = np.zeros(len(self.names), bool)
+        self.region_fractions = sparse.csc_array((encoding.cells.n_voxels, len(self.names)))
+        self.is_cut_short = np.zeros(len(self.names), bool)
 
         added: list[sparse.csc_array] = []
         for label_image in labels:
             image = _position_on_grid(label_image.image, encoding.grid)
             entries = _cell_entries(image, label_image.names, encoding, self.names)
             values, cells, regions = map(np.concatenate, zip(*entries, strict=True))
-            fractions = sparse.csc_array((values, (cells, regions)), self.whole.shape)
+            fractions = sparse.csc_array((values, (cells, regions)), self.region_fractions.shape)
             if any(_are_equal(fractions, earlier) for earlier in added):
                 continue  # the same image was given twice
             added.append(fractions)
-            self.whole = self.whole + fractions
-            self.cut_short |= _find_cut_short(image, fractions, encoding)
-        np.minimum(self.whole.data, 1, out=self.whole.data)
+            self.region_fractions = self.region_fractions + fractions
+            self.is_cut_short |= _find_cut_short(image, fractions, encoding)
+        np.minimum(self.region_fractions.data, 1, out=self.region_fractions.data)
 
-        self.own = _without_overlaps(self.whole)
-        self.overlap = _nominal_voxel_fractions(self.whole, encoding)
+        self.compartment_fractions = _without_overlaps(self.region_fractions)
+        self.overlap = _nominal_voxel_fractions(self.region_fractions, encoding)
 
-    def under(self, encoding: Encoding) -> "Compartments":
+    def with_encoding(self, encoding: Encoding) -> "Compartments":
         """Return the same compartments with another encoding, which must have the same cells."""
         result = copy(self)
         result.encoding = encoding
         return result
 
-    def seen(self, compartment: int, gain: Floats | None = None) -> NDArray:
+    def voxel_signal(self, compartment: int, gain: Floats | None = None) -> NDArray:
         """Return the signal (flat voxel,) of one compartment, through the point spread.
 
         The compartment has a signal density of 1, or of ``gain`` (flat cell,) if that is given.
         """
-        entries = _column_entries(self.own, compartment)
-        cells, density = self.own.indices[entries], self.own.data[entries]
+        entries = _column_entries(self.compartment_fractions, compartment)
+        cells, density = (
+            self.compartment_fractions.indices[entries],
+            self.compartment_fractions.data[entries],
+        )
         if not len(cells):
             return np.zeros(self.encoding.grid.n_voxels)
         if gain is not None:
@@ -96,10 +99,10 @@ class Compartments:
         corner = indices.min(axis=1)
         block = np.zeros(indices.max(axis=1) + 1 - corner)
         block[tuple(indices - corner[:, None])] = density
-        return self.encoding.seen(block, tuple(corner)).ravel()
+        return self.encoding.to_voxels(block, tuple(corner)).ravel()
 
 
-def tissue_fractions(segmentation: Sequence[Labels], encoding: Encoding) -> Floats:
+def tissue_fractions(segmentation: Sequence[LabelImage], encoding: Encoding) -> Floats:
     """Return each voxel's fractions of grey matter, white matter and CSF, as (3, x, y, z).
 
     They include the point spread, and add up to 1. They are NaN in a voxel that lies mostly outside
@@ -107,11 +110,13 @@ def tissue_fractions(segmentation: Sequence[Labels], encoding: Encoding) -> Floa
     """
     compartments = Compartments(segmentation, encoding)
     first_image = segmentation[0].image
-    if compartments.whole.sum(axis=1).max() > _MAX_PROBABILITY_SUM:
+    if compartments.region_fractions.sum(axis=1).max() > _MAX_PROBABILITY_SUM:
         cause = "The probability maps add up to more than 1"
         raise MrsiError(cause, "Give each tissue's own map", first_image.source)
 
-    signals = {name: compartments.seen(index) for index, name in enumerate(compartments.names)}
+    signals = {
+        name: compartments.voxel_signal(index) for index, name in enumerate(compartments.names)
+    }
     grey, white = signals[TISSUES[0]], signals[TISSUES[1]]
     if TISSUES[2] in signals:
         csf = signals[TISSUES[2]]
@@ -133,7 +138,7 @@ def tissue_fractions(segmentation: Sequence[Labels], encoding: Encoding) -> Floa
     return fractions.reshape(3, *encoding.grid.shape)
 
 
-def through_slab(image: Image, grid: Geometry) -> Image:
+def extend_through_slice(image: Image, grid: Geometry) -> Image:
     """Return an image of one thin slice, thickened to fill the grid's slice in which it lies.
 
     A region that was drawn on one anatomical slice is thus taken to extend through the whole
@@ -162,10 +167,10 @@ def through_slab(image: Image, grid: Geometry) -> Image:
 
 def _position_on_grid(image: Image, grid: Geometry) -> Image:
     """Return the image with a position. If it or the grid has none, the two coincide."""
-    if not (image.geometry.positioned and grid.positioned):
+    if not (image.geometry.has_position and grid.has_position):
         grid_to_image(image, grid)  # raises an error if their shapes differ
-        return replace(image, geometry=replace(grid, positioned=True))
-    return through_slab(image, grid)
+        return replace(image, geometry=replace(grid, has_position=True))
+    return extend_through_slice(image, grid)
 
 
 def _are_equal(first: sparse.csc_array, second: sparse.csc_array) -> bool:
@@ -236,7 +241,7 @@ def _cell_entries(
 
     The image is 3D with labels, or 4D with one probability map per label, counted from 1.
     """
-    cells = replace(encoding.cells, positioned=True)
+    cells = replace(encoding.cells, has_position=True)
     min_points_per_axis = 8 if encoding.cells_per_voxel == 1 else 2
     region_of_label = np.full(max(*label_names, int(image.array.max()), len(region_names)) + 1, -1)
     region_of_label[list(label_names)] = [region_names.index(name) for name in label_names.values()]
@@ -264,7 +269,7 @@ def _nonzero_box(image: Image) -> Geometry:
         occupied = np.flatnonzero(volume.any(axis=other_axes))
         if len(occupied):
             first[axis], last[axis] = occupied[0], occupied[-1]
-    return replace(image.geometry.moved(first), shape=tuple(last + 1 - first))
+    return replace(image.geometry.with_first_voxel_at(first), shape=tuple(last + 1 - first))
 
 
 def _cells_around(image: Image, cells: Geometry) -> tuple[Geometry, NDArray[np.intp]]:
@@ -275,4 +280,4 @@ def _cells_around(image: Image, cells: Geometry) -> tuple[Geometry, NDArray[np.i
     last = np.clip(np.ceil(corners.max(axis=0)), 0, max_index).astype(int)
     ranges = [np.arange(start, stop) for start, stop in zip(first, last + 1, strict=True)]
     flat_indices = np.ravel_multi_index(np.ix_(*ranges), cells.shape)
-    return replace(cells.moved(first), shape=flat_indices.shape), flat_indices.ravel()
+    return replace(cells.with_first_voxel_at(first), shape=flat_indices.shape), flat_indices.ravel()

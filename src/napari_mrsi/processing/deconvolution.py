@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_mrsi.model.arrays import Fids, Floats, Voxels
+from napari_mrsi.model.arrays import Fids, Floats, VoxelIndices
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Sampling, Spectra, Step
 from napari_mrsi.processing.noise import noise_variance
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import along_time, holds_signal, recorded, transformed
+from napari_mrsi.processing.steps import along_time, holds_signal, record_step, transform_fids
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import Method
@@ -53,7 +53,7 @@ class WaterDeconvolution(OptionalStep):
 
     def check(self, exam: Exam, method: Method) -> None:
         correction = method.processing.lineshape_correction
-        if not exam.scan.has_had(Step(self.name, (correction,))):
+        if not exam.scan.has_step(Step(self.name, (correction,))):
             _check_water_scan(exam, correction.upper())
 
     def apply(self, data: Spectra, values: tuple[Any, ...], exam: Exam, work: Work) -> Spectra:
@@ -99,7 +99,7 @@ def correct_lineshape(
     """Return the scan with its lineshapes corrected, except where water is missing or too weak."""
     skipped_per_block: list[int] = []
 
-    def correct_block(fids: Fids, voxels: Voxels) -> Fids:
+    def correct_block(fids: Fids, voxels: VoxelIndices) -> Fids:
         water_fids = water.store.read(voxels).astype(np.complex128)
         water_fids[~holds_signal(water_fids)] = 0
         initial_power = np.abs(water_fids[:, :_START_POINTS]).max(axis=1) ** 2
@@ -114,19 +114,19 @@ def correct_lineshape(
             fids[has_water] *= along_time(factors, fids)
         return fids
 
-    corrected = transformed(data, work, "Correcting lineshapes", correct_block)
+    corrected = transform_fids(data, work, "Correcting lineshapes", correct_block)
     details = f"Lineshapes were corrected by {method.upper()} with the unsuppressed water signal"
     if any(skipped_per_block):
         details += f", except in {sum(skipped_per_block)} voxels with too little water"
     step = Step(WaterDeconvolution.name, (method,))
-    return recorded(corrected, "Eddy current correction", f"{details}.", step)
+    return record_step(corrected, "Eddy current correction", f"{details}.", step)
 
 
 def _correction_factors(water_fids: Fids, sampling: Sampling, method: LineshapeCorrection) -> Fids:
     """Return the factors (voxel, time) that correct FIDs, from their water FIDs (voxel, time)."""
     t = sampling.times_s()
     # Undistorted water would lie exactly at its nominal shift.
-    ideal_phase = 2 * np.pi * sampling.to_hz(sampling.profile.centre_ppm) * t
+    ideal_phase = 2 * np.pi * sampling.to_hz(sampling.nucleus_profile.centre_ppm) * t
     phase_factors = np.exp(1j * (ideal_phase - np.angle(water_fids)))
     if method == "ecc":
         return phase_factors

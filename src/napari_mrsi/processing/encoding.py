@@ -92,9 +92,9 @@ class Encoding:
         n_divisions = int(np.clip(affordable, 2, _MAX_CELLS_PER_AXIS))
         self._divisions = np.where(self._is_encoded, n_divisions, 1)
         first_cell_centre = 0.5 / self._divisions - 0.5 - self._margins
-        affine = grid.moved(first_cell_centre).affine / [*self._divisions, 1]
+        affine = grid.with_first_voxel_at(first_cell_centre).affine / [*self._divisions, 1]
         cells_shape = tuple((self._divisions * self._padded_shape).tolist())
-        self.cells = Geometry(cells_shape, affine, grid.positioned)
+        self.cells = Geometry(cells_shape, affine, grid.has_position)
 
         # The spatial frequencies of the padded grid along each axis: in cycles per voxel, and as k
         # in cycles per field of view. `PointSpread` puts the unpaired k at -N/2, so k is mirrored
@@ -107,10 +107,10 @@ class Encoding:
             self._cycles_per_voxel.append(frequencies)
             self._k.append(-sign * grid.shape[axis] * frequencies)
 
-        self._grid_shifts = [step.values for step in data.had("grid_shift")]
+        self._grid_shifts = [step.values for step in data.steps_named("grid_shift")]
         self._filter_matrices = _filter_matrices(data)
 
-    def seen(self, block: NDArray, corner: Voxel = (0, 0, 0)) -> NDArray:
+    def to_voxels(self, block: NDArray, corner: Voxel = (0, 0, 0)) -> NDArray:
         """Return the voxel values (x, y, z) that the scan would measure for an object.
 
         ``block`` is the object's signal density on a box of cells, whose first cell has the index
@@ -145,11 +145,11 @@ class Encoding:
     def cells_per_voxel(self) -> int:
         return int(self._divisions.prod())
 
-    def shared_noise(self, weights: Floats) -> Floats:
+    def apply_noise_correlation(self, weights: Floats) -> Floats:
         """Return R·w for maps w (..., x, y, z), where R is the noise correlation between voxels."""
         return self._apply_correlation(weights, *self._noise_correlation)
 
-    def shared_tissue(self, weights: Floats) -> Floats:
+    def apply_tissue_correlation(self, weights: Floats) -> Floats:
         """Return R·w for maps w (..., x, y, z), where R is the correlation of tissue variations.
 
         The tissue is assumed to vary randomly over distances of about a voxel. R is the correlation
@@ -195,7 +195,7 @@ class Encoding:
     @cached_property
     def _transfer(self) -> NDArray:
         """The weights of k-space for the signal, from the scanner and from our grid shifts."""
-        return self.spread.transfer(self._k) * self._grid_shift_weights(self._is_encoded)
+        return self.spread.k_space_weights(self._k) * self._grid_shift_weights(self._is_encoded)
 
     def _grid_shift_weights(self, is_axis_included: NDArray[np.bool_]) -> NDArray:
         """Return the weights of k-space that our grid shifts cause along some axes.
@@ -273,7 +273,7 @@ def _filter_matrices(data: Spectra) -> list[Floats | None]:
     The matrices do the same as ``spatial.filter_spatially``. An unfiltered axis has None.
     """
     matrices: list[Floats | None] = [None, None, None]
-    for step in data.had("spatial_filter"):
+    for step in data.steps_named("spatial_filter"):
         for axis, kernel in enumerate(filter_kernels(data.geometry, *step.values)):
             size, earlier = data.geometry.shape[axis], matrices[axis]
             if size > 1:

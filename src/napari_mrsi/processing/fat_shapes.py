@@ -12,13 +12,13 @@ from scipy import fft
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import LineModel, ScalpFat
 from napari_mrsi.processing.noise import energy_of, power_of
-from napari_mrsi.simulation.fat import FAT_SHAPES, spread_over_b0
+from napari_mrsi.simulation.fat import N_FAT_SHAPES, spread_over_b0
 
 _TISSUE_DIMENSIONS = 10
 """The approximate number of independent shapes over which a tissue spectrum spreads its energy."""
 
 
-def learned_fat(scalp_fids: NDArray, brain_offsets_hz: Floats, model: LineModel) -> ScalpFat:
+def learn_fat_shapes(scalp_fids: NDArray, brain_offsets_hz: Floats, model: LineModel) -> ScalpFat:
     """Return the principal shapes of the fat in the scalp's FIDs (voxel, time).
 
     Correcting a brain voxel's frequency offset also shifts the fat in that voxel. So the shapes are
@@ -37,13 +37,13 @@ def _principal_fids(fids: NDArray, model: LineModel) -> NDArray:
     They are scaled so that the largest component has unit norm in that range of the spectrum.
     """
     sampling = model.sampling
-    assert sampling.profile.metabolites_ppm is not None
-    low_ppm, high_ppm = sampling.profile.metabolites_ppm
+    assert sampling.nucleus_profile.metabolite_range_ppm is not None
+    low_ppm, high_ppm = sampling.nucleus_profile.metabolite_range_ppm
     ppm = sampling.to_ppm(fft.fftfreq(fids.shape[1], sampling.dwell_s))
     spectra = fft.fft(fids)[:, (low_ppm < ppm) & (ppm < high_ppm)]
     spectra -= spectra.mean(axis=1, keepdims=True)
     left_vectors, singular_values, _ = np.linalg.svd(spectra, full_matrices=False)
-    return np.asarray(left_vectors[:, :FAT_SHAPES].conj().T @ fids / singular_values[0])
+    return np.asarray(left_vectors[:, :N_FAT_SHAPES].conj().T @ fids / singular_values[0])
 
 
 class FatFilter:
@@ -52,8 +52,8 @@ class FatFilter:
     def __init__(self, fat_fids: NDArray) -> None:
         """Take the shapes, and their relative powers, from examples of fat (n, time)."""
         _, singular_values, shapes = np.linalg.svd(fat_fids, full_matrices=False)
-        self._shapes = shapes[:FAT_SHAPES]
-        self._relative_powers = (singular_values[:FAT_SHAPES] / singular_values[0]) ** 2
+        self._shapes = shapes[:N_FAT_SHAPES]
+        self._relative_powers = (singular_values[:N_FAT_SHAPES] / singular_values[0]) ** 2
 
     def __call__(self, fids: NDArray) -> NDArray:
         """Return FIDs (n, time) with their fat attenuated.

@@ -7,7 +7,7 @@ import numpy as np
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import recorded, transformed
+from napari_mrsi.processing.steps import record_step, transform_fids
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import Method
 
@@ -28,6 +28,6 @@ class Flip(OptionalStep):
 
 def flip(data: Spectra, work: Work) -> Spectra:
     """Return the scan with every spectrum mirrored about its centre, which negates its phase."""
-    flipped = transformed(data, work, "Flipping spectra", lambda fids, _: np.conj(fids))
+    flipped = transform_fids(data, work, "Flipping spectra", lambda fids, _: np.conj(fids))
     details = f"The spectra were mirrored about {data.sampling.centre_ppm:g} ppm."
-    return recorded(flipped, "Conjugation", details, Step(Flip.name))
+    return record_step(flipped, "Conjugation", details, Step(Flip.name))

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from napari_mrsi.model.arrays import Fids, Floats, Voxels
+from napari_mrsi.model.arrays import Fids, Floats, VoxelIndices
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.noise import energy_of, noise_variance, power_of
 from napari_mrsi.processing.repeats import TransientSpectra, cycle_length
-from napari_mrsi.processing.steps import sample_along_dimension, transformed, without_dimension
+from napari_mrsi.processing.steps import sample_along_dimension, transform_fids, without_dimension
 from napari_mrsi.runtime.threads import Work
 
 _FID_START_S = 0.04
@@ -31,7 +31,7 @@ def frame_weights(frames: Spectra) -> Floats:
     amplitude, because most frames may have no signal.
     """
     weights = np.ones(frames.shape[4])
-    if frames.sampling.profile.tracer:
+    if frames.sampling.nucleus_profile.is_tracer:
         fids = sample_along_dimension(frames, 0)  # (frame, voxel, time)
         if fids.size:
             variances = noise_variance(fids.reshape(-1, fids.shape[2])).reshape(fids.shape[:2])
@@ -49,7 +49,7 @@ def mean_of_frames(frames: Spectra, work: Work) -> Spectra:
     """
     weights = frame_weights(frames)
 
-    def weighted_mean(fids: Fids, _: Voxels) -> Fids:
+    def weighted_mean(fids: Fids, _: VoxelIndices) -> Fids:
         series = fids.mT  # (voxel, frame, time)
         amplitudes = _frame_amplitudes(_fid_starts(series, frames))
         coherent_sum, magnitude_sum = np.abs(amplitudes @ weights), np.abs(amplitudes) @ weights
@@ -61,7 +61,7 @@ def mean_of_frames(frames: Spectra, work: Work) -> Spectra:
         return ((weights * phase_factors)[:, None] @ series)[:, 0]
 
     voxel_shape = (frames.sampling.n_points,)
-    mean = transformed(frames, work, "Averaging the frames", weighted_mean, voxel_shape)
+    mean = transform_fids(frames, work, "Averaging the frames", weighted_mean, voxel_shape)
     return without_dimension(mean, 0).with_messages(*_cycle_warnings(frames))
 
 
@@ -81,7 +81,9 @@ def _frame_amplitudes(fids: Fids) -> Fids:
 
 def _cycle_warnings(frames: Spectra) -> Iterator[Message]:
     """Yield a warning if the frames alternate like the steps of an add-subtract cycle."""
-    period = cycle_length(TransientSpectra.from_scan(frames, 0, frames.sampling.profile.steady_ppm))
+    period = cycle_length(
+        TransientSpectra.from_scan(frames, 0, frames.sampling.nucleus_profile.alignment_range_ppm)
+    )
     if period > 1:
         text = (
             f"The frames alternate, with a period of {period}. If they are the steps of a "

@@ -20,7 +20,7 @@ from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import recorded
+from napari_mrsi.processing.steps import record_step
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work
@@ -65,7 +65,7 @@ def shifted_geometry(geometry: Geometry, shift: Sequence[float]) -> Geometry:
                 f"The grid has one voxel along {axis}, so it cannot be shifted that way",
                 f"Give 0 for {axis}",
             )
-    return geometry.moved(shift)
+    return geometry.with_first_voxel_at(shift)
 
 
 def shift_grid(data: Spectra, shift: Sequence[float], work: Work | None = None) -> Spectra:
@@ -79,12 +79,12 @@ def shift_grid(data: Spectra, shift: Sequence[float], work: Work | None = None) 
     store, warnings = _shift_samples(data, shift, work or Work())
 
     distance = f"({_format_numbers(shift)}) voxels"
-    if geometry.positioned:
+    if geometry.has_position:
         distance += f", or ({_format_numbers(geometry.voxel_size_mm * shift)}) mm,"
     details = f"The grid was shifted by {distance} along x, y and z using Fourier interpolation."
     shifted = data.with_fids(store, geometry=geometry)
     shifted = shifted.with_messages(*(Message.warning("grid-shift", text) for text in warnings))
-    return recorded(shifted, "Fourier grid shift", details, Step(GridShift.name, tuple(shift)))
+    return record_step(shifted, "Fourier grid shift", details, Step(GridShift.name, tuple(shift)))
 
 
 def wrapped_voxels(data: Spectra) -> NDArray[np.bool_]:
@@ -92,7 +92,7 @@ def wrapped_voxels(data: Spectra) -> NDArray[np.bool_]:
 
     The field of view is periodic, so these voxels contain signal from the opposite edge.
     """
-    shift = sum((np.array(step.values) for step in data.had("grid_shift")), np.zeros(3))
+    shift = sum((np.array(step.values) for step in data.steps_named("grid_shift")), np.zeros(3))
     if not shift.any():
         return np.zeros(data.geometry.shape, bool)
     original_indices = np.moveaxis(np.indices(data.geometry.shape), 0, -1) + shift

@@ -16,14 +16,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from napari_mrsi.model.arrays import Fids, Floats, Voxels
+from napari_mrsi.model.arrays import Fids, Floats, VoxelIndices
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Sampling, Spectra, Step, to_spectrum
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.noise import noise_variance, power_of
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import holds_signal, map_blocks, recorded, transformed
+from napari_mrsi.processing.steps import holds_signal, map_blocks, record_step, transform_fids
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, one_blas_thread
 from napari_mrsi.settings.fit import Method
@@ -86,7 +86,7 @@ def scalp_voxels(data: Spectra, work: Work) -> NDArray[np.intp]:
     """Return the flat indices of the voxels with strong lipid and little else, strongest first."""
     range_masks = _range_masks(data.sampling.ppm_axis(), (LIPID_PPM, _METABOLITE_PPM))
 
-    def range_energies(fids: Fids, _: Voxels) -> NDArray:
+    def range_energies(fids: Fids, _: VoxelIndices) -> NDArray:
         fids[~holds_signal(fids)] = 0
         fids[:, 0] /= 2  # avoids a constant offset in the spectrum
         return np.abs(to_spectrum(fids)) ** 2 @ range_masks.T
@@ -150,7 +150,7 @@ def _energy_apodisation(sampling: Sampling, max_points: int) -> Floats:
 
 def remove_lipids(data: Spectra, work: Work, strength: float = 1.0) -> Spectra:
     """Return the scan with lipids removed, also from scalp voxels, as some contain brain too."""
-    if not data.sampling.profile.water_and_fat or data.geometry.n_voxels == 1:
+    if not data.sampling.nucleus_profile.has_water_and_fat or data.geometry.n_voxels == 1:
         cause = "Lipid removal needs a ¹H grid that includes the scalp"
         raise MrsiError(cause, "Turn it off", data.source)
     scalp = scalp_voxels(data, work)
@@ -179,15 +179,17 @@ def remove_lipids(data: Spectra, work: Work, strength: float = 1.0) -> Spectra:
     gains = beta * singular_values / (1 + beta * singular_values**2)
     spectrum_to_weights = component_spectra.conj().T * gains
 
-    def subtract_lipids(fids: Fids, _: Voxels) -> Fids:
+    def subtract_lipids(fids: Fids, _: VoxelIndices) -> Fids:
         return fids - to_spectrum(fids)[:, is_fitted] @ spectrum_to_weights @ component_fids
 
-    cleaned = transformed(data, work, "Removing lipids", subtract_lipids)
+    cleaned = transform_fids(data, work, "Removing lipids", subtract_lipids)
     details = (
         f"Lipid signals were removed by L2 regularisation (strength {strength:g}), based on the "
         f"spectra of {len(scalp)} scalp voxels."
     )
-    return recorded(cleaned, "Nuisance peak removal", details, Step(LipidRemoval.name, (strength,)))
+    return record_step(
+        cleaned, "Nuisance peak removal", details, Step(LipidRemoval.name, (strength,))
+    )
 
 
 def _lipid_part(fids: Fids, sampling: Sampling) -> Fids:

@@ -19,7 +19,7 @@ def rough_noise_sd(fids: NDArray) -> Floats:
     n_points = fids.shape[1]
     # Use the last quarter. If that has under 256 samples, use more, but at most the last half.
     n_tail = max(n_points // 4, min(n_points // 2, 256), 1)
-    variance = median_variance(periodogram(fids[:, -n_tail:]))
+    variance = variance_from_median_power(periodogram(fids[:, -n_tail:]))
     min_sd = _MIN_RELATIVE_NOISE_SD * np.abs(fids[:, :32]).max(axis=1) + 1e-150
     return np.maximum(np.sqrt(variance), min_sd)
 
@@ -29,7 +29,7 @@ def noise_variance(fids: NDArray) -> Floats:
     return 2 * rough_noise_sd(fids) ** 2
 
 
-def median_variance(power: Floats) -> Floats:
+def variance_from_median_power(power: Floats) -> Floats:
     """Return the variance of the noise's real part, from the median of each row of |noise|².
 
     For complex Gaussian noise, the median of |noise|² is ln 2 times its mean, and the mean is twice

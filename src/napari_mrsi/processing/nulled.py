@@ -25,12 +25,12 @@ from scipy.optimize import minimize
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.basis import BasisSet, BroadLine
-from napari_mrsi.model.names import signals_of
+from napari_mrsi.model.names import molecule_indices
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.simulation import macromolecules
-from napari_mrsi.simulation.fat import triglyceride, usual_fat
+from napari_mrsi.simulation.fat import triglyceride, typical_fat_fids
 
 _FITTED_PPM = (0.3, 4.15)
 _FITTED_DURATION_S = 0.25
@@ -202,7 +202,7 @@ class _NulledModel:
             [[line.name == name for line in profile] for name in group_names], float
         )
         group_fids = self._membership @ self._line_fids(profile)
-        detail_lines = macromolecules.details(
+        detail_lines = macromolecules.make_detail_lines(
             group_fids, group_names, sampling, self._times_s, _DETAIL_WIDTH_PPM
         )
         self._lines = (*profile, *detail_lines)
@@ -212,7 +212,7 @@ class _NulledModel:
                 _PROFILE_PRIOR_SD * group_fids.sum(axis=0),
                 _GROUP_PRIOR_SD * group_fids,
                 _DETAIL_PRIOR_SD * self._line_fids(detail_lines),
-                self._metabolite_fids(basis, mm09_amplitude=profile[0].size),
+                self._metabolite_fids(basis, mm09_amplitude=profile[0].amplitude),
             ]
         )
 
@@ -227,7 +227,7 @@ class _NulledModel:
 
         The first assumes that there is no fat. The second tolerates fat as strong as the data.
         """
-        fat = self._spectra(usual_fat(self._sampling, self._times_s))
+        fat = self._spectra(typical_fat_fids(self._sampling, self._times_s))
         scaled_fat = fat * np.linalg.norm(self._data) / np.linalg.norm(fat, 2) / self.effective_sd
         whitenings = (self._no_whitening, _FatWhitening.from_spectra(scaled_fat))
         profile_fid = self._component_fids[0] / _PROFILE_PRIOR_SD
@@ -279,7 +279,7 @@ class _NulledModel:
         factors = np.append(profile_factors, _DETAIL_PRIOR_SD * detail_amplitudes)
         factors = factors / profile_factors[0]
         return tuple(
-            line._replace(size=line.size * factor)
+            line._replace(amplitude=line.amplitude * factor)
             for line, factor in zip(self._lines, factors.tolist(), strict=True)
         )
 
@@ -308,7 +308,9 @@ class _NulledModel:
         """Return the FIDs of the residual singlets and multiplets, scaled to their prior SDs."""
         singlets_hz = self._sampling.to_hz(np.array(_SINGLETS_PPM))
         singlets = np.exp(2j * np.pi * np.outer(singlets_hz, self._times_s))
-        multiplets = basis.fids[signals_of(basis.names, *_MULTIPLET_NAMES), : len(self._times_s)]
+        multiplets = basis.fids[
+            molecule_indices(basis.names, *_MULTIPLET_NAMES), : len(self._times_s)
+        ]
         # The scale of a basis is arbitrary, so each multiplet is given a largest magnitude of 3.
         multiplets = 3 * multiplets / np.abs(multiplets).max(axis=1, keepdims=True, initial=0)
         return np.vstack(

@@ -87,12 +87,12 @@ def grid_to_image(image: Image, grid: Geometry) -> NDArray:
     If either has no position in the scanner, the two must have the same shape, and are taken to
     coincide. Different shapes then raise `MrsiError`.
     """
-    if image.geometry.positioned and grid.positioned:
+    if image.geometry.has_position and grid.has_position:
         return np.linalg.solve(image.geometry.affine, grid.affine)
     if image.geometry.shape != grid.shape:
         raise MrsiError(
             f"The image has shape {image.geometry.shape} and the grid {grid.shape}, and "
-            f"the {'image' if grid.positioned else 'grid'} has no position to match them by",
+            f"the {'image' if grid.has_position else 'grid'} has no position to match them by",
             "Give an image of the grid's shape",
             image.source,
         )

@@ -24,7 +24,7 @@ from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.point_spread import EDGES, PointSpread
+from napari_mrsi.model.point_spread import FILTER_EDGE_WEIGHTS, PointSpread
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.encoding import Encoding
 from napari_mrsi.processing.noise import power_of
@@ -54,9 +54,9 @@ _HANN_VARIANCE_FACTOR = 35 / 18
 """Hann apodisation makes neighbouring bins dependent, which raises a mean's variance this much."""
 
 _COMMON_MODELS = (
-    *(PointSpread(edge=edge) for edge in EDGES.values()),
+    *(PointSpread(edge=edge) for edge in FILTER_EDGE_WEIGHTS.values()),
     PointSpread(elliptical=True),
-    PointSpread(edge=EDGES["hamming"], radial=True),
+    PointSpread(edge=FILTER_EDGE_WEIGHTS["hamming"], radial=True),
 )
 """The encodings that are tried first. Their matrix is filled in during the search."""
 _OTHER_FILTERS = tuple(
@@ -65,7 +65,13 @@ _OTHER_FILTERS = tuple(
     for radial, reach in ((False, 1.0), (True, 1.0), (True, 1.25))
 )
 _SIEMENS_WEIGHTED_ENCODINGS = tuple(
-    PointSpread(edge=EDGES["hamming"], taper=taper, radial=True, elliptical=True, averages=averages)
+    PointSpread(
+        edge=FILTER_EDGE_WEIGHTS["hamming"],
+        taper=taper,
+        radial=True,
+        elliptical=True,
+        averages=averages,
+    )
     for taper, averages in product((1.0, 0.75, 0.5), (1, 3, 6, 12))
 )
 _RARE_MODELS = _OTHER_FILTERS + _SIEMENS_WEIGHTED_ENCODINGS
@@ -92,26 +98,26 @@ def with_point_spread(data: Spectra, requested: PointSpreadName = "auto") -> Spe
 
     if requested != "auto" and data.geometry.n_voxels > 1:
         spread = _named_spread(requested, noise_spread.value or PointSpread(), data.geometry.shape)
-        point_spread = Fact(spread, Origin.USER, point_spread.stated)
+        point_spread = Fact(spread, Origin.USER, point_spread.header_value)
         if noise_spread.origin is Origin.ASSUMED:
             noise_spread = noise_spread._replace(value=spread)
     acquisition = replace(acquisition, point_spread=point_spread, noise_spread=noise_spread)
     return replace(data, acquisition=acquisition)
 
 
-def about_point_spread(data: Spectra) -> Message:
+def point_spread_message(data: Spectra) -> Message:
     """Return the message that describes a scan's point spread, for results that depend on it.
 
     Call `with_point_spread` first. The message is a warning if the nominal box was assumed for a
     grid that is large enough to be phase-encoded.
     """
     fact = data.acquisition.point_spread
-    text = f"The point spread was modelled as {fact.value}; this was {fact.whence}."
+    text = f"The point spread was modelled as {fact.value}; this was {fact.origin_text}."
     matrix = fact.value.matrix if fact.value else (0, 0, 0)
     for axis, n_steps, n_voxels in zip("xyz", matrix, data.geometry.shape, strict=True):
         if any(matrix) and n_steps == 0 and n_voxels > 1:
             text += f" Along {axis}, the voxels were treated as slices."
-    if data.geometry.positioned:
+    if data.geometry.has_position:
         text += f" The effective voxel size was {Encoding(data).extent}."
     if fact.origin is Origin.ASSUMED and max(data.geometry.shape) >= _MIN_ENCODED_VOXELS:
         remedy = "If the scan is phase-encoded, give --point-spread sinc, hamming or hann."
@@ -130,7 +136,7 @@ def _named_spread(name: PointSpreadName, noise_spread: PointSpread, shape: Voxel
     if not any(matrix):
         x, y, z = (size if size > 1 else 0 for size in shape)
         matrix = (x, y, 0) if x and y else (x, y, z)
-    return PointSpread(matrix, EDGES.get(name, 1.0), wraps=noise_spread.wraps)
+    return PointSpread(matrix, FILTER_EDGE_WEIGHTS.get(name, 1.0), wraps=noise_spread.wraps)
 
 
 def _estimate_from_noise(data: Spectra) -> Fact[PointSpread | None]:
@@ -378,7 +384,7 @@ def _error_function(
     cosines = np.cos(2 * np.pi * mesh @ np.transpose(lags))  # (kx, ky, kz, lag)
 
     filter_power = np.ones(k_shape)
-    for step in data.had("spatial_filter"):
+    for step in data.steps_named("spatial_filter"):
         for axis, kernel in enumerate(filter_kernels(data.geometry, *step.values)):
             offsets = np.arange(len(kernel)) - len(kernel) // 2
             filter_power *= (np.cos(2 * np.pi * mesh[..., axis, None] * offsets) @ kernel) ** 2

@@ -10,10 +10,10 @@ from dataclasses import replace
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra, Step
-from napari_mrsi.processing.apodisation import as_measured
+from napari_mrsi.processing.apodisation import restore_measured_samples
 from napari_mrsi.processing.compartments import tissue_fractions
 from napari_mrsi.processing.encoding import Encoding
-from napari_mrsi.processing.point_spread import about_point_spread, with_point_spread
+from napari_mrsi.processing.point_spread import point_spread_message, with_point_spread
 from napari_mrsi.processing.step_definition import StepDefinition
 from napari_mrsi.processing.step_table import STEPS
 from napari_mrsi.runtime.errors import MrsiError
@@ -40,9 +40,11 @@ def preprocess(exam: Exam, method: Method, work: Work) -> Exam:
         exam = step.run(exam, method, work)
 
     if exam.segmentation:
-        exam = replace(exam, tissue=tissue_fractions(exam.segmentation, Encoding(exam.scan)))
+        exam = replace(
+            exam, tissue_fractions=tissue_fractions(exam.segmentation, Encoding(exam.scan))
+        )
         if exam.scan.geometry.n_voxels > 1:
-            exam = exam.with_messages(about_point_spread(exam.scan))
+            exam = exam.with_messages(point_spread_message(exam.scan))
 
     scan = exam.scan.with_messages(*_step_warnings(exam.scan, exam.matching_water))
     if exam.timing is None:
@@ -67,16 +69,16 @@ def _restore_measured_exam(exam: Exam, work: Work) -> Exam:
 
     The exam keeps a note of both, so that the result can be shown as the scan was supplied.
     """
-    scan, apodisations = as_measured(exam.scan, work)
+    scan, apodisations = restore_measured_samples(exam.scan, work)
     water = exam.water
     if water is not None:
-        water, _ = as_measured(water, work, expected_apodisations=apodisations)
+        water, _ = restore_measured_samples(water, work, expected_apodisations=apodisations)
     return replace(
         exam,
         scan=scan,
         water=water,
-        windows=apodisations,
-        n_points=exam.scan.shape[3],
+        original_apodisations=apodisations,
+        original_n_points=exam.scan.shape[3],
         earlier_steps=exam.scan.steps,
     )
 
@@ -90,7 +92,7 @@ def _step_warnings(scan: Spectra, water: Spectra | None) -> Iterator[Message]:
         )
         yield Message.warning("water-unlike", text)
     for definition in STEPS:
-        for step in scan.had(definition.name):
+        for step in scan.steps_named(definition.name):
             yield from definition.caveats(step)
 
 

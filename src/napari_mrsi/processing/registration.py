@@ -34,21 +34,21 @@ class Offsets(NamedTuple):
     hz: Floats
     phase: Floats
     """In radians."""
-    sure: NDArray[np.bool_]
+    is_reliable: NDArray[np.bool_]
     """Whether the FID matched the reference well above the noise. If not, its offsets are zero."""
 
-    def undone(self, times_s: Floats) -> Fids:
+    def correction_factors(self, times_s: Floats) -> Fids:
         """Return the factors (FID, time) that remove the offsets from the FIDs."""
         return np.exp(-1j * (2 * np.pi * self.hz[:, None] * times_s + self.phase[:, None]))
 
     def centred(self) -> "Offsets":
         """Return the offsets relative to their median frequency and their mean phase."""
-        if not self.sure.any():
+        if not self.is_reliable.any():
             return self
-        hz = self.hz - np.median(self.hz[self.sure])
-        phase = self.phase - np.angle(np.exp(1j * self.phase[self.sure]).sum())
+        hz = self.hz - np.median(self.hz[self.is_reliable])
+        phase = self.phase - np.angle(np.exp(1j * self.phase[self.is_reliable]).sum())
         wrapped_phase = np.angle(np.exp(1j * phase))
-        return Offsets(hz * self.sure, wrapped_phase * self.sure, self.sure)
+        return Offsets(hz * self.is_reliable, wrapped_phase * self.is_reliable, self.is_reliable)
 
 
 def soft_onset(sampling: Sampling) -> Floats:
@@ -65,9 +65,9 @@ def alignment_signal(fids: Fids, sampling: Sampling) -> Fids:
     In ¹H that is the range of the metabolites, without water and lipids. FIDs of a nucleus with no
     such range are returned unchanged.
     """
-    if sampling.profile.steady_ppm is None:
+    if sampling.nucleus_profile.alignment_range_ppm is None:
         return fids
-    low_ppm, high_ppm = sampling.profile.steady_ppm
+    low_ppm, high_ppm = sampling.nucleus_profile.alignment_range_ppm
     n_points = sampling.n_points
     ppm = fft.ifftshift(sampling.ppm_axis(2 * n_points))
     depth_in_range_ppm = np.minimum(ppm - low_ppm, high_ppm - ppm)
@@ -90,7 +90,7 @@ def register(fids: Fids, references: Fids, variance: Floats, sampling: Sampling)
     # Find the maximum of |C| on a grid of frequencies.
     n_bins = fft.next_fast_len(4 * len(t))
     grid_hz = fft.fftfreq(n_bins, sampling.dwell_s)
-    is_searched = np.abs(grid_hz) <= sampling.profile.drift_ppm * sampling.frequency_mhz
+    is_searched = np.abs(grid_hz) <= sampling.nucleus_profile.max_drift_ppm * sampling.frequency_mhz
     hz = grid_hz[is_searched][np.abs(fft.fft(product, n_bins)[:, is_searched]).argmax(axis=1)]
 
     # Refine it by Newton steps on |C|², each of at most one bin. c0 is C, and c1 and c2 are its
@@ -125,11 +125,11 @@ def register_to_one_another(fids: Fids, sampling: Sampling, *, whole_band: bool)
     if np.linalg.norm(signals.sum(axis=0)) ** 2 < 0.25 * (norms.sum() ** 2):
         median_index = np.argsort(norms)[n_fids // 2]
         first_offsets = register(signals, signals[[median_index]], variance, sampling)
-        if first_offsets.sure.mean() > 0.75:
+        if first_offsets.is_reliable.mean() > 0.75:
             offsets = first_offsets
 
     for _ in range(3):
-        aligned = signals * offsets.undone(times_s)
+        aligned = signals * offsets.correction_factors(times_s)
         # Each FID is left out of its own reference, or its noise would match itself.
         references = aligned.sum(axis=0) - aligned if n_fids > 2 else aligned[:1]
         offsets = register(signals, references, variance, sampling).centred()

@@ -15,19 +15,19 @@ from typing import Any
 import numpy as np
 
 from napari_mrsi.model.acquisition import BrokenCycle
-from napari_mrsi.model.header import DELAY_KEYS, with_header
+from napari_mrsi.model.header import DELAY_KEYS, with_header_facts
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import find, loose
-from napari_mrsi.model.plausibility import unlocalised
+from napari_mrsi.model.names import match_name, normalise_name
+from napari_mrsi.model.plausibility import broken_cycle_warnings
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.steps import recorded
+from napari_mrsi.processing.steps import record_step
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import in_blocks
 
 EACH = "each"
 """The choice that makes a separate scan of every index."""
-TRANSIENT = "DIM_DYN"
+TRANSIENT_TAG = "DIM_DYN"
 """The tag of a dimension of transients or frames."""
 CYCLE_TAGS = ("DIM_PHASE_CYCLE", "DIM_ISIS")
 """The tags of dimensions that hold the steps of one cycle."""
@@ -58,7 +58,7 @@ def dimensions(data: Spectra) -> dict[str, list[str]]:
     return labels_by_name
 
 
-def dimension_named(text: str) -> str:
+def short_dimension_name(text: str) -> str:
     """Return the short name of a dimension, such as ``dyn`` for ``DIM_DYN``."""
     return text.strip().lower().removeprefix("dim_")
 
@@ -89,14 +89,14 @@ def select(data: Spectra, choices: Choices) -> Spectra:
             data = take_indices(data, axes[name], indices)
         else:
             single_indices[axes[name]] = indices[0]
-    data = pick(data, single_indices)
+    data = pick_single_indices(data, single_indices)
 
     data = replace(data, selected={**data.selected, **selected})
     selection_text = ", ".join(f"{name}={choice}" for name, choice in selected.items())
-    return recorded(data, "Selection", f"Only the subset {selection_text} of the data was used.")
+    return record_step(data, "Selection", f"Only the subset {selection_text} of the data was used.")
 
 
-def each(data: Spectra, choices: Choices) -> list[dict[str, int | str]]:
+def expand_choices(data: Spectra, choices: Choices) -> list[dict[str, int | str]]:
     """Return the choices for every separate scan, with the word ``each`` replaced by an index."""
     index_lists_by_name = _resolve_choices(data, choices)
     return [
@@ -123,7 +123,7 @@ def as_ranges(indices: Iterable[int]) -> str:
     return ",".join(pieces)
 
 
-def listed(text: str, size: int) -> list[int] | None:
+def parse_indices(text: str, size: int) -> list[int] | None:
     """Return the sorted indices that a text such as ``0,4:8,10:20:2`` stands for.
 
     Ranges work like Python's slices, on a dimension of length ``size``. The result is None if the
@@ -144,19 +144,19 @@ def listed(text: str, size: int) -> list[int] | None:
     return sorted(indices)
 
 
-def contrasts(
+def varying_header_values(
     data: Spectra, axis: int, keys: Sequence[str] = _SPECTRUM_KEYS
 ) -> dict[str, list[object]]:
     """Return the header keys among ``keys`` that vary along a dimension, with their values."""
     distinct_values: dict[str, list[object]] = {}
     for index in range(data.shape[4 + axis]):
-        for key, value in values_at(data, axis, index).items():
+        for key, value in header_values_at(data, axis, index).items():
             if key in keys and value not in distinct_values.setdefault(key, []):
                 distinct_values[key].append(value)
     return {key: values for key, values in distinct_values.items() if len(values) > 1}
 
 
-def values_at(data: Spectra, axis: int, index: int) -> dict[str, object]:
+def header_values_at(data: Spectra, axis: int, index: int) -> dict[str, object]:
     """Return the values that the header lists for one index of a dimension, such as its echo time.
 
     NIfTI-MRS gives such values as a list, or as a start and an increment.
@@ -182,14 +182,14 @@ def take_indices(data: Spectra, axis: int, indices: list[int]) -> Spectra:
         store.write(voxels, data.store.read(voxels).take(indices, 2 + axis))
 
     header = dict(data.header)
-    rows = [values_at(data, axis, index) for index in indices]
+    rows = [header_values_at(data, axis, index) for index in indices]
     if any(rows):
         columns = {key: [row[key] for row in rows] for key in rows[0]}
         header[_dimension_header_key(data, axis)] = columns
     return data.with_fids(store, header=header)
 
 
-def pick(data: Spectra, index_by_axis: Mapping[int, int]) -> Spectra:
+def pick_single_indices(data: Spectra, index_by_axis: Mapping[int, int]) -> Spectra:
     """Return the scan at one index of some extra dimensions. These dimensions are removed.
 
     The header's values for those indices, such as an echo time, become values of the whole scan.
@@ -206,13 +206,13 @@ def pick(data: Spectra, index_by_axis: Mapping[int, int]) -> Spectra:
 
     header = dict(data.header)
     for axis, index in index_by_axis.items():
-        header |= values_at(data, axis, index)
+        header |= header_values_at(data, axis, index)
     tags = tuple(data.extra_dims[axis] for axis in remaining_axes)
-    acquisition = with_header(data.acquisition, header)
+    acquisition = with_header_facts(data.acquisition, header)
     return data.with_fids(store, extra_dims=tags, header=header, acquisition=acquisition)
 
 
-def only_coils_and_transients(data: Spectra) -> Spectra:
+def check_extra_dimensions(data: Spectra) -> Spectra:
     """Return the scan without its dimensions of length 1. Refuse any that must not be averaged.
 
     Acquisition parameters that the header lists along a dimension, but that are constant there,
@@ -226,13 +226,13 @@ def only_coils_and_transients(data: Spectra) -> Spectra:
     header = dict(data.header)
     checked_keys = _SPECTRUM_KEYS + _WEIGHTING_KEYS
     for axis in range(len(sizes)):
-        varying_values = contrasts(data, axis, checked_keys)
+        varying_values = varying_header_values(data, axis, checked_keys)
         data = data.with_messages(*_check_averaging(data, axis, varying_values))
-        for key, value in values_at(data, axis, 0).items():
+        for key, value in header_values_at(data, axis, 0).items():
             if key in checked_keys and key not in varying_values:
                 header[key] = value
-    data = replace(data, header=header, acquisition=with_header(data.acquisition, header))
-    return pick(data, {axis: 0 for axis, size in enumerate(sizes) if size == 1})
+    data = replace(data, header=header, acquisition=with_header_facts(data.acquisition, header))
+    return pick_single_indices(data, {axis: 0 for axis, size in enumerate(sizes) if size == 1})
 
 
 def _check_averaging(
@@ -240,10 +240,10 @@ def _check_averaging(
 ) -> list[Message]:
     """Refuse a dimension that must not be averaged, and return warnings for a doubtful one."""
     tag, size = data.extra_dims[axis], data.shape[4 + axis]
-    name = dimension_named(tag)
+    name = short_dimension_name(tag)
     finding = f"Each voxel holds {size} FIDs along {tag}"
     remedy = f"Choose one with --select {name}=0, or fit each with --select {name}=each"
-    if size > 1 and tag not in ("DIM_COIL", TRANSIENT, *CYCLE_TAGS):
+    if size > 1 and tag not in ("DIM_COIL", TRANSIENT_TAG, *CYCLE_TAGS):
         raise MrsiError(f"{finding}, which must not be averaged", remedy, data.source)
 
     texts = []
@@ -252,7 +252,7 @@ def _check_averaging(
         if key in _SPECTRUM_KEYS:
             raise MrsiError(f"{difference}, which must not be averaged", remedy, data.source)
         texts.append(f"{difference}, and were averaged.")
-    if size > 1 and tag == TRANSIENT and data.sampling.profile.tracer:
+    if size > 1 and tag == TRANSIENT_TAG and data.sampling.nucleus_profile.is_tracer:
         texts.append(
             f"{finding}, which were averaged. For a time course, use 'napari-mrsi dynamic'."
         )
@@ -269,8 +269,8 @@ def _resolve_choices(data: Spectra, choices: Choices) -> dict[str, list[list[int
     condition = data.acquisition.edit_condition.value or ""
     index_lists_by_name = {}
     for user_name, choice in choices.items():
-        short_name = dimension_named(user_name)
-        earlier = data.selected.get(find(short_name, list(data.selected)) or "")
+        short_name = short_dimension_name(user_name)
+        earlier = data.selected.get(match_name(short_name, list(data.selected)) or "")
         if earlier is not None and _is_same_choice(str(choice), str(earlier), condition):
             continue
         if isinstance(earlier, str):
@@ -280,7 +280,7 @@ def _resolve_choices(data: Spectra, choices: Choices) -> dict[str, list[list[int
             )
             raise MrsiError(cause, "Choose again in the original file", data.source)
 
-        name = find(short_name, list(labels_by_name))
+        name = match_name(short_name, list(labels_by_name))
         if name is None:
             names = ", ".join(labels_by_name)
             remedy = f"Choose from {names}" if labels_by_name else "It has one FID per voxel"
@@ -292,12 +292,12 @@ def _resolve_choices(data: Spectra, choices: Choices) -> dict[str, list[list[int
 
 def _parse_choice(text: str, name: str, labels: list[str], source: str | None) -> list[list[int]]:
     """Return one list of indices per scan, for the choice of the dimension with these labels."""
-    if loose(text) == EACH:
+    if normalise_name(text) == EACH:
         return [[index] for index in range(len(labels))]
-    if indices := listed(text, len(labels)):
+    if indices := parse_indices(text, len(labels)):
         return [indices]
     # Labels are matched loosely, so "-1" or an invalid list must not be taken for a label.
-    label = None if re.search("^-|[,:]", text) else find(text, labels)
+    label = None if re.search("^-|[,:]", text) else match_name(text, labels)
     if label is not None:
         return [[labels.index(label)]]
     label_list = "" if labels[0] == "0" else f" ({', '.join(labels[:20])})"
@@ -316,14 +316,14 @@ def _as_choice(indices: list[int]) -> int | str:
 
 def _is_same_choice(choice: str, earlier: str, edit_condition: str) -> bool:
     """Return whether a choice selects the same as an earlier one, by index or by edit condition."""
-    if loose(edit_condition) and loose(choice) == loose(edit_condition):
+    if normalise_name(edit_condition) and normalise_name(choice) == normalise_name(edit_condition):
         return True
     # The original length of the dimension is unknown, so it is taken from the largest number in
     # either text. That number is an index, unless the earlier choice ends with the end of a range.
     largest = max(int(number) for number in re.findall("[0-9]{1,6}", f"{choice} {earlier}"))
     ends_with_range = re.search(r":[0-9]+$", earlier)
     size = largest if ends_with_range else largest + 1
-    return listed(choice, size) == listed(earlier, size)
+    return parse_indices(choice, size) == parse_indices(earlier, size)
 
 
 def _with_cycles_checked(data: Spectra, axis: int, indices: list[int], choice: str) -> Spectra:
@@ -339,17 +339,17 @@ def _with_cycles_checked(data: Spectra, axis: int, indices: list[int], choice: s
         return data
     broken_cycles = (*data.acquisition.broken_cycles, BrokenCycle(choice, period))
     acquisition = replace(data.acquisition, broken_cycles=broken_cycles)
-    return replace(data, acquisition=acquisition).with_messages(*unlocalised(acquisition))
+    return replace(data, acquisition=acquisition).with_messages(*broken_cycle_warnings(acquisition))
 
 
 def _add_subtract_period(data: Spectra, axis: int) -> int:
     """Return the length of an add-subtract cycle along a dimension, or 1 if it has no cycles."""
     if data.extra_dims[axis] == "DIM_ISIS":
         return data.shape[4 + axis]
-    if data.extra_dims[axis] == TRANSIENT and data.acquisition.add_subtract_steps > 1:
+    if data.extra_dims[axis] == TRANSIENT_TAG and data.acquisition.add_subtract_steps > 1:
         from napari_mrsi.processing.repeats import TransientSpectra, cycle_length
 
-        range_ppm = data.sampling.profile.steady_ppm
+        range_ppm = data.sampling.nucleus_profile.alignment_range_ppm
         return cycle_length(TransientSpectra.from_scan(data, axis, range_ppm))
     return 1
 

@@ -16,7 +16,7 @@ from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import holds_signal, map_blocks, recorded
+from napari_mrsi.processing.steps import holds_signal, map_blocks, record_step
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
 from napari_mrsi.settings.fit import Method
@@ -107,7 +107,7 @@ def filter_spatially(
         title += f" of {width_mm:g} mm FWHM"
     details = f"A spatial {title} was applied, so neighbouring voxels share signal and noise."
     step = Step(SpatialFiltering.name, _step_values(filter_name, width_mm))
-    return recorded(data.with_fids(store), "Spatial filtering", details, step)
+    return record_step(data.with_fids(store), "Spatial filtering", details, step)
 
 
 def _step_values(filter_name: SpatialFilter, width_mm: float) -> tuple[Any, ...]:

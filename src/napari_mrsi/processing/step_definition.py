@@ -82,15 +82,15 @@ class OptionalStep(StepDefinition):
         """Apply the step to the scan if it is requested, then bring the water scan up to date."""
         scan, water = exam.scan, exam.water
         values = self.requested(method)
-        if values is not None and (self.repeatable or not scan.has_had(Step(self.name, values))):
-            if scan.had(self.name):
+        if values is not None and (self.repeatable or not scan.has_step(Step(self.name, values))):
+            if scan.steps_named(self.name):
                 title = self.name.replace("_", " ")
                 text = f"The step '{title}' had been applied before, and was applied again."
                 scan = scan.with_messages(Message.warning("step-repeated", text))
             scan = self.apply(scan, values, exam, work)
 
         if water is not None and self.acts_on_water:
-            n_applied_to_water = len(water.had(self.name))
-            for step in scan.had(self.name)[n_applied_to_water:]:
+            n_applied_to_water = len(water.steps_named(self.name))
+            for step in scan.steps_named(self.name)[n_applied_to_water:]:
                 water = self.apply(water, step.values, exam, work)
         return replace(exam, scan=scan, water=water)

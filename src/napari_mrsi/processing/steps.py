@@ -16,7 +16,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.model.arrays import Fids, Voxels
+from napari_mrsi.model.arrays import Fids, VoxelIndices
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.runtime.store import FidStore
@@ -43,7 +43,7 @@ def holds_signal(fids: NDArray) -> NDArray[np.bool_]:
     return np.isfinite(rows).all(axis=1) & rows.any(axis=1)
 
 
-def scattered(count: int) -> NDArray[np.intp]:
+def scattered_indices(count: int) -> NDArray[np.intp]:
     """Return the indices 0 to ``count - 1`` in a fixed, quasi-random order.
 
     The first few indices are spread over the whole grid. Unlike every n-th index, they cannot fall
@@ -57,7 +57,7 @@ def sample_voxels(data: Spectra) -> Fids:
     samples_per_voxel = prod(data.store.shape[1:])
     block_size = int(np.clip(_MAX_SAMPLES_PER_READ // samples_per_voxel, 1, _MAX_VOXELS_PER_READ))
     blocks: list[Fids] = []
-    for voxels in in_blocks(scattered(data.geometry.n_voxels), block_size):
+    for voxels in in_blocks(scattered_indices(data.geometry.n_voxels), block_size):
         fids = data.store.read(np.sort(voxels))
         blocks.append(fids[holds_signal(fids)].astype(np.complex128))
         if sum(map(len, blocks)) >= block_size / 2:
@@ -75,8 +75,8 @@ def sample_along_dimension(data: Spectra, extra_axis: int) -> Fids:
 
 
 def map_blocks(
-    data: Spectra, work: Work, activity: str, task: Callable[[Fids, Voxels], T]
-) -> Iterator[tuple[Voxels, T]]:
+    data: Spectra, work: Work, activity: str, task: Callable[[Fids, VoxelIndices], T]
+) -> Iterator[tuple[VoxelIndices, T]]:
     """Run ``task(fids, voxels)`` on each block of a grid, and yield (voxels, result) in order.
 
     The blocks run on threads. ``voxels`` are flat indices, and ``fids`` is a copy that the task may
@@ -92,11 +92,11 @@ def map_blocks(
     )
 
 
-def transformed(
+def transform_fids(
     data: Spectra,
     work: Work,
     activity: str,
-    task: Callable[[Fids, Voxels], NDArray],
+    task: Callable[[Fids, VoxelIndices], NDArray],
     shape: tuple[int, ...] | None = None,
     dtype: type | None = None,
 ) -> Spectra:
@@ -110,7 +110,7 @@ def transformed(
     old_shape = data.store.shape[1:]
     new_shape = old_shape if shape is None else shape
 
-    def transform_block(fids: Fids, voxels: Voxels) -> Fids:
+    def transform_block(fids: Fids, voxels: VoxelIndices) -> Fids:
         has_signal = holds_signal(fids)
         result = fids
         if new_shape != old_shape:
@@ -149,7 +149,7 @@ def without_dimension(data: Spectra, extra_axis: int) -> Spectra:
     return replace(data, header=header, extra_dims=extra_dims)
 
 
-def recorded(
+def record_step(
     data: Spectra, method: str, details: str, step: Step | None = None, code: str = "step"
 ) -> Spectra:
     """Return the scan with a processing step recorded in three places.

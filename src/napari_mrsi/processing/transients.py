@@ -15,18 +15,18 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.model.arrays import Fids, Voxels
+from napari_mrsi.model.arrays import Fids, VoxelIndices
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.selection import (
     CYCLE_TAGS,
-    TRANSIENT,
+    TRANSIENT_TAG,
     as_ranges,
     take_indices,
 )
 from napari_mrsi.processing.step_definition import StepDefinition
-from napari_mrsi.processing.steps import recorded, transformed, without_dimension
+from napari_mrsi.processing.steps import record_step, transform_fids, without_dimension
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import Method
 from napari_mrsi.settings.idle import IdleRule
@@ -74,9 +74,9 @@ class TransientAveraging(StepDefinition):
             n_repeats_now == 1,
             both_keys,
             "the transients were averaged earlier",
-            spares_records=True,
+            exempts_recorded_values=True,
         )
-        is_tracer = exam.scan.sampling.profile.tracer
+        is_tracer = exam.scan.sampling.nucleus_profile.is_tracer
         yield IdleRule(is_tracer, ["reject_transients"], "a tracer's transients are never left out")
         yield IdleRule(
             n_repeats_ever < MIN_TRANSIENTS_FOR_OUTLIERS,
@@ -95,7 +95,7 @@ def combine_transients(
     data: Spectra, settings: ProcessingSettings, work: Work, is_water: bool
 ) -> Spectra:
     """Return the scan with every dimension of transients or cycle steps averaged away."""
-    for tag in (*CYCLE_TAGS, TRANSIENT):
+    for tag in (*CYCLE_TAGS, TRANSIENT_TAG):
         while tag in data.extra_dims:
             extra_axis = data.extra_dims.index(tag)
             data = _combine_cycles(data, extra_axis, work, is_water)
@@ -111,12 +111,14 @@ def _combine_cycles(data: Spectra, extra_axis: int, work: Work, is_water: bool) 
 
     tag = data.extra_dims[extra_axis]
     n_transients = data.shape[4 + extra_axis]
-    range_ppm = None if is_water else data.sampling.profile.steady_ppm
+    range_ppm = None if is_water else data.sampling.nucleus_profile.alignment_range_ppm
     transients = TransientSpectra.from_scan(data, extra_axis, range_ppm)
 
     # The period that the sequence's name implies. It no longer applies once cycles are combined.
-    had_cycles = any(step.values[1:] == ("cycle",) for step in data.had(TransientAveraging.name))
-    named_period = 1 if had_cycles or tag != TRANSIENT else data.acquisition.add_subtract_steps
+    had_cycles = any(
+        step.values[1:] == ("cycle",) for step in data.steps_named(TransientAveraging.name)
+    )
+    named_period = 1 if had_cycles or tag != TRANSIENT_TAG else data.acquisition.add_subtract_steps
     observed_period = n_transients if tag in CYCLE_TAGS else cycle_length(transients)
     longest_possible_period = 2 ** int(np.log2(n_transients))
     period = max(observed_period, min(named_period, longest_possible_period))
@@ -132,7 +134,7 @@ def _combine_cycles(data: Spectra, extra_axis: int, work: Work, is_water: bool) 
         return data
 
     data = _average_cycle_steps(data, extra_axis, period, work)
-    if tag == TRANSIENT and named_period == 1:
+    if tag == TRANSIENT_TAG and named_period == 1:
         text = (
             f"The transients alternate, with a period of {period}, as in add-subtract "
             "localisation. If they are edit conditions, choose one, as with --select dyn=0::2."
@@ -151,7 +153,7 @@ def _average_cycle_steps(data: Spectra, extra_axis: int, period: int, work: Work
     """Return the scan with one FID per cycle. A cycle with an all-zero step becomes all zero."""
     n_cycles, n_left_over = divmod(data.shape[4 + extra_axis], period)
 
-    def cycle_means(fids: Fids, _: Voxels) -> Fids:
+    def cycle_means(fids: Fids, _: VoxelIndices) -> Fids:
         series = np.moveaxis(fids, 2 + extra_axis, -1)[..., : n_cycles * period]
         cycles = series.reshape(*series.shape[:-1], -1, period)
         is_complete = cycles.any(axis=1, keepdims=True).all(axis=-1)
@@ -159,7 +161,7 @@ def _average_cycle_steps(data: Spectra, extra_axis: int, period: int, work: Work
 
     voxel_shape = list(data.store.shape[1:])
     voxel_shape[1 + extra_axis] = n_cycles
-    data = transformed(data, work, "Summing cycles", cycle_means, tuple(voxel_shape))
+    data = transform_fids(data, work, "Summing cycles", cycle_means, tuple(voxel_shape))
 
     details = (
         f"The transients formed cycles of {period}, and the steps of each cycle were averaged "
@@ -168,7 +170,7 @@ def _average_cycle_steps(data: Spectra, extra_axis: int, period: int, work: Work
     if n_left_over:
         details += f" An incomplete last cycle ({n_left_over} of {period} steps) was discarded."
     step = Step(TransientAveraging.name, (period, "cycle"))
-    return recorded(data, "Subtraction / Addition of sub-spectra", details, step)
+    return record_step(data, "Subtraction / Addition of sub-spectra", details, step)
 
 
 def _align_and_reject(
@@ -190,12 +192,12 @@ def _align_and_reject(
         return align_transients(scan, work, extra_axis, is_water=is_water)
 
     aligned = align_if_requested(data)
-    profile = data.sampling.profile
-    if profile.tracer:  # a tracer's signal is meant to change with time
+    profile = data.sampling.nucleus_profile
+    if profile.is_tracer:  # a tracer's signal is meant to change with time
         return aligned
 
     is_corrupted = _find_corrupted(aligned, extra_axis, is_water)
-    if is_corrupted.any() and data.extra_dims[extra_axis] == TRANSIENT:
+    if is_corrupted.any() and data.extra_dims[extra_axis] == TRANSIENT_TAG:
         finding = (
             f"{is_corrupted.sum()} of {len(is_corrupted)} transients "
             f"({as_ranges(np.flatnonzero(is_corrupted))}, counted from 0 after any selection) "
@@ -220,7 +222,7 @@ def _align_and_reject(
             aligned = aligned.with_messages(Message.warning("transients-unlike", text))
 
     if settings.align_transients:
-        range_ppm = None if is_water else profile.steady_ppm
+        range_ppm = None if is_water else profile.alignment_range_ppm
         if differ_too_much(TransientSpectra.from_scan(aligned, extra_axis, range_ppm)):
             text = (
                 "The transients are not repeats, so they were averaged without alignment. "
@@ -234,7 +236,7 @@ def _find_corrupted(aligned: Spectra, extra_axis: int, is_water: bool) -> NDArra
     """Return, for each transient, whether it is an outlier with or without apodisation."""
     from napari_mrsi.processing.repeats import TransientSpectra, find_outliers
 
-    range_ppm = None if is_water else aligned.sampling.profile.metabolites_ppm
+    range_ppm = None if is_water else aligned.sampling.nucleus_profile.metabolite_range_ppm
     is_outlier = find_outliers(TransientSpectra.from_scan(aligned, extra_axis, range_ppm))
     # A spike may come late in the FID, where the apodisation hides it.
     unapodised = TransientSpectra.from_scan(aligned, extra_axis, range_ppm, decay_s=np.inf)
@@ -253,15 +255,15 @@ def align_transients(
     times_s = data.sampling.times_s()
     corrections_hz: list[float] = []
 
-    def align_block(fids: Fids, _: Voxels) -> Fids:
+    def align_block(fids: Fids, _: VoxelIndices) -> Fids:
         series = np.moveaxis(fids, (2 + extra_axis, 1), (-2, -1))  # a view (..., transient, time)
         for index in np.ndindex(series.shape[:-2]):
             offsets = register_to_one_another(series[index], data.sampling, whole_band=is_water)
-            series[index] *= offsets.undone(times_s)
-            corrections_hz.extend(np.abs(offsets.hz[offsets.sure]))
+            series[index] *= offsets.correction_factors(times_s)
+            corrections_hz.extend(np.abs(offsets.hz[offsets.is_reliable]))
         return fids
 
-    aligned = transformed(data, work, "Aligning transients", align_block)
+    aligned = transform_fids(data, work, "Aligning transients", align_block)
     n_fids = data.geometry.n_voxels * int(np.prod(data.store.shape[2:]))
     if corrections_hz:
         details = (
@@ -270,7 +272,7 @@ def align_transients(
         )
     else:
         details = "The transients were too noisy to be aligned."
-    return recorded(aligned, "Frequency and phase correction", details)
+    return record_step(aligned, "Frequency and phase correction", details)
 
 
 def average_transients(data: Spectra, work: Work, extra_axis: int) -> Spectra:
@@ -281,14 +283,14 @@ def average_transients(data: Spectra, work: Work, extra_axis: int) -> Spectra:
     voxel_shape = list(data.store.shape[1:])
     n_transients = voxel_shape.pop(1 + extra_axis)
 
-    def mean(fids: Fids, _: Voxels) -> Fids:
+    def mean(fids: Fids, _: VoxelIndices) -> Fids:
         n_acquired = fids.any(axis=1, keepdims=True).sum(axis=2 + extra_axis)
         return fids.sum(axis=2 + extra_axis) / np.maximum(n_acquired, 1)
 
-    averaged = transformed(data, work, "Averaging", mean, tuple(voxel_shape))
+    averaged = transform_fids(data, work, "Averaging", mean, tuple(voxel_shape))
     averaged = without_dimension(averaged, extra_axis)
     if n_transients == 1:
         return averaged
     details = f"A total of {n_transients} transients were averaged."
     step = Step(TransientAveraging.name, (n_transients,))
-    return recorded(averaged, "Signal averaging", details, step)
+    return record_step(averaged, "Signal averaging", details, step)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mrsi.model.arrays import Fids, Voxels
+from napari_mrsi.model.arrays import Fids, VoxelIndices
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.noise import noise_variance
@@ -19,7 +19,7 @@ from napari_mrsi.processing.registration import (
     tallest_line_phase,
 )
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import holds_signal, map_blocks, recorded, transformed
+from napari_mrsi.processing.steps import holds_signal, map_blocks, record_step, transform_fids
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import Method
 
@@ -52,7 +52,7 @@ def voxel_offsets(data: Spectra, work: Work) -> Offsets:
     """
     reference = _reference_fid(data)
 
-    def register_block(fids: Fids, _: Voxels) -> Offsets:
+    def register_block(fids: Fids, _: VoxelIndices) -> Offsets:
         fids[~holds_signal(fids)] = 0
         signals = alignment_signal(fids, data.sampling)
         return register(signals, reference[None], noise_variance(fids), data.sampling)
@@ -71,17 +71,21 @@ def align_voxels(data: Spectra, work: Work) -> Spectra:
     times_s = data.sampling.times_s()
     offsets = voxel_offsets(data, work)
 
-    def align_block(fids: Fids, voxels: Voxels) -> Fids:
-        block_offsets = Offsets(offsets.hz[voxels], offsets.phase[voxels], offsets.sure[voxels])
-        return fids * block_offsets.undone(times_s)
+    def align_block(fids: Fids, voxels: VoxelIndices) -> Fids:
+        block_offsets = Offsets(
+            offsets.hz[voxels], offsets.phase[voxels], offsets.is_reliable[voxels]
+        )
+        return fids * block_offsets.correction_factors(times_s)
 
     details = (
-        f"The spectra of {offsets.sure.sum()} of {len(offsets.sure)} voxels were aligned in "
+        f"The spectra of {offsets.is_reliable.sum()} of {len(offsets.is_reliable)} voxels were aligned in "
         f"frequency and phase, by up to {np.abs(offsets.hz).max():.1f} Hz, so the fitted shifts do "
         "not include the B0 offset."
     )
-    aligned = transformed(data, work, "Aligning voxels", align_block)
-    return recorded(aligned, "Frequency and phase correction", details, Step(VoxelAlignment.name))
+    aligned = transform_fids(data, work, "Aligning voxels", align_block)
+    return record_step(
+        aligned, "Frequency and phase correction", details, Step(VoxelAlignment.name)
+    )
 
 
 def _reference_fid(data: Spectra) -> Fids:
@@ -104,8 +108,8 @@ def _reference_fid(data: Spectra) -> Fids:
     def aligned_sum(reference: Fids) -> Fids:
         """Return the sum of the signals that match the reference, aligned and at unit norm."""
         offsets = register(signals, reference[None], variance, sampling)
-        weights = offsets.sure / norms
-        return weights @ (signals * offsets.undone(times_s))
+        weights = offsets.is_reliable / norms
+        return weights @ (signals * offsets.correction_factors(times_s))
 
     seed_ranks = np.linspace(0, _SEED_FRACTION * (len(fids) - 1), _N_SEEDS).astype(int)
     seeds = signals[np.argsort(-norms)[np.unique(seed_ranks)]]

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from napari_mrsi.model.arrays import Fids, Floats, Voxels
+from napari_mrsi.model.arrays import Fids, Floats, VoxelIndices
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.deconvolution import WaterDeconvolution
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.noise import power_of, rough_noise_sd
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import map_blocks, recorded, transformed
+from napari_mrsi.processing.steps import map_blocks, record_step, transform_fids
 from napari_mrsi.processing.voxel_alignment import VoxelAlignment
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
@@ -49,24 +49,26 @@ class WaterRemoval(OptionalStep):
 
     def run(self, exam: Exam, method: Method, work: Work) -> Exam:
         """Measure the frequency offsets of the residual water, then remove it if requested."""
-        if not exam.scan.had(self.name):
+        if not exam.scan.steps_named(self.name):
             exam = replace(exam, residual_water_hz=_water_offsets_hz(exam.scan, work))
         return super().run(exam, method, work)
 
     def idle_rules(self, exam: Exam, method: Method) -> Iterator[IdleRule]:
-        yield IdleRule(not exam.scan.had(self.name), ["water_reach_ppm"], "no water is removed")
+        yield IdleRule(
+            not exam.scan.steps_named(self.name), ["water_reach_ppm"], "no water is removed"
+        )
 
 
-def field_by_water(exam: Exam, work: Work) -> Floats | None:
+def b0_shifts_from_water(exam: Exam, work: Work) -> Floats | None:
     """Return each voxel's B0 shift in Hz, from the water scan or else from the residual water.
 
     It is NaN in a voxel without visible water. The result is None if water cannot give the shifts,
     as after the voxels have been aligned. After a lineshape correction the water scan is not used.
     """
-    if exam.scan.had(VoxelAlignment.name):
+    if exam.scan.steps_named(VoxelAlignment.name):
         return None
     water = exam.matching_water
-    if water is not None and not exam.scan.had(WaterDeconvolution.name):
+    if water is not None and not exam.scan.steps_named(WaterDeconvolution.name):
         return _water_offsets_hz(water, work)
     return exam.residual_water_hz
 
@@ -78,14 +80,14 @@ def _water_offsets_hz(data: Spectra, work: Work) -> Floats | None:
     is None unless the scan is ¹H with one FID per voxel, and has water within its bandwidth.
     """
     sampling = data.sampling
-    if not sampling.profile.water_and_fat or data.extra_dims:
+    if not sampling.nucleus_profile.has_water_and_fat or data.extra_dims:
         return None
     offsets_hz = fft.fftfreq(sampling.n_points, sampling.dwell_s) - sampling.to_hz(_BODY_WATER_PPM)
-    is_near = np.abs(offsets_hz) < sampling.profile.max_offset_ppm * sampling.frequency_mhz
+    is_near = np.abs(offsets_hz) < sampling.nucleus_profile.max_offset_ppm * sampling.frequency_mhz
     if not is_near.any():
         return None
 
-    def peak_centroids(fids: Fids, _: Voxels) -> Floats:
+    def peak_centroids(fids: Fids, _: VoxelIndices) -> Floats:
         fids = np.nan_to_num(fids, posinf=0, neginf=0)
         power = power_of(fft.fft(fids, norm="ortho")[:, is_near])
         peak_power = power.max(axis=1)
@@ -104,7 +106,7 @@ def remove_water(data: Spectra, work: Work, half_width_ppm: float = 0.5) -> Spec
     A FID with only noise in that range is left unchanged.
     """
     sampling = data.sampling
-    water_ppm = sampling.profile.water_ppm
+    water_ppm = sampling.nucleus_profile.water_ppm
     if water_ppm is None:
         raise MrsiError(
             f"A {sampling.nucleus} spectrum has no water to remove",
@@ -119,7 +121,7 @@ def remove_water(data: Spectra, work: Work, half_width_ppm: float = 0.5) -> Spec
     n_bins = is_in_range.sum()
     max_noise_power = n_bins + _MIN_WATER_IN_SDS * n_bins**0.5
 
-    def subtract_water(fids: Fids, _: Voxels) -> Fids:
+    def subtract_water(fids: Fids, _: VoxelIndices) -> Fids:
         time_last = np.moveaxis(fids, 1, -1)
         rows = time_last.reshape(-1, sampling.n_points)
         noise_sd = rough_noise_sd(rows)
@@ -136,6 +138,6 @@ def remove_water(data: Spectra, work: Work, half_width_ppm: float = 0.5) -> Spec
         f"Residual water was removed by HSVD, from {water_ppm - half_width_ppm:g} to "
         f"{water_ppm + half_width_ppm:g} ppm."
     )
-    cleaned = transformed(data, work, "Removing water", subtract_water)
+    cleaned = transform_fids(data, work, "Removing water", subtract_water)
     step = Step(WaterRemoval.name, (half_width_ppm,))
-    return recorded(cleaned, "Nuisance peak removal", details, step)
+    return record_step(cleaned, "Nuisance peak removal", details, step)

@@ -16,10 +16,10 @@ from scipy import fft, ndimage
 
 from napari_mrsi.model.arrays import Fids, Floats
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.plausibility import UNSUPPRESSED
+from napari_mrsi.model.plausibility import UNSUPPRESSED_CODE
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.processing.noise import noise_variance, power_of
-from napari_mrsi.processing.selection import TRANSIENT, as_ranges, take_indices
+from napari_mrsi.processing.selection import TRANSIENT_TAG, as_ranges, take_indices
 from napari_mrsi.processing.steps import sample_along_dimension, sample_voxels
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -77,7 +77,7 @@ def _measure_heights(fids: Fids, sampling: Sampling) -> PeakHeights:
 
     # The singlets are looked for on both sides of water, because the spectrum may be mirrored.
     ppm = sampling.ppm_axis(n_bins)
-    water_ppm = sampling.profile.water_ppm or 0
+    water_ppm = sampling.nucleus_profile.water_ppm or 0
     distances_ppm = np.abs(ppm - water_ppm)
     near_ppm, far_ppm = sorted(abs(edge_ppm - water_ppm) for edge_ppm in _SINGLETS_PPM)
     is_singlet = (near_ppm < distances_ppm) & (distances_ppm < far_ppm)
@@ -94,12 +94,12 @@ def _measure_heights(fids: Fids, sampling: Sampling) -> PeakHeights:
 
 def split_water(data: Spectra) -> tuple[Spectra, Spectra | None]:
     """Return (the scan without its unsuppressed transients, those transients or None)."""
-    if not data.sampling.profile.water_and_fat:
+    if not data.sampling.nucleus_profile.has_water_and_fat:
         return data, None
     is_add_subtract = data.acquisition.add_subtract_steps > 1
     max_suppressed_ratio = _MIN_WATER_RATIO if is_add_subtract else _TYPICAL_WATER_RATIO
     for extra_axis, tag in enumerate(data.extra_dims):
-        if tag != TRANSIENT:
+        if tag != TRANSIENT_TAG:
             continue
         fids = sample_along_dimension(data, extra_axis)
         water_indices = _find_unsuppressed(fids, data.sampling, max_suppressed_ratio)
@@ -151,7 +151,7 @@ def _find_unsuppressed(fids: Fids, sampling: Sampling, max_suppressed_ratio: flo
 
 def _heights_by_voxel(data: Spectra) -> PeakHeights | None:
     """Return the heights in a sample of voxels; None if the scan is not ¹H or has no signal."""
-    if not data.sampling.profile.water_and_fat:
+    if not data.sampling.nucleus_profile.has_water_and_fat:
         return None
     fids = sample_voxels(data)
     if not len(fids):
@@ -160,7 +160,7 @@ def _heights_by_voxel(data: Spectra) -> PeakHeights | None:
     return _measure_heights(fids, data.sampling)
 
 
-def checked_scan(scan: Spectra) -> Spectra:
+def check_water_suppression(scan: Spectra) -> Spectra:
     """Return the scan, with a warning if its header and its spectra both show unsuppressed water.
 
     The finding is stored in the scan's `Acquisition`, since it cannot be made after water removal.
@@ -171,7 +171,7 @@ def checked_scan(scan: Spectra) -> Spectra:
     if heights is not None:
         has_tall_water = np.median(heights.water_ratio) >= _MIN_WATER_RATIO
         # An earlier release removed water without storing the finding. Then the header is trusted.
-        is_unsuppressed = bool(has_tall_water or scan.had("remove_water"))
+        is_unsuppressed = bool(has_tall_water or scan.steps_named("remove_water"))
         scan = replace(scan, acquisition=replace(scan.acquisition, unsuppressed=is_unsuppressed))
     if not scan.acquisition.unsuppressed:
         return scan
@@ -179,10 +179,10 @@ def checked_scan(scan: Spectra) -> Spectra:
         "This scan was taken without water suppression. Water's side bands and tails are then as "
         "large as the metabolites. If it is a water reference, give it as --water."
     )
-    return scan.with_messages(Message.warning(UNSUPPRESSED, text))
+    return scan.with_messages(Message.warning(UNSUPPRESSED_CODE, text))
 
 
-def checked_water(water: Spectra, *, is_the_scan: bool, was_split: bool) -> Spectra:
+def check_water_reference(water: Spectra, *, is_the_scan: bool, was_split: bool) -> Spectra:
     """Refuse a ¹H water scan with suppressed or no water. Else return it, with a warning if weak.
 
     ``is_the_scan`` says that the water scan comes from the same file as the metabolite scan.
@@ -194,7 +194,7 @@ def checked_water(water: Spectra, *, is_the_scan: bool, was_split: bool) -> Spec
     remedy = "Give the scan that was taken without water suppression, or leave out --water"
     min_height = 1.5 * _MIN_PEAK_SNR * heights.noise
     if not (heights.water > min_height).any():
-        cause = f"The water scan has no peak near {water.sampling.profile.water_ppm:g} ppm"
+        cause = f"The water scan has no peak near {water.sampling.nucleus_profile.water_ppm:g} ppm"
         remedy += ". If the centre of its spectrum is wrong, give --centre-ppm"
         raise MrsiError(cause, remedy, water.source)
 

@@ -16,7 +16,7 @@ from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.extra_peaks import ExtraPeak
 from napari_mrsi.model.nuclei import profile_of
 from napari_mrsi.model.prior import Parameter, Peak, PriorKnowledge
-from napari_mrsi.model.singlets import singlets
+from napari_mrsi.model.singlets import measure_singlets
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.fit import Method
@@ -129,13 +129,13 @@ def _basis_with_peaks(
     creatine's. Its ratio to tCr is then a ratio of peak areas.
     """
     times_s = basis.sampling.times_s(basis.delay_s)
-    basis_singlets = singlets(basis)
+    basis_singlets = measure_singlets(basis)
     envelope = basis.spin_amplitude or np.abs(basis.fids).max()
     if basis_singlets:
         singlet = basis_singlets[0]
         decay = np.exp(-singlet.damping_per_s * times_s)
         envelope = _METHYL_PROTONS * singlet.spin_amplitude * decay
-    fids = [envelope * peak.signal(basis.sampling, times_s, echo_time_s) for peak in peaks]
+    fids = [envelope * peak.fid(basis.sampling, times_s, echo_time_s) for peak in peaks]
     names = (*basis.names, *(peak.name for peak in peaks))
     return replace(basis, names=names, fids=np.vstack([basis.fids, *fids]))
 
@@ -143,7 +143,7 @@ def _basis_with_peaks(
 def _as_prior_peak(extra: ExtraPeak, prior: PriorKnowledge) -> Peak:
     """Return an extra peak as a peak of the prior, with soft priors relative to the reference."""
     reference = prior.reference_peak
-    linewidth_hz = (reference.linewidth_hz.value or 0.0) + extra.width_hz
+    linewidth_hz = (reference.linewidth_hz.value or 0.0) + extra.extra_linewidth_hz
     start_amplitude = abs(reference.amplitude.value or 1.0) / 100
     # An echo may invert a multiplet, so only a singlet has to be positive.
     min_amplitude = None if extra.couplings_hz else 0

@@ -14,9 +14,9 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.geometry import Geometry
-from napari_mrsi.model.scan_model import Field
+from napari_mrsi.model.scan_model import FieldMap
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.steps import recorded
+from napari_mrsi.processing.steps import record_step
 from napari_mrsi.quantitation.evaluation import fitted_phases
 from napari_mrsi.quantitation.fitting import ScanFitter
 from napari_mrsi.quantitation.pattern import phase_ramps
@@ -37,16 +37,18 @@ def fit_mean_spectra(
     usable_weights = sparse.csc_array(weights * fit.usable.ravel(), dtype=float)
     fids, offsets_hz = _aligned_means(fitter, fit, data, usable_weights, work)
     n_regions = len(fids)
-    means = data.with_fids(FidStore(fids), geometry=Geometry.unpositioned((n_regions, 1, 1)))
+    means = data.with_fids(FidStore(fids), geometry=Geometry.without_position((n_regions, 1, 1)))
     details = _describe_averaging(weights, usable_weights)
-    means = recorded(means, "Signal averaging", details, code="mean-spectrum")
+    means = record_step(means, "Signal averaging", details, code="mean-spectrum")
 
     # The voxels' fits give each mean's offset, and its phase is zero. So each mean is expected
     # within a linewidth of that offset, and within 90° of that phase.
     offset_tolerance_hz = np.full(n_regions, fitter.voxel_fitter.aligner.pattern.linewidth_hz)
     phase_tolerance = np.full(n_regions, np.pi / 2)
-    field = Field(offsets_hz, offset_tolerance_hz, np.zeros(n_regions), phase_tolerance)
-    scan_model = replace(fitter.scan_model.at(None), field=field.as_map(means.geometry.shape))
+    field = FieldMap(offsets_hz, offset_tolerance_hz, np.zeros(n_regions), phase_tolerance)
+    scan_model = replace(
+        fitter.scan_model.for_voxel(None), field_map=field.to_array(means.geometry.shape)
+    )
     return fitter.fit(Exam(means), scan_model, work)
 
 

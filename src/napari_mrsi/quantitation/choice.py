@@ -43,7 +43,7 @@ _NOMINAL_GRID_VOXELS = 2000
 voxel's result depends neither on the size of the grid nor on a mask."""
 
 
-def beyond_chance(n_trials: float = 1, degrees_of_freedom: float = 1) -> float:
+def chi2_threshold(n_trials: float = 1, degrees_of_freedom: float = 1) -> float:
     """Return the fall of χ² that noise alone exceeds only once in a thousand choices.
 
     ``n_trials`` is the number of candidates that were tried (a Bonferroni correction), and
@@ -52,7 +52,7 @@ def beyond_chance(n_trials: float = 1, degrees_of_freedom: float = 1) -> float:
     return float(chdtri(degrees_of_freedom, _FALSE_ALARM_RATE / n_trials))
 
 
-SIGNIFICANT_CHI2 = beyond_chance(_NOMINAL_GRID_VOXELS)
+SIGNIFICANT_CHI2 = chi2_threshold(_NOMINAL_GRID_VOXELS)
 """The threshold of a test that is applied to every voxel, as a χ²: about 25."""
 SIGNIFICANT_SDS = SIGNIFICANT_CHI2**0.5
 """The same threshold as a number of SDs: about 5."""
@@ -116,13 +116,13 @@ class Score(NamedTuple):
         self, rival: "Score", n_trials: float = 1, degrees_of_freedom: float = 1
     ) -> bool:
         """Return whether this candidate is clearly better than the rival, over all the voxels."""
-        noise_threshold = beyond_chance(n_trials, degrees_of_freedom)
+        noise_threshold = chi2_threshold(n_trials, degrees_of_freedom)
         required_gain = noise_threshold + np.nansum(self.model_error_margin())
         return bool(self.gain_over(rival) > required_gain)
 
     def clearly_beats_per_voxel(self, rival: "Score", n_trials: float = 1) -> NDArray[np.bool_]:
         """Return, for each voxel, whether this candidate is clearly better than the rival."""
-        required_gain = beyond_chance(n_trials) + self.model_error_margin()
+        required_gain = chi2_threshold(n_trials) + self.model_error_margin()
         return np.asarray(rival.chi2 - self.chi2 > required_gain)
 
     def model_error_margin(self) -> Floats:

@@ -37,7 +37,7 @@ _MAX_LOG_BAYES_FACTOR = 30
 
 def with_prior_conflict_error(model: LineModel, estimates: Estimates) -> Estimates:
     """Return the estimates with a covariance that allows for an unusual tissue."""
-    if not model.ties:
+    if not model.soft_constraints:
         return estimates
     covariance = np.nan_to_num(estimates.covariance)
     deviations = np.nan_to_num(estimates.theta @ model.soft_rows.T - model.soft_targets)
@@ -55,8 +55,10 @@ def _prior_groups(model: LineModel) -> list[Floats]:
     peak alone, or in the linewidth of ATP alone. The rows of a matrix are the combinations of the
     model's soft priors that are loosened for that tissue.
     """
-    shift_rows = [prior.row for prior in model.ties if prior.kind == FREQUENCY]
-    linewidth_rows = [prior.row for prior in model.ties if prior.kind != FREQUENCY]
+    shift_rows = [prior.soft_row for prior in model.soft_constraints if prior.quantity == FREQUENCY]
+    linewidth_rows = [
+        prior.soft_row for prior in model.soft_constraints if prior.quantity != FREQUENCY
+    ]
     identity = np.eye(len(model.soft_rows))
     groups = [identity[rows] for rows in (shift_rows, linewidth_rows) if rows]
 
@@ -65,8 +67,8 @@ def _prior_groups(model: LineModel) -> list[Floats]:
     linewidth_priors = model.soft_rows[linewidth_rows]
     reference_parameter = np.count_nonzero(linewidth_priors < 0, axis=0).argmax()
     is_reference_parameter = np.arange(len(model.start)) == reference_parameter
-    is_atp_line = np.isin(model.names, atp_resonances(model.names)) @ model.members > 0
-    is_atp_parameter = model.matrix[:, is_atp_line].any(axis=(0, 1))
+    is_atp_line = np.isin(model.names, atp_resonances(model.names)) @ model.membership > 0
+    is_atp_parameter = model.table_derivative[:, is_atp_line].any(axis=(0, 1))
 
     for is_changed in (is_reference_parameter, is_atp_parameter):
         # This is how the deviations from the linewidth priors change with those parameters.

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.model.arrays import Floats, part_of
-from napari_mrsi.model.scan_model import Field
+from napari_mrsi.model.arrays import Floats, take_if_present
+from napari_mrsi.model.scan_model import FieldMap
 from napari_mrsi.model.values import VoxelValues
 from napari_mrsi.quantitation.alignment import Aligner
 from napari_mrsi.quantitation.choice import MIN_RIVAL_FRACTION, Score
-from napari_mrsi.quantitation.pattern import MAX_CANDIDATE_OFFSETS, SIGNAL, Match
+from napari_mrsi.quantitation.pattern import MAX_CANDIDATE_OFFSETS, MIN_MATCH_CHI2, Match
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class BlockFit:
     chi2, misfit, signal_energy
         The fields of the `Score`, by which two fits of one voxel are compared.
     background, lineshape, time_shift_s
-        As in `Curves`. Each is None unless the fitter estimates it.
+        As in `FittedCurves`. Each is None unless the fitter estimates it.
     """
 
     values: VoxelValues
@@ -76,7 +76,7 @@ class MeasuredVoxels(NamedTuple):
         """Return the voxels with these ascending indices. Selecting all of them makes no copy."""
         if len(indices) == len(self.fids):
             return self
-        water = part_of(self.water, indices)
+        water = take_if_present(self.water, indices)
         return MeasuredVoxels(self.fids[indices], water, self.noise_sd[indices])
 
 
@@ -91,7 +91,7 @@ class RivalSearch:
         self,
         aligner: Aligner,
         voxels: MeasuredVoxels,
-        field: Field,
+        field: FieldMap,
         first_match: Match,
         best_match: Match,
     ) -> None:
@@ -121,9 +121,9 @@ class RivalSearch:
         self._tried_hz[indices, -1] = rival.offset_hz
 
         min_rival_energy = MIN_RIVAL_FRACTION * self._best_match.energy[indices]
-        noise_threshold = SIGNAL * noise_sd**2
+        noise_threshold = MIN_MATCH_CHI2 * noise_sd**2
         is_worth_fitting = np.where(
-            self._field.take(indices).has_offset(rival.offset_hz),
+            self._field.take(indices).allows_offset(rival.offset_hz),
             rival.energy > np.maximum(min_rival_energy, noise_threshold),
             (rival.energy > min_rival_energy + 2 * noise_threshold) & is_doubtful[indices],
         )
@@ -137,7 +137,7 @@ class Contest:
     as the same if they differ by no more than ``resolution_hz``.
     """
 
-    def __init__(self, best_fit: BlockFit, field: Field, resolution_hz: float) -> None:
+    def __init__(self, best_fit: BlockFit, field: FieldMap, resolution_hz: float) -> None:
         self.best_fit = best_fit
         self._field = field
         self._resolution_hz = resolution_hz
@@ -166,7 +166,7 @@ class Contest:
         loser_offset_hz = np.where(wins, old_offset_hz, new_fit.offset_hz)
         loser_phase = np.where(wins, old_phase, new_fit.phase)
         field = self._field.take(indices)
-        is_loser_in_field = field.has_offset(loser_offset_hz) & field.has_phase(loser_phase)
+        is_loser_in_field = field.allows_offset(loser_offset_hz) & field.allows_phase(loser_phase)
         for lowest_chi2, is_counted in (
             (self._runner_up_chi2, is_rival),
             (self._runner_up_in_field_chi2, is_rival & is_loser_in_field),

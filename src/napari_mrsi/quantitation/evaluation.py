@@ -10,8 +10,8 @@ from scipy import fft
 
 from napari_mrsi.fitters.interface import Estimates, Fitter
 from napari_mrsi.fitters.ranges import within
-from napari_mrsi.model.arrays import Floats, part_of
-from napari_mrsi.model.curves import reshaped
+from napari_mrsi.model.arrays import Floats, take_if_present
+from napari_mrsi.model.curves import apply_lineshape_and_time_shift
 from napari_mrsi.model.lines import AMPLITUDE, BASELINE, PHASE, LineModel
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.quantitation.choice import Score
@@ -30,11 +30,13 @@ def fits_and_residuals(
 
     def synthesise(is_included: NDArray[np.bool_]) -> NDArray:
         """Return the sum of the selected lines, with the fitted lineshape and time shift."""
-        templates = part_of(model.templates, is_included)
+        templates = take_if_present(model.templates, is_included)
         total = sum_lines(lines[..., is_included], model.times_s, templates)
-        return reshaped(total, model.sampling.dwell_s, estimates.lineshape, estimates.time_shift_s)
+        return apply_lineshape_and_time_shift(
+            total, model.sampling.dwell_s, estimates.lineshape, estimates.time_shift_s
+        )
 
-    is_baseline = model.metabolite == BASELINE
+    is_baseline = model.metabolite_of_line == BASELINE
     fits = synthesise(~is_baseline)
     residuals = fids - fits
     if is_baseline.any():
@@ -62,7 +64,7 @@ def fitted_phases(model: LineModel, lines: Floats) -> Floats:
     the metabolites' lines, weighted by their squared amplitudes.
     """
     phasors = np.exp(1j * (lines[:, PHASE] - model.lines(model.start)[PHASE]))
-    return np.angle((lines[:, AMPLITUDE] ** 2 * phasors) @ (model.metabolite != BASELINE))
+    return np.angle((lines[:, AMPLITUDE] ** 2 * phasors) @ (model.metabolite_of_line != BASELINE))
 
 
 def chi2_penalty(model: LineModel, estimates: Estimates) -> Floats:
@@ -71,7 +73,7 @@ def chi2_penalty(model: LineModel, estimates: Estimates) -> Floats:
     The penalty is the χ² of the soft priors. For a fitter that chooses its own regularisation, it
     also includes Akaike's term: twice the effective number of parameters.
     """
-    n_parameters = 0.0 if estimates.spent is None else estimates.spent
+    n_parameters = 0.0 if estimates.effective_parameters is None else estimates.effective_parameters
     return soft_prior_chi2(model, estimates.theta) + 2 * n_parameters
 
 

@@ -20,7 +20,7 @@ from napari_mrsi.model.acquisition import Origin
 from napari_mrsi.model.atp import atp_resonances
 from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.extra_peaks import ExtraPeak
-from napari_mrsi.model.fit import checked_ratios, reported_names
+from napari_mrsi.model.fit import normalise_ratios, reported_names
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.messages import Message, WithMessages
 from napari_mrsi.model.names import parse_ratio, parse_sum
@@ -93,7 +93,7 @@ class FitModel(WithMessages):
         return self.fitter(self.models[0], self.options).nuisance_ppm
 
     @property
-    def sides(self) -> NDArray[np.bool_]:
+    def ratio_sides(self) -> NDArray[np.bool_]:
         """Which metabolites are in the numerator and in the denominator of each default ratio.
 
         The shape is (ratio, 2, metabolite), with the numerator first.
@@ -117,8 +117,10 @@ class FitModel(WithMessages):
     def model_for(self, scan_model: ScanModel) -> LineModel:
         """Return the model of a surveyed scan for all its points, including the skipped ones."""
         without_baseline_peaks, with_baseline_peaks = self.models
-        model = with_baseline_peaks if scan_model.baseline_peaks else without_baseline_peaks
-        return replace(model, delay_s=scan_model.delay_s.value).adapted(scan_model.adaptation)
+        model = with_baseline_peaks if scan_model.needs_baseline_peaks else without_baseline_peaks
+        return replace(model, delay_s=scan_model.delay_s.value).with_adaptation(
+            scan_model.adaptation
+        )
 
     def fitter_for(self, scan_model: ScanModel) -> Fitter:
         """Return the fitter for the fitted points of a surveyed scan, with its learned priors.
@@ -127,16 +129,20 @@ class FitModel(WithMessages):
         """
         key = (
             scan_model.delay_s.value,
-            scan_model.baseline_peaks,
-            scan_model.skip,
-            scan_model.end,
-            scan_model.learned,
+            scan_model.needs_baseline_peaks,
+            scan_model.first_sample,
+            scan_model.end_sample,
+            scan_model.learned_priors,
             scan_model.adaptation,
-            None if scan_model.fat is None else scan_model.fat.fids.tobytes(),
+            None if scan_model.scalp_fat is None else scan_model.scalp_fat.fids.tobytes(),
         )
         if key not in self._fitter_cache:
-            model = self.model_for(scan_model).window(scan_model.skip, scan_model.end)
-            model = replace(model.taught(scan_model.learned), fat=scan_model.fat)
+            model = self.model_for(scan_model).for_samples(
+                scan_model.first_sample, scan_model.end_sample
+            )
+            model = replace(
+                model.with_learned_priors(scan_model.learned_priors), scalp_fat=scan_model.scalp_fat
+            )
             self._fitter_cache[key] = self.fitter(model, self.options)
         return self._fitter_cache[key]
 
@@ -196,7 +202,7 @@ def _compile_prior(original: PriorKnowledge, method: Method, data: Spectra) -> F
     ratios: list[str] = []
     for ratio in prior.ratios:
         with suppress(MrsiError):  # the user may have removed one of this ratio's peaks
-            ratios += checked_ratios((ratio,), names)
+            ratios += normalise_ratios((ratio,), names)
 
     file_warnings = [Message.warning("prior-file", text) for text in original.warnings]
     return FitModel(
@@ -215,7 +221,7 @@ def _compile_prior(original: PriorKnowledge, method: Method, data: Spectra) -> F
 def _outside_band_warnings(model: LineModel) -> tuple[Message, ...]:
     """Return a warning if any metabolite has a line outside the spectral width."""
     is_outside = np.abs(line_frequencies_hz(model)) > model.sampling.bandwidth_hz / 2
-    names = np.array(model.names)[model.members @ is_outside > 0]
+    names = np.array(model.names)[model.membership @ is_outside > 0]
     if not len(names):
         return ()
     text = (
@@ -253,7 +259,7 @@ def centre_on_prior(data: Spectra, prior: PriorKnowledge) -> Spectra:
         f"prior's peaks, so the centre was taken as {reference_ppm:g} ppm and the whole band was "
         "searched."
     )
-    centred = data.corrected({"centre_ppm": reference_ppm}, Origin.ESTIMATED)
+    centred = data.with_corrections({"centre_ppm": reference_ppm}, Origin.ESTIMATED)
     return centred.with_messages(
         Message.warning("centre-estimated", warning), replacing="centre-assumed"
     )

@@ -15,9 +15,9 @@ from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.scan_model import ScanModel
-from napari_mrsi.model.spectra import Spectra, Window
+from napari_mrsi.model.spectra import Apodisation, Spectra
 from napari_mrsi.model.time_course import TimeCourse
-from napari_mrsi.processing.apodisation import as_presented
+from napari_mrsi.processing.apodisation import apodise_and_zero_fill
 from napari_mrsi.quantitation.fit_model import FitModel, build_fit_model
 from napari_mrsi.quantitation.grid import fit_voxels
 from napari_mrsi.quantitation.series.run import FrameFitter
@@ -49,7 +49,7 @@ class ScanFitter:
         scan_model: ScanModel,
         settings: FitSettings,
         prior_or_basis: PriorKnowledge | BasisSet,
-        apodisations: Sequence[Window] = (),
+        apodisations: Sequence[Apodisation] = (),
     ) -> None:
         self.model = model.with_peaks(scan_model.extra_peaks)
         self.scan_model = scan_model
@@ -60,7 +60,7 @@ class ScanFitter:
             self.voxel_fitter = VoxelFitter(self.model, scan_model, apodisations)
 
     @classmethod
-    def behind(cls, fit: Fit, data: Spectra, work: Work) -> Self:
+    def from_fit(cls, fit: Fit, data: Spectra, work: Work) -> Self:
         """Rebuild the fitter that made an earlier fit, which may have been read from a folder.
 
         ``data`` are that fit's spectra as they were measured, without apodisation or zero-filling.
@@ -69,7 +69,9 @@ class ScanFitter:
         assert prior_or_basis is not None
         model = build_fit_model(prior_or_basis, fit.settings.method, data)
         scan_model = fit.scan_model
-        if scan_model.start is None:  # the first release did not store the survey's results
+        if (
+            scan_model.start_parameters is None
+        ):  # the first release did not store the survey's results
             silent_work = replace(work, progress=None)
             with one_blas_thread(), np.errstate(all="ignore"):
                 scan_model = survey(Exam(data), model, silent_work, find_peaks=False)
@@ -84,18 +86,18 @@ class ScanFitter:
     ) -> Fit:
         """Fit the exam's voxels, and return the fit.
 
-        The maps in ``scan_model`` must be on the exam's grid; `ScanModel.at` cuts them to a single
+        The maps in ``scan_model`` must be on the exam's grid; `ScanModel.for_voxel` cuts them to a single
         voxel. ``on_block`` is called with the unfinished fit after each block of voxels.
         """
         processing = self._settings.method.processing
-        data, apodisation = as_presented(exam, processing, scan_model.delay_s.value, work)
+        data, apodisation = apodise_and_zero_fill(exam, processing, scan_model.delay_s.value, work)
         line_model = self.model.model_for(scan_model)
         for values, curves in fit_voxels(exam, self.voxel_fitter, line_model, scan_model, work):
             fit = Fit(
                 data,
                 self.model.metabolites,
                 values,
-                replace(curves, window=apodisation),
+                replace(curves, apodisation=apodisation),
                 self._settings,
                 scan_model,
                 self._prior,

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.model.curves import Curves
+from napari_mrsi.model.curves import FittedCurves
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.lines import LineModel
-from napari_mrsi.model.plausibility import UNSUITED
-from napari_mrsi.model.scan_model import Field, ScanModel
+from napari_mrsi.model.plausibility import UNSUITED_SCAN_CODES
+from napari_mrsi.model.scan_model import FieldMap, ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.model.values import VoxelValues
@@ -32,7 +32,7 @@ _MIN_BLOCK_VOXELS = 8
 
 def fit_voxels(
     exam: Exam, voxel_fitter: VoxelFitter, model: LineModel, scan_model: ScanModel, work: Work
-) -> Iterator[tuple[VoxelValues, Curves]]:
+) -> Iterator[tuple[VoxelValues, FittedCurves]]:
     """Fit the exam's voxels, and yield the values and curves of the whole grid after each block.
 
     The yielded arrays are not copies: later blocks go on filling them. ``model`` describes all the
@@ -40,47 +40,49 @@ def fit_voxels(
     """
     data = exam.scan
     collector = Collector(data, model, voxel_fitter.points)
-    if scan_model.fatty is None:  # the survey mapped no scalp fat, so all voxels use one fitter
+    if (
+        scan_model.has_leaked_fat is None
+    ):  # the survey mapped no scalp fat, so all voxels use one fitter
         may_have_fat = np.ones(data.geometry.n_voxels, bool)
     else:
-        may_have_fat = scan_model.fatty.ravel()
+        may_have_fat = scan_model.has_leaked_fat.ravel()
 
     def fit_block(
         block: NDArray[np.intp],
     ) -> tuple[NDArray[np.uint8], NDArray[np.intp], BlockFit | None]:
         """Return the result of `VoxelFitter.fit` for the voxels with these flat indices."""
-        fids, water = exam.read(block)
-        if scan_model.scalp is not None:
-            fids[scan_model.scalp.flat[block]] = 0  # a FID of zeros gets the status "empty"
-        field = Field.from_map(scan_model.field, block)
+        fids, water = exam.read_fids(block)
+        if scan_model.is_scalp is not None:
+            fids[scan_model.is_scalp.flat[block]] = 0  # a FID of zeros gets the status "empty"
+        field = FieldMap.from_array(scan_model.field_map, block)
         block_fitter = voxel_fitter if may_have_fat[block[0]] else voxel_fitter.without_scalp_fat
         status, fitted_indices, block_fit = block_fitter.fit(fids, water, field)
 
-        if scan_model.leakage is not None and block_fit is not None:
+        if scan_model.fat_leakage is not None and block_fit is not None:
             # Leaked fat is one error that is common to the amplitudes of all the lipids.
-            leakage = scan_model.leakage.reshape(-1, len(model.names))[block[fitted_indices]]
+            leakage = scan_model.fat_leakage.reshape(-1, len(model.names))[block[fitted_indices]]
             block_fit.values.amplitude_covariance[:] += leakage[:, :, None] * leakage[:, None]
         return status, fitted_indices, block_fit
 
     # Voxels with and without scalp fat need different fitters, so no block has both kinds.
     block_size = max(_BLOCK_SAMPLES // data.sampling.n_points, _MIN_BLOCK_VOXELS)
     block_size = max(block_size // voxel_fitter.fitter.slowness, 1)
-    voxels = exam.voxels
+    voxels = exam.voxels_to_fit
     blocks = [
         *in_blocks(voxels[~may_have_fat[voxels]], block_size),
         *in_blocks(voxels[may_have_fat[voxels]], block_size),
     ]
 
-    is_scan_unsuited = any(message.code in UNSUITED for message in data.messages)
+    is_scan_unsuited = any(message.code in UNSUITED_SCAN_CODES for message in data.messages)
     for block, outcome in work.map("Fitting", fit_block, blocks):
         collector.add(block, *outcome)
-        if scan_model.edge is not None:
-            at_edge = block[scan_model.edge.flat[block]]
+        if scan_model.is_at_edge is not None:
+            at_edge = block[scan_model.is_at_edge.flat[block]]
             collector.mark_doubtful(at_edge, Reason.EDGE_OF_EXCITED_VOLUME)
         if is_scan_unsuited:
             collector.mark_doubtful(block, Reason.UNSUITED_SCAN)
-        if scan_model.wrapped is not None:
-            wrapped = block[scan_model.wrapped.flat[block]]
+        if scan_model.is_wrapped is not None:
+            wrapped = block[scan_model.is_wrapped.flat[block]]
             collector.mark_doubtful(wrapped, Reason.WRAPPED_BY_THE_SHIFT)
         yield collector.grid_values, collector.curves
 
@@ -102,7 +104,7 @@ class Collector:
         self._fids_shape = data.store.shape
         n_voxels = data.geometry.n_voxels
         self._values = VoxelValues.blank((n_voxels,), len(model.names))
-        self._lines = np.full((n_voxels, *model.index.shape), np.nan)
+        self._lines = np.full((n_voxels, *model.parameter_index.shape), np.nan)
         self._optional_curves: dict[str, Any] = {}
 
         # These are views of the flat arrays, so they are filled at the same time.
@@ -113,11 +115,15 @@ class Collector:
         self.grid_values = VoxelValues(**grid_arrays)
 
     @property
-    def curves(self) -> Curves:
+    def curves(self) -> FittedCurves:
         """The fitted lines so far, from which the fitted spectra can be rebuilt."""
         model = self._model
-        return Curves(
-            self._lines, model.metabolite, model.times_s, model.templates, **self._optional_curves
+        return FittedCurves(
+            self._lines,
+            model.metabolite_of_line,
+            model.times_s,
+            model.templates,
+            **self._optional_curves,
         )
 
     def add(

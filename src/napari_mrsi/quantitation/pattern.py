@@ -31,16 +31,16 @@ from napari_mrsi.model.lines import (
     GAUSS,
     PHASE,
     LineModel,
-    full_width_hz,
+    voigt_linewidth_hz,
 )
 from napari_mrsi.model.names import is_extra_peak, molecule_of
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.processing.fat_shapes import FatFilter
 from napari_mrsi.processing.noise import energy_of
-from napari_mrsi.quantitation.choice import LIFETIME_ENERGY_FRACTION, beyond_chance
+from napari_mrsi.quantitation.choice import LIFETIME_ENERGY_FRACTION, chi2_threshold
 
-SIGNAL = beyond_chance(n_trials=60, degrees_of_freedom=6)
+MIN_MATCH_CHI2 = chi2_threshold(n_trials=60, degrees_of_freedom=6)
 """The smallest matched energy, over the noise variance, that counts as a signal: about 32. Noise
 alone reaches it, at any offset of a search, in about one voxel of a thousand."""
 MAX_CANDIDATE_OFFSETS = 3
@@ -120,18 +120,20 @@ class Pattern:
     def __init__(self, model: LineModel, nuisance_ppm: Ranges = ()) -> None:
         self.model = model
         self.lines = model.lines(model.start)
-        self._amplitudes = np.where(model.metabolite == BASELINE, 0.0, self.lines[AMPLITUDE])
+        self._amplitudes = np.where(
+            model.metabolite_of_line == BASELINE, 0.0, self.lines[AMPLITUDE]
+        )
         if not self._amplitudes.any():
-            self._amplitudes = (model.metabolite != BASELINE).astype(float)
+            self._amplitudes = (model.metabolite_of_line != BASELINE).astype(float)
         self.lines[AMPLITUDE] = 1.0
 
         # Lines that start far too narrow would match nothing between two steps of the search, so
         # every line is made at least two spectral bins wide.
         min_decay_rate = 2 * np.pi / (model.sampling.n_points * model.sampling.dwell_s)
-        decay_rates = np.pi * full_width_hz(self.lines[DAMPING], self.lines[GAUSS])
+        decay_rates = np.pi * voigt_linewidth_hz(self.lines[DAMPING], self.lines[GAUSS])
         self.lines[DAMPING] += np.maximum(min_decay_rate - decay_rates, 0)
 
-        signals = model.signals(self.lines)
+        signals = model.line_fids(self.lines)
         n_points = _count_lifetime_points(signals, self._amplitudes)
         self.times_s = model.times_s[:n_points]
         self.signals = signals[:, :n_points]
@@ -142,7 +144,9 @@ class Pattern:
 
         self._nuisance = nuisance_space(model, nuisance_ppm, n_points)
         self._attenuated_space, self._max_attenuated_ratio = self._find_space_to_attenuate()
-        self._fat_filter = None if model.fat is None else FatFilter(self.crop(model.fat.fids))
+        self._fat_filter = (
+            None if model.scalp_fat is None else FatFilter(self.crop(model.scalp_fat.fids))
+        )
 
         mixing, self._weights = self.principal_components(np.ones(len(signals)))
         self._conjugate_components = np.conj(mixing.T @ self.signals)
@@ -154,10 +158,10 @@ class Pattern:
         The basis is (time, vector) and orthonormal. It is None if nothing is to be attenuated.
         """
         model = self.model
-        mobile_ppm = model.sampling.profile.mobile_ppm
+        mobile_ppm = model.sampling.nucleus_profile.moving_peak_range_ppm
         if model.traits.downweights_lipids:
             range_ppm, max_energy_ratio = _FAT_PPM, _MAX_FAT_ENERGY_RATIO
-        elif model.ties and mobile_ppm:
+        elif model.soft_constraints and mobile_ppm:
             range_ppm, max_energy_ratio = mobile_ppm, _MAX_MOBILE_ENERGY_RATIO
         else:
             return None, 0.0
@@ -175,7 +179,7 @@ class Pattern:
         signals. The weights are (..., component).
         """
         gram = self.signals.conj() @ self.signals.T
-        metabolite_lines = (self.model.members * self._amplitudes).T  # (line, metabolite)
+        metabolite_lines = (self.model.membership * self._amplitudes).T  # (line, metabolite)
         norms = np.sqrt(np.einsum("lm,lk,km->m", metabolite_lines, gram.real, metabolite_lines))
 
         # A random spectrum is the mean spectrum (the first column) plus an independent deviation of

@@ -21,8 +21,13 @@ from scipy import fft, ndimage
 from napari_mrsi.fitters.ranges import Ranges, within
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import BASELINE, FREQUENCY, LineModel
-from napari_mrsi.processing.noise import energy_of, median_variance, periodogram, power_of
-from napari_mrsi.quantitation.choice import SIGNIFICANT_CHI2, SIGNIFICANT_SDS, beyond_chance
+from napari_mrsi.processing.noise import (
+    energy_of,
+    periodogram,
+    power_of,
+    variance_from_median_power,
+)
+from napari_mrsi.quantitation.choice import SIGNIFICANT_CHI2, SIGNIFICANT_SDS, chi2_threshold
 from napari_mrsi.quantitation.pattern import Pattern
 
 _N_LAGS = 8
@@ -65,7 +70,7 @@ def noise_autocorrelation(residuals: NDArray) -> NDArray:
 
     # The first lag is tested in every scan, so it has the stricter threshold. A later lag is tested
     # only if all the earlier lags are significant.
-    thresholds = np.array([SIGNIFICANT_CHI2] + [beyond_chance()] * (_N_LAGS - 1))
+    thresholds = np.array([SIGNIFICANT_CHI2] + [chi2_threshold()] * (_N_LAGS - 1))
     is_significant = power_of(correlations) * tails.size > thresholds
     return correlations * np.logical_and.accumulate(is_significant)
 
@@ -139,7 +144,7 @@ class ResidualAnalyser:
             self._apodisation = apodisation / np.sqrt(np.mean(apodisation**2))
         self._n_parameters = _effective_parameter_count(model, ranges_ppm)
 
-        frequencies_hz = line_frequencies_hz(model)[model.metabolite != BASELINE]
+        frequencies_hz = line_frequencies_hz(model)[model.metabolite_of_line != BASELINE]
         margin_hz = _MARGIN_LINEWIDTHS * pattern.linewidth_hz
         self._lines_range_hz = frequencies_hz.min() - margin_hz, frequencies_hz.max() + margin_hz
 
@@ -156,7 +161,7 @@ class ResidualAnalyser:
         self._n_early_points = n_early
         self._early_bins = self._choose_bins(n_early, min_bins)
 
-    def colour(self, frequency_hz: Floats) -> Floats:
+    def relative_noise_power(self, frequency_hz: Floats) -> Floats:
         """Return the noise power at frequencies of the aligned spectrum, relative to its mean."""
         cycles_per_point = (frequency_hz + self._offset_hz) * self.model.sampling.dwell_s
         lags = np.arange(1, _N_LAGS + 1)
@@ -181,7 +186,7 @@ class ResidualAnalyser:
         distance_hz = np.maximum(low_hz - hz[bins], hz[bins] - high_hz)  # negative inside
         n_bins = max(min_bins, np.count_nonzero(distance_hz <= 0))
         bins = np.sort(bins[np.argsort(distance_hz)[:n_bins]])
-        return bins, 1 / (n_points * self.colour(hz[bins]))
+        return bins, 1 / (n_points * self.relative_noise_power(hz[bins]))
 
     def _degrees_of_freedom(self, bins: NDArray, n_parameters: Floats | None) -> Floats:
         """Return the residual's degrees of freedom in these bins, each of which is complex."""
@@ -256,7 +261,9 @@ class ResidualAnalyser:
         An apodisation damps the later noise, so only the first points show the true noise level.
         """
         n_first = max(self._n_early_points // 4, 24)
-        first_variance = median_variance(power_of(fft.fft(residuals[:, :n_first], norm="ortho")))
+        first_variance = variance_from_median_power(
+            power_of(fft.fft(residuals[:, :n_first], norm="ortho"))
+        )
         is_apodised = first_variance > _APODISED_VARIANCE_RATIO * noise_variance
         return np.where(is_apodised, first_variance, 0.0)
 
@@ -267,7 +274,7 @@ def _effective_parameter_count(model: LineModel, ranges_ppm: Ranges) -> float:
     count = len(model.start) - 0.5 * min(len(model.soft_rows), len(model.start))
     if ranges_ppm:  # only the parameters of lines inside the fitted ranges count
         is_inside = within(model.sampling.to_ppm(line_frequencies_hz(model)), ranges_ppm)
-        count *= model.matrix[:, is_inside].any(axis=(0, 1)).mean()
+        count *= model.table_derivative[:, is_inside].any(axis=(0, 1)).mean()
     return count
 
 

@@ -18,11 +18,11 @@ from napari_mrsi.fitters.interface import Block, Estimates, Fitter
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, BASELINE, DAMPING, FREQUENCY, GAUSS, PHASE, LineModel
 from napari_mrsi.processing.noise import energy_of
-from napari_mrsi.quantitation.choice import beyond_chance
+from napari_mrsi.quantitation.choice import chi2_threshold
 from napari_mrsi.quantitation.evaluation import fits_and_residuals, score_fit, soft_prior_chi2
 from napari_mrsi.quantitation.pattern import Pattern, phase_ramps
 
-_SINGLE_TEST_CHI2 = beyond_chance()
+_SINGLE_TEST_CHI2 = chi2_threshold()
 """The threshold of a single test, about 11. A peak must lower χ² by this much to start from another
 shift, or to count as present in the mean spectrum."""
 _RIDGE = 1e-3
@@ -45,12 +45,12 @@ class Starter:
         self.pattern = pattern
         self.theta = theta
         model = pattern.model
-        self._is_amplitude = model.kind == AMPLITUDE
+        self._is_amplitude = model.parameter_kind == AMPLITUDE
 
         # The linear fit has one signal, of unit norm, for each free amplitude.
         line_signals = _unit_line_signals(pattern, theta)
-        signals = model.matrix[AMPLITUDE][:, self._is_amplitude].T @ line_signals
-        self._fixed_signal = model.offset[AMPLITUDE] @ line_signals
+        signals = model.table_derivative[AMPLITUDE][:, self._is_amplitude].T @ line_signals
+        self._fixed_signal = model.constant_term[AMPLITUDE] @ line_signals
         self._norms = np.sqrt(energy_of(signals)) + 1e-150
         signals /= self._norms[:, None]
         self._signals = signals
@@ -118,13 +118,13 @@ def _find_mobile_peaks(pattern: Pattern, theta: Floats, signals: NDArray) -> Ite
     A peak qualifies only if all its lines share one free amplitude, and none is a baseline peak.
     """
     model = pattern.model
-    amplitude_parameters = np.flatnonzero(model.kind == AMPLITUDE).tolist()
+    amplitude_parameters = np.flatnonzero(model.parameter_kind == AMPLITUDE).tolist()
     inverse_sds = np.linalg.norm(model.soft_rows, axis=0)
-    for parameter in np.flatnonzero((model.kind == FREQUENCY) & (inverse_sds > 0)):
-        is_peak_line = model.index[FREQUENCY] == parameter
+    for parameter in np.flatnonzero((model.parameter_kind == FREQUENCY) & (inverse_sds > 0)):
+        is_peak_line = model.parameter_index[FREQUENCY] == parameter
         is_loose = inverse_sds[parameter] * pattern.linewidth_hz < 2
-        is_metabolite = (model.metabolite[is_peak_line] != BASELINE).all()
-        peak_amplitudes = set(model.index[AMPLITUDE, is_peak_line].tolist())
+        is_metabolite = (model.metabolite_of_line[is_peak_line] != BASELINE).all()
+        peak_amplitudes = set(model.parameter_index[AMPLITUDE, is_peak_line].tolist())
         if not (is_loose and is_metabolite and len(peak_amplitudes) == 1):
             continue
         amplitude_parameter = peak_amplitudes.pop()
@@ -152,13 +152,15 @@ def _unit_line_signals(pattern: Pattern, theta: Floats) -> NDArray:
     model = pattern.model
     lines = model.lines(theta)
     lines[AMPLITUDE] = 1.0
-    return pattern.crop(model.signals(lines, len(pattern.times_s)))
+    return pattern.crop(model.line_fids(lines, len(pattern.times_s)))
 
 
 def start_with_scaled_linewidths(model: LineModel, factor: float) -> Floats:
     """Return the model's starting parameters, with the free linewidths multiplied by a factor."""
     # The Gaussian decay parameter is proportional to the square of the linewidth.
-    factors = np.select([model.kind == DAMPING, model.kind == GAUSS], [factor, factor**2], 1.0)
+    factors = np.select(
+        [model.parameter_kind == DAMPING, model.parameter_kind == GAUSS], [factor, factor**2], 1.0
+    )
     return np.clip(model.start * factors, model.lower, model.upper)
 
 
@@ -172,7 +174,7 @@ def fit_mean_for_start(
     """
     model = fitter.model
     guesses = [start_with_scaled_linewidths(model, factor) for factor in _MEAN_LINEWIDTH_FACTORS]
-    if np.count_nonzero(model.kind == PHASE) > 1:
+    if np.count_nonzero(model.parameter_kind == PHASE) > 1:
         guesses += [_with_estimated_phases(pattern, guess, mean_fid) for guess in guesses]
     starts = np.vstack(
         [Starter(pattern, guess).starts(mean_fid[None], np.array([noise_sd])) for guess in guesses]
@@ -190,10 +192,10 @@ def fit_mean_for_start(
     # A line that is not significant in the mean has no reliable shift or linewidth. So parameters
     # that belong only to such lines keep the model's starting values.
     theta = estimates.theta[best]
-    jacobian = model.matrix[AMPLITUDE]
+    jacobian = model.table_derivative[AMPLITUDE]
     amplitude_variance = np.einsum("lp,pq,lq->l", jacobian, estimates.covariance[best], jacobian)
     is_present = model.lines(theta)[AMPLITUDE] ** 2 > _SINGLE_TEST_CHI2 * amplitude_variance
-    return np.where(model.matrix[:, is_present].any(axis=(0, 1)), theta, model.start)
+    return np.where(model.table_derivative[:, is_present].any(axis=(0, 1)), theta, model.start)
 
 
 def _choose_best_fit(fitter: Fitter, block: Block, estimates: Estimates) -> int | None:
@@ -213,7 +215,9 @@ def _choose_best_fit(fitter: Fitter, block: Block, estimates: Estimates) -> int 
     lowest = min(scores, key=lambda score: np.nan_to_num(score.chi2[0], nan=np.inf))
     if not np.isfinite(lowest.chi2[0]):
         return None
-    total_shift_hz = np.abs(estimates.theta - model.start)[:, model.kind == FREQUENCY].sum(axis=1)
+    total_shift_hz = np.abs(estimates.theta - model.start)[
+        :, model.parameter_kind == FREQUENCY
+    ].sum(axis=1)
     is_worse = [lowest.clearly_beats(score, n_fits) or np.isnan(score.chi2[0]) for score in scores]
     return int(np.where(is_worse, np.inf, total_shift_hz).argmin())
 
@@ -221,9 +225,9 @@ def _choose_best_fit(fitter: Fitter, block: Block, estimates: Estimates) -> int 
 def _with_estimated_phases(pattern: Pattern, theta: Floats, fid: NDArray) -> Floats:
     """Return a copy of ``theta`` whose free phases come from a complex linear fit to the FID."""
     model = pattern.model
-    phase_parameters = np.flatnonzero(model.kind == PHASE)
+    phase_parameters = np.flatnonzero(model.parameter_kind == PHASE)
     # The lines that share a phase are summed into one signal.
-    has_phase = model.index[PHASE] == phase_parameters[:, None]
+    has_phase = model.parameter_index[PHASE] == phase_parameters[:, None]
     signals = (has_phase * model.lines(theta)[AMPLITUDE]) @ _unit_line_signals(pattern, theta)
     coefficients = np.linalg.lstsq(signals.T, pattern.crop(fid[None])[0])[0]
 

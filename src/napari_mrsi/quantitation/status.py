@@ -19,7 +19,7 @@ from napari_mrsi.model.lines import (
     FREQUENCY,
     GAUSS,
     LineModel,
-    full_width_hz,
+    voigt_linewidth_hz,
 )
 from napari_mrsi.model.status import Reason
 from napari_mrsi.model.verdict import MAX_SD_PERCENT
@@ -74,20 +74,22 @@ class StatusRules:
 
         # (side, metabolite): the numerators and the denominators alternate.
         self._sides = (ratio_sides & is_fitted).reshape(-1, len(is_fitted)).astype(float)
-        is_reference = np.arange(len(is_fitted)) == model.reference
+        is_reference = np.arange(len(is_fitted)) == model.reference_index
         self._is_key = self._sides.any(axis=0) | is_reference
         self._max_pair_relative_sd = _max_pair_relative_sds(self._sides)
         self.has_signal_pairs = bool(self._max_pair_relative_sd.any())
 
         # A lower bound is harmless for an amplitude of zero, which is a valid result. It is also
         # harmless for the Lorentzian or the Gaussian part of a Voigt line, since either may vanish.
-        self._is_lower_bound_harmless = (model.kind == AMPLITUDE) & (model.lower == 0)
-        if GAUSS in model.kind and DAMPING in model.kind:
-            self._is_lower_bound_harmless |= np.isin(model.kind, (DAMPING, GAUSS))
+        self._is_lower_bound_harmless = (model.parameter_kind == AMPLITUDE) & (model.lower == 0)
+        if GAUSS in model.parameter_kind and DAMPING in model.parameter_kind:
+            self._is_lower_bound_harmless |= np.isin(model.parameter_kind, (DAMPING, GAUSS))
 
         # (line, parameter): which parameters each line of a metabolite depends on.
-        line_uses_parameter = model.matrix.any(axis=0) & (model.metabolite != BASELINE)[:, None]
-        self._metabolite_uses_parameter = model.members @ line_uses_parameter > 0
+        line_uses_parameter = (
+            model.table_derivative.any(axis=0) & (model.metabolite_of_line != BASELINE)[:, None]
+        )
+        self._metabolite_uses_parameter = model.membership @ line_uses_parameter > 0
         is_metabolite_parameter = line_uses_parameter.any(axis=0)
         self._max_parameter_change = _max_parameter_changes(model, is_metabolite_parameter)
         self._is_metabolite_prior = ~model.soft_rows[:, ~is_metabolite_parameter].any(axis=1)
@@ -109,7 +111,9 @@ class StatusRules:
         # does not depend on how well its area is known.
         detection_limit = SIGNIFICANT_SDS * statistics.noise_sd[:, None]
         is_present = (np.abs(amplitude) * self._signal_norms > detection_limit) & self._is_fitted
-        is_reference_weak = ~is_present[:, model.reference] & self._is_fitted[model.reference]
+        is_reference_weak = (
+            ~is_present[:, model.reference_index] & self._is_fitted[model.reference_index]
+        )
         affects_present_signal = is_present @ self._metabolite_uses_parameter
 
         is_at_lower_bound = (theta <= model.lower) & ~self._is_lower_bound_harmless
@@ -188,13 +192,13 @@ class StatusRules:
 
         No tissue looks like that, but fat that has been mistaken for NAA does.
         """
-        reference, norms = self.model.reference, self._signal_norms
+        reference, norms = self.model.reference_index, self._signal_norms
         is_other_key = self._is_key & (np.arange(len(norms)) != reference)
         variance = np.diagonal(covariance, axis1=1, axis2=2)
         other_energy = np.sum(((amplitude**2 + variance) * norms**2)[:, is_other_key], axis=1)
         reference_energy = (amplitude[:, reference] * norms[reference]) ** 2
         is_alone = reference_energy > MAX_UNWANTED_ENERGY_RATIO * other_energy
-        return is_alone & self.model.sampling.profile.water_and_fat
+        return is_alone & self.model.sampling.nucleus_profile.has_water_and_fat
 
     def _baseline_dominates(self, theta: Floats) -> NDArray[np.bool_]:
         """Return whether, in each voxel, one baseline peak has more energy than all metabolites.
@@ -208,7 +212,7 @@ class StatusRules:
         lines = model.lines(theta)
         # This is proportional to the energy of a Lorentzian line after the delay. Adding 1/s to the
         # decay rate keeps the energy of an undamped line finite.
-        decay_rate = np.pi * full_width_hz(lines[:, DAMPING], lines[:, GAUSS]) + 1
+        decay_rate = np.pi * voigt_linewidth_hz(lines[:, DAMPING], lines[:, GAUSS]) + 1
         energy = lines[:, AMPLITUDE] ** 2 * np.exp(-2 * decay_rate * model.delay_s) / decay_rate
         return energy[:, is_baseline].max(axis=1) > energy[:, ~is_baseline].sum(axis=1)
 
@@ -235,9 +239,9 @@ def _max_parameter_changes(model: LineModel, is_metabolite_parameter: NDArray[np
     """
     start_lines = model.lines(model.start)
     two_bins_hz = 2 / np.ptp(model.times_s)
-    linewidths_hz = full_width_hz(start_lines[DAMPING], start_lines[GAUSS]) + two_bins_hz
+    linewidths_hz = voigt_linewidth_hz(start_lines[DAMPING], start_lines[GAUSS]) + two_bins_hz
     # For each parameter, the widest line whose frequency it sets; zero if it sets none.
-    sets_frequency = model.matrix[FREQUENCY].astype(bool)
+    sets_frequency = model.table_derivative[FREQUENCY].astype(bool)
     widest_hz = np.where(sets_frequency, linewidths_hz[:, None], 0.0).max(axis=0)
     is_limited = (widest_hz > 0) & np.isinf(model.upper - model.lower) & is_metabolite_parameter
     return np.where(is_limited, _MAX_SHIFT_LINEWIDTHS * widest_hz, np.inf)

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import find, parse_ratio, signals_of
+from napari_mrsi.model.names import match_name, molecule_indices, parse_ratio
 
 _SUMS = {
     "tNAA": ("NAA", "NAAG"),
@@ -35,12 +35,12 @@ def usual_sums(metabolites: Sequence[str]) -> dict[str, tuple[str, ...]]:
 
     A sum is left out if the basis has none of its terms, or already has a signal of that name.
     """
-    if not signals_of(metabolites, *_PROTON_ONLY):
+    if not molecule_indices(metabolites, *_PROTON_ONLY):
         return {}
     sums = {}
     for name, molecules in _SUMS.items():
-        terms = tuple(metabolites[index] for index in signals_of(metabolites, *molecules))
-        if terms and not find(name, metabolites):
+        terms = tuple(metabolites[index] for index in molecule_indices(metabolites, *molecules))
+        if terms and not match_name(name, metabolites):
             sums[name] = terms
     return sums
 
@@ -53,10 +53,12 @@ def usual_ratios(names: Sequence[str]) -> tuple[str, ...]:
 
     def name_in_basis(molecule: str) -> str | None:
         """Return the basis set's own spelling of a molecule, or None if the basis lacks it."""
-        return next((names[index] for index in signals_of(names, molecule)), None)
+        return next((names[index] for index in molecule_indices(names, molecule)), None)
 
     pairs = [(name_in_basis(top), name_in_basis(bottom)) for top, bottom in _PROTON_RATIOS]
-    pairs += [(find(top, names), find(bottom, names)) for top, bottom in _PHOSPHORUS_RATIOS]
+    pairs += [
+        (match_name(top, names), match_name(bottom, names)) for top, bottom in _PHOSPHORUS_RATIOS
+    ]
     return tuple(f"{top}/{bottom}" for top, bottom in pairs if top and bottom)
 
 

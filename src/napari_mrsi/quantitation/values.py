@@ -19,15 +19,15 @@ from napari_mrsi.fitters.ranges import Ranges, within
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import (
     AMPLITUDE,
+    BETA_PER_HZ2,
     DAMPING,
     FREQUENCY,
     GAUSS,
-    GAUSS_PER_HZ2,
     PHASE,
-    full_width_hz,
-    width_slopes,
+    linewidth_derivatives,
+    voigt_linewidth_hz,
 )
-from napari_mrsi.model.spectra import Window
+from napari_mrsi.model.spectra import Apodisation
 from napari_mrsi.model.status import Reason
 from napari_mrsi.model.values import VoxelValues
 from napari_mrsi.processing.noise import energy_of
@@ -73,38 +73,41 @@ class ValueReporter:
         analyser: ResidualAnalyser,
         ranges_ppm: Ranges,
         ratio_sides: NDArray,
-        apodisations: Sequence[Window],
+        apodisations: Sequence[Apodisation],
     ) -> None:
         self.model = model = analyser.model
         self._apodisation_damping = np.pi * sum(window.lorentzian_hz for window in apodisations)
-        self._apodisation_gauss = GAUSS_PER_HZ2 * sum(
+        self._apodisation_gauss = BETA_PER_HZ2 * sum(
             window.gaussian_hz**2 for window in apodisations
         )
 
         # The weights (metabolite, line) that average a quantity over each metabolite's lines.
         start_lines = model.lines(model.start)
-        weights = model.members * (np.abs(start_lines[AMPLITUDE]) + 1e-300)
+        weights = model.membership * (np.abs(start_lines[AMPLITUDE]) + 1e-300)
         self._line_weights = weights / weights.sum(axis=1, keepdims=True)
         self._origin_ppm = self._line_weights @ model.origin_ppm
         # J has one row for each quantity of each metabolite, with all the amplitudes first.
         self._jacobian = np.vstack(
-            [model.members @ model.matrix[AMPLITUDE]]
-            + [self._line_weights @ model.matrix[row] for row in (FREQUENCY, DAMPING, GAUSS)]
+            [model.membership @ model.table_derivative[AMPLITUDE]]
+            + [
+                self._line_weights @ model.table_derivative[row]
+                for row in (FREQUENCY, DAMPING, GAUSS)
+            ]
         )
 
         frequencies_hz = line_frequencies_hz(model)
         metabolite_hz = self._line_weights @ frequencies_hz
         self._start_ppm = model.sampling.to_ppm(metabolite_hz)
-        self.relative_noise_sd = np.sqrt(analyser.colour(metabolite_hz))
+        self.relative_noise_sd = np.sqrt(analyser.relative_noise_power(metabolite_hz))
 
         # A metabolite with no line inside the fitted ranges gets no values.
         self._is_unfitted = np.zeros(len(model.names), bool)
         if ranges_ppm:
             is_line_inside = within(model.sampling.to_ppm(frequencies_hz), ranges_ppm)
-            self._is_unfitted = model.members @ is_line_inside == 0
+            self._is_unfitted = model.membership @ is_line_inside == 0
 
         start_lines[AMPLITUDE] = 1.0
-        unit_signals = self._line_weights @ model.signals(start_lines)
+        unit_signals = self._line_weights @ model.line_fids(start_lines)
         self._signal_norms = np.sqrt(energy_of(unit_signals))
         self.rules = StatusRules(model, ratio_sides, self._signal_norms, ~self._is_unfitted)
 
@@ -134,13 +137,15 @@ class ValueReporter:
         jc = jc.reshape(-1, _N_QUANTITIES, n_metabolites, jc.shape[-1])
         jacobian = jacobian.reshape(_N_QUANTITIES, n_metabolites, -1)
 
-        amplitude = lines[:, AMPLITUDE] @ model.members.T
-        if estimates.lifted is not None:  # undo the bias that an amplitude's own prior causes
-            amplitude += estimates.lifted @ self._jacobian[:n_metabolites].T
+        amplitude = lines[:, AMPLITUDE] @ model.membership.T
+        if (
+            estimates.prior_correction is not None
+        ):  # undo the bias that an amplitude's own prior causes
+            amplitude += estimates.prior_correction @ self._jacobian[:n_metabolites].T
         max_amplitude_sd = _MAX_SD_RATIO * residual_sd[:, None] / self._signal_norms
         amplitude_covariance = jc[:, AMPLITUDE] @ jacobian[AMPLITUDE].T
         _mark_undetermined(amplitude_covariance, max_amplitude_sd)
-        amplitude_covariance += model.shared_covariance(lines[:, AMPLITUDE])
+        amplitude_covariance += model.model_error_covariance(lines[:, AMPLITUDE])
 
         mean_lines = lines @ self._line_weights.T  # (voxel, 5, metabolite)
         shift_ppm = self._origin_ppm + mean_lines[:, FREQUENCY] / frequency_mhz
@@ -178,13 +183,13 @@ class ValueReporter:
         """
         damping = mean_lines[:, DAMPING] + self._apodisation_damping
         gauss = mean_lines[:, GAUSS] + self._apodisation_gauss
-        damping_slope, gauss_slope = width_slopes(damping, gauss)
+        damping_slope, gauss_slope = linewidth_derivatives(damping, gauss)
         variance = (
             damping_slope**2 * np.vecdot(jc[:, DAMPING], jacobian[DAMPING])
             + 2 * damping_slope * gauss_slope * np.vecdot(jc[:, DAMPING], jacobian[GAUSS])
             + gauss_slope**2 * np.vecdot(jc[:, GAUSS], jacobian[GAUSS])
         )
-        return full_width_hz(damping, gauss), np.sqrt(variance)
+        return voigt_linewidth_hz(damping, gauss), np.sqrt(variance)
 
     def _fill_quality(
         self, values: VoxelValues, offset_hz: Floats, statistics: ResidualStatistics
@@ -194,7 +199,7 @@ class ValueReporter:
         The B0 shift is measured on the reference peak. Where the reference is weak or is not
         fitted, the offset of the whole spectrum is used instead.
         """
-        reference = self.model.reference
+        reference = self.model.reference_index
         is_reference_weak = (values.reason & Reason.WEAK_REFERENCE.value) != 0
         b0_shift_ppm = np.where(
             is_reference_weak | self._is_unfitted[reference],

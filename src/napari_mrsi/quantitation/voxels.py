@@ -20,13 +20,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Block, Estimates
-from napari_mrsi.model.arrays import Floats, part_of
-from napari_mrsi.model.lines import BASELINE, FAT, FREQUENCY, PHASE, LineModel
-from napari_mrsi.model.scan_model import Field, ScanModel
-from napari_mrsi.model.spectra import Window
+from napari_mrsi.model.arrays import Floats, take_if_present
+from napari_mrsi.model.lines import BASELINE, FREQUENCY, PHASE, SCALP_FAT_PRIOR_NAME, LineModel
+from napari_mrsi.model.scan_model import FieldMap, ScanModel
+from napari_mrsi.model.spectra import Apodisation
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.model.traits import MISALIGNMENT_REASONS
-from napari_mrsi.processing.apodisation import window_values
+from napari_mrsi.processing.apodisation import apodisation_weights
 from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
 from napari_mrsi.quantitation.alignment import Aligner
@@ -42,7 +42,7 @@ from napari_mrsi.quantitation.evaluation import (
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import (
     MAX_CANDIDATE_OFFSETS,
-    SIGNAL,
+    MIN_MATCH_CHI2,
     Match,
     Pattern,
     phase_ramps,
@@ -81,61 +81,69 @@ class VoxelFitter:
     """
 
     def __init__(
-        self, model: FitModel, scan_model: ScanModel, apodisations: Sequence[Window] = ()
+        self, model: FitModel, scan_model: ScanModel, apodisations: Sequence[Apodisation] = ()
     ) -> None:
-        assert scan_model.offsets and scan_model.start is not None
-        assert scan_model.noise_lags is not None
+        assert scan_model.offset_search and scan_model.start_parameters is not None
+        assert scan_model.noise_autocorrelation is not None
         self.fitter = model.fitter_for(scan_model)
-        self.points = slice(scan_model.skip, scan_model.end)
+        self.points = slice(scan_model.first_sample, scan_model.end_sample)
         line_model = self.fitter.model
         ranges_ppm = self.fitter.ranges_ppm
 
         pattern = Pattern(line_model, model.nuisance_ppm)
-        self.aligner = Aligner(pattern, scan_model.offsets)
-        self.starter = Starter(pattern, scan_model.start)
+        self.aligner = Aligner(pattern, scan_model.offset_search)
+        self.starter = Starter(pattern, scan_model.start_parameters)
         wider_start = start_with_scaled_linewidths(line_model, _RESTART_LINEWIDTH_FACTOR)
         self._restarter = Starter(pattern, wider_start)
 
-        apodisation = window_values(apodisations, scan_model.end, line_model.sampling.dwell_s)
-        self.judge = ResidualAnalyser(
+        apodisation = apodisation_weights(
+            apodisations, scan_model.end_sample, line_model.sampling.dwell_s
+        )
+        self.residual_analyser = ResidualAnalyser(
             pattern,
             ranges_ppm,
             model.nuisance_ppm,
-            scan_model.noise_lags,
+            scan_model.noise_autocorrelation,
             self.aligner.centre_hz,
             apodisation[self.points],
         )
-        self.reporter = ValueReporter(self.judge, ranges_ppm, model.sides, apodisations)
+        self.reporter = ValueReporter(
+            self.residual_analyser, ranges_ppm, model.ratio_sides, apodisations
+        )
 
         self._is_adaptive = model.adapt
         # Where all peaks have the same linewidth, as in ¹H, one is easily mistaken for another.
-        self._peaks_look_alike = model.adapt and line_model.sampling.profile.shared_widths
+        self._peaks_look_alike = (
+            model.adapt and line_model.sampling.nucleus_profile.has_shared_linewidths
+        )
         may_search_further = model.adapt and model.max_offset_ppm is None
         self._far_range_factor = _FAR_SEARCH_FACTOR if may_search_further else 1.0
-        self._reasons_for_all = Reason.LOOKS_MIRRORED if scan_model.mirrored else Reason(0)
+        self._reasons_for_all = Reason.LOOKS_MIRRORED if scan_model.is_mirrored else Reason(0)
 
         # If even the scan's mean spectrum is far from the soft priors, then unusual lines in a
         # voxel are no sign of a wrong alignment.
-        mean_prior_chi2 = soft_prior_chi2(line_model, scan_model.start)
+        mean_prior_chi2 = soft_prior_chi2(line_model, scan_model.start_parameters)
         is_mean_usual = mean_prior_chi2 < len(line_model.soft_rows) + SIGNIFICANT_CHI2
         self._reasons_without_refit = Reason(0) if is_mean_usual else Reason.UNUSUAL_LINES
 
         self.without_scalp_fat = self
-        priors_without_fat = tuple(prior for prior in scan_model.learned if prior.name != FAT)
-        if priors_without_fat != scan_model.learned:
-            fat_free_scan = replace(scan_model, learned=priors_without_fat)
+        priors_without_fat = tuple(
+            prior for prior in scan_model.learned_priors if prior.name != SCALP_FAT_PRIOR_NAME
+        )
+        if priors_without_fat != scan_model.learned_priors:
+            fat_free_scan = replace(scan_model, learned_priors=priors_without_fat)
             self.without_scalp_fat = copy(self)
             self.without_scalp_fat.fitter = model.fitter_for(fat_free_scan)
 
     def fit(
-        self, fids: NDArray, water: NDArray | None = None, field: Field | None = None
+        self, fids: NDArray, water: NDArray | None = None, field: FieldMap | None = None
     ) -> tuple[NDArray[np.uint8], NDArray[np.intp], BlockFit | None]:
         """Fit whole FIDs (voxel, time), given their water FIDs and their field if those are known.
 
         Return the status of every voxel, the indices of the voxels that were fitted, and the fits
         of those voxels. The last is None if no voxel was fitted.
         """
-        field = field or Field.unknown(len(fids))
+        field = field or FieldMap.unknown(len(fids))
         fids = fids[:, self.points].astype(np.complex128)
         energy = energy_of(fids)
         status = np.where(np.isfinite(energy), Status.EMPTY, Status.FAILED).astype(np.uint8)
@@ -144,7 +152,7 @@ class VoxelFitter:
             return status, indices, None
         if len(indices) < len(fids):
             fids = fids[indices]
-        water = part_of(water, np.s_[indices, self.points])
+        water = take_if_present(water, np.s_[indices, self.points])
         voxels = MeasuredVoxels(fids, water, rough_noise_sd(fids))
 
         best_match = self.aligner.match(fids)
@@ -176,7 +184,9 @@ class VoxelFitter:
         has_values = status <= Status.DOUBTFUL
         status[has_values] = np.where(reason[has_values], Status.DOUBTFUL, Status.OK)
 
-    def _find_best_fit(self, voxels: MeasuredVoxels, best_match: Match, field: Field) -> BlockFit:
+    def _find_best_fit(
+        self, voxels: MeasuredVoxels, best_match: Match, field: FieldMap
+    ) -> BlockFit:
         """Return each voxel's best fit, after trying all the offsets at which it may lie.
 
         The first fit agrees with the field. A fit at another offset replaces it only if that fit is
@@ -209,7 +219,7 @@ class VoxelFitter:
         # 3. Try rivals where the fit is still doubtful, or where the field leaves the offset open.
         rivals = RivalSearch(self.aligner, voxels, field, first_match, best_match)
         if self._peaks_look_alike:
-            is_field_vague = field.offset_reach_hz > resolution_hz
+            is_field_vague = field.offset_tolerance_hz > resolution_hz
         else:
             is_field_vague = ~field.is_known
         may_have_rival = may_improve
@@ -241,7 +251,7 @@ class VoxelFitter:
         fat, metabolites, _ = band_energies(voxels.fids, model.sampling, voxels.noise_sd)
         return np.asarray(fat < MAX_UNWANTED_ENERGY_RATIO * metabolites)
 
-    def _flag_ambiguous_offsets(self, contest: Contest, field: Field) -> None:
+    def _flag_ambiguous_offsets(self, contest: Contest, field: FieldMap) -> None:
         """Add a reason for doubt to voxels whose peaks may have been assigned wrongly.
 
         A fit that disagrees with the field must be clearly better than every rival, and must not be
@@ -251,7 +261,7 @@ class VoxelFitter:
         best_fit = contest.best_fit
         reason = best_fit.values.reason
         has_values = best_fit.values.status <= Status.DOUBTFUL
-        is_in_field = field.has_offset(best_fit.offset_hz) & field.has_phase(best_fit.phase)
+        is_in_field = field.allows_offset(best_fit.offset_hz) & field.allows_phase(best_fit.phase)
 
         is_ill_determined = (reason & Reason.ILL_DETERMINED.value) > 0
         is_unconvincing = contest.has_close_rival(only_in_field=False) | is_ill_determined
@@ -271,7 +281,9 @@ class VoxelFitter:
 
         fits, residuals = fits_and_residuals(model, aligned, estimates)
         fit_energy = energy_of(fits)  # taken now, because `analyse` overwrites the fits
-        statistics = self.judge.analyse(residuals, fits, noise_sd, estimates.spent)
+        statistics = self.residual_analyser.analyse(
+            residuals, fits, noise_sd, estimates.effective_parameters
+        )
         lines, offset_hz, phase = _undo_alignment(model, estimates, match)
         if self._is_adaptive:
             estimates = with_prior_conflict_error(model, estimates)
@@ -315,9 +327,11 @@ class VoxelFitter:
         That requires no significant match, no other signal, and a fit with no more energy than its
         free parameters could take from noise.
         """
-        variance = noise_sd**2 * self.judge.colour(np.zeros(1))  # at the spectrum's centre
-        has_no_match = match.energy < SIGNAL * variance
-        has_no_fit = fit_energy < (SIGNAL + 2 * len(self.fitter.model.start)) * variance
+        variance = noise_sd**2 * self.residual_analyser.relative_noise_power(
+            np.zeros(1)
+        )  # at the spectrum's centre
+        has_no_match = match.energy < MIN_MATCH_CHI2 * variance
+        has_no_fit = fit_energy < (MIN_MATCH_CHI2 + 2 * len(self.fitter.model.start)) * variance
         return has_no_match & has_no_fit & ~self._has_any_signal(fids, np.sqrt(variance))
 
 
@@ -331,7 +345,9 @@ def _undo_alignment(
     """
     lines = model.lines(estimates.theta)
     shifts_hz = lines[:, FREQUENCY] - model.lines(model.start)[FREQUENCY]
-    offset_hz = match.offset_hz + np.median(shifts_hz[:, model.metabolite != BASELINE], axis=1)
+    offset_hz = match.offset_hz + np.median(
+        shifts_hz[:, model.metabolite_of_line != BASELINE], axis=1
+    )
     lines[:, FREQUENCY] += match.offset_hz[:, None]
     lines[:, PHASE] += match.phase[:, None]
     phase = fitted_phases(model, lines)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from napari_mrsi.analysis.maps import named_map
-from napari_mrsi.fitters import described_fitter
-from napari_mrsi.model.header import as_number, bare
+from napari_mrsi.fitters import fitter_or_placeholder
+from napari_mrsi.model.header import as_number, unwrap_header_value
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.summary import SUMMARY_RULE, summarise
-from napari_mrsi.model.value_text import figures
+from napari_mrsi.model.summary import COUNTED_VOXELS_TEXT, summarise
+from napari_mrsi.model.value_text import format_three_figures
 from napari_mrsi.report.methods import method_messages
 from napari_mrsi.report.privacy import Redact
 from napari_mrsi.report.settings_table import format_value
@@ -58,7 +58,7 @@ def _hardware_items(data: Spectra) -> _Items:
 
 def _acquisition_items(data: Spectra) -> _Items:
     sampling, grid, facts = data.sampling, data.geometry, data.acquisition
-    voxel_size = f"{_format_sizes(grid.voxel_size_mm)} mm" if grid.positioned else ""
+    voxel_size = f"{_format_sizes(grid.voxel_size_mm)} mm" if grid.has_position else ""
 
     times_s = {
         "TR": facts.repetition_time_s.value,
@@ -73,7 +73,7 @@ def _acquisition_items(data: Spectra) -> _Items:
     parameters = [f"{sampling.n_points} points at {sampling.bandwidth_hz:.6g} Hz"]
     if grid.n_voxels > 1:
         parameters.append(f"matrix {_format_sizes(grid.shape)}")
-        if grid.positioned:
+        if grid.has_position:
             parameters.append(f"field of view {_format_sizes(grid.voxel_size_mm * grid.shape)} mm")
     if facts.flip_angle_deg.value is not None:
         parameters.append(f"flip angle {facts.flip_angle_deg.value:g}°")
@@ -96,7 +96,7 @@ def _acquisition_items(data: Spectra) -> _Items:
 
 
 def _analysis_items(result: FitResult) -> _Items:
-    fitter_title = described_fitter(result.settings.fitter).title
+    fitter_title = fitter_or_placeholder(result.settings.fitter).title
     ratios = (named_map(result, name).title for name in result.settings.ratios)
     outputs = ["amplitudes in the scan's units", *ratios, *result.derived]
 
@@ -123,7 +123,7 @@ def _analysis_items(result: FitResult) -> _Items:
 def _quality_items(result: FitResult) -> _Items:
     def median(map_name: str) -> str:
         quality_map = named_map(result, map_name)
-        return f"{figures(summarise(quality_map).median)} {quality_map.unit}".strip()
+        return f"{format_three_figures(summarise(quality_map).median)} {quality_map.unit}".strip()
 
     variables = f"Median SNR {median('SNR')} and linewidth {median('Linewidth')}"
     if result.prior:
@@ -133,7 +133,7 @@ def _quality_items(result: FitResult) -> _Items:
     )
     return [
         ("a. Reported variables", variables),
-        ("b. Exclusion criteria", f"This report's statistics are over {SUMMARY_RULE}"),
+        ("b. Exclusion criteria", f"This report's statistics are over {COUNTED_VOXELS_TEXT}"),
         ("c. Quality of the fit", fit_quality),
         ("d. Sample spectrum", "See Fits, above"),
     ]
@@ -141,7 +141,7 @@ def _quality_items(result: FitResult) -> _Items:
 
 def _from_header(data: Spectra, *keys: str) -> str:
     """Return the distinct values that the header has for these keys, separated by commas."""
-    values = (bare(data.header.get(key)) for key in keys)
+    values = (unwrap_header_value(data.header.get(key)) for key in keys)
     texts = (
         format_value(value)[:_MAX_HEADER_CHARACTERS] for value in values if value not in (None, "")
     )

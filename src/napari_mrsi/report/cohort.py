@@ -13,8 +13,8 @@ from urllib.parse import quote
 import numpy as np
 
 from napari_mrsi.model.regions import RegionValue
-from napari_mrsi.model.summary import BRACKETS_RULE, SUMMARY_RULE
-from napari_mrsi.model.value_text import figures
+from napari_mrsi.model.summary import BRACKETS_EXPLANATION, COUNTED_VOXELS_TEXT
+from napari_mrsi.model.value_text import format_three_figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +44,7 @@ _MAX_PLOTTED_MAPS = 3
 _BLUE, _RED, _GREY = "#14609e", "#d9381e", "#8895a3"
 
 
-class Member(NamedTuple):
+class CohortScan(NamedTuple):
     """One scan of a cohort.
 
     Attributes
@@ -64,7 +64,7 @@ class Member(NamedTuple):
     regions: Sequence[RegionValue] = ()
 
 
-def measures(cohort: Sequence[Member]) -> dict[str, dict[str, float]]:
+def compared_medians(cohort: Sequence[CohortScan]) -> dict[str, dict[str, float]]:
     """Return the medians that are compared between scans, by map name and then by scan name."""
     medians: dict[str, dict[str, float]] = {}
     for scan in cohort:
@@ -110,13 +110,15 @@ def outliers(values: Mapping[str, float]) -> set[str]:
     }
 
 
-def cohort_table(cohort: Sequence[Member]) -> tuple[list[str], list[list[Any]]]:
+def cohort_table(cohort: Sequence[CohortScan]) -> tuple[list[str], list[list[Any]]]:
     """Return the heading and the rows of cohort.csv.
 
     There is one row for each scan and map. A scan that failed has a single row, with its error.
     """
     label_keys = _label_keys(cohort)
-    outliers_by_map = {name: outliers(medians) for name, medians in measures(cohort).items()}
+    outliers_by_map = {
+        name: outliers(medians) for name, medians in compared_medians(cohort).items()
+    }
     rows: list[list[Any]] = []
     for scan in cohort:
         first_cells = [scan.name, *map(scan.labels.get, label_keys)]
@@ -135,7 +137,7 @@ def cohort_table(cohort: Sequence[Member]) -> tuple[list[str], list[list[Any]]]:
     return _heading(label_keys, COLUMNS), rows
 
 
-def region_table(cohort: Sequence[Member]) -> tuple[list[str], list[list[Any]]]:
+def region_table(cohort: Sequence[CohortScan]) -> tuple[list[str], list[list[Any]]]:
     """Return the heading and the rows of regions.csv: one for each scan, region, map and method."""
     label_keys = _label_keys(cohort)
     rows = [
@@ -146,7 +148,7 @@ def region_table(cohort: Sequence[Member]) -> tuple[list[str], list[list[Any]]]:
     return _heading(label_keys, RegionValue._fields), rows
 
 
-def _label_keys(cohort: Sequence[Member]) -> list[str]:
+def _label_keys(cohort: Sequence[CohortScan]) -> list[str]:
     """Return the names of the user's own columns."""
     return list(dict.fromkeys(key for scan in cohort for key in scan.labels))
 
@@ -157,7 +159,7 @@ def _heading(label_keys: list[str], columns: Sequence[str]) -> list[str]:
     return ["scan", *user_columns, *columns]
 
 
-def _grouping_column(cohort: Sequence[Member]) -> str | None:
+def _grouping_column(cohort: Sequence[CohortScan]) -> str | None:
     """Return the user's column that divides the scans into a few groups, or None.
 
     A column with "group" in its name is preferred.
@@ -199,11 +201,11 @@ class _Comparison(NamedTuple):
         elif self.name == _OK_VOXELS:
             text = f"{median:,}"
         else:
-            text = figures(median)
+            text = format_three_figures(median)
         return f"[{text}]" if scan_name in self.possibly_biased else text
 
 
-def _compare_scans(cohort: Sequence[Member]) -> list[_Comparison]:
+def _compare_scans(cohort: Sequence[CohortScan]) -> list[_Comparison]:
     """Return a comparison for each map by which the scans can be compared."""
     units = {}
     possibly_biased: dict[str, set[str]] = {}
@@ -214,7 +216,7 @@ def _compare_scans(cohort: Sequence[Member]) -> list[_Comparison]:
                 possibly_biased.setdefault(entry["map"], set()).add(scan.name)
 
     comparisons = []
-    for name, medians in measures(cohort).items():
+    for name, medians in compared_medians(cohort).items():
         title = f"{name} ({units[name]})" if units.get(name) else name
         comparisons.append(
             _Comparison(name, title, medians, outliers(medians), possibly_biased.get(name, set()))
@@ -222,7 +224,7 @@ def _compare_scans(cohort: Sequence[Member]) -> list[_Comparison]:
     return comparisons
 
 
-def cohort_page(cohort: Sequence[Member]) -> bytes:
+def cohort_page(cohort: Sequence[CohortScan]) -> bytes:
     """Return the overview page of a cohort, as HTML in UTF-8."""
     from napari_mrsi.report.page import picture, render
 
@@ -249,8 +251,8 @@ def cohort_page(cohort: Sequence[Member]) -> bytes:
     return render(
         "cohort.html",
         title=f"{len(cohort)} scans" if len(cohort) > 1 else f"{len(cohort)} scan",
-        rule=SUMMARY_RULE,
-        brackets=BRACKETS_RULE,
+        rule=COUNTED_VOXELS_TEXT,
+        brackets=BRACKETS_EXPLANATION,
         grouping=group_column,
         region_pictures=[picture(figure, title) for title, figure in _region_figures(cohort)],
         failed=[(scan.name, scan.error) for scan in cohort if scan.record is None],
@@ -264,7 +266,7 @@ def cohort_page(cohort: Sequence[Member]) -> bytes:
     )
 
 
-def _region_figures(cohort: Sequence[Member]) -> Iterator[tuple[str, "Figure"]]:
+def _region_figures(cohort: Sequence[CohortScan]) -> Iterator[tuple[str, "Figure"]]:
     """Yield a title and a plot for each of the first maps in each of the most frequent regions.
 
     A plot shows each scan's best estimate, if it has a sound one, above the scan's group.

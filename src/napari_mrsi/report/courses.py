@@ -41,9 +41,9 @@ class StackedSpectra(NamedTuple):
     times_s: Floats
 
 
-def courses(result: FitResult, voxel: Voxel) -> list[Course]:
+def plotted_courses(result: FitResult, voxel: Voxel) -> list[Course]:
     """Return the curves to plot: metabolites with a kinetic model, and those that vary most."""
-    course = result.course
+    course = result.time_course
     assert course is not None
     amplitudes = course.values.amplitude[voxel]  # (frame, metabolite)
     sds = np.sqrt(np.diagonal(course.values.amplitude_covariance[voxel], axis1=1, axis2=2))
@@ -68,14 +68,14 @@ def courses(result: FitResult, voxel: Voxel) -> list[Course]:
     ]
 
 
-def stacked(
+def stack_spectra(
     result: FitResult, voxel: Voxel, display: DisplaySettings, range_ppm: Range
 ) -> StackedSpectra:
     """Return a voxel's spectra from evenly spaced frames, each raised above the one before."""
     n_frames = len(result.times_s)
     n_spectra = min(n_frames, _MAX_STACKED_SPECTRA)
     frame_numbers = np.linspace(0, n_frames - 1, n_spectra).round().astype(int)
-    flat_index = np.array([result.data.geometry.flat(voxel)])
+    flat_index = np.array([result.data.geometry.flat_index(voxel)])
     frames = (result.frame(number) for number in frame_numbers)
     frame_traces = [traces(frame.data, flat_index, display, range_ppm, frame) for frame in frames]
 
@@ -98,7 +98,7 @@ def course_figure(
     curve_axes = figure.add_axes((0.07, 0.14, 0.5, 0.77))
     stack_axes = figure.add_axes((0.65, 0.14, 0.33, 0.8))
 
-    for name, amplitude, sd, fit in courses(result, voxel):
+    for name, amplitude, sd, fit in plotted_courses(result, voxel):
         dots = curve_axes.errorbar(
             result.times_s, amplitude, sd, fmt="o", ms=2.5, lw=0.5, label=name
         )
@@ -108,7 +108,7 @@ def course_figure(
     for text in legend.get_texts():
         text.set_parse_math(False)
 
-    ppm, spectra, levels, times_s = stacked(result, voxel, display, range_ppm)
+    ppm, spectra, levels, times_s = stack_spectra(result, voxel, display, range_ppm)
     stack_axes.plot(ppm, spectra.T, color="black", lw=0.5)
     stack_axes.set(xlabel="ppm", xlim=range_ppm[::-1])
     stack_axes.set_yticks(levels, [f"{time_s:.4g} s" for time_s in times_s], size=8)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from napari_mrsi.model.acquisition import Fact
-from napari_mrsi.model.header import bare
+from napari_mrsi.model.header import unwrap_header_value
 from napari_mrsi.model.spectra import Spectra
 
 Row = tuple[str, str, str]
@@ -35,13 +35,13 @@ def fact_rows(data: Spectra, delay_s: Fact | None = None) -> Iterator[Row]:
         value: Any = fact.value
         if value is not None:
             text = str(value) if factor is None else f"{value * factor:.6g}"
-            yield title, text + unit, fact.whence
+            yield title, text + unit, fact.origin_text
         elif title in _ALWAYS_LISTED:
             yield title, "not known", "not in the header"
 
     grid = data.geometry
     grid_text = " × ".join(map(str, grid.shape))
-    if grid.positioned:
+    if grid.has_position:
         voxel_size = " × ".join(f"{size_mm:.4g}" for size_mm in grid.voxel_size_mm)
         grid_text += f" of {voxel_size} mm"
     yield "Grid", grid_text, data.file_format
@@ -51,4 +51,4 @@ def fact_rows(data: Spectra, delay_s: Fact | None = None) -> Iterator[Row]:
 def header_rows(data: Spectra) -> Iterator[Row]:
     """Yield a row for each key of the header, with its value as it is stored."""
     for key, value in data.header.items():
-        yield key, str(bare(value))[:_MAX_HEADER_CHARACTERS], "header"
+        yield key, str(unwrap_header_value(value))[:_MAX_HEADER_CHARACTERS], "header"

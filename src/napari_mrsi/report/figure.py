@@ -25,9 +25,9 @@ from numpy.typing import NDArray
 
 from napari_mrsi.analysis.drawing import MARK_SIGNS, MARK_WORDS, Drawing, Mark
 from napari_mrsi.model.geometry import Geometry, Image, Voxel
-from napari_mrsi.model.regions import Labels
-from napari_mrsi.report.outlines import shown_labels
-from napari_mrsi.report.planes import DisplayFrame, Placed, Turn, in_plane
+from napari_mrsi.model.regions import LabelImage
+from napari_mrsi.report.outlines import labels_for_drawing
+from napari_mrsi.report.planes import DisplayFrame, PlacedArray, SliceOrientation, up_and_left_axes
 from napari_mrsi.runtime.errors import MrsiError
 
 _MARGIN_IN = 0.06
@@ -77,17 +77,17 @@ class _Limits(NamedTuple):
 def map_figure(
     drawn: Drawing,
     geometry: Geometry,
-    anatomy: Image | Callable[[float], Placed] | None = None,
+    anatomy: Image | Callable[[float], PlacedArray] | None = None,
     *,
     colormap: str | Colormap = "viridis",
-    turn: Turn | None = None,
+    turn: SliceOrientation | None = None,
     positions_mm: Sequence[float] | None = None,
     smooth: bool = False,
     opacity: float = 0.75,
     anatomy_limits: tuple[float, float] | None = None,
     classes: Sequence[str] = (),
     panel_in: float = 4.5,
-    regions: Sequence[Labels] = (),
+    regions: Sequence[LabelImage] = (),
     voxels: Sequence[Voxel] = (),
 ) -> Figure:
     """Return a figure of a map, with its marks, a colour bar, a scale bar and side labels.
@@ -145,8 +145,8 @@ def map_figure(
             _draw_slice_index(panel, frame, axis, position_mm)
 
     _draw_mark_legend(panels[0], drawn.marks)
-    _draw_side_labels(panels[0], frame.sides(orientation))
-    if geometry.positioned:
+    _draw_side_labels(panels[0], frame.side_letters(orientation))
+    if geometry.has_position:
         _draw_scale_bar(panels[0], limits)
     _draw_colour_bar(figure, bar_axes, image, drawn, colour_range, classes)
     if title:
@@ -168,32 +168,34 @@ def save_figure(figure: Figure, path: Path, dpi: int = 200) -> Path:
     return path
 
 
-def anatomy_slices(image: Image, frame: DisplayFrame, axis: int) -> Callable[[float], Placed]:
+def anatomy_slices(image: Image, frame: DisplayFrame, axis: int) -> Callable[[float], PlacedArray]:
     """Return a function that gives the slice of the image's first frame at a position in mm.
 
     The slices are resampled one by one and cached, because a whole head would take a second.
     """
     first_frame = image.frame(0)
-    return cache(lambda position_mm: frame.reslice(first_frame, only=(axis, position_mm)))
+    return cache(lambda position_mm: frame.reslice(first_frame, single_slice=(axis, position_mm)))
 
 
-def fullest_slices(placed: Placed, axis: int, max_slices: int) -> list[float]:
+def fullest_slices(placed: PlacedArray, axis: int, max_slices: int) -> list[float]:
     """Return the positions in mm of the slices to show.
 
     A single slice is the one with the most values. Several slices are spread evenly over those that
     have at least a fifth as many values as the fullest.
     """
-    n_values = np.isfinite(placed.array).sum(axis=in_plane(axis))
+    n_values = np.isfinite(placed.array).sum(axis=up_and_left_axes(axis))
     candidates = np.flatnonzero(n_values >= n_values.max() * (0.2 if max_slices > 1 else 1))
     n_slices = min(max_slices, len(candidates))
     indices = candidates[((np.arange(n_slices) + 0.5) * len(candidates) / n_slices).astype(int)]
     return list(placed.origin_mm[axis] + placed.step_mm[axis] * indices)
 
 
-def _panel_limits(overlay: Placed, background: Placed | None, orientation: Turn) -> _Limits:
+def _panel_limits(
+    overlay: PlacedArray, background: PlacedArray | None, orientation: SliceOrientation
+) -> _Limits:
     """Return the limits of a panel: the whole grid, and a margin of anatomy if there is one."""
 
-    def bounding_box(placed: Placed) -> NDArray:
+    def bounding_box(placed: PlacedArray) -> NDArray:
         """Return [[left, right], [bottom, top]] of a slice as it is oriented in the picture."""
         x_min, x_max, y_min, y_max = placed.section(orientation.axis, 0.0)[1]
         corners = np.transpose(list(product((x_min, x_max), (y_min, y_max))))
@@ -249,7 +251,7 @@ def _lay_out(
     return figure, panels, bar_axes
 
 
-def _orient_panel(panel: Axes, orientation: Turn, limits: _Limits) -> None:
+def _orient_panel(panel: Axes, orientation: SliceOrientation, limits: _Limits) -> None:
     """Rotate and mirror everything but the texts that a panel holds so far, and set its limits."""
     no_translation = (0, 0)
     rotation = Affine2D.from_values(*np.append(orientation.to_picture.T, no_translation))
@@ -267,7 +269,7 @@ def _orient_panel(panel: Axes, orientation: Turn, limits: _Limits) -> None:
 
 def _draw_anatomy(
     panel: Axes,
-    anatomy: Placed,
+    anatomy: PlacedArray,
     axis: int,
     position_mm: float,
     grey_range: tuple[float, float] | None,
@@ -280,7 +282,7 @@ def _draw_anatomy(
 
 
 def _draw_map(
-    panel: Axes, overlay: Placed, axis: int, position_mm: float, smooth: bool
+    panel: Axes, overlay: PlacedArray, axis: int, position_mm: float, smooth: bool
 ) -> AxesImage:
     """Draw a slice of the map with the lines of its grid, and return the image."""
     pixels, extent = overlay.section(axis, position_mm)
@@ -298,7 +300,7 @@ def _draw_map(
 
 def _draw_regions(
     panel: Axes,
-    regions: Sequence[Labels],
+    regions: Sequence[LabelImage],
     frame: DisplayFrame,
     axis: int,
     position_mm: float,
@@ -311,8 +313,8 @@ def _draw_regions(
     colours = dict(zip(names, _REGION_COLOURS, strict=False))
 
     for labels in regions:
-        image = shown_labels(labels, frame.geometry)
-        nearest_slice = frame.reslice(image, labels=True, only=(axis, position_mm))
+        image = labels_for_drawing(labels, frame.geometry)
+        nearest_slice = frame.reslice(image, labels=True, single_slice=(axis, position_mm))
         if abs(nearest_slice.origin_mm[axis] - position_mm) > frame.step_mm[axis] / 2:
             continue
         # The pixels get a border of zeros, so that a contour closes at the edge of the image.
@@ -349,7 +351,7 @@ def _draw_voxel_outline(
     """Draw a box around a voxel, if the voxel lies in the panel's slice."""
     centre_mm = frame.centre_mm(voxel)
     if abs(centre_mm[axis] - position_mm) <= frame.step_mm[axis] / 2:
-        y_axis, x_axis = in_plane(axis)
+        y_axis, x_axis = up_and_left_axes(axis)
         x, y = (centre_mm - frame.step_mm / 2)[[x_axis, y_axis]]
         width, height = frame.step_mm[[x_axis, y_axis]]
         style = {"fill": False, "lw": 1.3, "zorder": 3, **_WHITE_WITH_BLACK_EDGE}
@@ -357,7 +359,7 @@ def _draw_voxel_outline(
 
 
 def _draw_marks(
-    panel: Axes, marks: Placed, axis: int, position_mm: float, inches_per_mm: float
+    panel: Axes, marks: PlacedArray, axis: int, position_mm: float, inches_per_mm: float
 ) -> None:
     """Draw a symbol on each voxel whose value is doubtful or is only a limit."""
     pixels, (x_min, x_max, y_min, y_max) = marks.section(axis, position_mm)

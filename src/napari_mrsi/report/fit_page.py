@@ -13,22 +13,26 @@ from scipy.ndimage import center_of_mass
 
 from napari_mrsi.analysis.drawing import DRAWING_RULE, Drawing, drawing
 from napari_mrsi.analysis.maps import SD_PREFIX, named_map
-from napari_mrsi.fitters import described_fitter
+from napari_mrsi.fitters import fitter_or_placeholder
 from napari_mrsi.model.fit_maps import maps_of
 from napari_mrsi.model.geometry import Image
-from napari_mrsi.model.map import STATUS, Kind, Map
+from napari_mrsi.model.map import STATUS_MAP_NAME, Map, MapKind
 from napari_mrsi.model.regions import RegionResult
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Reason, Status
-from napari_mrsi.model.summary import BRACKETS_RULE, RATE_RULE, SUMMARY_RULE
-from napari_mrsi.model.value_text import with_sd
+from napari_mrsi.model.summary import (
+    BRACKETS_EXPLANATION,
+    COUNTED_RATE_VOXELS_TEXT,
+    COUNTED_VOXELS_TEXT,
+)
+from napari_mrsi.model.value_text import format_with_sd
 from napari_mrsi.model.verdict import Verdict
 from napari_mrsi.report.checklist import fill_checklist
 from napari_mrsi.report.courses import course_figure
 from napari_mrsi.report.figure import anatomy_slices, fullest_slices, map_figure
-from napari_mrsi.report.fits import chosen_voxels, display_settings_for, fit_caption, fit_figure
+from napari_mrsi.report.fits import display_settings_for, example_voxels, fit_caption, fit_figure
 from napari_mrsi.report.methods import citations, paragraph
-from napari_mrsi.report.outlines import shown_labels
+from napari_mrsi.report.outlines import labels_for_drawing
 from napari_mrsi.report.page import Picture, picture, render
 from napari_mrsi.report.planes import DisplayFrame
 from napari_mrsi.report.privacy import Redact, redactor, scan_title
@@ -41,7 +45,7 @@ from napari_mrsi.report.regions import (
 )
 from napari_mrsi.report.settings_table import settings_rows
 from napari_mrsi.report.summary import frames_line, model_name, summary_rows
-from napari_mrsi.report.traces import usual_range
+from napari_mrsi.report.traces import default_range_ppm
 from napari_mrsi.runtime.threads import Work
 
 # Each picture takes about 50 ms, so their number is limited. The tables and files have all maps.
@@ -77,9 +81,9 @@ def fit_page(
         notes=[redact(text) for text in result.notes],
         rules={
             "maps": DRAWING_RULE,
-            "tables": SUMMARY_RULE,
-            "rates": RATE_RULE,
-            "brackets": BRACKETS_RULE,
+            "tables": COUNTED_VOXELS_TEXT,
+            "rates": COUNTED_RATE_VOXELS_TEXT,
+            "brackets": BRACKETS_EXPLANATION,
         },
         series=_time_course_section(result, painter),
         regions=_regions_section(result, painter, redact),
@@ -126,7 +130,7 @@ class _MapPainter:
         frame = self._frame
         axis = frame.slice_axis
         smallest = min(regions.labels, key=lambda labels: np.count_nonzero(labels.image.array))
-        image = shown_labels(smallest, frame.geometry)
+        image = labels_for_drawing(smallest, frame.geometry)
         centre_mm = frame.from_scanner(image.geometry.to_scanner(center_of_mass(image.array > 0)))
         voxel = frame.voxel_at(np.where(np.arange(3) == axis, centre_mm, frame.middle_mm))
         positions_mm = [frame.centre_mm(voxel)[axis]] if voxel else self._slice_positions_mm(1)
@@ -141,7 +145,7 @@ class _MapPainter:
     def draw_status(self) -> Picture:
         """Return a small picture of the voxels' statuses."""
         return self._draw(
-            drawing(named_map(self._result, STATUS)),
+            drawing(named_map(self._result, STATUS_MAP_NAME)),
             self._slice_positions_mm(1),
             colormap=_STATUS_COLOURS,
             classes=[status.label for status in Status],
@@ -180,7 +184,7 @@ def _title(result: FitResult, with_file_name: bool) -> str:
 def _key_facts(result: FitResult, redact: Redact) -> list[tuple[str, str, str]]:
     """Return the boxes at the top of the page, each as a label, a value and a detail."""
     sampling = result.data.sampling
-    fitter_title = described_fitter(result.settings.fitter).title
+    fitter_title = fitter_or_placeholder(result.settings.fitter).title
     facts = [
         (
             "Scan",
@@ -203,14 +207,14 @@ def _key_facts(result: FitResult, redact: Redact) -> list[tuple[str, str, str]]:
 
 def _time_course_section(result: FitResult, painter: _MapPainter) -> dict[str, Any] | None:
     """Return the template's values for a time course, or None for a static fit."""
-    if result.course is None:
+    if result.time_course is None:
         return None
     grid = result.data.geometry
     rates = result.rate_maps
     drawn_rates = rates if grid.n_voxels > 1 else ()
 
     voxels = _example_course_voxels(result, drawn_rates[0] if drawn_rates else None)
-    peaks_ppm = usual_range(result.data.sampling, result.prior)
+    peaks_ppm = default_range_ppm(result.data.sampling, result.prior)
     curves = []
     for voxel in voxels:
         x, y, z = map(int, np.unravel_index(voxel, grid.shape))
@@ -240,14 +244,14 @@ def _example_course_voxels(result: FitResult, main_rate: Map | None) -> list[int
             relative_sd = main_rate.estimate.sd.flat[ok_voxels] / main_rate.value.flat[ok_voxels]
             best_first = ok_voxels[np.argsort(relative_sd)]
             return list(dict.fromkeys(best_first[[0, len(best_first) // 2]].tolist()))
-    return list(chosen_voxels(result))[:2]
+    return list(example_voxels(result))[:2]
 
 
 def _regions_section(
     result: FitResult, painter: _MapPainter, redact: Redact
 ) -> dict[str, Any] | None:
     """Return the template's values for the regions, or None if there are no regions."""
-    if result.measured is None:
+    if result.region_result is None:
         return None
 
     def redact_region_names(table: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
@@ -267,19 +271,19 @@ def _regions_section(
         "best_estimates": redact_region_names(region_rows(result, map_names, _MAX_REGIONS)),
         "all_estimates": redact_region_names(estimates),
         "composition": redact_region_names(composition_rows(result, _MAX_REGIONS)),
-        "n_unlisted": max(len(result.measured.names) - _MAX_REGIONS, 0),
-        "reference": result.measured.reference_name,
+        "n_unlisted": max(len(result.region_result.names) - _MAX_REGIONS, 0),
+        "reference": result.region_result.reference_name,
         "point_spread": " ".join(point_spread),
-        "map": painter.draw_with_regions(named_map(result, map_names[0]), result.measured),
+        "map": painter.draw_with_regions(named_map(result, map_names[0]), result.region_result),
         "plots": plots,
     }
 
 
 def _results_section(result: FitResult, painter: _MapPainter) -> dict[str, Any]:
     """Return the template's values for the ratios, the derived maps and the amplitudes."""
-    ratios = maps_of(result, Kind.RATIO)
-    derived = maps_of(result, Kind.DERIVED)
-    amplitudes = maps_of(result, Kind.AMPLITUDE)
+    ratios = maps_of(result, MapKind.RATIO)
+    derived = maps_of(result, MapKind.DERIVED)
+    amplitudes = maps_of(result, MapKind.AMPLITUDE)
 
     large_maps: list[Map] = []
     further_maps: list[Map] = []
@@ -326,7 +330,7 @@ def _best_determined(maps: Sequence[Map], max_maps: int) -> list[Map]:
 
 def _fits_section(result: FitResult) -> dict[str, Any]:
     """Return the template's values for the example fits: pictures with captions, and a note."""
-    titles = chosen_voxels(result)
+    titles = example_voxels(result)
     if not titles:
         return {"fits": [], "fits_note": "No voxel was fitted."}
     display = display_settings_for(result, list(titles))
@@ -354,7 +358,7 @@ def _fits_section(result: FitResult) -> dict[str, Any]:
 
 def _quality_section(result: FitResult, painter: _MapPainter, has_anatomy: bool) -> dict[str, Any]:
     """Return the template's values for the quality maps and the counts of each status."""
-    quality_maps = maps_of(result, Kind.QUALITY)
+    quality_maps = maps_of(result, MapKind.QUALITY)
     pictures = []
     if result.data.geometry.n_voxels > 1:
         pictures = [painter.draw_status(), *map(painter.draw_small, quality_maps)]
@@ -376,7 +380,12 @@ def _quality_section(result: FitResult, painter: _MapPainter, has_anatomy: bool)
 def _learned_prior_rows(result: FitResult, redact: Redact) -> list[tuple[str, ...]]:
     """Return the table of the soft priors that the survey learned, beside those of the preset."""
     rows = [
-        (redact(name), unit, with_sd(preset, preset_sd), with_sd(round(centre, 9), sd))
-        for name, unit, preset, preset_sd, centre, sd in result.scan_model.learned
+        (
+            redact(name),
+            unit,
+            format_with_sd(preset, preset_sd),
+            format_with_sd(round(centre, 9), sd),
+        )
+        for name, unit, preset, preset_sd, centre, sd in result.scan_model.learned_priors
     ]
     return [("Soft prior", "unit", "preset", "learned"), *rows] if rows else []

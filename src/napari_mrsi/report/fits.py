@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Reason, Status
-from napari_mrsi.model.value_text import figures
-from napari_mrsi.report.traces import DisplaySettings, traces, usual_range
+from napari_mrsi.model.value_text import format_three_figures
+from napari_mrsi.report.traces import DisplaySettings, default_range_ppm, traces
 
 _MIN_UNBROADENED_SNR = 30
 """Spectra with a lower SNR are broadened for display."""
@@ -33,7 +33,7 @@ LEGEND_STYLE: dict[str, Any] = {
 }
 
 
-def chosen_voxels(result: FitResult) -> dict[int, str]:
+def example_voxels(result: FitResult) -> dict[int, str]:
     """Return the voxels whose fits the report shows, each with a title that says why.
 
     The user's selected voxels come first. Fixed rules choose the others, so that the worst fits are
@@ -49,8 +49,8 @@ def chosen_voxels(result: FitResult) -> dict[int, str]:
 
     grid = result.data.geometry
     for index in result.view.voxels:
-        if all(np.less(index, grid.shape)) and grid.flat(index) in fitted:
-            add(grid.flat(index), "Selected")
+        if all(np.less(index, grid.shape)) and grid.flat_index(index) in fitted:
+            add(grid.flat_index(index), "Selected")
     for peak in result.scan_model.extra_peaks:
         add(fitted[result.amplitude(peak.name).value.flat[fitted].argmax()], f"Most {peak.name}")
 
@@ -81,7 +81,8 @@ def display_settings_for(result: FitResult, voxels: list[int]) -> DisplaySetting
 def fit_caption(result: FitResult, voxel: int) -> str:
     """Return a voxel's index, status and quality as a caption."""
     snr, linewidth, r_factor = (
-        figures(result.quality[key].flat[voxel]) for key in ("snr", "linewidth_hz", "r_factor")
+        format_three_figures(result.quality[key].flat[voxel])
+        for key in ("snr", "linewidth_hz", "r_factor")
     )
     status = Status(int(result.values.status.flat[voxel])).label
     if reason := Reason(int(result.values.reason.flat[voxel])).label:
@@ -110,7 +111,7 @@ def fit_figure(
 
 def draw_fit(axes: Axes, result: FitResult, voxel: int, display: DisplaySettings) -> None:
     """Draw one voxel's spectrum with its fit and its baseline, and the residual below them."""
-    peaks_ppm = usual_range(result.data.sampling, result.prior)
+    peaks_ppm = default_range_ppm(result.data.sampling, result.prior)
     curves = traces(result.data, np.array([voxel]), display, peaks_ppm, result, detail=True)
     low_ppm, high_ppm = display.range_ppm or peaks_ppm
     is_in_range = (curves.ppm >= low_ppm) & (curves.ppm <= high_ppm)

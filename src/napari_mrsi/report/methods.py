@@ -7,9 +7,9 @@ from messages in which the processing steps, the fitter and the analyses describ
 import numpy as np
 
 from napari_mrsi.analysis.tissue_maps import FRACTION_MAPS
-from napari_mrsi.fitters import described_fitter
+from napari_mrsi.fitters import fitter_or_placeholder
 from napari_mrsi.model.acquisition import Origin
-from napari_mrsi.model.names import label_for_people
+from napari_mrsi.model.names import display_name
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.report.privacy import Redact
 from napari_mrsi.runtime.version import __version__
@@ -82,13 +82,13 @@ def _describe_model(result: FitResult) -> list[str]:
         model = "user-defined prior knowledge"
     else:
         model = f"the prior-knowledge set “{result.prior.name}”"
-    title = described_fitter(result.settings.fitter).title
+    title = fitter_or_placeholder(result.settings.fitter).title
     # An acronym such as AMARES keeps its capitals, but "Frequency domain" does not.
     method = title.lower() if title == title.capitalize() else title
 
     extra_peaks = result.scan_model.extra_peaks
     extra_names = {peak.name for peak in extra_peaks}
-    signals = [label_for_people(name) for name in result.metabolites if name not in extra_names]
+    signals = [display_name(name) for name in result.metabolites if name not in extra_names]
     sentences = [
         f"The spectra were fitted with the {method} method, using {model}.",
         f"The model included {_join_with_and(signals)}.",
@@ -143,7 +143,7 @@ def _describe_tissue_fractions(result: FitResult) -> list[str]:
 
 def _describe_regions(result: FitResult) -> list[str]:
     """Return the sentences on the regional values, if the result has regions."""
-    if result.measured is None:
+    if result.region_result is None:
         return []
     sentences = [
         "Regional values were estimated in three ways: (i) as the weighted mean of the voxel "
@@ -171,11 +171,11 @@ def _join_with_and(words: list[str]) -> str:
 
 def citations(result: FitResult) -> list[tuple[str, str]]:
     """Return the rows (subject, reference or formula) of the table of what to cite."""
-    fitter = described_fitter(result.settings.fitter)
+    fitter = fitter_or_placeholder(result.settings.fitter)
     rows = [(fitter.title, fitter.citation), ("Standard deviations", _CRAMER_RAO_CITATION)]
     if result.prior is not None and result.prior.sources:
         rows.append(("Prior knowledge", "\n".join(result.prior.sources)))
-    if result.data.had("remove_water"):
+    if result.data.steps_named("remove_water"):
         rows.append(("Water removal", _HSVD_CITATION))
     rows += _derived_map_rows(result)
     rows += [("NIfTI-MRS and spec2nii", _NIFTI_MRS_CITATION), ("The checklist", _MRSINMRS_CITATION)]

@@ -2,7 +2,7 @@
 
 Their positions are in the grid's display frame (see `report.planes`), which a grid shift does not
 change. When a region is used as a mask, only the fraction of each voxel's nominal box counts, and
-not the point spread. When its values are measured, it is first converted to an image of `Labels`.
+not the point spread. When its values are measured, it is first converted to a `LabelImage`.
 """
 
 from collections.abc import Sequence
@@ -15,9 +15,9 @@ from scipy.ndimage import find_objects
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Geometry, Image
-from napari_mrsi.model.regions import Labels
-from napari_mrsi.processing.compartments import through_slab
-from napari_mrsi.report.planes import DisplayFrame, Placed, in_plane
+from napari_mrsi.model.regions import LabelImage
+from napari_mrsi.processing.compartments import extend_through_slice
+from napari_mrsi.report.planes import DisplayFrame, PlacedArray, up_and_left_axes
 from napari_mrsi.runtime.errors import MrsiError
 
 _MIN_FRACTION = 1e-4
@@ -51,7 +51,7 @@ class Region:
     """A named region. Each of its parts is a painted boolean array or an outline."""
 
     name: str
-    parts: tuple[Placed | Outline, ...]
+    parts: tuple[PlacedArray | Outline, ...]
 
     @classmethod
     def joined(cls, regions: Sequence["Region"]) -> "Region":
@@ -71,17 +71,17 @@ class Region:
         return np.where(weights < _MIN_FRACTION, 0.0, np.minimum(weights, 1.0))
 
 
-def labelled_parts(labels: Placed) -> dict[int, Placed]:
+def labelled_parts(labels: PlacedArray) -> dict[int, PlacedArray]:
     """Return a boolean array for each positive label, cropped to the label's bounding box."""
     parts = {}
     for label, box in enumerate(find_objects(labels.array), 1):
         if box is not None:
             origin_mm = labels.origin_mm + labels.step_mm * [span.start for span in box]
-            parts[label] = Placed(labels.array[box] == label, origin_mm, labels.step_mm)
+            parts[label] = PlacedArray(labels.array[box] == label, origin_mm, labels.step_mm)
     return parts
 
 
-def as_image(placed: Placed, frame: DisplayFrame) -> Image:
+def as_image(placed: PlacedArray, frame: DisplayFrame) -> Image:
     """Return an array of the display frame as an image with its position in the scanner."""
     affine = np.eye(4)
     affine[:3] = np.column_stack(
@@ -90,10 +90,10 @@ def as_image(placed: Placed, frame: DisplayFrame) -> Image:
     return Image(placed.array, Geometry(placed.array.shape, affine))
 
 
-def as_pixels(outline: Outline, frame: DisplayFrame) -> Placed:
+def as_pixels(outline: Outline, frame: DisplayFrame) -> PlacedArray:
     """Return an outline as a mask of fine pixels, which are as thick as the outline's slice."""
     axis = outline.axis
-    plane = list(in_plane(axis))
+    plane = list(up_and_left_axes(axis))
     size_mm = np.ptp(outline.corners_mm, axis=0)
     n_pixels = np.ceil(size_mm / frame.step_mm[plane] * _PIXELS_PER_VOXEL)
     n_pixels = np.clip(n_pixels, _MIN_PIXELS, _MAX_PIXELS)
@@ -105,7 +105,7 @@ def as_pixels(outline: Outline, frame: DisplayFrame) -> Placed:
     origin_mm = np.zeros(3)
     origin_mm[plane] = outline.corners_mm.min(axis=0) + step_mm[plane] / 2
     origin_mm[axis] = frame.origin_mm[axis] + step_mm[axis] * _slice_index(outline, frame)
-    blank = Placed(np.zeros(shape, np.uint8), origin_mm, step_mm)
+    blank = PlacedArray(np.zeros(shape, np.uint8), origin_mm, step_mm)
 
     # The pixels are treated as the voxels of a fine grid. Those that are half filled are set.
     fine_frame = DisplayFrame(
@@ -115,7 +115,7 @@ def as_pixels(outline: Outline, frame: DisplayFrame) -> Placed:
     return blank._replace(array=is_inside.astype(np.uint8))
 
 
-def shown_labels(labels: Labels, grid: Geometry) -> Image:
+def labels_for_drawing(labels: LabelImage, grid: Geometry) -> Image:
     """Return an image with one label in each pixel, for drawing.
 
     From maps of probabilities, the most probable label is taken. Labels with the same name all get
@@ -133,12 +133,12 @@ def shown_labels(labels: Labels, grid: Geometry) -> Image:
     lookup = np.zeros(largest_number + 1, np.min_scalar_type(max(labels.names)))
     lookup[list(labels.names)] = [first_numbers[name] for name in labels.names.values()]
 
-    are_positioned = labels.image.geometry.positioned and grid.positioned
+    are_positioned = labels.image.geometry.has_position and grid.has_position
     geometry = labels.image.geometry if are_positioned else grid
-    return through_slab(Image(lookup[array], geometry, labels.image.source), grid)
+    return extend_through_slice(Image(lookup[array], geometry, labels.image.source), grid)
 
 
-def half_filled(weights: Floats) -> NDArray[np.bool_]:
+def mask_from_weights(weights: Floats) -> NDArray[np.bool_]:
     """Return a region's mask: the voxels with at least half of the largest of its ``weights``."""
     if not weights.any():
         raise MrsiError("The region lies outside the grid", "Paint or draw over some voxels")
@@ -156,7 +156,7 @@ def _covered_fractions(edges: Floats, starts: Floats, ends: Floats) -> Floats:
     return np.maximum(covered, 0) / (edges[1] - edges[0])
 
 
-def _painted_fractions(part: Placed, frame: DisplayFrame) -> Floats:
+def _painted_fractions(part: PlacedArray, frame: DisplayFrame) -> Floats:
     """Return the fraction of each voxel, along the display axes, that a painted part fills.
 
     The result is exact, because the pixels and the voxels are boxes along the same axes.
@@ -202,7 +202,7 @@ def _outline_fractions(
     slice_index = _slice_index(outline, frame)
     if not 0 <= slice_index < frame.shape[outline.axis]:
         return filled
-    row_edges, column_edges = (_edges_mm(frame, axis) for axis in in_plane(outline.axis))
+    row_edges, column_edges = (_edges_mm(frame, axis) for axis in up_and_left_axes(outline.axis))
     starts = outline.corners_mm
     ends = np.roll(outline.corners_mm, -1, axis=0)
     line_offsets = (np.arange(n_scan_lines) + 0.5) / n_scan_lines * (row_edges[1] - row_edges[0])

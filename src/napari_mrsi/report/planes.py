@@ -34,7 +34,7 @@ _UP_AND_LEFT = np.eye(3)[np.array([(2, 1), (2, 0), (1, 0)])]
 """For a slice across the scanner's x, y or z: the scanner directions that point up and left."""
 
 
-class Placed(NamedTuple):
+class PlacedArray(NamedTuple):
     """An array along the display axes, with its position.
 
     The array has the three display axes, after an optional first axis of frames. Its element with
@@ -56,17 +56,17 @@ class Placed(NamedTuple):
         pixels = np.take(volume, np.clip(index, 0, volume.shape[axis] - 1), axis)
         low_mm = self.origin_mm - self.step_mm / 2
         high_mm = low_mm + self.step_mm * volume.shape
-        up, left = in_plane(axis)
+        up, left = up_and_left_axes(axis)
         return pixels, (low_mm[left], high_mm[left], low_mm[up], high_mm[up])
 
 
-def in_plane(axis: int) -> tuple[int, int]:
+def up_and_left_axes(axis: int) -> tuple[int, int]:
     """Return the two display axes that point up and left in a slice across ``axis``."""
     up, left = (index for index in range(3) if index != axis)
     return up, left
 
 
-class Turn(NamedTuple):
+class SliceOrientation(NamedTuple):
     """The orientation in a picture of a slice across ``axis``.
 
     The slice is rotated in its plane by ``angle``, in radians. It may then be mirrored from left to
@@ -81,21 +81,21 @@ class Turn(NamedTuple):
     def matrix(self) -> Floats:
         """Return the rotation (3, 3) from the display frame to the picture, without mirroring."""
         cos, sin = np.cos(self.angle), np.sin(self.angle)
-        plane = in_plane(self.axis)
+        plane = up_and_left_axes(self.axis)
         matrix = np.eye(3)
         matrix[np.ix_(plane, plane)] = (cos, sin), (-sin, cos)
         return matrix
 
     @property
-    def ways(self) -> Floats:
+    def up_and_left(self) -> Floats:
         """Return the display directions (2, 3) that point up and left in the picture."""
-        return self.matrix[list(in_plane(self.axis))] * [[1], [-1 if self.mirrored else 1]]
+        return self.matrix[list(up_and_left_axes(self.axis))] * [[1], [-1 if self.mirrored else 1]]
 
     @property
     def to_picture(self) -> Floats:
         """Return the matrix (2, 2) from a slice's (column, row) to the picture's (right, up)."""
-        left_and_up = self.ways[::-1]
-        column_and_row = in_plane(self.axis)[::-1]
+        left_and_up = self.up_and_left[::-1]
+        column_and_row = up_and_left_axes(self.axis)[::-1]
         return left_and_up[:, column_and_row] * [[-1], [1]]
 
 
@@ -188,22 +188,22 @@ class DisplayFrame:
             for i, size, is_flipped in zip(index, self.shape, self.flipped, strict=True)
         )
 
-    def place(self, values: NDArray) -> Placed:
+    def place(self, values: NDArray) -> PlacedArray:
         """Return a map (x, y, z) or (x, y, z, frame) along the display axes, without copying it."""
         permuted = np.moveaxis(values, self.axes, (-3, -2, -1))
         array = np.flip(permuted, tuple(np.flatnonzero(self.flipped) - 3))
-        return Placed(array, self.origin_mm, self.step_mm)
+        return PlacedArray(array, self.origin_mm, self.step_mm)
 
-    def upright(self, axis: int, anatomy: Geometry | None = None) -> Turn:
+    def upright(self, axis: int, anatomy: Geometry | None = None) -> SliceOrientation:
         """Return the orientation in which a slice across ``axis`` appears upright.
 
         Upright is how a scanner's console shows the nearest of its three standard planes. If the
         slice is parallel to a plane of the anatomy's pixels, it is aligned with those pixels.
         """
-        if not self.geometry.positioned:
-            return Turn(axis)
+        if not self.geometry.has_position:
+            return SliceOrientation(axis)
         normal = self.directions[:, axis]
-        plane = self.directions[:, in_plane(axis)]
+        plane = self.directions[:, up_and_left_axes(axis)]
 
         image_axes = (
             np.eye(3) if anatomy is None else anatomy.affine[:3, :3] / anatomy.voxel_size_mm
@@ -222,22 +222,22 @@ class DisplayFrame:
             # Take the nearest angle at which the edges of the anatomy's pixels are upright.
             edge_angle = angle_in_plane(image_axes[:, nearest_axis - 1])
             angle = edge_angle + np.pi / 2 * np.round((angle - edge_angle) / (np.pi / 2))
-        rotated = Turn(axis, float(angle) if abs(angle) > _MIN_ROTATION_RAD else 0.0)
-        picture_left = self.to_scanner(rotated.ways[1])
+        rotated = SliceOrientation(axis, float(angle) if abs(angle) > _MIN_ROTATION_RAD else 0.0)
+        picture_left = self.to_scanner(rotated.up_and_left[1])
         return rotated._replace(mirrored=bool(picture_left @ left < 0))
 
-    def sides(self, orientation: Turn) -> dict[str, str]:
+    def side_letters(self, orientation: SliceOrientation) -> dict[str, str]:
         """Return the letters, such as "A" for anterior, for the four sides of a picture.
 
         There are none if the position of the grid is not known.
         """
-        if not self.geometry.positioned:
+        if not self.geometry.has_position:
             return {}
-        up, left = orientation.ways
+        up, left = orientation.up_and_left
         directions = {"top": up, "bottom": -up, "left": left, "right": -left}
-        return {side: self.toward(direction) for side, direction in directions.items()}
+        return {side: self.direction_letters(direction) for side, direction in directions.items()}
 
-    def toward(self, direction: ArrayLike) -> str:
+    def direction_letters(self, direction: ArrayLike) -> str:
         """Return the anatomical letter for a display direction, or two letters if it is oblique."""
         vector = self.to_scanner(direction)
         first, second = np.argsort(-np.abs(vector), kind="stable")[:2]
@@ -246,8 +246,8 @@ class DisplayFrame:
         return "".join("RAS"[axis] if vector[axis] > 0 else "LPI"[axis] for axis in axes)
 
     def reslice(
-        self, image: Image, *, labels: bool = False, only: tuple[int, float] | None = None
-    ) -> Placed:
+        self, image: Image, *, labels: bool = False, single_slice: tuple[int, float] | None = None
+    ) -> PlacedArray:
         """Return an image resampled onto the display axes, at about its own resolution.
 
         An image of one slice that is nearly parallel to the grid's slices remains one slice, at its
@@ -267,7 +267,7 @@ class DisplayFrame:
         corners_mm = self.from_scanner(image.geometry.corners_mm(margin=0.0))
         low_mm, high_mm = corners_mm.min(axis=0), corners_mm.max(axis=0)
         step_mm = 1 / np.linalg.norm(matrix, axis=0)
-        warnings = list(misplacement(self.geometry, image.geometry))
+        warnings = list(position_warnings(self.geometry, image.geometry))
 
         if image.geometry.shape.count(1) == 1:
             thin_axis = image.geometry.shape.index(1)
@@ -289,15 +289,15 @@ class DisplayFrame:
                 warnings.append(
                     "The image is one slice that crosses the grid's slices, so only a band shows"
                 )
-        if only is not None:
-            axis, position_mm = only
+        if single_slice is not None:
+            axis, position_mm = single_slice
             low_mm[axis] = high_mm[axis] = np.clip(position_mm, low_mm[axis], high_mm[axis])
 
         n_pixels = np.prod((high_mm - low_mm) / step_mm + 1)
         step_mm *= max(1.0, n_pixels / _MAX_RESLICED_PIXELS) ** (1 / 3)
         shape = tuple(np.ceil((high_mm - low_mm) / step_mm - 1e-3).astype(int) + 1)
         array = _resample(image, matrix * step_mm, matrix @ low_mm + offset, shape, labels)
-        return Placed(array, low_mm, step_mm, tuple(warnings))
+        return PlacedArray(array, low_mm, step_mm, tuple(warnings))
 
 
 def _resample(
@@ -317,14 +317,14 @@ def _resample(
     return resampled if len(frames) > 1 else resampled[0]
 
 
-def misplacement(grid: Geometry, image: Geometry) -> tuple[str, ...]:
+def position_warnings(grid: Geometry, image: Geometry) -> tuple[str, ...]:
     """Return one warning if the grid cannot be shown correctly on the image, and otherwise none."""
-    if len({grid.visit, image.visit} - {""}) > 1:
+    if len({grid.frame_of_reference, image.frame_of_reference} - {""}) > 1:
         return (
             "The anatomy is from another visit or subject than the spectra, by their DICOM headers",
         )
-    if not (grid.positioned and image.positioned):
-        subject = "The image has" if grid.positioned else "The spectra have"
+    if not (grid.has_position and image.has_position):
+        subject = "The image has" if grid.has_position else "The spectra have"
         return (f"{subject} no position, so the grid's position on the anatomy means nothing",)
     # The two boxes miss each other if all corners of one lie beyond a face of the other.
     for box, other_box in ((grid, image), (image, grid)):

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterable
 from pathlib import PurePath
 
-from napari_mrsi.model.header import bare
+from napari_mrsi.model.header import unwrap_header_value
 from napari_mrsi.model.result import FitResult
 
 Redact = Callable[[str], str]
@@ -54,7 +54,7 @@ def _patient_texts(result: FitResult) -> set[str]:
     """Return the header's patient details, with each part of the name and each form of a date."""
     texts = set()
     for key in _PATIENT_KEYS:
-        text = str(bare(result.data.header.get(key)) or "").strip()
+        text = str(unwrap_header_value(result.data.header.get(key)) or "").strip()
         texts.add(text)
         if key == "PatientName":
             texts.update(re.split(r"[\W_]+", text))

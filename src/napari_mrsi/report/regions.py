@@ -11,15 +11,21 @@ import numpy as np
 
 from napari_mrsi.analysis.maps import named_map
 from napari_mrsi.model.names import parse_ratio
-from napari_mrsi.model.regions import BEST_FIRST, SOUND, RegionValue, best_row
+from napari_mrsi.model.regions import METHODS_BEST_FIRST, RELIABLE_STATUSES, RegionValue, best_row
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.value_text import NO_VALUE, figures, value_text, with_sd, with_unit
+from napari_mrsi.model.value_text import (
+    NO_VALUE,
+    append_unit,
+    format_three_figures,
+    format_with_sd,
+    value_text,
+)
 from napari_mrsi.model.verdict import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-METHOD_TITLES = {method: method.replace("-", " ") for method in BEST_FIRST}
+METHOD_TITLES = {method: method.replace("-", " ") for method in METHODS_BEST_FIRST}
 _MAIN_CONCENTRATIONS = ("tNAA", "tCr", "tCho", "Glx", "Ins", "NAA", "Cr", "Cho")
 _VOXEL_COLOUR = "#14609e"
 _UNMIXED_COLOUR = "#d9381e"
@@ -30,18 +36,18 @@ Table = list[tuple[str, ...]]
 """Rows of texts, of which the first is the heading."""
 
 
-def by_key(rows: Sequence[RegionValue]) -> RowIndex:
+def index_region_rows(rows: Sequence[RegionValue]) -> RowIndex:
     """Return the rows in a dictionary, by their region, map and method."""
     return {(row.region, row.map, row.method): row for row in rows}
 
 
 def estimates_of(index: RowIndex, region: str, map_name: str) -> list[RegionValue]:
     """Return the estimates of one map in one region, in the order of preference."""
-    keys = ((region, map_name, method) for method in BEST_FIRST)
+    keys = ((region, map_name, method) for method in METHODS_BEST_FIRST)
     return [index[key] for key in keys if key in index]
 
 
-def cell(row: RegionValue | None) -> str:
+def format_region_value(row: RegionValue | None) -> str:
     """Return an estimate as a value ± SD, as a limit, or as a word such as "undetermined".
 
     A value that is determined but doubtful is put in square brackets.
@@ -60,24 +66,24 @@ def estimate_text(row: RegionValue) -> str:
     return f"{title}, purity {row.purity:.0%}" if np.isfinite(row.purity) else title
 
 
-def remark(row: RegionValue) -> str:
+def region_reason_text(row: RegionValue) -> str:
     """Return the reason why a row is doubtful or empty, or an empty text if it is neither."""
-    return "" if row.status in SOUND else row.reason
+    return "" if row.status in RELIABLE_STATUSES else row.reason
 
 
 def headline(rows: Sequence[RegionValue]) -> str:
     """Return the best of a map's estimates in one region, as one line of text."""
     row = best_row(rows)
-    parts = [f"{row.map} {with_unit(cell(row), row.unit)}", estimate_text(row)]
-    if remark(row):
+    parts = [f"{row.map} {append_unit(format_region_value(row), row.unit)}", estimate_text(row)]
+    if region_reason_text(row):
         parts.append(f"{row.status}: {row.reason}")
     return ", ".join(filter(None, parts))
 
 
-def against_reference(row: RegionValue) -> tuple[str, str]:
+def reference_texts(row: RegionValue) -> tuple[str, str]:
     """Return the texts of the relative value and the z-score, if both regions' values are sound."""
-    if row.is_sound and row.relative_sd > 0:
-        return with_sd(row.relative, row.relative_sd), with_sd(row.z, row.z_sd)
+    if row.is_reliable and row.relative_sd > 0:
+        return format_with_sd(row.relative, row.relative_sd), format_with_sd(row.z, row.z_sd)
     return NO_VALUE, NO_VALUE
 
 
@@ -100,13 +106,23 @@ def main_maps(result: FitResult) -> list[str]:
 
 def region_rows(result: FitResult, map_names: Sequence[str], max_regions: int) -> Table:
     """Return the table of the best estimate of each map in the largest regions."""
-    has_reference = result.measured is not None and result.measured.reference is not None
+    has_reference = (
+        result.region_result is not None and result.region_result.reference_fraction is not None
+    )
     reference_headings = ("relative", "z") if has_reference else ()
     table: Table = [("Region", "map", "value ± SD", "estimate", *reference_headings, "")]
     for labels, estimates in _labelled_estimates(result, map_names, max_regions):
         best = best_row(estimates)
-        reference_cells = against_reference(best) if has_reference else ()
-        table.append((*labels, cell(best), estimate_text(best), *reference_cells, remark(best)))
+        reference_cells = reference_texts(best) if has_reference else ()
+        table.append(
+            (
+                *labels,
+                format_region_value(best),
+                estimate_text(best),
+                *reference_cells,
+                region_reason_text(best),
+            )
+        )
     return table
 
 
@@ -115,9 +131,11 @@ def estimate_rows(result: FitResult, map_names: Sequence[str], max_regions: int)
     table: Table = [("Region", "map", *METHOD_TITLES.values(), "")]
     for labels, estimates in _labelled_estimates(result, map_names, max_regions):
         by_method = {row.method: row for row in estimates}
-        cells = (cell(by_method.get(method)) for method in METHOD_TITLES)
+        cells = (format_region_value(by_method.get(method)) for method in METHOD_TITLES)
         remarks = (
-            f"{METHOD_TITLES[row.method]}: {remark(row)}" for row in estimates if remark(row)
+            f"{METHOD_TITLES[row.method]}: {region_reason_text(row)}"
+            for row in estimates
+            if region_reason_text(row)
         )
         table.append((*labels, *cells, next(remarks, "")))
     return table
@@ -128,8 +146,16 @@ def composition_rows(result: FitResult, max_regions: int) -> Table:
     table: Table = [("Region", "mL", "usable voxels", "left out", "purity", "SNR", "width (Hz)")]
     for row in _largest_regions(result, max_regions):
         purity = "–" if np.isnan(row.purity) else f"{row.purity:.0%}"
-        sizes = figures(row.volume_ml), f"{row.voxels:,}", f"{row.left_out:,}"
-        table.append((row.region, *sizes, purity, figures(row.snr), figures(row.linewidth_hz)))
+        sizes = format_three_figures(row.volume_ml), f"{row.voxels:,}", f"{row.left_out:,}"
+        table.append(
+            (
+                row.region,
+                *sizes,
+                purity,
+                format_three_figures(row.snr),
+                format_three_figures(row.linewidth_hz),
+            )
+        )
     return table
 
 
@@ -140,7 +166,7 @@ def _labelled_estimates(
 
     A region's name appears only in its first line.
     """
-    index = by_key(result.regions)
+    index = index_region_rows(result.regions)
     for first_row in _largest_regions(result, max_regions):
         region_label = first_row.region
         for name in map_names:
@@ -170,16 +196,16 @@ def mixture_figure(result: FitResult, ratio: str) -> "Figure | None":
     """
     from matplotlib.figure import Figure
 
-    mixture = result.measured and result.measured.mixture
-    if not mixture or np.count_nonzero(np.isfinite(mixture.share)) < 3:
+    mixture = result.region_result and result.region_result.mixture
+    if not mixture or np.count_nonzero(np.isfinite(mixture.first_fraction)) < 3:
         return None
     figure = Figure((3.3, 2.6), facecolor="white")
     axes = figure.add_axes((0.2, 0.17, 0.76, 0.72))
     ratio_map = named_map(result, ratio)
     ok_values = np.where(ratio_map.status == Verdict.OK, ratio_map.value, np.nan)
-    axes.scatter(mixture.share, ok_values, 9, _VOXEL_COLOUR, alpha=0.6, lw=0)
+    axes.scatter(mixture.first_fraction, ok_values, 9, _VOXEL_COLOUR, alpha=0.6, lw=0)
 
-    index = by_key(result.regions)
+    index = index_region_rows(result.regions)
     ratio_rows = [index.get((region, ratio, "unmixed")) for region in mixture.names]
     for x, row in zip((1, 0), ratio_rows, strict=False):
         if row and row.status == "ok":

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import Field
 
-from napari_mrsi.fitters import described_fitter
+from napari_mrsi.fitters import fitter_or_placeholder
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.report.privacy import Redact
 from napari_mrsi.settings.declared import Declared
@@ -21,7 +21,7 @@ def settings_rows(result: FitResult, redact: Redact) -> list[tuple[str, str]]:
     identified by their hashes, because their names may identify the patient.
     """
     settings = result.settings
-    option_fields = described_fitter(settings.fitter).Options.model_fields
+    option_fields = fitter_or_placeholder(settings.fitter).Options.model_fields
     rows = [*_rows_of_group(settings), *_rows_of_values(option_fields, settings.options)]
     for role, file_record in result.inputs.items():
         if file_record.get("sha256"):

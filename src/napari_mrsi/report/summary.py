@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from napari_mrsi.model.fit_maps import maps_of
-from napari_mrsi.model.map import Kind, Map
+from napari_mrsi.model.map import Map, MapKind
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.summary import median_sd_percent, median_text, quartiles_text, summarise
-from napari_mrsi.model.value_text import figures, percent_text, voxel_text
+from napari_mrsi.model.value_text import format_three_figures, percent_text, voxel_text
 from napari_mrsi.model.verdict import Verdict
 
 
@@ -48,7 +48,7 @@ def _value_row(grid_map: Map) -> tuple[str, ...]:
     """Return the row of a map that has only one voxel."""
     voxel = (0, 0, 0)
     text = voxel_text(grid_map, voxel)
-    if grid_map.kind is Kind.RATE and grid_map.status[voxel] == Verdict.DOUBTFUL:
+    if grid_map.kind is MapKind.RATE and grid_map.status[voxel] == Verdict.DOUBTFUL:
         text += " (doubtful)"
     has_sd_percent = grid_map.sd is not None and grid_map.max_sd is None
     sd_percent = grid_map.estimate.sd_percent[voxel] if has_sd_percent else math.nan
@@ -64,7 +64,7 @@ def _statistics_row(grid_map: Map) -> tuple[str, ...]:
         quartiles_text(summary),
         f"{summary.voxels:,}",
         f"{summary.ok_voxels:,}",
-        figures(summary.median_sd),
+        format_three_figures(summary.median_sd),
         percent_text(median_sd_percent(grid_map)),
     )
 
@@ -72,7 +72,7 @@ def _statistics_row(grid_map: Map) -> tuple[str, ...]:
 def summaries(result: FitResult) -> list[dict[str, Any]]:
     """Return each map's statistics as plain JSON values. A number that is not finite is None."""
     entries = []
-    kinds = Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE, Kind.QUALITY
+    kinds = MapKind.RATIO, MapKind.DERIVED, MapKind.AMPLITUDE, MapKind.QUALITY
     for grid_map in (*result.rate_maps, *maps_of(result, *kinds)):
         statistics = summarise(grid_map)._asdict()
         statistics["may_be_biased"] = int(statistics["may_be_biased"])

@@ -105,12 +105,12 @@ class Traces:
     components: dict[str, Floats] = field(default_factory=dict)
 
 
-def usual_range(sampling: Sampling, prior: PriorKnowledge | None) -> Range:
+def default_range_ppm(sampling: Sampling, prior: PriorKnowledge | None) -> Range:
     """Return the part of the ppm axis that holds the peaks; by default, the whole axis."""
     axis_low, axis_high = sampling.ppm_axis()[[0, -1]]
     low, high = axis_low, axis_high
-    if sampling.profile.metabolites_ppm is not None:
-        low, high = sampling.profile.metabolites_ppm
+    if sampling.nucleus_profile.metabolite_range_ppm is not None:
+        low, high = sampling.nucleus_profile.metabolite_range_ppm
     elif prior is not None:
         shifts = [peak.shift_ppm.value for peak in prior.peaks if peak.shift_ppm.value is not None]
         margin_ppm = max(0.2 * np.ptp(shifts), 200 / sampling.frequency_mhz)  # at least 200 Hz

@@ -38,7 +38,7 @@ class Cancelled(Exception):
     """The caller asked for the work to stop."""
 
 
-def describe(error: ValidationError) -> str:
+def describe_validation_error(error: ValidationError) -> str:
     """Return the first message of a pydantic error, after the name of the field concerned."""
     first_error = error.errors()[0]
     field_path = ".".join(str(key) for key in first_error["loc"])

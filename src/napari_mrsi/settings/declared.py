@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from napari_mrsi.runtime.errors import MrsiError, describe
+from napari_mrsi.runtime.errors import MrsiError, describe_validation_error
 
 
 class Declared(BaseModel):
@@ -34,7 +34,7 @@ class Declared(BaseModel):
             return cls.model_validate(values)
         except ValidationError as error:
             remedy = cls._remedy_for(error.errors()[0]["loc"])
-            raise MrsiError(describe(error), remedy, source) from None
+            raise MrsiError(describe_validation_error(error), remedy, source) from None
 
     @classmethod
     def _remedy_for(cls, key_path: tuple[int | str, ...]) -> str:

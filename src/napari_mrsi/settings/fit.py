@@ -255,7 +255,7 @@ class FitSettings(Method):
         """
         return self.with_provenance(self._provenance._replace(arrays=arrays))
 
-    def recorded(
+    def with_fit_record(
         self, inputs: Mapping[str, Any], prior: Any = None, folder: Path | None = None
     ) -> Self:
         """Return a copy that is marked as the record of a fit.
@@ -280,7 +280,7 @@ class FitSettings(Method):
         changed = (key for key in self._provenance.keys if updated._value(key) != self._value(key))
         return updated.with_provenance(self._provenance, (*changes, *changed))
 
-    def overridden(self, changes: Mapping[str, Any]) -> Self:
+    def with_overrides(self, changes: Mapping[str, Any]) -> Self:
         """Return a changed copy, in which a group that is given as a dict keeps its other values.
 
         That is the difference from `replace`, which resets the other values of the group.
@@ -299,7 +299,7 @@ class FitSettings(Method):
         updated = settings.replace(**merged)
         return updated.with_provenance(updated.provenance, keys_within_groups)
 
-    def without(self, keys: Iterable[str]) -> Self:
+    def with_defaults_for(self, keys: Iterable[str]) -> Self:
         """Return a copy with these settings back at their defaults.
 
         The key of a subject's file or of a preprocessing setting is given without its group.
@@ -311,7 +311,7 @@ class FitSettings(Method):
                 changes.setdefault(group, {})[key] = default
             else:
                 changes[key] = default
-        return self.overridden(changes)
+        return self.with_overrides(changes)
 
     def _value(self, key: str) -> Any:
         """Return the value of a top-level setting, a subject's file or a preprocessing setting."""

@@ -14,7 +14,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
-from napari_mrsi.runtime.errors import MrsiError, describe
+from napari_mrsi.runtime.errors import MrsiError, describe_validation_error
 from napari_mrsi.settings.declared import Declared
 
 _SINGULAR_NAMES = {"ratios": "ratio"}
@@ -58,28 +58,28 @@ class Flag:
     fitter: str | None = None
 
     @property
-    def kind(self) -> Any:
+    def value_type(self) -> Any:
         """The type of the setting, without its constraints and without ``| None``."""
         return _plain_type(self.field.annotation)
 
     @property
     def names_a_file(self) -> bool:
         key = self.path[-1]
-        return self.kind is str and (key in _FILE_KEYS or key.endswith("_file"))
+        return self.value_type is str and (key in _FILE_KEYS or key.endswith("_file"))
 
     @property
-    def repeats(self) -> bool:
+    def is_repeatable(self) -> bool:
         """Whether the flag may be repeated, as for a dict or a tuple of any length."""
-        return _is_mapping(self.kind) or Ellipsis in get_args(self.kind)
+        return _is_mapping(self.value_type) or Ellipsis in get_args(self.value_type)
 
     @property
     def placeholder(self) -> str:
         """The text that stands for the flag's value in the help, such as "FILE"."""
         if self.name in _PLACEHOLDERS:
             return _PLACEHOLDERS[self.name]
-        return "FILE" if self.names_a_file else _type_placeholder(self.kind)
+        return "FILE" if self.names_a_file else _type_placeholder(self.value_type)
 
-    def parsed(self, argument: Any, label: str = "") -> Any:
+    def parse_argument(self, argument: Any, label: str = "") -> Any:
         """Return the setting's validated value for what the user typed, or raise `MrsiError`.
 
         ``argument`` is a text, a list of texts if the flag repeats, or a bool for a switch.
@@ -91,33 +91,33 @@ class Flag:
         try:
             return TypeAdapter(constrained_type).validate_python(value)
         except ValidationError as error:
-            text = " ".join(argument) if self.repeats else argument
+            text = " ".join(argument) if self.is_repeatable else argument
             raise MrsiError(
-                f"{label} {text}: {describe(error)}", self.field.description or ""
+                f"{label} {text}: {describe_validation_error(error)}", self.field.description or ""
             ) from None
 
     def _split_argument(self, argument: Any, label: str) -> Any:
         """Return the argument as the dict, list or single value that pydantic is to validate."""
-        if _is_mapping(self.kind):
+        if _is_mapping(self.value_type):
             if not all("=" in text for text in argument):
                 raise MrsiError(f"{label} takes NAME=VALUE", "Repeat it for each name")
-            item_type = get_args(self.kind)[1]
+            item_type = get_args(self.value_type)[1]
             pairs = (text.rsplit("=", 1) for text in argument)
             return {name.strip(): _normalise_text(item_type, text) for name, text in pairs}
-        if self.repeats:
-            item_type = get_args(self.kind)[0]
+        if self.is_repeatable:
+            item_type = get_args(self.value_type)[0]
             if _is_number(item_type):
                 return [number for text in argument for number in _split_numbers(text, label)]
             return [_normalise_text(item_type, text) for text in argument]
-        return _normalise_text(self.kind, argument) if isinstance(argument, str) else argument
+        return _normalise_text(self.value_type, argument) if isinstance(argument, str) else argument
 
-    def spelled(self, value: Any) -> list[str]:
+    def to_arguments(self, value: Any) -> list[str]:
         """Return the command-line arguments that give the setting this value."""
-        if self.kind is bool:
+        if self.value_type is bool:
             return [f"--{self.name}" if value else f"--no-{self.name}"]
-        if _is_mapping(self.kind):
+        if _is_mapping(self.value_type):
             texts = [f"{key}={_format_value(item)}" for key, item in value.items()]
-        elif self.repeats:
+        elif self.is_repeatable:
             texts = [_format_value(item) for item in value]
         else:
             texts = [_format_value(value)]

@@ -12,12 +12,12 @@ from typing import NamedTuple
 class IdleRule(NamedTuple):
     """One condition under which some settings have no effect."""
 
-    holds: bool
+    is_met: bool
     """Whether the condition is met. If so, a user who gave one of the settings is warned."""
     keys: Collection[str]
     """The names of the settings, without the names of their groups."""
     reason: str
     """The end of the sentence "... has no effect, since"."""
-    spares_records: bool = False
+    exempts_recorded_values: bool = False
     """Whether to omit the warning for a value that was read from the record of an earlier fit, in
     which it did have an effect."""

@@ -16,8 +16,8 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import one_blas_thread
 from napari_mrsi.settings.simulation import SEQUENCE_TITLES, BasisRecipe
 from napari_mrsi.simulation.density import Complexes, transitions
-from napari_mrsi.simulation.molecules import chosen_names, molecules
-from napari_mrsi.simulation.sequences import completed, ideal_pulse_warnings, pulses_of
+from napari_mrsi.simulation.molecules import molecules, resolve_molecule_names
+from napari_mrsi.simulation.sequences import complete_recipe, ideal_pulse_warnings, pulses_of
 
 _CHUNK_POINTS = 64
 """The length of the segments in which a FID is computed."""
@@ -27,18 +27,18 @@ _MIN_AMPLITUDE_IN_BAND = 0.01
 
 def simulate_basis(recipe: BasisRecipe, sampling: Sampling, delay_s: float = 0.0) -> BasisSet:
     """Return the basis set for a recipe. One uncoupled nucleus has amplitude 1 at time zero."""
-    recipe, messages = completed(recipe, sampling.nucleus)
-    fids = signals(recipe, sampling, delay_s)
-    return assembled(recipe, sampling, delay_s, fids, messages)
+    recipe, messages = complete_recipe(recipe, sampling.nucleus)
+    fids = simulate_fids(recipe, sampling, delay_s)
+    return assemble_basis(recipe, sampling, delay_s, fids, messages)
 
 
-def signals(recipe: BasisRecipe, sampling: Sampling, delay_s: float) -> Complexes:
+def simulate_fids(recipe: BasisRecipe, sampling: Sampling, delay_s: float) -> Complexes:
     """Return the FIDs (metabolite, time) for a recipe whose sequence and timing are filled in."""
     if sampling.n_points > MAX_BASIS_POINTS:
         raise MrsiError(f"A basis may have {MAX_BASIS_POINTS} points, not {sampling.n_points}")
     pulses = pulses_of(recipe)
     molecules_by_name = molecules(sampling.nucleus)
-    names = chosen_names(sampling.nucleus, recipe.metabolites)
+    names = resolve_molecule_names(sampling.nucleus, recipe.metabolites)
 
     fids = np.zeros((len(names), sampling.n_points), np.complex128)
     with one_blas_thread():
@@ -49,7 +49,7 @@ def signals(recipe: BasisRecipe, sampling: Sampling, delay_s: float) -> Complexe
     return fids * np.exp(-np.pi * recipe.basis_width_hz * sampling.times_s(delay_s))
 
 
-def assembled(
+def assemble_basis(
     recipe: BasisRecipe,
     sampling: Sampling,
     delay_s: float,
@@ -61,7 +61,7 @@ def assembled(
     Metabolites with no line within the bandwidth are left out, with a warning. ``messages`` are
     the assumptions that were made in completing the recipe.
     """
-    names = np.array(chosen_names(sampling.nucleus, recipe.metabolites))
+    names = np.array(resolve_molecule_names(sampling.nucleus, recipe.metabolites))
     is_in_band = fids.any(axis=1)
     if not is_in_band.any():
         raise MrsiError("No signal lies inside the band", "Check the bandwidth and the centre")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import GAUSS_PER_HZ2
+from napari_mrsi.model.lines import BETA_PER_HZ2
 from napari_mrsi.model.spectra import Sampling
 
 _TRIGLYCERIDE = (
@@ -23,7 +23,7 @@ _MINOR_PEAK_RELATIVE_SD = 0.5
 """The relative SD of each minor peak, whose amplitude depends on couplings and pulse bandwidths."""
 _B0_SD_PPM = 0.15
 """The SD of the B0 shift of the scalp, relative to a voxel."""
-FAT_SHAPES = 12
+N_FAT_SHAPES = 12
 """The number of principal components that represent fat in a fit."""
 
 
@@ -34,13 +34,13 @@ def triglyceride(sampling: Sampling, times_s: Floats) -> NDArray[np.complex128]:
     of its amplitude.
     """
     ppm, protons = np.array(_TRIGLYCERIDE).T[..., None]
-    gaussian_rate = GAUSS_PER_HZ2 * (_GAUSSIAN_WIDTH_PPM * sampling.frequency_mhz) ** 2 * times_s
+    gaussian_rate = BETA_PER_HZ2 * (_GAUSSIAN_WIDTH_PPM * sampling.frequency_mhz) ** 2 * times_s
     rates = 2j * np.pi * sampling.to_hz(ppm) - _DAMPING_PER_S - gaussian_rate
     peaks = protons * np.exp(rates * times_s)
     return np.vstack([peaks.sum(axis=0), _MINOR_PEAK_RELATIVE_SD * peaks[1:]])
 
 
-def usual_fat(sampling: Sampling, times_s: Floats) -> NDArray[np.complex128]:
+def typical_fat_fids(sampling: Sampling, times_s: Floats) -> NDArray[np.complex128]:
     """Return FIDs (component, time) that describe the fat which typically leaks into a voxel.
 
     That fat is modelled as a sum of these FIDs with random complex weights of equal SD.

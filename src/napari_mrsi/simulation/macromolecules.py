@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.basis import BasisSet, BroadLine
-from napari_mrsi.model.lines import GAUSS_PER_HZ2
+from napari_mrsi.model.lines import BETA_PER_HZ2
 from napari_mrsi.model.spectra import Sampling
 
 
@@ -65,11 +65,11 @@ _DETAIL_SPACING = 0.75
 """The distance between detail lines, as a fraction of their linewidth."""
 _MIN_DETAIL_HEIGHT = 0.3
 """The height of a detail line where the profile is zero, relative to the profile's maximum."""
-DETAIL_PPM = 0.14
+DETAIL_LINEWIDTH_PPM = 0.14
 """The linewidth of the detail lines in a fit. Narrower lines would absorb metabolite signal."""
 DAMPING_PER_S = 25.0
 """How much faster the FIDs of macromolecules decay than those of metabolites."""
-SPREADS = {
+GROUP_RATIO_PRIORS = {
     "MM12": ("MM09", 0.15), "MM14": ("MM09", 0.15), "MM20": ("MM09", 0.3), "MM17": ("MM20", 0.2),
     "MM23": ("MM20", 0.15), "MM30": ("MM20", 0.2), "MM32": ("MM20", 0.4), "MM38": ("MM20", 0.35),
 }  # fmt: skip
@@ -101,7 +101,7 @@ def echo_time_of(basis: BasisSet) -> float:
     return basis.echo_time_s or _DEFAULT_ECHO_S
 
 
-def details(
+def make_detail_lines(
     group_fids: NDArray,
     group_names: Sequence[str],
     sampling: Sampling,
@@ -123,7 +123,7 @@ def details(
     amplitudes = np.hypot(profile_heights, _MIN_DETAIL_HEIGHT * profile_heights.max())
     tallest_groups = group_heights.argmax(axis=1)
     return [
-        line._replace(name=group_names[group], size=amplitude)
+        line._replace(name=group_names[group], amplitude=amplitude)
         for line, group, amplitude in zip(lines, tallest_groups, amplitudes.tolist(), strict=True)
     ]
 
@@ -132,7 +132,7 @@ def broad_signals(
     lines: Sequence[BroadLine], sampling: Sampling, times_s: Floats, damping_per_s: float
 ) -> NDArray[np.complex128]:
     """Return the FIDs (line, time) of Gaussian lines, with an additional Lorentzian damping."""
-    columns = np.array([(line.ppm, line.width_hz, line.size) for line in lines]).T
+    columns = np.array([(line.ppm, line.linewidth_hz, line.amplitude) for line in lines]).T
     ppm, width_hz, amplitude = columns[..., None]
-    rate = 2j * np.pi * sampling.to_hz(ppm) - damping_per_s - GAUSS_PER_HZ2 * width_hz**2 * times_s
+    rate = 2j * np.pi * sampling.to_hz(ppm) - damping_per_s - BETA_PER_HZ2 * width_hz**2 * times_s
     return amplitude * np.exp(rate * times_s)

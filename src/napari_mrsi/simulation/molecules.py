@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mrsi.model.names import find
+from napari_mrsi.model.names import match_name
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.simulation.density import Partner, SpinSystem
 
@@ -58,7 +58,7 @@ def molecules(nucleus: str) -> Mapping[str, Molecule]:
     }
 
 
-def chosen_names(nucleus: str, user_names: Sequence[str] = ()) -> tuple[str, ...]:
+def resolve_molecule_names(nucleus: str, user_names: Sequence[str] = ()) -> tuple[str, ...]:
     """Return the molecules that the user has named, as the table spells them and without repeats.
 
     A text may hold several names, separated by commas or spaces. The name "usual" stands for the
@@ -68,7 +68,7 @@ def chosen_names(nucleus: str, user_names: Sequence[str] = ()) -> tuple[str, ...
     words = " ".join(user_names).replace(",", " ").split()
     names: list[str] = []
     for word in words or ["usual"]:
-        match = find(word, [*available, "usual"])
+        match = match_name(word, [*available, "usual"])
         if match is None:
             raise MrsiError(
                 f"There is no {nucleus} spin system named '{word}'",

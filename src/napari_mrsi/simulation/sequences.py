@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from napari_mrsi.model.acquisition import Origin
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import loose
+from napari_mrsi.model.names import normalise_name
 from napari_mrsi.model.nuclei import profile_of
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.runtime.errors import MrsiError
@@ -48,8 +48,8 @@ def needs_a_basis(data: Spectra) -> bool:
     acquisition = data.acquisition
     echo_ms = 1e3 * (acquisition.echo_time_s.value or 0)
     is_short_echo = acquisition.sequence.value == "pulse-acquire" or 0 < echo_ms <= _LONG_ECHO_MS
-    is_proton = data.sampling.profile.water_and_fat
-    return is_proton and is_short_echo and not acquisition.edited
+    is_proton = data.sampling.nucleus_profile.has_water_and_fat
+    return is_proton and is_short_echo and not acquisition.is_edited
 
 
 def ideal_pulse_warnings(recipe: BasisRecipe, sampling: Sampling) -> tuple[Message, ...]:
@@ -58,7 +58,7 @@ def ideal_pulse_warnings(recipe: BasisRecipe, sampling: Sampling) -> tuple[Messa
     That is so for long-echo ¹H PRESS at high field (Lange et al., Am J Neuroradiol 2006;27:895).
     """
     is_long_press = recipe.sequence == "press" and (recipe.echo_time_ms or 0) > _LONG_ECHO_MS
-    is_proton = sampling.profile.water_and_fat
+    is_proton = sampling.nucleus_profile.has_water_and_fat
     if not (is_long_press and is_proton and sampling.field_t > _HIGH_FIELD_T):
         return ()
     text = (
@@ -70,7 +70,9 @@ def ideal_pulse_warnings(recipe: BasisRecipe, sampling: Sampling) -> tuple[Messa
     return (Message.warning("ideal-pulses", text),)
 
 
-def completed(recipe: BasisRecipe, nucleus: str, data: Spectra | None = None) -> CompletedRecipe:
+def complete_recipe(
+    recipe: BasisRecipe, nucleus: str, data: Spectra | None = None
+) -> CompletedRecipe:
     """Return the recipe with its sequence and timing filled in, from the scan if there is one."""
     messages: list[Message] = []
     if data is not None:
@@ -79,7 +81,7 @@ def completed(recipe: BasisRecipe, nucleus: str, data: Spectra | None = None) ->
 
     sequence = recipe.sequence
     if sequence is None:
-        sequence = profile_of(nucleus).sequence
+        sequence = profile_of(nucleus).default_sequence
         messages.append(_assumed_sequence_message(sequence, has_scan=data is not None))
     if sequence == "pulse-acquire":
         if recipe.sub_echoes_ms:
@@ -130,8 +132,8 @@ def _check_editing(recipe: BasisRecipe, data: Spectra) -> list[Message]:
 
     Return a warning if the spectra are of an edit condition other than OFF.
     """
-    acquisition = data.acquisition.corrected(recipe.facts)
-    if acquisition.edited and acquisition.sequence.origin is not Origin.USER:
+    acquisition = data.acquisition.with_corrections(recipe.facts)
+    if acquisition.is_edited and acquisition.sequence.origin is not Origin.USER:
         raise MrsiError(
             "This is an edited scan, and editing pulses are not simulated",
             "Give a basis set made for it with --basis",
@@ -139,7 +141,7 @@ def _check_editing(recipe: BasisRecipe, data: Spectra) -> list[Message]:
         )
     condition = acquisition.edit_condition.value or ""
     is_edit_condition = bool(condition) or "edit" in data.selected
-    if not is_edit_condition or loose(condition) == "off":
+    if not is_edit_condition or normalise_name(condition) == "off":
         return []
     text = (
         "Editing pulses are not simulated, so the basis is unedited and coupled signals are "
@@ -150,7 +152,7 @@ def _check_editing(recipe: BasisRecipe, data: Spectra) -> list[Message]:
 
 def _with_scan_timing(recipe: BasisRecipe, data: Spectra) -> BasisRecipe:
     """Return the recipe with the scan's sequence, echo time and mixing time where it has none."""
-    acquisition = data.acquisition.corrected(recipe.facts)
+    acquisition = data.acquisition.with_corrections(recipe.facts)
     return recipe.replace(
         sequence=acquisition.sequence.value,
         echo_time_ms=None if recipe.sub_echoes_ms else _to_ms(acquisition.echo_time_s.value),

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qtpy.QtWidgets import QDockWidget, QMenu, QProgressBar, QPushButton, QWidget
 
-from napari_mrsi.io.folders import file_stems
+from napari_mrsi.io.folders import safe_file_stems
 from napari_mrsi.io.images import read_image
 from napari_mrsi.io.results import is_result
 from napari_mrsi.report.planes import PLANES
@@ -37,7 +37,7 @@ class OpenBar(QWidget):
         self.menu = self._make_open_menu()
         self.open.setMenu(self.menu)
         self.scans = widgets.combo(
-            "The scan that is shown.", lambda index: state.switch(state.scans[index])
+            "The scan that is shown.", lambda index: state.switch_to_scan(state.scans[index])
         )
         self.anatomies = widgets.combo(
             "The anatomical image under this scan.",
@@ -63,7 +63,7 @@ class OpenBar(QWidget):
         menu = QMenu(self)
 
         def add_item(text: str, action: Callable[[], object]) -> None:
-            menu.addAction(text).triggered.connect(widgets.guarded(action))
+            menu.addAction(text).triggered.connect(widgets.as_user_action(action))
 
         from_file = partial(self._ask_and_open, widgets.ask_open)
         from_folder = partial(self._ask_and_open, widgets.ask_folder)
@@ -81,28 +81,28 @@ class OpenBar(QWidget):
         add_item("Close this scan", self._close_scan)
         return menu
 
-    def show_layers(self, is_visible: bool) -> None:
+    def show_layer_list(self, is_visible: bool) -> None:
         """Show or hide napari's list of layers and its layer controls."""
         for dock in self._layer_docks():
             dock.setVisible(is_visible)
 
-    def put_layers_away(self) -> None:
+    def hide_layer_list_until_needed(self) -> None:
         """Hide the list of layers until the user asks for it, here or in napari's Window menu.
 
         Until then only the shown map gets a layer, which saves time.
         """
-        self.show_layers(False)
-        self._state.lists_layers = False
+        self.show_layer_list(False)
+        self._state.has_shown_layer_list = False
         for dock in self._layer_docks():
             dock.visibilityChanged.connect(self._on_layer_list_toggled)
 
     def _on_layer_list_toggled(self, is_visible: bool) -> None:
-        if is_visible and not self._state.lists_layers:
-            self._state.lists_layers = True
+        if is_visible and not self._state.has_shown_layer_list:
+            self._state.has_shown_layer_list = True
             self._state.maps_changed.emit()  # so that the hidden maps get their layers
 
     def _toggle_layers(self) -> None:
-        self.show_layers(all(dock.isHidden() for dock in self._layer_docks()))
+        self.show_layer_list(all(dock.isHidden() for dock in self._layer_docks()))
 
     def _layer_docks(self) -> list[QDockWidget]:
         docks = self.window().findChildren(QDockWidget)
@@ -118,9 +118,9 @@ class OpenBar(QWidget):
         open_paths(self._state, *sample_paths(name))
 
     def _close_scan(self) -> None:
-        scan = self._state.current
-        question = f"Not yet exported for {scan.name}: {', '.join(scan.unsaved)}."
-        if not scan.unsaved or widgets.confirm(self, question, "Close it anyway"):
+        scan = self._state.current_scan
+        question = f"Not yet exported for {scan.name}: {', '.join(scan.unexported_work)}."
+        if not scan.unexported_work or widgets.confirm(self, question, "Close it anyway"):
             self._state.close_scan(scan)
 
     def _choose_plane(self, axis: int) -> None:
@@ -132,14 +132,14 @@ class OpenBar(QWidget):
         state = self._state
         scan_index = state.scans.index(state.scan) if state.scan in state.scans else -1
         self.scans.setPlaceholderText("no spectra")  # shown for the index -1
-        widgets.offer(self.scans, [scan.name for scan in state.scans], scan_index)
+        widgets.set_choices(self.scans, [scan.name for scan in state.scans], scan_index)
 
         sources = [image.source for image in state.anatomies]
         anatomy_index = 1 + sources.index(state.anatomy.source) if state.anatomy else 0
-        widgets.offer(self.anatomies, ["no anatomy", *distinct_names(sources)], anatomy_index)
+        widgets.set_choices(self.anatomies, ["no anatomy", *distinct_names(sources)], anatomy_index)
 
-        widgets.offer(self.planes, PLANES, sliced_axis(state.viewer))
-        self.planes.setEnabled(state.frame is not None)
+        widgets.set_choices(self.planes, PLANES, sliced_axis(state.viewer))
+        self.planes.setEnabled(state.display_frame is not None)
 
 
 class ActionBar(QWidget):
@@ -184,11 +184,11 @@ class ActionBar(QWidget):
         self._refresh()
 
     def _fit_voxel(self) -> None:
-        self._state.focus_on_region(False)
+        self._state.set_region_in_focus(False)
         fitting_of(self._state).fit_voxel()
 
     def _save_figure(self) -> None:
-        file_name = file_stems([self._state.current.shown or "map"])[0] + ".png"
+        file_name = safe_file_stems([self._state.current_scan.shown_map_name or "map"])[0] + ".png"
         file_types = "PNG (*.png);;SVG (*.svg);;PDF (*.pdf);;TIFF (*.tif)"
         if (path := widgets.ask_save(self, "Save the figure", file_name, file_types)) is not None:
             export_figure(self._state, path)
@@ -209,8 +209,8 @@ class ActionBar(QWidget):
         scan, running = self._state.scan, self._state.tasks.running
         self.fit_grid.setEnabled(scan is not None and GRID_FIT_TASK not in running)
         self.fit_voxel.setEnabled(scan is not None)
-        self.figure.setEnabled(bool(scan and scan.shown))
-        self.export.setEnabled(bool(scan and scan.run and scan.run.finished))
+        self.figure.setEnabled(bool(scan and scan.shown_map_name))
+        self.export.setEnabled(bool(scan and scan.run and scan.run.is_finished))
 
         visible_tasks = [task for task in running.values() if not task.is_quiet]
         self.progress.setVisible(bool(visible_tasks))
@@ -226,4 +226,4 @@ class ActionBar(QWidget):
         # A zero-width space keeps Qt from reading a "%" in the text as a format code.
         stage = task.stage[:1].upper() + task.stage[1:].replace("%", "%\u200b")
         self.progress.setFormat(f"{stage}: %p%" if task.n_total else f"{stage}…")
-        widgets.tip(self.progress, stage)
+        widgets.set_tooltip(self.progress, stage)

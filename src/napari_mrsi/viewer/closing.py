@@ -32,7 +32,9 @@ class CloseGuard(QObject):
         is_confirmed = self._is_next_close_confirmed
         self._is_next_close_confirmed = False
         unexported = [
-            f"{scan.name}: {', '.join(scan.unsaved)}" for scan in self._state.scans if scan.unsaved
+            f"{scan.name}: {', '.join(scan.unexported_work)}"
+            for scan in self._state.scans
+            if scan.unexported_work
         ]
         # A script's viewer.close() removes the layers first, and must not wait for an answer.
         is_from_script = not event.spontaneous() and len(self._state.viewer.layers) == 0

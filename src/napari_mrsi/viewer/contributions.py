@@ -38,7 +38,7 @@ def read(path: str | Sequence[str]) -> list[LayerData]:
     """
     import napari
 
-    from napari_mrsi.viewer.files.open_dialogs import read_or_question, take
+    from napari_mrsi.viewer.files.open_dialogs import add_or_ask, read_or_question
     from napari_mrsi.viewer.workbench import open_workbench
 
     outcomes = [(read_or_question(file), result_folder(file)) for file in _as_paths(path)]
@@ -51,7 +51,7 @@ def read(path: str | Sequence[str]) -> list[LayerData]:
         elif workbench is None:
             raise outcome  # without a viewer, the user cannot be asked
         else:
-            take(workbench.state, outcome)
+            add_or_ask(workbench.state, outcome)
     # Images go last, because an anatomy is attached to the scan that was added before it.
     return sorted(layers, key=lambda layer: layer[2] == "image") or [_NO_LAYERS]
 
@@ -81,8 +81,8 @@ def write_map(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     state, (kind, name) = _state_and_layer_key(attributes)
     if kind != "map":
         raise MrsiError("This layer is not a map", "Select a map's layer, or use another plugin")
-    values = state.drawing(name, all_frames=True).map.value
-    write_image(Image(values, state.current.spectra.geometry), Path(path))
+    values = state.map_drawing(name, all_frames=True).map.value
+    write_image(Image(values, state.current_scan.shown_spectra.geometry), Path(path))
     return [path]
 
 
@@ -91,8 +91,8 @@ def write_spectra(path: str, data: Any, attributes: dict[str, Any]) -> list[str]
     from napari_mrsi.io.scans.files import write_spectra as write_nifti_mrs
 
     state, (kind, identifier) = _state_and_layer_key(attributes)
-    scan = identifier if kind == "grid" else state.current
-    write_nifti_mrs(scan.data, Path(path))
+    scan = identifier if kind == "grid" else state.current_scan
+    write_nifti_mrs(scan.original_spectra, Path(path))
     return [path]
 
 

@@ -75,7 +75,7 @@ def _check_that_qt_starts() -> None:
 def open_window(data: Path | None, anatomy: Path | None, result: FitResult | None) -> "Viewer":
     """Return a new napari viewer that shows the workbench and these inputs, without waiting."""
     from napari_mrsi.io.images import read_image
-    from napari_mrsi.viewer.files.open_dialogs import read_or_question, take
+    from napari_mrsi.viewer.files.open_dialogs import add_or_ask, read_or_question
 
     # The files are read first, so that a bad file gives an error message and opens no window.
     opened = None if data is None else read_or_question(data)
@@ -92,9 +92,9 @@ def open_window(data: Path | None, anatomy: Path | None, result: FitResult | Non
     fill_screen(workbench)  # after show(), because napari sets the window's size there
 
     if data is not None and opened is not None:
-        take(state, opened, result_folder(data))
+        add_or_ask(state, opened, result_folder(data))
     if image is not None:
-        state.add(image)
+        state.add_opened(image)
     if result is not None:
         state.add_run(result)
     return viewer
@@ -108,7 +108,7 @@ def fill_screen(workbench: "Workbench") -> None:
     screen = window.screen().availableGeometry()
     border_size = window.frameSize() - window.size()
     if screen.width() < _MIN_WIDTH_FOR_LAYER_LIST_PX:
-        workbench.opening.put_layers_away()
+        workbench.open_bar.hide_layer_list_until_needed()
     window.layout().activate()  # type: ignore[union-attr]
     window.resize((screen.size() - border_size).boundedTo(QSize(*_MAX_WINDOW_SIZE_PX)))
     window.move(screen.topLeft())

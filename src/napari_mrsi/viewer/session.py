@@ -10,9 +10,9 @@ from weakref import WeakValueDictionary
 from napari_mrsi.viewer.canvas.mouse_position import correct_mouse_positions
 from napari_mrsi.viewer.canvas.pointer import Pointer
 from napari_mrsi.viewer.canvas.scene import Scene
-from napari_mrsi.viewer.regions.dragging import Dragging
-from napari_mrsi.viewer.regions.measuring import Measuring
-from napari_mrsi.viewer.regions.restoring import Restoring
+from napari_mrsi.viewer.regions.dragging import DragHandler
+from napari_mrsi.viewer.regions.measuring import RegionMeasurer
+from napari_mrsi.viewer.regions.restoring import ResultRestorer
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import Fitting
 from napari_mrsi.viewer.work.shifting import GridShifter
@@ -22,7 +22,16 @@ if TYPE_CHECKING:
     from napari import Viewer
 
 
-_OBSERVERS = (Fitting, Scene, Pointer, Dragging, GridShifter, SignalMapper, Measuring, Restoring)
+_OBSERVERS = (
+    Fitting,
+    Scene,
+    Pointer,
+    DragHandler,
+    GridShifter,
+    SignalMapper,
+    RegionMeasurer,
+    ResultRestorer,
+)
 _STATES: WeakValueDictionary[int, State] = WeakValueDictionary()
 """Each viewer's state, by the viewer's id.
 

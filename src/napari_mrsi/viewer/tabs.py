@@ -11,7 +11,7 @@ from importlib import import_module
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QStackedWidget, QTabWidget, QWidget
 
-from napari_mrsi.viewer.panels import TABS, Entry
+from napari_mrsi.viewer.panels import TABS, PanelEntry
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.state.state import State
 
@@ -24,7 +24,7 @@ class _Tab(QWidget):
     ``entries`` describe the panels, and the main panel has the index 0.
     """
 
-    def __init__(self, state: State, entries: Sequence[Entry]) -> None:
+    def __init__(self, state: State, entries: Sequence[PanelEntry]) -> None:
         super().__init__()
         self._state = state
         self.entries = entries

@@ -29,7 +29,7 @@ from napari_mrsi.viewer.state.tasks import call_soon
 from napari_mrsi.viewer.tabs import Tabs
 from napari_mrsi.viewer.voxel.views import VoxelViews
 from napari_mrsi.viewer.work.fitting import fitting_of
-from napari_mrsi.viewer.work.warming import Warming
+from napari_mrsi.viewer.work.warming import FitterPreloader
 
 if TYPE_CHECKING:
     from napari import Viewer
@@ -56,11 +56,11 @@ class Workbench(QWidget):
         super().__init__()
         self.state = state = state_of(napari_viewer)
         self.side_planes = SidePlanes(state)
-        self.opening = OpenBar(state)
+        self.open_bar = OpenBar(state)
         self.views = VoxelViews(state)
         self.tabs = Tabs(state)
         self.actions_bar = ActionBar(state)
-        self.warming = Warming(state, self)
+        self.fitter_preloader = FitterPreloader(state, self)
         # Shortcuts to the spectrum's view, and to the method that returns a panel by its title.
         self.spectrum = self.views.spectrum
         self.panel = self.tabs.panel
@@ -69,14 +69,14 @@ class Workbench(QWidget):
         splitter.addWidget(self.views)
         splitter.addWidget(self.tabs)
         splitter.setSizes([1000, 1060])  # only the ratio matters
-        controls = widgets.column(self.opening, splitter, self.actions_bar, stretch=[0, 1])
+        controls = widgets.column(self.open_bar, splitter, self.actions_bar, stretch=[0, 1])
         layout = widgets.row(self.side_planes, controls, stretch=[0, 1])
         layout.setContentsMargins(2, 2, 4, 2)
         self.setLayout(layout)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
 
         self.side_planes.visibility_changed.connect(self.lay_out)
-        self.opening.layers.clicked.connect(self.lay_out)
+        self.open_bar.layers.clicked.connect(self.lay_out)
         self._has_been_shown = False
         self._is_replaced = False
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.estimate import Estimate
-from napari_mrsi.model.names import find
+from napari_mrsi.model.names import match_name
 from napari_mrsi.runtime.errors import MrsiError
 
 MAX_NAMES_IN_ERROR = 12
@@ -94,7 +94,7 @@ class Kinetics(NamedTuple):
 def find_index(names: tuple[str, ...], *spellings: str) -> int | None:
     """Return the index of the metabolite that has one of these spellings, or None."""
     for spelling in spellings:
-        if name := find(spelling, names):
+        if name := match_name(spelling, names):
             return names.index(name)
     return None
 

@@ -26,8 +26,8 @@ from napari_mrsi.analysis.kinetics.courses import (
     variance_inflation,
 )
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.names import find
-from napari_mrsi.model.time_course import Timing
+from napari_mrsi.model.names import match_name
+from napari_mrsi.model.time_course import FrameTiming
 from napari_mrsi.runtime.errors import MrsiError
 
 _PYRUVATE_SPELLINGS = "Pyr", "pyruvate"
@@ -95,7 +95,7 @@ class _Input(NamedTuple):
 
 
 def fit_pyruvate(
-    courses: Courses, timing: Timing, user_t1_s: Mapping[str, float], start_s: float | None
+    courses: Courses, timing: FrameTiming, user_t1_s: Mapping[str, float], start_s: float | None
 ) -> Kinetics:
     """Return the rate constant k of each product that is fitted, and its area ratio to pyruvate.
 
@@ -111,12 +111,14 @@ def fit_pyruvate(
 
     def make_pool(index: int, default_t1_s: float) -> _Pool:
         # The flip angles under the empty name are for all metabolites that have none of their own.
-        flips_key = find(names[index], [name for name in timing.flips_deg if name]) or ""
-        if flips_key not in timing.flips_deg:
+        flips_key = (
+            match_name(names[index], [name for name in timing.flip_angles_deg if name]) or ""
+        )
+        if flips_key not in timing.flip_angles_deg:
             remedy = "Give --flip-angle-deg, or a table of them as --frames-file"
             raise MrsiError(f"--kinetics pyruvate needs the flip angle of {names[index]}", remedy)
-        t1_s = user_t1_s.get(find(names[index], list(user_t1_s)) or "", default_t1_s)
-        return _Pool(index, np.radians(np.abs(timing.flips_deg[flips_key])), t1_s)
+        t1_s = user_t1_s.get(match_name(names[index], list(user_t1_s)) or "", default_t1_s)
+        return _Pool(index, np.radians(np.abs(timing.flip_angles_deg[flips_key])), t1_s)
 
     signal, variance = _fill_gaps(*courses.amplitudes_and_weights(pyruvate_index), courses.times_s)
     pool = make_pool(pyruvate_index, _PYRUVATE_T1_S)
@@ -133,12 +135,12 @@ def fit_pyruvate(
             continue
         product = make_pool(index, default_t1_s)
         rates[rate_name], curves[names[index]] = _fit_rate(
-            courses, pyruvate, product, timing.pulses
+            courses, pyruvate, product, timing.pulses_per_frame
         )
         area_ratios[f"{names[index]}_area_ratio"] = _area_ratio(courses, pyruvate, index)
         t1_texts.append(f"{product.t1_s:g} s for {names[index]}")
 
-    pulses = "one pulse" if timing.pulses == 1 else f"{timing.pulses} pulses"
+    pulses = "one pulse" if timing.pulses_per_frame == 1 else f"{timing.pulses_per_frame} pulses"
     description = (
         "Conversion rates were fitted with a unidirectional model that used the measured pyruvate "
         f"signal as its input, assuming {pulses} per frame and T1 values of "

@@ -17,11 +17,11 @@ from napari_mrsi.analysis.kinetics.recovery import DETECTION_SDS, Exercise, fit_
 from napari_mrsi.analysis.kinetics.uptake import fit_uptake
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.estimate import Estimate, propagated_sd
-from napari_mrsi.model.map import Kind, Map
+from napari_mrsi.model.map import Map, MapKind
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import find
+from napari_mrsi.model.names import match_name
 from napari_mrsi.model.status import Status
-from napari_mrsi.model.time_course import TimeCourse, Timing
+from napari_mrsi.model.time_course import FrameTiming, TimeCourse
 from napari_mrsi.model.values import QUALITY_MAPS
 from napari_mrsi.model.verdict import Verdict
 from napari_mrsi.runtime.errors import MrsiError
@@ -37,14 +37,14 @@ acidosis on τ sets in gradually."""
 KineticModel = Callable[[Courses], Kinetics]
 
 
-def check_kinetics(method: Method, timing: Timing, names: tuple[str, ...]) -> None:
+def check_kinetics(method: Method, timing: FrameTiming, names: tuple[str, ...]) -> None:
     """Raise, before the spectra are fitted, any `MrsiError` that the kinetic model would raise.
 
     To find those errors, the model is run on zero voxels.
     """
     if method.dynamic.kinetics == "pyruvate":
-        for name in (*timing.flips_deg, *method.phosphorus.t1_s):
-            if name and not find(name, names):
+        for name in (*timing.flip_angles_deg, *method.phosphorus.t1_s):
+            if name and not match_name(name, names):
                 cause = f"A flip angle or a T1 is given for '{name}', which is not fitted"
                 raise MrsiError(cause, f"Choose from {', '.join(names[:MAX_NAMES_IN_ERROR])}")
 
@@ -90,8 +90,10 @@ def with_rates(course: TimeCourse) -> TimeCourse:
         value = to_grid([rate.value for rate in rates])
         sd = to_grid([rate.sd for rate in rates])
         is_determined = to_grid([rate.is_determined for rate in rates], False)
-        rate_map = Map(name, value, sd, first.unit, first.method, Kind.RATE)
-        rate_maps[name] = rate_map.judged(mean_values.status, mean_values.reason, is_determined)
+        rate_map = Map(name, value, sd, first.unit, first.method, MapKind.RATE)
+        rate_maps[name] = rate_map.with_verdicts(
+            mean_values.status, mean_values.reason, is_determined
+        )
     curves = {
         name: to_grid([result.curves[name] for result in results]) for name in results[0].curves
     }
@@ -174,7 +176,9 @@ def voxel_courses(course: TimeCourse, voxels: NDArray[np.intp]) -> Courses:
     return Courses(names, times_s, amplitude, covariance, scale_covariance, pi_shift_ppm)
 
 
-def _choose_model(method: Method, timing: Timing, exercise: Exercise | None) -> KineticModel | None:
+def _choose_model(
+    method: Method, timing: FrameTiming, exercise: Exercise | None
+) -> KineticModel | None:
     """Return the kinetic model that the settings name, or None. Recovery needs ``exercise``."""
     settings = method.dynamic
     if settings.kinetics == "recovery" and exercise is not None:
@@ -189,14 +193,14 @@ def _choose_model(method: Method, timing: Timing, exercise: Exercise | None) -> 
 
 def _model_of(course: TimeCourse) -> KineticModel | None:
     """Return the kinetic model of a fitted time course, or None."""
-    exercise_s = course.mean.scan_model.exercise_s
+    exercise_s = course.mean.scan_model.exercise_times_s
     exercise = Exercise(*exercise_s) if exercise_s else None
     return _choose_model(course.mean.settings.method, course.timing, exercise)
 
 
 def _recovery_messages(course: TimeCourse) -> Iterator[Message]:
     """Yield the messages about the timing of the exercise and about acidosis, if they apply."""
-    if exercise_s := course.mean.scan_model.exercise_s:
+    if exercise_s := course.mean.scan_model.exercise_times_s:
         start_s, end_s, end_sd_s = exercise_s
         first_frame_s = course.timing.times_s[0]
         if course.mean.settings.dynamic.start_s is None:

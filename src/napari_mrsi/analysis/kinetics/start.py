@@ -37,7 +37,9 @@ def strongest_voxels(mean: Spectra) -> NDArray[np.bool_]:
     return mask
 
 
-def find_start(course: TimeCourse, mask: NDArray[np.bool_]) -> tuple[Exercise, list[Message]]:
+def find_recovery_start(
+    course: TimeCourse, mask: NDArray[np.bool_]
+) -> tuple[Exercise, list[Message]]:
     """Return the timing of the exercise, and a warning if the user's start disagrees with the data.
 
     ``course`` must have a fit of every voxel in the ``mask`` that holds a signal.

@@ -17,8 +17,8 @@ from napari_mrsi.analysis.common_error import common_error, total_amplitudes
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.fit_maps import maps_of
-from napari_mrsi.model.map import Kind, Map
-from napari_mrsi.model.verdict import Terms
+from napari_mrsi.model.map import Map, MapKind
+from napari_mrsi.model.verdict import RatioTerms
 
 VARIANCES = np.s_[::2]
 """Selects var(A) and var(B) from an array of moments."""
@@ -63,17 +63,21 @@ def difference_variance(moments: Floats, quotient: Floats) -> Floats:
 def additive_maps_of(fit: Fit) -> Iterator[AdditiveMap]:
     """Yield the ratios, the derived maps and the amplitudes of a fit."""
     totals = total_amplitudes(fit)
-    for grid_map in maps_of(fit, Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE):
-        usable_map = grid_map.part(fit.usable)
-        is_amplitude = usable_map.kind is Kind.AMPLITUDE
-        terms = Terms(*usable_map.estimate, below=0.0) if is_amplitude else usable_map.terms
+    for grid_map in maps_of(fit, MapKind.RATIO, MapKind.DERIVED, MapKind.AMPLITUDE):
+        usable_map = grid_map.subset(fit.usable)
+        is_amplitude = usable_map.kind is MapKind.AMPLITUDE
+        terms = (
+            RatioTerms(*usable_map.estimate, denominator=0.0) if is_amplitude else usable_map.terms
+        )
         if terms is None:
             yield AdditiveMap(usable_map)
             continue
 
-        signals = np.array(np.broadcast_arrays(terms.above, terms.below))
+        signals = np.array(np.broadcast_arrays(terms.numerator, terms.denominator))
         moments = np.array(
-            np.broadcast_arrays(terms.above_sd**2, terms.covariance, np.square(terms.below_sd))
+            np.broadcast_arrays(
+                terms.numerator_sd**2, terms.covariance, np.square(terms.denominator_sd)
+            )
         )
         # The SDs of the fit include the common error. Subtract it, to leave only the noise.
         common_moments = common_error(fit, usable_map)

@@ -77,7 +77,7 @@ class Design:
         work: Work,
     ) -> None:
         self.compartments = compartments
-        self.n_compartments = compartments.own.shape[1]
+        self.n_compartments = compartments.compartment_fractions.shape[1]
         self.voxels = voxels
         self.noise_sd = noise_sd
         self.error_sd = np.hypot(noise_sd, _MODEL_ERROR * signal)
@@ -141,7 +141,9 @@ class Design:
         guess = overlap @ self._signal / (overlap @ self.compartment_columns.sum(axis=1))
 
         # The residuals are correlated between neighbouring voxels, which raises the variance.
-        n_correlated = self._count_correlated_voxels(self.compartments.encoding.shared_tissue)
+        n_correlated = self._count_correlated_voxels(
+            self.compartments.encoding.apply_tissue_correlation
+        )
         variance_factor = max(n_correlated * self.chi2 / len(self.voxels), 1)
         variance = variance_factor * np.diag(self.invert_normal_matrix()[0])[: len(guess)]
 
@@ -160,7 +162,9 @@ class Design:
         chi2_without_gain = self.chi2
         self._fit(terms)
 
-        n_correlated = self._count_correlated_voxels(self.compartments.encoding.shared_noise)
+        n_correlated = self._count_correlated_voxels(
+            self.compartments.encoding.apply_noise_correlation
+        )
         critical_f = fdtri(len(terms), max(residual_dof / n_correlated, 1), 1 - _GAIN_SIGNIFICANCE)
         improvement_per_term = (chi2_without_gain - self.chi2) / len(terms)
         if improvement_per_term <= critical_f * n_correlated * self.chi2 / residual_dof:
@@ -210,7 +214,7 @@ class Design:
 
         The responses (voxel, compartment) may be complex. `_fit` makes the real matrix from them.
         """
-        cell_fractions = self.compartments.own  # (cell, compartment)
+        cell_fractions = self.compartments.compartment_fractions  # (cell, compartment)
         summed_gain = np.maximum(self._gain @ cell_fractions, 1e-100)
         excited_volume = np.maximum((self._gain > 0) @ cell_fractions, 1e-100)
         self._mean_gain = summed_gain / excited_volume
@@ -220,7 +224,7 @@ class Design:
 
         def fill_columns(columns: NDArray[np.intp]) -> None:
             for column in columns:
-                response = self.compartments.seen(column, self._gain)[self.voxels]
+                response = self.compartments.voxel_signal(column, self._gain)[self.voxels]
                 responses[:, column] = response / self._mean_gain[column]
 
         blocks = in_blocks(np.arange(self.n_compartments), 32)
@@ -232,7 +236,7 @@ class Design:
 
         The mean gain of each compartment is held constant, because its amplitude covers that.
         """
-        cell_fractions = self.compartments.own
+        cell_fractions = self.compartments.compartment_fractions
         encoding = self.compartments.encoding
         amplitudes = self.amplitudes / self._mean_gain
         summed_gain = np.maximum(self._gain @ cell_fractions, 1e-100)
@@ -241,7 +245,7 @@ class Design:
             terms * (cell_fractions @ amplitudes) - (cell_fractions @ (term_means * amplitudes).T).T
         )
         voxel_derivatives = (
-            encoding.seen(derivative.reshape(encoding.cells.shape))
+            encoding.to_voxels(derivative.reshape(encoding.cells.shape))
             for derivative in object_derivatives
         )
         return np.column_stack([derivative.flat[self.voxels] for derivative in voxel_derivatives])
@@ -304,7 +308,11 @@ def _excited_cells(compartments: Compartments, data: Spectra) -> Floats:
     cells = compartments.encoding.cells
     box = data.acquisition.excited_volume.value  # the affine from a unit cube to the scanner
     is_inside = np.ones(cells.shape, bool)
-    if box is not None and cells.positioned and abs(np.linalg.det(np.reshape(box, (4, 4)))) > 1e-6:
+    if (
+        box is not None
+        and cells.has_position
+        and abs(np.linalg.det(np.reshape(box, (4, 4)))) > 1e-6
+    ):
         cell_to_cube = np.linalg.solve(np.reshape(box, (4, 4)), cells.affine)
         indices = np.indices(cells.shape, sparse=True)
         for *steps, offset in cell_to_cube[:3]:

@@ -30,11 +30,11 @@ from napari_mrsi.analysis.tissue_maps import FRACTION_MAPS
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.fit_maps import map_of
-from napari_mrsi.model.map import Kind
+from napari_mrsi.model.map import MapKind
 from napari_mrsi.model.names import parse_ratio
-from napari_mrsi.model.regions import Labels
+from napari_mrsi.model.regions import LabelImage
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.verdict import Terms
+from napari_mrsi.model.verdict import RatioTerms
 from napari_mrsi.processing.compartments import Compartments
 from napari_mrsi.runtime.threads import Work
 
@@ -108,7 +108,7 @@ class RegionEstimator:
         self,
         fit: Fit,
         data: Spectra,
-        labels: Sequence[Labels],
+        labels: Sequence[LabelImage],
         compartments: Compartments,
         work: Work,
     ) -> None:
@@ -131,7 +131,7 @@ class RegionEstimator:
         self.data = with_estimated_spread(data, encoding.spread)
         self.overlap = self.design.compartments.overlap[:, voxels]
         correlated = times_correlation(
-            self.overlap, encoding.shared_noise, self.design, voxels, work
+            self.overlap, encoding.apply_noise_correlation, self.design, voxels, work
         )
         self.sum_covariance = self.overlap @ correlated.T
         self.correlation_factor = np.diag(self.sum_covariance) / self.overlap.power(2).sum(axis=1)
@@ -226,15 +226,15 @@ def mean_spectrum_estimate(
     if source.map.terms is not None and source.map.terms.multiple_of:
         base = maps_by_name[source.map.terms.multiple_of]
         factor = _mean_factor(source, base, weights)
-    if base.map.kind is Kind.DERIVED and base.map.name not in mean_spectra_fit.derived_maps:
+    if base.map.kind is MapKind.DERIVED and base.map.name not in mean_spectra_fit.derived_maps:
         return None
 
-    fitted = map_of(mean_spectra_fit, base.map.name, base.map.kind).part(np.s_[:, 0, 0])
+    fitted = map_of(mean_spectra_fit, base.map.name, base.map.kind).subset(np.s_[:, 0, 0])
     value, sd = fitted.estimate
-    terms = fitted.terms or Terms(value, sd, 1.0)
+    terms = fitted.terms or RatioTerms(value, sd, 1.0)
     terms = terms._replace(
-        above=factor * terms.above,
-        above_sd=factor * terms.above_sd,
+        numerator=factor * terms.numerator,
+        numerator_sd=factor * terms.numerator_sd,
         covariance=factor * terms.covariance,
     )
     return RegionalEstimate(factor * value, (factor * sd) ** 2, terms=terms)
@@ -268,7 +268,7 @@ def _design_signal(fit: Fit) -> tuple[Floats, Floats]:
     amplitudes if there are no ratios.
     """
     sides = {side for ratio in fit.settings.ratios for side in parse_ratio(ratio, fit.names)}
-    maps = [map_of(fit, name, Kind.AMPLITUDE) for name in sorted(sides) or fit.metabolites]
+    maps = [map_of(fit, name, MapKind.AMPLITUDE) for name in sorted(sides) or fit.metabolites]
     estimates = np.array([amplitude.estimate for amplitude in maps])[..., fit.usable]
     values, sds = estimates.swapaxes(0, 1)  # both are (map, voxel)
     is_measured = np.isfinite(values).all(axis=1) & np.isfinite(np.median(sds, axis=1))

@@ -56,11 +56,11 @@ def weighted_means(source: Map, noise_sd: Floats, overlap: sparse.csr_array) -> 
         has_value = np.isfinite(numerator + (0 if source.sd is None else source.sd))
         scaling = np.ones(len(noise_sd))
     else:
-        numerator, denominator = terms.above, terms.below
-        has_value = np.isfinite(numerator + denominator + terms.above_sd + terms.below_sd)
+        numerator, denominator = terms.numerator, terms.denominator
+        has_value = np.isfinite(numerator + denominator + terms.numerator_sd + terms.denominator_sd)
         # A voxel's own SD of B rises with its fitted amplitude. The floor must not, so it uses the
         # voxel's noise level times the median ratio of that SD to the noise level.
-        sd_per_noise = np.broadcast_to(terms.below_sd / noise_sd, has_value.shape)[has_value]
+        sd_per_noise = np.broadcast_to(terms.denominator_sd / noise_sd, has_value.shape)[has_value]
         median_sd_per_noise = np.median(sd_per_noise) if sd_per_noise.size else 0
         floor = _DENOMINATOR_FLOOR_SDS * noise_sd * median_sd_per_noise
         scaling = 1 / np.maximum(denominator, floor)

@@ -18,18 +18,18 @@ import numpy as np
 
 from napari_mrsi.analysis.regions.design import Design
 from napari_mrsi.model.acquisition import Fact, Origin
-from napari_mrsi.model.arrays import Floats, Voxels
+from napari_mrsi.model.arrays import Floats, VoxelIndices
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.point_spread import PointSpread
-from napari_mrsi.model.regions import Labels
+from napari_mrsi.model.regions import LabelImage
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.compartments import Compartments, tissue_fractions
 from napari_mrsi.processing.encoding import Encoding
 from napari_mrsi.processing.noise import rough_noise_sd
-from napari_mrsi.processing.point_spread import about_point_spread
+from napari_mrsi.processing.point_spread import point_spread_message
 from napari_mrsi.processing.steps import holds_signal
 from napari_mrsi.quantitation.fitting import ScanFitter
-from napari_mrsi.quantitation.pattern import SIGNAL
+from napari_mrsi.quantitation.pattern import MIN_MATCH_CHI2
 from napari_mrsi.runtime.threads import Work, in_blocks
 
 _MIN_EDGE_WEIGHT = 0.3
@@ -60,15 +60,17 @@ def with_settled_point_spread(exam: Exam, fitter: ScanFitter, work: Work) -> Exa
     scan = with_estimated_spread(data, design.compartments.encoding.spread)
     if scan is data:
         return exam
-    exam = replace(exam, scan=scan, tissue=tissue_fractions(exam.segmentation, Encoding(scan)))
-    return exam.with_messages(about_point_spread(scan), replacing="point-spread")
+    exam = replace(
+        exam, scan=scan, tissue_fractions=tissue_fractions(exam.segmentation, Encoding(scan))
+    )
+    return exam.with_messages(point_spread_message(scan), replacing="point-spread")
 
 
 def design_with_best_encoding(
     compartments: Compartments,
-    labels: Sequence[Labels],
+    labels: Sequence[LabelImage],
     data: Spectra,
-    voxels: Voxels,
+    voxels: VoxelIndices,
     signal: Floats,
     noise_sd: Floats,
     work: Work,
@@ -119,7 +121,8 @@ def _with_each_outermost_sign(compartments: Compartments, data: Spectra) -> list
     # Reversing all signs only conjugates the voxels' signals, so the first axis needs one sign.
     signs_by_axis = [(-1, 1) if axis in even_axes[1:] else (-1,) for axis in range(3)]
     return [
-        compartments.under(Encoding(data, spread, (x, y, z))) for x, y, z in product(*signs_by_axis)
+        compartments.with_encoding(Encoding(data, spread, (x, y, z)))
+        for x, y, z in product(*signs_by_axis)
     ]
 
 
@@ -158,7 +161,9 @@ def _alternative_spreads(
     ]
 
 
-def _matched_signals(exam: Exam, fitter: ScanFitter, work: Work) -> tuple[Voxels, Floats, Floats]:
+def _matched_signals(
+    exam: Exam, fitter: ScanFitter, work: Work
+) -> tuple[VoxelIndices, Floats, Floats]:
     """Return the voxels that show the expected peaks, their signals, and their noise SDs.
 
     The signal comes from the quick match of the whole pattern of peaks, so no fit is needed. Voxels
@@ -167,11 +172,11 @@ def _matched_signals(exam: Exam, fitter: ScanFitter, work: Work) -> tuple[Voxels
     voxel_fitter = fitter.voxel_fitter
     scan_model = fitter.scan_model
     is_trusted = np.ones(exam.scan.geometry.shape, bool)
-    for is_affected in (scan_model.edge, scan_model.wrapped, scan_model.fatty):
+    for is_affected in (scan_model.is_at_edge, scan_model.is_wrapped, scan_model.has_leaked_fat):
         if is_affected is not None:
             is_trusted &= ~is_affected
 
-    def match_block(voxels: Voxels) -> Floats:
+    def match_block(voxels: VoxelIndices) -> Floats:
         """Return the three results for some voxels, as the rows of one array."""
         fids = exam.scan.store.read(voxels)[:, voxel_fitter.points].astype(np.complex128)
         has_data = holds_signal(fids)
@@ -179,7 +184,7 @@ def _matched_signals(exam: Exam, fitter: ScanFitter, work: Work) -> tuple[Voxels
             return np.zeros((3, 0))
         energy = voxel_fitter.aligner.match(fids[has_data]).energy
         noise_sd = rough_noise_sd(fids[has_data])
-        has_peaks = energy > SIGNAL * noise_sd**2
+        has_peaks = energy > MIN_MATCH_CHI2 * noise_sd**2
         return np.array([voxels[has_data], np.sqrt(energy), noise_sd])[:, has_peaks]
 
     blocks = in_blocks(np.flatnonzero(is_trusted), 256)

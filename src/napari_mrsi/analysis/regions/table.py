@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from napari_mrsi.analysis.companions import Companions
-from napari_mrsi.analysis.derived import analysed
+from napari_mrsi.analysis.derived import with_derived_maps
 from napari_mrsi.analysis.kinetics.rates import fit_region_kinetics
 from napari_mrsi.analysis.regions.additive_maps import AdditiveMap, additive_maps_of
 from napari_mrsi.analysis.regions.estimates import (
@@ -25,21 +25,21 @@ from napari_mrsi.analysis.regions.unmixing import RegionalEstimate
 from napari_mrsi.analysis.regions.verdicts import JudgedEstimate, RegionJudge
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import find
+from napari_mrsi.model.names import match_name
 from napari_mrsi.model.regions import (
-    SOUND,
-    Labels,
-    Mixture,
+    RELIABLE_STATUSES,
+    LabelImage,
+    RegionMixture,
     RegionResult,
     RegionValue,
     with_headlines,
 )
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.apodisation import as_measured
+from napari_mrsi.processing.apodisation import restore_measured_samples
 from napari_mrsi.processing.compartments import Compartments
 from napari_mrsi.processing.encoding import Encoding
-from napari_mrsi.processing.point_spread import about_point_spread, with_point_spread
+from napari_mrsi.processing.point_spread import point_spread_message, with_point_spread
 from napari_mrsi.quantitation.averaging import fit_mean_spectra
 from napari_mrsi.quantitation.fitting import ScanFitter
 from napari_mrsi.runtime.errors import MrsiError
@@ -56,7 +56,7 @@ _RowsByRegion = list[tuple[Any, ...]]
 """For one map and one method, each region's fields of `RegionValue` without the region's name."""
 
 
-class Measured(NamedTuple):
+class ResultWithRegions(NamedTuple):
     """A result with its regional values, and the fit of the regions' mean spectra.
 
     The grid of that second fit has the shape (region, 1, 1).
@@ -66,7 +66,7 @@ class Measured(NamedTuple):
     means: FitResult | None = None
 
 
-def reference_among(name_or_number: str | None, labels: Sequence[Labels]) -> str | None:
+def find_reference_region(name_or_number: str | None, labels: Sequence[LabelImage]) -> str | None:
     """Return the name of the reference region, which the user gave by its name or label number.
 
     Return None if there is no reference or there are no regions. Raise `MrsiError` if no region
@@ -76,7 +76,7 @@ def reference_among(name_or_number: str | None, labels: Sequence[Labels]) -> str
         return None
     numbered_names = [pair for image in labels for pair in image.names.items()]
     names = list(dict.fromkeys(name for _, name in numbered_names))
-    if match := find(name_or_number, names):
+    if match := match_name(name_or_number, names):
         return match
     matches = [name for number, name in numbered_names if str(number) == name_or_number.strip()]
     if len(set(matches)) == 1 and matches[0]:
@@ -88,19 +88,19 @@ def reference_among(name_or_number: str | None, labels: Sequence[Labels]) -> str
     raise MrsiError(f"There is no region '{name_or_number}' to be the reference", remedy)
 
 
-def with_regions(result: FitResult, labels: Sequence[Labels], work: Work) -> Measured:
+def with_regions(result: FitResult, labels: Sequence[LabelImage], work: Work) -> ResultWithRegions:
     """Return the result with the values of these regions, in place of any earlier regions.
 
     Only the result itself is needed, so a saved and reopened result gives the same numbers.
     """
-    result = replace(result, measured=None).with_messages(replacing=_MESSAGE_CODE)
+    result = replace(result, region_result=None).with_messages(replacing=_MESSAGE_CODE)
     if not labels:
-        return Measured(result)
+        return ResultWithRegions(result)
 
     work.report("Laying the regions on the grid")
-    data = with_point_spread(as_measured(result.data, work)[0])
+    data = with_point_spread(restore_measured_samples(result.data, work)[0])
     compartments = Compartments(labels, Encoding(data))
-    reference = reference_among(result.settings.reference_region, labels)
+    reference = find_reference_region(result.settings.reference_region, labels)
     with np.errstate(all="ignore"):
         estimator = None
         if result.usable.any():
@@ -114,7 +114,7 @@ def with_regions(result: FitResult, labels: Sequence[Labels], work: Work) -> Mea
 
     messages: list[Message] = list(table.judge.messages())
     if data.geometry.n_voxels > 1:
-        messages.append(about_point_spread(data))
+        messages.append(point_spread_message(data))
     reference_overlap = None
     if reference is not None:
         reference_row = compartments.overlap[[compartments.names.index(reference)]]
@@ -122,18 +122,18 @@ def with_regions(result: FitResult, labels: Sequence[Labels], work: Work) -> Mea
     result = replace(
         result,
         data=replace(result.data, acquisition=data.acquisition),
-        measured=RegionResult(tuple(labels), rows, mixture, reference_overlap, reference),
+        region_result=RegionResult(tuple(labels), rows, mixture, reference_overlap, reference),
     )
     result = result.with_messages(*messages, replacing="point-spread")
-    return Measured(result, table.mean_spectra_fit)
+    return ResultWithRegions(result, table.mean_spectra_fit)
 
 
 def _fit_region_spectra(
     result: FitResult, data: Spectra, weights: sparse.csr_array, work: Work
 ) -> FitResult:
     """Return the fit of each region's mean spectrum, with its derived maps."""
-    fit = fit_mean_spectra(ScanFitter.behind(result, data, work), result, data, weights, work)
-    return FitResult.of(analysed(fit, Companions()))
+    fit = fit_mean_spectra(ScanFitter.from_fit(result, data, work), result, data, weights, work)
+    return FitResult.from_fit(with_derived_maps(fit, Companions()))
 
 
 class _RegionTable:
@@ -168,7 +168,7 @@ class _RegionTable:
             return weights @ np.nan_to_num(result.quality[key]).ravel() / weights.sum(axis=1)
 
         grid = result.data.geometry
-        voxel_ml = abs(np.linalg.det(grid.affine[:3, :3])) / 1e3 if grid.positioned else np.nan
+        voxel_ml = abs(np.linalg.det(grid.affine[:3, :3])) / 1e3 if grid.has_position else np.nan
         self._volume_ml = compartments.overlap.sum(axis=1) * voxel_ml
         self._snr = mean_quality("snr")
         self._linewidth_hz = mean_quality("linewidth_hz")
@@ -240,7 +240,7 @@ class _RegionTable:
     def _rate_rows(self) -> Iterator[_RowsByRegion]:
         """Yield the rows of each rate. A region's rates are fitted to its mean time course."""
         estimator = self._estimator
-        course = self._result.course
+        course = self._result.time_course
         if estimator is None or course is None:
             return
         kinetics = fit_region_kinetics(
@@ -301,7 +301,11 @@ class _RegionTable:
     ) -> list[Floats | float]:
         """Return each region's ratio to the reference region, its SD, the z-score, and its SD."""
         reference = self._reference_index
-        if reference is None or self._estimator is None or judged.status[reference] not in SOUND:
+        if (
+            reference is None
+            or self._estimator is None
+            or judged.status[reference] not in RELIABLE_STATUSES
+        ):
             return [np.nan] * 4
 
         # The noise of a region is correlated with the noise of a nearby reference region.
@@ -330,7 +334,7 @@ class _RegionTable:
         z_sd = np.where(unscaled_sd == 0, 0 * np.abs(z), z_sd)  # zero, but NaN where z is NaN
         return [ratio, ratio_sd, z, z_sd]
 
-    def mixture(self) -> Mixture | None:
+    def mixture(self) -> RegionMixture | None:
         """Return the two regions with the most signal, and their proportions in each voxel.
 
         With only one region, the unlabelled tissue is the second of the pair.
@@ -350,4 +354,6 @@ class _RegionTable:
         fraction_map = np.full(self._result.data.geometry.shape, np.nan)
         fraction_map.flat[design.voxels[is_mostly_pair]] = first_fraction[is_mostly_pair]
         names = self._compartments.names
-        return Mixture(tuple(names[index] for index in pair if index < len(names)), fraction_map)
+        return RegionMixture(
+            tuple(names[index] for index in pair if index < len(names)), fraction_map
+        )

@@ -27,7 +27,7 @@ from scipy.special import chdtri
 from napari_mrsi.analysis.regions.additive_maps import VARIANCES, AdditiveMap, difference_variance
 from napari_mrsi.analysis.regions.design import Design
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.verdict import Terms
+from napari_mrsi.model.verdict import RatioTerms
 from napari_mrsi.runtime.threads import Work, in_blocks
 
 _SCATTER_P_VALUES = 1e-2, 1e-4
@@ -56,16 +56,16 @@ class RegionalEstimate(NamedTuple):
     value: Floats
     noise_variance: Floats
     other_variance: Floats | float = 0.0
-    terms: Terms | None = None
+    terms: RatioTerms | None = None
 
     @property
     def sd(self) -> Floats:
         return np.sqrt(self.noise_variance + self.other_variance)
 
 
-def terms_from_moments(numerator: Floats, denominator: Floats, moments: Any) -> Terms:
-    """Return the `Terms` of a quotient whose errors have these moments."""
-    return Terms(numerator, np.sqrt(moments[0]), denominator, np.sqrt(moments[2]), moments[1])
+def terms_from_moments(numerator: Floats, denominator: Floats, moments: Any) -> RatioTerms:
+    """Return the `RatioTerms` of a quotient whose errors have these moments."""
+    return RatioTerms(numerator, np.sqrt(moments[0]), denominator, np.sqrt(moments[2]), moments[1])
 
 
 def times_correlation(
@@ -164,7 +164,7 @@ class Unmixing:
 
         noise_sd = design.noise_sd[has_value]
         self.noise_covariance, self._noise_fraction_in_residual = self._propagate(
-            noise_sd, encoding.shared_noise, work
+            noise_sd, encoding.apply_noise_correlation, work
         )
         independent_variance = self._weights_squared @ noise_sd**2
         self._correlation_factor = np.diag(self.noise_covariance) / independent_variance  # κ
@@ -173,14 +173,14 @@ class Unmixing:
         )
 
         scatter_covariance, self._scatter_fraction_in_residual = self._propagate(
-            self._error_sd, encoding.shared_tissue, work
+            self._error_sd, encoding.apply_tissue_correlation, work
         )
         self._unit_scatter_variance = np.diag(scatter_covariance)
 
         # In a sum of squared residuals, `_n_correlated` voxels amount to one independent voxel.
         central_voxel = np.zeros(encoding.grid.shape)
         central_voxel[tuple(n // 2 for n in central_voxel.shape)] = 1
-        self._n_correlated = float(np.sum(encoding.shared_noise(central_voxel) ** 2))
+        self._n_correlated = float(np.sum(encoding.apply_noise_correlation(central_voxel) ** 2))
         n_residuals = np.minimum(self._noise_fraction_in_residual, 1).sum()
         self.residual_dof = n_residuals / self._n_correlated
 

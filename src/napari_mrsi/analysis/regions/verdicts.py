@@ -27,7 +27,7 @@ from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.regions import DETERMINED
 from napari_mrsi.model.status import Reason, Status
-from napari_mrsi.model.verdict import LIMIT_SDS, Verdict, judge
+from napari_mrsi.model.verdict import LIMIT_SDS, Verdict, judge_values
 from napari_mrsi.processing.compartments import Compartments
 
 _MIN_PURITY = 0.8
@@ -53,7 +53,7 @@ _MIN_THICKNESS_FRACTION = 1 / 3
 a 3D image fills less."""
 _MAX_LISTED_NAMES = 5
 
-NOT_DETERMINED = {
+NOT_DETERMINED_REASONS = {
     Verdict.UNDETERMINED: "the data do not determine it",
     Verdict.LOWER_LIMIT: "its denominator is lost in the noise",
     Verdict.UPPER_LIMIT: "it is too weak for its noise",
@@ -147,7 +147,7 @@ class RegionJudge:
         # fraction of a cell that a region fills is a fraction of the slice's thickness.
         matrix = compartments.encoding.spread.matrix
         has_slices = any(matrix) and not all(matrix)
-        largest_cell_fraction = compartments.whole.max(axis=0).toarray().ravel()
+        largest_cell_fraction = compartments.region_fractions.max(axis=0).toarray().ravel()
         self._is_thin = (largest_cell_fraction < _MIN_THICKNESS_FRACTION) & has_slices
 
     def judge_estimate(
@@ -165,7 +165,7 @@ class RegionJudge:
         value, sd, terms = estimate.value, estimate.sd, estimate.terms
         verdict: NDArray
         if is_determined is None:
-            verdict, limit = judge(value, sd, terms)
+            verdict, limit = judge_values(value, sd, terms)
         else:
             verdict = np.where(is_determined, Verdict.OK, Verdict.UNDETERMINED)
             limit = np.nan * sd
@@ -189,7 +189,7 @@ class RegionJudge:
             sd = np.where(lacks_data, np.inf, sd)
             verdict = np.where(lacks_data | is_negative, Verdict.UNDETERMINED, verdict)
             if terms is not None and is_determined is None:
-                is_near_zero = terms.below < _MIN_DENOMINATOR_SDS * terms.below_sd
+                is_near_zero = terms.denominator < _MIN_DENOMINATOR_SDS * terms.denominator_sd
                 is_skewed = (verdict == Verdict.OK) & is_near_zero
                 doubtful_rules.append(_Rule(is_skewed, "its denominator is too near to zero"))
 
@@ -197,7 +197,9 @@ class RegionJudge:
         is_doubtful = np.any(
             np.broadcast_arrays(*(rule.applies for rule in doubtful_rules)), axis=0
         )
-        doubtful_rules += [_Rule(verdict == kind, text) for kind, text in NOT_DETERMINED.items()]
+        doubtful_rules += [
+            _Rule(verdict == kind, text) for kind, text in NOT_DETERMINED_REASONS.items()
+        ]
         if method != "mean-spectrum":
             is_weak = voxel_based.voxel_snr < _MIN_VOXEL_SNR
             doubtful_rules.append(_Rule(is_weak, "too weak for fits of single voxels"))
@@ -274,7 +276,8 @@ class RegionJudge:
             _Rule(is_confused, "cannot be told from " + names[correlations.argmax(axis=1)]),
             _Rule(is_unresolved, "too small to be told from its neighbours"),
             _Rule(
-                self._compartments.cut_short, "its image covers only part of the slice's thickness"
+                self._compartments.is_cut_short,
+                "its image covers only part of the slice's thickness",
             ),
             _Rule(self._is_thin, "fills little of the slice's thickness"),
             _Rule(has_few_voxels, "too few voxels to check the model"),
@@ -292,8 +295,8 @@ class RegionJudge:
             yield Message.note("regions", text)
 
         # Where two regions overlap, the smaller keeps the overlap. A loss of over 5% is reported.
-        remaining_volume = compartments.own.sum(axis=0)[: self._n_regions]
-        is_overlapped = remaining_volume < 0.95 * compartments.whole.sum(axis=0)
+        remaining_volume = compartments.compartment_fractions.sum(axis=0)[: self._n_regions]
+        is_overlapped = remaining_volume < 0.95 * compartments.region_fractions.sum(axis=0)
         if is_overlapped.any():
             text = (
                 f"Smaller regions overlap {_join_names(names[is_overlapped])}, whose unmixed "
@@ -312,9 +315,9 @@ def _purity(compartments: Compartments, design: Design) -> Floats:
     # All arrays are (region, compartment).
     responses = compartments.overlap[:, design.voxels] @ design.compartment_columns
     signals = np.maximum(responses * design.likely_amplitudes(), 0)
-    fraction_inside = (compartments.whole.T @ compartments.own).toarray() / (
-        compartments.own.sum(axis=0) + 1e-300
-    )
+    fraction_inside = (
+        compartments.region_fractions.T @ compartments.compartment_fractions
+    ).toarray() / (compartments.compartment_fractions.sum(axis=0) + 1e-300)
     # A compartment that lies over 90% inside a region counts as a part of that region.
     is_part = np.where(fraction_inside > 0.9, 1, np.eye(n_regions, n_regions + 1))
     return (signals * is_part).sum(axis=1) / signals.sum(axis=1)

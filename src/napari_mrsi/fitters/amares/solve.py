@@ -30,7 +30,7 @@ def fit_least_squares(
     fids = np.ascontiguousarray(block.fids, np.complex128)
     theta = np.array(block.start, np.float64, order="C")
     is_weighted = len(weights) > 0
-    has_gaussian_damping = model.scale[GAUSS].any() or model.offset[GAUSS].any()
+    has_gaussian_damping = model.parameter_scale[GAUSS].any() or model.constant_term[GAUSS].any()
     has_closed_form = not (is_weighted or has_gaussian_damping)
 
     def iterate(sample_weights: Floats, max_steps: int) -> tuple[Floats, NDArray[np.bool_]]:
@@ -44,7 +44,7 @@ def fit_least_squares(
             (fids, energies, 1 / block.noise_sd.astype(np.float64) ** 2),
             lorentzian.ROW_LENGTH if has_closed_form else None,
             None if has_closed_form else sample_weights,
-            (model.index, model.scale, model.offset, model.peak),
+            (model.parameter_index, model.parameter_scale, model.constant_term, model.peak_of_line),
             (model.soft_rows, model.soft_targets, model.soft_rows.T @ model.soft_rows),
             (model.lower, model.upper),
             (float(model.delay_s), float(model.sampling.dwell_s)),

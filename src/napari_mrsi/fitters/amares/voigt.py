@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, GAUSS, PHASE
-from napari_mrsi.model.synthesis import gaussian, line_fid
+from napari_mrsi.model.synthesis import fill_gaussian_decay, fill_line_fid
 from napari_mrsi.runtime.jit import kernel
 
 _MAX_DECAY = 7.0
@@ -103,7 +103,7 @@ def fill_normal_equations(
     while line < n_lines:  # Each pass handles all lines of one peak.
         if lines[GAUSS, line] != beta:  # The envelope is the Gaussian decay times the weights.
             beta = lines[GAUSS, line]
-            gaussian(beta, delay_s, dwell_s, envelope, n_samples)
+            fill_gaussian_decay(beta, delay_s, dwell_s, envelope, n_samples)
             for n in range(min(len(weights), n_samples)):
                 envelope[n] *= weights[n]
 
@@ -112,12 +112,12 @@ def fill_normal_equations(
         first_line = line
         length = _line_length(lines, line, dwell_s, n_samples)
         fractions = scale[AMPLITUDE] if index[AMPLITUDE, first_line] >= 0 else lines[AMPLITUDE]
-        line_fid(
+        fill_line_fid(
             lines, first_line, fractions[first_line], delay_s, dwell_s, peak_re, peak_im, length
         )
         line += 1
         while line < n_lines and peak_of_line[line] == peak_of_line[first_line]:
-            line_fid(lines, line, fractions[line], delay_s, dwell_s, line_re, line_im, length)
+            fill_line_fid(lines, line, fractions[line], delay_s, dwell_s, line_re, line_im, length)
             for n in range(length):
                 peak_re[n] += line_re[n]
                 peak_im[n] += line_im[n]

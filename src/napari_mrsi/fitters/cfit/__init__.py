@@ -33,7 +33,7 @@ from pydantic import Field
 
 from napari_mrsi.fitters.interface import Block, Estimates, Fitter, FitterOptions, Iterations
 from napari_mrsi.fitters.ranges import PpmRanges
-from napari_mrsi.model.lines import BASELINE, DAMPING, GAUSS, full_width_hz
+from napari_mrsi.model.lines import BASELINE, DAMPING, GAUSS, voigt_linewidth_hz
 
 if TYPE_CHECKING:
     from napari_mrsi.fitters.cfit.solve import CfitSolver
@@ -157,9 +157,11 @@ class Cfit(Fitter):
     def _median_linewidth_hz(self) -> float:
         """Return the metabolites' median starting linewidth, or the resolution if that is more."""
         model = self.model
-        lines = model.lines(model.start)[:, model.metabolite != BASELINE]
+        lines = model.lines(model.start)[:, model.metabolite_of_line != BASELINE]
         resolution_hz = model.sampling.bandwidth_hz / model.sampling.n_points
-        return max(float(np.median(full_width_hz(lines[DAMPING], lines[GAUSS]))), resolution_hz)
+        return max(
+            float(np.median(voigt_linewidth_hz(lines[DAMPING], lines[GAUSS]))), resolution_hz
+        )
 
     @cached_property
     def _solver(self) -> "CfitSolver":

@@ -18,10 +18,10 @@ from napari_mrsi.fitters.lorentzians import END_FACTOR, FIRST_SAMPLE, STEP_FACTO
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import (
     AMPLITUDE,
+    BETA_PER_HZ2,
     DAMPING,
     FREQUENCY,
     GAUSS,
-    GAUSS_PER_HZ2,
     PHASE,
     VOIGT_LINEAR,
     VOIGT_SQUARE,
@@ -42,7 +42,7 @@ def effective_damping(lines: Floats, k: int, timing: tuple[float, float, int, fl
     delay_s, dwell_s, n_samples, filter_per_s = timing
     beta = max(lines[GAUSS, k], 0.0)
     d = max(lines[DAMPING, k], 0.0) + 2 * beta * delay_s + filter_per_s
-    voigt = VOIGT_LINEAR * d + np.sqrt(VOIGT_SQUARE * d * d + np.pi**2 * beta / GAUSS_PER_HZ2)
+    voigt = VOIGT_LINEAR * d + np.sqrt(VOIGT_SQUARE * d * d + np.pi**2 * beta / BETA_PER_HZ2)
     return max(voigt, 4 / (n_samples * dwell_s))  # The truncation of the FID also widens a line.
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from napari_mrsi.fitters.bins import Bins
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import DAMPING, FREQUENCY, GAUSS, PHASE, LineModel, full_width_hz
+from napari_mrsi.model.lines import DAMPING, FREQUENCY, GAUSS, PHASE, LineModel, voigt_linewidth_hz
 from napari_mrsi.model.synthesis import sum_lines
 
 _ARC_OFFSETS = np.linspace(-0.5, 0.5, 9)
@@ -55,11 +55,11 @@ def correct_starting_phases(
     Noise can hide a circle. So a voxel keeps its old phases unless the new phases lower the energy
     of the fit error, after the baseline (``snake_modes``) has been fitted.
     """
-    phase_indices = np.flatnonzero(model.kind == PHASE)
+    phase_indices = np.flatnonzero(model.parameter_kind == PHASE)
     if not len(phase_indices):
         return start
     lines = model.lines(start)
-    linewidths_hz = full_width_hz(lines[:, DAMPING] + np.pi * filter_hz, lines[:, GAUSS])
+    linewidths_hz = voigt_linewidth_hz(lines[:, DAMPING] + np.pi * filter_hz, lines[:, GAUSS])
     arc_hz = lines[:, FREQUENCY, :, None] + linewidths_hz[..., None] * _ARC_OFFSETS
     arc_bins = np.searchsorted(bins.hz, arc_hz).clip(0, len(bins.hz) - 1)  # (voxel, line, point)
 
@@ -82,7 +82,7 @@ def correct_starting_phases(
     measured, expected = peak_directions(spectra), peak_directions(start_spectra)
     line_weights = np.minimum(abs(measured), abs(expected)) ** 2
     phase_differences = np.exp(1j * np.angle(measured * expected.conj())) * line_weights
-    line_has_phase = (model.index[PHASE] == phase_indices[:, None]) & is_fitted_line
+    line_has_phase = (model.parameter_index[PHASE] == phase_indices[:, None]) & is_fitted_line
     corrected = start.copy()
     corrected[:, phase_indices] += np.angle(phase_differences @ line_has_phase.T)
     corrected = np.clip(corrected, model.lower, model.upper)

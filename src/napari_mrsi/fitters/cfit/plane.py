@@ -17,8 +17,8 @@ from napari_mrsi.model.lines import (
     DAMPING,
     FREQUENCY,
     GAUSS,
-    full_width_hz,
-    line_signals,
+    compute_line_fids,
+    voigt_linewidth_hz,
 )
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import to_spectrum
@@ -52,12 +52,12 @@ class ComplexPlane(NamedTuple):
     circles: dict[str, NDArray[np.complex128]]
     spans_ppm: dict[str, tuple[float, float]]
 
-    def fit(self, without: str | None = None) -> NDArray[np.complex128]:
+    def sum_of_circles(self, without: str | None = None) -> NDArray[np.complex128]:
         """Return the sum of the circles, leaving out the metabolite named by ``without``."""
         spectra = (lines.sum(axis=0) for name, lines in self.circles.items() if name != without)
         return sum(spectra, np.zeros_like(self.data))
 
-    def near(self, name: str | None) -> NDArray[np.bool_]:
+    def span_mask(self, name: str | None) -> NDArray[np.bool_]:
         """Return a mask of the points in a metabolite's span. For None, span all metabolites."""
         spans = list(self.spans_ppm.values()) if name is None else [self.spans_ppm[name]]
         return (self.ppm >= np.min(spans)) & (self.ppm <= np.max(spans))
@@ -76,18 +76,18 @@ def complex_plane(result: FitResult, voxel: int) -> ComplexPlane | None:
 
     user_options = result.settings.options if result.settings.fitter == "cfit" else {}
     options = CfitOptions.checked(user_options)
-    linewidths_hz = full_width_hz(lines[DAMPING], lines[GAUSS])
+    linewidths_hz = voigt_linewidth_hz(lines[DAMPING], lines[GAUSS])
     filter_hz = options.filter_hz
     if filter_hz is None:
-        median_hz = float(np.median(linewidths_hz[curves.metabolite != BASELINE]))
+        median_hz = float(np.median(linewidths_hz[curves.metabolite_of_line != BASELINE]))
         filter_hz = default_filter_hz(median_hz)
 
     # The stored data and the baseline already have the user's apodisation, but the lines do not.
     times_s = sampling.times_s(result.delay_s)[n_skipped:]
-    user_apodisation = 1.0 if curves.window is None else curves.window[n_skipped:]
+    user_apodisation = 1.0 if curves.apodisation is None else curves.apodisation[n_skipped:]
     cfit_filter = np.exp(-np.pi * filter_hz * (times_s - times_s[0]))
     n_points = options.zero_fill * len(times_s)
-    line_fids = line_signals(lines, times_s) * user_apodisation
+    line_fids = compute_line_fids(lines, times_s) * user_apodisation
     line_spectra = to_spectrum(line_fids * cfit_filter, n_points)
     voxels = np.array([voxel])
     data = to_spectrum(result.data.store.read(voxels)[0, n_skipped:] * cfit_filter, n_points)
@@ -104,7 +104,7 @@ def complex_plane(result: FitResult, voxel: int) -> ComplexPlane | None:
     circles = {}
     spans_ppm = {}
     for metabolite, name in enumerate(result.metabolites):
-        is_member = curves.metabolite == metabolite
+        is_member = curves.metabolite_of_line == metabolite
         circles[name] = line_spectra[is_member & (lines[AMPLITUDE] != 0)] / max_magnitude
         spans_ppm[name] = float(low_ppm[is_member].min()), float(high_ppm[is_member].max())
     return ComplexPlane(ppm, data / max_magnitude, snake / max_magnitude, circles, spans_ppm)

@@ -45,7 +45,7 @@ _VALUES_PER_BATCH = 2**19
 _MIN_VOXELS_PER_BATCH = 4
 
 
-class Plane:
+class FrequencyGrid:
     """The frequency grid of the filtered spectrum at one zero-filling, and the snake on that grid.
 
     Attributes
@@ -99,10 +99,12 @@ class CfitSolver:
             model, fitter.ranges_ppm
         )
         weighting_width = float(self.options.window_width)
-        has_gaussian_part = bool(model.scale[GAUSS].any() or model.offset[GAUSS].any())
+        has_gaussian_part = bool(
+            model.parameter_scale[GAUSS].any() or model.constant_term[GAUSS].any()
+        )
         self._weighting = weighting_width, force_coefficients(weighting_width, has_gaussian_part)
-        self._coarse = Plane(fitter, min(self.options.zero_fill, 2))
-        self._fine = Plane(fitter, self.options.zero_fill)
+        self._coarse = FrequencyGrid(fitter, min(self.options.zero_fill, 2))
+        self._fine = FrequencyGrid(fitter, self.options.zero_fill)
 
     def fit(self, block: Block) -> Estimates:
         """Fit each voxel of the block. The snake is returned as the background."""
@@ -142,7 +144,12 @@ class CfitSolver:
         return theta, covariance, converged, snake @ fine.snake.fids
 
     def _run_stage(
-        self, grid: Plane, spectra: NDArray, noise_sd: Floats, theta: Floats, stiffness: Floats
+        self,
+        grid: FrequencyGrid,
+        spectra: NDArray,
+        noise_sd: Floats,
+        theta: Floats,
+        stiffness: Floats,
     ) -> tuple[NDArray[np.bool_], NDArray, Floats]:
         """Move ``theta`` to equilibrium on one grid, in place.
 
@@ -162,7 +169,12 @@ class CfitSolver:
         motion.iterate_to_equilibrium(
             np.ascontiguousarray(np.stack([spectra.real, spectra.imag], axis=1)),
             1 / (grid.bins.fft_length * np.asarray(noise_sd, np.float64) ** 2),
-            (model.index, model.scale, model.offset, self._is_fitted_line),
+            (
+                model.parameter_index,
+                model.parameter_scale,
+                model.constant_term,
+                self._is_fitted_line,
+            ),
             (model.soft_rows, model.soft_targets, model.soft_rows.T @ model.soft_rows),
             (model.lower, model.upper, self._is_fitted_parameter),
             grid.axis,

@@ -34,7 +34,14 @@ from pydantic import Field
 from napari_mrsi.fitters.interface import Block, Estimates, Fitter, FitterOptions, Iterations
 from napari_mrsi.fitters.ranges import PeakRanges, PpmRanges, Ranges, within
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import BASELINE, DAMPING, FREQUENCY, GAUSS, LineModel, full_width_hz
+from napari_mrsi.model.lines import (
+    BASELINE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    LineModel,
+    voigt_linewidth_hz,
+)
 from napari_mrsi.runtime.errors import MrsiError
 
 _MIN_FITTED_BINS = 8
@@ -88,7 +95,7 @@ class Frequency(Fitter):
         sampling = model.sampling
         self._ppm_of_bin = sampling.to_ppm(np.fft.fftfreq(sampling.n_points, sampling.dwell_s))
         # The table (5, line) of the metabolites' lines, at their starting values.
-        self._lines = model.lines(model.start)[:, model.metabolite != BASELINE]
+        self._lines = model.lines(model.start)[:, model.metabolite_of_line != BASELINE]
         self._peak_free_bins = self._find_peak_free_bins()
         self._fitted_bins = self._find_fitted_bins()
         self._splines = self._make_baseline_splines()
@@ -101,7 +108,7 @@ class Frequency(Fitter):
         sampling, lines_hz = self.model.sampling, self._lines[FREQUENCY]
         # The margin is at least 8 linewidths, a quarter of the span of the peaks, and 32 bins.
         margin_hz = max(
-            8 * full_width_hz(self._lines[DAMPING], self._lines[GAUSS]).max(),
+            8 * voigt_linewidth_hz(self._lines[DAMPING], self._lines[GAUSS]).max(),
             np.ptp(lines_hz) / 4,
             32 * sampling.bandwidth_hz / sampling.n_points,
         )

@@ -83,7 +83,7 @@ class Quest(Fitter):
     @property
     def nuisance_ppm(self) -> tuple[tuple[float, float], ...]:
         """Return the range of residual water for ¹H, and no range for other nuclei."""
-        return (_WATER_PPM,) if self.model.sampling.profile.water_and_fat else ()
+        return (_WATER_PPM,) if self.model.sampling.nucleus_profile.has_water_and_fat else ()
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -116,13 +116,15 @@ class Quest(Fitter):
         if self.options.background != "subtract":
             reasons["untangle_ms"] = "the background is not 'subtract'"
         reasons["lineshape"] = "it applies to lists of peaks; use --quest-basis-lineshape"
-        if not self.model.sampling.profile.water_and_fat:
+        if not self.model.sampling.nucleus_profile.has_water_and_fat:
             reasons["macromolecules"] = reasons["normal_priors"] = "this is not a ¹H scan"
         if not self.model.is_in_profile.any():
             reasons["nulled_file"] = "no macromolecules are added to this basis"
         return reasons
 
-    def _learn(self, mean: Block, n_voxels: int) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
+    def _learn_from_mean(
+        self, mean: Block, n_voxels: int
+    ) -> tuple[tuple[LearnedPrior, ...], Adaptation]:
         """Return the soft priors and the changes to the model that the mean spectrum suggests."""
         from napari_mrsi.fitters.quest.learning import learn_from_mean
         from napari_mrsi.fitters.quest.problem import Problem

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from napari_mrsi.fitters.quest import brain_constants
 from napari_mrsi.fitters.quest.model import RatioPrior
 from napari_mrsi.model.basis import BasisSet, BroadLine, lacks_macromolecules
-from napari_mrsi.model.names import molecule_of, signals_of
-from napari_mrsi.model.singlets import Singlet, out_of_scale
+from napari_mrsi.model.names import molecule_indices, molecule_of
+from napari_mrsi.model.singlets import Singlet, find_misscaled_singlet
 from napari_mrsi.simulation import macromolecules
 
 _ABSENT_SIGNAL_SCALE = 0.05
@@ -67,7 +67,7 @@ class SignalList:
 
     def creatine_indices(self) -> tuple[int, ...]:
         """Return the indices of the signals that make up total creatine."""
-        return tuple(signals_of(self.names, "Cr", "PCr", "tCr"))
+        return tuple(molecule_indices(self.names, "Cr", "PCr", "tCr"))
 
 
 def add_normal_priors(signals: SignalList, singlets: list[Singlet], is_enabled: bool) -> None:
@@ -77,12 +77,12 @@ def add_normal_priors(signals: SignalList, singlets: list[Singlet], is_enabled: 
     the report is added in every case.
     """
     creatine = signals.creatine_indices()
-    minor_indices = signals_of(signals.names, *brain_constants.MINOR_MM)
-    has_naa = bool(signals_of(signals.names, "NAA", "tNAA"))
+    minor_indices = molecule_indices(signals.names, *brain_constants.MINOR_MM)
+    has_naa = bool(molecule_indices(signals.names, "NAA", "tNAA"))
     if not (is_enabled and minor_indices and creatine and has_naa):
         signals.notes.append("No metabolite's amplitude had a prior.")
         return
-    misscaled = out_of_scale(singlets)
+    misscaled = find_misscaled_singlet(singlets)
     if misscaled is not None:
         signals.notes.append(
             f"No metabolite's amplitude had a prior, because the basis signals {misscaled.name} "
@@ -110,7 +110,7 @@ def add_macromolecules_and_lipids(
     adder = _BroadSignalAdder(signals, basis, singlets, range_ppm)
     if lacks_macromolecules(basis):
         adder.add_macromolecules()
-    if not signals_of(basis.names, "Lip"):
+    if not molecule_indices(basis.names, "Lip"):
         adder.add_lipids()
     added_names = signals.names[n_before:]
     if added_names:
@@ -152,7 +152,7 @@ class _BroadSignalAdder:
         signals.notes.append(_NULLED_SCAN_NOTE if basis.macromolecules else _BUILT_IN_PROFILE_NOTE)
 
         # Each signal has a prior on its ratio to the signal with which it varies most closely.
-        for name, (partner, relative_sd) in macromolecules.SPREADS.items():
+        for name, (partner, relative_sd) in macromolecules.GROUP_RATIO_PRIORS.items():
             if partner not in indices:
                 partner = next(iter(indices))
                 relative_sd = _FALLBACK_RELATIVE_SD
@@ -208,7 +208,7 @@ class _BroadSignalAdder:
         indices = {}
         for name, amplitude in amplitudes.items():
             members = [line for line in lines if line.name == name]
-            tallest = max(members, key=lambda line: line.size / line.width_hz)
+            tallest = max(members, key=lambda line: line.amplitude / line.linewidth_hz)
             if low_ppm < tallest.ppm < high_ppm:
                 fid = line_fids[[line.name == name for line in lines]].sum(axis=0)
                 indices[name] = self._signals.add(
@@ -227,8 +227,8 @@ def _normalise_profile(lines: Sequence[BroadLine]) -> tuple[list[BroadLine], dic
         protons = brain_constants.MACROMOLECULE_PROTONS.get(
             line.name, brain_constants.DEFAULT_MACROMOLECULE_PROTONS
         )
-        amplitudes[line.name] += line.size / protons
-    unit_lines = [line._replace(size=line.size / amplitudes[line.name]) for line in lines]
+        amplitudes[line.name] += line.amplitude / protons
+    unit_lines = [line._replace(amplitude=line.amplitude / amplitudes[line.name]) for line in lines]
 
     # In the profile, the MM09 line has a size of 1 at an echo time of zero.
     to_creatine = brain_constants.MACROMOLECULE_PROTONS["MM09"] * brain_constants.MM09_OVER_CREATINE

@@ -18,7 +18,7 @@ from napari_mrsi.fitters.quest.evidence import Background
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.processing.hsvd import MIN_POINTS, decompose
-from napari_mrsi.simulation.fat import FAT_SHAPES, usual_fat
+from napari_mrsi.simulation.fat import N_FAT_SHAPES, typical_fat_fids
 
 _KNOT_SPACING_LINEWIDTHS = 2.2
 """The distance between the knots of the spline, in typical linewidths. For ¹H this is 0.1 ppm."""
@@ -157,11 +157,13 @@ def scalp_fat_shapes(band: Band, model: LineModel) -> Floats:
     They are the principal components of the fat in the scan's scalp. If the survey has measured no
     such fat, simulated fat is used.
     """
-    if model.fat is None:
-        fids = usual_fat(model.sampling, model.times_s)
+    if model.scalp_fat is None:
+        fids = typical_fat_fids(model.sampling, model.times_s)
     else:
-        fids = model.fat.fids * np.exp(-2j * np.pi * model.fat.brain_offset_hz * model.times_s)
-    return _principal_shapes(band.spectra(fids), FAT_SHAPES)
+        fids = model.scalp_fat.fids * np.exp(
+            -2j * np.pi * model.scalp_fat.brain_offset_hz * model.times_s
+        )
+    return _principal_shapes(band.spectra(fids), N_FAT_SHAPES)
 
 
 def _principal_shapes(spectra: NDArray, n_components: int) -> Floats:

@@ -36,15 +36,15 @@ from napari_mrsi.model.lines import (
     AMPLITUDE,
     BASELINE,
     DAMPING,
-    ERROR_FLOOR,
-    FAT,
     FREQUENCY,
     GAUSS,
+    MODEL_ERROR_PRIOR_NAME,
     PHASE,
+    SCALP_FAT_PRIOR_NAME,
     LearnedPrior,
 )
 
-MODEL_ERROR = LearnedPrior(ERROR_FLOOR, "% of the signal", 0.0, 0.33, 0.0, 0.33)
+DEFAULT_ERROR_FLOOR = LearnedPrior(MODEL_ERROR_PRIOR_NAME, "% of the signal", 0.0, 0.33, 0.0, 0.33)
 """The default floor on the error of a sample: 0.33% of the norm of the whole signal. Without a
 floor, the fit of a spectrum with little noise would distort the background and the linewidths to
 follow small errors of the basis."""
@@ -131,7 +131,7 @@ class ParameterLayout:
         self._span_hz = span_hz
         self._is_scan_mean = is_scan_mean
         self._has_details = counts.details > 0
-        self._is_proton = model.sampling.profile.shared_widths
+        self._is_proton = model.sampling.nucleus_profile.has_shared_linewidths
         self._learned = {prior.name: prior for prior in model.learned}
 
         self._molecules = (*model.molecules, *["MM"] * counts.details)
@@ -153,8 +153,8 @@ class ParameterLayout:
         self.waves = _slice_from(self._phases.stop, counts.waves)
         self._water_tails = _slice_from(self.waves.stop, counts.water_tails)
         self._scalp_fat = _slice_from(self._water_tails.stop, counts.scalp_fat)
-        self.fixed = slice(self._water_tails.start, self._scalp_fat.stop)
-        self.size: int = self.fixed.stop
+        self.fixed_shapes = slice(self._water_tails.start, self._scalp_fat.stop)
+        self.size: int = self.fixed_shapes.stop
         self.to_theta, self.theta_offset = self._link_to_theta(counts.phases > 0)
 
     def _kind_of(self, molecule: str | None) -> str:
@@ -199,20 +199,20 @@ class ParameterLayout:
 
         # The only baseline signal is the correction of creatine's CH2 line. It joins the family of
         # creatine, which is the denominator of its ratio prior. That prior is always the last.
-        for correction in np.flatnonzero(self._model.metabolite == BASELINE):
+        for correction in np.flatnonzero(self._model.metabolite_of_line == BASELINE):
             creatine = self._model.ratio_priors[-1].denominator[0]
             family_names[correction] = family_names[creatine]
         return np.unique(family_names, return_inverse=True)[1]
 
     def _link_to_theta(self, has_separate_phases: bool) -> tuple[Floats, Floats]:
         """Return the matrix and the offset that turn p into θ."""
-        theta_index = self._model.index  # (5, signal), with -1 for a constant.
+        theta_index = self._model.parameter_index  # (5, signal), with -1 for a constant.
         signals = np.arange(len(self._model.molecules))
         matrix = np.zeros((len(self._model.start), self.size))
         offset = np.zeros(len(self._model.start))
         matrix[theta_index[AMPLITUDE], signals] = 1
         for quantity, row in ((SHIFT, FREQUENCY), (LINEWIDTH, DAMPING)):
-            matrix[theta_index[row], self.places(quantity)[signals]] = 1
+            matrix[theta_index[row], self.family_indices(quantity)[signals]] = 1
             offset[theta_index[row]] = self.learned_offsets[quantity, signals]
         for row, position in _SHARED_POSITIONS.items():
             is_free = theta_index[row] >= 0
@@ -221,7 +221,7 @@ class ParameterLayout:
             matrix[theta_index[PHASE], self._phases.start + signals] = 1
         return matrix, offset
 
-    def places(self, quantity: int) -> NDArray[np.intp]:
+    def family_indices(self, quantity: int) -> NDArray[np.intp]:
         """Return, for each signal, the index in p of its family's SHIFT or LINEWIDTH."""
         return self._n_signals + quantity * self.n_families + self.family
 
@@ -242,7 +242,7 @@ class ParameterLayout:
             preset = LearnedPrior(name, "", prior.centre, prior.scale, prior.centre, prior.scale)
             yield prior, self._learned.get(name, preset)
 
-    def starts(self, theta: Floats, amplitude_units: Floats) -> Floats:
+    def starting_values(self, theta: Floats, amplitude_units: Floats) -> Floats:
         """Return the starting values of p (voxel, parameter) for the starting values ``theta``.
 
         Each voxel's amplitudes are divided by its entry of ``amplitude_units``. The shared
@@ -266,9 +266,9 @@ class ParameterLayout:
 
         shared = p[:, self._first_shared :]  # This is a view.
         for row, position in _SHARED_POSITIONS.items():
-            shared[:, position] = lines[:, row, model.reference]
-        shared[:, jacobian.SHIFT] -= self.learned_offsets[SHIFT, model.reference]
-        shared[:, jacobian.DAMPING] -= self.learned_offsets[LINEWIDTH, model.reference]
+            shared[:, position] = lines[:, row, model.reference_index]
+        shared[:, jacobian.SHIFT] -= self.learned_offsets[SHIFT, model.reference_index]
+        shared[:, jacobian.DAMPING] -= self.learned_offsets[LINEWIDTH, model.reference_index]
         return np.clip(p, *self._bounds())
 
     def _bounds(self) -> Floats:
@@ -280,7 +280,7 @@ class ParameterLayout:
         bounds = np.tile([-np.inf, np.inf], (self.size, 1))
         bounds[self.model_amplitudes, 0] = 0
 
-        family_shifts, family_dampings = self.places(SHIFT), self.places(LINEWIDTH)
+        family_shifts, family_dampings = self.family_indices(SHIFT), self.family_indices(LINEWIDTH)
         bounds[family_shifts] = -4 * fwhm_hz, 4 * fwhm_hz
         bounds[family_dampings] = -np.pi * fwhm_hz, 15 * np.pi * fwhm_hz
         bounds[family_dampings[self.kinds == "Lip"], 0] -= LIPID_DAMPING_PER_S
@@ -291,7 +291,7 @@ class ParameterLayout:
         shared[jacobian.SHIFT] = -5 * fwhm_hz, 5 * fwhm_hz
         shared[jacobian.DAMPING] = -model.max_basis_damping, 12 * np.pi * fwhm_hz
         # The sum is the model's bound on the Gaussian damping, or 0 if the model has none.
-        shared[jacobian.GAUSS] = 0, model.upper[model.kind == GAUSS].sum()
+        shared[jacobian.GAUSS] = 0, model.upper[model.parameter_kind == GAUSS].sum()
         return bounds.T.copy()
 
     def constraints(self, fit_dead_time: bool) -> Constraints:
@@ -350,7 +350,7 @@ class ParameterLayout:
         if fit_dead_time:
             dead_time_spread = spreads.DEAD_TIME.scaled(1 / self._span_hz)
         fat_spread = spreads.FIXED_SHAPES
-        fat_prior = self._learned.get(FAT)
+        fat_prior = self._learned.get(SCALP_FAT_PRIOR_NAME)
         if fat_prior is not None and fat_prior.sd:  # The survey has measured the leakage of fat.
             fat_spread = Spread(spreads.FIXED_SHAPES.max_sd, fat_prior.sd, usual_weight=2)
         groups: list[tuple[NDArray | slice | int, Spread]] = [
@@ -363,11 +363,13 @@ class ParameterLayout:
         ]
 
         for is_member, (shift, linewidth) in self._family_spreads():
-            groups.append((self.places(SHIFT)[is_member], shift.scaled(fwhm_hz)))
-            groups.append((self.places(LINEWIDTH)[is_member], linewidth.scaled(np.pi * fwhm_hz)))
+            groups.append((self.family_indices(SHIFT)[is_member], shift.scaled(fwhm_hz)))
+            groups.append(
+                (self.family_indices(LINEWIDTH)[is_member], linewidth.scaled(np.pi * fwhm_hz))
+            )
 
         expected = np.zeros(self.size)
-        if GAUSS not in model.kind:
+        if GAUSS not in model.parameter_kind:
             groups.append((self._first_shared + jacobian.GAUSS, spreads.NOT_FITTED))
         elif not model.max_basis_damping:  # The shared damping is then the whole natural damping.
             shared_damping = self._first_shared + jacobian.DAMPING
@@ -400,9 +402,9 @@ class ParameterLayout:
         """
         starts_at_max = (max_sd == spreads.FIXED_SHAPES.max_sd) | (not self._is_proton)
         initial_sd = np.where(starts_at_max, max_sd, np.minimum(max_sd, 1.5 * usual_sd))
-        fat_prior = self._learned.get(FAT)
+        fat_prior = self._learned.get(SCALP_FAT_PRIOR_NAME)
         is_plain_voxel = not (self._is_scan_mean or self._has_details)
-        if fat_prior is not None and self._model.fat is not None and is_plain_voxel:
+        if fat_prior is not None and self._model.scalp_fat is not None and is_plain_voxel:
             # Fat shapes from the scan itself can mimic the lipid signals exactly. A fit that
             # started with no constraint on them would converge slowly.
             initial_sd[group_of_parameter[self._scalp_fat]] = 5 * fat_prior.sd
@@ -415,12 +417,12 @@ class ParameterLayout:
         that was estimated from the scan, if there is one.
         """
         errors = np.zeros(self._n_signals)
-        learned_floor = self._learned.get(MODEL_ERROR.name)
+        learned_floor = self._learned.get(DEFAULT_ERROR_FLOOR.name)
         if self._has_details:
             # The lipids count too, so that the profile is not distorted to follow their errors.
-            errors[self.model_amplitudes] = MODEL_ERROR.sd / 100
+            errors[self.model_amplitudes] = DEFAULT_ERROR_FLOOR.sd / 100
         elif learned_floor is not None:
-            is_counted = self._model.sizing
+            is_counted = self._model.counts_as_signal
             errors[self.model_amplitudes] = np.where(is_counted, learned_floor.sd / 100, 0.0)
         return errors
 

@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 from napari_mrsi.fitters.interface import Block
 from napari_mrsi.fitters.quest import spreads
 from napari_mrsi.fitters.quest.layout import (
+    DEFAULT_ERROR_FLOOR,
     LINEWIDTH,
-    MODEL_ERROR,
     PROFILE_NAME,
     SHIFT,
     UNITS_PER_HZ,
@@ -63,7 +63,7 @@ def learn_from_mean(
     details, plain_misfit = _prepare_details(model, make_problem, mean)
     # For nuclei other than ¹H, shifts differ so much between voxels that the misfit of the mean
     # does not show the error of the model.
-    measures_error = model.sampling.profile.shared_widths
+    measures_error = model.sampling.nucleus_profile.has_shared_linewidths
     is_scan_mean = n_voxels > 1
     if not (is_scan_mean or details or measures_error):
         return (), Adaptation()
@@ -93,20 +93,22 @@ def learn_from_mean(
     amplitudes = layout.model_amplitudes
     shared_error = _covariance_from_fixed_values(layout, covariance, is_scan_mean)
     if measures_error:
-        narrow_details = _make_details(model, lines[AMPLITUDE], macromolecules.DETAIL_PPM / 2)
+        narrow_details = _make_details(
+            model, lines[AMPLITUDE], macromolecules.DETAIL_LINEWIDTH_PPM / 2
+        )
         narrow_fids = None
         if narrow_details:
             narrow_fids = model.macromolecule_fids(narrow_details) / noise_sd
         misfit = Misfit(problem, solution, lines)
         misfit_percent = misfit.percent if plain_misfit is None else plain_misfit.percent
-        floor_percent = min(_FLOOR_OVER_MISFIT * misfit_percent, MODEL_ERROR.sd)
-        priors.append(MODEL_ERROR._replace(sd=floor_percent))
+        floor_percent = min(_FLOOR_OVER_MISFIT * misfit_percent, DEFAULT_ERROR_FLOOR.sd)
+        priors.append(DEFAULT_ERROR_FLOOR._replace(sd=floor_percent))
         # A voxel's covariance is scaled to its residual, so it lacks the part due to the floor.
         remaining_covariance = covariance[amplitudes, amplitudes] - shared_error
         shared_error += misfit.fraction_due_to_floor(floor_percent) * remaining_covariance
         shared_error += misfit.amplitude_covariance(n_voxels, narrow_fids)
     shared_error += np.diag(_profile_variances(model, p))
-    total_amplitude = p[amplitudes] @ model.sizing
+    total_amplitude = p[amplitudes] @ model.counts_as_signal
     shared_error /= (total_amplitude + 1e-100) ** 2
     return tuple(priors), Adaptation(corrections, tuple(map(tuple, shared_error.tolist())))
 
@@ -125,7 +127,7 @@ def _prepare_details(
     if not _is_finite(solution):
         return [], None
     lines = model.lines(estimates.theta[0])
-    details = _make_details(model, lines[AMPLITUDE], macromolecules.DETAIL_PPM)
+    details = _make_details(model, lines[AMPLITUDE], macromolecules.DETAIL_LINEWIDTH_PPM)
     return details, Misfit(problem, solution, lines)
 
 
@@ -137,8 +139,8 @@ def _make_details(model: BasisModel, amplitudes: Floats, width_ppm: float) -> li
         return []
     fids = model.templates[indices] * amplitudes[indices, None]
     names = [model.names[index] for index in indices]
-    comb = macromolecules.details(fids, names, model.sampling, model.times_s, width_ppm)
-    return [line._replace(size=_DETAIL_RELATIVE_SD * line.size) for line in comb]
+    comb = macromolecules.make_detail_lines(fids, names, model.sampling, model.times_s, width_ppm)
+    return [line._replace(amplitude=_DETAIL_RELATIVE_SD * line.amplitude) for line in comb]
 
 
 def _profile_corrections(
@@ -158,8 +160,8 @@ def _profile_corrections(
     for detail, coefficient in zip(details, p[layout.details], strict=True):
         signal = model.names.index(detail.name)
         if is_determined[signal]:
-            size = float(detail.size * coefficient / amplitudes[signal])
-            corrections.append(detail._replace(size=size))
+            size = float(detail.amplitude * coefficient / amplitudes[signal])
+            corrections.append(detail._replace(amplitude=size))
     return tuple(corrections)
 
 
@@ -173,8 +175,8 @@ def _covariance_from_fixed_values(
     fixed = np.arange(layout.size)[layout.details]
     if is_scan_mean:
         is_metabolite = np.isin(layout.kinds, ("metabolite", "other nucleus"))
-        shifts = layout.places(SHIFT)[is_metabolite]
-        linewidths = layout.places(LINEWIDTH)[is_metabolite]
+        shifts = layout.family_indices(SHIFT)[is_metabolite]
+        linewidths = layout.family_indices(LINEWIDTH)[is_metabolite]
         fixed = np.unique([*fixed, *shifts, *linewidths])
     cross_covariance = covariance[layout.model_amplitudes, fixed]
     return cross_covariance @ np.linalg.solve(covariance[np.ix_(fixed, fixed)], cross_covariance.T)
@@ -202,9 +204,9 @@ def _profile_variances(model: BasisModel, p: Floats) -> Floats:
     The amplitude of such a signal does not include its details, so it is only approximate.
     """
     variances = np.zeros(len(model.molecules))
-    default_spread = macromolecules.SPREADS["MM12"]
+    default_spread = macromolecules.GROUP_RATIO_PRIORS["MM12"]
     for signal in np.flatnonzero(model.is_in_profile):
-        _, relative_sd = macromolecules.SPREADS.get(model.names[signal], default_spread)
+        _, relative_sd = macromolecules.GROUP_RATIO_PRIORS.get(model.names[signal], default_spread)
         variances[signal] = (relative_sd * p[signal]) ** 2
     return variances
 
@@ -214,7 +216,7 @@ def _profile_priors(
 ) -> Iterator[LearnedPrior]:
     """Yield the fitted shift and the fitted linewidth of the whole profile, as priors in Hz."""
     for quantity in (SHIFT, LINEWIDTH):
-        index = layout.places(quantity)[layout.is_in_profile][0]
+        index = layout.family_indices(quantity)[layout.is_in_profile][0]
         fitted_hz = float(p[index] / UNITS_PER_HZ[quantity])
         preset_sd = spreads.WHOLE_PROFILE[quantity].usual_sd * model.typical_fwhm_hz
         sd = min(preset_sd, spreads.BY_KIND["MM"][quantity].usual_sd * model.typical_fwhm_hz)
@@ -233,7 +235,7 @@ def _shift_and_linewidth_priors(
         if kind == "Lip" or layout.is_in_profile[signal]:
             continue
         for quantity in (SHIFT, LINEWIDTH):
-            fitted_hz = float(p[layout.places(quantity)[signal]] / UNITS_PER_HZ[quantity])
+            fitted_hz = float(p[layout.family_indices(quantity)[signal]] / UNITS_PER_HZ[quantity])
             sd = spreads.BY_KIND[kind][quantity].usual_sd * model.typical_fwhm_hz
             is_implausible = kind == "metabolite" and abs(fitted_hz) > max_deviation_hz
             centre = 0 if is_implausible else others_fraction * fitted_hz
@@ -250,7 +252,7 @@ def _ratio_priors(
             continue
         denominator = p[is_in_denominator].sum()
         ratio = p[prior.signal] / denominator
-        centre = float(current.preset + others_fraction * (ratio - current.preset))
+        centre = float(current.preset_centre + others_fraction * (ratio - current.preset_centre))
         if prior.is_in_profile:
             # The variance has three parts: that of the fitted ratio, the remaining part of the
             # old prior, and the variation between the regions of the brain.

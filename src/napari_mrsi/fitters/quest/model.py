@@ -86,23 +86,23 @@ class BasisModel(LineModel):
     notes: tuple[str, ...] = ()
     learned: tuple[LearnedPrior, ...] = ()
 
-    def taught(self, learned: Sequence[LearnedPrior]) -> Self:
+    def with_learned_priors(self, learned: Sequence[LearnedPrior]) -> Self:
         """Return a copy of the model that holds the priors which were estimated from the scan."""
         return replace(self, learned=tuple(learned))
 
-    def adapted(self, adaptation: Adaptation) -> Self:
+    def with_adaptation(self, adaptation: Adaptation) -> Self:
         """Return a copy with the adaptation applied. Its lines are added to their templates."""
         assert self.templates is not None
         templates = self.templates.copy()
         if adaptation.lines:
             signal_indices = [self.names.index(line.name) for line in adaptation.lines]
             np.add.at(templates, signal_indices, self.macromolecule_fids(adaptation.lines))
-        return replace(super().adapted(adaptation), templates=templates)
+        return replace(super().with_adaptation(adaptation), templates=templates)
 
     @property
-    def sizing(self) -> NDArray[np.bool_]:
+    def counts_as_signal(self) -> NDArray[np.bool_]:
         """Return which signals count towards a spectrum's total amplitude: all but ¹H lipids."""
-        is_proton = self.sampling.profile.shared_widths
+        is_proton = self.sampling.nucleus_profile.has_shared_linewidths
         return np.array([not (is_proton and molecule == "Lip") for molecule in self.molecules])
 
     def macromolecule_fids(self, lines: Sequence[BroadLine]) -> NDArray[np.complex128]:
@@ -116,7 +116,7 @@ class BasisModel(LineModel):
 
         The only signal that belongs to no metabolite is the correction of creatine's CH2 line.
         """
-        return np.zeros(len(self.metabolite), bool)
+        return np.zeros(len(self.metabolite_of_line), bool)
 
     @property
     def is_in_profile(self) -> NDArray[np.bool_]:

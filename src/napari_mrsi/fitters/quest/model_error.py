@@ -24,8 +24,8 @@ from napari_mrsi.fitters.quest.background import as_real_pairs
 from napari_mrsi.fitters.quest.problem import Problem
 from napari_mrsi.fitters.quest.solve import Solution
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import DAMPING, GAUSS, GAUSS_PER_HZ2
-from napari_mrsi.simulation.macromolecules import DETAIL_PPM
+from napari_mrsi.model.lines import BETA_PER_HZ2, DAMPING, GAUSS
+from napari_mrsi.simulation.macromolecules import DETAIL_LINEWIDTH_PPM
 
 _SMOOTHING_LINEWIDTHS = 4.0
 """The SD of the Gaussian kernel that smooths λ along the spectrum, in typical linewidths. For ¹H
@@ -50,7 +50,7 @@ class _LinearisedFit:
         jacobian.evaluate(signals, solution.lineshapes[0], p, state)
         n_columns = len(signals.family) + signals.n_families + 1 + len(signals.waves)
         work = np.empty((len(signals.times_s), 2, n_columns), np.float32)
-        derivatives = np.empty((2 * len(signals.hz), problem.layout.fixed.start), np.float32)
+        derivatives = np.empty((2 * len(signals.hz), problem.layout.fixed_shapes.start), np.float32)
         jacobian.fill_jacobian(signals, p, state, work, derivatives)
         self.derivatives = np.hstack([derivatives, signals.fixed_shapes.T])
 
@@ -88,7 +88,7 @@ class Misfit:
         self._amplitudes = problem.layout.model_amplitudes
 
         # The comb has two lines per typical linewidth, with the lineshape of the reference signal.
-        damping, gauss = lines[[DAMPING, GAUSS], model.reference]
+        damping, gauss = lines[[DAMPING, GAUSS], model.reference_index]
         comb_hz = np.arange(band.hz[0], band.hz[-1], model.typical_fwhm_hz / 2)
         t = model.times_s
         comb_fids = np.exp((2j * np.pi * comb_hz[:, None] - max(damping, 0) - gauss * t) * t)
@@ -103,7 +103,7 @@ class Misfit:
         self._error_spectra = comb * np.sqrt(variances)
 
         # The norm of the signal leaves out the lipids.
-        counted_amplitudes = np.where(model.sizing, solution.p[0, self._amplitudes], 0.0)
+        counted_amplitudes = np.where(model.counts_as_signal, solution.p[0, self._amplitudes], 0.0)
         signal = self._fit.derivatives[:, self._amplitudes] @ counted_amplitudes
         signal_energy = signal @ signal + 1e-100
         error_variance = np.sum(self._error_spectra**2) / band.n_values
@@ -117,8 +117,8 @@ class Misfit:
         as broad as those lines are therefore already part of that fit's covariance.
         """
         model = self._problem.model
-        detail_hz = DETAIL_PPM * model.sampling.frequency_mhz
-        narrow_weights = -np.expm1(-GAUSS_PER_HZ2 * (detail_hz * model.times_s) ** 2)
+        detail_hz = DETAIL_LINEWIDTH_PPM * model.sampling.frequency_mhz
+        narrow_weights = -np.expm1(-BETA_PER_HZ2 * (detail_hz * model.times_s) ** 2)
         return as_real_pairs(self._problem.band.spectra(fids * narrow_weights)).T
 
     def fraction_due_to_floor(self, floor_percent: float) -> float:

@@ -24,8 +24,8 @@ from napari_mrsi.fitters.quest.options import QuestOptions
 from napari_mrsi.fitters.quest.solve import Solution, fit_block
 from napari_mrsi.fitters.ranges import Ranges
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.curves import reshaped
-from napari_mrsi.model.lines import AMPLITUDE, FAT
+from napari_mrsi.model.curves import apply_lineshape_and_time_shift
+from napari_mrsi.model.lines import AMPLITUDE, SCALP_FAT_PRIOR_NAME
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -79,7 +79,7 @@ class Problem:
         n_phases = len(model.templates) + len(details) if options.own_phases else 0
         self._waves = lineshapes.make_waves(model.times_s, model.typical_fwhm_hz, n_waves)
         water_tails = background.water_tail_shapes(band, water_ppm)
-        if any(prior.name == FAT for prior in model.learned):
+        if any(prior.name == SCALP_FAT_PRIOR_NAME for prior in model.learned):
             scalp_fat = background.scalp_fat_shapes(band, model)
         else:
             scalp_fat = np.zeros((0, water_tails.shape[1]))
@@ -88,8 +88,10 @@ class Problem:
         self._constraints = layout.constraints(options.fit_dead_time)
 
         templates = band.decimate(model.templates)
-        self._scale = np.abs(templates).max()  # Dividing by it keeps any basis in single precision.
-        templates /= self._scale
+        self._template_scale = np.abs(
+            templates
+        ).max()  # Dividing by it keeps any basis in single precision.
+        templates /= self._template_scale
         if len(details):
             templates = np.vstack([templates, band.decimate(details)])
         learned_hz, learned_damping = layout.learned_offsets[..., None]
@@ -129,7 +131,7 @@ class Problem:
                     "Give one with --water",
                 )
             lineshape = lineshapes.water_lineshape(block.water, self.model.sampling)
-        start = self.layout.starts(block.start, noise_sd / self._scale)
+        start = self.layout.starting_values(block.start, noise_sd / self._template_scale)
         solution, estimates = self._fit_once(fids, noise_sd, start, lineshape, self.background)
 
         if options.basis_lineshape == "reference":
@@ -166,7 +168,7 @@ class Problem:
         return replace(
             refit,
             covariance=first_fit.covariance,
-            spent=first_fit.spent,
+            effective_parameters=first_fit.effective_parameters,
             background=background_fids,
         )
 
@@ -213,7 +215,9 @@ class Problem:
     ) -> Estimates:
         """Return the solution in the model's parameters and units, without the fitted curves."""
         layout = self.layout
-        units = np.where(self.model.kind == AMPLITUDE, noise_sd[:, None] / self._scale, 1.0)
+        units = np.where(
+            self.model.parameter_kind == AMPLITUDE, noise_sd[:, None] / self._template_scale, 1.0
+        )
         theta = solution.p @ layout.to_theta.T * units + layout.theta_offset
         covariance = layout.to_theta @ solution.covariance @ layout.to_theta.T
 
@@ -237,8 +241,8 @@ class Problem:
             solution.converged,
             lineshape=lineshape,
             time_shift_s=solution.p[:, layout.dead_time],
-            spent=solution.effective_parameters,
-            lifted=prior_corrections * units,
+            effective_parameters=solution.effective_parameters,
+            prior_correction=prior_corrections * units,
         )
 
     def _fitted_signal(
@@ -248,13 +252,15 @@ class Problem:
         model = self.model
         lines = model.lines(estimates.theta)[..., signals]
         fids = sum_lines(lines, model.times_s, self._templates[signals])
-        return reshaped(fids, model.sampling.dwell_s, estimates.lineshape, estimates.time_shift_s)
+        return apply_lineshape_and_time_shift(
+            fids, model.sampling.dwell_s, estimates.lineshape, estimates.time_shift_s
+        )
 
     def _reference_peak_correction(
         self, fids: NDArray, noise_sd: Floats, estimates: Estimates
     ) -> NDArray:
         """Return the factor (voxel, time) on the lineshape that best fits the reference peak."""
-        model, reference = self.model, self.model.reference
+        model, reference = self.model, self.model.reference_index
         assert estimates.background is not None
         residuals = np.nan_to_num(fids - self._fitted_signal(estimates) - estimates.background)
         signal = np.nan_to_num(self._fitted_signal(estimates, slice(reference, reference + 1)))

@@ -24,14 +24,14 @@ from napari_mrsi.model.basis import BasisSet, lacks_macromolecules
 from napari_mrsi.model.lines import (
     AMPLITUDE,
     BASELINE,
+    BETA_PER_HZ2,
     DAMPING,
     FREQUENCY,
     GAUSS,
-    GAUSS_PER_HZ2,
     PHASE,
 )
-from napari_mrsi.model.names import find, molecule_of, signals_of
-from napari_mrsi.model.singlets import Singlet, out_of_scale, singlets
+from napari_mrsi.model.names import match_name, molecule_indices, molecule_of
+from napari_mrsi.model.singlets import Singlet, find_misscaled_singlet, measure_singlets
 from napari_mrsi.model.spectra import Sampling, to_spectrum
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -58,7 +58,7 @@ def basis_model(basis: BasisSet, options: QuestOptions) -> BasisModel:
     typical_fwhm_hz = _typical_fwhm_hz(sampling)
     typical_decay = np.exp(-np.pi * typical_fwhm_hz * times_s)
 
-    basis_singlets = singlets(basis)
+    basis_singlets = measure_singlets(basis)
     basis_damping = 0.0
     if basis_singlets:
         max_damping = _MAX_AMPLIFICATION_EXPONENT / times_s[-1]
@@ -74,7 +74,7 @@ def basis_model(basis: BasisSet, options: QuestOptions) -> BasisModel:
     signals = added_signals.SignalList(list(basis.names), list(undamped), start_amplitudes)
     if basis_singlets:
         added_signals.add_normal_priors(signals, basis_singlets, options.normal_priors)
-    if sampling.profile.water_and_fat and options.macromolecules:
+    if sampling.nucleus_profile.has_water_and_fat and options.macromolecules:
         added_signals.add_macromolecules_and_lipids(signals, basis, basis_singlets, (low, high))
     n_reported = len(signals.names)  # The signal that is added next counts as baseline.
     if basis_singlets and low < brain_constants.CREATINE_CH2_PPM < high:
@@ -85,18 +85,18 @@ def basis_model(basis: BasisSet, options: QuestOptions) -> BasisModel:
     main_peak_ppm, heights = _find_main_peaks(templates * typical_decay, sampling, low, high)
     start_heights = heights * signals.start_amplitudes
     table = ParameterTable()
-    line_model = table.model(
+    line_model = table.build_model(
         _add_parameters(table, signals.start_amplitudes, typical_fwhm_hz, options),
         names=tuple(signals.names[:n_reported]),
-        metabolite=np.where(indices < n_reported, indices, BASELINE),
-        reference=_choose_reference(basis.names, start_heights, options.reference_signal),
-        peak=indices,
+        metabolite_of_line=np.where(indices < n_reported, indices, BASELINE),
+        reference_index=_choose_reference(basis.names, start_heights, options.reference_signal),
+        peak_of_line=indices,
         origin_ppm=main_peak_ppm,
         sampling=sampling,
         delay_s=basis.delay_s,
         templates=templates,
-        traits=quest_traits(sampling.profile),
-        delay_built_in=True,
+        traits=quest_traits(sampling.nucleus_profile),
+        has_fixed_delay=True,
     )
     return BasisModel(
         **vars(line_model),
@@ -111,7 +111,9 @@ def basis_model(basis: BasisSet, options: QuestOptions) -> BasisModel:
 
 def _typical_fwhm_hz(sampling: Sampling) -> float:
     """Return a typical linewidth in vivo for the nucleus and the field."""
-    if sampling.profile.shared_widths:  # This is ¹H, whose linewidths depend on the shim.
+    if (
+        sampling.nucleus_profile.has_shared_linewidths
+    ):  # This is ¹H, whose linewidths depend on the shim.
         return max(_PROTON_FWHM_PPM * sampling.frequency_mhz, _MIN_PROTON_FWHM_HZ)
     return _OTHER_NUCLEI_FWHM_HZ
 
@@ -131,16 +133,24 @@ def _add_parameters(
     # A Voigt line starts with 0.6 of the Lorentzian damping, and 0.4 of the Gaussian damping, that
     # would each give the typical linewidth.
     start_damping = np.pi * typical_fwhm_hz * (0.6 if is_voigt else 1)
-    typical_gauss = GAUSS_PER_HZ2 * typical_fwhm_hz**2
+    typical_gauss = BETA_PER_HZ2 * typical_fwhm_hz**2
 
-    amplitudes = [table.free(AMPLITUDE, start, 0, np.inf) for start in start_amplitudes]
-    frequencies = [table.free(FREQUENCY, 0, -np.inf, np.inf) for _ in range(n_signals)]
-    dampings = [table.free(DAMPING, start_damping, -np.inf, np.inf) for _ in range(n_signals)]
-    gauss = table.free(GAUSS, 0.4 * typical_gauss, 0, 100 * typical_gauss) if is_voigt else Term()
+    amplitudes = [table.add_parameter(AMPLITUDE, start, 0, np.inf) for start in start_amplitudes]
+    frequencies = [table.add_parameter(FREQUENCY, 0, -np.inf, np.inf) for _ in range(n_signals)]
+    dampings = [
+        table.add_parameter(DAMPING, start_damping, -np.inf, np.inf) for _ in range(n_signals)
+    ]
+    gauss = (
+        table.add_parameter(GAUSS, 0.4 * typical_gauss, 0, 100 * typical_gauss)
+        if is_voigt
+        else Term()
+    )
     if options.own_phases:
-        phases = [table.free(PHASE, 0, -np.inf, np.inf) for _ in range(n_signals)]
+        phases = [table.add_parameter(PHASE, 0, -np.inf, np.inf) for _ in range(n_signals)]
     else:
-        phases = [table.free(PHASE, 0, -np.inf, np.inf)] * n_signals  # All share one parameter.
+        phases = [
+            table.add_parameter(PHASE, 0, -np.inf, np.inf)
+        ] * n_signals  # All share one parameter.
     return [
         (amplitudes[i], frequencies[i], dampings[i], gauss, phases[i]) for i in range(n_signals)
     ]
@@ -158,7 +168,7 @@ def _choose_range_ppm(
     ``spectra`` (signal, point) are the magnitude spectra of the basis.
     """
     ppm = sampling.ppm_axis(spectra.shape[1])
-    if sampling.profile.metabolites_ppm is not None:
+    if sampling.nucleus_profile.metabolite_range_ppm is not None:
         low, high = _RANGE_WITH_MACROMOLECULES_PPM if adds_macromolecules else PROTON_RANGE_PPM
     else:
         # Span all points where a signal has over 30% of its maximum, plus ten linewidths.
@@ -205,7 +215,7 @@ def _starting_amplitudes(
     molecules = [molecule_of(name) for name in basis.names]
     normal_mm = brain_constants.MAJOR_MM | brain_constants.MINOR_MM
     concentrations = np.array([normal_mm.get(molecule or "", np.nan) for molecule in molecules])
-    if not basis_singlets or out_of_scale(basis_singlets):
+    if not basis_singlets or find_misscaled_singlet(basis_singlets):
         relative_heights = np.where(concentrations < _MAX_MINOR_CONCENTRATION, 0.2, 1)
         return list(heights.max() / heights * relative_heights)
 
@@ -222,14 +232,14 @@ def _choose_reference(names: tuple[str, ...], heights: Floats, user_name: str | 
     ``heights`` are the peak heights at the starting amplitudes. They also cover the added signals.
     """
     if user_name is not None:
-        name = find(user_name, names)
+        name = match_name(user_name, names)
         if name is None:
             raise MrsiError(
                 f"The basis has no signal '{user_name}'", f"Choose from {', '.join(names)}"
             )
         return names.index(name)
     for molecules in (("NAA", "tNAA"), ("Cr", "tCr"), ("PCr",)):
-        for index in signals_of(names, *molecules):
+        for index in molecule_indices(names, *molecules):
             if heights[index] > _MIN_REFERENCE_HEIGHT * heights.max():
                 return index
     return int(heights[: len(names)].argmax())

@@ -15,9 +15,9 @@ _BACKGROUND_S = 5e-3
 def quest_traits(profile: NucleusProfile) -> FitterTraits:
     """Return QUEST's traits for the nucleus with this profile."""
     return FitterTraits(
-        background_s=_BACKGROUND_S if profile.water_and_fat else 0.0,
-        downweights_lipids=profile.water_and_fat,
-        fits_scalp_lipids=profile.water_and_fat,
+        background_s=_BACKGROUND_S if profile.has_water_and_fat else 0.0,
+        downweights_lipids=profile.has_water_and_fat,
+        fits_scalp_lipids=profile.has_water_and_fat,
         # A basis is slow to fit, so this limit is raised to skip more voxels that are only noise.
         min_signal_energy=24.0,
         far_rival_reasons=MISALIGNMENT_REASONS | Reason.ILL_DETERMINED,

@@ -28,7 +28,7 @@ from napari_mrsi.model.lines import (
     FREQUENCY,
     GAUSS,
     PHASE,
-    full_width_hz,
+    voigt_linewidth_hz,
 )
 from napari_mrsi.model.synthesis import sum_lines
 from napari_mrsi.runtime.errors import MrsiError
@@ -63,7 +63,9 @@ class SimplexSolver:
         self.ranges_ppm = fitter.ranges_ppm
         # The first mask is over the lines, and the other two are over the parameters.
         self._is_fitted_line, self._is_free = select_lines_and_parameters(model, self.ranges_ppm)
-        self._is_fixed_frequency = (model.kind == FREQUENCY) & self.options.fix_frequencies
+        self._is_fixed_frequency = (
+            model.parameter_kind == FREQUENCY
+        ) & self.options.fix_frequencies
         self._is_free &= ~self._is_fixed_frequency
 
         sampling = model.sampling
@@ -107,10 +109,10 @@ class SimplexSolver:
     def _correct_starting_phase(self, fids: NDArray, start: Floats) -> Floats:
         """Return ``start`` with the zero-order phase at which its lines best match each FID."""
         model = self.model
-        has_free_phase = self._is_fitted_line & (model.index[PHASE] >= 0)
+        has_free_phase = self._is_fitted_line & (model.parameter_index[PHASE] >= 0)
         lines = model.lines(start)[..., has_free_phase]
         phase_errors = np.angle(np.vecdot(sum_lines(lines, model.times_s), fids))
-        is_free_phase = (model.kind == PHASE) & self._is_free
+        is_free_phase = (model.parameter_kind == PHASE) & self._is_free
         return np.clip(start + np.outer(phase_errors, is_free_phase), model.lower, model.upper)
 
     def _choose_lengths(self, theta: Floats, noise_sd: Floats) -> NDArray[np.intp]:
@@ -143,8 +145,10 @@ class SimplexSolver:
             # Fit the span of all lines. The margin is 4 linewidths (1 for a baseline peak), plus 4%
             # of the bandwidth.
             lines = model.lines(model.start)
-            n_linewidths = np.where(model.metabolite == BASELINE, 1, 4)
-            margin_hz = n_linewidths * full_width_hz(lines[DAMPING], lines[GAUSS]) + 0.04 / dwell_s
+            n_linewidths = np.where(model.metabolite_of_line == BASELINE, 1, 4)
+            margin_hz = (
+                n_linewidths * voigt_linewidth_hz(lines[DAMPING], lines[GAUSS]) + 0.04 / dwell_s
+            )
             low_hz = (lines[FREQUENCY] - margin_hz).min()
             high_hz = (lines[FREQUENCY] + margin_hz).max()
             is_fitted = (hz > low_hz) & (hz < high_hz)
@@ -176,7 +180,9 @@ class SimplexSolver:
 
         # The Gaussian damping is proportional to the square of the linewidth.
         factors = np.select(
-            [model.kind == DAMPING, model.kind == GAUSS], [widening, widening**2], default=1
+            [model.parameter_kind == DAMPING, model.parameter_kind == GAUSS],
+            [widening, widening**2],
+            default=1,
         )
         theta = np.clip(start * np.where(self._is_free, factors, 1), model.lower, model.upper)
         converged = np.zeros(len(fids), np.bool_)
@@ -189,7 +195,14 @@ class SimplexSolver:
             inverse_variances,
             start,
             np.flatnonzero(self._is_free),
-            (model.index, model.scale, model.offset, axis, n_even, timing),
+            (
+                model.parameter_index,
+                model.parameter_scale,
+                model.constant_term,
+                axis,
+                n_even,
+                timing,
+            ),
             (model.lower, model.upper, model.soft_rows, model.soft_targets, prior_curvature),
             (sinc_rounds, options.r_tolerance, options.max_restarts + sinc_rounds),
             (theta, converged, n_moves, jacobians),

@@ -100,7 +100,7 @@ class Varpro(Fitter):
         reasons = {}
         if not self.nuisance_ppm:
             reasons["hsvd_order"] = "there is no nuisance range"
-        if not self.model.sampling.profile.water_and_fat:
+        if not self.model.sampling.nucleus_profile.has_water_and_fat:
             reasons["water"] = "this is not a ¹H scan"
         return reasons
 
@@ -119,11 +119,11 @@ class Varpro(Fitter):
         On each side, the range ends at most half way to the nearest line of the prior.
         """
         model, sampling = self.model, self.model.sampling
-        if not self.options.water or not sampling.profile.water_and_fat:
+        if not self.options.water or not sampling.nucleus_profile.has_water_and_fat:
             return ()
 
         # The carrier is usually set on water, whether the axis labels it 4.65, 4.7 or 0 ppm.
-        water_hz = sampling.to_hz(sampling.profile.water_ppm)
+        water_hz = sampling.to_hz(sampling.nucleus_profile.water_ppm)
         is_near_carrier = abs(water_hz) < _MAX_CARRIER_DISTANCE_PPM * sampling.frequency_mhz
         if is_near_carrier or not sampling.centre_ppm:
             water_hz = 0.0

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from napari_mrsi.fitters.line_groups import LineGroups
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import DAMPING, FREQUENCY, GAUSS
-from napari_mrsi.model.synthesis import gaussian, geometric
+from napari_mrsi.model.synthesis import fill_gaussian_decay, fill_geometric_series
 from napari_mrsi.runtime.jit import kernel
 
 _MAX_DECAY = 16.0
@@ -42,7 +42,7 @@ def fill_columns(
         length = lengths[k] = int(decay_length) if decay_length < len(times_s) else len(times_s)
         if beta != envelope_beta:  # Groups with the same β share their Gaussian envelope.
             envelope_beta = beta
-            gaussian(beta, delay_s, dwell_s, envelope, len(times_s))
+            fill_gaussian_decay(beta, delay_s, dwell_s, envelope, len(times_s))
 
         column_re, column_im = columns_re[k], columns_im[k]
         column_re.fill(0.0)
@@ -50,7 +50,7 @@ def fill_columns(
         for line in range(groups.first_line[k], groups.first_line[k + 1]):
             rate = complex(-d, 2 * np.pi * (table[k, FREQUENCY] + groups.line_offset_hz[line]))
             first_sample = groups.line_weight[line] * np.exp(rate * delay_s)
-            geometric(first_sample, rate * dwell_s, line_re, line_im, length)
+            fill_geometric_series(first_sample, rate * dwell_s, line_re, line_im, length)
             for n in range(length):
                 column_re[n] += line_re[n] * envelope[n]
                 column_im[n] += line_im[n] * envelope[n]

@@ -83,7 +83,7 @@ def _find_complex_amplitudes(
     """
     pairs = []
     is_constrained = model.soft_rows.any(axis=0) | np.isfinite(model.upper)
-    is_free_phase = (model.kind == PHASE) & np.isinf(model.lower) & ~is_constrained
+    is_free_phase = (model.parameter_kind == PHASE) & np.isinf(model.lower) & ~is_constrained
     for phase in np.flatnonzero(is_free_phase):
         has_this_phase = groups.index[:, PHASE] == phase
         if not has_this_phase.any():

@@ -12,14 +12,14 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
-from napari_mrsi.io.disk import replacing
+from napari_mrsi.io.disk import replacing_file
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.version import __version__
 from napari_mrsi.settings.simulation import BasisRecipe
-from napari_mrsi.simulation.basis import signals
+from napari_mrsi.simulation.basis import simulate_fids
 from napari_mrsi.simulation.density import Complexes
-from napari_mrsi.simulation.molecules import chosen_names, table_text
+from napari_mrsi.simulation.molecules import resolve_molecule_names, table_text
 
 _MAX_FILES = 40
 """The number of cache files that are kept. The oldest files beyond it are deleted."""
@@ -38,7 +38,7 @@ def cached_signals(recipe: BasisRecipe, sampling: Sampling, delay_s: float) -> C
     sampling = replace(sampling, frequency_mhz=float(f"{sampling.frequency_mhz:.5g}"))
     key = _sha256(f"{__version__} {recipe!r} {sampling} {delay_s} {table_text()}".encode())
     path = cache_folder() / f"{key.hex()[:32]}.bin"
-    shape = len(chosen_names(sampling.nucleus, recipe.metabolites)), sampling.n_points
+    shape = len(resolve_molecule_names(sampling.nucleus, recipe.metabolites)), sampling.n_points
 
     with suppress(OSError, ValueError):
         content = path.read_bytes()
@@ -46,10 +46,10 @@ def cached_signals(recipe: BasisRecipe, sampling: Sampling, delay_s: float) -> C
         if checksum == _sha256(key + samples):
             return np.frombuffer(samples, _SAMPLE_DTYPE).reshape(shape).astype(np.complex128)
 
-    fids = signals(recipe, sampling, delay_s)
+    fids = simulate_fids(recipe, sampling, delay_s)
     samples = fids.astype(_SAMPLE_DTYPE).tobytes()
     with suppress(OSError, MrsiError):
-        with replacing(path) as file:
+        with replacing_file(path) as file:
             file.write(_sha256(key + samples) + samples)
         _delete_oldest_files(path.parent)
     return fids

@@ -14,18 +14,18 @@ from napari_mrsi.io.basis.cache import cached_signals
 from napari_mrsi.io.basis.folders import read_jmrui_signals, read_json_signal
 from napari_mrsi.io.basis.lcmodel import read_lcmodel, write_lcmodel
 from napari_mrsi.io.disk import first_bytes, sha256_of
-from napari_mrsi.io.text import decode, shortened
+from napari_mrsi.io.text import decode, shorten
 from napari_mrsi.model.basis import MAX_BASIS_POINTS, BasisSet
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import loose
+from napari_mrsi.model.names import normalise_name
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.basis_matching import match_basis, resampled
-from napari_mrsi.processing.basis_tidying import tidied
+from napari_mrsi.processing.basis_matching import match_basis, resample_basis
+from napari_mrsi.processing.basis_tidying import tidy_basis
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import one_blas_thread
 from napari_mrsi.settings.simulation import MAX_SIGNALS, BasisRecipe
-from napari_mrsi.simulation.basis import assembled
-from napari_mrsi.simulation.sequences import completed
+from napari_mrsi.simulation.basis import assemble_basis
+from napari_mrsi.simulation.sequences import complete_recipe
 
 _MIN_POINTS = 16
 """The fewest samples that a basis signal may have."""
@@ -49,10 +49,10 @@ def basis_for(
     """
     if path is not None:
         return match_basis(read_basis(path), data)
-    full_recipe, messages = completed(recipe or BasisRecipe(), data.sampling.nucleus, data)
+    full_recipe, messages = complete_recipe(recipe or BasisRecipe(), data.sampling.nucleus, data)
     delay_s = data.delay_s or 0.0
     fids = cached_signals(full_recipe, data.sampling, delay_s)
-    return assembled(full_recipe, data.sampling, delay_s, fids, messages)
+    return assemble_basis(full_recipe, data.sampling, delay_s, fids, messages)
 
 
 def read_basis(path: Path) -> BasisSet:
@@ -73,7 +73,7 @@ def read_basis(path: Path) -> BasisSet:
             parts.append(replace(part, source=str(file)))
 
         basis = _with_distinct_signals(_join_parts(parts), path)
-        basis = tidied(basis, reference_singlet_ppm)
+        basis = tidy_basis(basis, reference_singlet_ppm)
     return replace(basis, source=str(path), sha256=sha256_of(*files))
 
 
@@ -173,7 +173,7 @@ def _join_parts(parts: list[BasisSet]) -> BasisSet:
         if part.sampling == sampling and part.delay_s == delay_s:
             fids.append(part.fids)
         else:
-            fids.append(resampled(part, sampling, delay_s).fids)
+            fids.append(resample_basis(part, sampling, delay_s).fids)
 
     names = tuple(name for part in parts for name in part.names)
     return replace(typical_part, names=names, fids=np.concatenate(fids))
@@ -184,7 +184,7 @@ def _with_distinct_signals(basis: BasisSet, path: Path) -> BasisSet:
     fids_by_name: dict[str, np.ndarray] = {}
     warnings = []
     for number, (stored_name, fid) in enumerate(zip(basis.names, basis.fids, strict=True), 1):
-        name = shortened(stored_name.strip(), _MAX_NAME_LENGTH) or f"signal{number}"
+        name = shorten(stored_name.strip(), _MAX_NAME_LENGTH) or f"signal{number}"
         if np.abs(fid).max() < _MIN_AMPLITUDE:
             warnings.append(f"The basis's signal {name} is all zero, and was left out.")
         elif name in fids_by_name and np.array_equal(fid, fids_by_name[name]):
@@ -205,9 +205,9 @@ def _with_distinct_signals(basis: BasisSet, path: Path) -> BasisSet:
 
 def _unique_name(name: str, used_names: list[str]) -> str:
     """Return the name, with _2, _3 and so on appended if its normalised form is in use."""
-    used_spellings = set(map(loose, used_names))
+    used_spellings = set(map(normalise_name, used_names))
     new_name, number = name, 1
-    while loose(new_name) in used_spellings:
+    while normalise_name(new_name) in used_spellings:
         number += 1
         new_name = f"{name}_{number}"
     return new_name

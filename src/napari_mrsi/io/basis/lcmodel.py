@@ -21,10 +21,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.io.disk import replacing
-from napari_mrsi.io.namelist import Namelist, namelists
+from napari_mrsi.io.disk import replacing_file
+from napari_mrsi.io.namelist import Namelist, parse_namelists
 from napari_mrsi.io.numbers import parse_numbers
-from napari_mrsi.io.text import read_text, shortened
+from napari_mrsi.io.text import read_text, shorten
 from napari_mrsi.model.basis import MAX_BASIS_POINTS, BasisSet
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.runtime.errors import MrsiError
@@ -87,7 +87,7 @@ def read_lcmodel(path: Path) -> tuple[BasisSet, float | None]:
         fids * _recentring_factor(sampling, title.delay_s),
         sampling,
         echo_time_s=echo_time_ms / 1e3 if echo_time_ms > 0 else None,
-        sequence=shortened(sequence_block.text("SEQ")) or None,
+        sequence=shorten(sequence_block.text("SEQ")) or None,
         delay_s=title.delay_s,
         spin_amplitude=title.amplitude_of_one_spin or None,
     )
@@ -128,14 +128,14 @@ def write_lcmodel(basis: BasisSet, path: Path) -> None:
             _format_block("BASIS", ID=name, METABO=name, CONC=1, TRAMP=1, VOLUME=1, ISHIFT=0),
             _format_spectrum(spectrum),
         ]
-    with replacing(path) as file:
+    with replacing_file(path) as file:
         file.write("".join(pieces).encode("utf-8"))
 
 
 def _read_blocks(path: Path) -> list[Namelist]:
     """Return the file's blocks in order, and raise `MrsiError` as soon as there are too many."""
     blocks = []
-    for index, block in enumerate(namelists(read_text(path), path)):
+    for index, block in enumerate(parse_namelists(read_text(path), path)):
         if index > _MAX_BLOCK_INDEX:
             raise MrsiError(f"A basis may have {MAX_SIGNALS} signals", "Leave some out", path)
         blocks.append(block)
@@ -177,10 +177,10 @@ def _signal_name(block: Namelist) -> str:
 
 def _read_fid(block: Namelist, n_points: int) -> NDArray:
     """Return the FID of the spectrum that follows a $BASIS block, scaled to unit concentration."""
-    numbers = parse_numbers(_without_truncated_number(block.after), block.path)
+    numbers = parse_numbers(_without_truncated_number(block.trailing_text), block.path)
     if len(numbers) != 2 * n_points:
         fault = "cut short" if len(numbers) < 2 * n_points else "damaged"
-        name = shortened(_signal_name(block))
+        name = shorten(_signal_name(block))
         cause = f"The file is {fault}: {name} has {len(numbers) // 2} of {n_points} points"
         raise MrsiError(cause, _DAMAGE_REMEDY, block.path)
 
@@ -227,7 +227,7 @@ def _format_block(name: str, **values: str | float) -> str:
 
     def fortran_literal(value: str | float) -> str:
         if isinstance(value, str):
-            return "'" + shortened(value, 80).replace("'", "''") + "'"
+            return "'" + shorten(value, 80).replace("'", "''") + "'"
         return f"{value:.10g}"
 
     lines = ",\n".join(f" {key} = {fortran_literal(value)}" for key, value in values.items())

@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from napari_mrsi.io.scans.files import read_water
-from napari_mrsi.model.acquisition import agree
+from napari_mrsi.model.acquisition import values_agree
 from napari_mrsi.model.basis import BasisSet, lacks_macromolecules
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.basis_matching import resampled
+from napari_mrsi.processing.basis_matching import resample_basis
 from napari_mrsi.processing.nulled import nulled_profile
 from napari_mrsi.processing.preprocess import preprocess
-from napari_mrsi.processing.selection import only_coils_and_transients
+from napari_mrsi.processing.selection import check_extra_dimensions
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, one_blas_thread
 from napari_mrsi.settings.fit import Method
@@ -39,10 +39,10 @@ def with_nulled_scan(basis: BasisSet, scan: Spectra, method: Method, work: Work)
 
     path = Path(method.nulled_file)
     # The reader of water scans suits any scan that accompanies the main scan.
-    nulled = only_coils_and_transients(read_water(path, scan.hints, scan))
+    nulled = check_extra_dimensions(read_water(path, scan.hints, scan))
     _check_nulled_scan(nulled, scan, path)
 
-    needs_water_removal = not nulled.had("remove_water")
+    needs_water_removal = not nulled.steps_named("remove_water")
     preprocessing = Method(flip=method.flip, processing={"remove_water": needs_water_removal})
     nulled = preprocess(Exam(nulled), preprocessing, work).scan
     fid = nulled.fid((0, 0, 0)).astype(complex)
@@ -50,7 +50,7 @@ def with_nulled_scan(basis: BasisSet, scan: Spectra, method: Method, work: Work)
         raise MrsiError("The nulled scan is empty or not finite", "Convert it again", path)
 
     with one_blas_thread():
-        resampled_basis = resampled(basis, nulled.sampling, nulled.delay_s or 0.0)
+        resampled_basis = resample_basis(basis, nulled.sampling, nulled.delay_s or 0.0)
         profile = nulled_profile(nulled, fid, resampled_basis)
     basis = replace(basis, macromolecules=profile.lines)
 
@@ -65,7 +65,7 @@ def with_nulled_scan(basis: BasisSet, scan: Spectra, method: Method, work: Work)
 
     nulled_echo_s = nulled.acquisition.echo_time_s.value
     scan_echo_s = scan.acquisition.echo_time_s.value
-    if nulled_echo_s and scan_echo_s and not agree(nulled_echo_s, scan_echo_s):
+    if nulled_echo_s and scan_echo_s and not values_agree(nulled_echo_s, scan_echo_s):
         text = (
             f"The nulled scan has an echo time of {1e3 * nulled_echo_s:g} ms, and the scan of "
             f"{1e3 * scan_echo_s:g} ms. The macromolecules were used without correction, and may "

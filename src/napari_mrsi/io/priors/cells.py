@@ -18,8 +18,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from napari_mrsi.io.text import plain, shortened
-from napari_mrsi.model.names import MAX_EXPRESSION_LENGTH, loose
+from napari_mrsi.io.text import shorten, with_plain_characters
+from napari_mrsi.model.names import MAX_EXPRESSION_LENGTH, normalise_name
 from napari_mrsi.model.prior import MAX_NAME_LENGTH, Parameter
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -142,7 +142,7 @@ def parse_bounds(text: str, *, decimal_comma: bool = False) -> _Bounds:
 
 def format_value(parameter: Parameter, quantity: str) -> str:
     """Return the text of a parameter's starting value or tie, as `parse_value` reads it."""
-    if not parameter.follows:
+    if not parameter.is_tied:
         return format_number(parameter.value or 0.0)
 
     text = str(parameter.tie)
@@ -166,7 +166,7 @@ def format_bounds(parameter: Parameter) -> str:
     """
     if parameter.fixed:
         return format_number(parameter.value or 0.0)
-    if parameter.follows or (parameter.min is None and parameter.max is None):
+    if parameter.is_tied or (parameter.min is None and parameter.max is None):
         return ""
     low = "" if parameter.min is None else f"({format_number(parameter.min)}"
     high = "" if parameter.max is None else f" {format_number(parameter.max)})"
@@ -182,7 +182,7 @@ def _clean_text(text: str) -> str:
     """Return a cell's text in plain characters, or raise `MrsiError` if it exceeds the limits."""
     if len(text) > MAX_EXPRESSION_LENGTH:
         raise MrsiError(f"A cell may have {MAX_EXPRESSION_LENGTH} characters", "Shorten it")
-    text = plain(text).strip()
+    text = with_plain_characters(text).strip()
     if len(re.findall("[-+*×·/]", text)) > MAX_OPERATORS:
         raise MrsiError(f"A cell may have {MAX_OPERATORS} signs and operators", "Shorten it")
     return text
@@ -212,7 +212,7 @@ def _group_by_spelling(names: tuple[str, ...]) -> dict[str, list[str]]:
     """Return the names, grouped by their normalised spelling."""
     groups: dict[str, list[str]] = {}
     for name in names:
-        groups.setdefault(loose(name), []).append(name)
+        groups.setdefault(normalise_name(name), []).append(name)
     return groups
 
 
@@ -319,7 +319,7 @@ class _ValueParser:
         """Return the names that match a text: exactly, or apart from case, or when normalised."""
         if re.fullmatch(rf"[+-]?{_NUMBER}", text):
             return []
-        similar_names = _group_by_spelling(self._names).get(loose(text), [])
+        similar_names = _group_by_spelling(self._names).get(normalise_name(text), [])
         if exact := [name for name in similar_names if name == text]:
             return exact
         if caseless := [name for name in similar_names if name.casefold() == text.casefold()]:
@@ -341,6 +341,6 @@ class _ValueParser:
         if word := re.match(r"[^\W\d]\w*", self._unread):
             if word[0] in self._names:
                 return MrsiError(f"An operator is missing before {word[0]}", _VALUE_REMEDY)
-            choices = shortened(", ".join(self._names), 400)
-            return MrsiError(f"No peak is named '{shortened(word[0])}'", f"Choose from {choices}")
-        return MrsiError(f"'{shortened(self._unread)}' is not understood", _VALUE_REMEDY)
+            choices = shorten(", ".join(self._names), 400)
+            return MrsiError(f"No peak is named '{shorten(word[0])}'", f"Choose from {choices}")
+        return MrsiError(f"'{shorten(self._unread)}' is not understood", _VALUE_REMEDY)

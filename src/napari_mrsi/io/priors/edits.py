@@ -11,7 +11,7 @@ from typing import Any
 
 from napari_mrsi.model.fit import reported_names
 from napari_mrsi.model.names import parse_ratio, parse_sum, ratio_label
-from napari_mrsi.model.prior import QUANTITIES, Parameter, Peak, PriorKnowledge
+from napari_mrsi.model.prior import PEAK_QUANTITIES, Parameter, Peak, PriorKnowledge
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -119,7 +119,7 @@ def with_peak_at(
     changes = {
         key: _round_off(ppm + change_ppm) for key, ppm in old_values.items() if ppm is not None
     }
-    if shift.follows or shift.offset is not None or shift.offset_hz is not None:
+    if shift.is_tied or shift.offset is not None or shift.offset_hz is not None:
         changes["offset"] = _round_off((shift.offset or 0) + change_ppm)
     return with_peak(prior, row, shift_ppm=shift.replace(**changes))
 
@@ -178,7 +178,7 @@ def with_starting_value(parameter: Parameter, value: float, **changes: Any) -> P
 def _starting_value(prior: PriorKnowledge, name: str, quantity: str, frequency_mhz: float) -> float:
     """Return the starting value of one quantity of a peak, following any chain of ties."""
     parameter = prior.parameters(quantity)[name]
-    if not parameter.follows:
+    if not parameter.is_tied:
         return float(parameter.value or 0.0)
     leader_start = _starting_value(prior, str(parameter.tie), quantity, frequency_mhz)
     offset_hz_in_ppm = (parameter.offset_hz or 0) / frequency_mhz
@@ -192,7 +192,7 @@ def _untied_parameter(
     parameters = prior.parameters(quantity)
     parameter = parameters[name]
     start = parameter.value
-    if parameter.follows:
+    if parameter.is_tied:
         start = _round_off(_starting_value(prior, name, quantity, frequency_mhz))
         # If the leader could not be negative, neither could this parameter. That should remain so.
         has_bounds = parameter.min is not None or parameter.max is not None
@@ -213,7 +213,7 @@ def _replace_tied_parameters(
     new_peaks = []
     for peak in peaks:
         changes = {}
-        for quantity in QUANTITIES:
+        for quantity in PEAK_QUANTITIES:
             parameter = getattr(peak, quantity)
             if parameter is not None and parameter.tie in leaders:
                 changes[quantity] = new_parameter(peak, quantity)

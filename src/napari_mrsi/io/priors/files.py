@@ -11,21 +11,27 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from napari_mrsi.io.disk import first_bytes, replacing
+from napari_mrsi.io.disk import first_bytes, replacing_file
 from napari_mrsi.io.priors.table import read_prior_table
 from napari_mrsi.io.priors.table_writer import write_prior_table
 from napari_mrsi.io.tables import TABLE_SUFFIXES
-from napari_mrsi.io.text import code_page_doubt, decode, plain, read_toml, shortened
+from napari_mrsi.io.text import (
+    code_page_warnings,
+    decode,
+    read_toml,
+    shorten,
+    with_plain_characters,
+)
 from napari_mrsi.model.header import as_number
-from napari_mrsi.model.names import find
-from napari_mrsi.model.prior import MAX_PEAKS, QUANTITIES, PriorKnowledge
+from napari_mrsi.model.names import match_name
+from napari_mrsi.model.prior import MAX_PEAKS, PEAK_QUANTITIES, PriorKnowledge
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.runtime.errors import MrsiError, describe
+from napari_mrsi.runtime.errors import MrsiError, describe_validation_error
 
 MUSCLE_PRIOR = "muscle-31p"
 AUTOMATIC_PRIOR = "auto"
 """The name with which a user asks for the peaks to be found in the data."""
-PRESETS = Path(__file__).parent / "presets"
+PRESETS_FOLDER = Path(__file__).parent / "presets"
 _FORMAT_VERSION = 1
 """The version of our TOML format, which a file states under the key ``format``."""
 _MAX_INLINE_ITEM_LENGTH = 30
@@ -35,12 +41,12 @@ _MAX_INLINE_ITEM_LENGTH = 30
 def preset_names(nucleus: str | None = None) -> list[str]:
     """Return the names of all presets, or of one nucleus's. Each name ends with its nucleus."""
     ending = f"-{nucleus.lower()}" if nucleus else ""
-    return sorted(file.stem for file in PRESETS.glob("*.toml") if file.stem.endswith(ending))
+    return sorted(file.stem for file in PRESETS_FOLDER.glob("*.toml") if file.stem.endswith(ending))
 
 
 def default_preset(data: Spectra) -> str:
     """Return the name of the preset that is used for a scan if the user chooses no prior."""
-    preset_name = data.sampling.profile.preset
+    preset_name = data.sampling.nucleus_profile.default_preset
     if preset_name is None:
         raise MrsiError(
             f"There is no preset for {data.sampling.nucleus}",
@@ -50,7 +56,7 @@ def default_preset(data: Spectra) -> str:
     return preset_name
 
 
-def named_prior(name: str | None, data: Spectra) -> PriorKnowledge | None:
+def read_prior_for_scan(name: str | None, data: Spectra) -> PriorKnowledge | None:
     """Return the prior that a setting names, or the scan's default preset if it names none.
 
     The result is None for the name "auto", since those peaks are found in the data later.
@@ -62,15 +68,15 @@ def named_prior(name: str | None, data: Spectra) -> PriorKnowledge | None:
 
 def read_prior(name_or_path: str | Path) -> PriorKnowledge:
     """Read a preset, a TOML file or a pyAMARES table."""
-    preset = find(name_or_path, preset_names()) if isinstance(name_or_path, str) else None
+    preset = match_name(name_or_path, preset_names()) if isinstance(name_or_path, str) else None
     if preset:
-        return _read_toml_prior(PRESETS / f"{preset}.toml")
+        return _read_toml_prior(PRESETS_FOLDER / f"{preset}.toml")
 
     path = Path(name_or_path)
     is_bare_name = not path.suffix and len(path.parts) < 2
     if is_bare_name and not path.is_file():
         raise MrsiError(
-            f"There is no preset or file named '{shortened(str(name_or_path))}'",
+            f"There is no preset or file named '{shorten(str(name_or_path))}'",
             f"Choose from {', '.join(preset_names())}, or give a file",
         )
 
@@ -82,7 +88,7 @@ def read_prior(name_or_path: str | Path) -> PriorKnowledge:
         prior = read_prior_table(path)
 
     # The names may be garbled if the file's text encoding had to be guessed.
-    for warning in code_page_doubt(path, (peak.name for peak in prior.peaks)):
+    for warning in code_page_warnings(path, (peak.name for peak in prior.peaks)):
         prior = prior.replace(warnings=(*prior.warnings, warning.text))
     return prior
 
@@ -92,7 +98,7 @@ def write_prior(prior: PriorKnowledge, path: Path) -> tuple[str, ...]:
 
     Return a sentence for each part of the prior that the file could not hold. TOML holds all of it.
     """
-    if path.resolve().parent == PRESETS.resolve():
+    if path.resolve().parent == PRESETS_FOLDER.resolve():
         raise MrsiError("The presets cannot be changed", "Save a copy in another folder", path)
     if path.suffix.lower() in TABLE_SUFFIXES:
         return write_prior_table(prior, path)
@@ -104,7 +110,7 @@ def write_prior(prior: PriorKnowledge, path: Path) -> tuple[str, ...]:
     peaks = values.pop("peaks")
     sections = [_format_assignments({"format": _FORMAT_VERSION, **values})]
     sections += [f"[[peaks]]\n{_format_assignments(peak)}" for peak in peaks]
-    with replacing(path) as file:
+    with replacing_file(path) as file:
         file.write("\n".join(sections).encode())
     return ()
 
@@ -133,7 +139,7 @@ def _read_toml_prior(path: Path) -> PriorKnowledge:
     version = values.pop("format", _FORMAT_VERSION)
     if as_number(version) != _FORMAT_VERSION:
         raise MrsiError(
-            f"The file has format {shortened(repr(version))}, and this version reads "
+            f"The file has format {shorten(repr(version))}, and this version reads "
             f"{_FORMAT_VERSION}",
             "Update napari-mrsi",
             path,
@@ -149,7 +155,9 @@ def _read_toml_prior(path: Path) -> PriorKnowledge:
     try:
         return PriorKnowledge.model_validate({"name": path.stem, **values})
     except ValidationError as error:
-        raise MrsiError(_with_peak_named(describe(error), peaks), "Correct it", path) from None
+        raise MrsiError(
+            _with_peak_named(describe_validation_error(error), peaks), "Correct it", path
+        ) from None
 
 
 def _with_peak_named(cause: str, peaks: list[dict[str, Any]]) -> str:
@@ -159,7 +167,7 @@ def _with_peak_named(cause: str, peaks: list[dict[str, Any]]) -> str:
         return cause
     index = int(match[1])
     name = peaks[index].get("name", index + 1)
-    return f"peak {shortened(str(name))}, {cause[match.end() :]}"
+    return f"peak {shorten(str(name))}, {cause[match.end() :]}"
 
 
 def _normalise_toml(value: Any, path: Path, key: str = "") -> Any:
@@ -171,7 +179,7 @@ def _normalise_toml(value: Any, path: Path, key: str = "") -> Any:
         keys = [name.strip().lower() for name in value]
         for name, next_name in pairwise(sorted(keys)):
             if name == next_name:
-                raise MrsiError(f"The key {shortened(name)} is given twice", "Remove one", path)
+                raise MrsiError(f"The key {shorten(name)} is given twice", "Remove one", path)
         entries = zip(keys, value.values(), strict=True)
         return {name: _normalise_toml(item, path, name) for name, item in entries}
     if isinstance(value, list):
@@ -179,7 +187,7 @@ def _normalise_toml(value: Any, path: Path, key: str = "") -> Any:
     if not isinstance(value, str) or key in ("description", "sources"):
         return value
 
-    text = plain(value).strip()
+    text = with_plain_characters(value).strip()
     if key == "lineshape":
         return text.lower()
     if key == "nucleus":
@@ -193,9 +201,9 @@ def _correct_peak_references(values: dict[str, Any], peaks: list[dict[str, Any]]
 
     def respell(table: Any, key: str) -> None:
         if isinstance(table, dict) and isinstance(table.get(key), str):
-            table[key] = find(table[key], names) or table[key]
+            table[key] = match_name(table[key], names) or table[key]
 
     respell(values, "reference")
     for peak in peaks:
-        for quantity in QUANTITIES:
+        for quantity in PEAK_QUANTITIES:
             respell(peak.get(quantity), "tie")

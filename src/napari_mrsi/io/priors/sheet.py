@@ -21,21 +21,21 @@ from napari_mrsi.io.priors.cells import (
     parse_value,
 )
 from napari_mrsi.io.priors.edits import NO_TIE, with_peak, with_starting_value
-from napari_mrsi.model.fit import checked_ratios, reported_names
-from napari_mrsi.model.names import find
+from napari_mrsi.model.fit import normalise_ratios, reported_names
+from napari_mrsi.model.names import match_name
 from napari_mrsi.model.prior import Parameter, Peak, PriorKnowledge
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.declared import Declared
 from napari_mrsi.settings.fit import Lineshape
 
-GROUPS = {
+COLUMN_GROUPS = {
     "shift_ppm": "Shift",
     "linewidth_hz": "Width",
     "amplitude": "Amplitude",
     "phase_deg": "Phase",
 }
 """The title of each parameter's group of columns. The editor can show one group at a time."""
-OTHER = "Other"
+OTHER_GROUP = "Other"
 """The title of the group of all remaining columns."""
 
 _UNITS = {"shift_ppm": "ppm", "linewidth_hz": "Hz", "phase_deg": "degrees"}
@@ -64,12 +64,12 @@ class Column(NamedTuple):
     @property
     def group(self) -> str:
         """The title of the column's group."""
-        return GROUPS.get(self.field, OTHER)
+        return COLUMN_GROUPS.get(self.field, OTHER_GROUP)
 
 
 def _parameter_columns(quantity: str) -> tuple[Column, ...]:
     """Return the three columns of one parameter, such as "shift_ppm"."""
-    title = GROUPS[quantity]
+    title = COLUMN_GROUPS[quantity]
     unit = _UNITS.get(quantity, "any unit, the same for all peaks")
     if quantity in _UNITS:
         title += " (°)" if unit == "degrees" else f" ({unit})"
@@ -90,7 +90,7 @@ def _parameter_columns(quantity: str) -> tuple[Column, ...]:
 
 COLUMNS = (
     Column("Peak", "name", "", "The peak's name. Ties and ratios are updated when it changes."),
-    *(column for quantity in GROUPS for column in _parameter_columns(quantity)),
+    *(column for quantity in COLUMN_GROUPS for column in _parameter_columns(quantity)),
     Column("J (Hz)", "couplings_hz", "", "Couplings in Hz: 16 is a doublet, 16; 16 a triplet."),
     Column("Sum into", "metabolite", "", "Peaks with the same name here are reported as one."),
     Column(
@@ -220,7 +220,7 @@ def _with_part(
     """Return the parameter with one part read from a text. A tie may use any of the ``names``."""
     if part == "start":
         return _with_start(parameter, quantity, text, names)
-    if parameter.follows:
+    if parameter.is_tied:
         raise MrsiError(f"It follows {parameter.tie}", "Give it a starting value first")
     if part == "bounds":
         return _with_bounds(parameter, text)
@@ -232,7 +232,7 @@ def _with_start(parameter: Parameter, quantity: str, text: str, names: list[str]
     fields = parse_value(text, quantity, names).fields
     if "tie" in fields:
         return parameter.replace(**(NO_TIE | fields), fixed=False)
-    if parameter.follows:
+    if parameter.is_tied:
         return with_starting_value(parameter, fields["value"], **NO_TIE)
     if parameter.fixed:
         return with_starting_value(parameter, fields["value"])
@@ -279,7 +279,7 @@ _GAUSSIAN_PARTS = ("start", "bounds")
 """The form's two fields that are parts of the prior's parameter ``gaussian_hz``."""
 
 
-class Overall(Declared):
+class PriorSettings(Declared):
     """The settings of a prior that apply to all its peaks. The editor builds its form from them."""
 
     name: str = Field("", title="Name", description="What reports call this prior knowledge.")
@@ -332,7 +332,7 @@ class Overall(Declared):
     )
 
     @classmethod
-    def of(cls, prior: PriorKnowledge) -> "Overall":
+    def from_prior(cls, prior: PriorKnowledge) -> "PriorSettings":
         """Return the form's values for a prior."""
         values = {key: value for key, value in prior if key in cls.model_fields}
         for part in _GAUSSIAN_PARTS:
@@ -340,14 +340,18 @@ class Overall(Declared):
         return cls.checked(values)
 
 
-def with_overall(prior: PriorKnowledge, **changes: Any) -> PriorKnowledge:
+def with_prior_settings(prior: PriorKnowledge, **changes: Any) -> PriorKnowledge:
     """Return the prior with some fields of the editor's form changed."""
     for part in _GAUSSIAN_PARTS:
         if part in changes:
             text = changes.pop(part)
             changes["gaussian_hz"] = _with_part(prior.gaussian_hz, "linewidth_hz", part, text, [])
     if reference := changes.get("reference"):
-        changes["reference"] = find(reference, [peak.name for peak in prior.peaks]) or reference
+        changes["reference"] = (
+            match_name(reference, [peak.name for peak in prior.peaks]) or reference
+        )
     if "ratios" in changes:
-        changes["ratios"] = checked_ratios(changes["ratios"], reported_names(prior.metabolites, {}))
+        changes["ratios"] = normalise_ratios(
+            changes["ratios"], reported_names(prior.metabolites, {})
+        )
     return prior.replace(**changes)

@@ -27,9 +27,9 @@ from typing import Any
 
 from napari_mrsi.io.priors.cells import parse_bounds, parse_value
 from napari_mrsi.io.tables import cell_name, read_rows
-from napari_mrsi.io.text import shortened
-from napari_mrsi.model.names import loose
-from napari_mrsi.model.prior import MAX_NAME_LENGTH, MAX_PEAKS, QUANTITIES, PriorKnowledge
+from napari_mrsi.io.text import shorten
+from napari_mrsi.model.names import normalise_name
+from napari_mrsi.model.prior import MAX_NAME_LENGTH, MAX_PEAKS, PEAK_QUANTITIES, PriorKnowledge
 from napari_mrsi.runtime.errors import MrsiError
 
 ROW_LABELS = {
@@ -45,8 +45,8 @@ _STARTS = "starting values"
 _BOUNDS = "bounds"
 
 _MEANING_OF_LABEL = {
-    **{loose(quantity): quantity for quantity in ROW_LABELS},
-    **{loose(label): quantity for quantity, label in ROW_LABELS.items()},
+    **{normalise_name(quantity): quantity for quantity in ROW_LABELS},
+    **{normalise_name(label): quantity for quantity, label in ROW_LABELS.items()},
     "shift": "shift_ppm",
     **dict.fromkeys(("initialvalues", "initialvalue", "startingvalues"), _STARTS),
     **dict.fromkeys(("bounds", "bound", "limits"), _BOUNDS),
@@ -188,7 +188,7 @@ class _PriorTableReader:
         if (_STARTS, "shift_ppm") not in rows:
             raise MrsiError("No row gives the starting chemicalshift", "Add it", self._path)
         for section in (_STARTS, _BOUNDS):
-            missing = [quantity for quantity in QUANTITIES if (section, quantity) not in rows]
+            missing = [quantity for quantity in PEAK_QUANTITIES if (section, quantity) not in rows]
             if missing:
                 labels = ", ".join(ROW_LABELS[quantity] for quantity in missing)
                 self.warnings.append(f"The table has no {section} for {labels}.")
@@ -223,7 +223,7 @@ class _PriorTableReader:
             "metabolite": None if metabolite == name else metabolite,
             "gaussian_fraction": self._read_gaussian_fraction(name),
         }
-        for quantity in QUANTITIES:
+        for quantity in PEAK_QUANTITIES:
             if fields := self._read_parameter(quantity, name):
                 peak[quantity] = fields
         return peak
@@ -309,7 +309,7 @@ class _PriorTableReader:
 
     def _check_for_circular_ties(self, peaks: list[dict[str, Any]]) -> None:
         """Raise `MrsiError`, naming a cell, if a chain of ties leads back to its first peak."""
-        for quantity in QUANTITIES:
+        for quantity in PEAK_QUANTITIES:
             leader_of = {peak["name"]: peak.get(quantity, {}).get("tie") for peak in peaks}
             for name in leader_of:
                 chain = [name]
@@ -371,7 +371,7 @@ class _PriorTableReader:
 
     def _describe_cell(self, row: int, column: int) -> str:
         """Return a text such as "Cell B3 ('4.7')"."""
-        return f"Cell {cell_name(row, column)} ('{shortened(self._text(row, column))}')"
+        return f"Cell {cell_name(row, column)} ('{shorten(self._text(row, column))}')"
 
     def _describe_parameter(self, section: str, quantity: str, name: str) -> str:
         """Return a text such as "Cell B3 ('4.7'), amplitude of PCr"."""
@@ -395,7 +395,7 @@ def _meaning_of(label: str) -> str | None:
     """
     # The pattern also matches the end of the text, so there are always two pieces.
     name, unit = re.split(r"[(\[]|$", label + " ", maxsplit=1)
-    meaning = _MEANING_OF_LABEL.get(loose(name).rstrip(":."))
+    meaning = _MEANING_OF_LABEL.get(normalise_name(name).rstrip(":."))
     unit = unit.strip(" )]:").lower()
     if unit and not re.fullmatch(_UNIT_PATTERNS.get(meaning or "", ".*"), unit):
         return None

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from napari_mrsi.io.priors.cells import format_bounds, format_number, format_value
 from napari_mrsi.io.priors.table import ROW_LABELS, metabolite_of
 from napari_mrsi.io.sheets import write_sheet
-from napari_mrsi.model.prior import QUANTITIES, Parameter, Peak, PriorKnowledge
+from napari_mrsi.model.prior import PEAK_QUANTITIES, Parameter, Peak, PriorKnowledge
 
 _SETTINGS = ("lineshape", "ratios", "remove_water", "skip_ms", "adapt", "max_offset_ppm")
 """The settings of a prior that a table cannot hold."""
@@ -40,7 +40,7 @@ def write_prior_table(prior: PriorKnowledge, path: Path) -> tuple[str, ...]:
     ]
 
     start_rows, bound_rows = [], []
-    for quantity in QUANTITIES:
+    for quantity in PEAK_QUANTITIES:
         peak_parameters = prior.parameters(quantity)
         parameters = [
             _line_parameter(quantity, peak_parameters[peak.name], peak, column, columns_by_peak)
@@ -118,12 +118,12 @@ def _first_unused_name(stem: str, used_names: set[str]) -> str:
 
 def _sort_leaders_first(prior: PriorKnowledge) -> list[Peak]:
     """Return the peaks with each after those it is tied to, since pyAMARES requires that order."""
-    parameter_tables = [prior.parameters(quantity) for quantity in QUANTITIES]
+    parameter_tables = [prior.parameters(quantity) for quantity in PEAK_QUANTITIES]
     waiting = {peak.name: peak for peak in prior.peaks}
 
     def is_ready(name: str) -> bool:
         parameters = (table[name] for table in parameter_tables)
-        return not any(parameter.follows and parameter.tie in waiting for parameter in parameters)
+        return not any(parameter.is_tied and parameter.tie in waiting for parameter in parameters)
 
     sorted_peaks = []
     while waiting:
@@ -168,7 +168,7 @@ def _line_parameter(
     scale = column.fraction if is_amplitude else 1.0
     amounts = {key: getattr(peak_parameter, key) for key in ("value", "min", "max", "offset")}
     changes = {key: amount * scale for key, amount in amounts.items() if amount is not None}
-    if peak_parameter.follows:
+    if peak_parameter.is_tied:
         target = _leader_column(quantity, columns_by_peak[str(peak_parameter.tie)])
         target_scale = target.fraction if is_amplitude else 1.0
         changes |= {"tie": target.name, "ratio": peak_parameter.ratio * scale / target_scale}
@@ -176,7 +176,7 @@ def _line_parameter(
 
 
 def _has_soft_prior(peak: Peak) -> bool:
-    parameters = (getattr(peak, quantity) for quantity in QUANTITIES)
+    parameters = (getattr(peak, quantity) for quantity in PEAK_QUANTITIES)
     return any(parameter is not None and parameter.sd for parameter in parameters)
 
 

@@ -21,7 +21,7 @@ import numpy as np
 from napari_mrsi.io.images import read_image
 from napari_mrsi.io.labels import as_labels, region_files
 from napari_mrsi.io.results.archive import ArchiveReader, ArchiveWriter, read_index
-from napari_mrsi.io.results.record import REGIONS
+from napari_mrsi.io.results.record import REGIONS_FOLDER
 from napari_mrsi.io.results.stored_maps import (
     ReadValue,
     maps_entry,
@@ -30,22 +30,22 @@ from napari_mrsi.io.results.stored_maps import (
     read_region_table,
     region_table_entry,
 )
-from napari_mrsi.io.scans.history import with_history_in_words
+from napari_mrsi.io.scans.history import with_first_release_history
 from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.basis import BasisSet, BroadLine
-from napari_mrsi.model.curves import Curves
+from napari_mrsi.model.curves import FittedCurves
 from napari_mrsi.model.extra_peaks import ExtraPeak
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.lines import Adaptation, LearnedPrior, ScalpFat
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.prior import PriorKnowledge
-from napari_mrsi.model.regions import Labels, Mixture, RegionResult, RegionValue
-from napari_mrsi.model.result import FitResult, View
+from napari_mrsi.model.regions import LabelImage, RegionMixture, RegionResult, RegionValue
+from napari_mrsi.model.result import FitResult, SavedView
 from napari_mrsi.model.scan_model import OffsetSearch, ScanModel
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.model.status import Status
-from napari_mrsi.model.time_course import TimeCourse, Timing
+from napari_mrsi.model.time_course import FrameTiming, TimeCourse
 from napari_mrsi.model.values import VoxelValues
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import FitSettings
@@ -75,8 +75,10 @@ def write_arrays(archive: zipfile.ZipFile, result: FitResult, work: Work) -> Non
         "prior": result.prior.model_dump(mode="json") if result.prior else None,
         "basis": _basis_entry(result.basis) if result.basis else None,
         "derived": maps_entry(result.derived_maps),
-        "series": _time_course_entry(result.course, result.scan_model) if result.course else None,
-        "regions": _regions_entry(result.measured) if result.measured else None,
+        "series": _time_course_entry(result.time_course, result.scan_model)
+        if result.time_course
+        else None,
+        "regions": _regions_entry(result.region_result) if result.region_result else None,
         "view": result.view.model_dump(mode="json"),
         "sums": result.sums,
         "messages": result.messages,
@@ -85,7 +87,7 @@ def write_arrays(archive: zipfile.ZipFile, result: FitResult, work: Work) -> Non
         "data.geometry": {
             "shape": data.geometry.shape,
             "affine": data.geometry.affine,
-            "positioned": data.geometry.positioned,
+            "positioned": data.geometry.has_position,
         },
         "data.hints": data.hints.model_dump(mode="json"),
         "data.source": data.source,
@@ -111,7 +113,7 @@ def read_arrays(
     if "scan_model" not in index:
         index = _upgrade_version_1(index)
         if not data.steps:  # an anonymised header has lost the steps, but the notes describe them
-            data = with_history_in_words(data, index["data.assumptions"])
+            data = with_first_release_history(data, index["data.assumptions"])
 
     reader = ArchiveReader(archive, data.geometry.n_voxels)
     read = reader.read_value
@@ -131,16 +133,16 @@ def read_arrays(
     )
 
     if frames is None:
-        result = FitResult.of(fit)
+        result = FitResult.from_fit(fit)
     else:
         frames = _restore_spectra(frames, index, read)
-        result = FitResult.of(_read_time_course(index["series"], fit, frames, read))
+        result = FitResult.from_fit(_read_time_course(index["series"], fit, frames, read))
     regions_entry = index.get("regions")
     return replace(
         result,
         inputs=index["inputs"],
-        measured=_read_regions(regions_entry, folder, read) if regions_entry else None,
-        view=View.checked(index.get("view", {})),
+        region_result=_read_regions(regions_entry, folder, read) if regions_entry else None,
+        view=SavedView.checked(index.get("view", {})),
     )
 
 
@@ -163,28 +165,28 @@ def _read_values(entry: _Entry, read: ReadValue) -> VoxelValues:
     return VoxelValues(**{key: read(entry[key]) for key in _VALUE_KEYS})
 
 
-def _curves_entry(curves: Curves) -> _Entry:
+def _curves_entry(curves: FittedCurves) -> _Entry:
     return {
         "lines": curves.lines,
-        "metabolite": curves.metabolite,
+        "metabolite": curves.metabolite_of_line,
         "times_s": curves.times_s,
         "templates": curves.templates,
         "time_shift_s": curves.time_shift_s,
-        "window": curves.window,
+        "window": curves.apodisation,
         "background": curves.background,
         "lineshape": curves.lineshape,
     }
 
 
-def _read_curves(entry: _Entry, reader: ArchiveReader) -> Curves:
+def _read_curves(entry: _Entry, reader: ArchiveReader) -> FittedCurves:
     read = reader.read_value
-    return Curves(
+    return FittedCurves(
         lines=read(entry["lines"]),
-        metabolite=read(entry["metabolite"]),
+        metabolite_of_line=read(entry["metabolite"]),
         times_s=read(entry["times_s"]),
         templates=read(entry.get("templates")),
         time_shift_s=read(entry.get("time_shift_s")),
-        window=read(entry.get("window")),
+        apodisation=read(entry.get("window")),
         background=reader.read_store(entry.get("background")),
         lineshape=reader.read_store(entry.get("lineshape")),
     )
@@ -193,27 +195,27 @@ def _read_curves(entry: _Entry, reader: ArchiveReader) -> Curves:
 def _scan_model_entry(scan_model: ScanModel) -> _Entry:
     """Return the entry of a scan model. The times of exercise go into the time course's entry."""
     return {
-        "skip": scan_model.skip,
-        "end": scan_model.end,
-        "baseline_peaks": scan_model.baseline_peaks,
-        "mirrored": scan_model.mirrored,
-        "noise_lags": scan_model.noise_lags,
-        "start": scan_model.start,
+        "skip": scan_model.first_sample,
+        "end": scan_model.end_sample,
+        "baseline_peaks": scan_model.needs_baseline_peaks,
+        "mirrored": scan_model.is_mirrored,
+        "noise_lags": scan_model.noise_autocorrelation,
+        "start": scan_model.start_parameters,
         "frame_weights": scan_model.frame_weights,
-        "edge": scan_model.edge,
-        "wrapped": scan_model.wrapped,
-        "fatty": scan_model.fatty,
-        "scalp": scan_model.scalp,
-        "leakage": scan_model.leakage,
-        "field": scan_model.field,
+        "edge": scan_model.is_at_edge,
+        "wrapped": scan_model.is_wrapped,
+        "fatty": scan_model.has_leaked_fat,
+        "scalp": scan_model.is_scalp,
+        "leakage": scan_model.fat_leakage,
+        "field": scan_model.field_map,
         "delay_s": scan_model.delay_s,
-        "span_hz": scan_model.span_hz,
-        "offsets": scan_model.offsets,
+        "span_hz": scan_model.survey_range_hz,
+        "offsets": scan_model.offset_search,
         "messages": scan_model.messages,
-        "learned": scan_model.learned,
+        "learned": scan_model.learned_priors,
         "adaptation": scan_model.adaptation,
         "extra_peaks": scan_model.extra_peaks,
-        "fat": scan_model.fat,
+        "fat": scan_model.scalp_fat,
     }
 
 
@@ -229,29 +231,29 @@ def _read_scan_model(entry: _Entry, series: _Entry | None, read: ReadValue) -> S
 
     return ScanModel(
         delay_s=Fact(delay_s, Origin(origin), *header_value_and_source),
-        skip=entry.get("skip", 0),
-        end=entry.get("end", 0),
-        span_hz=tuple(entry.get("span_hz", (0.0, 0.0))),
-        offsets=search,
-        baseline_peaks=entry.get("baseline_peaks", True),
-        mirrored=entry.get("mirrored", False),
-        noise_lags=read(entry.get("noise_lags")),
-        start=read(entry.get("start")),
-        learned=tuple(LearnedPrior(*fields) for fields in entry.get("learned", ())),
+        first_sample=entry.get("skip", 0),
+        end_sample=entry.get("end", 0),
+        survey_range_hz=tuple(entry.get("span_hz", (0.0, 0.0))),
+        offset_search=search,
+        needs_baseline_peaks=entry.get("baseline_peaks", True),
+        is_mirrored=entry.get("mirrored", False),
+        noise_autocorrelation=read(entry.get("noise_lags")),
+        start_parameters=read(entry.get("start")),
+        learned_priors=tuple(LearnedPrior(*fields) for fields in entry.get("learned", ())),
         adaptation=Adaptation(_read_broad_lines(added_lines), tuple(map(tuple, covariance))),
         extra_peaks=tuple(
             ExtraPeak(ppm, linewidth_hz, tuple(couplings_hz))
             for ppm, linewidth_hz, couplings_hz in entry.get("extra_peaks", ())
         ),
-        edge=read(entry.get("edge")),
-        wrapped=read(entry.get("wrapped")),
-        fatty=read(entry.get("fatty")),
-        scalp=read(entry.get("scalp")),
-        leakage=read(entry.get("leakage")),
-        field=read(entry.get("field")),
-        fat=ScalpFat(*map(read, entry["fat"])) if entry.get("fat") else None,
+        is_at_edge=read(entry.get("edge")),
+        is_wrapped=read(entry.get("wrapped")),
+        has_leaked_fat=read(entry.get("fatty")),
+        is_scalp=read(entry.get("scalp")),
+        fat_leakage=read(entry.get("leakage")),
+        field_map=read(entry.get("field")),
+        scalp_fat=ScalpFat(*map(read, entry["fat"])) if entry.get("fat") else None,
         frame_weights=read(entry.get("frame_weights")),
-        exercise_s=tuple(exercise_times_s) if exercise_times_s else None,
+        exercise_times_s=tuple(exercise_times_s) if exercise_times_s else None,
         messages=_read_messages(entry.get("messages", ())),
     )
 
@@ -293,11 +295,11 @@ def _time_course_entry(course: TimeCourse, scan_model: ScanModel) -> _Entry:
         "lines": course.lines,
         "scale_covariance": course.scale_covariance,
         "times_s": course.timing.times_s,
-        "flips_deg": course.timing.flips_deg,
-        "pulses": course.timing.pulses,
+        "flips_deg": course.timing.flip_angles_deg,
+        "pulses": course.timing.pulses_per_frame,
         "statuses": {name: rate.verdicts_as_status for name, rate in course.rates.items()},
         "courses": course.kinetic_curves,
-        "exercise_s": scan_model.exercise_s,
+        "exercise_s": scan_model.exercise_times_s,
         "values": _values_entry(course.values),
         "derived": maps_entry(course.derived_maps),
         "rates": maps_entry(course.rates),
@@ -309,7 +311,7 @@ def _read_time_course(entry: _Entry, mean: Fit, frames: Spectra, read: ReadValue
     return TimeCourse(
         mean=mean,
         data=frames,
-        timing=Timing(read(entry["times_s"]), flip_angles_deg, entry["pulses"]),
+        timing=FrameTiming(read(entry["times_s"]), flip_angles_deg, entry["pulses"]),
         values=_read_values(entry["values"], read),
         lines=read(entry["lines"]),
         scale_covariance=read(entry["scale_covariance"]),
@@ -324,7 +326,7 @@ def _regions_entry(regions: RegionResult) -> _Entry:
         "labels": [(labels.title, list(labels.names.items())) for labels in regions.labels],
         **region_table_entry(regions.rows),
         "mixture": regions.mixture,
-        "reference": regions.reference,
+        "reference": regions.reference_fraction,
         "reference_name": regions.reference_name,
     }
 
@@ -333,17 +335,17 @@ def _read_regions(entry: _Entry, folder: Path, read: ReadValue) -> RegionResult:
     mixture = None
     if entry["mixture"]:
         names, fraction = entry["mixture"]
-        mixture = Mixture(tuple(names), read(fraction))
+        mixture = RegionMixture(tuple(names), read(fraction))
     return RegionResult(
-        labels=_read_label_images(entry["labels"], folder / REGIONS),
+        labels=_read_label_images(entry["labels"], folder / REGIONS_FOLDER),
         rows=read_region_table(entry),
         mixture=mixture,
-        reference=read(entry["reference"]),
+        reference_fraction=read(entry["reference"]),
         reference_name=entry["reference_name"],
     )
 
 
-def _read_label_images(entries: list[list], folder: Path) -> tuple[Labels, ...]:
+def _read_label_images(entries: list[list], folder: Path) -> tuple[LabelImage, ...]:
     """Return the regions' images from their files. Each entry has a title and the labels' names."""
     files = region_files([title for title, _ in entries], folder)
     return tuple(
@@ -355,9 +357,9 @@ def _read_label_images(entries: list[list], folder: Path) -> tuple[Labels, ...]:
 def _read_settings(index: _Entry, prior: PriorKnowledge | None, folder: Path) -> FitSettings:
     """Return the settings in a form with which the fit can be repeated from this folder."""
     settings = FitSettings.checked(index["settings"])
-    if settings.regions == REGIONS:  # the stored path is relative to the result folder
-        settings = settings.replace(regions=str((folder / REGIONS).absolute()))
-    return settings.recorded(index["inputs"], None if settings.prior else prior)
+    if settings.regions == REGIONS_FOLDER:  # the stored path is relative to the result folder
+        settings = settings.replace(regions=str((folder / REGIONS_FOLDER).absolute()))
+    return settings.with_fit_record(index["inputs"], None if settings.prior else prior)
 
 
 def _restore_spectra(spectra: Spectra, index: _Entry, read: ReadValue) -> Spectra:

@@ -27,20 +27,20 @@ from napari_mrsi.io.results.map_table import (
     write_rate_table,
 )
 from napari_mrsi.io.results.record import (
-    DATA,
-    MASK,
-    MEAN,
-    RECORD,
-    REGION_TABLE,
-    REGIONS,
+    DATA_FILE,
+    MASK_FILE,
+    MEAN_FOLDER,
+    RECORD_FILE,
+    REGION_TABLE_FILE,
+    REGIONS_FOLDER,
     read_record,
     write_record,
 )
 from napari_mrsi.io.results.table import RESULTS_TABLE_FILE, write_results_table
 from napari_mrsi.io.sheets import write_sheet
-from napari_mrsi.model.acquisition import CORRECTABLE
+from napari_mrsi.model.acquisition import CORRECTABLE_FACTS
 from napari_mrsi.model.fit_maps import maps_of
-from napari_mrsi.model.map import Kind, Map
+from napari_mrsi.model.map import Map, MapKind
 from napari_mrsi.model.regions import RegionValue
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
@@ -66,22 +66,22 @@ def write_result(
     """
     from napari_mrsi.io.priors.files import write_prior
 
-    if result.course is None:
+    if result.time_course is None:
         map_paths = _write_fit(result, folder, work, anonymise)
     else:
-        map_paths = _write_fit(result.frames, folder, work, anonymise, result.course)
-        _write_fit(result, folder / MEAN, work, anonymise)
+        map_paths = _write_fit(result.frames, folder, work, anonymise, result.time_course)
+        _write_fit(result, folder / MEAN_FOLDER, work, anonymise)
         if result.rates:
             write_rate_table(result.rate_maps, folder / RATE_TABLE_FILE)
 
     if result.counts[Status.MASKED.label]:
         mask = (result.values.status != Status.MASKED).astype(np.uint8)
-        write_map(mask, result.data.geometry, folder / MASK)
+        write_map(mask, result.data.geometry, folder / MASK_FILE)
     if result.prior is not None:
         write_prior(result.prior, folder / "prior.toml")
-    if result.measured is not None:
-        write_regions(result.measured.labels, folder / REGIONS)
-        write_sheet(folder / REGION_TABLE, RegionValue._fields, result.regions)
+    if result.region_result is not None:
+        write_regions(result.region_result.labels, folder / REGIONS_FOLDER)
+        write_sheet(folder / REGION_TABLE_FILE, RegionValue._fields, result.regions)
 
     with zipfile.ZipFile(folder / ARRAYS_FILE, "w") as archive:
         write_arrays(archive, result, work)
@@ -102,9 +102,9 @@ def _write_fit(
     times_s = course.timing.times_s if course else None
     rates = list(course.rates.values()) if course else []
 
-    amplitudes = {map_.name: map_.estimate for map_ in maps_of(result, Kind.AMPLITUDE)}
+    amplitudes = {map_.name: map_.estimate for map_ in maps_of(result, MapKind.AMPLITUDE)}
     write_results_table(result, amplitudes, folder / RESULTS_TABLE_FILE, work, times_s)
-    table_maps = [*result.rate_maps, *maps_of(result, Kind.RATIO, Kind.DERIVED)]
+    table_maps = [*result.rate_maps, *maps_of(result, MapKind.RATIO, MapKind.DERIVED)]
     write_map_table(result, table_maps, folder / MAP_TABLE_FILE, work, times_s)
 
     map_paths = write_maps(result, rates, folder, work)
@@ -117,30 +117,32 @@ def read_result(folder: Path) -> FitResult:
     """Return the result that a folder holds, as it was when it was saved."""
     from napari_mrsi.io.scans.nifti_mrs import read_nifti_mrs
 
-    if not (folder / RECORD).is_file():
-        cause = f"This folder has no {RECORD}" if folder.is_dir() else "There is no such folder"
+    if not (folder / RECORD_FILE).is_file():
+        cause = (
+            f"This folder has no {RECORD_FILE}" if folder.is_dir() else "There is no such folder"
+        )
         raise MrsiError(cause, "Give a folder that napari-mrsi wrote", folder)
 
     is_time_course = "times_s" in read_record(folder)
     if is_time_course:
-        frames = read_nifti_mrs(folder / DATA)
-        data = read_nifti_mrs(folder / MEAN / DATA)
+        frames = read_nifti_mrs(folder / DATA_FILE)
+        data = read_nifti_mrs(folder / MEAN_FOLDER / DATA_FILE)
     else:
         frames = None
-        data = read_nifti_mrs(folder / DATA)
+        data = read_nifti_mrs(folder / DATA_FILE)
 
     try:
         with zipfile.ZipFile(folder / ARRAYS_FILE) as archive:
             result = read_arrays(archive, data, folder, frames)
         curves = result.curves
         # The apodisation has the length of the saved spectra, which may be zero-filled.
-        n_points = len(curves.times_s if curves.window is None else curves.window)
+        n_points = len(curves.times_s if curves.apodisation is None else curves.apodisation)
     except _ERRORS_FROM_DAMAGE as error:
         fault = error if isinstance(error, MrsiError) else MrsiError("It is missing or damaged")
         raise MrsiError(fault.cause, _DAMAGE_REMEDY, fault.source or folder / ARRAYS_FILE) from None
 
     _check_shape(data, (*result.values.status.shape, n_points))
-    if frames is not None and result.course is not None:
+    if frames is not None and result.time_course is not None:
         _check_shape(frames, (*data.shape[:3], len(curves.times_s), len(result.times_s)))
 
     # A mask that was given as an array has no path in the settings, so it is rebuilt here.
@@ -159,7 +161,7 @@ def _check_shape(spectra: Spectra, fitted_shape: tuple[int, ...]) -> None:
 def _describe_result(result: FitResult) -> dict[str, Any]:
     """Return the entries of run.json that describe the fit. docs/results.md explains them."""
     acquisition = result.data.acquisition
-    facts = {name: getattr(acquisition, name) for name in CORRECTABLE}
+    facts = {name: getattr(acquisition, name) for name in CORRECTABLE_FACTS}
 
     point_spread = None
     if acquisition.point_spread.value is not None:
@@ -167,10 +169,10 @@ def _describe_result(result: FitResult) -> dict[str, Any]:
         point_spread["origin"] = acquisition.point_spread.origin
 
     time_course_entries = {}
-    if result.course is not None:
+    if result.time_course is not None:
         time_course_entries = {
             "times_s": result.times_s.tolist(),
-            "kinetics": _units_and_methods(result.course.rates),
+            "kinetics": _units_and_methods(result.time_course.rates),
         }
 
     return {
@@ -185,7 +187,7 @@ def _describe_result(result: FitResult) -> dict[str, Any]:
             if fact.value is not None
         },
         "point_spread": point_spread,
-        "regions": result.measured.names if result.measured else (),
+        "regions": result.region_result.names if result.region_result else (),
         "view": result.view.model_dump(mode="json"),
         "delay_ms": result.delay_s * 1e3,
         "delay_origin": result.delay_origin,

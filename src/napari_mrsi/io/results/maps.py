@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.analysis.reference import relative_map, z_map
-from napari_mrsi.io.folders import file_stems
+from napari_mrsi.io.folders import safe_file_stems
 from napari_mrsi.io.images import write_image
 from napari_mrsi.model.fit_maps import maps_of
 from napari_mrsi.model.geometry import Image
-from napari_mrsi.model.map import Kind, Map
+from napari_mrsi.model.map import Map, MapKind
 from napari_mrsi.model.names import parse_ratio
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.verdict import Verdict
@@ -38,7 +38,7 @@ def write_maps(
     paths: dict[str, dict[str, str]] = {}
     for group, maps in _group_maps(result, rates).items():
         paths[group] = {}
-        stems = file_stems(_name_for_file(result, group, name) for name in maps)
+        stems = safe_file_stems(_name_for_file(result, group, name) for name in maps)
         for stem, (name, map_) in zip(stems, maps.items(), strict=True):
             paths[group][name] = f"maps/{group}/{stem}.nii.gz"
             for suffix, array in _arrays_of_map(group, map_):
@@ -54,26 +54,26 @@ def write_maps(
 def _group_maps(result: FitResult, rates: Sequence[Map]) -> dict[str, dict[str, Map]]:
     """Return the maps to write, as ``groups[group][map name]``."""
     groups = {}
-    for kind in (Kind.AMPLITUDE, Kind.RATIO, Kind.DERIVED):
+    for kind in (MapKind.AMPLITUDE, MapKind.RATIO, MapKind.DERIVED):
         groups[str(kind)] = {map_.name: map_ for map_ in maps_of(result, kind)}
 
     # With a reference region, each map is also given as a ratio to that region and as a z-score.
-    if result.measured and result.measured.reference is not None:
-        maps = maps_of(result, Kind.RATIO, Kind.DERIVED, Kind.AMPLITUDE)
+    if result.region_result and result.region_result.reference_fraction is not None:
+        maps = maps_of(result, MapKind.RATIO, MapKind.DERIVED, MapKind.AMPLITUDE)
         groups["relative"] = {map_.name: relative_map(result, map_) for map_ in maps}
         groups["z"] = {map_.name: z_map(result, map_) for map_ in maps}
 
     has_frame_axis = result.values.status.ndim > 3
     if has_frame_axis:
-        groups[str(Kind.RATE)] = {rate.name: rate for rate in rates}
+        groups[str(MapKind.RATE)] = {rate.name: rate for rate in rates}
     return groups
 
 
 def _name_for_file(result: FitResult, group: str, name: str) -> str:
     """Return a map's name with any division spelt out, such as ``Cho_over_NAA``."""
-    if group == Kind.RATIO:
+    if group == MapKind.RATIO:
         return "_over_".join(parse_ratio(name, result.names))
-    return name if group == Kind.AMPLITUDE else name.replace("/", "_over_")
+    return name if group == MapKind.AMPLITUDE else name.replace("/", "_over_")
 
 
 def _arrays_of_map(group: str, map_: Map) -> Iterator[tuple[str, NDArray]]:
@@ -82,11 +82,11 @@ def _arrays_of_map(group: str, map_: Map) -> Iterator[tuple[str, NDArray]]:
     yield "", value
     yield "_sd", sd
 
-    if group == Kind.RATE:
+    if group == MapKind.RATE:
         yield "_status", map_.verdicts_as_status
-    elif group != Kind.AMPLITUDE:
+    elif group != MapKind.AMPLITUDE:
         yield "_status", map_.status
 
     is_lower_limit = map_.status == Verdict.LOWER_LIMIT
-    if group == Kind.RATIO or is_lower_limit.any():
+    if group == MapKind.RATIO or is_lower_limit.any():
         yield "_lower_limit", np.where(is_lower_limit, map_.limit, np.nan)

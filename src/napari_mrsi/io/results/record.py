@@ -16,12 +16,12 @@ from napari_mrsi.io.text import read_text
 from napari_mrsi.runtime.errors import MrsiError
 
 # Paths within a result folder.
-RECORD = "run.json"
-MASK = "mask.nii.gz"
-REGIONS = "regions"
-REGION_TABLE = "regions.csv"
-DATA = "spectra/data.nii.gz"
-MEAN = "mean"
+RECORD_FILE = "run.json"
+MASK_FILE = "mask.nii.gz"
+REGIONS_FOLDER = "regions"
+REGION_TABLE_FILE = "regions.csv"
+DATA_FILE = "spectra/data.nii.gz"
+MEAN_FOLDER = "mean"
 """The subfolder that holds the fit of a time course's mean spectra."""
 
 _FORMAT_NAME = "napari-mrsi result"
@@ -47,12 +47,12 @@ def write_record(folder: Path, fields: Mapping[str, Any]) -> None:
             path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
         ),
     }
-    (folder / RECORD).write_text(json.dumps(record, indent=2) + "\n", encoding="ascii")
+    (folder / RECORD_FILE).write_text(json.dumps(record, indent=2) + "\n", encoding="ascii")
 
 
 def read_record(path: Path) -> dict[str, Any]:
     """Return the record of a result. ``path`` is the result folder, or the record's own file."""
-    file = path / RECORD if path.is_dir() else path
+    file = path / RECORD_FILE if path.is_dir() else path
     record = _parse_record(file)
     check_version(record.get("format_version"), _LATEST_VERSION, file)
     return record
@@ -61,25 +61,25 @@ def read_record(path: Path) -> dict[str, Any]:
 def is_result(folder: Path) -> bool:
     """Return whether this is a result folder, of any version, even if its record is damaged."""
     try:
-        _parse_record(folder / RECORD)
+        _parse_record(folder / RECORD_FILE)
     except MrsiError:
         return all((folder / name).is_file() for name in _TYPICAL_FILES)
     return True
 
 
-def surviving_record(folder: Path) -> dict[str, Any]:
+def read_record_if_intact(folder: Path) -> dict[str, Any]:
     """Return a result folder's record, or {} if the record or its list of files is damaged.
 
     A record of a later version than we can read raises `MrsiError`.
     """
     try:
-        record = _parse_record(folder / RECORD)
+        record = _parse_record(folder / RECORD_FILE)
     except MrsiError:
         return {}
 
     version = record.get("format_version")
     if isinstance(version, int) and version > _LATEST_VERSION:
-        check_version(version, _LATEST_VERSION, folder / RECORD)
+        check_version(version, _LATEST_VERSION, folder / RECORD_FILE)
     files = record.get("files")
     has_file_list = isinstance(files, list) and all(isinstance(file, str) for file in files)
     return record if has_file_list else {}

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.io.results.record import DATA
+from napari_mrsi.io.results.record import DATA_FILE
 from napari_mrsi.io.scans.nifti_mrs import write_spectra
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.runtime.store import FidStore
@@ -23,7 +23,7 @@ _FIDS_PER_BLOCK = 256
 
 def write_result_spectra(result: FitResult, folder: Path, work: Work, anonymise: bool) -> None:
     """Write the data, the fit, the residual and the baseline into the folder ``spectra``."""
-    spectra_folder = (folder / DATA).parent
+    spectra_folder = (folder / DATA_FILE).parent
     spectra_folder.mkdir()
     stores = {"data": result.data.store, **_rebuild_fids(result, work)}
     names = list(stores)

@@ -8,11 +8,11 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from napari_mrsi.model.map import Kind, Map
+from napari_mrsi.model.map import Map, MapKind
 from napari_mrsi.model.regions import DETERMINED, RegionValue, with_headlines
 from napari_mrsi.model.status import Status
 from napari_mrsi.model.values import VoxelValues
-from napari_mrsi.model.verdict import MAX_PH_SD, Terms, Verdict, is_precise
+from napari_mrsi.model.verdict import MAX_PH_SD, RatioTerms, Verdict, is_precise
 
 ReadValue = Callable[[Any], Any]
 """A function that returns the array that an entry of the index refers to. It returns any other
@@ -39,7 +39,7 @@ def maps_entry(maps: Mapping[str, Map]) -> dict[str, Any]:
             "method": map_.method,
             "terms": dict(zip(_TERM_KEYS, map_.terms, strict=True)) if map_.terms else None,
             "max_sd": map_.max_sd,
-            "determined": map_.usable if map_.kind is Kind.RATE else None,
+            "determined": map_.usable if map_.kind is MapKind.RATE else None,
         }
         for name, map_ in maps.items()
     }
@@ -57,10 +57,12 @@ def read_derived_maps(
         value, sd = read(entry["estimate"]["value"]), read(entry["estimate"]["sd"])
         terms = None
         if entry.get("terms"):
-            terms = Terms(*(read(entry["terms"][key]) for key in _TERM_KEYS))
+            terms = RatioTerms(*(read(entry["terms"][key]) for key in _TERM_KEYS))
         elif old_weights and name in old_weights:
             weight, weight_variance, covariance, multiple_of = map(read, old_weights[name])
-            terms = Terms.weighted(value, sd, weight, weight_variance**0.5, covariance, multiple_of)
+            terms = RatioTerms.for_weighted_mean(
+                value, sd, weight, weight_variance**0.5, covariance, multiple_of
+            )
 
         max_sd = entry.get("max_sd", MAX_PH_SD if name == "pH" else None)  # older files have none
         maps[name] = Map(
@@ -82,8 +84,8 @@ def read_rate_maps(
         is_determined = read(entry.get("determined"))
         if is_determined is None:  # an older file
             is_determined = read(series["statuses"][name]) == Status.OK
-        rate = Map(name, value, sd, entry["unit"], entry["method"], Kind.RATE)
-        rates[name] = rate.judged(mean_values.status, mean_values.reason, is_determined)
+        rate = Map(name, value, sd, entry["unit"], entry["method"], MapKind.RATE)
+        rates[name] = rate.with_verdicts(mean_values.status, mean_values.reason, is_determined)
     return rates
 
 

@@ -23,9 +23,9 @@ from napari_mrsi.io.scans.conversion import convert
 from napari_mrsi.io.scans.formats import BRUKER_WATER_NAMES, find_bruker_water
 from napari_mrsi.io.scans.header import Header, check_shape, with_averages
 from napari_mrsi.io.scans.listing import split_series
-from napari_mrsi.io.scans.questions import ChoiceNeeded, Scan, k_space_error
+from napari_mrsi.io.scans.questions import ChoiceNeeded, ListedScan, k_space_error
 from napari_mrsi.model.geometry import Geometry
-from napari_mrsi.model.header import SCALE_KEY, as_number, sequence_named
+from napari_mrsi.model.header import SAMPLE_SCALE_KEY, as_number, identify_sequence
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.store import FidStore
@@ -106,7 +106,9 @@ def read_bruker(file: Path, method_file: Path, source: Path, hints: ReadingHints
     if requested_name not in (None, "main"):
         if water_file is None or not requested_name.startswith("ref"):
             names = ("main", "ref") if water_file else ("main",)
-            raise ChoiceNeeded.of([Scan("spectra", name, source, name) for name in names], source)
+            raise ChoiceNeeded.of(
+                [ListedScan("spectra", name, source, name) for name in names], source
+            )
         file = water_file
 
     header = Header(source, "Bruker", _header_values(parameters, file))
@@ -161,7 +163,7 @@ def _header_values(parameters: BrukerParameters, file: Path) -> dict[str, Any]:
         "WaterSuppressed": has_suppression and file.name not in BRUKER_WATER_NAMES,
         "SoftwareVersions": parameters.text("ACQ_sw_version"),
         "SequenceName": parameters.text("Method"),
-        SCALE_KEY: _describe_scale(parameters, file),
+        SAMPLE_SCALE_KEY: _describe_scale(parameters, file),
     }
 
 
@@ -276,7 +278,7 @@ def _remove_filter_delay(fids: NDArray, parameters: BrukerParameters, header: He
     if envelope[:4].mean() > max(level_after_delay, 5 * noise_level):
         return fids
 
-    if sequence_named(parameters.text("Method")) != "pulse-acquire" and header.dwell_s:
+    if identify_sequence(parameters.text("Method")) != "pulse-acquire" and header.dwell_s:
         start_time_s = (n_dropped - delay_samples) * header.dwell_s
         header.values["AcquisitionStartTime"] = round(start_time_s, 9)
     header.notes.append(f"The {n_dropped} samples of the digital filter's delay were left out.")
@@ -293,13 +295,13 @@ def _voxel_geometry(parameters: BrukerParameters, header: Header) -> Geometry:
     size_mm = numbers("PVM_VoxArrSize")
     centre_mm = numbers("PVM_VoxArrPosition")
     if (orientation.size, size_mm.size, centre_mm.size) != (9, 3, 3):
-        return Geometry.unpositioned((1, 1, 1))
+        return Geometry.without_position((1, 1, 1))
 
     affine = np.eye(4)
     affine[:3, :3] = orientation.reshape(3, 3)[_AXIS_ORDER].T * size_mm[_AXIS_ORDER]
     affine[:3, 3] = centre_mm[_AXIS_ORDER]
     if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-9:
-        return Geometry.unpositioned((1, 1, 1))
+        return Geometry.without_position((1, 1, 1))
     header.warnings.append(
         "The voxel is placed as spec2nii places it, which is untried: check it on the anatomy."
     )

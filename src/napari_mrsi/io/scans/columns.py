@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.io.scans.header import MAX_POINTS, Header, check_shape, store_from_rows
-from napari_mrsi.io.text import plain, read_text, shortened
+from napari_mrsi.io.text import read_text, shorten, with_plain_characters
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.runtime.errors import MrsiError
@@ -94,7 +94,7 @@ def read_columns(path: Path, hints: ReadingHints) -> Spectra:
     fid = _combine_columns(table, heading, header)
     header.notes.append("A higher frequency is taken to be a higher ppm, as in jMRUI and pyAMARES.")
     store, _ = store_from_rows(fid[None], (1, 1, 1), "")
-    return header.spectra(store, Geometry.unpositioned((1, 1, 1)), hints)
+    return header.spectra(store, Geometry.without_position((1, 1, 1)), hints)
 
 
 # The meaning of the columns
@@ -261,7 +261,7 @@ def _read_table(path: Path) -> tuple[NDArray[np.float64], str]:
         if n_columns > 3 and not has_points and not has_decimal_commas and "," in line:
             problem = "has commas that may separate columns or mark decimals"
         if problem:
-            cause = f"Line {index + 1} ('{shortened(lines[index])}') {problem}"
+            cause = f"Line {index + 1} ('{shorten(lines[index])}') {problem}"
             raise MrsiError(cause, f"{_TWO_COLUMNS_REMEDY}, and put # before a note", path)
 
     table = np.array(numbers).reshape(-1, n_columns)
@@ -316,7 +316,7 @@ def _find_heading(lines_above: list[str]) -> str:
 
 def _normalise_numbers(text: str) -> str:
     """Return the text with each complex number split in two, and without thousands separators."""
-    text = unicodedata.normalize("NFKC", plain(text))
+    text = unicodedata.normalize("NFKC", with_plain_characters(text))
     text = _COMPLEX_NUMBER.sub(_split_complex_number, text)
     return _remove_thousands_separators(text)
 

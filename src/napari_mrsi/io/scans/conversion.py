@@ -48,19 +48,19 @@ from typing import Any
 from napari_mrsi.io import programs
 from napari_mrsi.io.scans.listing import split_series
 from napari_mrsi.io.scans.nifti_mrs import read_nifti_mrs
-from napari_mrsi.io.scans.questions import ChoiceNeeded, Scan, k_space_error
-from napari_mrsi.io.text import shortened
+from napari_mrsi.io.scans.questions import ChoiceNeeded, ListedScan, k_space_error
+from napari_mrsi.io.text import shorten
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.nuclei import PROTON
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.selection import pick
+from napari_mrsi.processing.selection import pick_single_indices
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.reading import ReadingHints
 
 # The script that the child process runs. One process does all the jobs, because starting spec2nii
 # takes longer than converting. spec2nii reads its arguments only from sys.argv. The script also
 # drops an affine that is singular or not finite, on which spec2nii would fail.
-_EACH_JOB = """
+_SPEC2NII_SCRIPT = """
 import json, sys
 import numpy as np
 from nifti_mrs import create_nmrs
@@ -138,7 +138,7 @@ def convert(
         message if the conversion fails.
     """
     arguments = [[*job, "-o", f"out/{index}", "-f", "scan"] for index, job in enumerate(jobs)]
-    command = [sys.executable, "-P", "-u", "-c", _EACH_JOB, json.dumps(arguments)]
+    command = [sys.executable, "-P", "-u", "-c", _SPEC2NII_SCRIPT, json.dumps(arguments)]
     exit_status, output = programs.run("spec2nii", command, folder, inputs, source)
     files_by_job = [
         sorted((folder / "out" / str(index)).glob("*.nii.gz")) for index in range(len(jobs))
@@ -196,7 +196,7 @@ def _extract_warnings(output: str) -> list[str]:
         match = _WARNING_LINE.search(line)
         if match and not _IRRELEVANT_WARNING.search(line):
             text = " ".join((match[1] or match[2]).split())
-            warnings.append(f"spec2nii: {shortened(text, 400)}")
+            warnings.append(f"spec2nii: {shorten(text, 400)}")
     return list(dict.fromkeys(warnings))[:_MAX_WARNINGS]
 
 
@@ -218,7 +218,9 @@ def _read_chosen_scan(
     else:
         name = next((candidate for candidate in names if candidate in _MAIN_SCAN_NAMES), "")
     if name not in files_by_name:
-        choices = [Scan("spectra", choice, source, series_prefix + choice) for choice in names]
+        choices = [
+            ListedScan("spectra", choice, source, series_prefix + choice) for choice in names
+        ]
         raise ChoiceNeeded.of(choices, source)
 
     file = files_by_name[name]
@@ -275,4 +277,4 @@ def _resolve_water_name(requested_name: str, names: list[str]) -> str | None:
 def _without_singleton_dimensions(spectra: Spectra) -> Spectra:
     """Return the scan without its extra dimensions of size 1."""
     sizes = spectra.shape[4:]
-    return pick(spectra, {axis: 0 for axis, size in enumerate(sizes) if size == 1})
+    return pick_single_indices(spectra, {axis: 0 for axis, size in enumerate(sizes) if size == 1})

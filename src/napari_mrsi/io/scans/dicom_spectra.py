@@ -19,7 +19,7 @@ from napari_mrsi.io.scans.conversion import convert
 from napari_mrsi.io.scans.header import with_averages
 from napari_mrsi.io.scans.listing import split_series
 from napari_mrsi.io.scans.philips_dicom import write_repaired_copy
-from napari_mrsi.io.scans.siemens import Protocol, with_encoding
+from napari_mrsi.io.scans.siemens import SiemensProtocol, with_phase_encoding
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra
@@ -44,7 +44,7 @@ def read_dicom_spectra(files: Sequence[Path], source: Path, hints: ReadingHints)
         )
     first_tags = file_tags[0]
     # Other vendors have no Siemens protocol, and get an empty one.
-    protocol = Protocol(first_bytes(files[0], 2**22) if vendor == "Siemens" else b"")
+    protocol = SiemensProtocol(first_bytes(files[0], 2**22) if vendor == "Siemens" else b"")
     echo_s, messages = protocol.echo_time()
     overrides = _header_overrides(first_tags, echo_s)
 
@@ -84,9 +84,9 @@ def read_dicom_spectra(files: Sequence[Path], source: Path, hints: ReadingHints)
         spectra,
         hints=spectra.hints.replace(series=hints.series),
         file_format=f"{vendor} DICOM",
-        geometry=replace(spectra.geometry, visit=first_file.frame_of_reference),
+        geometry=replace(spectra.geometry, frame_of_reference=first_file.frame_of_reference),
     )
-    spectra = with_encoding(spectra, protocol)
+    spectra = with_phase_encoding(spectra, protocol)
     # The file of a single voxel may hold one transient of many, and still state the duration of the
     # whole scan. So the duration is used only for a grid.
     duration_s = first_tags.duration_s if first_tags.is_grid else 0.0

@@ -15,10 +15,15 @@ from numpy.typing import NDArray
 
 from napari_mrsi.io.scans.history import HISTORY_KEY, with_history
 from napari_mrsi.io.scans.questions import MissingFields, k_space_error
-from napari_mrsi.io.text import shortened
-from napari_mrsi.model.acquisition import Acquisition, Origin, stated
+from napari_mrsi.io.text import shorten
+from napari_mrsi.model.acquisition import Acquisition, Origin, fact_from_header
 from napari_mrsi.model.geometry import Geometry, Voxel
-from napari_mrsi.model.header import LONGEST_S, as_number, is_pulse_acquire, with_header
+from napari_mrsi.model.header import (
+    MAX_HEADER_TIMES_S,
+    as_number,
+    is_pulse_acquire,
+    with_header_facts,
+)
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.nuclei import profile_of
 from napari_mrsi.model.spectra import Spectra
@@ -103,11 +108,11 @@ class Header:
         self._refuse_k_space(geometry)
         self._convert_times_to_seconds()
         stored_history = self.values.pop(HISTORY_KEY, None)
-        acquisition = with_header(self._sampling_facts(hints), self.values)
+        acquisition = with_header_facts(self._sampling_facts(hints), self.values)
 
         messages = [Message.warning("header", text) for text in self.warnings]
         messages += [Message.note("header", text) for text in self.notes]
-        if not geometry.positioned:
+        if not geometry.has_position:
             make_message = Message.warning if geometry.n_voxels > 1 else Message.note
             text = "The file gives no position, so it cannot be placed on an anatomy."
             messages.append(make_message("no-position", text))
@@ -155,10 +160,10 @@ class Header:
         if missing_hints:
             raise MissingFields.of(missing_hints, self.path)
         return Acquisition(
-            stated(nucleus, "ResonantNucleus"),
-            stated(frequency_mhz, "SpectrometerFrequency"),
-            stated(dwell_s, "dwell time"),
-            stated(self._centre_ppm(hints.nucleus or nucleus), "SpecFreqChemShift"),
+            fact_from_header(nucleus, "ResonantNucleus"),
+            fact_from_header(frequency_mhz, "SpectrometerFrequency"),
+            fact_from_header(dwell_s, "dwell time"),
+            fact_from_header(self._centre_ppm(hints.nucleus or nucleus), "SpecFreqChemShift"),
         )
 
     def _frequency_mhz(self) -> float | None:
@@ -197,7 +202,7 @@ class Header:
         The standard requires seconds, but some converters write milliseconds or microseconds. The
         first of these three units that gives a plausible time is used.
         """
-        max_times_s = dict(LONGEST_S)
+        max_times_s = dict(MAX_HEADER_TIMES_S)
         if is_pulse_acquire(self.values):
             max_times_s["EchoTime"] = _MAX_FID_ECHO_TIME_S
         for key, max_time_s in max_times_s.items():
@@ -212,22 +217,24 @@ class Header:
                         self.warnings.append(f"{key} is {number:g}, and is read as {unit}.")
                     break
             if key not in self.values:
-                self.warnings.append(f"{key} is '{shortened(str(header_value))}', and is ignored.")
+                self.warnings.append(f"{key} is '{shorten(str(header_value))}', and is ignored.")
 
 
 def with_hints(spectra: Spectra, hints: ReadingHints) -> Spectra:
     """Return the scan with the user's hints applied, and warn where they contradict the file."""
     user_values = hints.model_dump(exclude_none=True)
-    spectra = replace(spectra.corrected(hints.facts), hints=spectra.hints.replace(**user_values))
+    spectra = replace(
+        spectra.with_corrections(hints.facts), hints=spectra.hints.replace(**user_values)
+    )
     facts = spectra.acquisition
 
     messages = []
     for key in user_values.keys() - {"series"}:
         if key == "bandwidth_hz":
-            dwell_s = facts.dwell_s.stated
+            dwell_s = facts.dwell_s.header_value
             file_value = 1 / dwell_s if dwell_s else dwell_s
         else:
-            file_value = getattr(facts, key).stated
+            file_value = getattr(facts, key).header_value
         if file_value is None:
             continue
         # The values are compared as they are printed, so a rounding error gives no warning.
@@ -262,4 +269,6 @@ def with_averages(spectra: Spectra, n_averages: float | None, duration_s: float 
     header = {**spectra.header, "NumberOfAverages": entry}
     if duration_s > 0:
         header["ScanDuration"] = {"Value": duration_s, "Description": "Of all averages, in s."}
-    return replace(spectra, header=header, acquisition=with_header(spectra.acquisition, header))
+    return replace(
+        spectra, header=header, acquisition=with_header_facts(spectra.acquisition, header)
+    )

@@ -13,10 +13,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, FiniteFloat, ValidationError
 
-from napari_mrsi.model.acquisition import CORRECTABLE, BrokenCycle, Fact, Origin, agree
-from napari_mrsi.model.header import as_number, bare, point_spread_from
+from napari_mrsi.model.acquisition import CORRECTABLE_FACTS, BrokenCycle, Fact, Origin, values_agree
+from napari_mrsi.model.header import as_number, parse_point_spread, unwrap_header_value
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.spectra import Spectra, Step, Window
+from napari_mrsi.model.spectra import Apodisation, Spectra, Step
 from napari_mrsi.settings.simulation import SEQUENCE_TITLES
 
 HISTORY_KEY = "NapariMrsiHistory"
@@ -83,13 +83,13 @@ _FIRST_RELEASE_PATTERNS: dict[str, str] = {
 def history_header_entry(spectra: Spectra) -> dict[str, Any]:
     """Return the header entry with the scan's history, or {} if the scan has no history."""
     acquisition = spectra.acquisition
-    facts = {name: getattr(acquisition, name) for name in CORRECTABLE}
+    facts = {name: getattr(acquisition, name) for name in CORRECTABLE_FACTS}
     history: dict[str, Any] = {
         "steps": [[name, list(values)] for name, values in spectra.steps],
-        "windows": [list(apodisation) for apodisation in spectra.windows],
+        "windows": [list(apodisation) for apodisation in spectra.apodisations],
         "selected": dict(spectra.selected),
         "facts": {
-            name: [fact.value, fact.origin.value, fact.stated]
+            name: [fact.value, fact.origin.value, fact.header_value]
             for name, fact in facts.items()
             if fact.origin in (Origin.USER, Origin.ESTIMATED)
         },
@@ -117,9 +117,9 @@ def with_history(spectra: Spectra, stored_history: Any) -> Spectra:
     """
     if stored_history is None:
         sentences = _first_release_sentences(spectra.header.get("ProcessingApplied"))
-        return with_history_in_words(spectra, sentences)
+        return with_first_release_history(spectra, sentences)
     try:
-        history = _StoredHistory.model_validate(bare(stored_history))
+        history = _StoredHistory.model_validate(unwrap_header_value(stored_history))
     except ValidationError:
         text = f"The header's {HISTORY_KEY} cannot be read, so earlier steps may be taken again."
         return spectra.with_messages(Message.warning("header", text))
@@ -134,25 +134,29 @@ def with_history(spectra: Spectra, stored_history: Any) -> Spectra:
         if name == "sequence":
             is_current = value in SEQUENCE_TITLES
         else:
-            header_value = getattr(spectra.acquisition, name).value if name in CORRECTABLE else None
-            is_current = agree(value, header_value)
+            header_value = (
+                getattr(spectra.acquisition, name).value if name in CORRECTABLE_FACTS else None
+            )
+            is_current = values_agree(value, header_value)
         if is_current:
             facts[name] = Fact(value, origin, scanner_value)
     for name, (fields, origin, source) in history.spreads.items():
-        if spread := point_spread_from(fields):
-            facts[name] = Fact(spread, origin, getattr(spectra.acquisition, name).stated, source)
+        if spread := parse_point_spread(fields):
+            facts[name] = Fact(
+                spread, origin, getattr(spectra.acquisition, name).header_value, source
+            )
 
     return replace(
         spectra,
         # An empty correction recomputes whatever depends on the restored facts.
-        acquisition=replace(spectra.acquisition, **facts).corrected({}),
+        acquisition=replace(spectra.acquisition, **facts).with_corrections({}),
         steps=tuple(Step(*step) for step in history.steps),
-        windows=tuple(Window(*apodisation) for apodisation in history.windows),
+        apodisations=tuple(Apodisation(*apodisation) for apodisation in history.windows),
         selected=history.selected,
     )
 
 
-def with_history_in_words(spectra: Spectra, sentences: Iterable[str]) -> Spectra:
+def with_first_release_history(spectra: Spectra, sentences: Iterable[str]) -> Spectra:
     """Return the scan with the steps and apodisations in the first release's sentences."""
     steps = []
     for sentence, (name, pattern) in product(sentences, _FIRST_RELEASE_PATTERNS.items()):
@@ -176,10 +180,10 @@ def with_history_in_words(spectra: Spectra, sentences: Iterable[str]) -> Spectra
 
     widths_hz = (step.values for step in steps if step.name == "apodise")
     apodisations = tuple(
-        Window(lorentzian_hz, gaussian_hz, spectra.delay_s or 0.0)
+        Apodisation(lorentzian_hz, gaussian_hz, spectra.delay_s or 0.0)
         for lorentzian_hz, gaussian_hz in widths_hz
     )
-    return replace(spectra, steps=tuple(steps), windows=apodisations)
+    return replace(spectra, steps=tuple(steps), apodisations=apodisations)
 
 
 def _first_release_sentences(processing_applied: Any) -> list[str]:

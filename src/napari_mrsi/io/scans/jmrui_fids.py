@@ -15,7 +15,7 @@ from napari_mrsi.io.scans.header import Header, check_shape, store_from_rows
 from napari_mrsi.io.text import MAX_TEXT_BYTES
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.header import as_number
-from napari_mrsi.model.nuclei import PHOSPHORUS, PROFILES, PROTON
+from napari_mrsi.model.nuclei import NUCLEUS_PROFILES, PHOSPHORUS, PROTON
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.reading import ReadingHints, nucleus_name
@@ -86,7 +86,7 @@ def _as_spectra(content: JmruiText, header: Header, hints: ReadingHints) -> Spec
     if patient_name := content.header.get("nameofpatient"):
         header.values["PatientName"] = patient_name
     store, extra_dims = store_from_rows(content.fids, (1, 1, 1), "DIM_USER_0")
-    return header.spectra(store, Geometry.unpositioned((1, 1, 1)), hints, extra_dims=extra_dims)
+    return header.spectra(store, Geometry.without_position((1, 1, 1)), hints, extra_dims=extra_dims)
 
 
 def _guess_nucleus(jmrui_header: dict[str, str], frequency_mhz: float | None) -> str | None:
@@ -100,6 +100,6 @@ def _guess_nucleus(jmrui_header: dict[str, str], frequency_mhz: float | None) ->
     mhz_per_tesla = frequency_mhz / field_tesla
     for nucleus in _NUCLEI_KNOWN_BY_FIELD:
         # The limits are wide because the field is often nominal: "3 T" may really be 2.89 T.
-        if 0.95 < mhz_per_tesla / PROFILES[nucleus].mhz_per_tesla < 1.04:
+        if 0.95 < mhz_per_tesla / NUCLEUS_PROFILES[nucleus].mhz_per_tesla < 1.04:
             return nucleus
     return None

@@ -13,7 +13,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from napari_mrsi.io.namelist import Namelist, namelists
+from napari_mrsi.io.namelist import Namelist, parse_namelists
 from napari_mrsi.io.numbers import parse_numbers
 from napari_mrsi.io.scans.header import Header, check_shape, store_from_rows
 from napari_mrsi.io.text import read_text
@@ -34,7 +34,7 @@ _MAX_CONTROL_BYTES = 2**16
 def read_lcmodel_raw(path: Path, hints: ReadingHints) -> Spectra:
     """Return the scan in a RAW or H2O file, which may be a single voxel or a grid."""
     header = Header(path, "LCModel RAW")
-    blocks = list(islice(namelists(read_text(path), path), MAX_BLOCKS + 1))
+    blocks = list(islice(parse_namelists(read_text(path), path), MAX_BLOCKS + 1))
     if len(blocks) > MAX_BLOCKS:
         raise MrsiError(f"The file has over {MAX_BLOCKS:,} blocks", "Split it", path)
     samples, n_runs = _read_all_samples(blocks, header)
@@ -74,7 +74,7 @@ def read_lcmodel_raw(path: Path, hints: ReadingHints) -> Spectra:
             path,
         )
     store, extra_dims = store_from_rows(samples.reshape(-1, n_points), (x, y, z), "DIM_USER_0")
-    return header.spectra(store, Geometry.unpositioned((x, y, z)), hints, extra_dims=extra_dims)
+    return header.spectra(store, Geometry.without_position((x, y, z)), hints, extra_dims=extra_dims)
 
 
 def _read_all_samples(blocks: list[Namelist], header: Header) -> tuple[np.ndarray, int]:
@@ -82,7 +82,7 @@ def _read_all_samples(blocks: list[Namelist], header: Header) -> tuple[np.ndarra
     path = header.path
     runs = []
     for block in blocks:
-        numbers = parse_numbers(block.after, path)
+        numbers = parse_numbers(block.trailing_text, path)
         if len(numbers):
             runs.append((block, numbers))
 
@@ -132,7 +132,7 @@ def find_control_file(path: Path) -> Namelist | None:
         candidates.sort(key=lambda file: file.stem != path.stem)  # The same stem comes first.
         for file in candidates[:_MAX_CONTROL_FILES]:
             with suppress(MrsiError):
-                for block in namelists(read_text(file, _MAX_CONTROL_BYTES), file):
+                for block in parse_namelists(read_text(file, _MAX_CONTROL_BYTES), file):
                     # A Windows path accepts both kinds of slash.
                     input_names = [
                         PureWindowsPath(block.text(key)).name.lower()

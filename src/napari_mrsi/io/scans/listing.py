@@ -20,8 +20,8 @@ from napari_mrsi.io.scans.formats import (
     identify,
     is_bruker_grid,
 )
-from napari_mrsi.io.scans.questions import ChoiceNeeded, Scan
-from napari_mrsi.io.text import shortened
+from napari_mrsi.io.scans.questions import ChoiceNeeded, ListedScan
+from napari_mrsi.io.text import shorten
 from napari_mrsi.runtime.errors import MrsiError
 
 MAX_FILES = 20_000
@@ -30,7 +30,7 @@ MAX_DEPTH = 6
 """How many levels of subfolders are searched."""
 
 
-def list_exam(folder: Path) -> list[Scan]:
+def list_exam(folder: Path) -> list[ListedScan]:
     """Return the scans and the images in a folder and its subfolders, with the scans first."""
     return list(_folder_contents(folder))
 
@@ -107,9 +107,9 @@ def _walk_files(folder: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in sorted(names))
 
 
-def _folder_contents(folder: Path) -> dict[Scan, ScanFiles]:
+def _folder_contents(folder: Path) -> dict[ListedScan, ScanFiles]:
     """Return each scan and image in a folder with its files. Unreadable files are skipped."""
-    contents: dict[Scan, ScanFiles] = {}
+    contents: dict[ListedScan, ScanFiles] = {}
     dicom_files = []
     for path in _walk_files(folder):
         with suppress(MrsiError):
@@ -127,14 +127,14 @@ def _folder_contents(folder: Path) -> dict[Scan, ScanFiles]:
                 continue
             if scan_files not in contents.values():  # SPAR and SDAT, for example, give one scan.
                 label = scan_files.format.value.removeprefix("a ")
-                contents[Scan(kind, label, path)] = scan_files
+                contents[ListedScan(kind, label, path)] = scan_files
 
     contents = _without_duplicate_bruker_scans(contents)
     contents |= _dicom_contents(dicom_files, folder)
     return dict(sorted(contents.items(), key=lambda item: item[0].kind != "spectra"))
 
 
-def _dicom_contents(dicom_files: list[DicomFile], folder: Path) -> dict[Scan, ScanFiles]:
+def _dicom_contents(dicom_files: list[DicomFile], folder: Path) -> dict[ListedScan, ScanFiles]:
     """Return one item for each DICOM series, with its files.
 
     An image is opened by its first file, and spectra by the ``folder`` and their series number.
@@ -143,17 +143,19 @@ def _dicom_contents(dicom_files: list[DicomFile], folder: Path) -> dict[Scan, Sc
     for series_number, series in group_into_series(dicom_files).items():
         files = tuple(file.path for file in series)
         label = f"{len(files)} DICOM files" if len(files) > 1 else "1 DICOM file"
-        if description := shortened(series[0].description, 64):
+        if description := shorten(series[0].description, 64):
             label = f"{description}, {label}"
         if series[0].kind == "image":
-            contents[Scan("image", label, files[0])] = ScanFiles(Format.DICOM_IMAGE, files)
+            contents[ListedScan("image", label, files[0])] = ScanFiles(Format.DICOM_IMAGE, files)
         else:
-            scan = Scan("spectra", label, folder, series_number)
+            scan = ListedScan("spectra", label, folder, series_number)
             contents[scan] = ScanFiles(Format.DICOM_SPECTRA, files)
     return contents
 
 
-def _without_duplicate_bruker_scans(contents: dict[Scan, ScanFiles]) -> dict[Scan, ScanFiles]:
+def _without_duplicate_bruker_scans(
+    contents: dict[ListedScan, ScanFiles],
+) -> dict[ListedScan, ScanFiles]:
     """Return the contents with only the preferred file of each Bruker scan.
 
     Bruker stores one scan in several files, which share one method file. For a grid, the 2dseq is

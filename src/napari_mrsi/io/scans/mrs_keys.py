@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from napari_mrsi.io.scans.history import history_header_entry
-from napari_mrsi.model.acquisition import CORRECTABLE, Origin
-from napari_mrsi.model.header import DELAY_KEYS, NUMBER_KEYS, as_number, bare
+from napari_mrsi.model.acquisition import CORRECTABLE_FACTS, Origin
+from napari_mrsi.model.header import DELAY_KEYS, NUMERIC_FACT_KEYS, as_number, unwrap_header_value
 from napari_mrsi.model.spectra import Spectra
 
 # The keys that anonymising removes. The text of the specification and its definitions.json mark
@@ -58,9 +58,9 @@ def build_json_header(spectra: Spectra, *, anonymise: bool = False) -> dict[str,
     header["SpecFreqChemShift"] = round(sampling.centre_ppm - header.get("RxOffset", 0.0), 12)
     if spectra.delay_s is not None:
         header[DELAY_KEYS[0]] = float(spectra.delay_s)
-    for name, keys in NUMBER_KEYS.items():
+    for name, keys in NUMERIC_FACT_KEYS.items():
         fact = getattr(spectra.acquisition, name)
-        if name in CORRECTABLE and fact.origin is Origin.USER:
+        if name in CORRECTABLE_FACTS and fact.origin is Origin.USER:
             header[keys[0]] = float(fact.value)
     return header | _dimension_entries(spectra, original) | history_header_entry(spectra)
 
@@ -110,7 +110,7 @@ def _valid_entry(key: str, value: Any) -> dict[str, Any]:
     if value is None or value == []:
         return {}
     required_types = standard_defined[key].type
-    unwrapped = bare(value)
+    unwrapped = unwrap_header_value(value)
     as_text = str(unwrapped) if isinstance(unwrapped, int | float) else None
     for candidate in (value, unwrapped, [unwrapped], as_number(unwrapped), as_text):
         if _has_type(candidate, required_types):

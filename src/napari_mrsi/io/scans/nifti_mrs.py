@@ -20,7 +20,7 @@ import numpy as np
 from napari_mrsi.io.nifti import NiftiFile, create_nifti, open_nifti, set_position
 from napari_mrsi.io.scans.header import MAX_DWELL_S, MIN_DWELL_S, Header, check_shape
 from napari_mrsi.io.scans.mrs_keys import build_json_header
-from napari_mrsi.io.scans.sidecars import merge_sidecar, sidecar_keys
+from napari_mrsi.io.scans.sidecars import merge_sidecar, read_sidecar_values
 from napari_mrsi.io.text import MAX_NESTING, decode, nesting_depth
 from napari_mrsi.model.header import as_number
 from napari_mrsi.model.spectra import Spectra
@@ -164,7 +164,7 @@ def _read_header(file: NiftiFile, overrides: Mapping[str, Any]) -> Header:
     header = Header(file.path, "NIfTI-MRS", values)
 
     try:
-        sidecar_values = sidecar_keys(file.path)
+        sidecar_values = read_sidecar_values(file.path)
     except MrsiError as error:
         if file.mrs_extension is None:  # The sidecar is then the only header.
             raise

@@ -231,7 +231,7 @@ def _make_geometry(
     """
     voxel_sizes_mm = np.asarray(voxel_sizes_mm, float)
     if not (np.isfinite([angles_deg, centre_mm]).all() and (np.abs(voxel_sizes_mm) > 1e-3).all()):
-        return Geometry.unpositioned(shape)
+        return Geometry.without_position(shape)
     affine = np.eye(4)
     affine[:3, :3] = rotation_matrix(angles_deg) * voxel_sizes_mm
     affine[:3, 3] = centre_mm - affine[:3, :3] @ (np.array(shape) - 1) / 2
@@ -241,7 +241,7 @@ def _make_geometry(
 def _excited_box(spar: Spar) -> Geometry:
     """Return the excited box as one voxel, which has no position if the scan is not localised."""
     if spar.text("volume_selection_enable").lower() != "yes":
-        return Geometry.unpositioned((1, 1, 1))
+        return Geometry.without_position((1, 1, 1))
     # The signs make the box's axes point to the right, the front and the head, as in spec2nii.
     sizes_mm = spar.vector("{}_size") * [-1, -1, 1]
     angles_deg = spar.vector("{}_angulation")
@@ -251,11 +251,11 @@ def _excited_box(spar: Spar) -> Geometry:
 def _grid_geometry(spar: Spar, grid_shape: Voxel, header: Header) -> Geometry:
     """Return the geometry of a CSI grid. The excited box and a warning are added to ``header``."""
     box = _excited_box(spar)
-    if box.positioned:
+    if box.has_position:
         header.values["VOI"] = box.affine.tolist()
     if not spar.text("phase_encoding_direction").lower().startswith("tra"):
         header.warnings.append("The layout of a Philips grid is known only for transverse grids.")
-        return Geometry.unpositioned(grid_shape)
+        return Geometry.without_position(grid_shape)
 
     # The keys that start with "si_" are the grid's. Without them, those of the box are used.
     angles_deg = spar.vector("si_{}_off_angulation")

@@ -34,7 +34,7 @@ class MissingFields(MrsiError):
         return error
 
 
-class Scan(NamedTuple):
+class ListedScan(NamedTuple):
     """One scan or image in a list from which the user can choose.
 
     ``label`` describes it to the user. To open it, read ``path`` with ``series`` as the hint.
@@ -49,10 +49,10 @@ class Scan(NamedTuple):
 class ChoiceNeeded(MrsiError):
     """A folder or a file holds several ``scans``, and the user must choose one."""
 
-    scans: tuple[Scan, ...] = ()
+    scans: tuple[ListedScan, ...] = ()
 
     @classmethod
-    def of(cls, scans: Sequence[Scan], source: str | PathLike[str]) -> "ChoiceNeeded":
+    def of(cls, scans: Sequence[ListedScan], source: str | PathLike[str]) -> "ChoiceNeeded":
         """Return the error for the folder or file ``source``. Its message lists the scans."""
         listing = "; ".join(
             f"{scan.series or scan.path} ({scan.label})" for scan in scans[:_MAX_SCANS_IN_MESSAGE]

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from napari_mrsi.io.scans.header import Header
-from napari_mrsi.io.text import MAX_NESTING, nesting_depth, plain, read_text
-from napari_mrsi.model.acquisition import agree
+from napari_mrsi.io.text import MAX_NESTING, nesting_depth, read_text, with_plain_characters
+from napari_mrsi.model.acquisition import values_agree
 from napari_mrsi.model.header import as_number
-from napari_mrsi.model.names import loose
+from napari_mrsi.model.names import normalise_name
 from napari_mrsi.runtime.errors import MrsiError
 
 _MAX_SIDECAR_BYTES = 4 * 2**20
@@ -35,8 +35,8 @@ _RENAMED_KEYS = {
 }
 # The header's key for each key of a sidecar, whose case and separators are ignored. If a sidecar
 # has both names of a key, the NIfTI-MRS name wins, because it comes later here.
-_HEADER_KEYS = {loose(sidecar_key): key for sidecar_key, key in _RENAMED_KEYS.items()}
-_HEADER_KEYS |= {loose(key): key for key in _COPIED_KEYS}
+_HEADER_KEYS = {normalise_name(sidecar_key): key for sidecar_key, key in _RENAMED_KEYS.items()}
+_HEADER_KEYS |= {normalise_name(key): key for key in _COPIED_KEYS}
 
 # If the file and its sidecar disagree on one of these keys, a warning names the flag to correct it.
 _CORRECTION_FLAGS = {
@@ -49,7 +49,7 @@ _CORRECTION_FLAGS = {
 _PER_INDEX_KEYS = ("EchoTime", "InversionTime", "EditCondition", "ExcitationFlipAngle")
 
 
-def stem_of(scan: Path) -> str:
+def nifti_stem(scan: Path) -> str:
     """Return the name of a NIfTI file without .nii or .nii.gz."""
     return re.sub(r"(?i)\.nii(\.gz)?$", "", scan.name)
 
@@ -62,7 +62,7 @@ def find_json_sidecars(scan: Path) -> tuple[Path, ...]:
     """
     sidecars = _inherited_sidecars(scan)
     for extension in (".json", ".JSON"):
-        file = scan.with_name(stem_of(scan) + extension)
+        file = scan.with_name(nifti_stem(scan) + extension)
         if file.is_file():
             return (*sidecars, file)
     return tuple(sidecars)
@@ -75,7 +75,7 @@ def _inherited_sidecars(scan: Path) -> list[Path]:
     and a *suffix* (``svs``). A sidecar applies if it has the same suffix and only some of the same
     entities, and lies between the root of the data set and the scan.
     """
-    stem = stem_of(scan)
+    stem = nifti_stem(scan)
     folders = scan.absolute().parents[:4]
     root_levels = [
         level
@@ -97,12 +97,14 @@ def _inherited_sidecars(scan: Path) -> list[Path]:
     return sidecars
 
 
-def sidecar_keys(scan: Path) -> dict[str, Any]:
+def read_sidecar_values(scan: Path) -> dict[str, Any]:
     """Return the values in a scan's sidecars that matter for a fit, under NIfTI-MRS's keys."""
     values: dict[str, Any] = {}
     for path in find_json_sidecars(scan):
         sidecar = {
-            loose(key): value for key, value in _read_sidecar(path).items() if value is not None
+            normalise_name(key): value
+            for key, value in _read_sidecar(path).items()
+            if value is not None
         }
         for sidecar_key, header_key in _HEADER_KEYS.items():
             if sidecar_key in sidecar:
@@ -138,7 +140,7 @@ def merge_sidecar(
             added_keys.append(key)
         elif key in _CORRECTION_FLAGS:
             file_number, sidecar_number = as_number(file_value), as_number(value)
-            if not agree(file_number, sidecar_number):
+            if not values_agree(file_number, sidecar_number):
                 header.warnings.append(
                     f"{key} is {file_number} in the file and {sidecar_number} in its sidecar. "
                     f"The file's value is used; if it is wrong, give {_CORRECTION_FLAGS[key]}."
@@ -149,7 +151,7 @@ def merge_sidecar(
 
 def _read_sidecar(path: Path) -> dict[str, Any]:
     """Return all the keys and values in one JSON file."""
-    text = plain(read_text(path, _MAX_SIDECAR_BYTES))
+    text = with_plain_characters(read_text(path, _MAX_SIDECAR_BYTES))
     remedy = "Correct it, or move it away from its scan"
     try:
         values = json.loads(text, strict=False)

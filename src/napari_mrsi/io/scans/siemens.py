@@ -8,9 +8,9 @@ real scans (syngo E11); see docs/validation/regions.md.
 import re
 from dataclasses import replace
 
-from napari_mrsi.model.header import ENCODING_KEY, with_header
+from napari_mrsi.model.header import PHASE_ENCODING_KEY, with_header_facts
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.point_spread import EDGES, PointSpread
+from napari_mrsi.model.point_spread import FILTER_EDGE_WEIGHTS, PointSpread
 from napari_mrsi.model.spectra import Spectra
 
 # The values of sSpecPara.lPhaseEncodingType.
@@ -33,7 +33,7 @@ _FINAL_SIZE_KEYS = (
 _INTEGER_ENTRY = re.compile(rb"(?m)^([\w.\[\]]+)\s*=\s*(0x[0-9a-f]{1,8}|[1-9]\d{0,8})\s*$")
 
 
-class Protocol(dict[str, int]):
+class SiemensProtocol(dict[str, int]):
     """The whole-number parameters of a protocol by key, and the name of its ``sequence``.
 
     They are read from the text between ASCCONV BEGIN and ASCCONV END in a file's header. Siemens
@@ -69,7 +69,7 @@ class Protocol(dict[str, int]):
         return times_s[0], [Message.warning("header", text)]
 
 
-def with_encoding(spectra: Spectra, protocol: Protocol) -> Spectra:
+def with_phase_encoding(spectra: Spectra, protocol: SiemensProtocol) -> Spectra:
     """Return a CSI with its point spread in the header, as the protocol describes it.
 
     The scan is returned unchanged if the protocol does not match its grid.
@@ -89,18 +89,20 @@ def with_encoding(spectra: Spectra, protocol: Protocol) -> Spectra:
     x, y, z = (count if count > 1 else 0 for count in n_steps)  # 0 means "not phase-encoded".
     spread = PointSpread(
         (x, y, z),
-        edge=EDGES["hamming" if filter_percent else "sinc"],
+        edge=FILTER_EDGE_WEIGHTS["hamming" if filter_percent else "sinc"],
         taper=min((filter_percent or 100) / 100, 1.0),
         radial=bool(filter_percent),
         elliptical=encoding != _FULL_ENCODING,
         averages=max(protocol.get("lAverages", 1), 1) if encoding == _WEIGHTED_ENCODING else 1,
     )
     entry = {"Value": spread._asdict(), "Description": "The k-space sampling and filter."}
-    header = {**spectra.header, ENCODING_KEY: entry}
-    return replace(spectra, header=header, acquisition=with_header(spectra.acquisition, header))
+    header = {**spectra.header, PHASE_ENCODING_KEY: entry}
+    return replace(
+        spectra, header=header, acquisition=with_header_facts(spectra.acquisition, header)
+    )
 
 
-def _encoding_steps(protocol: Protocol, grid_shape: tuple[int, ...]) -> list[int] | None:
+def _encoding_steps(protocol: SiemensProtocol, grid_shape: tuple[int, ...]) -> list[int] | None:
     """Return the number of phase-encoding steps along the grid's x, y and z.
 
     Return None if the protocol's axes cannot be matched to those of the grid.

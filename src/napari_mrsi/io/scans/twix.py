@@ -17,7 +17,7 @@ from napari_mrsi.io.disk import first_bytes, open_binary
 from napari_mrsi.io.scans.conversion import convert
 from napari_mrsi.io.scans.formats import TWIX_HEADER_MARK, count_twix_measurements
 from napari_mrsi.io.scans.questions import cut_short_error, k_space_error
-from napari_mrsi.io.scans.siemens import Protocol
+from napari_mrsi.io.scans.siemens import SiemensProtocol
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.runtime.errors import MrsiError
@@ -60,7 +60,7 @@ def read_twix(file: Path, source: Path, hints: ReadingHints) -> Spectra:
     return _drop_early_samples(spectra, _count_early_samples(file), _OVERSAMPLING * vector_size)
 
 
-def _read_last_protocol(path: Path, n_measurements: int) -> tuple[Protocol, bool]:
+def _read_last_protocol(path: Path, n_measurements: int) -> tuple[SiemensProtocol, bool]:
     """Return the protocol of the last measurement, and whether the file is known to be complete.
 
     Only the index states the length of a measurement, so a VB file is never known to be complete.
@@ -80,7 +80,7 @@ def _read_last_protocol(path: Path, n_measurements: int) -> tuple[Protocol, bool
         header = file.read(min(header_length, _MAX_HEADER_BYTES))
     # The header has several sections. The protocol is read from the section MeasYaps, if present.
     section_start = max(header.find(b"MeasYaps\0"), 0)
-    return Protocol(header[section_start:]), has_index
+    return SiemensProtocol(header[section_start:]), has_index
 
 
 def _count_early_samples(path: Path) -> int | None:

@@ -14,9 +14,9 @@ import numpy as np
 from napari_mrsi.io.disk import first_bytes
 from napari_mrsi.io.scans.header import Header, check_shape, with_averages
 from napari_mrsi.io.scans.questions import cut_short_error, k_space_error
-from napari_mrsi.io.text import read_text, shortened
+from napari_mrsi.io.text import read_text, shorten
 from napari_mrsi.model.geometry import Geometry
-from napari_mrsi.model.header import SCALE_KEY, as_number, sequence_named
+from napari_mrsi.model.header import SAMPLE_SCALE_KEY, as_number, identify_sequence
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.store import FidStore
@@ -53,7 +53,7 @@ class Procpar:
         except (IndexError, ValueError):
             cause = "The parameters cannot be read"
             if self.values:
-                cause += f" after '{shortened(list(self.values)[-1])}'"
+                cause += f" after '{shorten(list(self.values)[-1])}'"
             raise MrsiError(cause, "Copy the file again as it was saved", path) from None
 
     def text(self, name: str) -> str:
@@ -99,7 +99,7 @@ def read_varian(fid_file: Path, procpar_file: Path, hints: ReadingHints) -> Spec
         tags.append(header.values[dimension_key])
 
     store = FidStore(np.ascontiguousarray(fids.squeeze())[None])
-    geometry = Geometry.unpositioned((1, 1, 1))
+    geometry = Geometry.without_position((1, 1, 1))
     spectra = header.spectra(store, geometry, hints, extra_dims=tuple(tags))
     # nt is the number of summed transients, and arraydim the number of FIDs in the experiment.
     n_averages = procpar.number("nt") if procpar.number("arraydim") <= 1 else None
@@ -134,7 +134,7 @@ def _read_traces(path: Path) -> np.ndarray:
 def _header_values(procpar: Procpar) -> dict[str, Any]:
     """Return the parameters under NIfTI-MRS's keys."""
     # A procpar also keeps the times of earlier sequences, so only this sequence's times are taken.
-    sequence = sequence_named(procpar.text("seqfil"))
+    sequence = identify_sequence(procpar.text("seqfil"))
     has_echo = sequence != "pulse-acquire"
     time_names = ["tr"]
     if has_echo:
@@ -156,7 +156,7 @@ def _header_values(procpar: Procpar) -> dict[str, Any]:
         "Manufacturer": "Varian",
         "SequenceName": procpar.text("seqfil"),
         "ProtocolName": procpar.text("pslabel"),
-        SCALE_KEY: scale,
+        SAMPLE_SCALE_KEY: scale,
     }
 
 
@@ -181,6 +181,6 @@ def _note_arrayed_parameters(
             dimension_header[_TIME_KEYS[name]] = [as_number(text) for text in texts]
         elif name != "nt":
             header.warnings.append(
-                f"The FIDs differ in the parameter {shortened(name)}. If that changes the "
+                f"The FIDs differ in the parameter {shorten(name)}. If that changes the "
                 "spectrum, choose among them with --select."
             )

@@ -19,16 +19,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.model.arrays import Fids, Floats, part_of
-from napari_mrsi.model.curves import reshaped
+from napari_mrsi.model.arrays import Fids, Floats, take_if_present
+from napari_mrsi.model.curves import apply_lineshape_and_time_shift
 from napari_mrsi.model.fit import Fit
-from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, GAUSS, LineModel, line_signals
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    DAMPING,
+    FREQUENCY,
+    GAUSS,
+    LineModel,
+    compute_line_fids,
+)
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import find
+from napari_mrsi.model.names import match_name
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.model.status import Status
-from napari_mrsi.model.time_course import TimeCourse, Timing
+from napari_mrsi.model.time_course import FrameTiming, TimeCourse
 from napari_mrsi.processing.noise import power_of, rough_noise_sd
 from napari_mrsi.quantitation.choice import LIFETIME_ENERGY_FRACTION
 from napari_mrsi.quantitation.pattern import nuisance_space
@@ -75,16 +82,18 @@ def without_mobile_priors(scan_model: ScanModel, model: LineModel) -> ScanModel:
     """
     mobile_name = _find_mobile_name(model)
     # A prior's name begins with the name of its peak, as in "Pi shift from PCr".
-    priors = tuple(prior for prior in scan_model.learned if prior.name.split()[0] != mobile_name)
-    return replace(scan_model, learned=priors)
+    priors = tuple(
+        prior for prior in scan_model.learned_priors if prior.name.split()[0] != mobile_name
+    )
+    return replace(scan_model, learned_priors=priors)
 
 
 def _find_mobile_name(model: LineModel) -> str | None:
     """Return the model's name for Pi, or None if the nucleus or the model has no mobile signal."""
-    if not model.sampling.profile.mobile_ppm:
+    if not model.sampling.nucleus_profile.moving_peak_range_ppm:
         return None
     for candidate in _MOBILE_NAMES:
-        name = find(candidate, model.names)
+        name = match_name(candidate, model.names)
         if name:
             return name
     return None
@@ -129,7 +138,7 @@ class FrameFitter:
     def __init__(
         self,
         frames: Spectra,
-        timing: Timing,
+        timing: FrameTiming,
         frame_weights: Floats,
         model: LineModel,
         voxel_fitter: VoxelFitter,
@@ -140,8 +149,10 @@ class FrameFitter:
         self._model = model
         self._voxel_fitter = voxel_fitter
         # (line, signal): each line's amplitude per unit of each free amplitude.
-        self._amplitude_matrix = model.matrix[AMPLITUDE][:, model.kind == AMPLITUDE]
-        self._reference_line = (model.metabolite == model.reference).argmax()
+        self._amplitude_matrix = model.table_derivative[AMPLITUDE][
+            :, model.parameter_kind == AMPLITUDE
+        ]
+        self._reference_line = (model.metabolite_of_line == model.reference_index).argmax()
 
         # The frames are fitted over twice the lifetime of the scan's typical signal. The second
         # half is for voxels with narrower lines.
@@ -163,7 +174,7 @@ class FrameFitter:
         name = _find_mobile_name(self._model)
         if name is None:
             return None, 0
-        is_mobile_line = self._model.metabolite == self._model.names.index(name)
+        is_mobile_line = self._model.metabolite_of_line == self._model.names.index(name)
         amplitudes = np.flatnonzero(self._amplitude_matrix[is_mobile_line].any(axis=0))
         if len(amplitudes) != 1 or self._amplitude_matrix[~is_mobile_line, amplitudes[0]].any():
             return None, 0
@@ -299,7 +310,7 @@ class FrameFitter:
         with np.errstate(all="ignore"):
             fit = FrameFit(fids[..., points], noise_variance, cropped_signals, frame_times_s, drift)
             if is_new_search:
-                if sampling.profile.phosphates:
+                if sampling.nucleus_profile.is_phosphorus:
                     fit.find_frequency_jumps(_MAX_JUMP_PPM * sampling.frequency_mhz)
                 fit.find_phase_jumps()
                 fit.refine_drift()
@@ -355,7 +366,7 @@ class FrameFitter:
         lie, corrected for each voxel's B0 shift.
         """
         sampling = self._model.sampling
-        low_ppm, high_ppm = sampling.profile.mobile_ppm or (0, 0)
+        low_ppm, high_ppm = sampling.nucleus_profile.moving_peak_range_ppm or (0, 0)
         b0_shift_ppm = mean_fit.quality["b0_shift_ppm"].flat[voxels][:, None]
         trial_ppm = np.linspace(low_ppm, high_ppm, _N_MOBILE_OFFSETS) + b0_shift_ppm
         origin_hz = sampling.to_hz(self._model.origin_ppm[self._mobile_line])
@@ -366,20 +377,20 @@ class FrameFitter:
         """Return the signals of the mean's fit for these voxels, over the whole FID."""
         curves = mean_fit.curves
         lines = curves.lines[voxels].copy()
-        fixed_amplitudes = self._model.offset[AMPLITUDE]
+        fixed_amplitudes = self._model.constant_term[AMPLITUDE]
         free_amplitudes = lines[:, AMPLITUDE] - fixed_amplitudes
         amplitudes = free_amplitudes @ np.linalg.pinv(self._amplitude_matrix).T
 
         # There is one signal for each free amplitude, and a last one for all the fixed amplitudes.
         lines[:, AMPLITUDE] = 1.0
         mixing = np.vstack([self._amplitude_matrix.T, fixed_amplitudes])
-        signals = mixing @ line_signals(lines, curves.times_s, curves.templates)
+        signals = mixing @ compute_line_fids(lines, curves.times_s, curves.templates)
         voxel_of_signal = np.repeat(voxels, len(mixing))
-        signals = reshaped(
+        signals = apply_lineshape_and_time_shift(
             signals.reshape(len(voxel_of_signal), -1),
             self._model.sampling.dwell_s,
             curves.lineshape.read(voxel_of_signal) if curves.lineshape else None,
-            part_of(curves.time_shift_s, voxel_of_signal),
+            take_if_present(curves.time_shift_s, voxel_of_signal),
         ).reshape(signals.shape)
         background = curves.background.read(voxels) if curves.background else 0
 

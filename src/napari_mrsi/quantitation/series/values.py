@@ -78,7 +78,7 @@ class FrameValues:
         )
         self._values.status[:] = mean_fit.values.status.reshape(-1, 1)
         self._values.reason[:] = mean_fit.values.reason.reshape(-1, 1)
-        self._lines = np.full((*shape, *model.index.shape), np.nan)
+        self._lines = np.full((*shape, *model.parameter_index.shape), np.nan)
         self._scale_covariance = np.full((n_voxels, n_metabolites, n_metabolites), np.nan)
 
     def arrays(self) -> tuple[VoxelValues, Floats, Floats]:
@@ -111,10 +111,10 @@ class FrameValues:
         mean = VoxelValues(*(array[grid_index][:, None] for array in mean_arrays))
 
         is_acquired = np.isfinite(noise_variance)
-        is_mobile_line = np.zeros(len(self._model.metabolite), bool)
+        is_mobile_line = np.zeros(len(self._model.metabolite_of_line), bool)
         if mobile_index is not None:
             is_mobile_line = self._amplitude_matrix[:, mobile_index] != 0
-        is_mobile_metabolite = self._model.members @ is_mobile_line > 0
+        is_mobile_metabolite = self._model.membership @ is_mobile_line > 0
 
         lines = self._frame_lines(voxels, fit, is_mobile_line)
         lines[~is_acquired] = np.nan
@@ -158,7 +158,7 @@ class FrameValues:
         phase, frequency_hz, damping, mobile_hz, mobile_damping = fit.drift[..., None]
         mean_lines = self._mean_fit.curves.lines[voxels, None]
         lines = np.repeat(mean_lines, len(self._frame_weights), axis=1)
-        fixed_amplitudes = self._model.offset[AMPLITUDE]
+        fixed_amplitudes = self._model.constant_term[AMPLITUDE]
         lines[..., AMPLITUDE, :] = fit.amplitudes @ self._amplitude_matrix.T + fixed_amplitudes
         lines[..., PHASE, :] += phase
         lines[..., FREQUENCY, :] += frequency_hz + is_mobile_line * mobile_hz
@@ -175,7 +175,7 @@ class FrameValues:
         damping_covariance: Floats,
     ) -> None:
         """Store the metabolites' amplitudes, and their covariance with its three parts."""
-        members = self._model.members
+        members = self._model.membership
         amplitude = lines[..., AMPLITUDE, :] @ members.T
         # A metabolite that has no value in the mean has none in the frames.
         amplitude = np.where(np.isfinite(mean.amplitude), amplitude, np.nan)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Geometry
-from napari_mrsi.model.lines import AMPLITUDE, DAMPING, FREQUENCY, GAUSS, GAUSS_PER_HZ2, PHASE
+from napari_mrsi.model.lines import AMPLITUDE, BETA_PER_HZ2, DAMPING, FREQUENCY, GAUSS, PHASE
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
@@ -83,7 +83,9 @@ def _was_water_removed(data: Spectra) -> bool:
 
     What remains of water must then not be picked, and the new prior must ask for water removal too.
     """
-    return data.sampling.profile.water_and_fat and bool(data.had("remove_water"))
+    return data.sampling.nucleus_profile.has_water_and_fat and bool(
+        data.steps_named("remove_water")
+    )
 
 
 def _aligned_mean(data: Spectra, mask: NDArray[np.bool_] | None) -> tuple[NDArray, int]:
@@ -99,14 +101,14 @@ def _aligned_mean(data: Spectra, mask: NDArray[np.bool_] | None) -> tuple[NDArra
     if len(fids) < 2:
         return fids.sum(axis=0), len(fids)
 
-    spectra = data.with_fids(FidStore(fids), geometry=Geometry.unpositioned((len(fids), 1, 1)))
+    spectra = data.with_fids(FidStore(fids), geometry=Geometry.without_position((len(fids), 1, 1)))
     offsets = voxel_offsets(spectra, Work(1))
     norms = np.sqrt(energy_of(fids))
-    n_aligned = int(np.count_nonzero(offsets.sure))
+    n_aligned = int(np.count_nonzero(offsets.is_reliable))
     if n_aligned < 2:
         return fids[norms.argmax()], 1
-    weights = np.where(offsets.sure, 1 / norms, 0.0)
-    aligned = fids * offsets.undone(data.sampling.times_s())
+    weights = np.where(offsets.is_reliable, 1 / norms, 0.0)
+    aligned = fids * offsets.correction_factors(data.sampling.times_s())
     return weights @ aligned / weights.sum(), n_aligned
 
 
@@ -117,7 +119,7 @@ def _pick_in_mean(mean_fid: NDArray, data: Spectra) -> PickedPeaks | None:
         return None
     sampling = replace(data.sampling, n_points=len(fid))
     first_point_s = (data.delay_s or 0.0) + _SKIPPED_POINTS * sampling.dwell_s
-    water_ppm = sampling.profile.centre_ppm
+    water_ppm = sampling.nucleus_profile.centre_ppm
     water_range_ppm = water_ppm - _WATER_HALF_RANGE_PPM, water_ppm + _WATER_HALF_RANGE_PPM
     excluded_ppm = (water_range_ppm,) if _was_water_removed(data) else ()
     noise_sd = rough_noise_sd(fid[None]).item()
@@ -173,7 +175,7 @@ def _as_prior(picked: PickedPeaks, data: Spectra, n_voxels: int) -> PriorKnowled
             "description": f"Peaks were picked from {source}: {', '.join(metabolites)}.",
             "reference": names[reference],
             "lineshape": "voigt" if is_voigt else "lorentzian",
-            "gaussian_hz": _parameter(value=np.sqrt(lines[GAUSS, 0] / GAUSS_PER_HZ2), min=0),
+            "gaussian_hz": _parameter(value=np.sqrt(lines[GAUSS, 0] / BETA_PER_HZ2), min=0),
             "remove_water": _was_water_removed(data),
             "adapt": True,
             "peaks": peaks,
@@ -183,7 +185,7 @@ def _as_prior(picked: PickedPeaks, data: Spectra, n_voxels: int) -> PriorKnowled
 
 def _is_baseline(linewidths_hz: Floats, sampling: Sampling) -> NDArray[np.bool_]:
     """Return whether each peak is too broad to be a metabolite."""
-    if sampling.profile.shared_widths:
+    if sampling.nucleus_profile.has_shared_linewidths:
         max_metabolite_hz = _MAX_METABOLITE_LINEWIDTH_PPM * sampling.frequency_mhz
     else:
         max_metabolite_hz = _MAX_METABOLITE_LINEWIDTH_HZ

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.lines import AMPLITUDE, FREQUENCY, LineModel
-from napari_mrsi.model.scan_model import Span
+from napari_mrsi.model.scan_model import OffsetRange
 from napari_mrsi.processing.noise import energy_of, power_of
 from napari_mrsi.quantitation.choice import MIN_RIVAL_FRACTION, Score
 from napari_mrsi.quantitation.pattern import Pattern, interpolate_maximum, matched_energy
@@ -125,7 +125,7 @@ def find_better_delays(
     model: LineModel,
     sample: VoxelSample,
     skip: int,
-    span_hz: Span,
+    span_hz: OffsetRange,
     profile: DelayProfile,
     current_delay_s: float,
 ) -> list[float]:

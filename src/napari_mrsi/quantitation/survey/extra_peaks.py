@@ -24,7 +24,7 @@ from napari_mrsi.model.extra_peaks import (
     abscess_molecules,
     usual_molecules_near,
 )
-from napari_mrsi.model.lines import FAT, Adaptation
+from napari_mrsi.model.lines import SCALP_FAT_PRIOR_NAME, Adaptation
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.synthesis import sum_lines
@@ -96,7 +96,7 @@ def add_missing_peaks(
         return scan_model
 
     nucleus = exam.scan.sampling.nucleus
-    descriptions = "; ".join(peak.described(nucleus) for peak in scan_model.extra_peaks)
+    descriptions = "; ".join(peak.describe(nucleus) for peak in scan_model.extra_peaks)
     if not model.adapt:
         text = (
             f"The scan holds signal that the prior lacks: {descriptions}. The prior was "
@@ -155,13 +155,13 @@ def _search_for_peaks(
 
 def _excluded_ranges(exam: Exam, model: FitModel) -> Ranges:
     """Return the ranges of ppm in which no extra peak is sought."""
-    profile = exam.scan.sampling.profile
+    profile = exam.scan.sampling.nucleus_profile
     ranges_ppm = list(model.nuisance_ppm)
     # The shift of Pi depends on pH. So Pi is smeared in the mean of a time course's frames, and the
     # signal of a basis set cannot follow it far.
-    if profile.mobile_ppm and (exam.frames is not None or model.fitter.takes_basis):
-        ranges_ppm.append(profile.mobile_ppm)
-    if profile.water_and_fat:
+    if profile.moving_peak_range_ppm and (exam.frames is not None or model.fitter.takes_basis):
+        ranges_ppm.append(profile.moving_peak_range_ppm)
+    if profile.has_water_and_fat:
         ranges_ppm.append(_WATER_WINGS_PPM)
         # Fat can have any phase. One added peak would not model it, and would only hide its harm.
         if not model.fitter.takes_basis:
@@ -180,7 +180,7 @@ def _test_proposal(
     voxels = state.voxels.take(proposal.voxels)
     n_voxels = len(voxels.fids)
     sampling = model.models[0].sampling
-    is_proton = sampling.profile.water_and_fat
+    is_proton = sampling.nucleus_profile.has_water_and_fat
     min_energy_fraction = _MIN_PROTON_ENERGY_FRACTION if is_proton else MIN_MODEL_ERROR
     metabolites = model.with_peaks(scan_model.extra_peaks).metabolites
     unnamed: Peaks = (proposal.peak,)
@@ -234,12 +234,14 @@ def _test_proposal(
 
 def _test_fitter(model: FitModel, scan_model: ScanModel, new_peaks: Peaks) -> Fitter:
     """Return the fitter with these peaks added, and without what was learned from the mean."""
-    fat_priors = tuple(prior for prior in scan_model.learned if prior.name == FAT)
-    plain_scan = replace(scan_model, learned=fat_priors, adaptation=Adaptation())
+    fat_priors = tuple(
+        prior for prior in scan_model.learned_priors if prior.name == SCALP_FAT_PRIOR_NAME
+    )
+    plain_scan = replace(scan_model, learned_priors=fat_priors, adaptation=Adaptation())
     if not model.fitter.takes_basis:
         # A list of peaks has no background that could absorb a broad hump, so the hump is skipped.
         hump_points = Pattern(model.fitter_for(plain_scan).model).hump_points
-        plain_scan = replace(plain_scan, skip=scan_model.skip + hump_points)
+        plain_scan = replace(plain_scan, first_sample=scan_model.first_sample + hump_points)
     return model.with_peaks((*scan_model.extra_peaks, *new_peaks)).fitter_for(plain_scan)
 
 
@@ -256,7 +258,7 @@ def _score_with_realignment(fitter: Fitter, voxels: AlignedVoxels, is_local: boo
     score = _score_voxels(fitter, voxels, is_local)
 
     near_hz = 2 * pattern.resolution_hz
-    far_hz = _FAR_SEARCH_FACTOR * sampling.profile.max_offset_ppm * sampling.frequency_mhz
+    far_hz = _FAR_SEARCH_FACTOR * sampling.nucleus_profile.max_offset_ppm * sampling.frequency_mhz
     far_hz = min(far_hz, sampling.bandwidth_hz / 2)
     last_offsets_hz = np.zeros(len(voxels.fids))
     for max_offset_hz in (near_hz, far_hz):
@@ -285,13 +287,15 @@ def _score_voxels(fitter: Fitter, voxels: AlignedVoxels, is_local: bool) -> Scor
         basis = np.linalg.qr(shape_changes)[0]
         residuals -= (basis @ (basis.conj().mT @ residuals[..., None]))[..., 0]
     score = score_fit(fitter, estimates, fits, residuals, voxels.noise_sd)
-    if not model.is_stand_in.any():
+    if not model.is_multiplet_baseline.any():
         return score
 
     # Stand-ins are baseline peaks that roughly represent the coupled metabolites in a ¹H list of
     # peaks. Their signal counts as misfit. In a lesion it also counts in χ², because they would
     # otherwise absorb the lesion's succinate.
-    stand_ins = sum_lines(model.lines(estimates.theta)[..., model.is_stand_in], model.times_s)
+    stand_ins = sum_lines(
+        model.lines(estimates.theta)[..., model.is_multiplet_baseline], model.times_s
+    )
     stand_in_energy = energy_of(stand_ins) / voxels.noise_sd**2
     chi2 = score.chi2 + stand_in_energy if is_local else score.chi2
     return score._replace(chi2=chi2, misfit=score.misfit + stand_in_energy)

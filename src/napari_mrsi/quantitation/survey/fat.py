@@ -18,15 +18,21 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.lines import AMPLITUDE, FAT, LearnedPrior, LineModel, ScalpFat
+from napari_mrsi.model.lines import (
+    AMPLITUDE,
+    SCALP_FAT_PRIOR_NAME,
+    LearnedPrior,
+    LineModel,
+    ScalpFat,
+)
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import signals_of
+from napari_mrsi.model.names import molecule_indices
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.fat_shapes import FatFilter, learned_fat
+from napari_mrsi.processing.fat_shapes import FatFilter, learn_fat_shapes
 from napari_mrsi.processing.lipids import MAX_SCALP_VOXELS, band_energies, tissue_energy
 from napari_mrsi.processing.noise import rough_noise_sd
-from napari_mrsi.processing.steps import scattered
+from napari_mrsi.processing.steps import scattered_indices
 from napari_mrsi.quantitation.choice import SIGNIFICANT_SDS
 from napari_mrsi.quantitation.pattern import Pattern
 from napari_mrsi.quantitation.survey.volume import (
@@ -89,9 +95,9 @@ def with_scalp_fat(scan_model: ScanModel, data: Spectra, pattern: Pattern, work:
     The model is returned unchanged unless the fitter can model scalp fat and has lipid signals.
     """
     model = pattern.model
-    if not (model.traits.fits_scalp_lipids and signals_of(model.names, "Lip")):
+    if not (model.traits.fits_scalp_lipids and molecule_indices(model.names, "Lip")):
         return scan_model
-    maps = _measure_amplitudes(data, slice(scan_model.skip, scan_model.end), work)
+    maps = _measure_amplitudes(data, slice(scan_model.first_sample, scan_model.end_sample), work)
     fat = maps.fat
     brain_level = maps.typical_in_brain(maps.metabolites) or np.inf
     is_brain = fill_holes_in_slices(
@@ -104,7 +110,7 @@ def with_scalp_fat(scan_model: ScanModel, data: Spectra, pattern: Pattern, work:
     if can_map_leakage:
         leakage, nearby_leakage = _estimate_leakage(fat, is_brain)
         lipid_leakage = leakage[..., None] * _lipid_amplitudes_per_unit_fat(model)
-        scan_model = replace(scan_model, leakage=lipid_leakage)
+        scan_model = replace(scan_model, fat_leakage=lipid_leakage)
 
     min_leakage = np.maximum(_SLIGHT_RATIO * brain_level, SIGNIFICANT_SDS * maps.noise_sd)
     is_reached = nearby_leakage > min_leakage
@@ -112,7 +118,7 @@ def with_scalp_fat(scan_model: ScanModel, data: Spectra, pattern: Pattern, work:
     has_much_fat = is_reached & is_substantial
     if not has_much_fat.any():
         return scan_model
-    scan_model = replace(scan_model, fatty=is_reached)
+    scan_model = replace(scan_model, has_leaked_fat=is_reached)
 
     leakage_in_noise_sds = 0.0
     if can_map_leakage:
@@ -122,7 +128,7 @@ def with_scalp_fat(scan_model: ScanModel, data: Spectra, pattern: Pattern, work:
         # fat. The lipid or lactate of a lesion is never that strong.
         is_strong_scalp = is_scalp & (_SLIGHT_RATIO * fat > brain_level)
         fat_shapes = _learn_fat_shapes(scan_model, data, pattern, maps, is_strong_scalp)
-        scan_model = replace(scan_model, scalp=is_scalp, fat=fat_shapes)
+        scan_model = replace(scan_model, is_scalp=is_scalp, scalp_fat=fat_shapes)
 
         is_counted = is_reached & is_brain
         if not is_counted.any():
@@ -130,9 +136,11 @@ def with_scalp_fat(scan_model: ScanModel, data: Spectra, pattern: Pattern, work:
         leakage_in_noise_sds = float(np.median(leakage[is_counted] / maps.noise_sd[is_counted]))
 
     # This prior makes the fitter model the fat. Its SD is the typical leakage.
-    prior = LearnedPrior(FAT, "noise SDs", 0.0, 0.0, 0.0, sd=leakage_in_noise_sds)
+    prior = LearnedPrior(SCALP_FAT_PRIOR_NAME, "noise SDs", 0.0, 0.0, 0.0, sd=leakage_in_noise_sds)
     note = _describe_fat(scan_model, has_much_fat, float(leakage.max() / brain_level))
-    return replace(scan_model, learned=(*scan_model.learned, prior)).with_messages(note)
+    return replace(scan_model, learned_priors=(*scan_model.learned_priors, prior)).with_messages(
+        note
+    )
 
 
 def _measure_amplitudes(data: Spectra, points: slice, work: Work) -> _AmplitudeMaps:
@@ -163,30 +171,30 @@ def _learn_fat_shapes(
     def read_subset(mask: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray]:
         """Return the flat indices and the FIDs of a limited number of the mask's voxels."""
         voxels = np.flatnonzero(mask)
-        voxels = np.sort(voxels[scattered(len(voxels))[:MAX_SCALP_VOXELS]])
-        fids = data.store.read(voxels)[:, scan_model.skip : scan_model.end]
+        voxels = np.sort(voxels[scattered_indices(len(voxels))[:MAX_SCALP_VOXELS]])
+        fids = data.store.read(voxels)[:, scan_model.first_sample : scan_model.end_sample]
         return voxels, fids.astype(complex)
 
     scalp_voxels, scalp_fids = read_subset(is_scalp)
 
     # Aligning a brain voxel shifts its fat too, so the brain's offsets are needed. They are
     # measured in the half of the brain that has the least fat, with that fat filtered out.
-    assert scan_model.offsets is not None
+    assert scan_model.offset_search is not None
     _, brain_fids = read_subset(has_tissue & (maps.fat <= np.median(maps.fat[has_tissue])))
     fat_filter = FatFilter(pattern.crop(scalp_fids))
-    trial_offsets_hz = pattern.offsets(*scan_model.offsets.usual_hz)
+    trial_offsets_hz = pattern.offsets(*scan_model.offset_search.first_range_hz)
     brain_match = pattern.match(fat_filter(pattern.crop(brain_fids)), trial_offsets_hz)
 
     # A scalp voxel with more brain signal or noise counts less, so that neither is learned as fat.
     impurity = np.hypot(maps.tissue, SIGNIFICANT_SDS * maps.noise_sd).flat[scalp_voxels]
-    return learned_fat(scalp_fids / impurity[:, None], brain_match.offset_hz, pattern.model)
+    return learn_fat_shapes(scalp_fids / impurity[:, None], brain_match.offset_hz, pattern.model)
 
 
 def _describe_fat(
     scan_model: ScanModel, has_much_fat: NDArray[np.bool_], max_fat_ratio: float
 ) -> Message:
     """Return the note on how the fat was handled, which goes into the report's Methods."""
-    if scan_model.fat is None:
+    if scan_model.scalp_fat is None:
         shapes = "standard lipid lineshapes"
     else:
         shapes = "lipid lineshapes learned from the scalp"
@@ -196,16 +204,16 @@ def _describe_fat(
         f"phase from the voxel's own lipid signal was fitted as baseline, using {shapes}, and its "
         "uncertainty was included in the SDs. "
     )
-    if scan_model.scalp is None:
+    if scan_model.is_scalp is None:
         text += (
             "The grid was too small for the fitted lipids to be distinguished from extracranial "
             "lipid contamination."
         )
         return Message.note("fat", text)
     text += "Possible extracranial lipid contamination was included in the SDs of the lipids."
-    if scan_model.scalp.any():
+    if scan_model.is_scalp.any():
         text += (
-            f" Voxels outside the brain that contained only fat (n = {scan_model.scalp.sum()}; "
+            f" Voxels outside the brain that contained only fat (n = {scan_model.is_scalp.sum()}; "
             "scalp or adjacent necrosis) were treated as empty, unless they were included in a "
             "mask."
         )
@@ -249,7 +257,7 @@ def _lipid_amplitudes_per_unit_fat(model: LineModel) -> Floats:
     The lipids are in the proportions of their starting amplitudes, and all other signals are zero.
     """
     lines = model.lines(model.start)
-    lines[AMPLITUDE, ~np.isin(model.metabolite, signals_of(model.names, "Lip"))] = 0.0
-    lipid_fid = model.signals(lines).sum(axis=0)
+    lines[AMPLITUDE, ~np.isin(model.metabolite_of_line, molecule_indices(model.names, "Lip"))] = 0.0
+    lipid_fid = model.line_fids(lines).sum(axis=0)
     fat_energy = band_energies(lipid_fid[None], model.sampling, np.zeros(1))[0]
-    return np.asarray(model.members @ lines[AMPLITUDE] / np.sqrt(fat_energy + 1e-300))
+    return np.asarray(model.membership @ lines[AMPLITUDE] / np.sqrt(fat_energy + 1e-300))

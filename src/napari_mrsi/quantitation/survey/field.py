@@ -20,16 +20,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.scan_model import Field
+from napari_mrsi.model.scan_model import FieldMap
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
 from napari_mrsi.quantitation.alignment import Aligner
-from napari_mrsi.quantitation.choice import MIN_RIVAL_FRACTION, beyond_chance
-from napari_mrsi.quantitation.pattern import MAX_CANDIDATE_OFFSETS, SIGNAL, Match
+from napari_mrsi.quantitation.choice import MIN_RIVAL_FRACTION, chi2_threshold
+from napari_mrsi.quantitation.pattern import MAX_CANDIDATE_OFFSETS, MIN_MATCH_CHI2, Match
 from napari_mrsi.quantitation.survey.volume import measure_all_voxels
 from napari_mrsi.runtime.threads import Work
 
-_TOLERANCE_PER_MEDIAN_DEVIATION = np.sqrt(beyond_chance()) / 0.6745
+_TOLERANCE_PER_MEDIAN_DEVIATION = np.sqrt(chi2_threshold()) / 0.6745
 """A tolerance is 3.3 SD. For normal errors, the median absolute deviation is 0.6745 SD."""
 _MIN_PHASE_TOLERANCE = np.pi / 2
 """A phase within 90° of the field always agrees with it."""
@@ -76,14 +76,14 @@ class Candidates(NamedTuple):
         """Whether each voxel has more than one candidate."""
         return np.isfinite(self.offsets_hz[1])
 
-    def nearest_offsets(self, expected: Field, voxels: NDArray[np.intp]) -> Floats:
+    def nearest_offsets(self, expected: FieldMap, voxels: NDArray[np.intp]) -> Floats:
         """Return, for each of these voxels, the candidate offset nearest to the expected one.
 
         The result is NaN where no candidate is within the tolerance, or nothing is expected.
         """
         offsets_hz = self.offsets_hz[:, voxels]
         distances_hz = np.abs(offsets_hz - expected.offset_hz)
-        distances_hz = np.where(expected.has_offset(offsets_hz), distances_hz, np.inf)
+        distances_hz = np.where(expected.allows_offset(offsets_hz), distances_hz, np.inf)
         nearest_hz = offsets_hz[distances_hz.argmin(axis=0), np.arange(len(voxels))]
         is_valid = np.isfinite(distances_hz.min(axis=0)) & expected.is_known
         return np.where(is_valid, nearest_hz, np.nan)
@@ -92,13 +92,13 @@ class Candidates(NamedTuple):
 def find_candidates(data: Spectra, aligner: Aligner, points: slice, work: Work) -> Candidates:
     """Match the pattern to every voxel of the grid, over the widest range of offsets."""
     pattern = aligner.pattern
-    trial_offsets_hz = pattern.offsets(*aligner.search.widest_hz)
+    trial_offsets_hz = pattern.offsets(*aligner.search.restart_range_hz)
 
     def propose(fids: NDArray) -> Floats:
         """Return the fields of `Candidates` for a block of voxels, stacked as rows."""
         offsets_hz, phases, energies = pattern.candidates(fids, trial_offsets_hz)
         noise_sd = rough_noise_sd(fids)
-        min_energy = np.maximum(MIN_RIVAL_FRACTION * energies[0], SIGNAL * noise_sd**2)
+        min_energy = np.maximum(MIN_RIVAL_FRACTION * energies[0], MIN_MATCH_CHI2 * noise_sd**2)
         valid_offsets_hz = np.where(energies > min_energy, offsets_hz, np.nan)
         purity = energies[0] / (energy_of(pattern.crop(fids)) + 1e-300)
         return np.vstack([valid_offsets_hz, phases, offsets_hz[0], energies[0], purity, noise_sd])
@@ -125,7 +125,7 @@ class FieldFinder:
         self._neighbours = _neighbour_indices(grid_shape)
         # The decided offset of each voxel. It is NaN for a voxel that is undecided or is noise.
         self._offsets_hz = np.where(candidates.is_ambiguous, np.nan, candidates.offsets_hz[0])
-        self._water_field = Field.unknown(len(self._offsets_hz))
+        self._water_field = FieldMap.unknown(len(self._offsets_hz))
 
     @property
     def is_undecided(self) -> NDArray[np.bool_]:
@@ -156,12 +156,12 @@ class FieldFinder:
             np.nan_to_num(water_offsets_hz) + usual_difference_hz,
             np.where(np.isfinite(water_offsets_hz), tolerance_hz, np.inf),
         )
-        n_agreeing = self._water_field.has_offset(self._candidates.offsets_hz).sum(axis=0)
+        n_agreeing = self._water_field.allows_offset(self._candidates.offsets_hz).sum(axis=0)
         voxels = np.flatnonzero(self.is_undecided & (n_agreeing == 1))
         expected = self._water_field.take(voxels)
         self._offsets_hz[voxels] = self._candidates.nearest_offsets(expected, voxels)
 
-    def finish(self) -> Field:
+    def finish(self) -> FieldMap:
         """Decide the remaining voxels by their neighbours, and return the field of the whole grid.
 
         A voxel with too few decided neighbours gets the field that water suggests, or else an
@@ -170,7 +170,7 @@ class FieldFinder:
         self._decide_by_neighbours()
         offsets_hz = self._offsets_hz
         phases = self._decided_phases()
-        field = Field(*map(np.copy, self._water_field))
+        field = FieldMap(*map(np.copy, self._water_field))
 
         neighbour_offsets_hz = self._neighbour_values(offsets_hz)
         n_decided = np.isfinite(neighbour_offsets_hz).sum(axis=0)
@@ -185,7 +185,7 @@ class FieldFinder:
             steps=neighbour_offsets_hz - offsets_hz[voxels],
         )
         field.offset_hz[voxels] = median_offset_hz
-        field.offset_reach_hz[voxels] = np.maximum(offset_tolerance_hz, self._linewidth_hz)
+        field.offset_tolerance_hz[voxels] = np.maximum(offset_tolerance_hz, self._linewidth_hz)
 
         neighbour_phases = self._neighbour_values(phases)[:, voxels]
         mean_phase = np.angle(np.nansum(np.exp(1j * neighbour_phases), axis=0))
@@ -194,7 +194,7 @@ class FieldFinder:
             steps=_wrap(neighbour_phases - phases[voxels]),
         )
         field.phase[voxels] = mean_phase
-        field.phase_reach[voxels] = np.maximum(phase_tolerance, _MIN_PHASE_TOLERANCE)
+        field.phase_tolerance[voxels] = np.maximum(phase_tolerance, _MIN_PHASE_TOLERANCE)
         return field
 
     def _decide_by_neighbours(self) -> None:
@@ -228,10 +228,10 @@ class FieldFinder:
         return np.append(values, np.nan)[self._neighbours[:, voxels]]
 
 
-def _offset_field(offsets_hz: Floats, tolerances_hz: Floats) -> Field:
+def _offset_field(offsets_hz: Floats, tolerances_hz: Floats) -> FieldMap:
     """Return a field that expects these offsets, and accepts any phase."""
-    unknown = Field.unknown(len(offsets_hz))
-    return unknown._replace(offset_hz=offsets_hz, offset_reach_hz=tolerances_hz)
+    unknown = FieldMap.unknown(len(offsets_hz))
+    return unknown._replace(offset_hz=offsets_hz, offset_tolerance_hz=tolerances_hz)
 
 
 def _neighbour_indices(grid_shape: tuple[int, ...]) -> NDArray[np.intp]:

@@ -13,7 +13,7 @@ import numpy as np
 from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.processing.noise import power_of
-from napari_mrsi.quantitation.choice import beyond_chance
+from napari_mrsi.quantitation.choice import chi2_threshold
 from napari_mrsi.quantitation.survey.initial_fits import InitialFit, VoxelSample, initial_fit
 
 _SETTLING_TIME_S = 1.5e-3
@@ -71,6 +71,6 @@ def count_corrupted_points(sample: VoxelSample, fit: InitialFit, n_suspects: int
 
     usual_chi2 = max(float(np.median(reduced_chi2[n_suspects:])), 1.0)
     degrees_of_freedom = 2 * int(np.count_nonzero(is_fitted))
-    threshold = usual_chi2 * beyond_chance(n_suspects, degrees_of_freedom) / degrees_of_freedom
+    threshold = usual_chi2 * chi2_threshold(n_suspects, degrees_of_freedom) / degrees_of_freedom
     is_corrupted = reduced_chi2[:n_suspects] > threshold
     return int(np.flatnonzero(is_corrupted).max(initial=0)) + 1

@@ -71,7 +71,7 @@ def initial_fit(
 
     ``span_hz`` is the range of frequency offsets that is searched for the alignment.
     """
-    shortened_model = model.window(skip, model.sampling.n_points)
+    shortened_model = model.for_samples(skip, model.sampling.n_points)
     pattern = Pattern(shortened_model)
     fids = sample.fids[:, skip:]
     match = pattern.match(fids, pattern.offsets(*span_hz))

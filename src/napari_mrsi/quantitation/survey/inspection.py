@@ -20,7 +20,7 @@ import numpy as np
 
 from napari_mrsi.model.acquisition import Fact, Origin
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.scan_model import ScanModel, Span
+from napari_mrsi.model.scan_model import OffsetRange, ScanModel
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.lipids import band_energies
 from napari_mrsi.quantitation.choice import Score
@@ -56,7 +56,7 @@ def initial_scan_model(data: Spectra, model: FitModel) -> ScanModel:
     sampling, acquisition = data.sampling, data.acquisition
     line_model = model.models[0]
     delay: Fact[Any] = acquisition.delay_s
-    if delay.value is None and line_model.delay_built_in and line_model.delay_s:
+    if delay.value is None and line_model.has_fixed_delay and line_model.delay_s:
         delay = Fact(line_model.delay_s, Origin.ESTIMATED, source="the basis")
     elif delay.value is None:
         # An echo's phases are refocused at its top, which is where recording starts.
@@ -65,12 +65,12 @@ def initial_scan_model(data: Spectra, model: FitModel) -> ScanModel:
     max_offset_ppm = model.max_offset_ppm
     if max_offset_ppm is None:
         is_centre_guessed = acquisition.centre_ppm.origin is Origin.ESTIMATED
-        max_offset_ppm = np.inf if is_centre_guessed else sampling.profile.max_offset_ppm
+        max_offset_ppm = np.inf if is_centre_guessed else sampling.nucleus_profile.max_offset_ppm
     max_offset_hz = min(max_offset_ppm * sampling.frequency_mhz, sampling.bandwidth_hz / 2)
 
     # The small constant keeps a rounding error from adding a point.
     skip = int(np.ceil(model.skip_ms / 1e3 / sampling.dwell_s - 1e-6))
-    return ScanModel(delay, skip, span_hz=(-max_offset_hz, max_offset_hz))
+    return ScanModel(delay, skip, survey_range_hz=(-max_offset_hz, max_offset_hz))
 
 
 class Inspection:
@@ -83,14 +83,14 @@ class Inspection:
         self._sample = sample
         self._scan_model = scan_model  # each step replaces this with a corrected copy
         self._plain_model, self._baseline_model = (
-            line_model.window(0, scan_model.end) for line_model in model.models
+            line_model.for_samples(0, scan_model.end_sample) for line_model in model.models
         )
         # The quick fits use AMARES, which needs a list of peaks and cannot fit a basis set.
         self._has_peak_list = not model.fitter.takes_basis
         self._n_suspects = count_suspect_points(self._plain_model.sampling) if model.adapt else 0
-        self._skip = max(scan_model.skip, self._n_suspects)
+        self._skip = max(scan_model.first_sample, self._n_suspects)
         self._can_estimate_delay = (
-            self._plain_model.shows_delay
+            self._plain_model.can_estimate_delay
             and not data.acquisition.is_echo
             and not model.nuisance_ppm
         )
@@ -98,10 +98,10 @@ class Inspection:
     def run(self) -> ScanModel:
         """Return the corrected model of the scan, with any warnings and notes."""
         sample = self._sample.take(slice(N_TEST_VOXELS))
-        initial_span_hz = self._scan_model.span_hz
+        initial_span_hz = self._scan_model.survey_range_hz
         profile = self._delay_profile(sample, initial_span_hz)
         if self._recentre_if_far_off(sample, profile):
-            profile = self._delay_profile(sample, self._scan_model.span_hz)
+            profile = self._delay_profile(sample, self._scan_model.survey_range_hz)
 
         if self._looks_mirrored(sample, profile, initial_span_hz):
             text = (
@@ -110,7 +110,7 @@ class Inspection:
                 "again."
             )
             warning = Message.warning("mirrored", text)
-            return replace(self._scan_model, mirrored=True, messages=(warning,))
+            return replace(self._scan_model, is_mirrored=True, messages=(warning,))
 
         if self._can_estimate_delay:
             self._check_delay(sample, profile)
@@ -124,9 +124,11 @@ class Inspection:
     def _pattern_at(self, delay_s: float) -> Pattern:
         """Return the pattern for this delay, without the skipped and the suspect points."""
         model = replace(self._plain_model, delay_s=delay_s)
-        return Pattern(model.window(self._skip, model.sampling.n_points), self._model.nuisance_ppm)
+        return Pattern(
+            model.for_samples(self._skip, model.sampling.n_points), self._model.nuisance_ppm
+        )
 
-    def _delay_profile(self, sample: VoxelSample, span_hz: Span) -> DelayProfile:
+    def _delay_profile(self, sample: VoxelSample, span_hz: OffsetRange) -> DelayProfile:
         """Return the sample's profile, for offsets within ``span_hz``.
 
         If the delay cannot be estimated, the profile has only one point, at the current delay.
@@ -151,7 +153,7 @@ class Inspection:
         sampling = self._plain_model.sampling
         if not self._model.adapt or self._model.max_offset_ppm is not None:
             return False
-        if sampling.profile.water_and_fat:
+        if sampling.nucleus_profile.has_water_and_fat:
             return False
         # Nothing is attenuated here, unlike in the profile. In a spectrum that is far off centre,
         # the tallest peak may lie in the range where a mobile peak such as Pi is attenuated.
@@ -163,7 +165,7 @@ class Inspection:
         strongest = sample.take(slice(_MIN_VOXELS_FOR_DELAY))
         whole_band_hz = -sampling.bandwidth_hz / 2, sampling.bandwidth_hz / 2
         wide = self._delay_profile(strongest, whole_band_hz)
-        near = self._delay_profile(strongest, self._scan_model.span_hz)
+        near = self._delay_profile(strongest, self._scan_model.survey_range_hz)
         if near.energy.max() > _WELL_MATCHED_FRACTION * wide.energy.max():
             return False  # the wide search has at most found another tall peak
         if not wide.score().clearly_beats(near.score(), sampling.n_points, len(strongest.fids)):
@@ -174,9 +176,9 @@ class Inspection:
         energies = pattern.energies(strongest.fids[:, self._skip :], offsets_hz)
         match_chi2 = energies / strongest.noise_sd[:, None] ** 2
         centre_hz = float(offsets_hz[match_chi2.sum(axis=0).argmax()])
-        low_hz, high_hz = self._scan_model.span_hz
+        low_hz, high_hz = self._scan_model.survey_range_hz
         span_hz = centre_hz + low_hz, centre_hz + high_hz
-        self._scan_model = replace(self._scan_model, span_hz=span_hz)
+        self._scan_model = replace(self._scan_model, survey_range_hz=span_hz)
         text = (
             f"The peaks lie {centre_hz / sampling.frequency_mhz:+.1f} ppm from their expected "
             "shifts, more than a field offset explains; the whole band was searched. Check the "
@@ -186,7 +188,7 @@ class Inspection:
         return True
 
     def _looks_mirrored(
-        self, sample: VoxelSample, profile: DelayProfile, initial_span_hz: Span
+        self, sample: VoxelSample, profile: DelayProfile, initial_span_hz: OffsetRange
     ) -> bool:
         """Return whether the complex conjugates of the FIDs fit the model clearly better."""
         fids = sample.fids.copy()
@@ -203,7 +205,7 @@ class Inspection:
         # If the quick match prefers the mirror image, confirm that by fits where they are possible.
         can_fit = self._has_peak_list and not self._model.nuisance_ppm
         if can_fit and mirror_score.gain_over(score) > 0:
-            score = self._fit_score(sample, profile, self._scan_model.span_hz)
+            score = self._fit_score(sample, profile, self._scan_model.survey_range_hz)
             mirror_score = self._fit_score(mirror, mirror_profile, initial_span_hz)
         return mirror_score.clearly_beats(score, len(profile.delays_s), len(sample.fids))
 
@@ -221,7 +223,7 @@ class Inspection:
             )
         return profile.score()
 
-    def _fit_score(self, sample: VoxelSample, profile: DelayProfile, span_hz: Span) -> Score:
+    def _fit_score(self, sample: VoxelSample, profile: DelayProfile, span_hz: OffsetRange) -> Score:
         """Return the score of a quick fit at the profile's best delay."""
         model = replace(self._plain_model, delay_s=profile.best_delay_s)
         return initial_fit(model, sample, self._skip, span_hz).score
@@ -234,7 +236,12 @@ class Inspection:
         if is_known and not profile.score().clearly_beats(profile.score(delay.value), n_trials):
             return
         better_delays_s = find_better_delays(
-            self._plain_model, sample, self._skip, self._scan_model.span_hz, profile, delay.value
+            self._plain_model,
+            sample,
+            self._skip,
+            self._scan_model.survey_range_hz,
+            profile,
+            delay.value,
         )
         if not better_delays_s:
             return
@@ -247,7 +254,7 @@ class Inspection:
         if difference_s > _DELAY_TOLERANCE_STEPS * step_s:
             text = (
                 f"The data suggest a delay of {better_delays_s[0] * 1e3:.2f} ms, but "
-                f"{delay.value * 1e3:.2f} ms, {delay.whence}, was used. "
+                f"{delay.value * 1e3:.2f} ms, {delay.origin_text}, was used. "
                 "Check it, and give the right one with --delay-ms."
             )
             self._add_message(Message.warning("delay-disagrees", text))
@@ -280,26 +287,28 @@ class Inspection:
         scan_model = self._scan_model
         plain_model = replace(self._plain_model, delay_s=scan_model.delay_s.value)
         baseline_model = replace(self._baseline_model, delay_s=scan_model.delay_s.value)
-        may_skip_more = self._model.may_skip_more and scan_model.skip < self._n_suspects
+        may_skip_more = self._model.may_skip_more and scan_model.first_sample < self._n_suspects
         has_baseline_peaks = len(baseline_model.start) != len(plain_model.start)
         if not may_skip_more and not has_baseline_peaks:
             return
 
         sample = self._sample.take(slice(2 * N_TEST_VOXELS))
         needs_baseline, fit = choose_baseline_peaks(
-            plain_model, baseline_model, sample, self._skip, scan_model.span_hz
+            plain_model, baseline_model, sample, self._skip, scan_model.survey_range_hz
         )
-        skip = scan_model.skip
+        skip = scan_model.first_sample
         if may_skip_more:
             skip = max(skip, count_corrupted_points(sample, fit, self._n_suspects))
-        self._scan_model = replace(scan_model, baseline_peaks=needs_baseline, skip=skip)
+        self._scan_model = replace(
+            scan_model, needs_baseline_peaks=needs_baseline, first_sample=skip
+        )
 
         if needs_baseline:
             text = (
                 "The spectra contain broad signals, so the prior's baseline peaks were fitted too."
             )
             self._add_message(Message.note("baseline-peaks", text))
-        if needs_baseline and plain_model.sampling.profile.water_and_fat:
+        if needs_baseline and plain_model.sampling.nucleus_profile.has_water_and_fat:
             text = (
                 "At short echo times, the fit of a singlet includes the signals under it. That can "
                 "bias its amplitude by a third, which its SD does not show. For absolute values, "

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.fitters.interface import Block, Fitter
-from napari_mrsi.model.arrays import Floats, part_of
-from napari_mrsi.model.lines import ERROR_FLOOR, Adaptation, LearnedPrior
+from napari_mrsi.model.arrays import Floats, take_if_present
+from napari_mrsi.model.lines import MODEL_ERROR_PRIOR_NAME, Adaptation, LearnedPrior
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.processing.lipids import band_energies
-from napari_mrsi.quantitation.choice import Score, beyond_chance
+from napari_mrsi.quantitation.choice import Score, chi2_threshold
 from napari_mrsi.quantitation.evaluation import fits_and_residuals, score_fit
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Match, Pattern, phase_ramps
@@ -67,12 +67,12 @@ class AlignedVoxels(NamedTuple):
 
     def take(self, index: slice | NDArray) -> "AlignedVoxels":
         """Return the voxels that ``index`` selects."""
-        return AlignedVoxels._make(part_of(values, index) for values in self)
+        return AlignedVoxels._make(take_if_present(values, index) for values in self)
 
     def last_points(self, n_points: int) -> "AlignedVoxels":
         """Return the same voxels with only the last ``n_points`` points of each FID."""
         points = np.s_[:, -n_points:]
-        water = part_of(self.water, points)
+        water = take_if_present(self.water, points)
         return self._replace(fids=self.fids[points], water=water, ramps=self.ramps[points])
 
     def as_block(self, starter: Starter) -> Block:
@@ -104,21 +104,21 @@ def learn_from_sample(sample: AlignedVoxels, model: FitModel, scan_model: ScanMo
     every_second = slice(None, None, 2)
     score = score.take(every_second)
     n_tested = len(score.chi2)
-    if len(sample.fids) > 1 and score.misfit.sum() > beyond_chance(degrees_of_freedom=n_tested):
+    if len(sample.fids) > 1 and score.misfit.sum() > chi2_threshold(degrees_of_freedom=n_tested):
         plain_start = model.fitter_for(scan_model).model.start
         plain_scan = _with_only_model_error(scan_model, learned_scan)
         plain_fitter = model.fitter_for(plain_scan)
         plain_score, _ = _fit_voxels(plain_fitter, model, plain_start, weakest.take(every_second))
         if plain_score.clearly_beats(score, degrees_of_freedom=n_tested):
-            learned_scan = replace(plain_scan, start=plain_start)
+            learned_scan = replace(plain_scan, start_parameters=plain_start)
             _, residuals = _fit_voxels(plain_fitter, model, plain_start, weakest)
 
-    if scan_model.noise_lags is not None:  # an earlier survey has measured the colour
+    if scan_model.noise_autocorrelation is not None:  # an earlier survey has measured the colour
         return learned_scan
     # The colour belongs to the receiver's frequency axis, so the alignment is undone first.
     residuals = residuals * weakest.ramps
     is_finite = np.isfinite(residuals).all(axis=1)
-    return replace(learned_scan, noise_lags=noise_autocorrelation(residuals[is_finite]))
+    return replace(learned_scan, noise_autocorrelation=noise_autocorrelation(residuals[is_finite]))
 
 
 def _learn_from_mean(
@@ -129,16 +129,16 @@ def _learn_from_mean(
     pattern = Pattern(fitter.model, model.nuisance_ppm)
     variance = sample.noise_sd**2
     fat_penalty = np.ones(len(sample.fids))  # voxels with fat from the scalp get less weight
-    if scan_model.fatty is not None:
+    if scan_model.has_leaked_fat is not None:
         fat, metabolites, _ = band_energies(sample.fids, fitter.model.sampling, sample.noise_sd)
         fat_penalty = ((metabolites + variance) / (metabolites + fat + variance)) ** 2
 
     # For the starting values, the voxels are scaled to equal strength. The weights sum to 1, so the
     # mean's amplitudes are like those of the voxels.
     mean = sample.weighted_mean(fat_penalty / np.sqrt(sample.energy + variance))
-    water = part_of(mean.water, 0)
+    water = take_if_present(mean.water, 0)
     start = fit_mean_for_start(fitter, pattern, mean.fids[0], mean.noise_sd[0], water)
-    scan_model = replace(scan_model, start=start)
+    scan_model = replace(scan_model, start_parameters=start)
     if not model.adapt:
         return start, scan_model
 
@@ -148,7 +148,9 @@ def _learn_from_mean(
     priors, adaptation = _learn_priors(
         fitter, model, snr_mean.as_block(starter), sample.as_block(starter)
     )
-    return start, replace(scan_model, learned=(*scan_model.learned, *priors), adaptation=adaptation)
+    return start, replace(
+        scan_model, learned_priors=(*scan_model.learned_priors, *priors), adaptation=adaptation
+    )
 
 
 def _learn_priors(
@@ -158,13 +160,16 @@ def _learn_priors(
 
     The priors are those on the peaks' shifts and linewidths, and any that the fitter learns itself.
     """
-    is_ratio_metabolite = model.sides.sum(axis=(0, 1)) > 0
+    is_ratio_metabolite = model.ratio_sides.sum(axis=(0, 1)) > 0
     peak_priors = learn_soft_priors(fitter.model, mean, voxels, is_ratio_metabolite)
-    fitter_priors, adaptation = fitter._learn(mean, len(voxels.fids))
+    fitter_priors, adaptation = fitter._learn_from_mean(mean, len(voxels.fids))
     # This needs all lines to share one shape, as in ¹H. In other nuclei, the shifts differ so much
     # between voxels that the mean's lineshape is not that of a voxel.
-    if fitter.model.ties and fitter.model.sampling.profile.shared_widths:
-        adaptation = estimate_lineshape_error(fitter.model.taught(peak_priors), mean)
+    if (
+        fitter.model.soft_constraints
+        and fitter.model.sampling.nucleus_profile.has_shared_linewidths
+    ):
+        adaptation = estimate_lineshape_error(fitter.model.with_learned_priors(peak_priors), mean)
     return (*peak_priors, *fitter_priors), adaptation
 
 
@@ -173,9 +178,15 @@ def _with_only_model_error(scan_model: ScanModel, learned_scan: ScanModel) -> Sc
 
     The model's error is not tested, because a fit that ignores it always has a smaller residual.
     """
-    error_floor = [prior for prior in learned_scan.learned if prior.name == ERROR_FLOOR]
+    error_floor = [
+        prior for prior in learned_scan.learned_priors if prior.name == MODEL_ERROR_PRIOR_NAME
+    ]
     shared_error = Adaptation(covariance=learned_scan.adaptation.covariance)
-    return replace(scan_model, learned=(*scan_model.learned, *error_floor), adaptation=shared_error)
+    return replace(
+        scan_model,
+        learned_priors=(*scan_model.learned_priors, *error_floor),
+        adaptation=shared_error,
+    )
 
 
 def _fit_voxels(

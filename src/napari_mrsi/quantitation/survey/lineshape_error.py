@@ -38,7 +38,7 @@ def estimate_lineshape_error(model: LineModel, mean: Block) -> Adaptation:
     the peaks have separate phases, as citrate's do, because those phases cannot be distinguished
     from a change of shape.
     """
-    if len(np.unique(model.index[PHASE, model.sizing])) > 1:
+    if len(np.unique(model.parameter_index[PHASE, model.counts_as_signal])) > 1:
         return Adaptation()
     fitter = Amares(model, AmaresOptions())
     cosines = lineshape_basis(Pattern(model), model.sampling.n_points)[1:]
@@ -62,7 +62,7 @@ def estimate_lineshape_error(model: LineModel, mean: Block) -> Adaptation:
         theta = fitter.fit(replace(mean, fids=corrected_fids, start=theta[None])).theta[0]
 
     plain_amplitudes = model.lines(plain_theta)[AMPLITUDE]
-    total_amplitude = plain_amplitudes @ model.sizing
+    total_amplitude = plain_amplitudes @ model.counts_as_signal
     if not total_amplitude > 0:  # this form also catches NaN
         return Adaptation()
     changed_score = score(theta, coefficients)

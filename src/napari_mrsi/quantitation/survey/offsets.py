@@ -8,9 +8,9 @@ searched in the usual range first.
 import numpy as np
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.scan_model import OffsetSearch, Span
+from napari_mrsi.model.scan_model import OffsetRange, OffsetSearch
 from napari_mrsi.quantitation.choice import MINOR_FRACTION, SIGNIFICANT_CHI2
-from napari_mrsi.quantitation.pattern import SIGNAL, Pattern
+from napari_mrsi.quantitation.pattern import MIN_MATCH_CHI2, Pattern
 from napari_mrsi.quantitation.survey.initial_fits import VoxelSample
 
 _DEAD_ZONE_LINEWIDTHS = 0.3
@@ -18,7 +18,7 @@ _DEAD_ZONE_LINEWIDTHS = 0.3
 
 
 def initial_search(
-    pattern: Pattern, sample: VoxelSample, span_hz: Span, is_as_written: bool
+    pattern: Pattern, sample: VoxelSample, span_hz: OffsetRange, is_as_written: bool
 ) -> OffsetSearch:
     """Return a search whose two ranges are equal. They are normally the whole of ``span_hz``.
 
@@ -48,12 +48,12 @@ def narrow_search(search: OffsetSearch, sample_offsets_hz: Floats) -> OffsetSear
     The half-width is 1.5 times the distance that includes 80% of the sample, plus a tenth of the
     widest range.
     """
-    low_hz, high_hz = search.widest_hz
+    low_hz, high_hz = search.restart_range_hz
     centre_hz = np.sort(sample_offsets_hz)[len(sample_offsets_hz) // 2]
     spread_hz = np.quantile(np.abs(sample_offsets_hz - centre_hz), 0.8)
     half_width_hz = 1.5 * spread_hz + (high_hz - low_hz) / 10
     usual_hz = max(centre_hz - half_width_hz, low_hz), min(centre_hz + half_width_hz, high_hz)
-    return search._replace(usual_hz=usual_hz)
+    return search._replace(first_range_hz=usual_hz)
 
 
 def _has_lesser_match_at_zero(offsets_hz: Floats, match_chi2: Floats, resolution_hz: float) -> bool:
@@ -67,7 +67,7 @@ def _has_lesser_match_at_zero(offsets_hz: Floats, match_chi2: Floats, resolution
         return False
     near_chi2 = match_chi2[:, is_near].max(axis=1)
     best_chi2 = match_chi2.max(axis=1)
-    is_significant = near_chi2 > np.maximum(MINOR_FRACTION * best_chi2, SIGNAL)
+    is_significant = near_chi2 > np.maximum(MINOR_FRACTION * best_chi2, MIN_MATCH_CHI2)
     is_local_maximum = near_chi2 > match_chi2[:, is_flank].max(axis=1) + SIGNIFICANT_CHI2
     has_lesser_match = is_significant & is_local_maximum & (near_chi2 < best_chi2)
     return bool(2 * np.count_nonzero(has_lesser_match) > len(match_chi2))

@@ -27,11 +27,11 @@ from napari_mrsi.model.lines import (
     GAUSS,
     PHASE,
     LineModel,
-    full_width_hz,
+    voigt_linewidth_hz,
 )
 from napari_mrsi.model.spectra import Sampling
 from napari_mrsi.processing.noise import energy_of, power_of
-from napari_mrsi.quantitation.choice import beyond_chance
+from napari_mrsi.quantitation.choice import chi2_threshold
 
 MAX_PEAKS = 24
 """The largest number of peaks that are picked."""
@@ -73,7 +73,7 @@ class PickedPeaks(NamedTuple):
     @property
     def linewidths_hz(self) -> Floats:
         """The full width at half maximum of each line."""
-        return full_width_hz(self.lines[DAMPING], self.lines[GAUSS])
+        return voigt_linewidth_hz(self.lines[DAMPING], self.lines[GAUSS])
 
 
 def pick_peaks(
@@ -99,7 +99,7 @@ def pick_peaks(
     tallest_chi2 = (power_of(data_amplitudes) * chi2_per_power).max()
     is_allowed = np.tile(~within(sampling.to_ppm(frequencies_hz), excluded_ppm), (_N_LINEWIDTHS, 1))
     # A line at a trial width and frequency has two free parameters: an amplitude and a phase.
-    noise_threshold = beyond_chance(is_allowed.size, degrees_of_freedom=2)
+    noise_threshold = chi2_threshold(is_allowed.size, degrees_of_freedom=2)
 
     picked = PickedPeaks(np.zeros((5, 0)), np.zeros((5, 0)), fid)
     for _ in range(2 * MAX_PEAKS):
@@ -168,8 +168,8 @@ def _fit_lines(
     block = Block(fid[None], np.array([noise_sd]), model.start[None])
     estimates = Amares(model, AmaresOptions(max_iterations=40)).fit(block)
     fitted_lines = model.lines(estimates.theta[0])
-    sd = np.sqrt(np.abs(np.diag(estimates.covariance[0])))[model.index]
-    return PickedPeaks(fitted_lines, sd, fid - model.signals(fitted_lines).sum(axis=0))
+    sd = np.sqrt(np.abs(np.diag(estimates.covariance[0])))[model.parameter_index]
+    return PickedPeaks(fitted_lines, sd, fid - model.line_fids(fitted_lines).sum(axis=0))
 
 
 def _unconstrained_model(lines: Floats, sampling: Sampling, delay_s: float) -> LineModel:
@@ -177,23 +177,23 @@ def _unconstrained_model(lines: Floats, sampling: Sampling, delay_s: float) -> L
     table = ParameterTable()
     n_lines = lines.shape[1]
     bandwidth_hz = sampling.bandwidth_hz
-    shared_gauss = table.free(GAUSS, lines[GAUSS, 0], 0.0, np.inf)
+    shared_gauss = table.add_parameter(GAUSS, lines[GAUSS, 0], 0.0, np.inf)
     columns = [
         (
-            table.free(AMPLITUDE, amplitude, 0.0, np.inf),
-            table.free(FREQUENCY, frequency_hz, -bandwidth_hz / 2, bandwidth_hz / 2),
-            table.free(DAMPING, damping, 0.0, np.pi * bandwidth_hz / 8),
+            table.add_parameter(AMPLITUDE, amplitude, 0.0, np.inf),
+            table.add_parameter(FREQUENCY, frequency_hz, -bandwidth_hz / 2, bandwidth_hz / 2),
+            table.add_parameter(DAMPING, damping, 0.0, np.pi * bandwidth_hz / 8),
             shared_gauss,
-            table.free(PHASE, phase, -np.inf, np.inf),
+            table.add_parameter(PHASE, phase, -np.inf, np.inf),
         )
         for amplitude, frequency_hz, damping, _, phase in lines.T
     ]
-    return table.model(
+    return table.build_model(
         columns,
         names=tuple(map(str, range(n_lines))),
-        metabolite=np.arange(n_lines),
-        reference=0,
-        peak=np.arange(n_lines),
+        metabolite_of_line=np.arange(n_lines),
+        reference_index=0,
+        peak_of_line=np.arange(n_lines),
         origin_ppm=np.full(n_lines, float(sampling.centre_ppm)),
         sampling=sampling,
         delay_s=delay_s,

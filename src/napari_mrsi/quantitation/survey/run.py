@@ -18,14 +18,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_mrsi.model.arrays import Floats, part_of
+from napari_mrsi.model.arrays import Floats, take_if_present
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.lines import Adaptation
-from napari_mrsi.model.scan_model import Field, OffsetSearch, ScanModel
+from napari_mrsi.model.scan_model import FieldMap, OffsetSearch, ScanModel
 from napari_mrsi.model.status import Reason, Status
 from napari_mrsi.processing.grid_shift import wrapped_voxels
-from napari_mrsi.processing.steps import scattered
-from napari_mrsi.processing.water import field_by_water
+from napari_mrsi.processing.steps import scattered_indices
+from napari_mrsi.processing.water import b0_shifts_from_water
 from napari_mrsi.quantitation.alignment import Aligner
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern
@@ -61,22 +61,28 @@ def survey(
     """
     data = exam.scan
     scan_model = earlier or initial_scan_model(data, model)
-    sample, end = choose_sample(data, exam.voxels, model.models[0], model.nuisance_ppm, scan_model)
+    sample, end = choose_sample(
+        data, exam.voxels_to_fit, model.models[0], model.nuisance_ppm, scan_model
+    )
     # Clear the maps and all else that an earlier survey learned for its own prior.
     scan_model = replace(
-        scan_model.at(None), end=end, fat=None, learned=(), adaptation=Adaptation()
+        scan_model.for_voxel(None),
+        end_sample=end,
+        scalp_fat=None,
+        learned_priors=(),
+        adaptation=Adaptation(),
     )
     if earlier is None and len(sample.fids):
         scan_model = Inspection(data, model, sample, scan_model).run()
-    sample = sample._replace(fids=sample.fids[:, scan_model.skip : end])
+    sample = sample._replace(fids=sample.fids[:, scan_model.first_sample : end])
 
     if not len(sample.fids):  # no voxel has a signal, so the model's own values are used
         fitter = model.with_peaks(scan_model.extra_peaks).fitter_for(scan_model)
         return replace(
             scan_model,
-            offsets=OffsetSearch(scan_model.span_hz, scan_model.span_hz),
-            start=fitter.model.start,
-            noise_lags=noise_autocorrelation(sample.fids),
+            offset_search=OffsetSearch(scan_model.survey_range_hz, scan_model.survey_range_hz),
+            start_parameters=fitter.model.start,
+            noise_autocorrelation=noise_autocorrelation(sample.fids),
         )
 
     def survey_with_peaks(peaks: Peaks) -> SurveyState:
@@ -85,7 +91,7 @@ def survey(
         return _map_and_learn(exam, model.with_peaks(peaks), extended, sample, work)
 
     state = survey_with_peaks(scan_model.extra_peaks)
-    if earlier is not None or not find_peaks or scan_model.mirrored:
+    if earlier is not None or not find_peaks or scan_model.is_mirrored:
         return state.scan_model
     return add_missing_peaks(exam, model, state, survey_with_peaks)
 
@@ -96,31 +102,38 @@ def _map_and_learn(
     """Map the grid's fat, edge and field, and then learn from the aligned sample."""
     data = exam.scan
     line_model = model.fitter_for(scan_model).model
-    points = slice(scan_model.skip, scan_model.end)
+    points = slice(scan_model.first_sample, scan_model.end_sample)
     pattern = Pattern(line_model, model.nuisance_ppm)
-    search = initial_search(pattern, sample, scan_model.span_hz, is_as_written=not model.adapt)
+    search = initial_search(
+        pattern, sample, scan_model.survey_range_hz, is_as_written=not model.adapt
+    )
     scan_model = replace(
-        scan_model, offsets=search, start=line_model.start, wrapped=wrapped_voxels(data)
+        scan_model,
+        offset_search=search,
+        start_parameters=line_model.start,
+        is_wrapped=wrapped_voxels(data),
     )
 
     scan_model = with_scalp_fat(scan_model, data, pattern, work)
-    if scan_model.fat is not None:  # knowing the fat's shapes helps to align the voxels with fat
+    if (
+        scan_model.scalp_fat is not None
+    ):  # knowing the fat's shapes helps to align the voxels with fat
         pattern = Pattern(model.fitter_for(scan_model).model, model.nuisance_ppm)
 
     aligner = Aligner(pattern, search)
     candidates = find_candidates(data, aligner, points, work)
     edge = edge_of_volume(data, np.sqrt(candidates.energy), candidates.purity)
-    scan_model = replace(scan_model, edge=edge)
+    scan_model = replace(scan_model, is_at_edge=edge)
     field = _estimate_field(
         exam, model, scan_model, sample.voxels, candidates, pattern.linewidth_hz, work
     )
-    scan_model = replace(scan_model, field=field.as_map(data.geometry.shape))
+    scan_model = replace(scan_model, field_map=field.to_array(data.geometry.shape))
 
     def align(voxels: NDArray[np.intp]) -> tuple[AlignedVoxels, Floats]:
         """Return these voxels, aligned in agreement with the field, and their offsets in Hz."""
-        fids, water = exam.read(voxels)
+        fids, water = exam.read_fids(voxels)
         fids = fids[:, points].astype(np.complex128)
-        water = part_of(water, np.s_[:, points])
+        water = take_if_present(water, np.s_[:, points])
         best_match = aligner.respect_prior(fids, candidates.best_match.take(voxels))
         match, _ = aligner.match_in_field(fids, best_match, field.take(voxels))
         unaligned = VoxelSample(fids, candidates.noise_sd[voxels], voxels)
@@ -128,8 +141,10 @@ def _map_and_learn(
         return aligned, match.offset_hz
 
     aligned_sample, offsets_hz = align(sample.voxels)
-    if search.widest_hz == scan_model.span_hz:  # else `initial_search` has narrowed it already
-        scan_model = replace(scan_model, offsets=narrow_search(search, offsets_hz))
+    if (
+        search.restart_range_hz == scan_model.survey_range_hz
+    ):  # else `initial_search` has narrowed it already
+        scan_model = replace(scan_model, offset_search=narrow_search(search, offsets_hz))
     scan_model = learn_from_sample(aligned_sample, model, scan_model)
 
     undistorted = _choose_undistorted_voxels(candidates, scan_model)
@@ -141,11 +156,11 @@ def _map_and_learn(
 def _choose_undistorted_voxels(candidates: Candidates, scan_model: ScanModel) -> NDArray[np.intp]:
     """Return voxels from all over the grid that have a signal and no known distortion."""
     is_suitable = np.isfinite(candidates.offsets_hz[0])
-    for is_distorted in (scan_model.edge, scan_model.wrapped, scan_model.scalp):
+    for is_distorted in (scan_model.is_at_edge, scan_model.is_wrapped, scan_model.is_scalp):
         if is_distorted is not None:
             is_suitable &= ~is_distorted.ravel()
     voxels = np.flatnonzero(is_suitable)
-    return np.sort(voxels[scattered(len(voxels))[:_MAX_SCREENED_VOXELS]])
+    return np.sort(voxels[scattered_indices(len(voxels))[:_MAX_SCREENED_VOXELS]])
 
 
 def _estimate_field(
@@ -156,7 +171,7 @@ def _estimate_field(
     candidates: Candidates,
     linewidth_hz: float,
     work: Work,
-) -> Field:
+) -> FieldMap:
     """Return the field of the whole grid.
 
     Where a voxel has several candidate offsets, the choice is made by full fits for a few of the
@@ -166,8 +181,8 @@ def _estimate_field(
     test_voxels = strongest_voxels[finder.is_undecided[strongest_voxels]][:N_TEST_VOXELS]
     if len(test_voxels):
         white_noise = noise_autocorrelation(np.zeros((0, 0)))  # the colour is not yet known
-        fitter = VoxelFitter(model, replace(scan_model, noise_lags=white_noise))
-        _, fitted_indices, block_fit = fitter.fit(*exam.read(test_voxels))
+        fitter = VoxelFitter(model, replace(scan_model, noise_autocorrelation=white_noise))
+        _, fitted_indices, block_fit = fitter.fit(*exam.read_fids(test_voxels))
         if block_fit is not None:
             has_values = block_fit.values.status <= Status.DOUBTFUL
             is_unambiguous = (block_fit.values.reason & Reason.LONE_PEAK.value) == 0
@@ -176,7 +191,7 @@ def _estimate_field(
             finder.decide_by_fits(decided_voxels, block_fit.offset_hz[is_decided])
 
     if finder.is_undecided.any():
-        water_offsets_hz = field_by_water(exam, work)
+        water_offsets_hz = b0_shifts_from_water(exam, work)
         if water_offsets_hz is not None:
             finder.decide_by_water(water_offsets_hz, exam.scan.sampling.frequency_mhz)
     return finder.finish()

@@ -17,10 +17,15 @@ from napari_mrsi.model.lines import LineModel
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.processing.lipids import band_energies
-from napari_mrsi.processing.noise import energy_of, median_variance, power_of, rough_noise_sd
-from napari_mrsi.processing.steps import scattered
-from napari_mrsi.quantitation.choice import SIGNIFICANT_CHI2, SIGNIFICANT_SDS, beyond_chance
-from napari_mrsi.quantitation.pattern import SIGNAL, Pattern
+from napari_mrsi.processing.noise import (
+    energy_of,
+    power_of,
+    rough_noise_sd,
+    variance_from_median_power,
+)
+from napari_mrsi.processing.steps import scattered_indices
+from napari_mrsi.quantitation.choice import SIGNIFICANT_CHI2, SIGNIFICANT_SDS, chi2_threshold
+from napari_mrsi.quantitation.pattern import MIN_MATCH_CHI2, Pattern
 from napari_mrsi.quantitation.survey.initial_fits import N_TEST_VOXELS, VoxelSample
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import in_blocks
@@ -53,11 +58,13 @@ def choose_sample(
     The FIDs of the sample run from the first point up to that index. The sample is empty if no
     voxel has a signal.
     """
-    skip = scan_model.skip
+    skip = scan_model.first_sample
     end = data.sampling.n_points
     pattern = None
     block_samples, block_strengths = [], []
-    voxels = voxels[scattered(len(voxels))]  # so that every block comes from all over the grid
+    voxels = voxels[
+        scattered_indices(len(voxels))
+    ]  # so that every block comes from all over the grid
     for block in in_blocks(voxels, _BLOCK_VOXELS)[:_MAX_BLOCKS]:
         block_voxels, fids = _read_valid_fids(data, np.sort(block))
         if not len(fids):
@@ -66,7 +73,7 @@ def choose_sample(
             end = _find_end(fids[:_RINGING_TEST_VOXELS])
             _check_enough_points(skip, end, data)
             delayed_model = replace(model, delay_s=scan_model.delay_s.value)
-            pattern = Pattern(delayed_model.window(skip, end), nuisance_ppm)
+            pattern = Pattern(delayed_model.for_samples(skip, end), nuisance_ppm)
 
         sample = VoxelSample(fids[:, :end], rough_noise_sd(fids[:, :end]), block_voxels)
         strength = pattern.excess_energy_sds(fids[:, skip:], sample.noise_sd)
@@ -103,7 +110,7 @@ def _read_valid_fids(data: Spectra, voxels: NDArray[np.intp]) -> tuple[NDArray[n
 def _fat_penalty(fids: NDArray, sampling: Sampling, noise_sd: Floats) -> Floats:
     """Return a factor for each voxel's strength: 1 with little fat, and much less with more."""
     fat, metabolites, _ = band_energies(fids, sampling, noise_sd)
-    allowed_fat = _MAX_FAT_ENERGY_RATIO * (metabolites + SIGNAL * noise_sd**2)
+    allowed_fat = _MAX_FAT_ENERGY_RATIO * (metabolites + MIN_MATCH_CHI2 * noise_sd**2)
     return np.asarray(np.minimum(allowed_fat / (fat + 1e-300), 1) ** 3)
 
 
@@ -115,11 +122,13 @@ def _rank_by_match(
     The rank is by the match's χ² times the fraction of the voxel's energy that it explains. Fat at
     the scalp is strong, but the pattern explains little of it.
     """
-    cropped = pattern.crop(sample.fids[:, scan_model.skip :])
-    matched_energy = pattern.energies(cropped, pattern.offsets(*scan_model.span_hz)).max(axis=1)
+    cropped = pattern.crop(sample.fids[:, scan_model.first_sample :])
+    matched_energy = pattern.energies(cropped, pattern.offsets(*scan_model.survey_range_hz)).max(
+        axis=1
+    )
     match_chi2 = matched_energy / sample.noise_sd**2
     ranking = np.argsort(-match_chi2 * matched_energy / energy_of(cropped), kind="stable")
-    has_signal = (match_chi2 > SIGNAL) | (strength > SIGNIFICANT_SDS)
+    has_signal = (match_chi2 > MIN_MATCH_CHI2) | (strength > SIGNIFICANT_SDS)
     return ranking[has_signal[ranking]]
 
 
@@ -136,14 +145,14 @@ def _find_end(fids: NDArray) -> int:
 
     # The χ² of each point in the last quarter, summed over the voxels, with the last point first.
     tail = power[:, n_points - n_points // 4 :]
-    chi2 = (tail / (median_variance(tail)[:, None] + 1e-300)).sum(axis=0)[::-1]
+    chi2 = (tail / (variance_from_median_power(tail)[:, None] + 1e-300)).sum(axis=0)[::-1]
     # Ringing is well above the noise in the last point, and much weaker a little earlier.
     is_last_point_quiet = chi2[0] < 2 * SIGNIFICANT_CHI2 * n_voxels
     is_strong_earlier = chi2[len(chi2) // 4 :].max() > chi2[0] / 3
     if is_last_point_quiet or is_strong_earlier:
         return n_points
 
-    is_ringing = chi2 > beyond_chance(len(chi2), degrees_of_freedom=2 * n_voxels)
+    is_ringing = chi2 > chi2_threshold(len(chi2), degrees_of_freedom=2 * n_voxels)
     n_ringing = int(np.argmin(is_ringing))  # the index of the first point that is only noise
     return n_points - n_ringing
 

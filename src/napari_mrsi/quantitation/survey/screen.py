@@ -33,14 +33,14 @@ from napari_mrsi.model.lines import (
     PHASE,
     LineModel,
 )
-from napari_mrsi.model.names import signals_of
+from napari_mrsi.model.names import molecule_indices
 from napari_mrsi.model.scan_model import ScanModel
 from napari_mrsi.processing.noise import energy_of, power_of
 from napari_mrsi.quantitation.choice import (
     MIN_MODEL_ERROR,
     MIN_RIVAL_FRACTION,
     MINOR_FRACTION,
-    beyond_chance,
+    chi2_threshold,
 )
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.quantitation.pattern import Pattern, lineshape_basis, nuisance_space
@@ -78,7 +78,7 @@ class PeakScreen:
     """The linearised model of one scan. It proposes peaks outside the ranges ``excluded_ppm``."""
 
     def __init__(self, fit_model: FitModel, scan_model: ScanModel, excluded_ppm: Ranges) -> None:
-        assert scan_model.start is not None
+        assert scan_model.start_parameters is not None
         fitter = fit_model.fitter_for(scan_model)
         model = fitter.model
         self._sampling = model.sampling
@@ -89,7 +89,9 @@ class PeakScreen:
         n_points = min(2 * len(self._pattern.times_s), model.sampling.n_points)
         self._times_s = model.times_s[:n_points]
 
-        lines, offset_hz = _typical_lines(model, scan_model.start, self._pattern.linewidth_hz)
+        lines, offset_hz = _typical_lines(
+            model, scan_model.start_parameters, self._pattern.linewidth_hz
+        )
         self._envelope = _reference_envelope(model, lines, offset_hz, self._times_s)
         self._model_peaks = _model_peak_signals(model, lines, offset_hz, n_points)
         self._n_model_peaks = max(len(self._model_peaks) // 2, 1)  # each has two rows
@@ -107,8 +109,8 @@ class PeakScreen:
         is_searched = ~within(ppm, excluded_ppm)
         if fitter.ranges_ppm:
             is_searched &= within(ppm, fitter.ranges_ppm)
-        if model.sampling.profile.metabolites_ppm:
-            is_searched &= within(ppm, (model.sampling.profile.metabolites_ppm,))
+        if model.sampling.nucleus_profile.metabolite_range_ppm:
+            is_searched &= within(ppm, (model.sampling.nucleus_profile.metabolite_range_ppm,))
         self._bins = np.flatnonzero(is_searched)
         self._frequencies_hz = frequencies_hz[is_searched]
 
@@ -136,7 +138,7 @@ class PeakScreen:
         n_trials = len(shapes) * len(self._bins)
         group_sizes = [size for size in _GROUP_SIZES if size < n_voxels] + [n_voxels]
         thresholds = np.array(
-            [beyond_chance(n_trials * comb(n_voxels, size), size) for size in group_sizes]
+            [chi2_threshold(n_trials * comb(n_voxels, size), size) for size in group_sizes]
         )
 
         best_excess, proposal = 0.0, None
@@ -156,7 +158,7 @@ class PeakScreen:
             # linewidth, so the threshold is at least that of two parameters per voxel.
             noise_threshold = max(
                 thresholds[group_index] * len(test_voxels) / len(group),
-                beyond_chance(n_trials, 2 * len(test_voxels)),
+                chi2_threshold(n_trials, 2 * len(test_voxels)),
             )
 
             voxel_gains = gains[:, bin_index]
@@ -187,8 +189,8 @@ class PeakScreen:
         All of them lie at the centre of the spectrum.
         """
         singlet = ExtraPeak(self._sampling.centre_ppm)
-        shapes = [singlet, singlet._replace(width_hz=self._pattern.linewidth_hz)]
-        if self._sampling.profile.shared_widths:
+        shapes = [singlet, singlet._replace(extra_linewidth_hz=self._pattern.linewidth_hz)]
+        if self._sampling.nucleus_profile.has_shared_linewidths:
             shapes.append(singlet._replace(couplings_hz=(METHYL_COUPLING_HZ,)))
             shapes.append(singlet._replace(couplings_hz=(METHYL_COUPLING_HZ, METHYL_COUPLING_HZ)))
         return shapes
@@ -203,7 +205,7 @@ class PeakScreen:
         part of the model's own peaks that the ridge regression leaves. ``peak_variance`` (voxel,)
         is the typical energy of one of the model's peaks.
         """
-        signal = shape.signal(self._sampling, self._times_s, self._echo_time_s) * self._envelope
+        signal = shape.fid(self._sampling, self._times_s, self._echo_time_s) * self._envelope
         overlaps = self._correlate(self._singular_vectors.view(complex), signal).real ** 2
         removed = self._removed_fraction
         noise_part = energy_of(signal) - (removed * (2 - removed)) @ overlaps
@@ -238,7 +240,7 @@ def _typical_lines(model: LineModel, theta: Floats, linewidth_hz: float) -> tupl
     """
     lines = model.lines(theta)
     expected_hz = model.lines(model.start)[FREQUENCY]
-    is_metabolite = model.metabolite != BASELINE
+    is_metabolite = model.metabolite_of_line != BASELINE
     offset_hz = np.median((lines[FREQUENCY] - expected_hz)[is_metabolite])
     has_strayed = is_metabolite & (
         np.abs(lines[FREQUENCY] - expected_hz - offset_hz) > linewidth_hz
@@ -254,9 +256,9 @@ def _reference_envelope(
 
     The decay is that of the reference peak.
     """
-    reference_line = np.argmax(model.metabolite == model.reference)
+    reference_line = np.argmax(model.metabolite_of_line == model.reference_index)
     decay_rate = lines[DAMPING, reference_line] + lines[GAUSS, reference_line] * times_s
-    phase = np.median(lines[PHASE, model.metabolite != BASELINE])
+    phase = np.median(lines[PHASE, model.metabolite_of_line != BASELINE])
     return np.asarray(np.exp(1j * phase + (2j * np.pi * offset_hz - decay_rate) * times_s))
 
 
@@ -266,7 +268,10 @@ def _amplitude_matrix(model: LineModel) -> Floats:
     The *stand-ins* are left out. They are the baseline peaks of a ¹H list of peaks that roughly
     represent coupled metabolites.
     """
-    return np.asarray(model.matrix[AMPLITUDE][:, model.kind == AMPLITUDE].T * ~model.is_stand_in)
+    return np.asarray(
+        model.table_derivative[AMPLITUDE][:, model.parameter_kind == AMPLITUDE].T
+        * ~model.is_multiplet_baseline
+    )
 
 
 def _with_unit_amplitudes(lines: Floats) -> Floats:
@@ -284,14 +289,18 @@ def _model_peak_signals(
     Each peak has two rows: one at its fitted frequency, and one at its expected frequency. A new
     peak must differ from both, so that it cannot displace one of the model's peaks.
     """
-    is_sharp = ~np.isin(model.metabolite, signals_of(model.names, "MM", "Lip"))
-    is_in_peak = model.peak == np.unique(model.peak[is_sharp])[:, None]  # (peak, line)
+    is_sharp = ~np.isin(model.metabolite_of_line, molecule_indices(model.names, "MM", "Lip"))
+    is_in_peak = (
+        model.peak_of_line == np.unique(model.peak_of_line[is_sharp])[:, None]
+    )  # (peak, line)
     line_weights = is_in_peak * _amplitude_matrix(model).sum(axis=0)
 
     as_fitted = _with_unit_amplitudes(lines)
     as_expected = _with_unit_amplitudes(lines)
     as_expected[FREQUENCY] = model.lines(model.start)[FREQUENCY] + offset_hz
-    signals = [line_weights @ model.signals(table, n_points) for table in (as_fitted, as_expected)]
+    signals = [
+        line_weights @ model.line_fids(table, n_points) for table in (as_fitted, as_expected)
+    ]
     return _normalise(np.vstack(signals))
 
 
@@ -300,8 +309,10 @@ def _linearise_model(
 ) -> NDArray:
     """Return the regressors (regressor, time) whose real combinations approximate the model."""
     model = pattern.model
-    whole_signal = model.signals(lines, n_points)[model.metabolite != BASELINE].sum(axis=0)
-    unit_signals = model.signals(_with_unit_amplitudes(lines), n_points)
+    whole_signal = model.line_fids(lines, n_points)[model.metabolite_of_line != BASELINE].sum(
+        axis=0
+    )
+    unit_signals = model.line_fids(_with_unit_amplitudes(lines), n_points)
     signals = _normalise(_amplitude_matrix(model) @ unit_signals)
     lifetimes = np.arange(n_points) / len(pattern.times_s)
 

@@ -17,7 +17,7 @@ The model has two levels:
 3. Every voxel of the grid is later fitted with the prior N(μ, τ² + Var μ).
 
 The fits here always use AMARES, so that all fitters get the same priors. The soft priors that can
-be learned are listed in `LineModel.ties`.
+be learned are listed in `LineModel.soft_constraints`.
 """
 
 from typing import NamedTuple
@@ -70,7 +70,7 @@ def learn_soft_priors(
     ``voxels`` are aligned voxels, and ``mean`` has their mean as its only FID.
     ``is_ratio_metabolite`` (metabolite,) marks the metabolites of the default ratios.
     """
-    if not model.ties:
+    if not model.soft_constraints:
         return ()
     fitter = _DeviationFitter(model, mean)
     prior_lines = fitter.prior_lines
@@ -79,7 +79,7 @@ def learn_soft_priors(
     # A voxel must not confirm its own prior, so one voxel's worth of the evidence is left out.
     # With a single voxel, nothing is learned.
     evidence_weight = 1 - 1 / len(voxels.fids)
-    mu, tau = population, np.ones(len(model.ties))
+    mu, tau = population, np.ones(len(model.soft_constraints))
     if evidence_weight:
         mu = _learn_from_mean(fitter, mean, population, evidence_weight)
         mu, tau = _learn_from_voxels(fitter, voxels, mu, evidence_weight)
@@ -99,12 +99,14 @@ def _population_prior(
     model: LineModel, prior_lines: NDArray[np.bool_], is_ratio_metabolite: NDArray[np.bool_]
 ) -> tuple[Floats, _NormalDistribution]:
     """Return s for each soft prior, and the distribution of μ among subjects."""
-    is_linewidth = np.array([tie.kind != FREQUENCY for tie in model.ties])
-    is_of_ratio = prior_lines @ (is_ratio_metabolite @ model.members) > 0
-    has_own_t2 = is_linewidth & is_of_ratio & (not model.sampling.profile.shared_widths)
+    is_linewidth = np.array([tie.quantity != FREQUENCY for tie in model.soft_constraints])
+    is_of_ratio = prior_lines @ (is_ratio_metabolite @ model.membership) > 0
+    has_own_t2 = (
+        is_linewidth & is_of_ratio & (not model.sampling.nucleus_profile.has_shared_linewidths)
+    )
     subject_sd = np.where(has_own_t2, _SUBJECT_SD_OWN_T2, _SUBJECT_SD)
 
-    is_wider = has_own_t2 & [tie.prior.preset > 0 for tie in model.ties]
+    is_wider = has_own_t2 & [tie.prior.preset_centre > 0 for tie in model.soft_constraints]
     is_correlated = np.outer(is_wider, is_wider)
     np.fill_diagonal(is_correlated, False)
     covariance = np.diag(subject_sd**2)
@@ -123,15 +125,15 @@ class _DeviationFitter:
 
     def __init__(self, model: LineModel, mean: Block) -> None:
         self._model = model
-        self._rows = [tie.row for tie in model.ties]
-        kinds = [tie.kind for tie in model.ties]
+        self._rows = [tie.soft_row for tie in model.soft_constraints]
+        kinds = [tie.quantity for tie in model.soft_constraints]
         # The constrained parameter is the one with the positive coefficient in the prior's row.
         constrained_parameters = model.soft_rows[self._rows].argmax(axis=1)
-        self.prior_lines = model.index[kinds] == constrained_parameters[:, None]
+        self.prior_lines = model.parameter_index[kinds] == constrained_parameters[:, None]
 
         unit_lines = model.lines(mean.start[0])
         unit_lines[AMPLITUDE] = 1.0
-        signals = model.signals(unit_lines)
+        signals = model.line_fids(unit_lines)
         self._gram = (signals.conj() @ signals.T).real
 
     def fit(self, block: Block, centre: Floats, sd: Floats) -> tuple[Floats, Floats]:
@@ -149,7 +151,7 @@ class _DeviationFitter:
         is_strong = energy > (_MIN_SNR * block.noise_sd[:, None]) ** 2
         is_useful = is_strong.any(axis=1)
 
-        trial_model = self._model.taught(_as_learned_priors(self._model, centre, sd))
+        trial_model = self._model.with_learned_priors(_as_learned_priors(self._model, centre, sd))
         useful = Block(block.fids[is_useful], block.noise_sd[is_useful], block.start[is_useful])
         estimates = Amares(trial_model, AmaresOptions(max_iterations=40)).fit(useful)
         is_used = is_strong[is_useful] & np.isfinite(estimates.theta.sum(axis=1, keepdims=True))
@@ -217,9 +219,11 @@ def _newton_step(
 def _as_learned_priors(model: LineModel, centres: Floats, sds: Floats) -> tuple[LearnedPrior, ...]:
     """Return the soft priors in ppm or Hz, from centres and SDs in the units of z."""
     priors = []
-    for tie, centre, sd in zip(model.ties, centres.tolist(), sds.tolist(), strict=True):
+    for tie, centre, sd in zip(model.soft_constraints, centres.tolist(), sds.tolist(), strict=True):
         prior = tie.prior
         priors.append(
-            prior._replace(centre=prior.preset + centre * prior.preset_sd, sd=sd * prior.preset_sd)
+            prior._replace(
+                centre=prior.preset_centre + centre * prior.preset_sd, sd=sd * prior.preset_sd
+            )
         )
     return tuple(priors)

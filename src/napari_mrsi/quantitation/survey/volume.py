@@ -49,12 +49,12 @@ def edge_of_volume(data: Spectra, level: Floats, purity: Floats) -> NDArray[np.b
         return None
 
     box_affine = np.reshape(acquisition.excited_volume.value or np.zeros(16), (4, 4))
-    if geometry.positioned and abs(np.linalg.det(box_affine)) > 0:
+    if geometry.has_position and abs(np.linalg.det(box_affine)) > 0:
         is_inside = _is_inside_box(box_affine, geometry)
         if is_inside.any():
             return ~is_inside
 
-    probably_has_box = acquisition.is_echo or data.sampling.profile.water_and_fat
+    probably_has_box = acquisition.is_echo or data.sampling.nucleus_profile.has_water_and_fat
     if not probably_has_box or not has_interior(geometry.shape):
         return None
     level = level.reshape(geometry.shape)

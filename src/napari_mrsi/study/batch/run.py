@@ -9,14 +9,14 @@ from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
-from napari_mrsi.io.disk import first_bytes, replacing
+from napari_mrsi.io.disk import first_bytes, replacing_file
 from napari_mrsi.io.folders import check_writable
 from napari_mrsi.io.results import is_result
-from napari_mrsi.io.results.record import REGION_TABLE
-from napari_mrsi.io.settings import with_files
+from napari_mrsi.io.results.record import REGION_TABLE_FILE
+from napari_mrsi.io.settings import with_absolute_paths
 from napari_mrsi.io.sheets import write_sheet
 from napari_mrsi.model.regions import RegionValue
-from napari_mrsi.report.cohort import COLUMNS, Member, cohort_page, cohort_table, region_table
+from napari_mrsi.report.cohort import COLUMNS, CohortScan, cohort_page, cohort_table, region_table
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, cores
 from napari_mrsi.study.batch.scans import BatchScan
@@ -28,7 +28,7 @@ COHORT_PAGE = "cohort.html"
 _IDENTIFYING_TEXT = {
     COHORT_TABLE: ",".join(COLUMNS),
     COHORT_PAGE: "Made by napari-mrsi",
-    REGION_TABLE: ",".join(RegionValue._fields[:8]),
+    REGION_TABLE_FILE: ",".join(RegionValue._fields[:8]),
 }
 """For each file that a batch writes, a text that shows that it is not a file of the user's."""
 _MAX_SEARCHED_BYTES = 2**26
@@ -41,7 +41,7 @@ def run_batch(
     work: Work,
     scheduler: str | None = None,
     on_outcome: Callable[[ScanOutcome], None] = lambda outcome: None,
-) -> list[Member]:
+) -> list[CohortScan]:
     """Fit the scans that are not yet finished, write the cohort's files, and return the cohort.
 
     ``scheduler`` is the address of a Dask scheduler. Without one, ``work.workers`` is the number
@@ -49,7 +49,7 @@ def run_batch(
     ``on_outcome`` is called as each scan ends.
     """
     _check_output_folder(batch.folder, _has_regions(scans, batch))
-    settings = with_files(batch.settings, Path.cwd())
+    settings = with_absolute_paths(batch.settings, Path.cwd())
     batch = replace(batch, folder=batch.folder.absolute(), settings=settings)
 
     member_by_name = {}
@@ -59,7 +59,7 @@ def run_batch(
         error = outcome.error
         if error and batch.anonymise:
             error = "The scan failed. The message, which names files, was shown in the terminal."
-        member_by_name[scan.name] = Member(
+        member_by_name[scan.name] = CohortScan(
             scan.name, scan.labels, outcome.record, error, outcome.regions
         )
         on_outcome(outcome)
@@ -70,7 +70,7 @@ def run_batch(
     return cohort
 
 
-def _write_cohort_files(folder: Path, cohort: Sequence[Member]) -> None:
+def _write_cohort_files(folder: Path, cohort: Sequence[CohortScan]) -> None:
     """Write the cohort's tables and page, unless all scans failed and earlier results exist."""
     if not any(member.record for member in cohort) and _has_earlier_results(folder, cohort):
         raise MrsiError(
@@ -81,13 +81,13 @@ def _write_cohort_files(folder: Path, cohort: Sequence[Member]) -> None:
         )
     write_sheet(folder / COHORT_TABLE, *cohort_table(cohort))
     # An earlier batch's table of regions is replaced even if this batch has no regions.
-    if any(member.regions for member in cohort) or _is_from_a_batch(folder / REGION_TABLE):
-        write_sheet(folder / REGION_TABLE, *region_table(cohort))
-    with replacing(folder / COHORT_PAGE) as file:
+    if any(member.regions for member in cohort) or _is_from_a_batch(folder / REGION_TABLE_FILE):
+        write_sheet(folder / REGION_TABLE_FILE, *region_table(cohort))
+    with replacing_file(folder / COHORT_PAGE) as file:
         file.write(cohort_page(cohort))
 
 
-def _has_earlier_results(folder: Path, cohort: Sequence[Member]) -> bool:
+def _has_earlier_results(folder: Path, cohort: Sequence[CohortScan]) -> bool:
     has_table = (folder / COHORT_TABLE).exists()
     return has_table and any(is_result(folder / member.name) for member in cohort)
 
@@ -107,7 +107,7 @@ def _check_output_folder(folder: Path, has_regions: bool) -> None:
     check_writable(folder)
     file_names = [COHORT_TABLE, COHORT_PAGE]
     if has_regions:
-        file_names.append(REGION_TABLE)
+        file_names.append(REGION_TABLE_FILE)
     for name in file_names:
         path = folder / name
         if path.exists() and not _is_from_a_batch(path):

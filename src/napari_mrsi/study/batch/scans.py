@@ -14,16 +14,16 @@ from pathlib import Path
 from unicodedata import normalize
 
 from napari_mrsi.io.flags import all_flags
-from napari_mrsi.io.folders import file_stems
+from napari_mrsi.io.folders import safe_file_stems
 from napari_mrsi.io.results import is_result
-from napari_mrsi.io.scans.sidecars import sidecar_keys, stem_of
-from napari_mrsi.io.settings import path_from
+from napari_mrsi.io.scans.sidecars import nifti_stem, read_sidecar_values
+from napari_mrsi.io.settings import resolve_user_path
 from napari_mrsi.io.tables import TABLE_SUFFIXES, cell_name, read_rows
-from napari_mrsi.io.text import code_page_doubt
+from napari_mrsi.io.text import code_page_warnings
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import loose
+from napari_mrsi.model.names import normalise_name
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.selection import Choices, each
+from napari_mrsi.processing.selection import Choices, expand_choices
 from napari_mrsi.runtime.errors import MrsiError
 
 _BIDS_SCAN_NAME = re.compile(r"(sub-.+_(?:mrsi|svs))\.nii(?:\.gz)?", re.IGNORECASE)
@@ -85,7 +85,7 @@ def list_scans(
     default_names = _names_from_paths([scan.data for scan in scans], sources)
     if anonymise:
         default_names = [f"scan-{number:03}" for number in range(1, len(scans) + 1)]
-    folder_names = file_stems(
+    folder_names = safe_file_stems(
         scan.name or default for scan, default in zip(scans, default_names, strict=True)
     )
     return [replace(scan, name=name) for scan, name in zip(scans, folder_names, strict=True)]
@@ -98,7 +98,7 @@ def list_indices_as_scans(
 
     For ``--select dyn=each``, the scans are named dyn-0, dyn-1 and so on.
     """
-    selections = each(data, choices)
+    selections = expand_choices(data, choices)
     # A selection may also hold a range of indices, as text. Only single indices go into the name.
     single_indices = [
         {dimension: index for dimension, index in selection.items() if isinstance(index, int)}
@@ -213,7 +213,7 @@ def _with_bids_water(scan: BatchScan, root: Path) -> BatchScan:
 def _water_scans_in_sidecar(scan_path: Path, root: Path) -> list[Path]:
     """Return the existing files that the scan's sidecar names as ``ReferenceSignal``."""
     try:
-        references = sidecar_keys(scan_path).get("ReferenceSignal") or []
+        references = read_sidecar_values(scan_path).get("ReferenceSignal") or []
     except MrsiError:  # a faulty sidecar is reported when the scan is fitted
         references = []
     if not isinstance(references, list):
@@ -255,15 +255,17 @@ def _best_matching_water_scans(scan_path: Path, water_scans: Sequence[Path]) -> 
 
 def _entities(path: Path) -> dict[str, str]:
     """Return the key-value pairs in a BIDS file name, such as ``{"sub": "01"}``."""
-    return dict(re.findall(r"(?:^|_)([a-z]+)-([^_]+)", stem_of(path)))
+    return dict(re.findall(r"(?:^|_)([a-z]+)-([^_]+)", nifti_stem(path)))
 
 
 def _scans_from_table(path: Path) -> list[BatchScan]:
     """Return a scan for each row of a table. Empty rows and comment rows (#) are skipped."""
     rows = read_rows(path)
     # `loose` gives the form in which headings are compared, so that "Delay ms" means "delay-ms".
-    standard_names = {loose(name): name for name in ("data", "name", "anatomy")} | _HEADING_SYNONYMS
-    standard_names |= {loose(flag.name): flag.name for flag in all_flags()}
+    standard_names = {
+        normalise_name(name): name for name in ("data", "name", "anatomy")
+    } | _HEADING_SYNONYMS
+    standard_names |= {normalise_name(flag.name): flag.name for flag in all_flags()}
     heading_index, columns = _find_headings(rows, standard_names, path)
 
     scans = []
@@ -287,7 +289,7 @@ def _scans_from_table(path: Path) -> list[BatchScan]:
         raise MrsiError("The table lists no scan", "Add a row for each scan", path)
 
     all_cells = (cell for row in rows[heading_index:] for cell in row)
-    encoding_warnings = code_page_doubt(path, all_cells)
+    encoding_warnings = code_page_warnings(path, all_cells)
     return [replace(scan, messages=encoding_warnings) for scan in scans]
 
 
@@ -299,7 +301,7 @@ def _find_headings(
     A heading is replaced by its standard name, if it has one.
     """
     for index, row in enumerate(rows):
-        columns = [standard_names.get(loose(cell), cell) for cell in row]
+        columns = [standard_names.get(normalise_name(cell), cell) for cell in row]
         if "data" in columns:
             if repeated := [column for column in columns if column and columns.count(column) > 1]:
                 raise MrsiError(f"Two columns stand for '{repeated[0]}'", "Keep only one", path)
@@ -320,8 +322,8 @@ def _scan_from_cells(
             flags[column] = cell
     return BatchScan(
         cells.get("name", ""),
-        path_from(folder, cells["data"]),
-        path_from(folder, cells["anatomy"]) if "anatomy" in cells else None,
+        resolve_user_path(folder, cells["data"]),
+        resolve_user_path(folder, cells["anatomy"]) if "anatomy" in cells else None,
         flags=flags,
         base_folder=folder,
         labels=labels,

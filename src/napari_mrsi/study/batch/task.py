@@ -13,9 +13,9 @@ from typing import Any
 from napari_mrsi.fitters import options_for
 from napari_mrsi.io.flags import all_flags, with_flags
 from napari_mrsi.io.results.arrays import read_region_rows
-from napari_mrsi.io.results.record import is_result, read_record, surviving_record
+from napari_mrsi.io.results.record import is_result, read_record, read_record_if_intact
 from napari_mrsi.io.scans.files import sha256_of_input
-from napari_mrsi.io.settings import files_in, with_files
+from napari_mrsi.io.settings import files_in_settings, with_absolute_paths
 from napari_mrsi.model.messages import Message, WithMessages
 from napari_mrsi.model.regions import RegionValue
 from napari_mrsi.runtime.errors import Cancelled, MrsiError
@@ -89,13 +89,15 @@ def _fit_and_export(scan: BatchScan, batch: Batch, work: Work) -> ScanOutcome:
     from napari_mrsi.io.images import read_image
     from napari_mrsi.pipeline import prepare
 
-    settings = with_files(with_flags(batch.settings, _flag_values(scan)), scan.base_folder)
+    settings = with_absolute_paths(with_flags(batch.settings, _flag_values(scan)), scan.base_folder)
     folder = batch.folder / scan.name
     inputs_hash = _hash_inputs(scan, batch, settings)
     if record := _finished_record(folder, inputs_hash):
         return ScanOutcome(scan, record, was_skipped=True)
 
-    has_other_result = is_result(folder) and surviving_record(folder).get(_HASH_KEY) != inputs_hash
+    has_other_result = (
+        is_result(folder) and read_record_if_intact(folder).get(_HASH_KEY) != inputs_hash
+    )
     if has_other_result and not batch.overwrite:
         raise MrsiError(
             "This folder holds a result that is damaged, or that came from another input, other "
@@ -126,7 +128,7 @@ def _fit_and_export(scan: BatchScan, batch: Batch, work: Work) -> ScanOutcome:
 
 def _flag_values(scan: BatchScan) -> dict[str, Any]:
     """Return the scan's own flags. The text of a flag that repeats is split at semicolons."""
-    repeating_flags = {flag.name for flag in all_flags() if flag.repeats}
+    repeating_flags = {flag.name for flag in all_flags() if flag.is_repeatable}
     return {
         name: text.split(";") if name in repeating_flags else text
         for name, text in scan.flags.items()
@@ -135,7 +137,7 @@ def _flag_values(scan: BatchScan) -> dict[str, Any]:
 
 def _finished_record(folder: Path, inputs_hash: str) -> dict[str, Any] | None:
     """Return the folder's record if it has this hash and all its files exist, or else None."""
-    record = surviving_record(folder)
+    record = read_record_if_intact(folder)
     if record.get(_HASH_KEY) != inputs_hash:
         return None
     is_complete = all((folder / name).is_file() for name in record["files"])
@@ -151,7 +153,7 @@ def _hash_inputs(scan: BatchScan, batch: Batch, settings: FitSettings) -> str:
     values["options"] = options_for(settings.fitter, settings.options).model_dump(mode="json")
     # Settings from a run.json bring their prior knowledge with them, and its file is not read.
     recorded_prior = settings.recorded_prior
-    for flag, file_name in list(files_in(values)):
+    for flag, file_name in list(files_in_settings(values)):
         is_unread = (recorded_prior and flag.name == "prior") or not Path(file_name).exists()
         flag.set_in(values, None if is_unread else sha256_of_input(Path(file_name)))
 

@@ -46,7 +46,7 @@ def plan_figure(plan: Plan) -> Figure:
     return figure
 
 
-def plain_ticks(axis: Axis) -> None:
+def set_plain_log_ticks(axis: Axis) -> None:
     """Label a logarithmic axis 1, 2, 5, 10 and so on, or only by decades if it spans many."""
     low, high = axis.get_view_interval()
     steps = (1, 2, 5) if high < 3000 * low or low <= 0 else (1,)
@@ -76,7 +76,7 @@ def _draw_target_errors(axes: Axes, plan: Plan) -> None:
         ),
     )
     snr_axis.set_xlabel("SNR")
-    plain_ticks(snr_axis.xaxis)
+    set_plain_log_ticks(snr_axis.xaxis)
 
 
 def _draw_metabolite_errors(axes: Axes, plan: Plan, quantity: str, unit: str) -> None:
@@ -131,6 +131,6 @@ def _label_axes(axes: Axes, plan: Plan, y_label: str) -> None:
         axes.axvspan(*plan.averages_range, color="0.92", zorder=0)
     for axis in (axes.xaxis, axes.yaxis):
         if axis.get_scale() == "log":
-            plain_ticks(axis)
+            set_plain_log_ticks(axis)
     for text in axes.legend(frameon=False, fontsize=9).get_texts():
         text.set_parse_math(False)

@@ -16,12 +16,12 @@ from napari_mrsi.model.lines import (
     DAMPING,
     FREQUENCY,
     GAUSS,
-    full_width_hz,
-    gauss_for,
-    line_signals,
+    beta_for_linewidth,
+    compute_line_fids,
+    voigt_linewidth_hz,
 )
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.nuclei import PROFILES
+from napari_mrsi.model.nuclei import NUCLEUS_PROFILES
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Sampling, Spectra
@@ -44,7 +44,9 @@ def header_averages(data: Spectra) -> int | None:
     """Return the number of transients that preprocessing or the scanner averaged, if known."""
     # The two counts are never multiplied, because a header's count may be of the whole scan or of
     # each stored transient.
-    counts = [step.values[0] for step in data.had("average")] or [data.acquisition.averages.value]
+    counts = [step.values[0] for step in data.steps_named("average")] or [
+        data.acquisition.averages.value
+    ]
     return round(math.prod(counts)) if (counts[0] or 0) >= 1 else None
 
 
@@ -69,25 +71,25 @@ def synthetic_pilot(
     """
     hints = settings.reading
     nucleus = nucleus_name(prior.nucleus or hints.nucleus or "") or ""
-    if nucleus not in PROFILES:
+    if nucleus not in NUCLEUS_PROFILES:
         raise MrsiError(
             "The prior names no nucleus whose frequency is known",
-            f"Give one of {', '.join(PROFILES)} with --nucleus",
+            f"Give one of {', '.join(NUCLEUS_PROFILES)} with --nucleus",
         )
     assert plan_settings.field_t is not None and plan_settings.linewidth_hz is not None
-    frequency_mhz = PROFILES[nucleus].mhz_per_tesla * plan_settings.field_t
-    centre_ppm = PROFILES[nucleus].centre_ppm or prior.reference_peak.shift_ppm.value or 0.0
+    frequency_mhz = NUCLEUS_PROFILES[nucleus].mhz_per_tesla * plan_settings.field_t
+    centre_ppm = NUCLEUS_PROFILES[nucleus].centre_ppm or prior.reference_peak.shift_ppm.value or 0.0
 
     # The dwell time of 1 s is a placeholder: the bandwidth is chosen below, to suit the lines.
     model = compile_prior(prior, Sampling(_N_POINTS, 1.0, frequency_mhz, nucleus, centre_ppm))
     lines = model.lines(model.start)
-    reference_line = int(np.argmax(model.metabolite == model.reference))
+    reference_line = int(np.argmax(model.metabolite_of_line == model.reference_index))
     _set_linewidths(lines, reference_line, plan_settings.linewidth_hz, prior)
-    lines = lines[:, model.metabolite != BASELINE]
+    lines = lines[:, model.metabolite_of_line != BASELINE]
     bandwidth_hz = _choose_bandwidth_hz(lines, hints.bandwidth_hz)
 
     delay_s = (settings.delay_ms or 0.0) / 1e3
-    fid = line_signals(lines, delay_s + np.arange(_N_POINTS) / bandwidth_hz).sum(axis=0)
+    fid = compute_line_fids(lines, delay_s + np.arange(_N_POINTS) / bandwidth_hz).sum(axis=0)
     noise = np.random.default_rng(0).standard_normal(2 * _N_POINTS).view(complex)
     fid += _RELATIVE_NOISE_SD * np.abs(fid).max() * noise
     data = Spectra.from_array(
@@ -109,11 +111,11 @@ def _set_linewidths(
     narrow, all linewidths are scaled by the same factor.
     """
     damping, gauss = lines[[DAMPING, GAUSS], reference_line]
-    current_hz = full_width_hz(damping, gauss)
+    current_hz = voigt_linewidth_hz(damping, gauss)
     if prior.lineshape == "lorentzian" and linewidth_hz > current_hz:
         lines[DAMPING] += np.pi * (linewidth_hz - current_hz)
     elif linewidth_hz > current_hz:
-        lines[GAUSS] += gauss_for(linewidth_hz, damping) - gauss
+        lines[GAUSS] += beta_for_linewidth(linewidth_hz, damping) - gauss
     else:
         factor = linewidth_hz / current_hz
         # The Gaussian decay constant is proportional to the square of its linewidth.

@@ -240,12 +240,12 @@ def _prepare_synthetic_pilot(
 ) -> "Job":
     """Simulate a pilot from the prior knowledge, and return the job that can fit it."""
     from napari_mrsi.io.priors.files import preset_names, read_prior
-    from napari_mrsi.io.settings import chosen_settings
-    from napari_mrsi.io.unused import changed_flags, no_effect
+    from napari_mrsi.io.settings import resolve_settings
+    from napari_mrsi.io.unused import changed_flags, no_effect_warning
     from napari_mrsi.pipeline import prepare
     from napari_mrsi.study.planner.pilot import synthetic_pilot
 
-    user_settings, prior = chosen_settings(settings, changes)
+    user_settings, prior = resolve_settings(settings, changes)
     if fitter_named(user_settings.fitter).takes_basis:
         raise MrsiError(
             f"The fitter {user_settings.fitter} needs a pilot, since a basis set has no amplitudes",
@@ -270,7 +270,7 @@ def _prepare_synthetic_pilot(
     used_keys = (*_SETTINGS_WITHOUT_PILOT, "prior", "nucleus", "bandwidth_hz")
     user_flags = changed_flags(user_settings.replace(options={}))
     if unused_flags := [flag for key, flag in user_flags.items() if key not in used_keys]:
-        data = data.with_messages(no_effect(unused_flags, "there is no pilot"))
+        data = data.with_messages(no_effect_warning(unused_flags, "there is no pilot"))
     return prepare(data, fit_settings, work, prior=prior, processing={"remove_water": False})
 
 
@@ -279,7 +279,7 @@ def _choose_target(job: "Job", plan_settings: PlanSettings) -> "Target":
     from napari_mrsi.study.planner.simulation import Target
 
     model = job.model
-    reference_metabolite = model.metabolites[model.models[0].reference]
+    reference_metabolite = model.metabolites[model.models[0].reference_index]
     default = job.settings.ratios[0] if job.settings.ratios else reference_metabolite
     return Target.parse(plan_settings.target or default, model.names)
 
@@ -354,7 +354,7 @@ def _counted_voxels(pilot_fit: FitResult, has_mask: bool) -> NDArray[np.intp]:
 
 def _model_error_notes(pilot_fit: FitResult) -> tuple[str, ...]:
     """Return a note on the model's error, if this is a fit of ¹H spectra with a basis set."""
-    if pilot_fit.basis is None or not pilot_fit.data.sampling.profile.shared_widths:
+    if pilot_fit.basis is None or not pilot_fit.data.sampling.nucleus_profile.has_shared_linewidths:
         return ()
     return (
         "These errors are due to noise alone. A fit's SDs also include the model's error, which is "
@@ -388,8 +388,8 @@ def _water_fids(
     if plan_settings.mean_spectrum:
         return None
     if plan_settings.voxel is not None:  # `voxels` then indexes a fit of that voxel alone
-        voxels = np.array([job.exam.scan.geometry.flat(plan_settings.voxel)])
-    _, water = job.exam.read(voxels)
+        voxels = np.array([job.exam.scan.geometry.flat_index(plan_settings.voxel)])
+    _, water = job.exam.read_fids(voxels)
     return water
 
 
@@ -452,7 +452,7 @@ def _with_scan_time(answer: "Plan", pilot: Spectra, plan_settings: PlanSettings)
 
     note = f"The scan time is for a repetition time of {repetition_s:g} s"
     pilot_duration_s = acquisition.duration_s.value
-    header_repetition_s = acquisition.repetition_time_s.stated
+    header_repetition_s = acquisition.repetition_time_s.header_value
     if pilot_duration_s and header_repetition_s and not plan_settings.encodings:
         # Weighted, elliptical and interpolated grids take far fewer than one repetition per voxel.
         encodings = pilot_duration_s / header_repetition_s / answer.pilot_averages

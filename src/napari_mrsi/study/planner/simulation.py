@@ -18,7 +18,7 @@ from napari_mrsi.model.estimate import Estimate
 from napari_mrsi.model.lines import AMPLITUDE
 from napari_mrsi.model.names import parse_ratio, parse_sum, ratio_label
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.scan_model import Field
+from napari_mrsi.model.scan_model import FieldMap
 from napari_mrsi.model.status import Status
 from napari_mrsi.model.values import QUALITY_MAPS, VoxelValues
 from napari_mrsi.quantitation.contest import copy_rows
@@ -145,7 +145,7 @@ class Simulation:
         self._target = target
         self._seed = seed
         self._water = water
-        self._field = Field.from_map(pilot.scan_model.field, voxels)
+        self._field = FieldMap.from_array(pilot.scan_model.field_map, voxels)
         self._noise_free_fids = pilot.curves.fit(voxels) + pilot.curves.baseline(voxels)
 
         # `_voxel_of_run` indexes `voxels`. `_truth` is the pilot's fit with one row for each run.
@@ -159,11 +159,11 @@ class Simulation:
         # The noise's relative amplitude at each frequency.
         sampling = pilot.data.sampling
         hz = fft.fftfreq(sampling.n_points, sampling.dwell_s) - voxel_fitter.aligner.centre_hz
-        self._noise_colour = np.sqrt(voxel_fitter.judge.colour(hz))
+        self._noise_colour = np.sqrt(voxel_fitter.residual_analyser.relative_noise_power(hz))
 
         # For each of the target's sums, the weight (run, metabolite) of each metabolite in it.
         self._sum_weights = [
-            np.broadcast_to(self._truth.weights(expression), true_values.amplitude.shape)
+            np.broadcast_to(self._truth.metabolite_weights(expression), true_values.amplitude.shape)
             for expression in target.sums
         ]
         self._target_metabolites = np.flatnonzero(np.any(self._sum_weights, axis=(0, 1)))
@@ -234,7 +234,7 @@ class Simulation:
         jacobian = model.jacobian(lines)
         information = (jacobian.conj() @ jacobian.T).real / noise_sd**2
         information += model.soft_rows.T @ model.soft_rows
-        gradient = amplitude_gradient @ model.members @ model.matrix[AMPLITUDE]
+        gradient = amplitude_gradient @ model.membership @ model.table_derivative[AMPLITUDE]
 
         # F is scaled to a unit diagonal, and a small term keeps it from being singular.
         scales = 1 / np.sqrt(np.maximum(np.diag(information), 1e-200))

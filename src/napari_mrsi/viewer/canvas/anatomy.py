@@ -9,7 +9,7 @@ import numpy as np
 from qtpy.QtCore import QObject
 
 from napari_mrsi.model.geometry import Image
-from napari_mrsi.report.planes import DisplayFrame, Placed, misplacement
+from napari_mrsi.report.planes import DisplayFrame, PlacedArray, position_warnings
 from napari_mrsi.viewer.canvas.placing import layer_options, sliced_axis
 from napari_mrsi.viewer.canvas.stack import LayerStack
 from napari_mrsi.viewer.parts import notify
@@ -46,7 +46,7 @@ class _Resliced(NamedTuple):
 
     image: Image
     frame: DisplayFrame
-    placed: Placed
+    placed: PlacedArray
 
 
 class AnatomyLayer(QObject):
@@ -68,7 +68,7 @@ class AnatomyLayer(QObject):
 
     def _draw(self) -> None:
         state, previous = self._state, self._drawn_anatomy
-        image, frame = state.anatomy, state.frame
+        image, frame = state.anatomy, state.display_frame
         if image is None or frame is None:
             self._stack.remove(ANATOMY_KEY)
             self._drawn_anatomy = state.resliced_anatomy = None
@@ -90,7 +90,7 @@ class AnatomyLayer(QObject):
             for warning in placed.warnings:
                 notify.warn(warning)
 
-    def _reslice(self, image: Image, frame: DisplayFrame) -> Placed:
+    def _reslice(self, image: Image, frame: DisplayFrame) -> PlacedArray:
         """Return the image along the frame's axes, from the cache if possible."""
         if image.geometry is frame.geometry:  # no scan is open, so the frame is the image's own
             return frame.place(image.array)
@@ -101,7 +101,7 @@ class AnatomyLayer(QObject):
             is_only_shifted = np.allclose(affine_change[:3, :3], 0)
             if cached.image.array is image.array and has_same_axes and is_only_shifted:
                 origin_mm = cached.placed.origin_mm + frame.from_scanner(affine_change[:3, 3])
-                warnings = misplacement(frame.geometry, image.geometry)
+                warnings = position_warnings(frame.geometry, image.geometry)
                 return cached.placed._replace(origin_mm=origin_mm, warnings=warnings)
 
         placed = frame.reslice(image)
@@ -137,7 +137,7 @@ class AnatomyLayer(QObject):
             layer.contrast_limits = style["contrast_limits"]
 
 
-def _thicken_single_slice(placed: Placed, frame: DisplayFrame, axis: int) -> Placed:
+def _thicken_single_slice(placed: PlacedArray, frame: DisplayFrame, axis: int) -> PlacedArray:
     """Return a one-slice image with the position and thickness of the grid's slice around it.
 
     Otherwise the thin image would be visible at only one position of napari's slider. Any other

@@ -14,7 +14,7 @@ from qtpy.QtCore import QObject, QTimer
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.report.planes import DisplayFrame, Placed, in_plane
+from napari_mrsi.report.planes import DisplayFrame, PlacedArray, up_and_left_axes
 from napari_mrsi.report.traces import DisplaySettings, Range, Traces, traces
 from napari_mrsi.runtime.threads import Work, in_blocks
 from napari_mrsi.viewer.canvas.placing import layer_options, slice_index, sliced_axis
@@ -44,13 +44,13 @@ def paint_slice(
     index: int,
     pixels_per_mm: float,
     work: Work,
-) -> Placed:
+) -> PlacedArray:
     """Return an RGBA image of the spectra in one slice of the grid, all on one vertical scale.
 
     The slice is number ``index`` along the axis ``axis`` of the display frame.
     """
     frame = DisplayFrame.of(data.geometry)
-    plane_axes = list(in_plane(axis))
+    plane_axes = list(up_and_left_axes(axis))
     flat_indices = np.arange(data.geometry.n_voxels).reshape(data.geometry.shape)
     voxels = np.take(frame.place(flat_indices).array, index, axis)  # (cell row, cell column)
 
@@ -75,7 +75,7 @@ def paint_slice(
     step_mm[plane_axes] /= (height, width)
     origin_mm -= (frame.step_mm - step_mm) / 2
     origin_mm[axis] += index * step_mm[axis]
-    return Placed(np.expand_dims(image, axis), origin_mm, step_mm)
+    return PlacedArray(np.expand_dims(image, axis), origin_mm, step_mm)
 
 
 def _column_extremes(voxel_traces: Traces, column_edges_ppm: Floats) -> Floats:
@@ -146,18 +146,25 @@ class CellSpectraLayer(QObject):
         state, scan = self._state, self._state.scan
         if scan is None or not state.display.cells:
             return
-        if (index := slice_index(state.viewer, scan.frame)) is None:
+        if (index := slice_index(state.viewer, scan.display_frame)) is None:
             return
-        result = scan.now(scan.run.result) if scan.run else None
-        data = result.data if result else scan.spectra
+        result = scan.at_shown_time(scan.run.result) if scan.run else None
+        data = result.data if result else scan.shown_spectra
         axis = sliced_axis(state.viewer)
         pixels_per_mm = state.viewer.scene.camera.zoom
         paint = partial(
-            paint_slice, data, result, state.display, scan.peaks_ppm, axis, index, pixels_per_mm
+            paint_slice,
+            data,
+            result,
+            state.display,
+            scan.peak_range_ppm,
+            axis,
+            index,
+            pixels_per_mm,
         )
         state.tasks.start(_TASK, paint, self._show, quiet=True)
 
-    def _show(self, image: Placed) -> None:
+    def _show(self, image: PlacedArray) -> None:
         # The last axis holds the colour channels, and has no position.
         placement = layer_options(image._replace(array=image.array[..., 0]))
         style = {"name": "Spectra", "rgb": True, "interpolation2d": "linear"}

@@ -17,8 +17,8 @@ import numpy as np
 from qtpy.QtCore import QObject, QTimer
 
 from napari_mrsi.analysis.first_look import TOTAL_SIGNAL
-from napari_mrsi.model.map import STATUS
-from napari_mrsi.report.planes import Placed, in_plane
+from napari_mrsi.model.map import STATUS_MAP_NAME
+from napari_mrsi.report.planes import PlacedArray, up_and_left_axes
 from napari_mrsi.viewer.canvas.placing import layer_options, sliced_axis
 from napari_mrsi.viewer.canvas.stack import LayerStack
 from napari_mrsi.viewer.state.scan import OpenScan
@@ -31,7 +31,7 @@ RESULT_KEY = "result"
 """The metadata key under which a run's map layer has its `FitResult`, for the user's own code."""
 _PLACEHOLDER_KEY = ("map", None)
 _PLACEHOLDER_TITLE = "Map (none yet)"
-_LEISURE_MS = 300
+_HIDDEN_LAYER_DELAY_MS = 300
 """The pause after a redraw or a new selection, after which the next hidden layer is made."""
 _MAX_SMOOTH_PIXELS = 2e6
 """The number of pixels, over all slices, up to which a map is enlarged by interpolation."""
@@ -39,7 +39,7 @@ _MAX_UPSAMPLING = 12
 """The greatest number of interpolated pixels along one side of a voxel."""
 
 
-def interpolate_in_plane(placed: Placed, axis: int) -> Placed:
+def interpolate_in_plane(placed: PlacedArray, axis: int) -> PlacedArray:
     """Return a map that is interpolated bilinearly within its slices, which lie across ``axis``.
 
     Hidden voxels (NaN) stay hidden and do not affect their neighbours. To achieve that, the values
@@ -49,7 +49,7 @@ def interpolate_in_plane(placed: Placed, axis: int) -> Placed:
     is_visible = np.isfinite(placed.array)
     values_and_mask = np.array([np.where(is_visible, placed.array, 0), is_visible], np.float32)
     n_time_axes = is_visible.ndim - 3
-    for plane_axis in in_plane(axis):
+    for plane_axis in up_and_left_axes(axis):
         array_axis = n_time_axes + plane_axis
         n_voxels = is_visible.shape[array_axis]
         pixel_positions = (np.arange(n_voxels * factor) + 0.5) / factor - 0.5  # in voxels
@@ -63,7 +63,7 @@ def interpolate_in_plane(placed: Placed, axis: int) -> Placed:
     values = np.full_like(weighted_sums, np.nan)
     np.divide(weighted_sums, total_weights, out=values, where=is_visible)
     step_mm = placed.step_mm / np.where(np.arange(3) == axis, 1, factor)
-    return Placed(values, placed.origin_mm - (placed.step_mm - step_mm) / 2, step_mm)
+    return PlacedArray(values, placed.origin_mm - (placed.step_mm - step_mm) / 2, step_mm)
 
 
 class MapLayers(QObject):
@@ -79,7 +79,7 @@ class MapLayers(QObject):
         self._drawn_name: str | None = None
         self._maps_with_colour_bar: set[str | None] = set()
         self._is_smooth = False
-        self._hidden_layer_timer = QTimer(self, singleShot=True, interval=_LEISURE_MS)
+        self._hidden_layer_timer = QTimer(self, singleShot=True, interval=_HIDDEN_LAYER_DELAY_MS)
         self._hidden_layer_timer.timeout.connect(self._add_next_hidden_layer)
         state.maps_changed.connect(self._draw)
         state.selection_changed.connect(self._hidden_layer_timer.start)
@@ -107,7 +107,7 @@ class MapLayers(QObject):
         names = self._names_that_need_layers(scan)
         if scan is not self._drawn_scan:
             self._automatic_limits.clear()
-        shown_name = scan.shown if scan.shown in names else None
+        shown_name = scan.shown_map_name if scan.shown_map_name in names else None
         if not names:
             self._reassign_layers([None])  # the placeholder
         elif shown_name:
@@ -117,7 +117,7 @@ class MapLayers(QObject):
         is_other_map = scan is not self._drawn_scan or shown_name != self._drawn_name
         self._drawn_scan, self._drawn_name = scan, shown_name
 
-        is_fit_running = scan.run is not None and not scan.run.finished
+        is_fit_running = scan.run is not None and not scan.run.is_finished
         for name in names:
             key, is_shown = ("map", name), name == shown_name
             if is_shown or (key in stack.layers and not is_fit_running):
@@ -144,9 +144,9 @@ class MapLayers(QObject):
         The total signal keeps no hidden layer, so that the first fitted map can reuse its layer.
         """
         names = scan.layer_map_names
-        if self._state.lists_layers:
-            return [name for name in names if name == scan.shown or name != TOTAL_SIGNAL]
-        return [name for name in names if name == scan.shown]
+        if self._state.has_shown_layer_list:
+            return [name for name in names if name == scan.shown_map_name or name != TOTAL_SIGNAL]
+        return [name for name in names if name == scan.shown_map_name]
 
     def _reassign_layers(self, names: Sequence[str | None]) -> None:
         """Give spare layers to those of the named maps that have none, and remove any left over."""
@@ -171,7 +171,7 @@ class MapLayers(QObject):
             stack.layers[_PLACEHOLDER_KEY].colorbar.visible = False
         if scan is None or not stack.is_ready:
             return
-        if scan.run is not None and not scan.run.finished:
+        if scan.run is not None and not scan.run.is_finished:
             return
         for name in self._names_that_need_layers(scan):
             if ("map", name) not in stack.layers:
@@ -179,7 +179,7 @@ class MapLayers(QObject):
                 self._hidden_layer_timer.start()
                 return
 
-    def _put_layer(self, name: str | None, placed: Placed, is_visible: bool) -> "Layer":
+    def _put_layer(self, name: str | None, placed: PlacedArray, is_visible: bool) -> "Layer":
         """Put values into a map's layer, which is made if necessary, and return the layer."""
         old_layer = self._stack.layers.get(("map", name))
         is_new_layer = old_layer is None or old_layer.ndim != placed.array.ndim
@@ -210,28 +210,28 @@ class MapLayers(QObject):
         return layer
 
     def _draw_placeholder(self, scan: OpenScan) -> None:
-        transparent = scan.frame.place(np.full(scan.spectra.geometry.shape, np.nan))
+        transparent = scan.display_frame.place(np.full(scan.shown_spectra.geometry.shape, np.nan))
         layer = self._put_layer(None, transparent, is_visible=True)
         self._stack.set_visible(layer, True)
 
     def _draw_map(self, scan: OpenScan, name: str) -> None:
         """Put a map's values, with all its time frames, into its layer, and set its colours."""
-        drawn_map = self._state.drawing(name, all_frames=True)
-        extra_map = scan.overlays.get(name)
+        drawn_map = self._state.map_drawing(name, all_frames=True)
+        extra_map = scan.extra_maps.get(name)
         limits = extra_map.limits if extra_map and extra_map.limits else drawn_map.colour_range
         colormap = extra_map.colormap if extra_map else "viridis"
 
-        placed = scan.frame.place(drawn_map.values.astype(np.float32))
-        if name == STATUS:
+        placed = scan.display_frame.place(drawn_map.values.astype(np.float32))
+        if name == STATUS_MAP_NAME:
             colormap = "turbo"  # a status is a code, so it is not interpolated either
-        elif self._is_smooth and name == scan.shown:
+        elif self._is_smooth and name == scan.shown_map_name:
             placed = interpolate_in_plane(placed, sliced_axis(self._state.viewer))
         if scan.n_frames:
             # Every map gets a time axis, so that the time slider stays whichever map is shown.
             shape = scan.n_frames, *placed.array.shape[-3:]
             placed = placed._replace(array=np.broadcast_to(placed.array, shape))
 
-        layer = self._put_layer(name, placed, is_visible=name == scan.shown)
+        layer = self._put_layer(name, placed, is_visible=name == scan.shown_map_name)
         if scan.run is not None and extra_map is None:
             layer.metadata[RESULT_KEY] = scan.run.result
         self._set_colours(layer, name, colormap, limits)

@@ -9,7 +9,7 @@ from qtpy.QtCore import QObject
 
 from napari_mrsi.analysis.drawing import Mark
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.report.planes import DisplayFrame, in_plane
+from napari_mrsi.report.planes import DisplayFrame, up_and_left_axes
 from napari_mrsi.viewer.canvas.placing import (
     canvas_directions,
     line_options,
@@ -19,7 +19,7 @@ from napari_mrsi.viewer.canvas.placing import (
 from napari_mrsi.viewer.canvas.stack import LayerStack
 from napari_mrsi.viewer.state.state import State
 
-MARKS = ("marks", None)
+MARKS_KEY = ("marks", None)
 """The layer's key in the `LayerStack`."""
 _STYLE = {"vector_style": "line", "edge_color": "#ff2d55", "opacity": 1.0}
 _RADIUS_VOXELS = 0.24
@@ -40,7 +40,7 @@ def mark_lines(marks: np.ndarray, frame: DisplayFrame, axis: int, directions: Fl
     the marks upright on the canvas even if the grid is drawn at an angle.
     """
     marks_in_frame = frame.place(marks).array
-    plane_axes = list(in_plane(axis))
+    plane_axes = list(up_and_left_axes(axis))
     stroke_to_mm = _RADIUS_VOXELS * frame.step_mm[plane_axes].min() * directions[:2, plane_axes]
     lines = [np.zeros((0, 2, 3))]
     for mark, strokes in _STROKES.items():
@@ -64,7 +64,7 @@ class MarkLayer(QObject):
         self._state = state
         self._stack = stack
         state.maps_changed.connect(self._draw)
-        state.moment_changed.connect(self._draw)
+        state.time_index_changed.connect(self._draw)
         state.rotation_changed.connect(self._draw)
         state.plane_changed.connect(self._draw)
         state.viewer.scene.camera.events.orientation.connect(self._draw)
@@ -72,26 +72,28 @@ class MarkLayer(QObject):
     def _draw(self) -> None:
         state, scan, stack = self._state, self._state.scan, self._stack
         if scan is None:
-            stack.remove(MARKS)
+            stack.remove(MARKS_KEY)
             return
         directions, axis = canvas_directions(state), sliced_axis(state.viewer)
         if not stack.is_ready or directions is None:
             return
 
         lines = np.zeros((0, 2, 3))
-        map_layer = state.layer("map", scan.shown) if scan.shown else None
-        if scan.shown and map_layer is not None:
+        map_layer = state.find_layer("map", scan.shown_map_name) if scan.shown_map_name else None
+        if scan.shown_map_name and map_layer is not None:
             map_layer.events.visible.connect(self._draw)  # the marks are hidden with their map
             if map_layer.visible:
-                marks = state.drawing(scan.shown).marks
+                marks = state.map_drawing(scan.shown_map_name).marks
                 if marks.any():
-                    lines = mark_lines(marks, scan.frame, axis, directions)
+                    lines = mark_lines(marks, scan.display_frame, axis, directions)
 
-        existing_layer = stack.layers.get(MARKS)
+        existing_layer = stack.layers.get(MARKS_KEY)
         has_marks = len(lines) > 0
         if has_marks:
-            placement = line_options(scan.frame, axis)
-            layer = stack.put(MARKS, "vectors", lines, placement, name="Marks", **_STYLE)
-            layer.edge_width = _LINE_WIDTH_VOXELS * scan.frame.step_mm[list(in_plane(axis))].min()
+            placement = line_options(scan.display_frame, axis)
+            layer = stack.put(MARKS_KEY, "vectors", lines, placement, name="Marks", **_STYLE)
+            layer.edge_width = (
+                _LINE_WIDTH_VOXELS * scan.display_frame.step_mm[list(up_and_left_axes(axis))].min()
+            )
         if existing_layer is not None:
             stack.set_visible(existing_layer, has_marks)

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.report.planes import DisplayFrame, Placed, in_plane
+from napari_mrsi.report.planes import DisplayFrame, PlacedArray, up_and_left_axes
 
 if TYPE_CHECKING:
     from napari import Viewer
@@ -37,7 +37,7 @@ OPENED_KEY = "napari-mrsi: opened"
 _N_ELLIPSE_CORNERS = 48
 
 
-def layer_options(placed: Placed) -> dict[str, Any]:
+def layer_options(placed: PlacedArray) -> dict[str, Any]:
     """Return the keyword arguments that position ``placed.array`` as an image or labels layer."""
     n_time_axes = placed.array.ndim - 3
     return {
@@ -76,11 +76,11 @@ def canvas_directions(state: "State") -> Floats | None:
         return None
     orientation = viewer.scene.camera.orientation2d
     signs = [1 if str(direction) in ("up", "left") else -1 for direction in orientation]
-    directions = state.turn.matrix[[*displayed_axes, sliced_axis(viewer)]]
+    directions = state.rotation.matrix[[*displayed_axes, sliced_axis(viewer)]]
     return directions * np.array([*signs, 1])[:, None]
 
 
-def cine_frame(state: "State") -> int:
+def cine_index(state: "State") -> int:
     """Return the index of the shown image of a cine anatomy.
 
     It is 0 if there is no time slider, or if a time course of spectra is using the slider.
@@ -131,7 +131,7 @@ def grid_lines(frame: DisplayFrame, axis: int) -> Floats:
         edge_indices = np.arange(frame.shape[plane_axis] + 1) - 0.5
         return frame.origin_mm[plane_axis] + frame.step_mm[plane_axis] * edge_indices
 
-    row_axis, column_axis = in_plane(axis)
+    row_axis, column_axis = up_and_left_axes(axis)
     rows, columns = edges_mm(row_axis), edges_mm(column_axis)
     segments = [[(row, columns[0]), (row, columns[-1])] for row in rows]
     segments += [[(rows[0], column), (rows[-1], column)] for column in columns]
@@ -142,7 +142,7 @@ def grid_lines(frame: DisplayFrame, axis: int) -> Floats:
 
 def voxel_outline(frame: DisplayFrame, axis: int, voxel: Voxel) -> Floats:
     """Return the vectors of one voxel's four edges, in its slice."""
-    plane_axes = list(in_plane(axis))
+    plane_axes = list(up_and_left_axes(axis))
     signs = np.array([(-1, -1), (-1, 1), (1, 1), (1, -1)])
     corners = frame.centre_mm(voxel)[plane_axes] + signs * frame.step_mm[plane_axes] / 2
     return segments_to_vectors(_polygon_sides(corners), axis, frame.cell(voxel)[axis])
@@ -153,7 +153,7 @@ def point_spread_outline(frame: DisplayFrame, axis: int, voxel: Voxel, widths_mm
 
     ``widths_mm`` are the point spread's full widths along the file's three axes.
     """
-    plane_axes = list(in_plane(axis))
+    plane_axes = list(up_and_left_axes(axis))
     radii_mm = widths_mm[list(frame.axes)][plane_axes] / 2
     angles = np.linspace(0, 2 * np.pi, _N_ELLIPSE_CORNERS, endpoint=False)
     unit_circle = np.column_stack([np.cos(angles), np.sin(angles)])

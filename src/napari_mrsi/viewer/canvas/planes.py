@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.report.planes import in_plane
+from napari_mrsi.report.planes import up_and_left_axes
 from napari_mrsi.viewer.canvas.placing import sliced_axis
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def show_plane(state: "State", axis: int) -> None:
     if n_time_axes < 0:
         return
     # napari displays the last two axes of its order.
-    spatial_order = [n_time_axes + spatial_axis for spatial_axis in (axis, *in_plane(axis))]
+    spatial_order = [n_time_axes + spatial_axis for spatial_axis in (axis, *up_and_left_axes(axis))]
     viewer.dims.order = (*range(n_time_axes), *spatial_order)
     # napari's button that changes the order of the axes must leave the time axis in front.
     viewer.dims.rollable = (False,) * n_time_axes + (True, True, True)
@@ -38,9 +38,9 @@ def show_plane(state: "State", axis: int) -> None:
         viewer.dims.axis_labels = _SPATIAL_AXIS_LABELS
     elif n_time_axes == 1:
         viewer.dims.axis_labels = ("frame", *_SPATIAL_AXIS_LABELS)
-    viewer.scene.camera.orientation2d = ("up", "right" if state.turn.mirrored else "left")
+    viewer.scene.camera.orientation2d = ("up", "right" if state.rotation.mirrored else "left")
     if state.scan is not None:
-        show_slice_at(viewer, state.scan.frame.centre_mm(state.scan.voxel))
+        show_slice_at(viewer, state.scan.display_frame.centre_mm(state.scan.selected_voxel))
 
 
 def show_slice_at(viewer: "Viewer", position_mm: Floats) -> None:
@@ -51,13 +51,13 @@ def show_slice_at(viewer: "Viewer", position_mm: Floats) -> None:
 
 def zoom_to_grid(state: "State") -> None:
     """Centre and zoom the canvas so that the grid, with some anatomy around it, fills the view."""
-    viewer, frame = state.viewer, state.frame
+    viewer, frame = state.viewer, state.display_frame
     if frame is None or viewer.dims.ndisplay != 2 or viewer.dims.ndim < 3:
         return
     # Negative indices, which count from the end, are valid with and without a time axis.
     displayed_axes = [axis - viewer.dims.ndim for axis in viewer.dims.displayed]
     grid_size_mm = frame.step_mm * frame.shape
-    view_size_mm = (np.abs(state.turn.matrix) @ grid_size_mm)[displayed_axes]  # after rotation
+    view_size_mm = (np.abs(state.rotation.matrix) @ grid_size_mm)[displayed_axes]  # after rotation
 
     if state.scan is not None and state.anatomy is not None:
         anatomy = state.anatomy.geometry
@@ -67,6 +67,6 @@ def zoom_to_grid(state: "State") -> None:
             surround_mm = min(surround_mm, max_view_mm)
         view_size_mm = np.maximum(view_size_mm, surround_mm)
 
-    viewer.scene.camera.center = tuple((state.turn.matrix @ frame.middle_mm)[displayed_axes])
+    viewer.scene.camera.center = tuple((state.rotation.matrix @ frame.middle_mm)[displayed_axes])
     pixels_per_mm = float(np.min(np.array(viewer.canvas.size) / view_size_mm))
     viewer.scene.camera.zoom = _CANVAS_FILL_FRACTION * pixels_per_mm

@@ -14,7 +14,7 @@ from qtpy.QtCore import QObject, QTimer
 
 from napari_mrsi.analysis.drawing import MARK_WORDS, Drawing, Mark
 from napari_mrsi.model.geometry import Voxel
-from napari_mrsi.model.map import STATUS
+from napari_mrsi.model.map import STATUS_MAP_NAME
 from napari_mrsi.model.status import Status
 from napari_mrsi.model.verdict import Verdict
 from napari_mrsi.viewer.canvas.placing import canvas_directions
@@ -90,7 +90,7 @@ class Pointer(QObject):
         state.anatomy_changed.connect(self._label_sides)
         state.scan_changed.connect(self._clear_hover_text)
         state.maps_changed.connect(self._write_title)
-        state.moment_changed.connect(self._write_title)
+        state.time_index_changed.connect(self._write_title)
         state.rotation_changed.connect(self._label_sides)
         viewer.events.mouse_over_canvas.connect(self._clear_hover_text)
         viewer.dims.events.order.connect(self._label_sides)
@@ -104,7 +104,7 @@ class Pointer(QObject):
         if scan is None or canvas_directions(self._state) is None:
             return None
         # napari's position is in the rotated picture, so the rotation is undone first.
-        return scan.frame.voxel_at(event.position[-3:] @ self._state.turn.matrix)
+        return scan.display_frame.voxel_at(event.position[-3:] @ self._state.rotation.matrix)
 
     def _on_mouse_pressed(self, viewer: Any, event: Any) -> Iterator[None]:
         """Select the clicked voxel when the button is released, unless the mouse was dragged.
@@ -125,7 +125,7 @@ class Pointer(QObject):
                 is_drag = True
             yield
         if voxel is not None and not is_drag:
-            self._state.select(voxel, add=is_shift_held)
+            self._state.select_voxel(voxel, add=is_shift_held)
 
     def _move_selection(self, direction: int, sign: int, viewer: Any) -> None:
         """Select the neighbouring voxel in a direction on the canvas; see `_KEYS`."""
@@ -140,10 +140,10 @@ class Pointer(QObject):
         # exactly 45°, the tiny term gives the up and left directions different axes.
         alignment = np.abs(directions[direction]) + 1e-6 * direction * np.arange(3)
         axis = int(np.argmax(alignment))
-        index = list(scan.frame.cell(scan.voxel))  # along the display frame's axes
+        index = list(scan.display_frame.cell(scan.selected_voxel))  # along the display frame's axes
         index[axis] += sign * int(np.sign(directions[direction, axis]))
-        if 0 <= index[axis] < scan.frame.shape[axis]:
-            self._state.select(scan.frame.voxel(index))
+        if 0 <= index[axis] < scan.display_frame.shape[axis]:
+            self._state.select_voxel(scan.display_frame.voxel(index))
 
     def _on_mouse_moved(self, viewer: Any, event: Any) -> None:
         if (voxel := self._voxel_under_mouse(event)) != self._hovered_voxel:
@@ -183,7 +183,7 @@ class Pointer(QObject):
         lines = []
         if scan is not None and voxel is not None:
             lines.append(readout.voxel_index(voxel))
-            lines.append(readout.voxel_position(scan.spectra.geometry, voxel))
+            lines.append(readout.voxel_position(scan.shown_spectra.geometry, voxel))
             if self._drawn_map is not None:
                 lines.append(_describe_value(self._drawn_map, voxel))
         self._set_text(_HOVER_POSITION, "\n".join(lines))
@@ -193,9 +193,11 @@ class Pointer(QObject):
         self._drawn_map = None
         if scan is None:
             title = ""
-        elif scan.shown and (scan.shown in scan.overlays or scan.run is not None):
-            self._drawn_map = self._state.drawing(scan.shown)
-            title = "\n".join(self._title_lines(scan, scan.shown, self._drawn_map))
+        elif scan.shown_map_name and (
+            scan.shown_map_name in scan.extra_maps or scan.run is not None
+        ):
+            self._drawn_map = self._state.map_drawing(scan.shown_map_name)
+            title = "\n".join(self._title_lines(scan, scan.shown_map_name, self._drawn_map))
         else:
             title = " "  # a space makes napari prepare the text now, and not with the first map
         self._set_text(_TITLE_POSITION, title)
@@ -203,20 +205,20 @@ class Pointer(QObject):
 
     def _title_lines(self, scan: OpenScan, name: str, drawn_map: Drawing) -> list[str]:
         """Return a map's title, its run if there are several, and the lines of its legend."""
-        lines = [f"{drawn_map.map.title} {scan.when(name)}".strip()]
-        if scan.run is not None and len(scan.runs) > 1 and name not in scan.overlays:
+        lines = [f"{drawn_map.map.title} {scan.describe_time(name)}".strip()]
+        if scan.run is not None and len(scan.runs) > 1 and name not in scan.extra_maps:
             lines.append(f"run {scan.run.name}")
         lines += self._describe_values_beyond_scale(name, drawn_map)
         for mark, meaning in MARK_WORDS.items():
             if (drawn_map.marks == mark).any():
                 lines.append(f"{_MARK_NAMES[mark]}: {meaning}")
-        if name == STATUS:
+        if name == STATUS_MAP_NAME:
             lines += [f"{status.value} {status.label}" for status in Status]
         return lines
 
     def _describe_values_beyond_scale(self, name: str, drawn_map: Drawing) -> list[str]:
         """Return lines such as "3 above the scale", since napari's colour bar cannot show that."""
-        if (layer := self._state.layer("map", name)) is None:
+        if (layer := self._state.find_layer("map", name)) is None:
             return []
         layer.events.contrast_limits.connect(self._write_title)  # the user can change the scale
         low, high = layer.contrast_limits
@@ -229,11 +231,11 @@ class Pointer(QObject):
 
     def _label_sides(self) -> None:
         """Write the patient's directions at the four sides, if the scan has a position."""
-        frame, directions = self._state.frame, canvas_directions(self._state)
+        frame, directions = self._state.display_frame, canvas_directions(self._state)
         letters = [""] * 4
-        if frame is not None and frame.geometry.positioned and directions is not None:
+        if frame is not None and frame.geometry.has_position and directions is not None:
             up, left = directions[_UP], directions[_LEFT]
-            letters = [frame.toward(direction) for direction in (up, -up, left, -left)]
+            letters = [frame.direction_letters(direction) for direction in (up, -up, left, -left)]
         for position, text in zip(_SIDE_POSITIONS, letters, strict=True):
             self._set_text(position, text)
 

@@ -67,7 +67,7 @@ class Scene(QObject):
         state.anatomy_changed.connect(self._set_up_view)
         state.plane_changed.connect(self._on_plane_changed)
         state.selection_changed.connect(self._on_selection_changed)
-        state.extent_changed.connect(self._selection_timer.start)
+        state.voxel_extent_changed.connect(self._selection_timer.start)
         self.maps = MapLayers(state, self.stack)
         state.maps_changed.connect(self._update_time_slider)
         self.marks = MarkLayer(state, self.stack)
@@ -95,7 +95,7 @@ class Scene(QObject):
             self.stack.adopt(ANATOMY_KEY, layer)
         else:
             self._new_grid_layer = layer  # `_draw_grids` adopts it, once its scan exists
-        self._state.add(opened, folder)
+        self._state.add_opened(opened, folder)
 
     def _on_layer_removed(self, event: Any) -> None:
         """Note that the user has deleted one of the plugin's layers."""
@@ -126,7 +126,7 @@ class Scene(QObject):
             if kind == "anatomy":
                 state.set_anatomy(None)
             elif kind == "map" and state.scan is not None:
-                if state.scan.run is None or not state.scan.run.finished:
+                if state.scan.run is None or not state.scan.run.is_finished:
                     state.tasks.cancel(GRID_FIT_TASK)
                 state.remove_map(identifier)
             elif kind == "cells":
@@ -149,7 +149,7 @@ class Scene(QObject):
             return
         _, scan = key
         if scan is not self._state.scan:
-            self._state.switch(scan)
+            self._state.switch_to_scan(scan)
 
     # From the state to the layers
 
@@ -174,14 +174,14 @@ class Scene(QObject):
     def _draw_lines(self, scan: OpenScan) -> None:
         """Draw the scan's grid, its excited volume and its selected voxels, in the shown plane."""
         axis = placing.sliced_axis(self._viewer)
-        placement = placing.line_options(scan.frame, axis)
-        lines = placing.grid_lines(scan.frame, axis)
+        placement = placing.line_options(scan.display_frame, axis)
+        lines = placing.grid_lines(scan.display_frame, axis)
         grid_layer = self.stack.put(
             ("grid", scan), "vectors", lines, placement, name=f"{scan.name} grid", **GRID_STYLE
         )
         grid_layer.events.visible.connect(self._on_grid_visibility_changed)
 
-        if (box := placing.excited_outline(scan.frame, axis, scan.spectra)) is None:
+        if (box := placing.excited_outline(scan.display_frame, axis, scan.shown_spectra)) is None:
             self.stack.remove(_EXCITED_KEY)
         else:
             style = {"vector_style": "line", "edge_color": "#ffffff", "opacity": 0.9}
@@ -190,15 +190,17 @@ class Scene(QObject):
 
     def _draw_selection(self, scan: OpenScan) -> None:
         """Outline the selected voxels, and the last one's point spread if it exceeds the voxel."""
-        axis, frame = placing.sliced_axis(self._viewer), scan.frame
-        lines = np.concatenate([placing.voxel_outline(frame, axis, voxel) for voxel in scan.voxels])
+        axis, frame = placing.sliced_axis(self._viewer), scan.display_frame
+        lines = np.concatenate(
+            [placing.voxel_outline(frame, axis, voxel) for voxel in scan.selected_voxels]
+        )
         # The voxel that was selected last gets the first colour.
-        voxel_colours = SELECTION_COLOURS[: len(scan.voxels)][::-1]
+        voxel_colours = SELECTION_COLOURS[: len(scan.selected_voxels)][::-1]
         colours = list(np.repeat(voxel_colours, _LINES_PER_VOXEL))
-        if scan.extent is not None:
-            widths_mm = scan.extent.extent.widths_mm
+        if scan.voxel_extent is not None:
+            widths_mm = scan.voxel_extent.extent.widths_mm
             if (widths_mm > frame.geometry.voxel_size_mm).any():
-                dashes = placing.point_spread_outline(frame, axis, scan.voxel, widths_mm)
+                dashes = placing.point_spread_outline(frame, axis, scan.selected_voxel, widths_mm)
                 lines = np.concatenate([lines, dashes])
                 colours += [colours[-1]] * len(dashes)
 
@@ -216,7 +218,7 @@ class Scene(QObject):
         self._update_line_widths()
 
     def _draw_selection_when_idle(self) -> None:
-        if fitting_of(self._state).imminent:
+        if fitting_of(self._state).is_fit_imminent:
             self._selection_timer.start()  # the voxel's fit is drawn first
         elif self._state.scan is not None and self.stack.is_ready:
             self._draw_selection(self._state.scan)
@@ -226,12 +228,15 @@ class Scene(QObject):
         if (scan := self._state.scan) is not None:
             self._selection_timer.start()
             axis = placing.sliced_axis(self._viewer)
-            if placing.slice_index(self._viewer, scan.frame) != scan.frame.cell(scan.voxel)[axis]:
-                show_slice_at(self._viewer, scan.frame.centre_mm(scan.voxel))
+            if (
+                placing.slice_index(self._viewer, scan.display_frame)
+                != scan.display_frame.cell(scan.selected_voxel)[axis]
+            ):
+                show_slice_at(self._viewer, scan.display_frame.centre_mm(scan.selected_voxel))
 
     def _set_up_view(self) -> None:
         """Choose the plane and the zoom for another scan, or when an anatomy appears or goes."""
-        state, scan, frame = self._state, self._state.scan, self._state.frame
+        state, scan, frame = self._state, self._state.scan, self._state.display_frame
         has_anatomy = state.anatomy is not None
         is_new_view = scan is not self._view_scan or has_anatomy != self._view_has_anatomy
         if frame is not None and is_new_view:

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_mrsi.analysis.drawing import Mark
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.report.planes import PLANES, Placed, Turn, in_plane
+from napari_mrsi.report.planes import PLANES, PlacedArray, SliceOrientation, up_and_left_axes
 from napari_mrsi.viewer.canvas import placing
 from napari_mrsi.viewer.canvas.scene import GRID_STYLE
 from napari_mrsi.viewer.canvas.turning import upright_rotation
@@ -52,13 +52,15 @@ class SidePlane(pg.GraphicsView):
     def __init__(self, state: State) -> None:
         super().__init__(background="black")
         self._state = state
-        self.turn = Turn(0)
+        self.rotation = SliceOrientation(0)
         self.box = pg.ViewBox(lockAspect=True, enableMouse=False, enableMenu=False)
         self.setCentralItem(self.box)
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.setStyleSheet("padding: 0px;")
         self.setMinimumSize(80, 80)
-        widgets.tip(self, "Another plane through the selected voxel. Click a voxel to select it.")
+        widgets.set_tooltip(
+            self, "Another plane through the selected voxel. Click a voxel to select it."
+        )
 
         self.anatomy = pg.ImageItem(axisOrder="row-major")
         self.map = pg.ImageItem(axisOrder="row-major")
@@ -81,21 +83,24 @@ class SidePlane(pg.GraphicsView):
 
     def show_plane(self, scan: OpenScan, axis: int) -> None:
         """Draw the slice across ``axis`` that passes through the scan's selected voxel."""
-        self.turn = upright_rotation(self._state, axis)
-        depth_mm = scan.frame.centre_mm(scan.voxel)[axis]
-        anatomy_layer = self._state.layer("anatomy")
+        self.rotation = upright_rotation(self._state, axis)
+        depth_mm = scan.display_frame.centre_mm(scan.selected_voxel)[axis]
+        anatomy_layer = self._state.find_layer("anatomy")
         self._draw_anatomy(anatomy_layer, depth_mm)
         self._draw_map(scan, depth_mm)
         self._draw_lines(scan, axis)
         self._zoom_to_grid(scan, has_anatomy=anatomy_layer is not None)
 
-        texts = {"name": PLANES[axis], **scan.frame.sides(self.turn)}
+        texts = {"name": PLANES[axis], **scan.display_frame.side_letters(self.rotation)}
         for name, label in self.labels.items():
             label.setText(texts.get(name, ""))
 
     def to_picture(self, positions_mm: Floats) -> Floats:
         """Convert positions (..., 3) in the display frame to (..., 2) in the picture."""
-        return positions_mm[..., in_plane(self.turn.axis)[::-1]] @ self.turn.to_picture.T
+        return (
+            positions_mm[..., up_and_left_axes(self.rotation.axis)[::-1]]
+            @ self.rotation.to_picture.T
+        )
 
     def _draw_anatomy(self, layer: "Layer | None", depth_mm: float) -> None:
         placed = self._state.resliced_anatomy
@@ -103,19 +108,19 @@ class SidePlane(pg.GraphicsView):
         if layer is None or placed is None:
             return
         if placed.array.ndim == 4:
-            placed = placed._replace(array=placed.array[placing.cine_frame(self._state)])
+            placed = placed._replace(array=placed.array[placing.cine_index(self._state)])
         values = self._cut_and_position(self.anatomy, placed, depth_mm)
         self.anatomy.setImage(values, levels=layer.contrast_limits)
 
     def _draw_map(self, scan: OpenScan, depth_mm: float) -> None:
-        layer = self._state.layer("map", scan.shown) if scan.shown else None
+        layer = self._state.find_layer("map", scan.shown_map_name) if scan.shown_map_name else None
         self.map.setVisible(layer is not None and layer.visible)
-        if layer is None or not scan.shown:
+        if layer is None or not scan.shown_map_name:
             return
         # There is no room for marks in this small view, so doubtful values are left out.
-        drawn_map = self._state.drawing(scan.shown)
+        drawn_map = self._state.map_drawing(scan.shown_map_name)
         volume = np.where(drawn_map.marks == Mark.DOUBTFUL, np.nan, drawn_map.values)
-        values = self._cut_and_position(self.map, scan.frame.place(volume), depth_mm)
+        values = self._cut_and_position(self.map, scan.display_frame.place(volume), depth_mm)
 
         low, high = layer.contrast_limits
         scaled_values = np.clip(np.nan_to_num(values.ravel() - low) / (high - low), 0, 1)
@@ -125,11 +130,11 @@ class SidePlane(pg.GraphicsView):
 
     def _draw_lines(self, scan: OpenScan, axis: int) -> None:
         """Draw the grid, the excited volume and the selected voxel, within the voxel's slice."""
-        slice_index = scan.frame.cell(scan.voxel)[axis]
+        slice_index = scan.display_frame.cell(scan.selected_voxel)[axis]
         vectors_by_name = {
-            "grid": placing.grid_lines(scan.frame, axis),
-            "excited": placing.excited_outline(scan.frame, axis, scan.spectra),
-            "voxel": placing.voxel_outline(scan.frame, axis, scan.voxel),
+            "grid": placing.grid_lines(scan.display_frame, axis),
+            "excited": placing.excited_outline(scan.display_frame, axis, scan.shown_spectra),
+            "voxel": placing.voxel_outline(scan.display_frame, axis, scan.selected_voxel),
         }
         for name, vectors in vectors_by_name.items():
             ends = np.zeros((0, 3))
@@ -140,8 +145,10 @@ class SidePlane(pg.GraphicsView):
             self.lines[name].setData(x, y, connect="pairs")
 
     def _zoom_to_grid(self, scan: OpenScan, has_anatomy: bool) -> None:
-        frame = scan.frame
-        grid_width_and_height_mm = np.abs(self.turn.ways[::-1]) @ (frame.step_mm * frame.shape)
+        frame = scan.display_frame
+        grid_width_and_height_mm = np.abs(self.rotation.up_and_left[::-1]) @ (
+            frame.step_mm * frame.shape
+        )
         view_size_mm = grid_width_and_height_mm * _VIEW_TO_GRID_RATIO
         if has_anatomy:
             view_size_mm = np.maximum(view_size_mm, _MIN_VIEW_WITH_ANATOMY_MM)
@@ -149,11 +156,11 @@ class SidePlane(pg.GraphicsView):
         x_range, y_range = centre_mm[:, None] + np.outer(view_size_mm, (-0.5, 0.5))
         self.box.setRange(xRange=x_range, yRange=y_range, padding=0)
 
-    def _cut_and_position(self, item: Any, placed: Placed, depth_mm: float) -> np.ndarray:
+    def _cut_and_position(self, item: Any, placed: PlacedArray, depth_mm: float) -> np.ndarray:
         """Return a volume's slice at this depth, and move the image item to its position."""
-        values, (left, right, bottom, top) = placed.section(self.turn.axis, depth_mm)
+        values, (left, right, bottom, top) = placed.section(self.rotation.axis, depth_mm)
         n_rows, n_columns = values.shape
-        to_picture = self.turn.to_picture
+        to_picture = self.rotation.to_picture
         pixel_steps = to_picture * [(right - left) / n_columns, (top - bottom) / n_rows]
         corner = to_picture @ (left, bottom)
         item.setTransform(QTransform(*pixel_steps.T.ravel(), *corner))
@@ -169,12 +176,12 @@ class SidePlane(pg.GraphicsView):
             return
         # The clicked position has the selected voxel's depth. The rest is `to_picture` in reverse.
         point = self.box.mapSceneToView(event.scenePos())
-        position_mm = scan.frame.centre_mm(scan.voxel)
-        plane_axes = list(in_plane(self.turn.axis)[::-1])
-        position_mm[plane_axes] = (point.x(), point.y()) @ self.turn.to_picture
-        if (voxel := scan.frame.voxel_at(position_mm)) is not None:
+        position_mm = scan.display_frame.centre_mm(scan.selected_voxel)
+        plane_axes = list(up_and_left_axes(self.rotation.axis)[::-1])
+        position_mm[plane_axes] = (point.x(), point.y()) @ self.rotation.to_picture
+        if (voxel := scan.display_frame.voxel_at(position_mm)) is not None:
             is_shift_held = bool(event.modifiers() & Qt.KeyboardModifier.ShiftModifier)
-            self._state.select(voxel, add=is_shift_held)
+            self._state.select_voxel(voxel, add=is_shift_held)
 
 
 class SidePlanes(QWidget):
@@ -198,7 +205,7 @@ class SidePlanes(QWidget):
             state.anatomy_changed,
             state.selection_changed,
             state.maps_changed,
-            state.moment_changed,
+            state.time_index_changed,
             state.plane_changed,
             state.display_changed,
         ):
@@ -212,7 +219,9 @@ class SidePlanes(QWidget):
 
     def _draw(self) -> None:
         state, scan = self._state, self._state.scan
-        has_volume = scan is not None and 1 not in (state.anatomy or scan.spectra).geometry.shape
+        has_volume = (
+            scan is not None and 1 not in (state.anatomy or scan.shown_spectra).geometry.shape
+        )
         is_visible = not self.isHidden()
         if is_visible != has_volume:
             self.setVisible(has_volume)
@@ -220,10 +229,10 @@ class SidePlanes(QWidget):
         if scan is None or not has_volume:
             return
 
-        other_axes = in_plane(placing.sliced_axis(state.viewer))
+        other_axes = up_and_left_axes(placing.sliced_axis(state.viewer))
         for view, axis in zip(self.views, other_axes, strict=True):
             view.show_plane(scan, axis)
-        for layer in (state.layer("anatomy"), state.layer("map", scan.shown)):
+        for layer in (state.find_layer("anatomy"), state.find_layer("map", scan.shown_map_name)):
             if layer is not None:
                 for event_name in ("contrast_limits", "colormap", "opacity"):
                     layer.events[event_name].connect(self._schedule_redraw)

@@ -103,7 +103,7 @@ class LayerStack:
         self.layers[key] = layer
         layer.metadata[OWNER_KEY] = self._state_reference, key
         with self._editing():
-            layer.affine = rotation_affine(self._state.turn, layer.ndim)
+            layer.affine = rotation_affine(self._state.rotation, layer.ndim)
             layer_list.move(layer_list.index(layer), self._index_for(key))
 
     def reassign(self, old_key: LayerKey, new_key: LayerKey, name: str) -> None:

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from qtpy.QtCore import QObject
 
-from napari_mrsi.report.planes import Turn
+from napari_mrsi.report.planes import SliceOrientation
 from napari_mrsi.viewer.canvas.placing import sliced_axis
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.state.state import OWNER_KEY, State
@@ -33,14 +33,14 @@ _NO_3D_MESSAGE = (
 _NOT_ALIGNED_WARNING = "is not aligned with the grid. Open it with the workbench's Open menu."
 
 
-def upright_rotation(state: State, axis: int) -> Turn:
+def upright_rotation(state: State, axis: int) -> SliceOrientation:
     """Return the rotation that sets the anatomy upright in a slice across ``axis``.
 
     Its angle is zero if there is no anatomy, or if the option *Anatomy upright* is off.
     """
-    frame, anatomy = state.frame, state.anatomy
+    frame, anatomy = state.display_frame, state.anatomy
     if frame is None or anatomy is None or not state.display.upright:
-        return Turn(axis)
+        return SliceOrientation(axis)
     return frame.upright(axis, anatomy.geometry)
 
 
@@ -64,8 +64,8 @@ class UprightRotation(QObject):
 
     def _update_rotation(self) -> None:
         state = self._state
-        old = state.turn
-        new = state.turn = upright_rotation(state, sliced_axis(state.viewer))
+        old = state.rotation
+        new = state.rotation = upright_rotation(state, sliced_axis(state.viewer))
         if new.mirrored == old.mirrored and np.array_equal(new.matrix, old.matrix):
             return
         for layer in state.viewer.layers:
@@ -87,7 +87,7 @@ class UprightRotation(QObject):
         if np.array_equal(layer.affine.affine_matrix, np.eye(layer.ndim + 1)):
             self._rotate(layer)
 
-    def _rotate(self, layer: "Layer", old_rotation: Turn | None = None) -> None:
+    def _rotate(self, layer: "Layer", old_rotation: SliceOrientation | None = None) -> None:
         """Give a layer the present rotation.
 
         If ``old_rotation``, the layer's rotation so far, is passed, its user transform is kept.
@@ -95,7 +95,7 @@ class UprightRotation(QObject):
         is_from_other_reader = OWNER_KEY not in layer.metadata and layer.source.path is not None
         if layer.ndim < 3 or is_from_other_reader:
             return
-        affine = rotation_affine(self._state.turn, layer.ndim)
+        affine = rotation_affine(self._state.rotation, layer.ndim)
         if old_rotation is not None:
             affine = affine @ user_transform(layer, old_rotation)
         if not np.array_equal(layer.affine.affine_matrix, affine):
@@ -111,14 +111,14 @@ class UprightRotation(QObject):
         self._state.rotation_changed.emit()  # so that the zoom, marks and labels are restored
 
 
-def rotation_affine(rotation: Turn, ndim: int) -> np.ndarray:
+def rotation_affine(rotation: SliceOrientation, ndim: int) -> np.ndarray:
     """Return the affine matrix that rotates the last three axes of a layer with ``ndim`` axes."""
     affine = np.eye(ndim + 1)
     affine[-4:-1, -4:-1] = rotation.matrix
     return affine
 
 
-def user_transform(layer: "Layer", rotation: Turn) -> np.ndarray:
+def user_transform(layer: "Layer", rotation: SliceOrientation) -> np.ndarray:
     """Return what napari's Transform tool did to a layer, as an affine in the display frame.
 
     That is the layer's affine without ``rotation``, whose inverse is its transpose.

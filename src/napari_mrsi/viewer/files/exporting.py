@@ -13,18 +13,18 @@ import numpy as np
 from napari_mrsi.analysis.maps import named_map
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.regions import RegionValue
-from napari_mrsi.model.result import FitResult, View, moved_by
+from napari_mrsi.model.result import FitResult, SavedView, describe_anatomy_offset
 from napari_mrsi.model.status import Status
 from napari_mrsi.report.regions import headline
 from napari_mrsi.report.traces import Range
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
-from napari_mrsi.viewer.canvas.placing import cine_frame, slice_index
+from napari_mrsi.viewer.canvas.placing import cine_index, slice_index
 from napari_mrsi.viewer.parts import notify, readout
-from napari_mrsi.viewer.regions.measuring import measuring_of
+from napari_mrsi.viewer.regions.measuring import measurer_of
 from napari_mrsi.viewer.regions.rows import regions_of
-from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, unmoved
-from napari_mrsi.viewer.state.run import VoxelFit, first_maps
+from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, original_anatomy
+from napari_mrsi.viewer.state.run import VoxelFit, default_map_names
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
@@ -39,16 +39,18 @@ def export_run(
     """Write the current run's result folder in the background, with the regions as they are now."""
     from napari_mrsi.export import ANATOMY, check_folder, export_result
 
-    scan = state.current
+    scan = state.current_scan
     run = fitting_of(state).finished_run()
     check_folder(folder, overwrite)
-    if scan.arriving or not regions_of(state).is_up_to_date:
+    if scan.result_to_restore or not regions_of(state).is_up_to_date:
         raise MrsiError("The regions are still being read", "Try again in a moment")
 
     # All of this is taken now, since the user may change it while the folder is being written.
-    measure_regions = measuring_of(state).make_task(scan, run)
-    regions_and_offset = scan.study
-    anatomy = unmoved(scan.anatomy) if scan.anatomy else None  # the view records the offset
+    measure_regions = measurer_of(state).make_task(scan, run)
+    regions_and_offset = scan.regions_and_offset
+    anatomy = (
+        original_anatomy(scan.anatomy) if scan.anatomy else None
+    )  # the view records the offset
     view = _current_view(state)
 
     def write(work: Work) -> FitResult:
@@ -63,22 +65,22 @@ def export_run(
     def on_written(exported: FitResult) -> None:
         anatomy_messages = [message for message in exported.messages if message.code == ANATOMY]
         result = run.result.with_messages(*anatomy_messages, replacing=ANATOMY)
-        state.run_exported(scan, run, folder, result, regions_and_offset)
+        state.on_run_exported(scan, run, folder, result, regions_and_offset)
         notify.inform(f"The result is in {folder}")
 
     state.tasks.start(f"Writing {folder.name}", write, on_written)
 
 
-def _current_view(state: State) -> View:
+def _current_view(state: State) -> SavedView:
     """Return what the viewer needs to show a reopened result as it is shown now."""
-    scan = state.current
+    scan = state.current_scan
     outlines = regions_of(state).content.outlines
-    return View.checked(
+    return SavedView.checked(
         {
-            "anatomy_frame": cine_frame(state),
+            "anatomy_frame": cine_index(state),
             "anatomy_moved_mm": anatomy_offset_mm(scan.anatomy).tolist(),
-            "voxels": scan.voxels,
-            "map": scan.shown if scan.shown in scan.maps else None,
+            "voxels": scan.selected_voxels,
+            "map": scan.shown_map_name if scan.shown_map_name in scan.run_map_names else None,
             "outlines": {title: corners.tolist() for title, corners in outlines.items()},
         }
     )
@@ -95,35 +97,38 @@ def export_figure(state: State, path: Path) -> None:
     from napari_mrsi.report.fits import draw_fit
     from napari_mrsi.report.paper import paper_figure
 
-    scan = state.current
+    scan = state.current_scan
     regions = regions_of(state)
     display = state.display
-    if scan.shown is None:
+    if scan.shown_map_name is None:
         raise MrsiError("No map is displayed", "Fit the grid, or drag across a peak")
-    displayed_slice = slice_index(state.viewer, scan.frame)
+    displayed_slice = slice_index(state.viewer, scan.display_frame)
     if displayed_slice is None:
         raise MrsiError(
             "The displayed slice is outside the grid", "Click a voxel, or move the slider"
         )
-    map_drawing = state.drawing(scan.shown)
+    map_drawing = state.map_drawing(scan.shown_map_name)
     displayed_map = map_drawing.map
-    region_name = regions.in_focus
+    region_name = regions.focused_name
     region_values = []
     if region_name:
-        region_values = measuring_of(state).estimates(region_name, displayed_map.name)
-    if not region_values and displayed_slice != scan.frame.cell(scan.voxel)[state.turn.axis]:
+        region_values = measurer_of(state).estimates(region_name, displayed_map.name)
+    if (
+        not region_values
+        and displayed_slice != scan.display_frame.cell(scan.selected_voxel)[state.rotation.axis]
+    ):
         raise MrsiError("The selected voxel is in another slice", "Click a voxel in this slice")
 
     # The map's panel.
-    if (layer := state.layer("map", displayed_map.name)) is not None:
+    if (layer := state.find_layer("map", displayed_map.name)) is not None:
         map_drawing = map_drawing._replace(colour_range=tuple(layer.contrast_limits))
     draw_map = partial(
         map_figure,
         map_drawing,
-        scan.frame.geometry,
-        scan.anatomy.frame(cine_frame(state)) if scan.anatomy else None,
+        scan.display_frame.geometry,
+        scan.anatomy.frame(cine_index(state)) if scan.anatomy else None,
         regions=list(regions.content.labels),
-        voxels=[] if region_values else [scan.voxel],
+        voxels=[] if region_values else [scan.selected_voxel],
         **_canvas_appearance(state, displayed_map),
     )
 
@@ -132,10 +137,10 @@ def export_figure(state: State, path: Path) -> None:
     measure_regions = None
     if region_values and scan.run is not None:
         caption = _region_caption(scan, region_values)
-        lacks_mean_spectra = scan.run.means is None
-        measure_regions = measuring_of(state).make_task(scan, scan.run, force=lacks_mean_spectra)
+        lacks_mean_spectra = scan.run.region_means_fit is None
+        measure_regions = measurer_of(state).make_task(scan, scan.run, force=lacks_mean_spectra)
     if (offset_mm := anatomy_offset_mm(scan.anatomy)).any():
-        caption += f"\n{moved_by(offset_mm)}"
+        caption += f"\n{describe_anatomy_offset(offset_mm)}"
     region_names = regions.content.region_names
 
     def save(work: Work) -> Path:
@@ -145,7 +150,7 @@ def export_figure(state: State, path: Path) -> None:
             fit = VoxelFit(mean_fits, (region_names.index(str(region_name)), 0, 0))
         draw_spectrum = None
         if fit is not None and fit.result.values.status[fit.voxel] <= Status.DOUBTFUL:
-            flat_index = fit.result.data.geometry.flat(fit.voxel)
+            flat_index = fit.result.data.geometry.flat_index(fit.voxel)
             draw_spectrum = partial(draw_fit, result=fit.result, voxel=flat_index, display=display)
         figure = paper_figure(
             lambda size: draw_map(panel_in=size), draw_spectrum, caption, display.figure_width_mm
@@ -162,22 +167,22 @@ def _voxel_fit_and_caption(scan: OpenScan, displayed_map: Map) -> tuple[VoxelFit
 
     Both come from the run whose map is drawn. A lone fit is used only if there is no run.
     """
-    voxel = scan.voxel
+    voxel = scan.selected_voxel
     fit = scan.fit_at(voxel)
     value_map = displayed_map
     if scan.run is not None:
-        if scan.lone_fit and scan.lone_fit.voxel == voxel:
+        if scan.trial_fit and scan.trial_fit.voxel == voxel:
             notify.inform(f"The figure is of run {scan.run.name}, not of the single-voxel fit")
-        fit = VoxelFit(scan.now(scan.run.result), voxel)
+        fit = VoxelFit(scan.at_shown_time(scan.run.result), voxel)
     elif fit is not None:
-        value_map = named_map(fit.result, first_maps(fit.result)[0])
+        value_map = named_map(fit.result, default_map_names(fit.result)[0])
         voxel = fit.voxel
 
     value = readout.map_value(value_map, voxel)
-    time = scan.when(value_map.name)
-    caption = f"{readout.voxel_index(scan.voxel)}: {value_map.name} {value} {time}".strip()
+    time = scan.describe_time(value_map.name)
+    caption = f"{readout.voxel_index(scan.selected_voxel)}: {value_map.name} {value} {time}".strip()
     if fit and readout.voxel_status(fit.result, fit.voxel) != Status.OK.label:
-        is_finished = scan.run is None or scan.run.finished
+        is_finished = scan.run is None or scan.run.is_finished
         caption += f", {readout.voxel_status(fit.result, fit.voxel, is_finished)}"
     return fit, caption
 
@@ -196,12 +201,12 @@ def _canvas_appearance(state: State, displayed_map: Map) -> dict[str, Any]:
     """Return the canvas's slice, rotation and colours, as keyword arguments of `map_figure`."""
     from matplotlib.colors import ListedColormap
 
-    map_layer = state.layer("map", displayed_map.name)
-    anatomy_layer = state.layer("anatomy")
+    map_layer = state.find_layer("map", displayed_map.name)
+    anatomy_layer = state.find_layer("anatomy")
     options: dict[str, Any] = {
-        "turn": state.turn,
+        "turn": state.rotation,
         # The three spatial axes are the last of napari's axes.
-        "positions_mm": [state.viewer.dims.point[state.turn.axis - 3]],
+        "positions_mm": [state.viewer.dims.point[state.rotation.axis - 3]],
         "smooth": state.display.smooth,
         "anatomy_limits": tuple(anatomy_layer.contrast_limits) if anatomy_layer else None,
     }
@@ -218,10 +223,10 @@ def export_spectrum(state: State, range_ppm: Range, path: Path) -> None:
     A path that ends in .csv or .xlsx gets a table of all points. Any other path gets a picture of
     ``range_ppm``. Only the voxel that was selected last comes with its fit.
     """
-    scan = state.current
-    traces = scan.traces(scan.voxel, state.display)
+    scan = state.current_scan
+    traces = scan.traces(scan.selected_voxel, state.display)
     curves = {"data": traces.data[0]}
-    for voxel in reversed(scan.voxels[:-1]):
+    for voxel in reversed(scan.selected_voxels[:-1]):
         voxel_traces = scan.traces(voxel, state.display)
         on_same_axis = np.interp(traces.ppm, voxel_traces.ppm, voxel_traces.data[0])
         curves[readout.voxel_index(voxel)] = on_same_axis
@@ -236,7 +241,7 @@ def export_spectrum(state: State, range_ppm: Range, path: Path) -> None:
         rows = columns.T[::-1].tolist()  # from high to low ppm
         write_sheet(path, ["ppm", *curves, *components], rows)
     else:
-        title = f"{scan.name}: {readout.voxel_index(scan.voxel)}"
+        title = f"{scan.name}: {readout.voxel_index(scan.selected_voxel)}"
         visible_components = components if state.display.components else {}
         _save_spectrum_picture(traces.ppm, curves, visible_components, range_ppm, title, path)
     notify.inform(f"The spectrum is in {path}")

@@ -17,7 +17,7 @@ from qtpy.QtWidgets import QAbstractItemView, QComboBox, QDialog, QDialogButtonB
 from napari_mrsi.io.images import read_image
 from napari_mrsi.io.scans.files import kind_of, read_spectra
 from napari_mrsi.io.scans.listing import list_exam
-from napari_mrsi.io.scans.questions import ChoiceNeeded, MissingFields, Scan
+from napari_mrsi.io.scans.questions import ChoiceNeeded, ListedScan, MissingFields
 from napari_mrsi.processing import selection
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.flags import Flag
@@ -47,17 +47,17 @@ def read_or_question(path: Path, read: Callable[[Path], Opened] = read_any) -> O
         return question
 
 
-def take(state: State, outcome: Opened | Question, folder: Path | None = None) -> None:
+def add_or_ask(state: State, outcome: Opened | Question, folder: Path | None = None) -> None:
     """Add what `read_or_question` read to the viewer, or open the dialog for its question.
 
     ``folder`` is the result folder that the outcome was read from, if it is a result.
     """
     if isinstance(outcome, MissingFields):
-        HintsDialog(state, outcome, Scan("spectra", "", Path(str(outcome.source)))).open()
+        HintsDialog(state, outcome, ListedScan("spectra", "", Path(str(outcome.source)))).open()
     elif isinstance(outcome, ChoiceNeeded):
         ExamDialog(state, outcome).open()
     else:
-        state.add(outcome, folder)
+        state.add_opened(outcome, folder)
 
 
 def open_paths(state: State, *paths: Path, read: Callable[[Path], Opened] = read_any) -> None:
@@ -65,7 +65,7 @@ def open_paths(state: State, *paths: Path, read: Callable[[Path], Opened] = read
 
     def on_read(outcomes: list[Opened | Question]) -> None:
         for outcome, path in zip(outcomes, paths, strict=True):
-            take(state, outcome, result_folder(path))
+            add_or_ask(state, outcome, result_folder(path))
 
     state.tasks.start(
         f"Reading {short_name(paths[0])}",
@@ -76,15 +76,18 @@ def open_paths(state: State, *paths: Path, read: Callable[[Path], Opened] = read
 
 def pick_dimensions(state: State) -> None:
     """Ask which dynamics or conditions of the current scan to open as scans of their own."""
-    if not any(len(labels) > 1 for labels in selection.dimensions(state.current.data).values()):
+    if not any(
+        len(labels) > 1
+        for labels in selection.dimensions(state.current_scan.original_spectra).values()
+    ):
         raise MrsiError("This scan has one FID per voxel", "There is nothing to pick from")
     PickDialog(state).open()
 
 
-def _open_scans(state: State, scans: Sequence[Scan], hints: ReadingHints) -> None:
+def _open_scans(state: State, scans: Sequence[ListedScan], hints: ReadingHints) -> None:
     """Read the scans that were chosen in a dialog, in the background, and add them."""
 
-    def read(scan: Scan) -> Opened | Question:
+    def read(scan: ListedScan) -> Opened | Question:
         if scan.kind == "image":
             return read_or_question(scan.path, read_image)
         scan_hints = hints.replace(series=scan.series)
@@ -95,7 +98,7 @@ def _open_scans(state: State, scans: Sequence[Scan], hints: ReadingHints) -> Non
             if isinstance(outcome, MissingFields):
                 HintsDialog(state, outcome, scan).open()
             else:
-                take(state, outcome)
+                add_or_ask(state, outcome)
 
     state.tasks.start(
         f"Reading {short_name(scans[0].path)}", lambda _: list(map(read, scans)), on_read
@@ -158,12 +161,12 @@ def _main_window(state: State) -> QWidget | None:
 class HintsDialog(_OpenDialog):
     """A dialog that asks for the facts that a file lacks, such as the bandwidth or the nucleus."""
 
-    def __init__(self, state: State, question: MissingFields, scan: Scan) -> None:
+    def __init__(self, state: State, question: MissingFields, scan: ListedScan) -> None:
         super().__init__(state)
         self._scan = scan
         self._required_keys = question.fields
         keys = (*question.fields, "centre_ppm")
-        self.form = Form(ReadingHints, lambda **_: None, only=keys, blank="needed")
+        self.form = Form(ReadingHints, lambda **_: None, only=keys, text_for_none="needed")
         self.form.controls["centre_ppm"].native.setPlaceholderText("as is usual for the nucleus")
         self.form.show_values(_last_hints.model_dump(include=set(keys)))
         text = f"{scan.path.name} does not say how it was sampled."
@@ -180,7 +183,7 @@ class HintsDialog(_OpenDialog):
                 str(field.title), (key,), field, ""
             )  # it parses text as the command line does
             if text := control.value.strip():
-                values[key] = flag.parsed(text, flag.name)
+                values[key] = flag.parse_argument(text, flag.name)
             elif key in self._required_keys:
                 raise MrsiError(f"Give the {flag.name.lower()}", field.description or "")
         _last_hints = ReadingHints.checked(values)
@@ -215,7 +218,7 @@ class ExamDialog(_OpenDialog):
         _open_scans(self._state, [self._scans[row] for row in rows], ReadingHints())
 
 
-def _location(scan: Scan, folder: Path) -> str:
+def _location(scan: ListedScan, folder: Path) -> str:
     """Return a scan's series number, or else its path within the folder."""
     return f"series {scan.series}" if scan.series else str(scan.path.relative_to(folder))
 
@@ -231,17 +234,21 @@ class PickDialog(_OpenDialog):
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._data = state.current.data
+        self._data = state.current_scan.original_spectra
         self.boxes: dict[str, QComboBox] = {}
         rows = form_layout()
         for name, labels in selection.dimensions(self._data).items():
             if len(labels) > 1:
                 box = widgets.combo(f"Which part of the dimension {name} to open.", lambda _: None)
                 all_text = "all, combined" if name in _COMBINED_DIMENSIONS else "all"
-                widgets.offer(box, [all_text, "each, as its own scan", *labels], self._ALL_ENTRY)
+                widgets.set_choices(
+                    box, [all_text, "each, as its own scan", *labels], self._ALL_ENTRY
+                )
                 rows.addRow(widgets.label(f"{name} ({len(labels)})"), box)
                 self.boxes[name] = box
-        text = f"{state.current.name} has several FIDs per voxel. Your pick opens as a new scan."
+        text = (
+            f"{state.current_scan.name} has several FIDs per voxel. Your pick opens as a new scan."
+        )
         self._lay_out("Pick among dimensions", text, rows)
 
     def _open_choice(self) -> None:
@@ -254,7 +261,7 @@ class PickDialog(_OpenDialog):
 
         state = self._state
         data = self._data
-        picks = selection.each(data, choices)
+        picks = selection.expand_choices(data, choices)
         if not choices:
             raise MrsiError("Pick an index, or 'each', for at least one dimension")
         if len(picks) > MAX_SCANS_AT_ONCE:
@@ -266,7 +273,7 @@ class PickDialog(_OpenDialog):
 
         def add_scans(scans: list[Opened]) -> None:
             for scan in scans:
-                state.add(scan)
+                state.add_opened(scan)
                 state.set_anatomy(anatomy)
 
         state.tasks.start(

@@ -9,7 +9,7 @@ is created as ``Panel(state)`` when it is first shown. It observes the viewer's 
 from typing import NamedTuple
 
 
-class Entry(NamedTuple):
+class PanelEntry(NamedTuple):
     """The description of one panel.
 
     Attributes
@@ -32,8 +32,10 @@ class Entry(NamedTuple):
 # Each inner tuple is a tab. A tab shows its first panel, and has a button to unfold each other one.
 TABS = (
     (
-        Entry("Shift", "shift", "ShiftPanel", "Prepare", "Shift the grid, or move the anatomy."),
-        Entry(
+        PanelEntry(
+            "Shift", "shift", "ShiftPanel", "Prepare", "Shift the grid, or move the anatomy."
+        ),
+        PanelEntry(
             "Process",
             "preprocessing",
             "PreprocessingPanel",
@@ -42,18 +44,32 @@ TABS = (
         ),
     ),
     (
-        Entry("Fit", "fit", "FitPanel", "Fit", "Choose how to fit, and read the voxel's values."),
-        Entry(
+        PanelEntry(
+            "Fit", "fit", "FitPanel", "Fit", "Choose how to fit, and read the voxel's values."
+        ),
+        PanelEntry(
             "Prior", "prior", "PriorPanel", "Prior knowledge", "Edit the peaks, with a live fit."
         ),
-        Entry("Basis", "basis", "BasisPanel", "Basis set", "Choose or simulate a basis set."),
-        Entry("Circles", "circles", "CirclesPanel", "Complex plane", "The voxel as CFIT sees it."),
+        PanelEntry("Basis", "basis", "BasisPanel", "Basis set", "Choose or simulate a basis set."),
+        PanelEntry(
+            "Circles", "circles", "CirclesPanel", "Complex plane", "The voxel as CFIT sees it."
+        ),
     ),
-    (Entry("Maps", "maps", "MapsPanel", "Maps", "Choose a map, and hide poor voxels."),),
-    (Entry("Regions", "regions", "RegionsPanel", "Regions", "Draw, load and measure regions."),),
+    (PanelEntry("Maps", "maps", "MapsPanel", "Maps", "Choose a map, and hide poor voxels."),),
     (
-        Entry("Runs", "runs", "RunsPanel", "Runs", "Go back to a fit, or repeat one elsewhere."),
-        Entry("Compare", "compare", "ComparePanel", "Compare two runs", "Compare voxel by voxel."),
-        Entry("Plan", "planner", "PlannerPanel", "Plan a scan", "How many averages are needed?"),
+        PanelEntry(
+            "Regions", "regions", "RegionsPanel", "Regions", "Draw, load and measure regions."
+        ),
+    ),
+    (
+        PanelEntry(
+            "Runs", "runs", "RunsPanel", "Runs", "Go back to a fit, or repeat one elsewhere."
+        ),
+        PanelEntry(
+            "Compare", "compare", "ComparePanel", "Compare two runs", "Compare voxel by voxel."
+        ),
+        PanelEntry(
+            "Plan", "planner", "PlannerPanel", "Plan a scan", "How many averages are needed?"
+        ),
     ),
 )

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QWidget
 from napari_mrsi.io.basis.files import basis_for, write_basis
 from napari_mrsi.model.basis import BasisSet
 from napari_mrsi.model.spectra import to_spectrum
-from napari_mrsi.report.traces import usual_range
+from napari_mrsi.report.traces import default_range_ppm
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.simulation import BasisRecipe
@@ -59,10 +59,12 @@ class BasisPanel(QWidget):
         for control in self.recipe.controls.values():
             control.native.setFixedWidth(14 * self.fontMetrics().horizontalAdvance("0"))
         self.fold = widgets.Fold("What to simulate", self.recipe)
-        self.told = widgets.label(wrap=True)
+        self.message_label = widgets.label(wrap=True)
 
         self.plot = Plot(state.viewer)
-        widgets.tip(self.plot, "Each signal, scaled to the same height and broadened by 3 Hz.")
+        widgets.set_tooltip(
+            self.plot, "Each signal, scaled to the same height and broadened by 3 Hz."
+        )
         small_font = self.font()
         small_font.setPixelSize(_MIN_ROW_HEIGHT_PX - 1)
         names_axis = self.plot.getPlotItem().getAxis("left")
@@ -73,7 +75,7 @@ class BasisPanel(QWidget):
         self.plot.themed.connect(self._draw)
 
         buttons = widgets.row(self.file, self.folder, self.simulate, self.save)
-        details = widgets.scrolled(widgets.column(self.fold, self.told, None))
+        details = widgets.scrolled(widgets.column(self.fold, self.message_label, None))
         left_column = widgets.column(buttons, details, stretch=[0, 1])
         self.setLayout(widgets.row(left_column, widgets.scrolled(self.plot), stretch=[0, 1]))
         state.settings_changed.connect(self._refresh)
@@ -97,7 +99,7 @@ class BasisPanel(QWidget):
         self._state.change_settings(basis=None if path is None else str(path))
 
     def _change_recipe(self, **changes: Any) -> None:
-        recipe = self._state.current.settings.simulation
+        recipe = self._state.current_scan.settings.simulation
         self._state.change_settings(simulation=recipe.replace(**changes))
 
     def _save(self) -> None:
@@ -116,7 +118,7 @@ class BasisPanel(QWidget):
             self._show_outcome("No scan is open.")
             return
 
-        data = scan.data
+        data = scan.original_spectra
         source = scan.settings.basis
         recipe = scan.settings.simulation
         self.recipe.show_values(recipe)
@@ -128,7 +130,7 @@ class BasisPanel(QWidget):
         def load(_: Work) -> BasisSet | str:
             try:
                 # The delay is set to 0, because the FIDs in a basis file start at time zero.
-                without_delay = data.corrected(recipe.facts | {"start_time_s": 0.0})
+                without_delay = data.with_corrections(recipe.facts | {"start_time_s": 0.0})
                 return basis_for(without_delay, Path(source) if source else None, recipe=recipe)
             except MrsiError as error:
                 return str(error)
@@ -141,13 +143,13 @@ class BasisPanel(QWidget):
         """Show a basis set with its messages, or a text in place of a basis set."""
         if isinstance(outcome, str):
             self.basis = None
-            self.told.setText(outcome)
+            self.message_label.setText(outcome)
         else:
             self.basis = outcome
             origin = f" from {Path(outcome.source).name}" if outcome.source else ""
             summary = f"{len(outcome.names)} signals{origin}, for the fitter QUEST."
             warnings = [f"Warning: {line}" for line in outcome.warnings]
-            self.told.setText("\n".join([summary, *warnings, *outcome.notes]))
+            self.message_label.setText("\n".join([summary, *warnings, *outcome.notes]))
         self.save.setEnabled(self.basis is not None)
         self._draw()
 
@@ -177,5 +179,5 @@ class BasisPanel(QWidget):
         n_signals = len(basis.names)
         self.plot.setMinimumHeight(_MIN_ROW_HEIGHT_PX * (n_signals + 1) + 20)
         self.plot.setRange(
-            xRange=usual_range(sampling, scan.prior), yRange=(0.3 - n_signals, 1.4), padding=0
+            xRange=default_range_ppm(sampling, scan.prior), yRange=(0.3 - n_signals, 1.4), padding=0
         )

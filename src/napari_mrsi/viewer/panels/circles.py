@@ -40,7 +40,9 @@ class CirclesPanel(QWidget):
 
         self.plot = Plot(state.viewer)
         self.plot.setAspectLocked(True)
-        widgets.tip(self.plot, "The unphased, filtered spectrum, divided by its largest magnitude.")
+        widgets.set_tooltip(
+            self.plot, "The unphased, filtered spectrum, divided by its largest magnitude."
+        )
         self.plot.setLabel("bottom", "Real")
         self.plot.setLabel("left", "Imaginary")
         self._legend = self.plot.addLegend(offset=(-2, 2), verSpacing=-7, labelTextSize="8pt")
@@ -49,12 +51,14 @@ class CirclesPanel(QWidget):
         self.plot.addItem(self.marker, ignoreBounds=True)
 
         self.peaks = QListWidget()
-        widgets.tip(self.peaks, "Show the whole spectrum, or only the part around one peak.")
+        widgets.set_tooltip(
+            self.peaks, "Show the whole spectrum, or only the part around one peak."
+        )
         for widget in (self.plot, self.peaks):  # by default they ask for more height than there is
             widget.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.subtract_others = QCheckBox("Without the other peaks")
         self.subtract_others.setChecked(True)
-        widgets.tip(
+        widgets.set_tooltip(
             self.subtract_others, "Subtract the other peaks from the data and from the fit."
         )
         self.note = widgets.label(wrap=True)
@@ -64,7 +68,7 @@ class CirclesPanel(QWidget):
         for signal in (
             self.peaks.currentRowChanged,
             self.subtract_others.toggled,
-            self.plot.themed,
+            self.plot.theme_changed,
         ):
             signal.connect(self._draw)
         state.selection_changed.connect(self._refresh)
@@ -80,10 +84,10 @@ class CirclesPanel(QWidget):
         if not self.isVisible():
             return
         scan = self._state.scan
-        fit = scan.fit_at(scan.voxel) if scan else None
+        fit = scan.fit_at(scan.selected_voxel) if scan else None
         self._plane = None
         if fit is not None:
-            self._plane = complex_plane(fit.result, fit.result.data.geometry.flat(fit.voxel))
+            self._plane = complex_plane(fit.result, fit.result.data.geometry.flat_index(fit.voxel))
         # For a voxel without a fit the list is left as it is, so the chosen metabolite is kept.
         if self._plane is not None:
             names = [_ALL_PEAKS, *self._plane.circles]
@@ -117,11 +121,11 @@ class CirclesPanel(QWidget):
         if plane is None:
             return
 
-        in_range = plane.near(metabolite)
+        in_range = plane.span_mask(metabolite)
         should_subtract = metabolite and self.subtract_others.isChecked()
-        other_peaks = plane.fit(without=metabolite) if should_subtract else 0
+        other_peaks = plane.sum_of_circles(without=metabolite) if should_subtract else 0
         data = plane.data - other_peaks
-        fit = plane.fit() + plane.snake - other_peaks
+        fit = plane.sum_of_circles() + plane.snake - other_peaks
         self._legend.setLabelTextColor(colours.text)
         self._add_curve("Data", data[in_range], colours.faint, in_legend=True)
         self._add_curve("Fit", fit[in_range], colours.fit, in_legend=True)

@@ -15,15 +15,15 @@ from napari_mrsi.analysis.agreement import Agreement, agreement
 from napari_mrsi.analysis.drawing import Mark, colour_limits, drawing
 from napari_mrsi.analysis.maps import map_names
 from napari_mrsi.io.sheets import write_sheet
-from napari_mrsi.model.map import STATUS, Map
-from napari_mrsi.model.value_text import figures
+from napari_mrsi.model.map import STATUS_MAP_NAME, Map
+from napari_mrsi.model.value_text import format_three_figures
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import notify, widgets
 from napari_mrsi.viewer.parts.forms import form_layout
 from napari_mrsi.viewer.parts.plot import Plot, pg
 from napari_mrsi.viewer.parts.theme import SELECTION_COLOURS
 from napari_mrsi.viewer.state.run import Run
-from napari_mrsi.viewer.state.scan import OpenScan, same_grid
+from napari_mrsi.viewer.state.scan import OpenScan, is_same_grid
 from napari_mrsi.viewer.state.state import State
 
 _MAX_POINTS = 3000
@@ -63,7 +63,9 @@ class ComparePanel(QWidget):
         self.second = widgets.combo("Run B. The differences are B − A.", self._on_choice)
         self.map = widgets.combo("The map to compare, in its own unit.", self._on_choice)
         self.in_percent = QCheckBox("In % of the mean")
-        widgets.tip(self.in_percent, "Give each difference in % of that voxel's mean of A and B.")
+        widgets.set_tooltip(
+            self.in_percent, "Give each difference in % of that voxel's mean of A and B."
+        )
         self.in_percent.clicked.connect(self._refresh)
         self.summary = widgets.label(wrap=True)
         self.summary.setMinimumWidth(1)
@@ -75,7 +77,7 @@ class ComparePanel(QWidget):
 
         self.plot = Plot(state.viewer)
         self.plot.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        widgets.tip(
+        widgets.set_tooltip(
             self.plot, "Click a point to select its voxel. Scroll to zoom; double-click to see all."
         )
         self.points = pg.ScatterPlotItem(size=7, pen=None)
@@ -95,7 +97,7 @@ class ComparePanel(QWidget):
         self.setLayout(layout)
 
         self.plot.scene().sigMouseClicked.connect(self._on_plot_clicked)
-        self.plot.themed.connect(self._draw)
+        self.plot.theme_changed.connect(self._draw)
         state.runs_changed.connect(self._refresh)
         state.maps_changed.connect(self._refresh)
         state.selection_changed.connect(self._draw_selection)
@@ -109,7 +111,7 @@ class ComparePanel(QWidget):
     def _refresh(self) -> None:
         """Update the lists and, if anything that it depends on has changed, the comparison."""
         self._refresh_choices()
-        inputs = (*self._pair, self._map_name, self.in_percent.isChecked(), self._state.filter)
+        inputs = (*self._pair, self._map_name, self.in_percent.isChecked(), self._state.map_filter)
         if inputs == self._last_inputs:
             return
         self._last_inputs = inputs
@@ -130,23 +132,23 @@ class ComparePanel(QWidget):
     def _refresh_choices(self) -> None:
         """Fill the lists with the finished runs, and with the maps that both A and B have."""
         scan = self._state.scan
-        runs = [run for run in scan.runs if run.finished] if scan else []
+        runs = [run for run in scan.runs if run.is_finished] if scan else []
         if runs != self._finished_runs:
             self._finished_runs = runs
             self._pair = runs[-2:] if len(runs) > 1 else []
 
         names: list[str] = []
         if scan and self._pair:
-            for name in dict.fromkeys((*scan.maps, *map_names(self._pair[1].result))):
-                if name != STATUS and all(run.has_map(name) for run in self._pair):
+            for name in dict.fromkeys((*scan.run_map_names, *map_names(self._pair[1].result))):
+                if name != STATUS_MAP_NAME and all(run.has_map(name) for run in self._pair):
                     names.append(name)
         if self._map_name not in names:
             self._map_name = names[0] if names else ""
 
         run_names = [run.name for run in runs]
-        widgets.offer(self.first, run_names, runs.index(self._pair[0]) if self._pair else -1)
-        widgets.offer(self.second, run_names, runs.index(self._pair[1]) if self._pair else -1)
-        widgets.offer(self.map, names, names.index(self._map_name) if names else -1)
+        widgets.set_choices(self.first, run_names, runs.index(self._pair[0]) if self._pair else -1)
+        widgets.set_choices(self.second, run_names, runs.index(self._pair[1]) if self._pair else -1)
+        widgets.set_choices(self.map, names, names.index(self._map_name) if names else -1)
         for control in (self.first, self.second, self.map, self.in_percent):
             control.setEnabled(bool(self._pair))
 
@@ -156,12 +158,12 @@ class ComparePanel(QWidget):
             raise MrsiError(
                 "To compare runs here, fit the grid twice, for example with two fitters"
             )
-        if not same_grid(*(run.result.data.geometry for run in self._pair)):
+        if not is_same_grid(*(run.result.data.geometry for run in self._pair)):
             raise MrsiError("These runs are on different grids, so their voxels do not correspond")
         maps = [run.map(self._map_name) for run in self._pair]
         self._pair_values = []
         for run, run_map in zip(self._pair, maps, strict=True):
-            filtered = drawing(run_map, run.result, self._state.filter)
+            filtered = drawing(run_map, run.result, self._state.map_filter)
             # A value that is only an upper or a lower limit gives no meaningful difference.
             is_limit = filtered.marks > Mark.DOUBTFUL
             self._pair_values.append(np.where(is_limit, np.nan, filtered.values))
@@ -177,8 +179,8 @@ class ComparePanel(QWidget):
         unit = f" {self._difference_unit}".rstrip()
         text = f"{n_voxels} voxels are shown in both runs."
         if n_voxels > 1:
-            low, high = map(figures, comparison.limits)
-            text += f"\nMean of B − A: {figures(comparison.bias)}{unit}"
+            low, high = map(format_three_figures, comparison.limits)
+            text += f"\nMean of B − A: {format_three_figures(comparison.bias)}{unit}"
             text += f"\n± 1.96 SD: {low} to {high}{unit}"
         if n_voxels > _MAX_POINTS:
             text += f"\n{_MAX_POINTS} of the voxels are drawn."
@@ -216,7 +218,9 @@ class ComparePanel(QWidget):
 
     def _draw_selection(self) -> None:
         """Draw a ring around the point of each selected voxel."""
-        x, y = self._coordinates(self._state.current.voxels if self._is_grid_displayed() else [])
+        x, y = self._coordinates(
+            self._state.current_scan.selected_voxels if self._is_grid_displayed() else []
+        )
         has_point = np.isfinite(x)
         colour = "#000000" if self.plot.colours.background == "#ffffff" else SELECTION_COLOURS[0]
         self._selection_rings.setData(x[has_point], y[has_point], pen=pg.mkPen(colour, width=2))
@@ -233,7 +237,7 @@ class ComparePanel(QWidget):
         scan = self._state.scan
         if scan is None or self.comparison is None or self._pair[1] not in scan.runs:
             return False
-        return same_grid(scan.spectra.geometry, self._pair[1].result.data.geometry)
+        return is_same_grid(scan.shown_spectra.geometry, self._pair[1].result.data.geometry)
 
     def _on_plot_clicked(self, event: Any) -> None:
         """Select the voxel of the nearest point. A double click resets the zoom instead."""
@@ -249,7 +253,9 @@ class ComparePanel(QWidget):
             voxel = tuple(self._plotted_voxels[distances_px.argmin()])
             if not self._is_grid_displayed():
                 self._state.show_run(self._pair[1])
-            self._state.select(voxel, add=event.modifiers() == Qt.KeyboardModifier.ShiftModifier)
+            self._state.select_voxel(
+                voxel, add=event.modifiers() == Qt.KeyboardModifier.ShiftModifier
+            )
 
     def _show_difference_map(self) -> None:
         if not self._is_grid_displayed():
@@ -268,9 +274,9 @@ class ComparePanel(QWidget):
         number_a, number_b = (run.name.partition(":")[0] for run in self._pair)
         name = f"Δ {self._map_name} ({number_b}−{number_a})"
         colour_limit = max(map(abs, colour_limits(self.comparison.difference)))
-        self._difference_map = state.current, name
+        self._difference_map = state.current_scan, name
         differences = Map(name, self.comparison.difference, None, self._difference_unit)
-        state.add_map(
+        state.add_extra_map(
             differences, "coolwarm", (-colour_limit, colour_limit), replacing=earlier_name
         )
 
@@ -279,8 +285,8 @@ class ComparePanel(QWidget):
         if self._difference_map is None:
             return
         scan, name = self._difference_map
-        if scan is self._state.scan and name in scan.overlays:
-            if scan.shown == name and self._is_grid_displayed():
+        if scan is self._state.scan and name in scan.extra_maps:
+            if scan.shown_map_name == name and self._is_grid_displayed():
                 self._add_difference_map()
             else:
                 self._state.remove_map(name)

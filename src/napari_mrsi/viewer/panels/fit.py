@@ -18,11 +18,11 @@ from napari_mrsi.analysis.reference import RELATIVE_PREFIX, Z_PREFIX
 from napari_mrsi.fitters import fitter_named, installed_fitters, options_for
 from napari_mrsi.io.priors.files import AUTOMATIC_PRIOR, MUSCLE_PRIOR, default_preset, preset_names
 from napari_mrsi.io.timing import has_frames
-from napari_mrsi.model.fit_maps import names_of
-from napari_mrsi.model.map import MOLAR_RATIO, SIGNAL_RATIO, Kind, Map
+from napari_mrsi.model.fit_maps import map_names_of
+from napari_mrsi.model.map import MOLAR_RATIO, SIGNAL_RATIO, Map, MapKind
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Status
-from napari_mrsi.model.value_text import figures, voxel_text, with_unit
+from napari_mrsi.model.value_text import append_unit, format_three_figures, voxel_text
 from napari_mrsi.report.regions import main_maps
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.declared import Declared
@@ -36,7 +36,7 @@ from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
-_AFTER_THE_SPECTRUM_MS = 70
+_TABLE_DELAY_MS = 70
 """The table is filled after this delay, so that the spectrum is drawn first."""
 _MAX_NAME_LENGTH = 12
 """In the table, a name with more characters gets a row of its own."""
@@ -98,7 +98,7 @@ class FitPanel(QWidget):
             str(DynamicSettings.model_fields["kinetics"].description), self._choose_kinetics
         )
         self.live_box = CheckBox(text="Fit at each click")
-        widgets.tip(
+        widgets.set_tooltip(
             self.live_box.native, "Refit the selected voxel at each change of voxel or setting."
         )
         self.live_box.changed.connect(fitting_of(state).set_live)
@@ -147,7 +147,7 @@ class FitPanel(QWidget):
         state.settings_changed.connect(self._refresh_settings)
         fitting_of(state).live_changed.connect(self._refresh_settings)
         state.selection_changed.connect(self._on_selection_changed)
-        self._values_timer = QTimer(self, singleShot=True, interval=_AFTER_THE_SPECTRUM_MS)
+        self._values_timer = QTimer(self, singleShot=True, interval=_TABLE_DELAY_MS)
         self._values_timer.timeout.connect(self._refresh_values)
         for signal in (state.fit_changed, state.maps_changed, state.display_changed):
             signal.connect(self._values_timer.start)
@@ -176,16 +176,20 @@ class FitPanel(QWidget):
 
     def _choose_kinetics(self, index: int) -> None:
         """Set the kinetic model. For PCr recovery, a default ³¹P prior becomes that for muscle."""
-        scan = self._state.current
+        scan = self._state.current_scan
         kinetics = list(_KINETICS_LABELS)[index]
         changes: dict[str, Any] = {"dynamic": scan.settings.dynamic.replace(kinetics=kinetics)}
-        has_default_prior = not (scan.settings.prior or scan.prior_edited)
-        if kinetics == "recovery" and has_default_prior and scan.data.sampling.profile.phosphates:
+        has_default_prior = not (scan.settings.prior or scan.is_prior_edited)
+        if (
+            kinetics == "recovery"
+            and has_default_prior
+            and scan.original_spectra.sampling.nucleus_profile.is_phosphorus
+        ):
             changes["prior"] = MUSCLE_PRIOR
         self._state.change_settings(**changes)
 
     def _change_options(self, **changes: Any) -> None:
-        settings = self._state.current.settings
+        settings = self._state.current_scan.settings
         options = settings.options | changes
         options_for(settings.fitter, options)  # raises an error if the options are not valid
         self._state.change_settings(options=options)
@@ -199,15 +203,17 @@ class FitPanel(QWidget):
 
         fitter_names = list(installed_fitters())
         fitter_titles = [fitter_named(name).title for name in fitter_names]
-        widgets.offer(self.fitter, fitter_titles, fitter_names.index(settings.fitter))
-        widgets.tip(self.fitter, fitter.summary)
+        widgets.set_choices(self.fitter, fitter_titles, fitter_names.index(settings.fitter))
+        widgets.set_tooltip(self.fitter, fitter.summary)
         self._refresh_prior_choices(scan)
         self.common.rows.setRowVisible(self.prior, not fitter.takes_basis)
 
         kinetics = settings.dynamic.kinetics
         kinetics_index = list(_KINETICS_LABELS).index(kinetics)
-        widgets.offer(self.kinetics, list(_KINETICS_LABELS.values()), kinetics_index)
-        self.common.rows.setRowVisible(self.kinetics, bool(scan and has_frames(scan.data)))
+        widgets.set_choices(self.kinetics, list(_KINETICS_LABELS.values()), kinetics_index)
+        self.common.rows.setRowVisible(
+            self.kinetics, bool(scan and has_frames(scan.original_spectra))
+        )
         self.groups.show_row("dynamic", bool(kinetics))
         self.groups.groups["dynamic"].show_row("kinetics", False)  # it has its own list, above
 
@@ -218,7 +224,9 @@ class FitPanel(QWidget):
         self.more.show_values(settings)
         self.groups.show_values(settings)
         # The pyruvate model takes its T1s, flip angle and repetition time from this group too.
-        may_be_phosphorus = scan is None or scan.data.sampling.profile.phosphates
+        may_be_phosphorus = (
+            scan is None or scan.original_spectra.sampling.nucleus_profile.is_phosphorus
+        )
         self.groups.show_row("phosphorus", may_be_phosphorus or kinetics == "pyruvate")
 
         ratios_hint = "such as A/B; C/(A+B)"
@@ -226,7 +234,7 @@ class FitPanel(QWidget):
             ratios_hint = "; ".join(scan.prior.ratios)
         self.common.controls["ratios"].native.setPlaceholderText(ratios_hint)
         with self.live_box.changed.blocked():
-            self.live_box.value = fitting_of(self._state).live
+            self.live_box.value = fitting_of(self._state).is_live
         self._refresh_options(settings)
 
     def _refresh_options(self, settings: FitSettings) -> None:
@@ -246,33 +254,35 @@ class FitPanel(QWidget):
     def _refresh_prior_choices(self, scan: OpenScan | None) -> None:
         """Fill the list of priors with the presets for the scan's nucleus and the other choices."""
         if scan is None:
-            widgets.offer(self.prior, [], -1)
+            widgets.set_choices(self.prior, [], -1)
             return
-        current = scan.settings.prior or (default_preset(scan.data) if scan.prior else "")
-        presets = preset_names(scan.data.sampling.nucleus)
+        current = scan.settings.prior or (
+            default_preset(scan.original_spectra) if scan.prior else ""
+        )
+        presets = preset_names(scan.original_spectra.sampling.nucleus)
         choices = list(dict.fromkeys([*presets, AUTOMATIC_PRIOR, current, _FROM_A_FILE]))
         texts = [Path(choice).name or "none" for choice in choices]
-        if scan.prior_edited and scan.prior is not None:
+        if scan.is_prior_edited and scan.prior is not None:
             current = ""
             choices.insert(0, current)
             texts.insert(0, f"{scan.prior.name or 'own'} (edited)")
         self._prior_choices = choices
-        widgets.offer(self.prior, texts, choices.index(current))
+        widgets.set_choices(self.prior, texts, choices.index(current))
 
     def _on_selection_changed(self) -> None:
         # If a live fit of the new voxel is about to arrive, its signal will refresh the table.
-        if not fitting_of(self._state).imminent:
+        if not fitting_of(self._state).is_fit_imminent:
             self._values_timer.start()
 
     def _refresh_values(self) -> None:
         """Fill the table with the selected voxel's values."""
         scan = self._state.scan
-        fit = scan.fit_at(scan.voxel) if scan else None
+        fit = scan.fit_at(scan.selected_voxel) if scan else None
         rows = []
         if scan and fit and fit.result.values.status[fit.voxel] <= Status.DOUBTFUL:
-            rows = _table_rows(fit, scan.maps, scan.offset_ppm(self._state.display))
+            rows = _table_rows(fit, scan.run_map_names, scan.axis_offset_ppm(self._state.display))
         self.values.fill(rows)
-        self.values.say_when_empty("This voxel has no fit." if fit else _NO_FIT_HINT)
+        self.values.set_empty_text("This voxel has no fit." if fit else _NO_FIT_HINT)
         self._refresh_caption()
 
     def _refresh_caption(self) -> None:
@@ -290,16 +300,16 @@ class FitPanel(QWidget):
             row -= 1
         name = self.values.text(row, 0)
         if name not in _HEADING_BY_UNIT.values():
-            widgets.guarded(lambda: self._state.show_map(name))()
+            widgets.as_user_action(lambda: self._state.show_map(name))()
 
 
 def _outdated_warning(scan: OpenScan) -> str:
     """Return a warning if the selected voxel's values come from earlier settings."""
-    if scan.lone_fit and scan.lone_fit.voxel == scan.voxel:
-        fitter_name = scan.lone_fit.result.settings.fitter
+    if scan.trial_fit and scan.trial_fit.voxel == scan.selected_voxel:
+        fitter_name = scan.trial_fit.result.settings.fitter
         if fitter_name != scan.settings.fitter:
             return f"These values were fitted with {fitter_name}. Fit again."
-    elif scan.run and scan.is_stale:
+    elif scan.run and scan.is_run_outdated:
         return f"These values are of run {scan.run.name}. The settings have changed since."
     return ""
 
@@ -312,13 +322,13 @@ def _table_rows(
     ``user_maps`` names the maps that have layers, so that ratios which the user typed are listed
     too. ``offset_ppm`` is subtracted from the shifts, so that they match the spectrum's axis.
     """
-    result = fit.result.at(fit.voxel)
+    result = fit.result.for_voxel(fit.voxel)
     user_ratios = [name for name in user_maps if not name.startswith(_SECONDARY_MAP_PREFIXES)]
     candidates = (
         *result.settings.ratios,
         *user_ratios,
         *main_maps(result),
-        *names_of(result, Kind.RATIO),
+        *map_names_of(result, MapKind.RATIO),
     )
     ratio_names = [name for name in candidates if "/" in name]
 
@@ -351,12 +361,12 @@ def _rows_for_map(voxel_map: Map, result: FitResult, offset_ppm: float) -> list[
     if name in result.metabolites:
         index = (*voxel, result.metabolites.index(name))
         shift_text = f"{result.values.shift_ppm[index] - offset_ppm:z.2f}".replace("nan", "–")
-        linewidth_text = figures(result.values.linewidth_hz[index])
+        linewidth_text = format_three_figures(result.values.linewidth_hz[index])
 
     has_long_unit = "," in voxel_map.unit and np.isfinite(voxel_map.value[voxel])
     is_unit_in_heading = voxel_map.unit in _HEADING_BY_UNIT
     unit = "" if has_long_unit or is_unit_in_heading else voxel_map.unit
-    value_text = with_unit(voxel_text(voxel_map, voxel), unit)
+    value_text = append_unit(voxel_text(voxel_map, voxel), unit)
     # Brackets mark an uncertain value. They are not needed here, since the SD in % is shown too.
     value_text = value_text.replace("[", "").replace("]", "")
 

@@ -10,9 +10,9 @@ from qtpy.QtWidgets import QLineEdit, QListWidget, QWidget
 
 from napari_mrsi.analysis.drawing import MapFilter
 from napari_mrsi.analysis.maps import SD_PERCENT_PREFIX, SD_PREFIX, map_names
-from napari_mrsi.model.map import STATUS
+from napari_mrsi.model.map import STATUS_MAP_NAME
 from napari_mrsi.model.summary import median_text, quartiles_text, summarise
-from napari_mrsi.model.value_text import with_unit
+from napari_mrsi.model.value_text import append_unit
 from napari_mrsi.report.traces import DisplaySettings
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.parts.forms import Form
@@ -39,16 +39,20 @@ class MapsPanel(QWidget):
         self._state = state
         self.map_list = QListWidget()
         self.map_list.setMinimumWidth(120)
-        widgets.tip(self.map_list, "Ratios, amplitudes in the data's units, and quality maps.")
+        widgets.set_tooltip(
+            self.map_list, "Ratios, amplitudes in the data's units, and quality maps."
+        )
         self.map_list.currentTextChanged.connect(self._choose_map)
-        self.typed = QLineEdit(placeholderText="Any ratio or sum: (A+B)/C")
-        widgets.tip(self.typed, "Type a ratio or a sum of the fitted signals, and press Enter.")
-        self.typed.returnPressed.connect(widgets.guarded(self._show_typed_map))
+        self.expression_box = QLineEdit(placeholderText="Any ratio or sum: (A+B)/C")
+        widgets.set_tooltip(
+            self.expression_box, "Type a ratio or a sum of the fitted signals, and press Enter."
+        )
+        self.expression_box.returnPressed.connect(widgets.as_user_action(self._show_typed_map))
 
         self.kind = widgets.combo("The map itself, or its standard deviation.", self._choose_kind)
-        self.filter_form = Form(MapFilter, state.set_filter, only=["hide_doubtful"])
+        self.filter_form = Form(MapFilter, state.set_map_filter, only=["hide_doubtful"])
         self.sliders = {
-            key: Slider(MapFilter, key, state.set_filter, *slider_range)
+            key: Slider(MapFilter, key, state.set_map_filter, *slider_range)
             for key, slider_range in _SLIDER_RANGES.items()
         }
         self.filter_form.rows.insertRow(0, "Show", self.kind)
@@ -61,13 +65,13 @@ class MapsPanel(QWidget):
         )
         self.summary = widgets.label(wrap=True)
 
-        left_column = widgets.column(self.map_list, self.typed)
+        left_column = widgets.column(self.map_list, self.expression_box)
         right_column = widgets.column(self.filter_form, self.display, self.summary, None)
         layout = widgets.row(left_column, right_column, stretch=[2, 3])
         layout.setSpacing(10)
         self.setLayout(layout)
         state.maps_changed.connect(self._refresh)
-        state.moment_changed.connect(self._refresh)
+        state.time_index_changed.connect(self._refresh)
         state.display_changed.connect(self._refresh_display_options)
         self._refresh()
         self._refresh_display_options()
@@ -75,21 +79,21 @@ class MapsPanel(QWidget):
     def _split_displayed_name(self) -> tuple[str, str]:
         """Return the displayed map's name in two parts, such as "SD of " and "PCr/ATP"."""
         scan = self._state.scan
-        name = scan.shown if scan and scan.shown else ""
+        name = scan.shown_map_name if scan and scan.shown_map_name else ""
         prefix = max((prefix for prefix in _KIND_BY_PREFIX if name.startswith(prefix)), key=len)
         return prefix, name.removeprefix(prefix)
 
     def _choose_map(self, name: str) -> None:
         if name:
-            widgets.guarded(lambda: self._state.show_map(name))()
+            widgets.as_user_action(lambda: self._state.show_map(name))()
 
     def _choose_kind(self, index: int) -> None:
         _, base_name = self._split_displayed_name()
         self._state.show_map(list(_KIND_BY_PREFIX)[index] + base_name)
 
     def _show_typed_map(self) -> None:
-        self._state.show_map(self.typed.text())
-        self.typed.clear()
+        self._state.show_map(self.expression_box.text())
+        self.expression_box.clear()
 
     def _refresh_display_options(self) -> None:
         self.display.show_values(self._state.display)
@@ -107,33 +111,33 @@ class MapsPanel(QWidget):
                 self.map_list.addItems(names)
             self.map_list.setCurrentRow(names.index(base_name) if is_map_displayed else -1)
 
-        widgets.offer(
+        widgets.set_choices(
             self.kind, list(_KIND_BY_PREFIX.values()), list(_KIND_BY_PREFIX).index(prefix)
         )
-        self.filter_form.show_values(state.filter)
+        self.filter_form.show_values(state.map_filter)
         for key, slider in self.sliders.items():
-            slider.show_value(getattr(state.filter, key))
+            slider.show_value(getattr(state.map_filter, key))
 
-        is_run_map = is_map_displayed and scan is not None and base_name not in scan.overlays
-        self.kind.setEnabled(is_run_map and state.drawing(base_name).map.sd is not None)
-        self.typed.setEnabled(bool(scan and scan.run))
+        is_run_map = is_map_displayed and scan is not None and base_name not in scan.extra_maps
+        self.kind.setEnabled(is_run_map and state.map_drawing(base_name).map.sd is not None)
+        self.expression_box.setEnabled(bool(scan and scan.run))
         self.filter_form.setEnabled(is_run_map)
         summary = self._summary_text(prefix + base_name) if is_map_displayed else _NO_MAP_HINT
         self.summary.setText(summary)
 
     def _summary_text(self, name: str) -> str:
         """Return how many of a map's voxels are shown, and the median of the usable ones."""
-        map_drawing = self._state.drawing(name)
+        map_drawing = self._state.map_drawing(name)
         full_map = map_drawing.map
         n_shown = map_drawing.is_drawn.sum()
         n_hidden = (np.isfinite(full_map.value) & ~map_drawing.is_drawn).sum()
         n_without_value = full_map.value.size - n_shown - n_hidden
         text = f"{n_shown} shown, {n_hidden} hidden, {n_without_value} with no value."
-        if name == STATUS:
+        if name == STATUS_MAP_NAME:
             return text
         summary = summarise(full_map)
         if summary.voxels:
-            median = with_unit(median_text(summary), full_map.unit)
+            median = append_unit(median_text(summary), full_map.unit)
             text += f"\nOf {summary.voxels} usable voxels: median {median}"
             text += f", quartiles {quartiles_text(summary)}."
         return text
@@ -142,10 +146,10 @@ class MapsPanel(QWidget):
 def _available_maps(scan: OpenScan) -> list[str]:
     """Return the names of the ratios and sums shown so far, the run's maps, and the overlays."""
     if scan.run is None:
-        return list(scan.overlays)
+        return list(scan.extra_maps)
     ratios_and_sums = [
         name
-        for name in scan.maps
+        for name in scan.run_map_names
         if ("/" in name or "+" in name) and not name.startswith((SD_PREFIX, SD_PERCENT_PREFIX))
     ]
-    return list(dict.fromkeys((*ratios_and_sums, *map_names(scan.run.result), *scan.overlays)))
+    return list(dict.fromkeys((*ratios_and_sums, *map_names(scan.run.result), *scan.extra_maps)))

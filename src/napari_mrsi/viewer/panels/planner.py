@@ -16,7 +16,7 @@ import pyqtgraph as pg  # isort: skip  (it takes the Qt binding that qtpy has lo
 
 from napari_mrsi.io.priors.files import preset_names
 from napari_mrsi.model.map import Map
-from napari_mrsi.report.outlines import half_filled
+from napari_mrsi.report.outlines import mask_from_weights
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import FitSettings
@@ -26,7 +26,7 @@ from napari_mrsi.viewer.parts import notify, widgets
 from napari_mrsi.viewer.parts.forms import Form
 from napari_mrsi.viewer.parts.plot import Plot
 from napari_mrsi.viewer.regions.rows import current_region
-from napari_mrsi.viewer.state.scan import OpenScan, same_grid
+from napari_mrsi.viewer.state.scan import OpenScan, is_same_grid
 from napari_mrsi.viewer.state.state import State
 
 if TYPE_CHECKING:
@@ -67,15 +67,17 @@ class PlannerPanel(QWidget):
         super().__init__()
         self._state = state
         self._scan = state.scan
-        self.asked = PlanSettings()
+        self.plan_settings = PlanSettings()
         self.plan: Plan | None = None
 
         self.source = widgets.combo("What serves as the pilot.", self._refresh_form, 12)
-        widgets.offer(self.source, _SOURCES, _SOURCES.index(_VOXEL if state.scan else _NO_DATA))
+        widgets.set_choices(
+            self.source, _SOURCES, _SOURCES.index(_VOXEL if state.scan else _NO_DATA)
+        )
         self.preset = widgets.combo(
             "The preset from whose starting values the spectrum is simulated.", self._refresh_form
         )
-        widgets.offer(self.preset, preset_names(), 0)
+        widgets.set_choices(self.preset, preset_names(), 0)
         main_keys = ("target", "error_percent", "averages", "share_percent", *_NO_DATA_SETTINGS)
         self.form = Form(PlanSettings, self._change_settings, only=main_keys)
         # `voxel` and `mean_spectrum` have no controls, since they follow from the source.
@@ -114,12 +116,12 @@ class PlannerPanel(QWidget):
 
         state.tasks.changed.connect(self._refresh_buttons)
         state.scan_changed.connect(self._on_scan_changed)
-        self.plot.themed.connect(self._draw)
+        self.plot.theme_changed.connect(self._draw)
         self._refresh_form()
         self._show_plan(None, _HINT)
 
     def _change_settings(self, **changes: Any) -> None:
-        self.asked = self.asked.replace(**changes)
+        self.plan_settings = self.plan_settings.replace(**changes)
 
     def _refresh_form(self, _: int = 0) -> None:
         """Show only the settings that apply to the chosen source."""
@@ -153,12 +155,12 @@ class PlannerPanel(QWidget):
             pilot = None
             current_settings = state.scan.settings if state.scan else FitSettings()
             settings = FitSettings(fitter=current_settings.fitter, options=current_settings.options)
-            plan_settings = self.asked
+            plan_settings = self.plan_settings
             fit_inputs = {"prior": self.preset.currentText()}
         else:
-            scan = state.current
-            pilot = scan.data
-            settings, _ = scan.request
+            scan = state.current_scan
+            pilot = scan.original_spectra
+            settings, _ = scan.fit_request
             plan_settings, fit_inputs = self._inputs_for_scan(scan, source)
         prefix = f"Voxel {plan_settings.voxel}: " if plan_settings.voxel else ""
 
@@ -186,22 +188,24 @@ class PlannerPanel(QWidget):
 
     def _inputs_for_scan(self, scan: OpenScan, source: str) -> tuple[PlanSettings, dict[str, Any]]:
         """Return the planner's settings, and the fit's prior and mask, for a real pilot scan."""
-        if not same_grid(scan.spectra.geometry, (scan.shifted or scan.data).geometry):
+        if not is_same_grid(
+            scan.shown_spectra.geometry, (scan.shifted_spectra or scan.original_spectra).geometry
+        ):
             # The displayed run has another grid shift than the settings. The selected voxel and the
             # regions must refer to the grid that will be fitted, so that grid is shown instead.
             self._state.show_run(None)
         mask = scan.mask
         if source in (_REGION_VOXELS, _REGION_MEAN):
             if (region := current_region(self._state)) is not None:
-                mask = half_filled(region.weights(scan.frame))
+                mask = mask_from_weights(region.weights(scan.display_frame))
             elif mask is None and scan.settings.mask is None:
                 raise MrsiError("No region is selected", "Draw or select one in the Regions tab")
-        plan_settings = self.asked.replace(
-            voxel=scan.voxel if source == _VOXEL else None,
+        plan_settings = self.plan_settings.replace(
+            voxel=scan.selected_voxel if source == _VOXEL else None,
             mean_spectrum=source == _REGION_MEAN,
             **dict.fromkeys(_NO_DATA_SETTINGS, None),
         )
-        _, edited_prior = scan.request
+        _, edited_prior = scan.fit_request
         return plan_settings, {"prior": edited_prior, "mask": mask}
 
     def _show_map(self, plan: "Plan") -> None:
@@ -209,10 +213,10 @@ class PlannerPanel(QWidget):
         scan = self._state.scan
         if plan.needed is None or plan.geometry is None or scan is None:
             return
-        if same_grid(plan.geometry, scan.spectra.geometry):
+        if is_same_grid(plan.geometry, scan.shown_spectra.geometry):
             low, high = np.nanquantile(plan.needed, [0, 0.8])
             colour_range = low, max(high, low + 1)
-            self._state.add_map(Map(_MAP_NAME, plan.needed, None, ""), "plasma", colour_range)
+            self._state.add_extra_map(Map(_MAP_NAME, plan.needed, None, ""), "plasma", colour_range)
 
     def _show_plan(self, plan: "Plan | None", text: str) -> None:
         """Show a plan's curves, or none, with this text below them."""
@@ -224,11 +228,11 @@ class PlannerPanel(QWidget):
                 curve_names.append(_FAILURES_CURVE)
             if plan.shares:
                 curve_names.append(_VOXELS_CURVE)
-        widgets.offer(self.curve, curve_names, 0)
+        widgets.set_choices(self.curve, curve_names, 0)
         self.curve.setEnabled(bool(curve_names))
         self.save.setEnabled(bool(curve_names))
         self.answer.setText(text)
-        widgets.tip(self.answer, " ".join([text, *(plan.notes if plan else ())]))
+        widgets.set_tooltip(self.answer, " ".join([text, *(plan.notes if plan else ())]))
         self._refresh_buttons()
         self._draw()
 

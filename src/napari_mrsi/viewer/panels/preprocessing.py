@@ -14,8 +14,8 @@ from qtpy.QtWidgets import QWidget
 from napari_mrsi.io.scans.files import write_spectra
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.pipeline import prepare
-from napari_mrsi.processing.apodisation import as_presented
-from napari_mrsi.report.traces import PARTS, Range, Traces, traces, usual_range
+from napari_mrsi.processing.apodisation import apodise_and_zero_fill
+from napari_mrsi.report.traces import PARTS, Range, Traces, default_range_ppm, traces
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.processing import ProcessingSettings
@@ -49,11 +49,13 @@ class PreprocessingPanel(QWidget):
             if not control.native.inherits("QCheckBox"):
                 control.native.setFixedWidth(11 * self.fontMetrics().horizontalAdvance("0"))
         self.plot = SpectrumPlot(state.viewer)
-        widgets.tip(self.plot, "The selected voxel after the steps, and in grey before them.")
+        widgets.set_tooltip(
+            self.plot, "The selected voxel after the steps, and in grey before them."
+        )
         self.plot.getPlotItem().showLabel("bottom", False)
-        self.plot.box.reset.connect(self._reset_range)
-        self.plot.themed.connect(self._draw)
-        self.told = widgets.label(wrap=True)
+        self.plot.box.double_clicked.connect(self._reset_range)
+        self.plot.theme_changed.connect(self._draw)
+        self.message_label = widgets.label(wrap=True)
         self.preview_button = widgets.button(
             "Preview", "Apply these steps to the whole scan.", self._start_preview
         )
@@ -61,7 +63,7 @@ class PreprocessingPanel(QWidget):
             "Save spectra…", "Write the preprocessed scan as NIfTI-MRS.", self._save
         )
 
-        messages = widgets.scrolled(widgets.column(self.told, None))
+        messages = widgets.scrolled(widgets.column(self.message_label, None))
         messages.setFixedHeight(3 * self.fontMetrics().lineSpacing() + 4)
         buttons = widgets.row(
             widgets.label("Grey: before. Axis: ppm."), None, self.preview_button, self.save
@@ -82,15 +84,15 @@ class PreprocessingPanel(QWidget):
         self._refresh()
 
     def _change_steps(self, **changes: Any) -> None:
-        steps = self._state.current.settings.processing
+        steps = self._state.current_scan.settings.processing
         self._state.change_settings(processing=steps.replace(**changes))
 
     def _reset_range(self) -> None:
         """Zoom to the ppm range that holds the peaks and any water."""
         if (scan := self._state.scan) is not None:
-            sampling = scan.data.sampling
-            low, high = usual_range(sampling, scan.prior)
-            if sampling.profile.water_and_fat:
+            sampling = scan.original_spectra.sampling
+            low, high = default_range_ppm(sampling, scan.prior)
+            if sampling.nucleus_profile.has_water_and_fat:
                 high = _PAST_WATER_PPM
             self.plot.set_range((low, high), tuple(sampling.ppm_axis()[[0, -1]]))
 
@@ -103,16 +105,19 @@ class PreprocessingPanel(QWidget):
         self.form.show_row("spatial_width_mm", steps.spatial_filter == "gaussian")
         self.form.show_row("water_reach_ppm", steps.remove_water is not False)
         self.form.show_row("lipid_strength", steps.remove_lipids)
-        has_transients = bool(scan and "DIM_DYN" in scan.data.extra_dims)
+        has_transients = bool(scan and "DIM_DYN" in scan.original_spectra.extra_dims)
         self.form.show_row("align_transients", has_transients)
         self.form.show_row("reject_transients", has_transients)
 
-        inputs = (scan.data, scan.settings, scan.prior) if scan else (None,)
+        inputs = (scan.original_spectra, scan.settings, scan.prior) if scan else (None,)
         if inputs == self._last_inputs or (scan and not self.isVisible()):
             return
         self._state.tasks.cancel(_PREVIEW_TASK)
         self._last_inputs = inputs
-        is_large = scan is not None and prod(scan.data.store.shape) > _MAX_AUTOMATIC_PREVIEW_SAMPLES
+        is_large = (
+            scan is not None
+            and prod(scan.original_spectra.store.shape) > _MAX_AUTOMATIC_PREVIEW_SAMPLES
+        )
         self.preview_button.setVisible(is_large)
         # This clears the old preview. For a small scan, `_start_preview` replaces the text at once.
         self._show_outcome("This scan is large: press Preview." if scan else "No scan is open.")
@@ -121,20 +126,20 @@ class PreprocessingPanel(QWidget):
 
     def _start_preview(self) -> None:
         """Preprocess the whole scan in the background."""
-        scan = self._state.current
-        data = scan.data
-        settings, prior = scan.request
+        scan = self._state.current_scan
+        data = scan.original_spectra
+        settings, prior = scan.fit_request
 
         def preprocess(work: Work) -> Spectra | str:
             try:
                 job = prepare(data, settings, work, prior=prior)
                 delay_s = job.exam.scan.delay_s or 0.0
                 # A fit takes the spectra without apodisation and zero filling. They are added here.
-                return as_presented(job.exam, settings.processing, delay_s, work)[0]
+                return apodise_and_zero_fill(job.exam, settings.processing, delay_s, work)[0]
             except MrsiError as error:
                 return str(error)
 
-        self.told.setText("Working…")
+        self.message_label.setText("Working…")
         self._state.tasks.start(
             _PREVIEW_TASK, preprocess, self._show_outcome, on_stop=self._on_preview_stopped
         )
@@ -158,18 +163,22 @@ class PreprocessingPanel(QWidget):
             fids_per_voxel = prod(raw.store.shape[2:])
             if fids_per_voxel > 1:
                 text += " The grey spectrum is the voxel's first FID."
-        self.told.setText(text)
+        self.message_label.setText(text)
         self.save.setEnabled(self.preprocessed is not None)
         self._draw()
 
     def _draw(self) -> None:
         """Plot the selected voxel after the steps, with the raw spectrum in grey behind it."""
         scan = self._state.scan
-        if scan is None or not self._last_inputs or self._last_inputs[0] is not scan.data:
+        if (
+            scan is None
+            or not self._last_inputs
+            or self._last_inputs[0] is not scan.original_spectra
+        ):
             self.plot.draw(None)
             return
-        peaks_ppm = usual_range(scan.data.sampling, scan.prior)
-        raw_ppm, raw = self._complex_spectrum(scan.data, peaks_ppm)
+        peaks_ppm = default_range_ppm(scan.original_spectra.sampling, scan.prior)
+        raw_ppm, raw = self._complex_spectrum(scan.original_spectra, peaks_ppm)
         if self.preprocessed is None:
             ppm, processed = raw_ppm, raw
         else:
@@ -191,7 +200,7 @@ class PreprocessingPanel(QWidget):
     def _complex_spectrum(self, data: Spectra, peaks_ppm: Range) -> tuple[np.ndarray, np.ndarray]:
         """Return the ppm axis and the selected voxel's complex spectrum, with 0 in place of NaN."""
         display = self._state.display
-        flat_indices = np.array([data.geometry.flat(self._state.current.voxel)])
+        flat_indices = np.array([data.geometry.flat_index(self._state.current_scan.selected_voxel)])
         real, imaginary = (
             traces(data, flat_indices, display.replace(part=part), peaks_ppm, detail=True)
             for part in ("real", "imaginary")

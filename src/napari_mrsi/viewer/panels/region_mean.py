@@ -7,9 +7,9 @@ from napari_mrsi.io.scans.files import write_spectra
 from napari_mrsi.io.sheets import write_sheet
 from napari_mrsi.model.regions import RegionValue
 from napari_mrsi.model.result import FitResult
-from napari_mrsi.model.value_text import with_unit
-from napari_mrsi.report.regions import cell
-from napari_mrsi.report.traces import axis_offsets, traces, usual_range
+from napari_mrsi.model.value_text import append_unit
+from napari_mrsi.report.regions import format_region_value
+from napari_mrsi.report.traces import axis_offsets, default_range_ppm, traces
 from napari_mrsi.viewer.parts import notify, readout, widgets
 from napari_mrsi.viewer.parts.plot import SpectrumPlot
 from napari_mrsi.viewer.parts.widgets import Popout
@@ -45,7 +45,7 @@ class MeanSpectrumWindow(Popout):
         )
         super().__init__(owner, "Mean spectrum", layout, 0.75)
         state.display_changed.connect(self._draw)
-        self.plot.box.reset.connect(self._reset_range)
+        self.plot.box.double_clicked.connect(self._reset_range)
 
     def show_fit(
         self, region_name: str, mean_fits: FitResult, region_index: int, values: list[RegionValue]
@@ -59,7 +59,9 @@ class MeanSpectrumWindow(Popout):
         self.heading.setText(
             f"{region_name}  ·  {mean_fits.settings.fitter}  ·  {status}\n{method}"
         )
-        self.table.fill([(row.map, with_unit(cell(row), row.unit)) for row in values])
+        self.table.fill(
+            [(row.map, append_unit(format_region_value(row), row.unit)) for row in values]
+        )
         self._reset_range()
         self._draw()
         self.present()
@@ -69,14 +71,14 @@ class MeanSpectrumWindow(Popout):
         if self.result is not None:
             sampling = self.result.data.sampling
             low, high = sampling.ppm_axis()[[0, -1]]
-            self.plot.set_range(usual_range(sampling, self.result.prior), (low, high))
+            self.plot.set_range(default_range_ppm(sampling, self.result.prior), (low, high))
 
     def _draw(self) -> None:
         result = self.result
         if result is None:
             return
         display = self._state.display
-        range_ppm = usual_range(result.data.sampling, result.prior)
+        range_ppm = default_range_ppm(result.data.sampling, result.prior)
         flat_indices = np.array([self._voxel[0]])
         curves = traces(result.data, flat_indices, display, range_ppm, result, detail=True)
 
@@ -102,7 +104,7 @@ class MeanSpectrumWindow(Popout):
             return
         if path.name.lower().endswith((".nii", ".nii.gz")):
             data = self.result.data
-            write_spectra(data.alone((0, 0, 0), data.fid(self._voxel)), path)
+            write_spectra(data.as_single_voxel((0, 0, 0), data.fid(self._voxel)), path)
         else:
             write_sheet(path, RegionValue._fields, self._values)
         notify.inform(f"Saved as {path}")

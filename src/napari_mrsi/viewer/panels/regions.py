@@ -15,26 +15,26 @@ from qtpy.QtCore import QItemSelectionModel, QSignalBlocker, QSize, Qt
 from qtpy.QtGui import QColor, QHideEvent
 from qtpy.QtWidgets import QCheckBox, QLineEdit, QMenu, QSizePolicy, QWidget
 
-from napari_mrsi.analysis.regions.table import Measured
-from napari_mrsi.analysis.regions.verdicts import NOT_DETERMINED
+from napari_mrsi.analysis.regions.table import ResultWithRegions
+from napari_mrsi.analysis.regions.verdicts import NOT_DETERMINED_REASONS
 from napari_mrsi.io.images import write_map
 from napari_mrsi.io.labels import read_regions
 from napari_mrsi.io.sheets import write_sheet
-from napari_mrsi.io.text import plain
+from napari_mrsi.io.text import with_plain_characters
 from napari_mrsi.model.map import Map
-from napari_mrsi.model.regions import Labels, RegionValue, best_row
-from napari_mrsi.model.value_text import NO_VALUE, figures
+from napari_mrsi.model.regions import LabelImage, RegionValue, best_row
+from napari_mrsi.model.value_text import NO_VALUE, format_three_figures
 from napari_mrsi.model.verdict import Verdict
-from napari_mrsi.report.outlines import Region, half_filled
-from napari_mrsi.report.planes import Placed
+from napari_mrsi.report.outlines import Region, mask_from_weights
+from napari_mrsi.report.planes import PlacedArray
 from napari_mrsi.report.regions import (
     METHOD_TITLES,
-    against_reference,
-    by_key,
-    cell,
     estimate_text,
     estimates_of,
-    remark,
+    format_region_value,
+    index_region_rows,
+    reference_texts,
+    region_reason_text,
 )
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
@@ -49,7 +49,7 @@ from napari_mrsi.viewer.regions.layers import (
     start_drawing,
     start_painting,
 )
-from napari_mrsi.viewer.regions.measuring import measuring_of
+from napari_mrsi.viewer.regions.measuring import measurer_of
 from napari_mrsi.viewer.regions.rows import RegionRow, regions_of
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
 from napari_mrsi.viewer.state.scan import OpenScan
@@ -102,7 +102,7 @@ class _RegionTable(widgets.Table):
 
     def share_width(self) -> None:
         """Size the columns as usual, but give the first one extra room for the colours."""
-        super().share_width()
+        super().set_column_widths()
         for column in range(self.columnCount()):
             change_px = 10 if column == 0 else -2
             self.setColumnWidth(column, self.columnWidth(column) + change_px)
@@ -125,12 +125,12 @@ class RegionsPanel(QWidget):
         super().__init__()
         self._state = state
         self._regions = regions_of(state)
-        self._measurer = measuring_of(state)
+        self._measurer = measurer_of(state)
         self._map_name = ""
         # The values of all regions, maps and methods; and the same, by (region, map, method).
         self._values: tuple[RegionValue, ...] = ()
-        self._values_by_key = by_key(())
-        self.window_of_mean: MeanSpectrumWindow | None = None
+        self._values_by_key = index_region_rows(())
+        self.mean_window: MeanSpectrumWindow | None = None
 
         self.paint = widgets.button(
             "Paint",
@@ -155,12 +155,12 @@ class RegionsPanel(QWidget):
         self.table = _RegionTable()
         self.table.itemSelectionChanged.connect(self._select_regions)
         self.table.clicked.connect(self._select_regions)  # for a row that was selected already
-        self.table.doubleClicked.connect(widgets.guarded(self._show_overlap_map))
+        self.table.doubleClicked.connect(widgets.as_user_action(self._show_overlap_map))
         self.remark = widgets.label(wrap=True)
         self.remark.setMinimumWidth(1)
 
         self.name = QLineEdit(placeholderText="name")
-        widgets.tip(
+        widgets.set_tooltip(
             self.name, "The selected regions' name. Regions with the same name are measured as one."
         )
         self.name.editingFinished.connect(self._rename_selected)
@@ -173,12 +173,12 @@ class RegionsPanel(QWidget):
         self.use_mask = QCheckBox()
         self.use_mask.setFocusPolicy(Qt.FocusPolicy.TabFocus)
         self.use_mask.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-        widgets.tip(
+        widgets.set_tooltip(
             self.use_mask,
             "Fit only the voxels whose overlap with the selected regions is at least half of the "
             "largest overlap. The mask is updated when the regions or the grid change.",
         )
-        self.use_mask.clicked.connect(widgets.guarded(self._toggle_mask))
+        self.use_mask.clicked.connect(widgets.as_user_action(self._toggle_mask))
         self.fit_mean = widgets.button(
             "Spectrum",
             "Show the selected region's mean spectrum, with its fit.",
@@ -188,9 +188,9 @@ class RegionsPanel(QWidget):
         save_menu = QMenu(self)
         self.save_button.setMenu(save_menu)
         self.save_table = save_menu.addAction("Values of all maps (CSV, XLSX)…")
-        self.save_table.triggered.connect(widgets.guarded(self._save_table))
+        self.save_table.triggered.connect(widgets.as_user_action(self._save_table))
         self.save_mask = save_menu.addAction("Selected regions as a mask (NIfTI)…")
-        self.save_mask.triggered.connect(widgets.guarded(self._save_mask))
+        self.save_mask.triggered.connect(widgets.as_user_action(self._save_mask))
 
         tools = (self.paint, self.draw, self.done, self.load)
         actions = (self.name, self.reference, self.fit_mean, self.save_button)
@@ -207,7 +207,7 @@ class RegionsPanel(QWidget):
             self._regions.changed,
             state.maps_changed,
             state.settings_changed,
-            state.extent_changed,
+            state.voxel_extent_changed,
         ):
             signal.connect(self._refresh)
         self._refresh()
@@ -224,21 +224,21 @@ class RegionsPanel(QWidget):
     def _load_labels(self) -> None:
         """Ask for a file of labels, read it in the background, and add it as a layer."""
         state = self._state
-        scan = state.current
+        scan = state.current_scan
         file_types = "Images (*.nii *.nii.gz *.mgz *.dcm);;All files (*)"
         path = widgets.ask_open(self, "Load a mask or a segmentation", file_types)
         if path is None:
             return
-        frame = scan.frame
+        frame = scan.display_frame
         offset_mm = anatomy_offset_mm(scan.anatomy)
 
-        def read(_: Work) -> tuple[Labels, Placed]:
-            (labels,) = read_regions(path, titled=True)
+        def read(_: Work) -> tuple[LabelImage, PlacedArray]:
+            (labels,) = read_regions(path, name_by_title=True)
             if not is_on_grid(labels.image, frame):  # they belong to the anatomy, and move with it
-                labels = replace(labels, image=labels.image.moved(offset_mm))
+                labels = replace(labels, image=labels.image.with_translation(offset_mm))
             return labels, labels_in_display_frame(labels, frame)
 
-        def add_layer(outcome: tuple[Labels, Placed]) -> None:
+        def add_layer(outcome: tuple[LabelImage, PlacedArray]) -> None:
             labels, pixels = outcome
             if state.scan is scan:
                 add_labels(state, pixels, labels.title, labels)
@@ -248,19 +248,19 @@ class RegionsPanel(QWidget):
         state.tasks.start(f"Reading {path.name}", read, add_layer)
 
     def _rename_selected(self) -> None:
-        new_name = plain(self.name.text()).strip()
+        new_name = with_plain_characters(self.name.text()).strip()
         if not (new_name and self.name.isModified()):
             return
         self.name.setModified(False)
-        scan = self._state.current
+        scan = self._state.current_scan
         for row in self._regions.selected_rows:
             self._regions.rename(row.key, new_name)
-            if scan.reference == row.region.name:
-                self._state.choose_reference(new_name)
+            if scan.reference_region_name == row.region.name:
+                self._state.set_reference_region(new_name)
 
     def _choose_reference(self, index: int) -> None:
         # The list's first entry is "no reference".
-        self._state.choose_reference(self.reference.itemText(index) if index else None)
+        self._state.set_reference_region(self.reference.itemText(index) if index else None)
         self._regions.changed.emit()
 
     def _choose_map(self, index: int) -> None:
@@ -281,9 +281,9 @@ class RegionsPanel(QWidget):
 
     def _show_overlap_map(self) -> None:
         """Show the fraction of each voxel that the selected regions fill, as a map."""
-        fractions = self._selected_region().weights(self._state.current.frame)
+        fractions = self._selected_region().weights(self._state.current_scan.display_frame)
         overlap_map = Map("Overlap", np.where(fractions > 0, fractions, np.nan))
-        self._state.add_map(overlap_map, "magma", (0.0, 1.0))
+        self._state.add_extra_map(overlap_map, "magma", (0.0, 1.0))
 
     def _toggle_mask(self) -> None:
         keys = self._regions.selected_keys if self.use_mask.isChecked() else []
@@ -294,23 +294,23 @@ class RegionsPanel(QWidget):
 
     def _show_mean_spectrum(self) -> None:
         """Fit the regions' mean spectra in the background, and show that of the selected region."""
-        scan = self._state.current
+        scan = self._state.current_scan
         run = fitting_of(self._state).finished_run()
         name = self._regions.selected_rows[0].region.name
         region_names = self._regions.content.region_names
 
-        def on_fitted(measured: Measured) -> None:
+        def on_fitted(measured: ResultWithRegions) -> None:
             values = [
                 row
                 for row in measured.result.regions
                 if row.region == name and row.method == "mean-spectrum"
             ]
             if not values or measured.means is None or values[0].status == "empty":
-                reason = remark(values[0]) if values else ""
+                reason = region_reason_text(values[0]) if values else ""
                 notify.warn(f"{name} has no mean spectrum: {reason or 'no voxel is usable'}.")
                 return
-            self.window_of_mean = self.window_of_mean or MeanSpectrumWindow(self, self._state)
-            self.window_of_mean.show_fit(name, measured.means, region_names.index(name), values)
+            self.mean_window = self.mean_window or MeanSpectrumWindow(self, self._state)
+            self.mean_window.show_fit(name, measured.means, region_names.index(name), values)
 
         task = self._measurer.make_task(scan, run, force=True)
         self._state.tasks.start("Fitting the mean spectra", task, on_fitted)
@@ -327,8 +327,8 @@ class RegionsPanel(QWidget):
             )
 
     def _save_mask(self) -> None:
-        frame = self._state.current.frame
-        mask = half_filled(self._selected_region().weights(frame)).astype(np.uint8)
+        frame = self._state.current_scan.display_frame
+        mask = mask_from_weights(self._selected_region().weights(frame)).astype(np.uint8)
         path = widgets.ask_save(self, "Save the mask", "mask.nii.gz", "NIfTI (*.nii.gz *.nii)")
         if path is not None:
             write_map(mask, frame.geometry, path)
@@ -367,22 +367,24 @@ class RegionsPanel(QWidget):
         """
         run = scan.run
         values: tuple[RegionValue, ...] = ()
-        if run is not None and run.finished and self._measurer.is_up_to_date(scan, run):
+        if run is not None and run.is_finished and self._measurer.is_up_to_date(scan, run):
             values = run.result.regions
         if values is not self._values:
             self._values = values
-            self._values_by_key = by_key(values)
+            self._values_by_key = index_region_rows(values)
         # The values are ordered by region, and those of the first region name every map.
         first_region_values = takewhile(lambda row: row.region == values[0].region, values)
         return list(dict.fromkeys(row.map for row in first_region_values))
 
     def _refresh_map_box(self, scan: OpenScan | None, map_names: list[str]) -> None:
         """Choose the table's map: the displayed map, else the previous one, else the first."""
-        if scan and scan.shown and scan.shown in map_names:
-            self._map_name = scan.shown
+        if scan and scan.shown_map_name and scan.shown_map_name in map_names:
+            self._map_name = scan.shown_map_name
         elif map_names and self._map_name not in map_names:
             self._map_name = map_names[0]
-        widgets.offer(self.map_box, map_names, map_names.index(self._map_name) if map_names else -1)
+        widgets.set_choices(
+            self.map_box, map_names, map_names.index(self._map_name) if map_names else -1
+        )
         self.map_box.setEnabled(bool(map_names))
 
     def _refresh_table(self, scan: OpenScan | None) -> None:
@@ -411,9 +413,9 @@ class RegionsPanel(QWidget):
 
     def _refresh_reference_box(self, scan: OpenScan | None) -> None:
         entries = [_NO_REFERENCE, *dict.fromkeys(row.region.name for row in self._regions.rows)]
-        reference = scan.reference if scan else None
+        reference = scan.reference_region_name if scan else None
         index = entries.index(reference) if reference in entries else 0
-        widgets.offer(self.reference, entries, index)
+        widgets.set_choices(self.reference, entries, index)
 
     def _estimates(self, row: RegionRow) -> list[RegionValue]:
         """Return a region's estimates of the table's map."""
@@ -426,12 +428,24 @@ class RegionsPanel(QWidget):
             name = f"{name[:11]}…{name[-8:]}"
         estimates = self._estimates(row)
         if not estimates:
-            geometry = scan.spectra.geometry
+            geometry = scan.shown_spectra.geometry
             volume_ml = row.volume_in_voxels * geometry.voxel_size_mm.prod() / 1e3
-            return [name, figures(volume_ml if geometry.positioned else np.nan), "", "", ""]
+            return [
+                name,
+                format_three_figures(volume_ml if geometry.has_position else np.nan),
+                "",
+                "",
+                "",
+            ]
         best = best_row(estimates)
         voxel_counts = f"{best.voxels} ({best.left_out})"
-        return [name, figures(best.volume_ml), voxel_counts, cell(best), estimate_text(best)]
+        return [
+            name,
+            format_three_figures(best.volume_ml),
+            voxel_counts,
+            format_region_value(best),
+            estimate_text(best),
+        ]
 
     def _remark_text(self, scan: OpenScan, selected_rows: list[RegionRow]) -> str:
         """Return the text below the table.
@@ -441,25 +455,27 @@ class RegionsPanel(QWidget):
         """
         estimates = self._estimates(selected_rows[0]) if len(selected_rows) == 1 else []
         if not estimates or scan.run is None:
-            text = scan.extent.about if scan.extent else ""
+            text = scan.voxel_extent.description if scan.voxel_extent else ""
             if selected_rows and not scan.run:
                 text = f"Fit the grid to get the regions' values. {text}"
             return text
 
         best = best_row(estimates)
-        best_remark = remark(best)
+        best_remark = region_reason_text(best)
         sentences = [
             f"Unit: {best.unit}" if best.unit else "",
             best_remark[:1].upper() + best_remark[1:],
         ]
-        redundant_remarks = ("", best_remark, NOT_DETERMINED[Verdict.UNDETERMINED])
+        redundant_remarks = ("", best_remark, NOT_DETERMINED_REASONS[Verdict.UNDETERMINED])
         for estimate in estimates:
             if estimate is not best:
-                sentence = f"{METHOD_TITLES[estimate.method].capitalize()}: {cell(estimate)}"
-                if remark(estimate) not in redundant_remarks:
-                    sentence += f" ({remark(estimate)})"
+                sentence = f"{METHOD_TITLES[estimate.method].capitalize()}: {format_region_value(estimate)}"
+                if region_reason_text(estimate) not in redundant_remarks:
+                    sentence += f" ({region_reason_text(estimate)})"
                 sentences.append(sentence)
-        relative_value, z_score = against_reference(best)
+        relative_value, z_score = reference_texts(best)
         if relative_value != NO_VALUE:
-            sentences.append(f"Against {scan.reference}: {relative_value} times, z = {z_score}")
+            sentences.append(
+                f"Against {scan.reference_region_name}: {relative_value} times, z = {z_score}"
+            )
         return "".join(f"{sentence}. " for sentence in sentences if sentence)

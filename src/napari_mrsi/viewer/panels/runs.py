@@ -35,7 +35,7 @@ class RunsPanel(QWidget):
         self.table.itemSelectionChanged.connect(self._show_selected_run)
         self.details = QPlainTextEdit(readOnly=True)
         self.details.setPlaceholderText("Each fit of the grid is kept here with its settings.")
-        widgets.tip(
+        widgets.set_tooltip(
             self.details, "The run's settings that differ from the defaults, and its notes."
         )
 
@@ -73,14 +73,14 @@ class RunsPanel(QWidget):
 
     def _copy_to_clipboard(self, make_text: Callable[..., str]) -> None:
         """Copy the command or the script, made by ``make_text``, that repeats the displayed run."""
-        scan = self._state.current
+        scan = self._state.current_scan
         run = fitting_of(self._state).finished_run()
 
         # Flags can only name files. Inputs made in the viewer must come from an exported run.json.
         record_path = None
-        has_viewer_regions = scan.regions and not run.result.settings.regions
-        if not run.from_files or has_viewer_regions:
-            if run.folder is None or "regions" in scan.unsaved:
+        has_viewer_regions = scan.regions_fingerprint and not run.result.settings.regions
+        if not run.is_repeatable_from_files or has_viewer_regions:
+            if run.folder is None or "regions" in scan.unexported_work:
                 raise MrsiError(
                     "This run has an edited prior, a drawn mask or regions, which no flag can hold",
                     "Export the run first. The copied text will then name its run.json",
@@ -89,7 +89,7 @@ class RunsPanel(QWidget):
 
         result = with_displayed_ratios(scan, run)
         message = "Copied"
-        if run.reopened:
+        if run.is_reopened:
             # The settings are meant for the raw scan, and not for the preprocessed spectra in the
             # result folder. Without a source, the text has the placeholder DATA.
             result = replace(result, data=replace(result.data, source=None))
@@ -118,7 +118,7 @@ class RunsPanel(QWidget):
                 self.table.clearSelection()
         self.details.setPlainText(_details_text(displayed_run) if displayed_run else "")
         for button in self._buttons:
-            button.setEnabled(displayed_run is not None and displayed_run.finished)
+            button.setEnabled(displayed_run is not None and displayed_run.is_finished)
 
 
 def _table_row(run: Run) -> tuple[str, ...]:
@@ -126,7 +126,7 @@ def _table_row(run: Run) -> tuple[str, ...]:
     return (
         run.name,
         "basis set" if prior is None else (prior.name or "own"),
-        readout.counts(run.result) if run.finished else "fitting…",
+        readout.status_counts(run.result) if run.is_finished else "fitting…",
         run.folder.name if run.folder else "not yet",
     )
 
@@ -135,6 +135,6 @@ def _details_text(run: Run) -> str:
     """Return a run's settings as flags, followed by its delay, its warnings and its notes."""
     result = run.result
     lines = [" ".join(as_flags(result.settings)), f"Delay: {delay_line(result)}"]
-    if run.reopened:
+    if run.is_reopened:
         lines.append("This run's spectra are preprocessed already, so a new fit skips those steps.")
     return "\n".join([*lines, *result.warnings, *result.notes])

@@ -107,7 +107,7 @@ class _AxisControls(QWidget):
             slider = self.sliders[axis]
             box = self.boxes[axis]
             for widget in (self.labels[axis], slider, box):
-                widgets.tip(widget, tooltip)
+                widgets.set_tooltip(widget, tooltip)
                 widget.setEnabled(is_enabled[axis])
             with QSignalBlocker(slider), QSignalBlocker(box):
                 slider.setValue(round(value / self._step))
@@ -119,16 +119,16 @@ class _AxisControls(QWidget):
     def _on_value_changed(self, axis: int, value: float) -> None:
         values = list(self._slider_values)
         values[axis] = value
-        with notify.reporting():
+        with notify.reporting_errors():
             self._on_change(np.multiply(values, _SLIDER_SIGNS).tolist())
 
 
 def _direction_names(frame: DisplayFrame | None, axis: int) -> tuple[str, str]:
     """Return the names of a slider's negative and positive directions, such as "R" and "L"."""
-    if frame is None or not frame.geometry.positioned:
+    if frame is None or not frame.geometry.has_position:
         return "−", "+"
     direction = _SLIDER_SIGNS[axis] * np.eye(3)[axis]
-    return frame.toward(-direction), frame.toward(direction)
+    return frame.direction_letters(-direction), frame.direction_letters(direction)
 
 
 class ShiftPanel(QWidget):
@@ -185,13 +185,13 @@ class ShiftPanel(QWidget):
 
     def _toggle_dragging(self, target: Literal["grid", "anatomy"] | None) -> None:
         """Let the mouse drag the target, or stop that if it does already. None always stops it."""
-        self._state.dragging = None if target == self._state.dragging else target
+        self._state.drag_target = None if target == self._state.drag_target else target
         for name, button in self.drag.items():
-            button.setChecked(name == self._state.dragging)
+            button.setChecked(name == self._state.drag_target)
 
     def _shift_grid(self, display_shift: list[float]) -> None:
         """Set ``grid_shift`` (along the file's axes) from a shift along the display axes."""
-        frame = self._state.current.frame
+        frame = self._state.current_scan.display_frame
         file_shift = [0.0, 0.0, 0.0]
         for amount, axis, is_flipped in zip(display_shift, frame.axes, frame.flipped, strict=True):
             file_shift[axis] = (-amount if is_flipped else amount) + 0.0
@@ -208,7 +208,7 @@ class ShiftPanel(QWidget):
         offset_mm = [0.0] * 3
         can_shift = [False] * 3
         if scan:
-            frame = scan.frame
+            frame = scan.display_frame
             signs = np.where(frame.flipped, -1, 1)
             display_shift = (np.take(scan.settings.grid_shift, frame.axes) * signs + 0.0).tolist()
             offset = _SCANNER_FRAME.from_scanner(anatomy_offset_mm(scan.anatomy))
@@ -218,7 +218,7 @@ class ShiftPanel(QWidget):
 
         self.grid.show_values(display_shift, frame, can_shift)
         self.anatomy.show_values(offset_mm, _SCANNER_FRAME, [has_anatomy] * 3)
-        self.drag["grid"].setEnabled(bool(scan and scan.data.geometry.n_voxels > 1))
+        self.drag["grid"].setEnabled(bool(scan and scan.original_spectra.geometry.n_voxels > 1))
         self.drag["anatomy"].setEnabled(has_anatomy)
         self.reset_grid.setEnabled(any(display_shift))
         self.reset_anatomy.setEnabled(any(offset_mm))

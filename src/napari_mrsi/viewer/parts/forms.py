@@ -79,11 +79,11 @@ class Form(QWidget):
         *,
         only: Collection[str] | None = None,
         without: Collection[str] = (),
-        blank: str | None = None,
+        text_for_none: str | None = None,
     ) -> None:
         super().__init__()
         self._on_change = on_change
-        self._text_for_none = blank
+        self._text_for_none = text_for_none
         self._values: dict[str, Any] = {}
         self._flags: dict[str, Flag] = {}
         self._row_contents: dict[str, Any] = {}
@@ -102,7 +102,7 @@ class Form(QWidget):
             self._values[key] = (
                 None if field.is_required() else field.get_default(call_default_factory=True)
             )
-            if isinstance(flag.kind, type) and issubclass(flag.kind, Declared):
+            if isinstance(flag.value_type, type) and issubclass(flag.value_type, Declared):
                 self._add_group(key, flag)
             else:
                 self._add_row(key, flag)
@@ -124,7 +124,7 @@ class Form(QWidget):
             self.rows.setRowVisible(self._row_contents[key], is_visible)
 
     def _add_group(self, key: str, flag: Flag) -> None:
-        group = self.groups[key] = Form(flag.kind, partial(self._on_group_changed, key))
+        group = self.groups[key] = Form(flag.value_type, partial(self._on_group_changed, key))
         self._row_contents[key] = widgets.Fold(flag.name, group, flag.field.description or "")
         self.rows.addRow(self._row_contents[key])
 
@@ -132,11 +132,11 @@ class Form(QWidget):
         control = self.controls[key] = self._make_control(key, flag)
         self._flags[key] = flag
         tooltip = flag.field.description or flag.name
-        if flag.repeats:
+        if flag.is_repeatable:
             tooltip += f" Written as {flag.placeholder}; …"
-        elif get_origin(flag.kind) is tuple:
+        elif get_origin(flag.value_type) is tuple:
             tooltip += f" Written as {flag.placeholder}."
-        widgets.tip(control.native, tooltip)
+        widgets.set_tooltip(control.native, tooltip)
 
         self._row_contents[key] = control.native
         if isinstance(control, CheckBox):  # it has its own label
@@ -144,7 +144,7 @@ class Form(QWidget):
             return
         unit = _UNITS.get(key.rpartition("_")[2]) if "_" in key else None
         label = widgets.label(f"{flag.name} ({unit})" if unit else flag.name)
-        widgets.tip(label, tooltip)
+        widgets.set_tooltip(label, tooltip)
         if flag.names_a_file:
             browse = widgets.button("…", "Choose the file.", partial(self._browse, key))
             self._row_contents[key] = widgets.row(control.native, browse, stretch=[1])
@@ -152,19 +152,19 @@ class Form(QWidget):
 
     def _make_control(self, key: str, flag: Flag) -> Any:
         """Return the check box, drop-down list or text box that suits the field's type."""
-        if flag.kind is not bool and get_origin(flag.kind) is not Literal:
+        if flag.value_type is not bool and get_origin(flag.value_type) is not Literal:
             return self._make_text_box(key, flag)
 
         can_be_none = type(None) in get_args(flag.field.annotation)
         control: Any
-        if flag.kind is bool and not can_be_none:
+        if flag.value_type is bool and not can_be_none:
             control = CheckBox(text=flag.name)
         else:
             choices: list[tuple[str, Any]] = [(_AUTO, None)] if can_be_none else []
-            if flag.kind is bool:
+            if flag.value_type is bool:
                 choices += [("on", True), ("off", False)]
             else:
-                choices += [(str(choice), choice) for choice in get_args(flag.kind)]
+                choices += [(str(choice), choice) for choice in get_args(flag.value_type)]
             control = ComboBox(choices=choices)
         control.changed.connect(lambda value: self._apply_edit(key, lambda: value))
         control.native.setFocusPolicy(Qt.FocusPolicy.TabFocus)
@@ -183,7 +183,7 @@ class Form(QWidget):
         if self._values[key] is None:
             return ""
         # The command line's words alternate between the flag and a value: --name a --name b.
-        items = self._flags[key].spelled(self._values[key])[1::2]
+        items = self._flags[key].to_arguments(self._values[key])[1::2]
         return "; ".join(re.sub(r"^(-?\d+)\.0$", r"\1", item) for item in items)  # 2.0 becomes 2
 
     def _parse(self, key: str, text: str) -> Any:
@@ -193,11 +193,11 @@ class Form(QWidget):
             return None
         if text.lower() in ("", _AUTO):
             return flag.field.get_default(call_default_factory=True)
-        if not flag.repeats:
-            return flag.parsed(text, flag.name)
+        if not flag.is_repeatable:
+            return flag.parse_argument(text, flag.name)
         # Items are separated by a semicolon, or by a comma with a space after it.
         items = [item for item in re.split(r"\s*;\s*|,\s+", text) if item]
-        return flag.parsed(items, flag.name)
+        return flag.parse_argument(items, flag.name)
 
     def _on_text_entered(self, key: str) -> None:
         text = self.controls[key].value.strip()
@@ -216,7 +216,7 @@ class Form(QWidget):
             self._on_change(**{key: self._values[key]})
         except MrsiError as error:
             self._values[key] = old_value
-            notify.fail(error)
+            notify.show_error(error)
         self.show_values({})  # refreshes all controls
 
     def _on_group_changed(self, key: str, **changes: Any) -> None:

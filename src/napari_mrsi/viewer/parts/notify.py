@@ -18,7 +18,7 @@ def warn(text: str) -> None:
     notifications.show_warning(_as_plain_text(text))
 
 
-def fail(error: BaseException) -> None:
+def show_error(error: BaseException) -> None:
     """Show an error.
 
     An `MrsiError` means bad input, so only its message is shown. Any other error is shown with the
@@ -31,12 +31,12 @@ def fail(error: BaseException) -> None:
 
 
 @contextmanager
-def reporting() -> Iterator[None]:
+def reporting_errors() -> Iterator[None]:
     """Catch any `MrsiError` in the ``with`` block, and show it as a notification."""
     try:
         yield
     except MrsiError as error:
-        fail(error)
+        show_error(error)
 
 
 def _as_plain_text(text: str) -> str:

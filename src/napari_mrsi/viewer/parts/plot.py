@@ -32,7 +32,7 @@ class Plot(pg.PlotWidget):
     ``colours`` is the theme's `Palette`. The owner redraws its curves at ``theme_changed``.
     """
 
-    themed = Signal()
+    theme_changed = Signal()
     mouse_exited = Signal()
 
     def __init__(self, viewer: "Viewer", **options: Any) -> None:
@@ -55,7 +55,7 @@ class Plot(pg.PlotWidget):
         if pg.Qt.isQObjectAlive(self):
             self.colours = palette_of(self._viewer)
             self._apply_colours()
-            self.themed.emit()
+            self.theme_changed.emit()
 
     def _apply_colours(self) -> None:
         self.setBackground(self.colours.background)
@@ -83,12 +83,12 @@ class _SpectrumBox(pg.ViewBox):
 
     clicked = Signal(float)
     dragged = Signal(float, float, bool)
-    reset = Signal()
+    double_clicked = Signal()
 
     def mouseClickEvent(self, event: Any) -> None:
         event.accept()
         if event.double():
-            self.reset.emit()
+            self.double_clicked.emit()
         elif event.button() == Qt.MouseButton.LeftButton:
             self.clicked.emit(self.mapToView(event.pos()).x())
 
@@ -176,7 +176,7 @@ class SpectrumPlot(Plot):
         box.setMouseEnabled(x=True, y=False)
         box.sigXRangeChanged.connect(self._arrange)
         box.sigResized.connect(self._arrange)
-        self.themed.connect(self._redraw)
+        self.theme_changed.connect(self._redraw)
 
     @property
     def range_ppm(self) -> Range:

@@ -4,13 +4,13 @@ from napari_mrsi.model.geometry import Geometry, Voxel
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.status import Reason, Status, without_kinetic_status
-from napari_mrsi.model.value_text import percent_text, voxel_text, with_unit
+from napari_mrsi.model.value_text import append_unit, percent_text, voxel_text
 from napari_mrsi.processing.encoding import Extent
 
 
 def map_value(value_map: Map, voxel: Voxel) -> str:
     """Return a voxel's value ± SD in a map, with the unit."""
-    return with_unit(voxel_text(value_map, voxel), value_map.unit)
+    return append_unit(voxel_text(value_map, voxel), value_map.unit)
 
 
 def voxel_index(voxel: Voxel) -> str:
@@ -20,7 +20,7 @@ def voxel_index(voxel: Voxel) -> str:
 
 def voxel_position(geometry: Geometry, voxel: Voxel) -> str:
     """Return the scanner position of a voxel's centre, such as ``L 27.7  A 13.9  I 9.2 mm``."""
-    if not geometry.positioned:
+    if not geometry.has_position:
         return "no position"
     # The scanner's axes are positive towards right, anterior and superior.
     parts = []
@@ -68,6 +68,6 @@ def voxel_status(result: FitResult, voxel: Voxel, is_finished: bool = True) -> s
     return f"{status.label} ({reason.label})" if reason else status.label
 
 
-def counts(result: FitResult) -> str:
+def status_counts(result: FitResult) -> str:
     """Return how many voxels have each status, such as ``120 ok, 8 doubtful``."""
     return ", ".join(f"{count} {label}" for label, count in result.counts.items() if count)

@@ -35,7 +35,10 @@ class Slider(QWidget):
 
         # A hidden form of one row provides the text box and the label, and parses what is typed.
         self._form = Form(
-            settings_class, on_change, only=[key], blank=None if off_value is None else "off"
+            settings_class,
+            on_change,
+            only=[key],
+            text_for_none=None if off_value is None else "off",
         )
         self.box = self._form.controls[key].native
         self.box.setFixedWidth(50)

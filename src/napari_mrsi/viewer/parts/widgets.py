@@ -36,7 +36,7 @@ _last_folder = ""
 """The folder in which the next file dialog starts."""
 
 
-def tip(widget: QWidget, text: str) -> None:
+def set_tooltip(widget: QWidget, text: str) -> None:
     """Give a widget a tooltip whose lines wrap."""
     widget.setToolTip(f"<p>{html.escape(text)}</p>")  # Qt wraps a tooltip only if it is HTML
 
@@ -49,7 +49,7 @@ def label(text: str = "", *, wrap: bool = False) -> QLabel:
     return widget
 
 
-def guarded(action: Callable[[], object]) -> Callable[[], None]:
+def as_user_action(action: Callable[[], object]) -> Callable[[], None]:
     """Return a function that runs ``action`` for a button or a menu item.
 
     The function first commits any text that the user is still typing, so that the action uses it.
@@ -60,7 +60,7 @@ def guarded(action: Callable[[], object]) -> Callable[[], None]:
         focused = QApplication.focusWidget()
         if focused is not None and focused.inherits("QLineEdit"):
             focused.clearFocus()
-        with notify.reporting():
+        with notify.reporting_errors():
             action()
 
     return run_action
@@ -74,8 +74,8 @@ def button(text: str, tooltip: str, action: Callable[[], object]) -> QPushButton
     widget = QPushButton(text)
     widget.setStyleSheet("QPushButton { padding: 4px 8px; }")
     widget.setFocusPolicy(Qt.FocusPolicy.TabFocus)
-    tip(widget, tooltip)
-    widget.clicked.connect(guarded(action))
+    set_tooltip(widget, tooltip)
+    widget.clicked.connect(as_user_action(action))
     return widget
 
 
@@ -88,17 +88,17 @@ def combo(tooltip: str, on_choice: Callable[[int], object], min_characters: int 
     widget.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
     widget.setMinimumContentsLength(min_characters)
     widget.setFocusPolicy(Qt.FocusPolicy.TabFocus)
-    tip(widget, tooltip)
+    set_tooltip(widget, tooltip)
 
     def on_activated(index: int) -> None:
-        run_action = guarded(lambda: on_choice(index))
+        run_action = as_user_action(lambda: on_choice(index))
         run_action()
 
     widget.activated.connect(on_activated)
     return widget
 
 
-def offer(box: QComboBox, texts: Sequence[str], current_index: int) -> None:
+def set_choices(box: QComboBox, texts: Sequence[str], current_index: int) -> None:
     """Set the items of a drop-down list, and select one of them, without emitting signals."""
     with QSignalBlocker(box):
         if list(texts) != [box.itemText(index) for index in range(box.count())]:
@@ -214,11 +214,11 @@ class Table(QTableWidget):
 
     def __init__(self, headings: Sequence[str], tooltip: str, empty_text: str = "") -> None:
         super().__init__(0, len(headings))
-        self._empty = label(empty_text, wrap=True)
-        self._empty.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        self._empty.setStyleSheet("background: none; padding: 14px;")
-        self.viewport().setLayout(column(self._empty))
-        self._empty.setVisible(bool(empty_text))
+        self._empty_label = label(empty_text, wrap=True)
+        self._empty_label.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self._empty_label.setStyleSheet("background: none; padding: 14px;")
+        self.viewport().setLayout(column(self._empty_label))
+        self._empty_label.setVisible(bool(empty_text))
 
         self.setHorizontalHeaderLabels(list(headings))
         self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
@@ -231,7 +231,7 @@ class Table(QTableWidget):
         self.horizontalHeader().setMinimumSectionSize(24)
         self.horizontalHeader().setDefaultAlignment(Qt.AlignmentFlag.AlignLeft)
         self.setStyleSheet("QHeaderView::section { padding: 2px 3px; border: none; }")
-        tip(self, tooltip)
+        set_tooltip(self, tooltip)
 
     def fill(self, rows: Sequence[Sequence[str]]) -> None:
         """Replace all rows. If a row has too few cells, its last cell spans the other columns."""
@@ -246,19 +246,19 @@ class Table(QTableWidget):
                 n_missing = n_columns - len(cells)
                 if cells and n_missing > 0:
                     self.setSpan(row_index, len(cells) - 1, 1, n_missing + 1)
-        self._empty.setVisible(bool(self._empty.text()) and not rows)
-        self.share_width()
+        self._empty_label.setVisible(bool(self._empty_label.text()) and not rows)
+        self.set_column_widths()
 
-    def say_when_empty(self, text: str) -> None:
+    def set_empty_text(self, text: str) -> None:
         """Set the text that is shown while the table has no rows."""
-        self._empty.setText(text)
+        self._empty_label.setText(text)
 
     def text(self, row: int, column: int) -> str:
         """Return the text of one cell."""
         item = self.item(row, column)
         return "" if item is None else item.text()
 
-    def share_width(self) -> None:
+    def set_column_widths(self) -> None:
         """Give each column the width that its texts need, plus an equal part of any spare width."""
         n_columns = self.columnCount()
         visible_columns = [index for index in range(n_columns) if not self.isColumnHidden(index)]
@@ -287,7 +287,7 @@ class Table(QTableWidget):
 
     def resizeEvent(self, event: QResizeEvent) -> None:
         super().resizeEvent(event)
-        self.share_width()
+        self.set_column_widths()
 
     def keyPressEvent(self, event: QKeyEvent) -> None:
         if event.matches(QKeySequence.StandardKey.Copy):

@@ -20,7 +20,7 @@ from napari_mrsi.viewer.state.state import State
 _LEFT_BUTTON = 1
 
 
-class Dragging(QObject):
+class DragHandler(QObject):
     """The handler of mouse drags on the canvas.
 
     During a drag, only the dragged layer moves, as a preview. The grid is really shifted, or the
@@ -36,8 +36,8 @@ class Dragging(QObject):
         """Follow one drag. napari resumes this generator at each move, and at the release."""
         state = self._state
         scan = state.scan
-        dragged = state.dragging
-        layer = state.layer("grid", scan) if dragged == "grid" else state.layer("anatomy")
+        dragged = state.drag_target
+        layer = state.find_layer("grid", scan) if dragged == "grid" else state.find_layer("anatomy")
         if event.button != _LEFT_BUTTON or dragged is None or scan is None or layer is None:
             return
         start_position = np.array(event.position[-3:])
@@ -49,7 +49,7 @@ class Dragging(QObject):
 
         step_mm = np.zeros(3)
         while event.type == "mouse_move":
-            step_mm = (event.position[-3:] - start_position) @ state.turn.matrix
+            step_mm = (event.position[-3:] - start_position) @ state.rotation.matrix
             if dragged == "grid":
                 step_mm = _limit_grid_step(scan, step_mm)
             layer.translate = original_translation + np.pad(step_mm, (layer.ndim - 3, 0))
@@ -58,12 +58,14 @@ class Dragging(QObject):
         camera.mouse_pan = could_pan
         layer.translate = original_translation
         if step_mm.any() and scan is state.scan:
-            with notify.reporting():
+            with notify.reporting_errors():
                 if dragged == "grid":
                     shift = _grid_shift_after(scan, step_mm).round(2) + 0.0  # -0.0 becomes 0.0
                     state.change_settings(grid_shift=tuple(shift))
                 else:
-                    offset_mm = anatomy_offset_mm(scan.anatomy) + scan.frame.to_scanner(step_mm)
+                    offset_mm = anatomy_offset_mm(scan.anatomy) + scan.display_frame.to_scanner(
+                        step_mm
+                    )
                     move_anatomy(state, offset_mm.round(1))
 
 
@@ -73,13 +75,17 @@ def _grid_shift_after(scan: OpenScan, step_mm: Floats) -> Floats:
     The shift is in voxels, and counts from the grid as it was acquired. It is limited to one voxel
     each way, and is 0 along an axis that has only one voxel.
     """
-    first_voxel_mm = scan.frame.to_scanner(scan.frame.centre_mm((0, 0, 0)) + step_mm)
-    shift = np.clip(scan.data.geometry.from_scanner(first_voxel_mm), -1, 1)
-    return np.where(np.greater(scan.data.shape[:3], 1), shift, 0.0)
+    first_voxel_mm = scan.display_frame.to_scanner(
+        scan.display_frame.centre_mm((0, 0, 0)) + step_mm
+    )
+    shift = np.clip(scan.original_spectra.geometry.from_scanner(first_voxel_mm), -1, 1)
+    return np.where(np.greater(scan.original_spectra.shape[:3], 1), shift, 0.0)
 
 
 def _limit_grid_step(scan: OpenScan, step_mm: Floats) -> Floats:
     """Return the part of a step that the limits of the grid shift allow."""
     shift = _grid_shift_after(scan, step_mm)
-    first_voxel_mm = scan.frame.from_scanner(scan.data.geometry.to_scanner(shift))
-    return first_voxel_mm - scan.frame.centre_mm((0, 0, 0))
+    first_voxel_mm = scan.display_frame.from_scanner(
+        scan.original_spectra.geometry.to_scanner(shift)
+    )
+    return first_voxel_mm - scan.display_frame.centre_mm((0, 0, 0))

@@ -15,14 +15,14 @@ import numpy as np
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Image
-from napari_mrsi.model.regions import Labels
+from napari_mrsi.model.regions import LabelImage
 from napari_mrsi.processing.overlap import grid_to_image
-from napari_mrsi.report.outlines import shown_labels
-from napari_mrsi.report.planes import DisplayFrame, Placed, Turn, in_plane
+from napari_mrsi.report.outlines import labels_for_drawing
+from napari_mrsi.report.planes import DisplayFrame, PlacedArray, SliceOrientation, up_and_left_axes
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.canvas import placing
 from napari_mrsi.viewer.canvas.turning import user_transform
-from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, at_offset
+from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, with_offset
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
@@ -56,7 +56,7 @@ class LoadedLabels(NamedTuple):
         For a Labels layer, the `hash_pixels` of its array and the size of its pixels.
     """
 
-    labels: Labels
+    labels: LabelImage
     position_mm: Floats
     pixels_hash: bytes = b""
     pixel_size_mm: Floats | float = 0.0
@@ -145,7 +145,7 @@ def hash_pixels(array: np.ndarray) -> bytes:
     return hashlib.sha1(np.ascontiguousarray(array).data, usedforsecurity=False).digest()
 
 
-def layer_to_display_frame(layer: "Layer", turn: Turn) -> tuple[Floats, Floats]:
+def layer_to_display_frame(layer: "Layer", turn: SliceOrientation) -> tuple[Floats, Floats]:
     """Return the matrix (3, 3) and the origin (3,) that take a layer's coordinates to mm.
 
     A point's position in the display frame is ``point[-3:] @ matrix + origin``. ``turn`` is the
@@ -174,12 +174,12 @@ def start_drawing(state: State) -> "Layer":
     return _activate_tool(state, layer, "add_polygon_lasso")
 
 
-def add_outline(state: State, labels: Labels, scanner_corners_mm: Floats) -> None:
+def add_outline(state: State, labels: LabelImage, scanner_corners_mm: Floats) -> None:
     """Add a shape from a saved result, given its corners (n, 3) and the labels made from it."""
-    corners_mm = state.current.frame.from_scanner(scanner_corners_mm)
+    corners_mm = state.current_scan.display_frame.from_scanner(scanner_corners_mm)
     slice_axis = int(np.argmin(np.ptp(corners_mm, axis=0)))
     layer = _shapes_layer(state, slice_axis)
-    matrix, origin = layer_to_display_frame(layer, state.turn)
+    matrix, origin = layer_to_display_frame(layer, state.rotation)
     layer.add_polygons([(corners_mm - origin) @ np.linalg.inv(matrix)])
     layer.selected_data = set()
     rename_region(layer, layer.nshapes, labels.names[1])
@@ -190,29 +190,31 @@ def is_on_grid(image: Image, frame: DisplayFrame) -> bool:
     """Return whether an image has the spectra's own voxels. If not, it belongs to the anatomy."""
     geometry = image.geometry
     grid = frame.geometry
-    if not (geometry.positioned and grid.positioned):
+    if not (geometry.has_position and grid.has_position):
         grid_to_image(image, grid)  # raises an error if the shapes differ
         return True
     has_same_axes = np.allclose(geometry.affine[:, :3], grid.affine[:, :3], atol=1e-3)
     return geometry.shape == grid.shape and has_same_axes
 
 
-def labels_in_display_frame(labels: Labels, frame: DisplayFrame) -> Placed:
+def labels_in_display_frame(labels: LabelImage, frame: DisplayFrame) -> PlacedArray:
     """Return a copy of the labels along the display frame's axes, to be shown and painted on."""
-    image = shown_labels(labels, frame.geometry)
+    image = labels_for_drawing(labels, frame.geometry)
     if not is_on_grid(labels.image, frame):
         return frame.reslice(image, labels=True)
     pixels = DisplayFrame.of(image.geometry).place(image.array)
     return pixels._replace(array=pixels.array.copy())
 
 
-def add_labels(state: State, pixels: Placed, name: str, original: Labels | None = None) -> "Layer":
+def add_labels(
+    state: State, pixels: PlacedArray, name: str, original: LabelImage | None = None
+) -> "Layer":
     """Add a Labels layer to the current scan, and return it.
 
     ``original`` is the loaded labels that ``pixels`` were made from, if there are any.
     """
-    frame = state.current.frame
-    info = LayerInfo(weakref.ref(state.current))
+    frame = state.current_scan.display_frame
+    info = LayerInfo(weakref.ref(state.current_scan))
     if original is not None:
         info.is_on_grid = is_on_grid(original.image, frame)
         info.names = dict(original.names)
@@ -226,7 +228,7 @@ def add_labels(state: State, pixels: Placed, name: str, original: Labels | None 
 
     # A filled region would tint the map beneath it, so a contour is better. But napari's contour is
     # a whole pixel wide, so it needs fine pixels.
-    in_plane_axes = list(in_plane(placing.sliced_axis(state.viewer)))
+    in_plane_axes = list(up_and_left_axes(placing.sliced_axis(state.viewer)))
     is_fine = frame.step_mm >= _MIN_PIXELS_PER_VOXEL_FOR_CONTOUR * pixels.step_mm
     if is_fine[in_plane_axes].all():
         layer.contour = 1
@@ -239,18 +241,18 @@ def move_anatomy(state: State, offset_mm: Floats) -> None:
 
     The regions move with the anatomy, except for those that are on the spectra's own grid.
     """
-    scan = state.current
+    scan = state.current_scan
     if scan.anatomy is None:
         raise MrsiError("There is no anatomy to move", "Open one first")
-    step_mm = scan.frame.from_scanner(offset_mm - anatomy_offset_mm(scan.anatomy))
+    step_mm = scan.display_frame.from_scanner(offset_mm - anatomy_offset_mm(scan.anatomy))
     for layer in region_layers(state):
         if not layer_info(layer).is_on_grid:
             # napari applies a layer's translation before any stretch or rotation from its
             # Transform tool. So the step goes through the inverse of that 3×3 matrix.
-            tool_matrix = user_transform(layer, state.turn)[-4:-1, -4:-1]
+            tool_matrix = user_transform(layer, state.rotation)[-4:-1, -4:-1]
             layer_step = np.linalg.solve(tool_matrix, step_mm)
             layer.translate = layer.translate + np.pad(layer_step, (layer.ndim - 3, 0))
-    state.set_anatomy(at_offset(scan.anatomy, offset_mm))
+    state.set_anatomy(with_offset(scan.anatomy, offset_mm))
 
 
 def _add_paint_layer(state: State, slice_axis: int) -> Any:
@@ -258,7 +260,7 @@ def _add_paint_layer(state: State, slice_axis: int) -> Any:
 
     Its pixels are fine within a slice, but as thick as the grid's slices.
     """
-    frame = state.current.frame
+    frame = state.current_scan.display_frame
     is_slice_axis = np.arange(3) == slice_axis
     # A margin of one voxel on each side leaves room for a grid shift.
     n_voxels = np.where(is_slice_axis, frame.shape, np.add(frame.shape, 2))
@@ -275,7 +277,7 @@ def _add_paint_layer(state: State, slice_axis: int) -> Any:
     pixel_mm = frame.step_mm / pixels_per_voxel
     origin_mm = frame.origin_mm - np.where(is_slice_axis, 0, 1.5 * frame.step_mm - pixel_mm / 2)
     blank = np.zeros((n_voxels * pixels_per_voxel).tolist(), np.uint8)
-    layer = add_labels(state, Placed(blank, origin_mm, pixel_mm), "Painted")
+    layer = add_labels(state, PlacedArray(blank, origin_mm, pixel_mm), "Painted")
     layer.brush_size = max(int(pixels_per_voxel.max() * 0.6), 1)  # 0.6 of a voxel
     layer_info(layer).tool = "Painted", slice_axis
     return layer
@@ -283,7 +285,7 @@ def _add_paint_layer(state: State, slice_axis: int) -> Any:
 
 def _shapes_layer(state: State, slice_axis: int) -> Any:
     """Return the layer for drawing in slices across this axis. It is added if there is none yet."""
-    frame = state.current.frame
+    frame = state.current_scan.display_frame
     if (layer := _find_tool_layer(state, "Drawn", slice_axis)) is not None:
         return layer
     return state.viewer.add_shapes(
@@ -293,7 +295,9 @@ def _shapes_layer(state: State, slice_axis: int) -> Any:
         face_color="#ff923240",
         edge_width=float(frame.step_mm.min()) / 16,
         opacity=1.0,
-        metadata={_METADATA_KEY: LayerInfo(weakref.ref(state.current), tool=("Drawn", slice_axis))},
+        metadata={
+            _METADATA_KEY: LayerInfo(weakref.ref(state.current_scan), tool=("Drawn", slice_axis))
+        },
         **placing.line_options(frame, slice_axis),
     )
 

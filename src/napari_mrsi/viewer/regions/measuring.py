@@ -11,14 +11,14 @@ from functools import partial
 
 from qtpy.QtCore import QObject
 
-from napari_mrsi.analysis.regions.table import Measured, with_regions
-from napari_mrsi.model.fit import checked_ratios
-from napari_mrsi.model.regions import Labels, RegionValue
+from napari_mrsi.analysis.regions.table import ResultWithRegions, with_regions
+from napari_mrsi.model.fit import normalise_ratios
+from napari_mrsi.model.regions import LabelImage, RegionValue
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.apodisation import as_measured
+from napari_mrsi.processing.apodisation import restore_measured_samples
 from napari_mrsi.processing.encoding import Encoding
-from napari_mrsi.processing.point_spread import about_point_spread, with_point_spread
+from napari_mrsi.processing.point_spread import point_spread_message, with_point_spread
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import PointSpreadName
@@ -36,19 +36,19 @@ def with_displayed_ratios(scan: OpenScan, run: Run) -> FitResult:
     """Return a run's result, with the ratios that the user mapped after the fit in its settings."""
     result = run.result
     ratios = list(result.settings.ratios)
-    for name in scan.maps:
+    for name in scan.run_map_names:
         try:
-            ratios += checked_ratios((name,), result.names)
+            ratios += normalise_ratios((name,), result.names)
         except MrsiError:  # this map is not a ratio
             continue
     return replace(result, settings=result.settings.replace(ratios=tuple(dict.fromkeys(ratios))))
 
 
-class Measuring(QObject):
-    """The observer that measures the regions. Get a viewer's own from `measuring_of`.
+class RegionMeasurer(QObject):
+    """The observer that measures the regions. Get a viewer's own from `measurer_of`.
 
     The values are stored in ``run.result``, and the inputs that they were measured for in
-    ``run.measured_for``. The values may be shown only while `is_up_to_date` is true.
+    ``run.regions_key``. The values may be shown only while `is_up_to_date` is true.
     """
 
     def __init__(self, state: State) -> None:
@@ -65,14 +65,14 @@ class Measuring(QObject):
 
     def is_up_to_date(self, scan: OpenScan, run: Run) -> bool:
         """Return whether the run's region values are those of the regions as they are now."""
-        return run.measured_for == self._current_inputs(scan, run)
+        return run.regions_key == self._current_inputs(scan, run)
 
     def estimates(self, region_name: str, map_name: str) -> list[RegionValue]:
         """Return a region's estimates of one map, one for each method, in the displayed run.
 
         The list is empty while the values are out of date.
         """
-        scan = self._state.current
+        scan = self._state.current_scan
         if scan.run is None or not self.is_up_to_date(scan, scan.run):
             return []
         rows = scan.run.result.regions
@@ -80,81 +80,101 @@ class Measuring(QObject):
 
     def make_task(
         self, scan: OpenScan, run: Run, *, force: bool = False
-    ) -> Callable[[Work], Measured]:
+    ) -> Callable[[Work], ResultWithRegions]:
         """Return a function, safe on any thread, that gives the run with up-to-date region values.
 
         Values that are up to date already are reused, unless ``force`` is set.
         """
         result = with_displayed_ratios(scan, run)
         if self.is_up_to_date(scan, run) and not force:
-            return lambda _: Measured(result, run.means)
+            return lambda _: ResultWithRegions(result, run.region_means_fit)
         labels = list(self._regions.content.labels)
         return partial(_measure_regions, result, labels, self._reference_name(scan))
 
     def _reference_name(self, scan: OpenScan) -> str | None:
         """Return the name of the scan's reference region, if such a region still exists."""
-        return scan.reference if scan.reference in self._regions.content.region_names else None
+        return (
+            scan.reference_region_name
+            if scan.reference_region_name in self._regions.content.region_names
+            else None
+        )
 
     def _current_inputs(self, scan: OpenScan, run: Run) -> tuple:
         """Return what the values depend on: the regions, the reference region and the ratios."""
-        if not scan.regions:
+        if not scan.regions_fingerprint:
             return ()
         ratios = with_displayed_ratios(scan, run).settings.ratios
-        return scan.regions, self._reference_name(scan), ratios
+        return scan.regions_fingerprint, self._reference_name(scan), ratios
 
     def _update_values(self) -> None:
         """Start measuring the regions, if the displayed run's values are out of date."""
         state = self._state
         scan = state.scan
-        if scan is None or scan.run is None or not scan.run.finished:
+        if scan is None or scan.run is None or not scan.run.is_finished:
             return
-        if scan.arriving or not self._regions.is_up_to_date:  # still being restored or read
+        if (
+            scan.result_to_restore or not self._regions.is_up_to_date
+        ):  # still being restored or read
             return
 
         run = scan.run
-        if run.measured_for is None:
+        if run.regions_key is None:
             # The run is new. Any values in it are for the regions of its own fit or result folder.
-            labels = run.result.measured.labels if run.result.measured else ()
-            original_inputs = fingerprint(labels), scan.reference, run.result.settings.ratios
-            state.regions_measured(scan, run, original_inputs if labels else ())
+            labels = run.result.region_result.labels if run.result.region_result else ()
+            original_inputs = (
+                fingerprint(labels),
+                scan.reference_region_name,
+                run.result.settings.ratios,
+            )
+            state.on_regions_measured(scan, run, original_inputs if labels else ())
 
         inputs = self._current_inputs(scan, run)
         is_measuring = _MEASURING_TASK in state.tasks.running
         is_already_started = is_measuring and self._last_measuring_request == (run, inputs)
-        if run.measured_for != inputs and not is_already_started:
+        if run.regions_key != inputs and not is_already_started:
             self._last_measuring_request = run, inputs
             on_done = partial(self._store_values, scan, run, inputs)
             state.tasks.start(_MEASURING_TASK, self.make_task(scan, run), on_done, quiet=True)
 
-    def _store_values(self, scan: OpenScan, run: Run, inputs: tuple, measured: Measured) -> None:
+    def _store_values(
+        self, scan: OpenScan, run: Run, inputs: tuple, measured: ResultWithRegions
+    ) -> None:
         """Give the run its new region values. Its settings keep their original ratios."""
         settings = measured.result.settings.replace(ratios=run.result.settings.ratios)
         result = replace(measured.result, settings=settings)
-        self._state.regions_measured(scan, run, inputs, Measured(result, measured.means))
+        self._state.on_regions_measured(
+            scan, run, inputs, ResultWithRegions(result, measured.means)
+        )
 
     def _update_extent(self) -> None:
         """Start working out a voxel's extent, if the spectra or the point spread have changed."""
         state = self._state
         scan = state.scan
-        if scan is None or scan.data.geometry.n_voxels == 1 or (scan.run and not scan.run.finished):
+        if (
+            scan is None
+            or scan.original_spectra.geometry.n_voxels == 1
+            or (scan.run and not scan.run.is_finished)
+        ):
             return
-        data = scan.spectra
+        data = scan.shown_spectra
         # The setting is for the next fit. The spectra of a run already hold that run's choice.
         point_spread = "auto" if scan.run else scan.settings.point_spread
         request = scan, data.store, data.acquisition, point_spread
         if request != self._last_extent_request:
             self._last_extent_request = request
             task = partial(_voxel_extent, data, point_spread)
-            on_done = partial(state.extent_found, scan)
+            on_done = partial(state.on_voxel_extent_found, scan)
             state.tasks.start(_POINT_SPREAD_TASK, task, on_done, quiet=True)
 
 
 def _measure_regions(
-    result: FitResult, labels: list[Labels], reference_name: str | None, work: Work
-) -> Measured:
+    result: FitResult, labels: list[LabelImage], reference_name: str | None, work: Work
+) -> ResultWithRegions:
     """Return the result with the values of these regions, and the fit of their mean spectra."""
     settings = result.settings.replace(reference_region=reference_name)
-    if fingerprint(labels) != fingerprint(result.measured.labels if result.measured else ()):
+    if fingerprint(labels) != fingerprint(
+        result.region_result.labels if result.region_result else ()
+    ):
         # The regions have changed, so the result must no longer name the files that they came from.
         settings = settings.replace(regions=None, region_names=None)
         inputs = {
@@ -167,11 +187,11 @@ def _measure_regions(
 def _voxel_extent(data: Spectra, point_spread: PointSpreadName, work: Work) -> VoxelExtent:
     """Return a voxel's extent. An unknown point spread is estimated from the unapodised samples."""
     is_known = bool(data.acquisition.point_spread.value)
-    source = data if is_known else as_measured(data, work)[0]
+    source = data if is_known else restore_measured_samples(data, work)[0]
     data = replace(data, acquisition=with_point_spread(source, point_spread).acquisition)
-    return VoxelExtent(Encoding(data).extent, about_point_spread(data).text, data)
+    return VoxelExtent(Encoding(data).extent, point_spread_message(data).text, data)
 
 
-def measuring_of(state: State) -> Measuring:
-    """Return the viewer's `Measuring`, which is made on first use."""
-    return state.findChild(Measuring) or Measuring(state)
+def measurer_of(state: State) -> RegionMeasurer:
+    """Return the viewer's `RegionMeasurer`, which is made on first use."""
+    return state.findChild(RegionMeasurer) or RegionMeasurer(state)

@@ -2,7 +2,7 @@
 
 Each region is needed in two forms. A `Region` holds its pixels or its outline in the *display
 frame* (mm along the grid's axes), and gives the overlap with each voxel for the table and the mask.
-`Labels` is a label image in scanner coordinates, from which the region's values are measured.
+`LabelImage` is a label image in scanner coordinates, from which the region's values are measured.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,9 +13,9 @@ import numpy as np
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Image
-from napari_mrsi.model.regions import Labels
+from napari_mrsi.model.regions import LabelImage
 from napari_mrsi.report.outlines import Outline, Region, as_image, as_pixels, labelled_parts
-from napari_mrsi.report.planes import DisplayFrame, Placed, Turn, in_plane
+from napari_mrsi.report.planes import DisplayFrame, PlacedArray, SliceOrientation, up_and_left_axes
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.regions.layers import (
     LayerInfo,
@@ -49,7 +49,7 @@ class LayerContent(NamedTuple):
     """
 
     regions: dict[int, Region]
-    labels: list[Labels]
+    labels: list[LabelImage]
     outlines: dict[str, Floats]
 
     @property
@@ -59,7 +59,9 @@ class LayerContent(NamedTuple):
         return list(dict.fromkeys(names))
 
 
-def layer_reader(layer: "Layer", frame: DisplayFrame, turn: Turn) -> Callable[[], LayerContent]:
+def layer_reader(
+    layer: "Layer", frame: DisplayFrame, turn: SliceOrientation
+) -> Callable[[], LayerContent]:
     """Return a function that reads the layer's regions.
 
     Call `layer_reader` on the main thread, since it looks at the layer. The function that it
@@ -85,11 +87,11 @@ def layer_reader(layer: "Layer", frame: DisplayFrame, turn: Turn) -> Callable[[]
             "Regions tab",
             layer.name,
         )
-    layer_pixels = Placed(layer.data, origin_mm, pixel_mm)
+    layer_pixels = PlacedArray(layer.data, origin_mm, pixel_mm)
     return partial(_read_labels, layer_pixels, layer.name, dict(info.names), info.originals, frame)
 
 
-def fingerprint(label_images: Sequence[Labels]) -> frozenset[tuple]:
+def fingerprint(label_images: Sequence[LabelImage]) -> frozenset[tuple]:
     """Return a value that is equal for two lists of the same regions, whatever their order."""
     return frozenset(
         (
@@ -102,7 +104,7 @@ def fingerprint(label_images: Sequence[Labels]) -> frozenset[tuple]:
 
 
 def _read_labels(
-    layer_pixels: Placed,
+    layer_pixels: PlacedArray,
     title: str,
     names: dict[int, str],
     originals: list[LoadedLabels],
@@ -133,11 +135,13 @@ def _original_labels(
     region_names: dict[int, str],
     title: str,
     frame: DisplayFrame,
-) -> Labels:
+) -> LabelImage:
     """Return the loaded labels of an unedited layer, with the layer's position and names."""
     offset_mm = origin_mm - original.position_mm
     has_moved = np.abs(offset_mm).max() > _TOLERANCE_MM
-    image = original.labels.image.moved(frame.to_scanner(offset_mm) if has_moved else np.zeros(3))
+    image = original.labels.image.with_translation(
+        frame.to_scanner(offset_mm) if has_moved else np.zeros(3)
+    )
 
     # The layer shows all the labels that share a name as the first of them. If the user has renamed
     # that one, they all take the new name.
@@ -146,7 +150,7 @@ def _original_labels(
     for label, original_name in original.labels.names.items():
         first_label = first_label_by_name.setdefault(original_name, label)
         names[label] = region_names.get(first_label, original_name)
-    return Labels(image, names, title)
+    return LabelImage(image, names, title)
 
 
 def _read_shapes(
@@ -172,7 +176,7 @@ def _read_shapes(
 
         original = _find_original_shape(originals, corners_mm)
         if original is not None:
-            content.labels.append(Labels(original.labels.image, {1: name}, shape_title))
+            content.labels.append(LabelImage(original.labels.image, {1: name}, shape_title))
         else:
             pixels = as_pixels(outline, frame)
             content.labels.extend(_labels_from_pixels(pixels, {1: name}, shape_title, frame))
@@ -190,8 +194,8 @@ def _find_original_shape(originals: list[LoadedLabels], corners_mm: Floats) -> L
 
 
 def _labels_from_pixels(
-    pixels: Placed, names: dict[int, str], title: str, frame: DisplayFrame
-) -> list[Labels]:
+    pixels: PlacedArray, names: dict[int, str], title: str, frame: DisplayFrame
+) -> list[LabelImage]:
     """Return a list with the label image of these pixels, or an empty list if there is no region.
 
     If the grid has no position in the scanner, a finer image cannot be placed on it. The image then
@@ -199,15 +203,17 @@ def _labels_from_pixels(
     """
     if not pixels.array.any():
         return []
-    if frame.geometry.positioned:
+    if frame.geometry.has_position:
         largest_label = max(names)
         dtype = np.min_scalar_type(largest_label) if largest_label < 2**16 else np.int32
         image = as_image(pixels._replace(array=pixels.array.astype(dtype)), frame)
-        return [Labels(image, names, title)]
+        return [LabelImage(image, names, title)]
 
     fractions = [Region("", (part,)).weights(frame) for part in labelled_parts(pixels).values()]
     image = Image(np.stack(fractions, axis=3).astype(np.float32), frame.geometry)
-    return [Labels(image, dict(enumerate(names.values(), 1)), title)] if image.array.any() else []
+    return (
+        [LabelImage(image, dict(enumerate(names.values(), 1)), title)] if image.array.any() else []
+    )
 
 
 def _update_shape_names(info: LayerInfo, shapes: list[Floats]) -> None:
@@ -234,7 +240,7 @@ def _outline_of_shape(corners_mm: Floats, shape_type: str) -> Outline | None:
         return None
 
     slice_axis = int(np.argmin(extent_mm))
-    corners = corners_mm[:, list(in_plane(slice_axis))]
+    corners = corners_mm[:, list(up_and_left_axes(slice_axis))]
     if shape_type == "ellipse":  # napari stores only the four corners of its bounding box
         angles = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS, endpoint=False)
         unit_circle = np.column_stack([np.cos(angles), np.sin(angles)])

@@ -12,21 +12,21 @@ from qtpy.QtCore import QObject
 from napari_mrsi.io.images import read_image
 from napari_mrsi.io.scans.files import sha256_of_input
 from napari_mrsi.model.geometry import Image
-from napari_mrsi.model.result import FitResult, moved_by
-from napari_mrsi.report.planes import Placed
+from napari_mrsi.model.result import FitResult, describe_anatomy_offset
+from napari_mrsi.report.planes import PlacedArray
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.regions.layers import add_labels, add_outline, labels_in_display_frame
 from napari_mrsi.viewer.regions.reading import fingerprint
-from napari_mrsi.viewer.state.anatomy_offset import at_offset
+from napari_mrsi.viewer.state.anatomy_offset import with_offset
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 
 _RESTORING_TASK = "Reading the regions and the anatomy"
 
 
-class Restoring(QObject):
+class ResultRestorer(QObject):
     """The observer that restores ``scan.arriving``, a result whose regions have no layers yet.
 
     A new layer always belongs to the current scan, so a result waits until its scan is current.
@@ -41,16 +41,16 @@ class Restoring(QObject):
     def _start_restoring(self) -> None:
         """Read the anatomy and resample the regions in the background, if a result is waiting."""
         scan = self._state.scan
-        if scan is None or scan.arriving is None:
+        if scan is None or scan.result_to_restore is None:
             return
-        result = scan.arriving
+        result = scan.result_to_restore
         if result is self._last_started and _RESTORING_TASK in self._state.tasks.running:
             return
         self._last_started = result
-        frame = scan.frame
-        label_images = result.measured.labels if result.measured else ()
+        frame = scan.display_frame
+        label_images = result.region_result.labels if result.region_result else ()
 
-        def read(_: Work) -> tuple[Image | str, dict[str, Placed]]:
+        def read(_: Work) -> tuple[Image | str, dict[str, PlacedArray]]:
             anatomy = _read_anatomy(result)
             # A region that was drawn has a saved outline, and needs no pixels.
             pixels_by_title = {
@@ -69,7 +69,7 @@ class Restoring(QObject):
         scan: OpenScan,
         result: FitResult,
         anatomy: Image | str,
-        pixels_by_title: dict[str, Placed],
+        pixels_by_title: dict[str, PlacedArray],
     ) -> None:
         """Show the anatomy, or the warning that stands in for it, and add the regions' layers."""
         state = self._state
@@ -77,20 +77,20 @@ class Restoring(QObject):
         if scan is not state.scan:
             return
         if isinstance(anatomy, Image):
-            state.set_anatomy(at_offset(anatomy, np.array(view.anatomy_moved_mm)))
+            state.set_anatomy(with_offset(anatomy, np.array(view.anatomy_moved_mm)))
             if anatomy.array.ndim == 4:  # a cine returns to the frame that was shown
                 state.viewer.dims.set_point(state.viewer.dims.ndim - 4, view.anatomy_frame)
         elif anatomy:
             notify.warn(anatomy)
 
-        label_images = result.measured.labels if result.measured else ()
+        label_images = result.region_result.labels if result.region_result else ()
         for labels in label_images:
             if labels.title in pixels_by_title:
                 add_labels(state, pixels_by_title[labels.title], labels.title, labels)
             else:
                 add_outline(state, labels, np.array(view.outlines[labels.title]))
-        reference_name = result.measured.reference_name if result.measured else None
-        state.regions_restored(fingerprint(label_images), reference_name)
+        reference_name = result.region_result.reference_name if result.region_result else None
+        state.on_regions_restored(fingerprint(label_images), reference_name)
 
 
 def _read_anatomy(result: FitResult) -> Image | str:
@@ -104,7 +104,7 @@ def _read_anatomy(result: FitResult) -> Image | str:
         return ""
     advice = "Open it yourself."
     if any(view.anatomy_moved_mm):
-        advice += f" {moved_by(view.anatomy_moved_mm)}"
+        advice += f" {describe_anatomy_offset(view.anatomy_moved_mm)}"
     if view.anatomy is None:
         return f"The result does not say where its anatomy is. {advice}"
     try:

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from napari_mrsi.report.outlines import Outline, Region, half_filled
+from napari_mrsi.report.outlines import Outline, Region, mask_from_weights
 from napari_mrsi.report.planes import DisplayFrame
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
@@ -26,7 +26,7 @@ from napari_mrsi.viewer.regions.layers import (
 from napari_mrsi.viewer.regions.reading import LayerContent, fingerprint, layer_reader
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
-from napari_mrsi.viewer.work.shifting import next_grid
+from napari_mrsi.viewer.work.shifting import next_fit_grid
 
 _READING_TASK = "Reading the regions"
 _READ_DELAY_MS = 120
@@ -100,13 +100,13 @@ class RegionTracker(QObject):
         return [row for row in self.rows if row.key in self.selected_keys]
 
     @property
-    def in_focus(self) -> str | None:
+    def focused_name(self) -> str | None:
         """The name of the region that read-outs and figures should show in place of a voxel.
 
         It is None unless exactly one name is selected, and more recently than any voxel.
         """
         names = {row.region.name for row in self.selected_rows}
-        if len(names) == 1 and self._scan and self._scan.region_in_focus:
+        if len(names) == 1 and self._scan and self._scan.is_region_in_focus:
             return names.pop()
         return None
 
@@ -130,16 +130,16 @@ class RegionTracker(QObject):
     def select(self, keys: list[RegionKey]) -> None:
         """Make these the selected regions."""
         self.selected_keys = keys
-        self._state.focus_on_region(bool(keys))
+        self._state.set_region_in_focus(bool(keys))
         self.changed.emit()
 
     def use_as_mask(self, keys: list[RegionKey]) -> None:
         """Restrict the next fit to the voxels of these regions. An empty list clears the mask."""
-        scan = self._state.current
+        scan = self._state.current_scan
         region = self.union(keys)
         mask = None
         if region is not None:
-            mask = half_filled(region.weights(DisplayFrame.of(next_grid(scan))))
+            mask = mask_from_weights(region.weights(DisplayFrame.of(next_fit_grid(scan))))
         self._mask_keys_by_scan[scan] = [row.key for row in self.rows if row.key in keys]
         if not np.array_equal(mask, scan.mask):  # type: ignore[arg-type]
             self._state.set_mask(mask)
@@ -171,7 +171,7 @@ class RegionTracker(QObject):
                 if name in layer.events.emitters:
                     layer.events[name].connect(self._schedule_reading)
         self._state.tasks.cancel(_READING_TASK)
-        had_regions = self.rows or self.mask_keys or (self._scan and self._scan.regions)
+        had_regions = self.rows or self.mask_keys or (self._scan and self._scan.regions_fingerprint)
         if layers or had_regions:
             self._schedule_reading()
 
@@ -209,16 +209,18 @@ class RegionTracker(QObject):
             return
         readers = {}
         for layer in region_layers(self._state):
-            with notify.reporting():
-                readers[layer.unique_id] = layer_reader(layer, scan.frame, self._state.turn)
-        read = partial(_read_layers, readers, scan.frame)
+            with notify.reporting_errors():
+                readers[layer.unique_id] = layer_reader(
+                    layer, scan.display_frame, self._state.rotation
+                )
+        read = partial(_read_layers, readers, scan.display_frame)
         self._state.tasks.start(_READING_TASK, read, self._on_layers_read, quiet=True)
 
     def _on_layers_read(self, outcome: tuple[list[RegionRow], LayerContent, frozenset]) -> None:
         """Store what `_read_layers` returned, and carry the selection and the mask over to it."""
         rows, self.content, regions_fingerprint = outcome
         scan = self._scan
-        self._state.regions_read(regions_fingerprint)
+        self._state.on_regions_read(regions_fingerprint)
         if scan is not None and self.rows:
             mask_keys = _carry_over_keys(self.mask_keys, self.rows, rows)
             if self.mask_keys and not mask_keys:
@@ -234,9 +236,11 @@ class RegionTracker(QObject):
         still_selected = [key for key in self.selected_keys if key in keys]
         self.selected_keys = new_keys[:1] or still_selected or keys[:1]
         # A region that the user has just made takes the focus, but a restored one does not.
-        has_unsaved_changes = scan is not None and scan.study != scan.saved
+        has_unsaved_changes = (
+            scan is not None and scan.regions_and_offset != scan.exported_regions_and_offset
+        )
         if new_keys and self._has_read_this_scan and has_unsaved_changes:
-            self._state.focus_on_region(True)
+            self._state.set_region_in_focus(True)
 
         self.rows = rows
         self._has_read_this_scan = True

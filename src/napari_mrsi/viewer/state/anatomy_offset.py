@@ -12,13 +12,13 @@ import numpy as np
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Image
-from napari_mrsi.model.result import moved_by
+from napari_mrsi.model.result import describe_anatomy_offset
 
 _ORIGINALS: weakref.WeakKeyDictionary[Image, Image] = weakref.WeakKeyDictionary()
 """For each moved copy that still exists, the image as it was read from its file."""
 
 
-def unmoved(image: Image) -> Image:
+def original_anatomy(image: Image) -> Image:
     """Return the image as it was read from its file, before the user moved it."""
     return _ORIGINALS.get(image, image)
 
@@ -27,14 +27,17 @@ def anatomy_offset_mm(image: Image | None) -> Floats:
     """Return the image's offset along the scanner's three axes. It is zero for no image."""
     if image is None:
         return np.zeros(3)
-    return (image.geometry.affine - unmoved(image).geometry.affine)[:3, 3]
+    return (image.geometry.affine - original_anatomy(image).geometry.affine)[:3, 3]
 
 
-def at_offset(image: Image, offset_mm: Floats) -> Image:
+def with_offset(image: Image, offset_mm: Floats) -> Image:
     """Return the image with this offset in place of any earlier one, and a warning of the move."""
-    original = unmoved(image)
+    original = original_anatomy(image)
     if not np.any(offset_mm):
         return original
-    moved = replace(original.moved(offset_mm), warnings=(*original.warnings, moved_by(offset_mm)))
+    moved = replace(
+        original.with_translation(offset_mm),
+        warnings=(*original.warnings, describe_anatomy_offset(offset_mm)),
+    )
     _ORIGINALS[moved] = original
     return moved

@@ -13,7 +13,7 @@ from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.simulation.sequences import needs_a_basis
 from napari_mrsi.viewer.state.opening import prior_for, scan_name, unique_name
-from napari_mrsi.viewer.state.run import Run, first_maps
+from napari_mrsi.viewer.state.run import Run, default_map_names
 from napari_mrsi.viewer.state.scan import MAX_SELECTED_VOXELS, OpenScan
 from napari_mrsi.viewer.state.writing import write
 
@@ -26,7 +26,7 @@ def new_scan(
     ``folder`` is the result folder that ``opened`` was read from, or None for spectra.
     """
     # A time course holds the spectra of all its frames.
-    data = opened if isinstance(opened, Spectra) else (opened.course or opened).data
+    data = opened if isinstance(opened, Spectra) else (opened.time_course or opened).data
     scan = OpenScan(unique_name(scan_name(data, folder), taken_names), data, anatomy)
     if isinstance(opened, FitResult):
         _restore_result(scan, opened, folder)
@@ -40,28 +40,28 @@ def new_scan(
 
 def _restore_result(scan: OpenScan, result: FitResult, folder: Path | None) -> None:
     """Make the result the scan's first run, with the map and the selection of its export."""
-    run = Run(scan.next_run_name(result.settings.fitter), result, folder=folder, reopened=True)
+    run = Run(scan.next_run_name(result.settings.fitter), result, folder=folder, is_reopened=True)
     view = result.view
 
-    map_names = first_maps(result)
+    map_names = default_map_names(result)
     map_to_show = view.map if view.map and run.has_map(view.map) else map_names[0]
     if map_to_show not in map_names:
         map_names = (*map_names, map_to_show)
 
-    grid_shape = scan.data.geometry.shape
+    grid_shape = scan.original_spectra.geometry.shape
     voxels_in_grid = tuple(voxel for voxel in view.voxels if all(np.less(voxel, grid_shape)))
     write(
         scan,
         runs=(run,),
         run=run,
-        maps=map_names,
+        run_map_names=map_names,
         map_names_are_from_prior=result.basis is None,
-        shown=map_to_show,
+        shown_map_name=map_to_show,
         explicit_selection=voxels_in_grid[-MAX_SELECTED_VOXELS:],
         settings=scan.settings_to_repeat(run),
         reopened_settings=result.settings,
         prior=result.prior,
         # A refit picks the same automatic prior again, so that prior does not count as edited.
-        prior_edited=result.prior is not None and result.settings.prior != AUTOMATIC_PRIOR,
-        arriving=result,
+        is_prior_edited=result.prior is not None and result.settings.prior != AUTOMATIC_PRIOR,
+        result_to_restore=result,
     )

@@ -44,14 +44,18 @@ def sample_paths(name: str) -> list[Path]:
 
 
 def prior_for(name: str | None, data: Spectra) -> PriorKnowledge | None:
-    """Return the prior knowledge that a preset's or a file's name stands for, as `named_prior`.
+    """Return the prior knowledge that a preset's or a file's name stands for, as `read_prior_for_scan`.
 
     With no name, the nucleus's preset is used. Return None if the peaks are to be found in the
     data, and also if the nucleus has no preset, which the fit reports later.
     """
-    from napari_mrsi.io.priors.files import named_prior
+    from napari_mrsi.io.priors.files import read_prior_for_scan
 
-    return named_prior(name, data) if name or data.sampling.profile.preset else None
+    return (
+        read_prior_for_scan(name, data)
+        if name or data.sampling.nucleus_profile.default_preset
+        else None
+    )
 
 
 def short_name(source: str | Path | None, n_folders: int = 1) -> str:

@@ -41,37 +41,37 @@ class Run:
 
     name: str
     result: FitResult
-    finished: bool = True
+    is_finished: bool = True
     folder: Path | None = None
-    from_files: bool = False
-    reopened: bool = False
-    measured_for: tuple | None = None
-    means: FitResult | None = None
+    is_repeatable_from_files: bool = False
+    is_reopened: bool = False
+    regions_key: tuple | None = None
+    region_means_fit: FitResult | None = None
     request_at_start: tuple | None = None
 
     def map(self, name: str) -> Map:
         """Return a map of the result by its name, such as ``PCr/ATP``."""
         return named_map(self.result, name)
 
-    def course(self, name: str) -> Map | None:
+    def map_over_time(self, name: str) -> Map | None:
         """Return a map for all frames of a time course, with the shape (x, y, z, frame).
 
         Return None if the run is not a time course, or if the frames do not have this map.
         """
         try:
-            return None if self.result.course is None else named_map(self.result.frames, name)
+            return None if self.result.time_course is None else named_map(self.result.frames, name)
         except MrsiError:
             return None
 
     def drawing(self, name: str, map_filter: MapFilter) -> Drawing:
         """Return a map as it is drawn. It includes all frames if the map changes over time."""
-        result = self.result if self.course(name) is None else self.result.frames
+        result = self.result if self.map_over_time(name) is None else self.result.frames
         return drawing(named_map(result, name), result, map_filter)
 
     def has_map(self, name: str) -> bool:
         """Return whether the result can give this map. For speed, only one voxel is computed."""
         try:
-            named_map(self.result.at((0, 0, 0)), name)
+            named_map(self.result.for_voxel((0, 0, 0)), name)
         except MrsiError:
             return False
         return True
@@ -97,15 +97,15 @@ class TrialFit(NamedTuple):
     is_exact: bool
 
 
-def first_maps(result: FitResult) -> tuple[str, ...]:
+def default_map_names(result: FitResult) -> tuple[str, ...]:
     """Return the names of the maps that are added to the viewer with a new run.
 
     A time course gets its first rate, if it has any, and its first curve. A static fit gets the
     ratios of its settings (or else its first metabolite), and the ratios of any extra peaks that
     the survey added.
     """
-    if result.course is not None:
-        curve_names = list(result.course.kinetic_curves) or result.metabolites
+    if result.time_course is not None:
+        curve_names = list(result.time_course.kinetic_curves) or result.metabolites
         return (*list(result.rates)[:1], *curve_names[:1])
     main_names = result.settings.ratios or result.metabolites[:1]
     return (*main_names, *added_peak_ratios(result))

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from napari_mrsi.analysis.first_look import TOTAL_SIGNAL
 from napari_mrsi.analysis.maps import SD_PERCENT_PREFIX, SD_PREFIX
 from napari_mrsi.fitters import fitter_named, installed_fitters
-from napari_mrsi.io.exam import steps_left
+from napari_mrsi.io.exam import without_repeated_steps
 from napari_mrsi.model.geometry import Geometry, Image, Voxel
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.prior import PriorKnowledge
@@ -31,8 +31,8 @@ from napari_mrsi.report.traces import (
     Range,
     Traces,
     axis_offsets,
+    default_range_ppm,
     traces,
-    usual_range,
 )
 from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
@@ -58,7 +58,7 @@ class VoxelExtent(NamedTuple):
     """
 
     extent: Extent
-    about: str
+    description: str
     data: Spectra
 
 
@@ -128,67 +128,67 @@ class OpenScan:
     """
 
     name: str
-    data: Spectra
+    original_spectra: Spectra
     anatomy: Image | None = None
-    shifted: Spectra | None = None
+    shifted_spectra: Spectra | None = None
     explicit_selection: tuple[Voxel, ...] = ()
 
     settings: FitSettings = field(default_factory=FitSettings)
     mask: NDArray[np.bool_] | None = None
     prior: PriorKnowledge | None = None
-    prior_edited: bool = False
+    is_prior_edited: bool = False
 
     runs: tuple[Run, ...] = ()
     run: Run | None = None
-    lone_fit: TrialFit | None = None
+    trial_fit: TrialFit | None = None
 
-    maps: tuple[str, ...] = ()
+    run_map_names: tuple[str, ...] = ()
     map_names_are_from_prior: bool = True
-    overlays: Mapping[str, ExtraMap] = field(default_factory=lambda: MappingProxyType({}))
-    shown: str | None = None
+    extra_maps: Mapping[str, ExtraMap] = field(default_factory=lambda: MappingProxyType({}))
+    shown_map_name: str | None = None
 
     reopened_settings: FitSettings | None = None
-    arriving: FitResult | None = None
+    result_to_restore: FitResult | None = None
 
-    extent: VoxelExtent | None = None
-    regions: frozenset = frozenset()
-    reference: str | None = None
-    region_in_focus: bool = False
-    saved: tuple = (frozenset(), (0.0, 0.0, 0.0))
+    voxel_extent: VoxelExtent | None = None
+    regions_fingerprint: frozenset = frozenset()
+    reference_region_name: str | None = None
+    is_region_in_focus: bool = False
+    exported_regions_and_offset: tuple = (frozenset(), (0.0, 0.0, 0.0))
 
     matched_broadening_hz: float | None = None
     time_index: int = 0
 
     @property
-    def spectra(self) -> Spectra:
+    def shown_spectra(self) -> Spectra:
         """The spectra that are shown: those of the shown run, or else those of the next fit."""
         return self.next_fit_spectra if self.run is None else self.run.result.data
 
     @property
     def next_fit_spectra(self) -> Spectra:
         """The original spectra, on the shifted grid if the settings have a grid shift."""
-        return self.shifted or self.data
+        return self.shifted_spectra or self.original_spectra
 
     @property
-    def frame(self) -> DisplayFrame:
+    def display_frame(self) -> DisplayFrame:
         """The coordinate system in which the shown spectra's grid is drawn."""
-        return _cached_display_frame(self.spectra.geometry)
+        return _cached_display_frame(self.shown_spectra.geometry)
 
     @property
-    def voxels(self) -> tuple[Voxel, ...]:
+    def selected_voxels(self) -> tuple[Voxel, ...]:
         """The selected voxels, as indices in the file. At first this is the grid's middle voxel."""
-        x, y, z = (size // 2 for size in self.data.geometry.shape)
+        x, y, z = (size // 2 for size in self.original_spectra.geometry.shape)
         return self.explicit_selection or ((x, y, z),)
 
     @property
-    def voxel(self) -> Voxel:
+    def selected_voxel(self) -> Voxel:
         """The voxel that was selected last. Its fit is the one that is shown."""
-        return self.voxels[-1]
+        return self.selected_voxels[-1]
 
     @property
-    def peaks_ppm(self) -> Range:
+    def peak_range_ppm(self) -> Range:
         """The range of chemical shifts that holds the peaks."""
-        return usual_range(self.spectra.sampling, self.prior)
+        return default_range_ppm(self.shown_spectra.sampling, self.prior)
 
     def settings_to_repeat(self, run: Run) -> FitSettings:
         """Return the settings with which a new fit of this scan repeats a run.
@@ -196,15 +196,15 @@ class OpenScan:
         Steps that the original spectra have already had, such as a flip, are left out. If the
         run's fitter is no longer installed, AMARES replaces it.
         """
-        settings = steps_left(run.result.settings, self.data)
+        settings = without_repeated_steps(run.result.settings, self.original_spectra)
         # Drop any arrays that the run's settings hold. The viewer keeps its own mask in `mask`.
         settings = settings.with_arrays()
         if settings.fitter in installed_fitters():
             return settings
-        return settings.overridden({"fitter": "amares"})
+        return settings.with_overrides({"fitter": "amares"})
 
     @property
-    def request(self) -> tuple[FitSettings, PriorKnowledge | None]:
+    def fit_request(self) -> tuple[FitSettings, PriorKnowledge | None]:
         """What the next fit will be given, as (settings, edited prior knowledge).
 
         The settings leave out whatever does not apply to the chosen fitter, and which the forms
@@ -220,7 +220,7 @@ class OpenScan:
         # Without a basis set, only the simulation's facts about the scan itself still matter.
         scan_facts = settings.simulation.model_dump(include={"sequence", "echo_time_ms"})
         settings = settings.replace(basis=None, nulled_file=None, simulation=scan_facts)
-        edited_prior = self.prior if self.prior_edited else None
+        edited_prior = self.prior if self.is_prior_edited else None
         return settings, edited_prior
 
     def _settings_with_earlier_steps(self) -> FitSettings:
@@ -233,7 +233,7 @@ class OpenScan:
         if self.reopened_settings is None:
             return settings
         steps_at_default = {
-            key for key in repeatable_settings() if settings.without([key]) == settings
+            key for key in repeatable_settings() if settings.with_defaults_for([key]) == settings
         }
         changes = {key: value for key, value in settings if key not in steps_at_default}
         return self.reopened_settings.replace(**changes)
@@ -245,40 +245,40 @@ class OpenScan:
         The total signal is included only while it is shown. The first fitted map then takes over
         its layer, because making a new layer is slow.
         """
-        names = list(self.maps) if self.run else []
+        names = list(self.run_map_names) if self.run else []
         return names + [
-            name for name in self.overlays if name != TOTAL_SIGNAL or name == self.shown
+            name for name in self.extra_maps if name != TOTAL_SIGNAL or name == self.shown_map_name
         ]
 
     @property
-    def is_stale(self) -> bool:
+    def is_run_outdated(self) -> bool:
         """Whether the settings have changed since the shown run was started."""
         if self.run is None:
             return False
         has_other_fitter = self.run.result.settings.fitter != self.settings.fitter
-        return has_other_fitter or self.run.request_at_start not in (None, self.request)
+        return has_other_fitter or self.run.request_at_start not in (None, self.fit_request)
 
     @property
-    def study(self) -> tuple:
+    def regions_and_offset(self) -> tuple:
         """The user's work that an export saves besides the run, as (regions, anatomy's offset).
 
         It is compared with `exported_regions_and_offset` to detect changes. The regions are their
         fingerprint, paired with the reference region's name if there is one. The offset is in mm.
         """
-        regions: frozenset | tuple = self.regions
-        if self.regions and self.reference:
-            regions = (self.regions, self.reference)
+        regions: frozenset | tuple = self.regions_fingerprint
+        if self.regions_fingerprint and self.reference_region_name:
+            regions = (self.regions_fingerprint, self.reference_region_name)
         return regions, tuple(anatomy_offset_mm(self.anatomy).round(3).tolist())
 
     @property
-    def unsaved(self) -> list[str]:
+    def unexported_work(self) -> list[str]:
         """What would be lost if the scan were closed now, in words for the user."""
-        regions, offset_mm = self.study
-        exported_regions, exported_offset_mm = self.saved
+        regions, offset_mm = self.regions_and_offset
+        exported_regions, exported_offset_mm = self.exported_regions_and_offset
         items = []
-        if any(run.finished and run.folder is None for run in self.runs):
+        if any(run.is_finished and run.folder is None for run in self.runs):
             items.append("results")
-        if any(not run.finished for run in self.runs):
+        if any(not run.is_finished for run in self.runs):
             items.append("a running fit")
         if regions and regions != exported_regions:
             items.append("regions")
@@ -291,42 +291,42 @@ class OpenScan:
         last_number = max((int(run.name.partition(":")[0]) for run in self.runs), default=0)
         return f"{last_number + 1}: {fitter}"
 
-    def offset_ppm(self, display: DisplaySettings) -> float:
+    def axis_offset_ppm(self, display: DisplaySettings) -> float:
         """Return what the plot subtracts from the selected voxel's chemical shifts, in ppm.
 
         That is the voxel's fitted B0 shift if the plot's axis is referenced, and else zero.
         """
-        fit = self.fit_at(self.voxel)
+        fit = self.fit_at(self.selected_voxel)
         if fit is None:
             return 0.0
-        flat_indices = np.array([fit.result.data.geometry.flat(fit.voxel)])
+        flat_indices = np.array([fit.result.data.geometry.flat_index(fit.voxel)])
         return float(axis_offsets(fit.result, flat_indices, display)[0])
 
     def traces(self, voxel: Voxel, display: DisplaySettings) -> Traces:
         """Return the curves to plot for one voxel: its spectrum, and its fit if it has one."""
         result, index = self.fit_at(voxel) or (None, voxel)
-        data = self.spectra if result is None else result.data
-        flat_indices = np.array([data.geometry.flat(index)])
-        return traces(data, flat_indices, display, self.peaks_ppm, result, detail=True)
+        data = self.shown_spectra if result is None else result.data
+        flat_indices = np.array([data.geometry.flat_index(index)])
+        return traces(data, flat_indices, display, self.peak_range_ppm, result, detail=True)
 
     def fit_at(self, voxel: Voxel) -> VoxelFit | None:
         """Return the fit to show for a voxel: its trial fit, or else the shown run, or None."""
-        if self.lone_fit is not None and self.lone_fit.voxel == voxel:
-            return VoxelFit(self.now(self.lone_fit.result), (0, 0, 0))
-        return None if self.run is None else VoxelFit(self.now(self.run.result), voxel)
+        if self.trial_fit is not None and self.trial_fit.voxel == voxel:
+            return VoxelFit(self.at_shown_time(self.trial_fit.result), (0, 0, 0))
+        return None if self.run is None else VoxelFit(self.at_shown_time(self.run.result), voxel)
 
-    def now(self, result: FitResult) -> FitResult:
+    def at_shown_time(self, result: FitResult) -> FitResult:
         """Return the shown frame of a time course. A static result is returned unchanged."""
-        if not result.course:
+        if not result.time_course:
             return result
         return result.frame(min(self.time_index, len(result.times_s) - 1))
 
     @property
     def n_frames(self) -> int:
         """The number of frames if the shown run is a time course, and else 0."""
-        return len(self.run.result.times_s) if self.run and self.run.result.course else 0
+        return len(self.run.result.times_s) if self.run and self.run.result.time_course else 0
 
-    def when(self, map_name: str) -> str:
+    def describe_time(self, map_name: str) -> str:
         """Return the time that a map refers to, such as "at 24 s" or "over all frames".
 
         The text is empty where it is not needed: for a static run, and for a rate or its SD.
@@ -336,12 +336,12 @@ class OpenScan:
         value_name = map_name.removeprefix(SD_PREFIX).removeprefix(SD_PERCENT_PREFIX)
         if value_name in self.run.result.rates:
             return ""
-        if map_name in self.overlays or self.run.course(map_name) is None:
+        if map_name in self.extra_maps or self.run.map_over_time(map_name) is None:
             return "over all frames"
         return f"at {self.run.result.times_s[min(self.time_index, self.n_frames - 1)]:.4g} s"
 
 
-def same_grid(first: Geometry, second: Geometry) -> bool:
+def is_same_grid(first: Geometry, second: Geometry) -> bool:
     """Return whether two grids have the same shape, and the same affine to within 0.001 mm."""
     if first.shape != second.shape:
         return False

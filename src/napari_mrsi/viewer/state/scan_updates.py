@@ -12,7 +12,7 @@ from napari_mrsi.fitters import fitter_named
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.state.opening import prior_for
-from napari_mrsi.viewer.state.run import Run, first_maps
+from napari_mrsi.viewer.state.run import Run, default_map_names
 from napari_mrsi.viewer.state.scan import MAX_SELECTED_VOXELS, ExtraMap, OpenScan
 from napari_mrsi.viewer.state.writing import write
 
@@ -23,14 +23,14 @@ def update_selection(scan: OpenScan, voxel: Voxel, *, add: bool) -> None:
     With ``add``, a voxel that is already selected is deselected, unless it is the only one. If the
     selection grows too long, its oldest voxel is dropped.
     """
-    other_voxels = tuple(selected for selected in scan.voxels if selected != voxel)
+    other_voxels = tuple(selected for selected in scan.selected_voxels if selected != voxel)
     if not add:
         selection: tuple[Voxel, ...] = (voxel,)
-    elif other_voxels and voxel in scan.voxels:
+    elif other_voxels and voxel in scan.selected_voxels:
         selection = other_voxels
     else:
         selection = (*other_voxels, voxel)[-MAX_SELECTED_VOXELS:]
-    write(scan, explicit_selection=selection, region_in_focus=False)
+    write(scan, explicit_selection=selection, is_region_in_focus=False)
 
 
 def update_settings(scan: OpenScan, changes: dict[str, Any]) -> None:
@@ -38,7 +38,7 @@ def update_settings(scan: OpenScan, changes: dict[str, Any]) -> None:
     old_settings = scan.settings
     fitter = changes.get("fitter", old_settings.fitter)
     # `overridden` drops the old fitter's options if the fitter changes.
-    settings = old_settings.overridden({"fitter": fitter}).replace(**changes)
+    settings = old_settings.with_overrides({"fitter": fitter}).replace(**changes)
 
     is_other_kind_of_model = (
         fitter_named(fitter).takes_basis != fitter_named(old_settings.fitter).takes_basis
@@ -51,53 +51,53 @@ def update_settings(scan: OpenScan, changes: dict[str, Any]) -> None:
         )
 
     if "prior" in changes:
-        write(scan, prior=prior_for(settings.prior, scan.data), prior_edited=False)
+        write(scan, prior=prior_for(settings.prior, scan.original_spectra), is_prior_edited=False)
     write(scan, settings=settings)
 
 
 def update_shown_run(scan: OpenScan, run: Run | None) -> None:
     """Make a run the shown one (None for no run), and choose the maps to list and to show."""
     is_another_run = run is not scan.run
-    write(scan, run=run, lone_fit=None)
+    write(scan, run=run, trial_fit=None)
     if run is None:
-        if scan.shown not in scan.overlays and TOTAL_SIGNAL in scan.overlays:
-            write(scan, shown=TOTAL_SIGNAL)
+        if scan.shown_map_name not in scan.extra_maps and TOTAL_SIGNAL in scan.extra_maps:
+            write(scan, shown_map_name=TOTAL_SIGNAL)
         return
 
-    brings_own_regions = run.measured_for is None and run.result.measured
-    if brings_own_regions and not scan.regions:
-        write(scan, arriving=scan.arriving or run.result)
+    brings_own_regions = run.regions_key is None and run.result.region_result
+    if brings_own_regions and not scan.regions_fingerprint:
+        write(scan, result_to_restore=scan.result_to_restore or run.result)
 
     _update_map_names(scan, run)
     # An extra map stays visible when the same run is refreshed, but not when another run is shown.
-    keeps_extra_map = not is_another_run and scan.shown in scan.overlays
-    if scan.shown not in scan.maps and not keeps_extra_map:
-        write(scan, shown=scan.maps[0])
+    keeps_extra_map = not is_another_run and scan.shown_map_name in scan.extra_maps
+    if scan.shown_map_name not in scan.run_map_names and not keeps_extra_map:
+        write(scan, shown_map_name=scan.run_map_names[0])
 
 
 def _update_map_names(scan: OpenScan, run: Run) -> None:
     """List the run's default maps, followed by the maps listed so far that the run has too."""
     uses_prior = run.result.basis is None
-    names = list(first_maps(run.result))
+    names = list(default_map_names(run.result))
     # Names do not carry over between prior knowledge and a basis set. For example, Cr is all
     # creatine in a list of peaks, but only a part of it in a basis set.
     if uses_prior == scan.map_names_are_from_prior:
-        names += [name for name in scan.maps if run.has_map(name)]
-    write(scan, maps=tuple(dict.fromkeys(names)), map_names_are_from_prior=uses_prior)
+        names += [name for name in scan.run_map_names if run.has_map(name)]
+    write(scan, run_map_names=tuple(dict.fromkeys(names)), map_names_are_from_prior=uses_prior)
 
 
 def put_extra_map(scan: OpenScan, extra_map: ExtraMap) -> None:
     """Add a map that belongs to no run. It replaces any extra map of the same name."""
-    write(scan, overlays=MappingProxyType({**scan.overlays, extra_map.map.name: extra_map}))
+    write(scan, extra_maps=MappingProxyType({**scan.extra_maps, extra_map.map.name: extra_map}))
 
 
 def drop_extra_map(scan: OpenScan, name: str) -> None:
     """Remove the extra map of this name, if there is one."""
-    remaining = dict(scan.overlays)
+    remaining = dict(scan.extra_maps)
     remaining.pop(name, None)
-    write(scan, overlays=MappingProxyType(remaining))
+    write(scan, extra_maps=MappingProxyType(remaining))
 
 
 def drop_all_extra_maps(scan: OpenScan) -> None:
     """Remove the extra maps. This is needed when the grid moves, since they are on the old grid."""
-    write(scan, overlays=MappingProxyType({}))
+    write(scan, extra_maps=MappingProxyType({}))

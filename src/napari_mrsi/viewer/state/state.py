@@ -20,15 +20,15 @@ from napari_mrsi.model.map import Map
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.report.planes import DisplayFrame, Placed, Turn
+from napari_mrsi.report.planes import DisplayFrame, PlacedArray, SliceOrientation
 from napari_mrsi.report.traces import DisplaySettings
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.state import scan_updates
-from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, at_offset
+from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, with_offset
 from napari_mrsi.viewer.state.new_scan import new_scan
 from napari_mrsi.viewer.state.run import Run, TrialFit
-from napari_mrsi.viewer.state.scan import ExtraMap, OpenScan, VoxelExtent, same_grid
+from napari_mrsi.viewer.state.scan import ExtraMap, OpenScan, VoxelExtent, is_same_grid
 from napari_mrsi.viewer.state.signals import StateSignals
 from napari_mrsi.viewer.state.tasks import Tasks
 from napari_mrsi.viewer.state.writing import write
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from napari import Viewer
     from napari.layers import Layer
 
-    from napari_mrsi.analysis.regions.table import Measured
+    from napari_mrsi.analysis.regions.table import ResultWithRegions
 
 OWNER_KEY = "napari-mrsi: owner"
 """The metadata key of the plugin's layers. Its value is (weak reference to the state, layer key).
@@ -84,13 +84,13 @@ class State(StateSignals):
         self._scans: tuple[OpenScan, ...] = ()
         self._scan: OpenScan | None = None
         self.anatomies: list[Image] = []
-        self.filter = MapFilter()
+        self.map_filter = MapFilter()
         self.display = DisplaySettings()
-        self.turn = Turn(0)
-        self.resliced_anatomy: Placed | None = None
-        self.matches_broadening = True
-        self.lists_layers = True
-        self.dragging: Literal["grid", "anatomy"] | None = None
+        self.rotation = SliceOrientation(0)
+        self.resliced_anatomy: PlacedArray | None = None
+        self.has_automatic_broadening = True
+        self.has_shown_layer_list = True
+        self.drag_target: Literal["grid", "anatomy"] | None = None
         self.tasks = Tasks()
         self.observers: tuple[QObject, ...] = ()
         self._anatomy_without_scan: Image | None = None  # the next scan to be opened takes it
@@ -111,7 +111,7 @@ class State(StateSignals):
         return self._scan
 
     @property
-    def current(self) -> OpenScan:
+    def current_scan(self) -> OpenScan:
         """The scan that is shown, for actions that need a scan. With none, raise `MrsiError`."""
         if self.scan is None:
             raise MrsiError("No scan is open", "Open spectra first, or try File > Open Sample")
@@ -123,13 +123,13 @@ class State(StateSignals):
         return self._anatomy_without_scan if self.scan is None else self.scan.anatomy
 
     @property
-    def frame(self) -> DisplayFrame | None:
+    def display_frame(self) -> DisplayFrame | None:
         """The coordinate system of the layers: the scan's or, with no scan, the anatomy's."""
         if self.scan is not None:
-            return self.scan.frame
+            return self.scan.display_frame
         return None if self.anatomy is None else DisplayFrame.of(self.anatomy.geometry)
 
-    def add(self, opened: Spectra | Image | FitResult, folder: Path | None = None) -> None:
+    def add_opened(self, opened: Spectra | Image | FitResult, folder: Path | None = None) -> None:
         """Show what was just read: spectra or a result as a new scan, an image as the anatomy.
 
         ``folder`` is the folder that a result was read from.
@@ -141,11 +141,11 @@ class State(StateSignals):
             scan = new_scan(opened, folder, self._anatomy_without_scan, taken_names)
             self._scans = (*self.scans, scan)
             self._anatomy_without_scan = None
-            self.switch(scan)
+            self.switch_to_scan(scan)
         for warning in opened.warnings:
             notify.warn(warning)
 
-    def switch(self, scan: OpenScan | None) -> None:
+    def switch_to_scan(self, scan: OpenScan | None) -> None:
         """Show another of the open scans, or none."""
         self._scan = scan
         self._drawing_cache = None
@@ -155,7 +155,9 @@ class State(StateSignals):
         """Close a scan. If it was the shown one, show the newest of the remaining scans."""
         self.scan_closing.emit(scan)
         self._scans = tuple(open_scan for open_scan in self.scans if open_scan is not scan)
-        self.switch(self.scan if self.scan is not scan else next(reversed(self.scans), None))
+        self.switch_to_scan(
+            self.scan if self.scan is not scan else next(reversed(self.scans), None)
+        )
 
     def close_deleted_scans(self, deleted: Sequence[OpenScan], next_scan: OpenScan | None) -> None:
         """Close the scans whose grid layers the user deleted, and show ``next_scan``.
@@ -166,14 +168,14 @@ class State(StateSignals):
         for scan in deleted:
             self.scan_closing.emit(scan)
         self._scans = tuple(
-            scan for scan in self.scans if scan not in deleted or "results" in scan.unsaved
+            scan for scan in self.scans if scan not in deleted or "results" in scan.unexported_work
         )
-        self.switch(next_scan)
+        self.switch_to_scan(next_scan)
 
     def show_shifted(self, shifted: Spectra | None) -> None:
         """Show the spectra after a grid shift (None for no shift), in place of any run."""
-        write(self.current, shifted=shifted, run=None, lone_fit=None)
-        scan_updates.drop_all_extra_maps(self.current)
+        write(self.current_scan, shifted_spectra=shifted, run=None, trial_fit=None)
+        scan_updates.drop_all_extra_maps(self.current_scan)
         self.emit_scan_changed()
 
     def choose_anatomy(self, image: Image | None) -> None:
@@ -184,9 +186,9 @@ class State(StateSignals):
         """
         previous = self.anatomy
         offset_mm = anatomy_offset_mm(previous)
-        has_regions = self.scan is not None and self.scan.regions
+        has_regions = self.scan is not None and self.scan.regions_fingerprint
         if image is not None and previous is not None and image.source == previous.source:
-            image = at_offset(image, offset_mm)
+            image = with_offset(image, offset_mm)
         elif has_regions and not np.allclose(offset_mm, anatomy_offset_mm(image)):
             notify.warn(
                 "The two anatomies were moved by different amounts. Check where the regions lie"
@@ -206,45 +208,45 @@ class State(StateSignals):
 
     # The selection
 
-    def select(self, voxel: Voxel, *, add: bool = False) -> None:
+    def select_voxel(self, voxel: Voxel, *, add: bool = False) -> None:
         """Select one voxel. With ``add``, add it to the selection, or remove it if it is there."""
         x, y, z = map(int, voxel)
-        scan_updates.update_selection(self.current, (x, y, z), add=add)
+        scan_updates.update_selection(self.current_scan, (x, y, z), add=add)
         self.selection_changed.emit()
 
-    def focus_on_region(self, in_focus: bool) -> None:
+    def set_region_in_focus(self, in_focus: bool) -> None:
         """Make the status line and figures describe the selected region (True) or voxel (False)."""
-        write(self.current, region_in_focus=in_focus)
+        write(self.current_scan, is_region_in_focus=in_focus)
 
-    def choose_reference(self, region_name: str | None) -> None:
+    def set_reference_region(self, region_name: str | None) -> None:
         """Set the region that the other regions are compared with."""
-        write(self.current, reference=region_name)
+        write(self.current_scan, reference_region_name=region_name)
 
     # The inputs of the next fit
 
     def change_settings(self, **changes: Any) -> None:
         """Change fields of `FitSettings`. ``prior=name`` reads that prior and discards edits."""
-        scan_updates.update_settings(self.current, changes)
+        scan_updates.update_settings(self.current_scan, changes)
         self.settings_changed.emit()
 
     def set_prior(self, prior: PriorKnowledge) -> None:
         """Use edited prior knowledge, in place of the preset or file that the settings name."""
-        write(self.current, prior=prior, prior_edited=True)
+        write(self.current_scan, prior=prior, is_prior_edited=True)
         self.settings_changed.emit()
 
     def set_mask(self, mask: NDArray[np.bool_] | None) -> None:
         """Restrict the next fit to the voxels of a mask (x, y, z), or lift the restriction."""
-        write(self.current, mask=mask)
+        write(self.current_scan, mask=mask)
         self.settings_changed.emit()
 
     def use_settings_of(self, run: Run) -> None:
         """Take the settings and the prior knowledge of the next fit from an earlier run."""
-        scan = self.current
+        scan = self.current_scan
         write(
             scan,
             settings=scan.settings_to_repeat(run),
             prior=run.result.prior or scan.prior,
-            prior_edited=run.result.prior is not None and not run.from_files,
+            is_prior_edited=run.result.prior is not None and not run.is_repeatable_from_files,
         )
         self.settings_changed.emit()
 
@@ -252,10 +254,10 @@ class State(StateSignals):
 
     def show_run(self, run: Run | None, scan: OpenScan | None = None) -> None:
         """Show a run, or none, on the grid that it was fitted on. The default scan is `scan`."""
-        scan = scan or self.current
-        previous_grid = scan.spectra.geometry
+        scan = scan or self.current_scan
+        previous_grid = scan.shown_spectra.geometry
         scan_updates.update_shown_run(scan, run)
-        if same_grid(previous_grid, scan.spectra.geometry):
+        if is_same_grid(previous_grid, scan.shown_spectra.geometry):
             self.emit_run_changed()
         else:
             scan_updates.drop_all_extra_maps(scan)
@@ -263,7 +265,9 @@ class State(StateSignals):
 
     def add_run(self, result: FitResult) -> None:
         """Add and show a finished fit of the shown scan, which was made from files and flags."""
-        run = self.on_first_results(self.current, Run("", result, from_files=True))
+        run = self.on_first_results(
+            self.current_scan, Run("", result, is_repeatable_from_files=True)
+        )
         self.use_settings_of(run)
 
     def remove_run(self, run: Run) -> None:
@@ -277,28 +281,28 @@ class State(StateSignals):
 
     # Maps, and how things are drawn
 
-    def drawing(self, name: str, *, all_frames: bool = False) -> Drawing:
+    def map_drawing(self, name: str, *, all_frames: bool = False) -> Drawing:
         """Return a map of the shown scan as it is drawn; a run's map is filtered by `map_filter`.
 
         For a time course, only the shown frame is returned, unless ``all_frames`` is set.
         """
-        scan = self.current
-        if name in scan.overlays:
-            return drawing(scan.overlays[name].map)
+        scan = self.current_scan
+        if name in scan.extra_maps:
+            return drawing(scan.extra_maps[name].map)
         if scan.run is None:
             raise MrsiError("There is no fit to make a map from", "Press Fit grid first")
 
         # Every panel asks for the shown map, which takes a while to compute on a large grid.
-        key = (scan.run.result, name, self.filter)
+        key = (scan.run.result, name, self.map_filter)
         if self._drawing_cache is None or self._drawing_cache[0] != key:
-            self._drawing_cache = key, scan.run.drawing(name, self.filter)
+            self._drawing_cache = key, scan.run.drawing(name, self.map_filter)
         _, drawn_map = self._drawing_cache
 
         if all_frames or drawn_map.values.ndim == 3:
             return drawn_map
         return drawn_map.part(np.s_[..., min(scan.time_index, scan.n_frames - 1)])
 
-    def layer(self, kind: str, identifier: Any = None) -> "Layer | None":
+    def find_layer(self, kind: str, identifier: Any = None) -> "Layer | None":
         """Return one of the plugin's layers, or None if it does not exist.
 
         The arguments are, for example, ``"anatomy"``, or ``"map", name``, or ``"grid", scan``.
@@ -312,14 +316,14 @@ class State(StateSignals):
 
     def show_map(self, text: str) -> None:
         """Show a map. ``text`` names an extra map or a map of the run, such as ``PCr/ATP``."""
-        scan = self.current
-        name = self.drawing(text).map.name  # in its standard spelling
-        if name not in scan.maps and name not in scan.overlays:
-            write(scan, maps=(*scan.maps, name))
-        write(scan, shown=name)
+        scan = self.current_scan
+        name = self.map_drawing(text).map.name  # in its standard spelling
+        if name not in scan.run_map_names and name not in scan.extra_maps:
+            write(scan, run_map_names=(*scan.run_map_names, name))
+        write(scan, shown_map_name=name)
         self.maps_changed.emit()
 
-    def add_map(
+    def add_extra_map(
         self,
         new_map: Map,
         colormap: str = "viridis",
@@ -328,22 +332,30 @@ class State(StateSignals):
         replacing: str | None = None,
     ) -> None:
         """Add and show an `ExtraMap`, and remove the extra map that is named ``replacing``."""
-        scan_updates.drop_extra_map(self.current, replacing or new_map.name)
-        scan_updates.put_extra_map(self.current, ExtraMap(new_map, colormap, limits))
+        scan_updates.drop_extra_map(self.current_scan, replacing or new_map.name)
+        scan_updates.put_extra_map(self.current_scan, ExtraMap(new_map, colormap, limits))
         self.show_map(new_map.name)
 
     def remove_map(self, name: str) -> None:
         """Remove a map from the viewer. If it was shown, show the run's first remaining map."""
-        scan = self.current
+        scan = self.current_scan
         scan_updates.drop_extra_map(scan, name)
-        write(scan, maps=tuple(other_name for other_name in scan.maps if other_name != name))
-        if scan.shown == name:
-            write(scan, shown=scan.maps[0] if scan.run and scan.maps else None)
+        write(
+            scan,
+            run_map_names=tuple(
+                other_name for other_name in scan.run_map_names if other_name != name
+            ),
+        )
+        if scan.shown_map_name == name:
+            write(
+                scan,
+                shown_map_name=scan.run_map_names[0] if scan.run and scan.run_map_names else None,
+            )
         self.maps_changed.emit()
 
-    def set_filter(self, **changes: Any) -> None:
+    def set_map_filter(self, **changes: Any) -> None:
         """Change fields of the `MapFilter`."""
-        self.filter = self.filter.replace(**changes)
+        self.map_filter = self.map_filter.replace(**changes)
         self.maps_changed.emit()
 
     def set_display(self, **changes: Any) -> None:
@@ -353,7 +365,11 @@ class State(StateSignals):
 
     def match_broadening(self) -> None:
         """Draw spectra with the broadening that suits the scan, unless the user has set a value."""
-        if self.matches_broadening and self.scan and self.scan.matched_broadening_hz is not None:
+        if (
+            self.has_automatic_broadening
+            and self.scan
+            and self.scan.matched_broadening_hz is not None
+        ):
             self.set_display(broadening_hz=self.scan.matched_broadening_hz)
 
     # Outcomes of background work
@@ -365,28 +381,28 @@ class State(StateSignals):
 
         The suggested broadening and voxel are used only the first time, not after a grid shift.
         """
-        scan = self.current
+        scan = self.current_scan
         is_first_time = scan.matched_broadening_hz is None
         if is_first_time:
             write(scan, matched_broadening_hz=broadening_hz)
         self.match_broadening()
         if is_first_time and not scan.explicit_selection:
-            self.select(strong_voxel)
+            self.select_voxel(strong_voxel)
 
         if signal_map is not None:
             scan_updates.put_extra_map(scan, signal_map)
-            if scan.shown not in scan.layer_map_names:
-                write(scan, shown=TOTAL_SIGNAL)
+            if scan.shown_map_name not in scan.layer_map_names:
+                write(scan, shown_map_name=TOTAL_SIGNAL)
             self.maps_changed.emit()
 
-    def extent_found(self, scan: OpenScan, extent: VoxelExtent) -> None:
+    def on_voxel_extent_found(self, scan: OpenScan, extent: VoxelExtent) -> None:
         """Store the true size of the scan's voxels."""
-        write(scan, extent=extent)
-        self.extent_changed.emit()
+        write(scan, voxel_extent=extent)
+        self.voxel_extent_changed.emit()
 
     def on_voxel_fitted(self, scan: OpenScan, fit: TrialFit | None) -> None:
         """Store the trial fit of one voxel. None means that there is no fit that can be shown."""
-        write(scan, lone_fit=fit)
+        write(scan, trial_fit=fit)
         self.fit_changed.emit()
 
     def on_first_results(self, scan: OpenScan, unnamed_run: Run) -> Run:
@@ -398,14 +414,14 @@ class State(StateSignals):
 
     def on_more_results(self, scan: OpenScan, run: Run, update: Run) -> None:
         """Give a run the result of ``update``, in which more or all of the voxels are fitted."""
-        write(run, result=update.result, finished=update.finished)
-        if run.finished:
+        write(run, result=update.result, is_finished=update.is_finished)
+        if run.is_finished:
             self.show_run(run, scan)
         elif scan is self.scan and scan.run is run:
             self.maps_changed.emit()
             self.fit_changed.emit()
 
-    def run_exported(
+    def on_run_exported(
         self, scan: OpenScan, run: Run, folder: Path, result: FitResult, exported_work: tuple
     ) -> None:
         """Record that a run has been written to ``folder``.
@@ -414,30 +430,37 @@ class State(StateSignals):
         value that `OpenScan.regions_and_offset` had when the export started.
         """
         write(run, folder=folder, result=result)
-        write(scan, saved=exported_work)
+        write(scan, exported_regions_and_offset=exported_work)
         self.emit_run_changed()
 
-    def regions_read(self, fingerprint: frozenset) -> None:
+    def on_regions_read(self, fingerprint: frozenset) -> None:
         """Store the fingerprint of the shown scan's regions, after one of their layers changed."""
-        write(self.current, regions=fingerprint)
+        write(self.current_scan, regions_fingerprint=fingerprint)
 
-    def regions_restored(self, fingerprint: frozenset, reference: str | None) -> None:
+    def on_regions_restored(self, fingerprint: frozenset, reference: str | None) -> None:
         """Record that the regions of the shown scan's ``result_to_restore`` now have layers."""
-        scan = self.current
-        write(scan, regions=fingerprint, reference=reference, arriving=None)
-        write(scan, saved=scan.study)  # these regions are not new work, so they need no export
+        scan = self.current_scan
+        write(
+            scan,
+            regions_fingerprint=fingerprint,
+            reference_region_name=reference,
+            result_to_restore=None,
+        )
+        write(
+            scan, exported_regions_and_offset=scan.regions_and_offset
+        )  # these regions are not new work, so they need no export
         self.maps_changed.emit()
 
-    def regions_measured(
-        self, scan: OpenScan, run: Run, key: tuple, measured: "Measured | None" = None
+    def on_regions_measured(
+        self, scan: OpenScan, run: Run, key: tuple, measured: "ResultWithRegions | None" = None
     ) -> None:
         """Store a run's regional values, and the ``key`` that says which regions they are for.
 
         If ``measured`` is None, the run keeps the regional values that its result already has.
         """
-        write(run, measured_for=key)
+        write(run, regions_key=key)
         if measured is not None:
-            write(run, result=measured.result, means=measured.means)
+            write(run, result=measured.result, region_means_fit=measured.means)
             if scan is self.scan and run is scan.run:
                 self.show_run(run)
 
@@ -454,5 +477,5 @@ class State(StateSignals):
         time_index = round(dims.point[-4])
         if time_index != scan.time_index:
             write(scan, time_index=max(time_index, 0))
-            self.moment_changed.emit()
+            self.time_index_changed.emit()
             self.fit_changed.emit()

@@ -157,12 +157,12 @@ class Tasks(QObject):
                 self.changed.emit()
 
     @property
-    def idle(self) -> bool:
+    def is_idle(self) -> bool:
         """Whether every outcome has been delivered and every thread has ended."""
         return not self.running and not any(thread.is_alive() for thread in self._threads)
 
     def _call_posted(self, function: Callable[[], None]) -> None:
-        with notify.reporting():
+        with notify.reporting_errors():
             function()
 
     def _finish(self, name: str, task: Task, deliver: Callable[[], None] | None) -> None:
@@ -181,4 +181,4 @@ class Tasks(QObject):
     def _report_failure(self, task: Task, error: Exception) -> None:
         if task.on_stop is not None:
             task.on_stop()
-        notify.fail(error)
+        notify.show_error(error)

@@ -7,7 +7,7 @@ from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QWidget
 
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.report.courses import courses, stacked
+from napari_mrsi.report.courses import plotted_courses, stack_spectra
 from napari_mrsi.report.traces import DisplaySettings, Range
 from napari_mrsi.viewer.parts import widgets
 from napari_mrsi.viewer.parts.plot import Plot, pg
@@ -40,7 +40,7 @@ class CourseView(QWidget):
         self.setLayout(widgets.row(self.curves, self.spectra, stretch=[3, 2]))
         for signal in (state.selection_changed, state.fit_changed, state.display_changed):
             signal.connect(self._draw)
-        self.curves.themed.connect(self._draw)
+        self.curves.theme_changed.connect(self._draw)
 
     def showEvent(self, event: QShowEvent) -> None:
         super().showEvent(event)
@@ -50,8 +50,8 @@ class CourseView(QWidget):
         if not self.isVisible():
             return
         scan, display, colours = self._state.scan, self._state.display, self.curves.colours
-        fit = scan.fit_at(scan.voxel) if scan else None
-        time_course = fit.result.course if fit else None
+        fit = scan.fit_at(scan.selected_voxel) if scan else None
+        time_course = fit.result.time_course if fit else None
         if fit and time_course:
             self._time_marker.setValue(time_course.timing.times_s[fit.result.frame_number])
 
@@ -65,7 +65,7 @@ class CourseView(QWidget):
         self.spectra.clear()
         if scan and fit and time_course:
             self._draw_amplitudes(fit, time_course.timing.times_s)
-            self._draw_spectra(fit, display, display.range_ppm or scan.peaks_ppm)
+            self._draw_spectra(fit, display, display.range_ppm or scan.peak_range_ppm)
         else:
             hint = f'<span style="color:{colours.faint}">{_NO_TIME_COURSE_HINT}</span>'
             self._legend.setHtml(hint)
@@ -74,7 +74,9 @@ class CourseView(QWidget):
         """Draw each signal's amplitudes as dots, and the kinetic model's fit as a line."""
         colours = self.curves.colours
         legend_entries = []
-        for signal, colour in zip(courses(fit.result, fit.voxel), colours.series, strict=False):
+        for signal, colour in zip(
+            plotted_courses(fit.result, fit.voxel), colours.series, strict=False
+        ):
             name = html.escape(signal.name)
             legend_entries.append(f'<span style="color:{colour}">● {name}</span>')
             has_value = np.isfinite(signal.amplitude)
@@ -97,7 +99,7 @@ class CourseView(QWidget):
 
     def _draw_spectra(self, fit: VoxelFit, display: DisplaySettings, range_ppm: Range) -> None:
         """Draw the stacked spectra, and label every second spectrum with its time."""
-        stack = stacked(fit.result, fit.voxel, display, range_ppm)
+        stack = stack_spectra(fit.result, fit.voxel, display, range_ppm)
         colour = self.curves.colours.text
         for spectrum in stack.spectra:
             self.spectra.addItem(pg.PlotCurveItem(stack.ppm, spectrum, pen=colour))

@@ -25,7 +25,7 @@ class FidView(Plot):
             self.addItem(curve)
         self.getPlotItem().setLabel("bottom", "ms", siPrefixEnableRanges=())
         self.getViewBox().setMouseEnabled(x=True, y=False)
-        for signal in (state.selection_changed, state.fit_changed, self.themed):
+        for signal in (state.selection_changed, state.fit_changed, self.theme_changed):
             signal.connect(self._draw)
 
     def showEvent(self, event: QShowEvent) -> None:
@@ -56,8 +56,8 @@ def _selected_fid(scan: OpenScan) -> tuple[Floats, NDArray, Floats]:
 
     The fit is empty if the voxel has none. Of several coils or transients, the first is taken.
     """
-    result, voxel = scan.fit_at(scan.voxel) or (None, scan.voxel)
-    data = scan.spectra if result is None else result.data
+    result, voxel = scan.fit_at(scan.selected_voxel) or (None, scan.selected_voxel)
+    data = scan.shown_spectra if result is None else result.data
     fid = data.fid(voxel).reshape(data.sampling.n_points, -1)[:, 0]
     if result is None:
         return data.sampling.times_s(data.delay_s or 0.0), fid, np.zeros(0)

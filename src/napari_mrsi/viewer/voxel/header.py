@@ -22,7 +22,7 @@ class HeaderView(widgets.Table):
         self._state = state
         self.setWordWrap(True)
         self.verticalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        for signal in (state.runs_changed, state.extent_changed):
+        for signal in (state.runs_changed, state.voxel_extent_changed):
             signal.connect(self._refresh)
 
     def showEvent(self, event: QShowEvent) -> None:
@@ -39,8 +39,10 @@ class HeaderView(widgets.Table):
         if scan is None or not self.isVisible():
             self.fill([])
             return
-        data = scan.spectra
-        if scan.extent and scan.extent.data.store is data.store:
-            data = scan.extent.data  # the same FIDs, but with the point spread among their facts
+        data = scan.shown_spectra
+        if scan.voxel_extent and scan.voxel_extent.data.store is data.store:
+            data = (
+                scan.voxel_extent.data
+            )  # the same FIDs, but with the point spread among their facts
         delay_s = scan.run.result.scan_model.delay_s if scan.run else None
         self.fill([*fact_rows(data, delay_s), *header_rows(data)])

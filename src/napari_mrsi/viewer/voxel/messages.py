@@ -14,12 +14,12 @@ from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QHBoxLayout, QPushButton, QScrollArea, QWidget
 
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.result import moved_by
-from napari_mrsi.report.planes import misplacement
+from napari_mrsi.model.result import describe_anatomy_offset
+from napari_mrsi.report.planes import position_warnings
 from napari_mrsi.viewer.parts import readout, widgets
 from napari_mrsi.viewer.parts.theme import palette_of
 from napari_mrsi.viewer.regions.layers import move_anatomy
-from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, unmoved
+from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm, original_anatomy
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
 
@@ -40,7 +40,7 @@ def _settings_remedy(button_text: str, **changes: object) -> Remedy:
     """Return a remedy that changes settings. In a group given as a dict, other values are kept."""
 
     def change_settings(state: State) -> None:
-        new_settings = state.current.settings.overridden(changes)
+        new_settings = state.current_scan.settings.with_overrides(changes)
         state.change_settings(**new_settings.model_dump(include=set(changes)))
 
     return Remedy(button_text, change_settings)
@@ -75,19 +75,21 @@ def messages_of(state: State) -> Iterator[Message]:
     """Yield the messages about the shown scan's spectra, fit and anatomy. Some may be repeated."""
     if (scan := state.scan) is None:
         return
-    yield from scan.spectra.messages
-    if fit := scan.lone_fit or scan.run:
+    yield from scan.shown_spectra.messages
+    if fit := scan.trial_fit or scan.run:
         # A result's messages about the anatomy are replaced by those for the present anatomy below.
         yield from (message for message in fit.result.messages if message.code != "anatomy")
-    if scan.run is not None and scan.run.finished:
-        yield Message.note("counts", f"Voxels: {readout.counts(scan.run.result)}.")
+    if scan.run is not None and scan.run.is_finished:
+        yield Message.note("counts", f"Voxels: {readout.status_counts(scan.run.result)}.")
     if scan.anatomy is not None:
-        yield from (Message.warning("anatomy", text) for text in unmoved(scan.anatomy).warnings)
-        for text in misplacement(scan.frame.geometry, scan.anatomy.geometry):
+        yield from (
+            Message.warning("anatomy", text) for text in original_anatomy(scan.anatomy).warnings
+        )
+        for text in position_warnings(scan.display_frame.geometry, scan.anatomy.geometry):
             yield Message.warning("anatomy-misplaced", text)
         offset_mm = anatomy_offset_mm(scan.anatomy)
         if offset_mm.any():
-            yield Message.warning("anatomy-moved", moved_by(offset_mm))
+            yield Message.warning("anatomy-moved", describe_anatomy_offset(offset_mm))
 
 
 class MessagesView(QScrollArea):

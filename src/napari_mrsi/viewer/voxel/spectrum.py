@@ -18,7 +18,7 @@ from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.geometry import Voxel
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.model.value_text import figures
+from napari_mrsi.model.value_text import format_three_figures
 from napari_mrsi.report.traces import DisplaySettings, Range, Traces, range_map
 from napari_mrsi.viewer.files.exporting import export_spectrum
 from napari_mrsi.viewer.parts import readout, widgets
@@ -99,7 +99,7 @@ class SpectrumView(QWidget):
         box.setButtonSymbols(QDoubleSpinBox.ButtonSymbols.NoButtons)
         box.setStyleSheet("QDoubleSpinBox { min-width: 0px; padding: 2px 0px; }")
         box.setFixedWidth(self.fontMetrics().horizontalAdvance("LB 00 Hz, matched") + 8)
-        widgets.tip(
+        widgets.set_tooltip(
             box,
             "Line broadening in Hz, for display only. At first it is matched to the scan: as much "
             "as makes the peaks clear, and at most their linewidth.",
@@ -130,7 +130,7 @@ class SpectrumView(QWidget):
     def _connect_signals(self) -> None:
         self.plot.box.clicked.connect(self._on_click)
         self.plot.box.dragged.connect(self._on_drag)
-        self.plot.box.reset.connect(self._reset_range)
+        self.plot.box.double_clicked.connect(self._reset_range)
         self.plot.box.sigRangeChangedManually.connect(self._remember_range)
         self.plot.mouse_exited.connect(self._label_axis)
         self.plot.scene().sigMouseMoved.connect(self._show_mouse_ppm)
@@ -139,7 +139,7 @@ class SpectrumView(QWidget):
         state.selection_changed.connect(self._on_selection_changed)
         state.fit_changed.connect(self._on_fit_changed)
         state.display_changed.connect(self._draw)
-        state.extent_changed.connect(self._update_heading)
+        state.voxel_extent_changed.connect(self._update_heading)
         regions_of(state).changed.connect(self._update_heading)
         state.settings_changed.connect(self._show_peak_range)  # the range depends on the prior
         state.maps_changed.connect(self._update_band_visibility)
@@ -147,13 +147,13 @@ class SpectrumView(QWidget):
     # Drawing
 
     def _on_selection_changed(self) -> None:
-        if not fitting_of(self._state).imminent:
+        if not fitting_of(self._state).is_fit_imminent:
             self._draw()
 
     def _on_fit_changed(self) -> None:
         """Redraw the plot: after a short delay for a run's fit, and otherwise at once."""
         scan = self._state.scan
-        if scan and scan is self._drawn_scan and scan.run and not scan.lone_fit:
+        if scan and scan is self._drawn_scan and scan.run and not scan.trial_fit:
             self._redraw_timer.start()
         else:
             self._draw()
@@ -167,7 +167,7 @@ class SpectrumView(QWidget):
             self.plot.draw(None)
             return
 
-        self._traces = scan.traces(scan.voxel, display)
+        self._traces = scan.traces(scan.selected_voxel, display)
         axis_ends_ppm = float(self._traces.ppm[0]), float(self._traces.ppm[-1])
         is_same_axis = scan is self._drawn_scan and np.allclose(
             axis_ends_ppm, self._axis_ends_ppm, atol=_SAME_AXIS_TOLERANCE_PPM
@@ -175,7 +175,7 @@ class SpectrumView(QWidget):
         if not is_same_axis:
             self._drawn_scan = scan
             self._axis_ends_ppm = axis_ends_ppm
-            self.plot.set_range(scan.peaks_ppm, axis_ends_ppm)
+            self.plot.set_range(scan.peak_range_ppm, axis_ends_ppm)
             if display.range_ppm is not None:
                 self._state.set_display(range_ppm=None)  # its signal calls this method again
                 return
@@ -188,7 +188,7 @@ class SpectrumView(QWidget):
         for key, slider in self.sliders.items():
             slider.show_value(getattr(display, key))
         with QSignalBlocker(self.broadening):
-            self.broadening.setSuffix(" Hz, matched" if state.matches_broadening else " Hz")
+            self.broadening.setSuffix(" Hz, matched" if state.has_automatic_broadening else " Hz")
             self.broadening.setValue(display.broadening_hz)
         self.save.setEnabled(state.scan is not None)
         for side in ("bottom", "left"):
@@ -197,28 +197,30 @@ class SpectrumView(QWidget):
     def _draw_curves(self, scan: OpenScan, traces: Traces, display: DisplaySettings) -> None:
         """Draw the last selected voxel's ``traces``, with any other selected voxels overlaid."""
         # The voxels are taken from the newest to the oldest, as are their colours on the canvas.
-        other_voxels = reversed(scan.voxels[:-1])
+        other_voxels = reversed(scan.selected_voxels[:-1])
         other_spectra = []
-        legend: list[tuple[str, str | None]] = [(readout.voxel_index(scan.voxel), None)]
+        legend: list[tuple[str, str | None]] = [(readout.voxel_index(scan.selected_voxel), None)]
         for voxel, colour in zip(other_voxels, SELECTION_COLOURS[1:], strict=False):
             other_spectra.append((_aligned_traces(scan, traces, voxel, display), colour))
             legend.append((readout.voxel_index(voxel), colour))
         self.plot.set_legend(legend if other_spectra else [])
 
-        is_referenced = display.referenced and scan.fit_at(scan.voxel) is not None
+        is_referenced = display.referenced and scan.fit_at(scan.selected_voxel) is not None
         self._axis_title = "ppm, referenced" if is_referenced else "ppm"
         if not self.plot.getAxis("bottom").labelText.endswith(self._axis_title):
             self._label_axis()
 
         self.plot.keeps_vertical_scale = display.same_scale
-        peaks_ppm = _fitted_peaks_ppm(scan, scan.offset_ppm(display)) if display.labels else None
+        peaks_ppm = (
+            _fitted_peaks_ppm(scan, scan.axis_offset_ppm(display)) if display.labels else None
+        )
         self.plot.draw(traces, other_spectra, peaks_ppm, components=display.components)
 
     def _update_heading(self) -> None:
         if (scan := self._state.scan) is not None:
             self.heading.setText(_heading_text(scan))
-            point_spread_text = scan.extent.about if scan.extent else ""
-            widgets.tip(self.heading, f"{self.heading.text()}. {point_spread_text}")
+            point_spread_text = scan.voxel_extent.description if scan.voxel_extent else ""
+            widgets.set_tooltip(self.heading, f"{self.heading.text()}. {point_spread_text}")
 
     def _label_axis(self, prefix: str = "") -> None:
         title = prefix + self._axis_title
@@ -228,28 +230,30 @@ class SpectrumView(QWidget):
         """Show the range that holds the peaks, unless the user has zoomed or panned."""
         scan = self._state.scan
         if scan is not None and self._state.display.range_ppm is None:
-            self.plot.set_range(scan.peaks_ppm)
+            self.plot.set_range(scan.peak_range_ppm)
 
     def _update_band_visibility(self) -> None:
         """Shade the dragged range only while the map of its area is shown."""
         scan = self._state.scan
-        is_area_map_shown = bool(scan and scan.shown and scan.shown == self._area_map_name)
+        is_area_map_shown = bool(
+            scan and scan.shown_map_name and scan.shown_map_name == self._area_map_name
+        )
         self._dragged_band.setVisible(is_area_map_shown)
 
     # The user's actions
 
     def _set_broadening(self, broadening_hz: float) -> None:
-        self._state.matches_broadening = False
+        self._state.has_automatic_broadening = False
         self._state.set_display(broadening_hz=broadening_hz)
 
     def _use_automatic_broadening(self) -> None:
-        self._state.matches_broadening = True
+        self._state.has_automatic_broadening = True
         self._state.match_broadening()
 
     def _on_click(self, ppm: float) -> None:
         """Announce a click, with its chemical shift converted back to the scan's own axis."""
         if (scan := self._state.scan) is not None:
-            self._state.spectrum_clicked.emit(ppm + scan.offset_ppm(self._state.display))
+            self._state.spectrum_clicked.emit(ppm + scan.axis_offset_ppm(self._state.display))
 
     def _reset_range(self) -> None:
         self._state.set_display(range_ppm=None)
@@ -272,21 +276,23 @@ class SpectrumView(QWidget):
         self._dragged_band.setRegion(dragged_ppm)
         self._dragged_band.show()
         if is_finished:
-            data = scan.spectra
+            data = scan.shown_spectra
             result = scan.run.result if scan.run else None
-            compute = partial(range_map, data, state.display, scan.peaks_ppm, dragged_ppm, result)
+            compute = partial(
+                range_map, data, state.display, scan.peak_range_ppm, dragged_ppm, result
+            )
             state.tasks.start("Mapping the range", compute, partial(self._show_area_map, data))
 
     def _show_area_map(self, data: Spectra, area_map: Map) -> None:
         """Show a map of the area in place of the last such map, if its spectra are still shown."""
         state = self._state
-        if state.scan is not None and state.scan.spectra is data:
+        if state.scan is not None and state.scan.shown_spectra is data:
             previous_name = self._area_map_name
             self._area_map_name = area_map.name
-            state.add_map(area_map, "magma", replacing=previous_name)
+            state.add_extra_map(area_map, "magma", replacing=previous_name)
 
     def _save(self) -> None:
-        file_name = "spectrum_{}_{}_{}.png".format(*self._state.current.voxel)
+        file_name = "spectrum_{}_{}_{}.png".format(*self._state.current_scan.selected_voxel)
         file_types = "PNG (*.png);;SVG (*.svg);;CSV (*.csv)"
         path = widgets.ask_save(self, "Save the spectrum", file_name, file_types)
         if path is not None:
@@ -302,18 +308,20 @@ def _aligned_traces(
     axis, or if both voxels have fits, since the referenced axis then lines them up already.
     """
     voxel_traces = scan.traces(voxel, display)
-    if not display.referenced or (scan.fit_at(voxel) and scan.fit_at(scan.voxel)):
+    if not display.referenced or (scan.fit_at(voxel) and scan.fit_at(scan.selected_voxel)):
         return voxel_traces
 
     ppm = main_traces.ppm
-    low_ppm, high_ppm = scan.peaks_ppm
+    low_ppm, high_ppm = scan.peak_range_ppm
     is_in_peak_range = (low_ppm < ppm) & (ppm < high_ppm)
 
     def peaks_on_main_axis(traces: Traces) -> Floats:
         spectrum = np.nan_to_num(np.interp(ppm, traces.ppm, traces.data[0]))
         return np.where(is_in_peak_range, spectrum, 0.0)
 
-    max_shift_ppm = scan.spectra.sampling.profile.drift_ppm / 2  # less than to the next peak
+    max_shift_ppm = (
+        scan.shown_spectra.sampling.nucleus_profile.max_drift_ppm / 2
+    )  # less than to the next peak
     shift_ppm = offset_between(
         peaks_on_main_axis(main_traces), peaks_on_main_axis(voxel_traces), ppm, max_shift_ppm
     )
@@ -322,20 +330,20 @@ def _aligned_traces(
 
 def _heading_text(scan: OpenScan) -> str:
     """Return the text above the plot: the frame's time, the SNR and the volume, where known."""
-    fit = scan.fit_at(scan.voxel)
+    fit = scan.fit_at(scan.selected_voxel)
     parts = []
-    if fit is not None and fit.result.course is not None:
+    if fit is not None and fit.result.time_course is not None:
         parts.append(f"{fit.result.times_s[fit.result.frame_number]:.4g} s")
-    if scan.region_in_focus:  # the status line may then name the region, and not the voxel
-        parts.append(readout.voxel_index(scan.voxel))
+    if scan.is_region_in_focus:  # the status line may then name the region, and not the voxel
+        parts.append(readout.voxel_index(scan.selected_voxel))
     if fit is not None:
         snr = fit.result.quality["snr"][fit.voxel]
         if np.isfinite(snr):
-            parts.append(f"SNR {figures(snr)}")
-    if scan.extent is not None and scan.spectra.geometry.positioned:
-        parts.append(readout.voxel_volumes(scan.spectra.geometry, scan.extent.extent))
+            parts.append(f"SNR {format_three_figures(snr)}")
+    if scan.voxel_extent is not None and scan.shown_spectra.geometry.has_position:
+        parts.append(readout.voxel_volumes(scan.shown_spectra.geometry, scan.voxel_extent.extent))
 
-    data = fit.result.data if fit else scan.spectra
+    data = fit.result.data if fit else scan.shown_spectra
     if any(size > 1 for size in data.shape[4:]):  # the axes after (x, y, z, time)
         parts.append("first of its coils or transients")
     return " · ".join(parts)
@@ -346,7 +354,7 @@ def _fitted_peaks_ppm(scan: OpenScan, axis_offset_ppm: float) -> dict[str, float
 
     Without a fit, no peak is labelled, because the scan's frequency axis may be shifted.
     """
-    fit = scan.fit_at(scan.voxel)
+    fit = scan.fit_at(scan.selected_voxel)
     if fit is None:
         return {}
     shifts_ppm = fit.result.values.shift_ppm[fit.voxel] - axis_offset_ppm

@@ -13,9 +13,9 @@ from napari_mrsi.model.status import Status
 from napari_mrsi.report.regions import headline
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import readout, widgets
-from napari_mrsi.viewer.regions.measuring import measuring_of
+from napari_mrsi.viewer.regions.measuring import measurer_of
 from napari_mrsi.viewer.regions.rows import regions_of
-from napari_mrsi.viewer.state.run import VoxelFit, first_maps
+from napari_mrsi.viewer.state.run import VoxelFit, default_map_names
 from napari_mrsi.viewer.state.scan import OpenScan
 from napari_mrsi.viewer.state.state import State
 from napari_mrsi.viewer.work.fitting import fitting_of
@@ -40,57 +40,63 @@ class StatusLine(QElidingLabel):
         self._refresh()
 
     def _on_selection_changed(self) -> None:
-        if not fitting_of(self._state).imminent:
+        if not fitting_of(self._state).is_fit_imminent:
             self._refresh()
 
     def _refresh(self) -> None:
         scan = self._state.scan
         self.setText(" · ".join(self._text_parts(scan)) if scan else _WELCOME)
-        widgets.tip(self, self.text())
+        widgets.set_tooltip(self, self.text())
 
     def _text_parts(self, scan: OpenScan) -> list[str]:
-        fit = scan.fit_at(scan.voxel)
+        fit = scan.fit_at(scan.selected_voxel)
         if fit is None:
-            return [readout.voxel_index(scan.voxel), "not fitted"]
+            return [readout.voxel_index(scan.selected_voxel), "not fitted"]
         # If the shown map is not one of the fit's, the value of the fit's default map is given.
-        map_name = scan.shown if scan.shown in scan.maps else first_maps(fit.result)[0]
+        map_name = (
+            scan.shown_map_name
+            if scan.shown_map_name in scan.run_map_names
+            else default_map_names(fit.result)[0]
+        )
         return self._region_parts(scan, map_name) or self._voxel_parts(scan, fit, map_name)
 
     def _region_parts(self, scan: OpenScan, map_name: str) -> list[str]:
         """Return the run, the selected region and its value; or [] if there is no such value."""
-        region_name = regions_of(self._state).in_focus
-        if not (scan.run and region_name and scan.shown == map_name):
+        region_name = regions_of(self._state).focused_name
+        if not (scan.run and region_name and scan.shown_map_name == map_name):
             return []
-        estimates = measuring_of(self._state).estimates(region_name, map_name)
+        estimates = measurer_of(self._state).estimates(region_name, map_name)
         if not estimates:
             return []
         value_text = headline(estimates)
-        if scan.when(map_name):  # in a time course, the region's value is not that of one frame
+        if scan.describe_time(
+            map_name
+        ):  # in a time course, the region's value is not that of one frame
             value_text += " over all frames"
         return [scan.run.name, region_name, value_text]
 
     def _voxel_parts(self, scan: OpenScan, fit: VoxelFit, map_name: str) -> list[str]:
         """Return the fit's name, the voxel, its value if the spectrum has a fit, and its status."""
-        trial_fit = scan.lone_fit
-        if trial_fit is not None and trial_fit.voxel == scan.voxel:
+        trial_fit = scan.trial_fit
+        if trial_fit is not None and trial_fit.voxel == scan.selected_voxel:
             run = None
             kind_of_trial = "alone" if trial_fit.is_exact else "preview"
             fit_name = f"{fit.result.settings.fitter}, {kind_of_trial}"
         else:
             run = scan.run
             fit_name = run.name if run else ""
-        parts = [fit_name, readout.voxel_index(scan.voxel)]
+        parts = [fit_name, readout.voxel_index(scan.selected_voxel)]
 
         if fit.result.values.status[fit.voxel] in (Status.OK, Status.DOUBTFUL):
             try:
                 if run is None:
                     value_map = named_map(fit.result, map_name)
                 else:
-                    value_map = self._state.drawing(map_name).map
+                    value_map = self._state.map_drawing(map_name).map
                 value_text = readout.map_value(value_map, fit.voxel)
-                parts.append(f"{map_name} {value_text} {scan.when(map_name)}".strip())
+                parts.append(f"{map_name} {value_text} {scan.describe_time(map_name)}".strip())
             except MrsiError:  # a trial fit may lack a signal that the run has
                 pass
 
-        is_finished = run is None or run.finished
+        is_finished = run is None or run.is_finished
         return [*parts, readout.voxel_status(fit.result, fit.voxel, is_finished)]

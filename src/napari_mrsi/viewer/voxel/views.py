@@ -38,7 +38,7 @@ class VoxelViews(QWidget):
             self._stack.addWidget(view)  # in the order of `_TITLES`
 
         self.choice = widgets.combo("What is shown below.", self._show_view, min_characters=9)
-        widgets.offer(self.choice, _TITLES, _SPECTRUM)
+        widgets.set_choices(self.choice, _TITLES, _SPECTRUM)
         self.warnings = widgets.button(
             "", "Show or hide the warnings and notes.", self._toggle_warnings
         )

@@ -26,8 +26,8 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import FitSettings
 from napari_mrsi.viewer.parts import notify
-from napari_mrsi.viewer.state.run import Run, TrialFit, first_maps
-from napari_mrsi.viewer.state.scan import OpenScan, same_grid
+from napari_mrsi.viewer.state.run import Run, TrialFit, default_map_names
+from napari_mrsi.viewer.state.scan import OpenScan, is_same_grid
 from napari_mrsi.viewer.state.state import State
 
 if TYPE_CHECKING:
@@ -59,9 +59,9 @@ class _FitInputs(NamedTuple):
     @classmethod
     def of(cls, scan: OpenScan) -> "_FitInputs":
         """Return the inputs of the scan's next fit."""
-        settings, edited_prior = scan.request
+        settings, edited_prior = scan.fit_request
         prior = None if fitter_named(settings.fitter).takes_basis else scan.prior
-        return cls(scan.data, settings, scan.mask, prior, edited_prior is not None)
+        return cls(scan.original_spectra, settings, scan.mask, prior, edited_prior is not None)
 
     def prepare_job(self, work: Work) -> "Job":
         """Preprocess the spectra, and return the pipeline's job that can fit them."""
@@ -120,7 +120,7 @@ class _GridFit:
             and scan.mask is None
         )
         self._previous_run = scan.run
-        self._request = scan.request
+        self._request = scan.fit_request
         self._added_run: Run | None = None  # the state's run, once there are results to show
         self._is_withdrawn = False
         self._last_redraw_s = 0.0
@@ -129,7 +129,7 @@ class _GridFit:
         """Fit the grid, and return the finished run."""
         job = self._inputs.prepare_job(work)
         run = self._as_run(job.run(work, self._on_block_fitted), is_finished=True)
-        _precompute_maps(run, *first_maps(run.result), *self._scan.maps)
+        _precompute_maps(run, *default_map_names(run.result), *self._scan.run_map_names)
         return run
 
     def finish(self, run: Run) -> None:
@@ -154,7 +154,7 @@ class _GridFit:
             "",
             result,
             is_finished,
-            from_files=self._is_repeatable_from_files,
+            is_repeatable_from_files=self._is_repeatable_from_files,
             request_at_start=self._request,
         )
 
@@ -164,7 +164,7 @@ class _GridFit:
             self._last_redraw_s = time.monotonic()  # the clock starts at the first block
         if time.monotonic() > self._last_redraw_s + _REDRAW_EVERY_S:
             run = self._as_run(result, is_finished=False)
-            _precompute_maps(run, self._scan.shown or first_maps(result)[0])
+            _precompute_maps(run, self._scan.shown_map_name or default_map_names(result)[0])
             self._state.tasks.post(partial(self._show, run))
             self._last_redraw_s = time.monotonic()
 
@@ -188,7 +188,7 @@ class Fitting(QObject):
     def __init__(self, state: State) -> None:
         super().__init__(state)
         self._state = state
-        self.live = False
+        self.is_live = False
         self._grid_fit_scan: OpenScan | None = None
         self._cached_job: _CachedJob | None = None
         self._exact_fit_timer = QTimer(self, singleShot=True, interval=_EXACT_FIT_DELAY_MS)
@@ -201,29 +201,29 @@ class Fitting(QObject):
         state.settings_changed.connect(self._refit_if_live)
 
     @property
-    def imminent(self) -> bool:
+    def is_fit_imminent(self) -> bool:
         """Whether ``fit_changed`` is about to be emitted. A redraw now would only delay the fit."""
         return self._redraw_timer.isActive()
 
     def fit_grid(self) -> None:
         """Start a new run. Its maps fill in as blocks finish; a cancelled run leaves nothing."""
         self._state.tasks.cancel(GRID_FIT_TASK)
-        self._grid_fit_scan = self._state.current
+        self._grid_fit_scan = self._state.current_scan
         fit = _GridFit(self._state, self._grid_fit_scan)
         self._state.tasks.start(GRID_FIT_TASK, fit.run, fit.finish, on_stop=fit.withdraw)
 
     def fit_voxel(self) -> None:
         """Start a trial fit of the selected voxel. If one is running, queue another after it."""
-        state, scan = self._state, self._state.current
+        state, scan = self._state, self._state.current_scan
         if _TRIAL_FIT_TASK in state.tasks.running:
             self._is_trial_fit_queued = True
             return
         state.tasks.cancel(_EXACT_FIT_TASK)
         self._exact_fit_timer.stop()
-        if not same_grid(scan.spectra.geometry, scan.next_fit_spectra.geometry):
+        if not is_same_grid(scan.shown_spectra.geometry, scan.next_fit_spectra.geometry):
             state.show_run(None)  # the shown run has another grid shift than the settings
 
-        inputs, voxel = _FitInputs.of(scan), scan.voxel
+        inputs, voxel = _FitInputs.of(scan), scan.selected_voxel
         cached = self._cached_job
         if cached is not None and not cached.inputs.can_share_job_with(inputs):
             cached = None
@@ -244,14 +244,14 @@ class Fitting(QObject):
     def _replace_preview_by_exact_fit(self) -> None:
         """Fit the preview's voxel again, with a new survey for the edited prior knowledge."""
         cached, scan = self._cached_job, self._state.scan
-        if cached is None or scan is None or scan.lone_fit is None:
+        if cached is None or scan is None or scan.trial_fit is None:
             return
-        if scan.data is not cached.inputs.data:
+        if scan.original_spectra is not cached.inputs.data:
             return  # another scan is shown by now
-        voxel, prior = scan.lone_fit.voxel, cached.inputs.prior
+        voxel, prior = scan.trial_fit.voxel, cached.inputs.prior
 
         def fit(_: Work) -> tuple[_CachedJob, FitResult]:
-            job = cached.job.with_prior(prior, afresh=True) if prior else cached.job
+            job = cached.job.with_prior(prior, repeat_survey=True) if prior else cached.job
             return _CachedJob(cached.inputs, job, is_exact=True), job.run_voxel(voxel)
 
         show = partial(self._show_trial_fit, scan, voxel)
@@ -259,15 +259,15 @@ class Fitting(QObject):
 
     def set_live(self, is_live: bool) -> None:
         """Set whether the selected voxel is refitted at each change of voxel, prior or setting."""
-        if is_live != self.live:
-            self.live = is_live
+        if is_live != self.is_live:
+            self.is_live = is_live
             self.live_changed.emit(is_live)
             self._refit_if_live()
 
     def flip_and_refit(self) -> None:
         """Fit the grid with the frequency axis reversed relative to the shown, mirrored fit."""
-        scan = self._state.current
-        mirrored_fit = scan.lone_fit or scan.run
+        scan = self._state.current_scan
+        mirrored_fit = scan.trial_fit or scan.run
         settings = mirrored_fit.result.settings if mirrored_fit else scan.settings
         self._state.change_settings(flip=not settings.flip)
         self.fit_grid()
@@ -283,8 +283,8 @@ class Fitting(QObject):
 
     def finished_run(self) -> Run:
         """Return the shown run. Raise `MrsiError` if there is none, or if it is still running."""
-        run = self._state.current.run
-        if run is None or not run.finished:
+        run = self._state.current_scan.run
+        if run is None or not run.is_finished:
             raise MrsiError("There is no finished fit of the grid", "Press Fit grid, and wait")
         return run
 
@@ -301,7 +301,7 @@ class Fitting(QObject):
         self._cached_job = cached
         trial_fit = None
         # The grid may have been shifted while the fit was running.
-        if same_grid(cached.job.exam.scan.geometry, scan.spectra.geometry):
+        if is_same_grid(cached.job.exam.scan.geometry, scan.shown_spectra.geometry):
             trial_fit = TrialFit(voxel, result, cached.is_exact)
         if not cached.is_exact:
             self._exact_fit_timer.start()
@@ -311,7 +311,7 @@ class Fitting(QObject):
             self.fit_voxel()
 
     def _refit_if_live(self) -> None:
-        if self.live and self._state.scan is not None:
+        if self.is_live and self._state.scan is not None:
             self.fit_voxel()
 
 

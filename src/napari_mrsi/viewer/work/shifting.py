@@ -11,7 +11,7 @@ from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.grid_shift import shift_grid, shifted_geometry
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import notify
-from napari_mrsi.viewer.state.scan import OpenScan, same_grid
+from napari_mrsi.viewer.state.scan import OpenScan, is_same_grid
 
 if TYPE_CHECKING:
     from napari_mrsi.viewer.state.state import State
@@ -19,9 +19,9 @@ if TYPE_CHECKING:
 _TASK = "Shifting the grid"
 
 
-def next_grid(scan: OpenScan) -> Geometry:
+def next_fit_grid(scan: OpenScan) -> Geometry:
     """Return the grid of the next fit: the original grid, moved by the settings' grid shift."""
-    return shifted_geometry(scan.data.geometry, scan.settings.grid_shift)
+    return shifted_geometry(scan.original_spectra.geometry, scan.settings.grid_shift)
 
 
 class GridShifter(QObject):
@@ -47,16 +47,16 @@ class GridShifter(QObject):
             return
 
         try:
-            new_grid = next_grid(scan)
+            new_grid = next_fit_grid(scan)
         except MrsiError as error:
-            notify.fail(error)
+            notify.show_error(error)
             self._revert_setting(scan)
             return
-        if not same_grid(new_grid, scan.next_fit_spectra.geometry):
+        if not is_same_grid(new_grid, scan.next_fit_spectra.geometry):
             self._pending = scan, scan.settings.grid_shift
             state.tasks.start(
                 _TASK,
-                partial(shift_grid, scan.data, scan.settings.grid_shift),
+                partial(shift_grid, scan.original_spectra, scan.settings.grid_shift),
                 partial(self._show_shifted, scan),
                 on_stop=partial(self._on_stopped, scan),
             )
@@ -66,8 +66,8 @@ class GridShifter(QObject):
         self._pending = None
         state, run = self._state, scan.run
         earlier_warnings = scan.next_fit_spectra.warnings
-        state.show_shifted(None if shifted is scan.data else shifted)
-        if run is not None and same_grid(run.result.data.geometry, shifted.geometry):
+        state.show_shifted(None if shifted is scan.original_spectra else shifted)
+        if run is not None and is_same_grid(run.result.data.geometry, shifted.geometry):
             state.show_run(run)
         for warning in shifted.warnings:
             if warning not in earlier_warnings:
@@ -85,5 +85,5 @@ class GridShifter(QObject):
             first_voxel_mm = scan.next_fit_spectra.geometry.affine[:3, 3]
             # That position, as an index on the original grid, is the shift in voxels. Adding 0.0
             # turns any -0.0 into 0.0.
-            shift = np.round(scan.data.geometry.from_scanner(first_voxel_mm), 9) + 0.0
+            shift = np.round(scan.original_spectra.geometry.from_scanner(first_voxel_mm), 9) + 0.0
             self._state.change_settings(grid_shift=tuple(shift.tolist()))

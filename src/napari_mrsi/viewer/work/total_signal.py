@@ -9,7 +9,12 @@ from functools import partial
 import numpy as np
 from qtpy.QtCore import QObject
 
-from napari_mrsi.analysis.first_look import FAINT, TOTAL_SIGNAL, FirstLook, first_look
+from napari_mrsi.analysis.first_look import (
+    MIN_DRAWN_SIGNAL_FRACTION,
+    TOTAL_SIGNAL,
+    FirstLook,
+    first_look,
+)
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.viewer.state.scan import ExtraMap, OpenScan
@@ -36,14 +41,16 @@ class SignalMapper(QObject):
         state.match_broadening()
 
         is_new_scan = scan.matched_broadening_hz is None
-        has_map = scan.run is not None or TOTAL_SIGNAL in scan.overlays
+        has_map = scan.run is not None or TOTAL_SIGNAL in scan.extra_maps
         if is_new_scan or not has_map:
-            compute = partial(first_look, scan.spectra, scan.peaks_ppm)
-            state.tasks.start(_TASK, compute, partial(self._show, scan, scan.spectra), quiet=True)
+            compute = partial(first_look, scan.shown_spectra, scan.peak_range_ppm)
+            state.tasks.start(
+                _TASK, compute, partial(self._show, scan, scan.shown_spectra), quiet=True
+            )
 
     def _show(self, scan: OpenScan, data: Spectra, look: FirstLook) -> None:
         """Hand the outcome to the state. ``data`` are the spectra that it was computed from."""
-        is_still_shown = data is scan.spectra
+        is_still_shown = data is scan.shown_spectra
         signal_map = None
         if is_still_shown and data.geometry.n_voxels > 1 and look.signal.value.any():
             signal_map = _without_faint_voxels(look.signal)
@@ -54,5 +61,5 @@ def _without_faint_voxels(signal: Map) -> ExtraMap:
     """Return the map with NaN in its faint voxels, so that the anatomy shows through there."""
     values = signal.value
     strong_signal = float(np.percentile(values[values > 0], _STRONG_SIGNAL_PERCENTILE))
-    visible_values = np.where(values > FAINT * strong_signal, values, np.nan)
+    visible_values = np.where(values > MIN_DRAWN_SIGNAL_FRACTION * strong_signal, values, np.nan)
     return ExtraMap(Map(signal.name, visible_values), limits=(0.0, strong_signal))

@@ -38,47 +38,49 @@ class _Compilation(NamedTuple):
     process: subprocess.Popen
 
 
-_WARM: set[_Target] = set()
+_COMPILED: set[_Target] = set()
 """The targets whose compiling process has ended."""
 
 
-class Warming(QObject):
+class FitterPreloader(QObject):
     """Compiles and loads whichever fitter the settings name. It lives as long as ``owner``."""
 
     def __init__(self, state: State, owner: QObject) -> None:
         super().__init__(owner)
         self._state = state
-        self._job: _Compilation | None = None
+        self._compilation: _Compilation | None = None
         self._timer = QTimer(self, singleShot=True, interval=_POLL_MS)
         self._timer.timeout.connect(self._poll)
         state.settings_changed.connect(self._timer.start)
         self._timer.start()
 
     @property
-    def busy(self) -> bool:
+    def is_compiling(self) -> bool:
         """Whether a compiling process is running."""
-        return self._job is not None
+        return self._compilation is not None
 
     def _needed_target(self) -> _Target:
         """Return the chosen fitter, with the sample that is most like the shown scan."""
         if (scan := self._state.scan) is None:
             return _Target("amares", "heart")
-        sample = "brain" if scan.data.sampling.profile.water_and_fat else "heart"
+        sample = (
+            "brain" if scan.original_spectra.sampling.nucleus_profile.has_water_and_fat else "heart"
+        )
         return _Target(scan.settings.fitter, sample)
 
     def _poll(self) -> None:
         """Load what a finished process has compiled, and start another process if one is needed."""
-        if self._job is not None and self._job.process.poll() is not None:
-            target = self._job.target
-            _WARM.add(target)
-            self._job = None
+        if self._compilation is not None and self._compilation.process.poll() is not None:
+            target = self._compilation.target
+            _COMPILED.add(target)
+            self._compilation = None
             if target == self._needed_target():
                 load = partial(_load_fitter, target)
                 self._state.tasks.start(_TASK, load, lambda _: None, quiet=True)
 
-        if self._job is None and self._needed_target() not in _WARM:
+        if self._compilation is None and self._needed_target() not in _COMPILED:
             self._start_compiling(self._needed_target())
-        if self._job is not None:
+        if self._compilation is not None:
             self._timer.start()
 
     def _start_compiling(self, target: _Target) -> None:
@@ -87,7 +89,7 @@ class Warming(QObject):
         # If no process can be started, the first fit compiles the fitter, as on the command line.
         with suppress(OSError):
             process = subprocess.Popen(command, stdin=devnull, stdout=devnull, stderr=devnull)
-            self._job = _Compilation(target, process)
+            self._compilation = _Compilation(target, process)
             atexit.register(_kill, process)
 
 

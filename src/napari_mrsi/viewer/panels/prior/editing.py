@@ -11,7 +11,7 @@ from qtpy.QtCore import QObject, Signal
 from napari_mrsi.fitters import fitter_named
 from napari_mrsi.io.priors.files import preset_names, read_prior, write_prior
 from napari_mrsi.model.prior import PriorKnowledge
-from napari_mrsi.report.traces import usual_range
+from napari_mrsi.report.traces import default_range_ppm
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.parts import notify
 from napari_mrsi.viewer.state.opening import prior_for
@@ -63,7 +63,7 @@ class PriorEdits(QObject):
 
     def require_prior(self) -> PriorKnowledge:
         """Return `prior`, or raise `MrsiError` if there is none."""
-        if (prior := self.state.current.prior) is None:
+        if (prior := self.state.current_scan.prior) is None:
             raise MrsiError("There are no peaks yet", "Add one, or open prior knowledge")
         return prior
 
@@ -75,7 +75,7 @@ class PriorEdits(QObject):
 
     @property
     def frequency_mhz(self) -> float:
-        return self.state.current.data.sampling.frequency_mhz
+        return self.state.current_scan.original_spectra.sampling.frequency_mhz
 
     @property
     def run_prior(self) -> PriorKnowledge | None:
@@ -97,17 +97,17 @@ class PriorEdits(QObject):
 
         # The spectrum's automatic range follows the peaks. If that range would shrink, it is fixed
         # as it is, so that the user still sees where a removed peak was.
-        scan = self.state.current
-        old_range_ppm = scan.peaks_ppm
-        new_range_ppm = usual_range(scan.spectra.sampling, prior)
+        scan = self.state.current_scan
+        old_range_ppm = scan.peak_range_ppm
+        new_range_ppm = default_range_ppm(scan.shown_spectra.sampling, prior)
         if self.state.display.range_ppm is None and np.ptp(new_range_ppm) < np.ptp(old_range_ppm):
             self.state.set_display(range_ppm=old_range_ppm)
         self.state.set_prior(prior)
 
     def shift_for_click(self, clicked_ppm: float) -> float:
         """Return the chemical shift for a peak: the clicked ppm minus the voxel's B0 shift."""
-        scan = self.state.current
-        fit = scan.fit_at(scan.voxel)
+        scan = self.state.current_scan
+        fit = scan.fit_at(scan.selected_voxel)
         b0_shift_ppm = fit.result.quality["b0_shift_ppm"][fit.voxel] if fit else 0.0
         decimals = 3 if self.frequency_mhz > 100 else 2
         return round(clicked_ppm - float(np.nan_to_num(b0_shift_ppm)), decimals)
@@ -156,7 +156,7 @@ class PriorEdits(QObject):
         """Go back (-1) or forward (1) by one version, if there is such a version."""
         if not self._can_step(direction):
             return
-        history = self._histories[self.state.current]
+        history = self._histories[self.state.current_scan]
         history.current_index += direction
         self._is_restoring = True
         try:
@@ -168,7 +168,7 @@ class PriorEdits(QObject):
     def _restore(self, version: _PriorVersion) -> None:
         """Make a version current. An unedited one is read from its source, if that is unchanged."""
         try:
-            source_prior = prior_for(version.source, self.state.current.data)
+            source_prior = prior_for(version.source, self.state.current_scan.original_spectra)
             matches_source = _are_equal(source_prior, version.prior)
         except MrsiError:  # the file is gone
             matches_source = False
@@ -182,7 +182,7 @@ class PriorEdits(QObject):
         scan = self.state.scan
         if scan is not None and not self._is_restoring:
             history = self._histories.setdefault(scan, _UndoHistory())
-            version = _PriorVersion(scan.prior, scan.prior_edited, scan.settings.prior)
+            version = _PriorVersion(scan.prior, scan.is_prior_edited, scan.settings.prior)
             index = history.current_index
             if history.versions and _are_equal(history.versions[index].prior, scan.prior):
                 history.versions[index] = version  # the same peaks, perhaps from another source

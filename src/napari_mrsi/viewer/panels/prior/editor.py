@@ -6,9 +6,9 @@ from functools import partial
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QAction, QMenu, QPushButton, QSizePolicy, QWidget
 
-from napari_mrsi.io.folders import file_stems
+from napari_mrsi.io.folders import safe_file_stems
 from napari_mrsi.io.priors import edits
-from napari_mrsi.io.priors.sheet import GROUPS
+from napari_mrsi.io.priors.sheet import COLUMN_GROUPS
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.viewer.panels.prior.editing import PriorEdits
 from napari_mrsi.viewer.panels.prior.table import PeakTable
@@ -52,7 +52,7 @@ class PriorEditor(QWidget):
         self.choices: dict[str, QAction] = {}
         tie_actions: dict[str, Callable[[], None]] = {}
         for verb, change in (("Tie", edits.with_ties), ("Free", edits.without_ties)):
-            for quantity, title in GROUPS.items():
+            for quantity, title in COLUMN_GROUPS.items():
                 tie_actions[f"{verb} {title.lower()}s"] = partial(
                     self._change_ties, change, quantity
                 )
@@ -97,7 +97,7 @@ class PriorEditor(QWidget):
         button.setMenu(menu)
         for entry_text, action in actions.items():
             self.choices[entry_text] = menu.addAction(entry_text)
-            self.choices[entry_text].triggered.connect(widgets.guarded(action))
+            self.choices[entry_text].triggered.connect(widgets.as_user_action(action))
         return button
 
     def _refresh(self) -> None:
@@ -137,10 +137,10 @@ class PriorEditor(QWidget):
         self._show_hint()
         if not (self.isVisible() and (is_adding or is_placing)):
             return
-        with notify.reporting():
+        with notify.reporting_errors():
             shift_ppm = self._edits.shift_for_click(ppm)
             if is_adding:
-                sampling = self._edits.state.current.data.sampling
+                sampling = self._edits.state.current_scan.original_spectra.sampling
                 self._edits.apply(edits.with_new_peak(self._edits.prior, shift_ppm, sampling))
                 self.table.setCurrentCell(self.table.rowCount() - 1, 0)
                 self.table.setFocus()
@@ -169,7 +169,7 @@ class PriorEditor(QWidget):
             self._edits.open(path)
 
     def _save(self) -> None:
-        (stem,) = file_stems([self._edits.require_prior().name or "prior"])
+        (stem,) = safe_file_stems([self._edits.require_prior().name or "prior"])
         path = widgets.ask_save(self, "Save the prior knowledge", f"{stem}.toml", _SAVE_FILE_TYPES)
         if path is not None:
             self._edits.save(path)

@@ -9,7 +9,12 @@ from typing import Any
 from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtWidgets import QCheckBox, QSplitter, QWidget
 
-from napari_mrsi.io.priors.sheet import GROUPS, OTHER, Overall, with_overall
+from napari_mrsi.io.priors.sheet import (
+    COLUMN_GROUPS,
+    OTHER_GROUP,
+    PriorSettings,
+    with_prior_settings,
+)
 from napari_mrsi.viewer.panels.prior.editing import PriorEdits
 from napari_mrsi.viewer.panels.prior.editor import PriorEditor
 from napari_mrsi.viewer.parts import widgets
@@ -20,7 +25,7 @@ from napari_mrsi.viewer.voxel.spectrum import SpectrumView
 from napari_mrsi.viewer.voxel.status import StatusLine
 from napari_mrsi.viewer.work.fitting import fitting_of
 
-_COLUMN_GROUPS = (*GROUPS.values(), OTHER)
+_COLUMN_GROUPS = (*COLUMN_GROUPS.values(), OTHER_GROUP)
 
 
 class PriorPanel(QWidget):
@@ -40,10 +45,10 @@ class PriorPanel(QWidget):
         self.large: LargeEditorWindow | None = None
 
         self.group = widgets.combo("Which columns to show.", self._show_column_group, 9)
-        widgets.offer(self.group, _COLUMN_GROUPS, 0)
+        widgets.set_choices(self.group, _COLUMN_GROUPS, 0)
         self.live_box = QCheckBox("Live")
         self.live_box.setChecked(True)
-        widgets.tip(self.live_box, "Refit the selected voxel at each change.")
+        widgets.set_tooltip(self.live_box, "Refit the selected voxel at each change.")
         self.live_box.setFocusPolicy(Qt.FocusPolicy.TabFocus)
         self.live_box.clicked.connect(self._on_live_clicked)
         self.enlarge = widgets.button(
@@ -81,7 +86,7 @@ class PriorPanel(QWidget):
         is_editor_visible = self.isVisible() or (is_large_open and self.window().isVisible())
         is_wanted = is_editor_visible and self.live_box.isChecked()
         if is_wanted and self._edits.prior and self._edits.fitter_uses_prior:
-            if not fitting.live:
+            if not fitting.is_live:
                 self._has_turned_live_on = True
             fitting.set_live(True)
         elif self._has_turned_live_on:
@@ -102,7 +107,7 @@ class LargeEditorWindow(Popout):
     def __init__(self, owner: QWidget, prior_edits: PriorEdits) -> None:
         self._edits = prior_edits
         self.spectrum = SpectrumView(prior_edits.state)
-        self.overall = Form(Overall, self._change_overall)
+        self.overall = Form(PriorSettings, self._change_overall)
         self.editor = PriorEditor(prior_edits)
 
         voxel_column = widgets.column(
@@ -124,12 +129,14 @@ class LargeEditorWindow(Popout):
         self._refresh()
 
     def _change_overall(self, **changes: Any) -> None:
-        self._edits.apply(with_overall(self._edits.require_prior(), **changes))
+        self._edits.apply(with_prior_settings(self._edits.require_prior(), **changes))
 
     def _refresh(self) -> None:
         prior = self._edits.prior
         self.overall.setEnabled(prior is not None)
-        self.overall.show_values(Overall() if prior is None else Overall.of(prior))
+        self.overall.show_values(
+            PriorSettings() if prior is None else PriorSettings.from_prior(prior)
+        )
         self.overall.controls["description"].native.setCursorPosition(0)
         # These two fields are for the Gaussian width, which only Voigt lines have.
         for key in ("start", "bounds"):

@@ -18,9 +18,9 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_mrsi.io.priors.sheet import COLUMNS, GROUPS, Column, cell_text, with_cell
+from napari_mrsi.io.priors.sheet import COLUMN_GROUPS, COLUMNS, Column, cell_text, with_cell
 from napari_mrsi.model.prior import PriorKnowledge
-from napari_mrsi.model.value_text import figures
+from napari_mrsi.model.value_text import format_three_figures
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.viewer.panels.prior.editing import PriorEdits
 from napari_mrsi.viewer.parts import notify, widgets
@@ -32,7 +32,8 @@ _FITTED_TOOLTIP = (
     "The value in the selected voxel. The voxel's B0 shift is subtracted from a shift."
 )
 _FITTED_COLUMNS = tuple(
-    Column(f"Fitted {title.lower()}", field, "", _FITTED_TOOLTIP) for field, title in GROUPS.items()
+    Column(f"Fitted {title.lower()}", field, "", _FITTED_TOOLTIP)
+    for field, title in COLUMN_GROUPS.items()
 )
 _ALL_COLUMNS = (*COLUMNS, *_FITTED_COLUMNS)
 
@@ -85,7 +86,7 @@ class PeakTable(widgets.Table):
         """Show the peaks' names and only one group of columns or, with None, all columns."""
         for index, column in enumerate(_ALL_COLUMNS[1:], 1):
             self.setColumnHidden(index, group not in (None, column.group))
-        self.share_width()
+        self.set_column_widths()
 
     def _update_selection_order(self) -> None:
         selected_rows = [index.row() for index in self.selectedIndexes()]
@@ -111,16 +112,16 @@ class PeakTable(widgets.Table):
                 item.setText(cell_text(prior, row, column))
                 is_default = getattr(peak, column.field) is None
                 item.setData(Qt.ItemDataRole.ForegroundRole, faint if is_default else None)
-        self._empty.hide()
+        self._empty_label.hide()
         self._update_selection_order()
         self._refresh_fitted_values()
-        self.share_width()
+        self.set_column_widths()
 
     def _refresh_fitted_values(self) -> None:
         if self._displayed_prior is None:
             return
         scan = self.prior_edits.state.scan
-        fit = scan.fit_at(scan.voxel) if scan else None
+        fit = scan.fit_at(scan.selected_voxel) if scan else None
         for row, peak in enumerate(self._displayed_prior.peaks):
             for index, column in enumerate(_FITTED_COLUMNS, len(COLUMNS)):
                 text = _fitted_value_text(fit, peak.metabolite or peak.name, column.field)
@@ -147,7 +148,7 @@ class PeakTable(widgets.Table):
         is_editable_cell = index.isValid() and index.column() < len(COLUMNS)
         is_undo = event.matches(QKeySequence.StandardKey.Undo)
         is_redo = event.matches(QKeySequence.StandardKey.Redo)
-        with notify.reporting():
+        with notify.reporting_errors():
             if is_typing or not is_editable_cell:
                 super().keyPressEvent(event)
             elif event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter):
@@ -178,7 +179,7 @@ def _fitted_value_text(fit: VoxelFit | None, metabolite: str, field: str) -> str
     value = getattr(result.values, field)[(*voxel, result.metabolites.index(metabolite))]
     if field == "shift_ppm":
         return f"{value - result.quality['b0_shift_ppm'][voxel]:z.2f}".replace("nan", "–")
-    return figures(value)
+    return format_three_figures(value)
 
 
 class _CellValidator(QValidator):
@@ -233,13 +234,13 @@ class _CellDelegate(QStyledItemDelegate):
 
     def setModelData(self, line_edit: Any, model: Any, index: Any) -> None:
         if line_edit.hasAcceptableInput():
-            with notify.reporting():
+            with notify.reporting_errors():
                 prior = line_edit.validator().prior_with_text(line_edit.text())
                 self._table.prior_edits.apply(prior)
 
     def destroyEditor(self, line_edit: Any, index: Any) -> None:
         if error := line_edit.validator().error:  # the user left the cell with invalid text in it
-            notify.fail(MrsiError(error, "The cell is as it was"))
+            notify.show_error(MrsiError(error, "The cell is as it was"))
         self._table.cell_error_changed.emit("")
         super().destroyEditor(line_edit, index)
 
