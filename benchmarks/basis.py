@@ -111,9 +111,8 @@ def main() -> None:
         print(f"| {name} | {r[0]:.3f} | {r[1]:.3f} | {r[2]:.3f} | {shift_ppm:z.4f} | {scale:.2f} |")
     recipe = BasisRecipe(sequence="semi-laser", echo_time_ms=40)
     seconds = _cpu_s(lambda: simulate_basis(recipe, Sampling(4096, 1 / 4000, 123.2, "1H", 4.65)))
-    print(
-        f"\n{len(resolve_molecule_names('1H'))} signals of 4,096 points, semi-LASER: {seconds:.2f} s"
-    )
+    n_signals = len(resolve_molecule_names("1H"))
+    print(f"\n{n_signals} signals of 4,096 points, semi-LASER: {seconds:.2f} s")
     scan = read_spectra(DATA / "brain-1h" / "csi.nii.gz")
     seconds = _cpu_s(lambda: remove_water(scan, Work(1))) / scan.geometry.n_voxels
     print(f"Water removal, {scan.sampling.n_points} points: {1e3 * seconds:.1f} ms a voxel")

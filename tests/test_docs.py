@@ -94,7 +94,8 @@ def test_a_notebook_has_the_terminals_medians(samples):
     result = napari_mrsi.fit(samples / "heart/csi.nii.gz")
     for row in summaries(result):
         if row["kind"] != "quality" and row["voxels"]:
-            cells = f"<td>{format_three_figures(row['median'])}<td>{format_three_figures(row['median_sd'])}<td>{row['voxels']}"
+            median, sd = (format_three_figures(row[key]) for key in ("median", "median_sd"))
+            cells = f"<td>{median}<td>{sd}<td>{row['voxels']}"
             assert cells in re.sub(r"[\[\]]", "", result._repr_html_())
 
 

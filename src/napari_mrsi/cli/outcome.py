@@ -41,9 +41,8 @@ def print_fit_summary(result: FitResult, folder: Path) -> None:
         rows = summary_rows(maps, title)
         print_table(rows)
         if not is_single_voxel:
-            print_line(
-                f"(medians over {COUNTED_RATE_VOXELS_TEXT if result.rates else COUNTED_VOXELS_TEXT})"
-            )
+            counted_voxels = COUNTED_RATE_VOXELS_TEXT if result.rates else COUNTED_VOXELS_TEXT
+            print_line(f"(medians over {counted_voxels})")
             has_bracketed_median = any(row[1].startswith("[") for row in rows)
             if has_bracketed_median:
                 print_line(f"({BRACKETS_EXPLANATION})")

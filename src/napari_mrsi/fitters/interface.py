@@ -167,7 +167,8 @@ class Fitter(ABC):
         """Return the soft priors and the changes to the model that the mean spectrum suggests.
 
         The survey calls this method with the mean of ``n_voxels`` aligned voxels. The survey itself
-        estimates the soft priors between peaks (`LineModel.soft_constraints`), so most fitters add nothing.
+        estimates the soft priors between peaks (`LineModel.soft_constraints`), so most fitters add
+        nothing.
         """
         return (), Adaptation()
 

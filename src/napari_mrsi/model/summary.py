@@ -128,7 +128,8 @@ def quartiles_text(summary: Summary) -> str:
     """Return the interquartile range as text, such as "1.20 to 1.45"."""
     if not summary.voxels:
         return NO_VALUE
-    return f"{format_three_figures(summary.lower_quartile)} to {format_three_figures(summary.upper_quartile)}"
+    quartiles = summary.lower_quartile, summary.upper_quartile
+    return " to ".join(map(format_three_figures, quartiles))
 
 
 def html_table(title: str, maps: Sequence[Map], warnings: Iterable[str]) -> str:

@@ -77,8 +77,9 @@ def align_voxels(data: Spectra, work: Work) -> Spectra:
         )
         return fids * block_offsets.correction_factors(times_s)
 
+    is_aligned = offsets.is_reliable
     details = (
-        f"The spectra of {offsets.is_reliable.sum()} of {len(offsets.is_reliable)} voxels were aligned in "
+        f"The spectra of {is_aligned.sum()} of {len(is_aligned)} voxels were aligned in "
         f"frequency and phase, by up to {np.abs(offsets.hz).max():.1f} Hz, so the fitted shifts do "
         "not include the B0 offset."
     )

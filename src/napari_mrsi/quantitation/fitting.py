@@ -86,8 +86,8 @@ class ScanFitter:
     ) -> Fit:
         """Fit the exam's voxels, and return the fit.
 
-        The maps in ``scan_model`` must be on the exam's grid; `ScanModel.for_voxel` cuts them to a single
-        voxel. ``on_block`` is called with the unfinished fit after each block of voxels.
+        The maps in ``scan_model`` must be on the exam's grid; `ScanModel.for_voxel` cuts them to a
+        single voxel. ``on_block`` is called with the unfinished fit after each block of voxels.
         """
         processing = self._settings.method.processing
         data, apodisation = apodise_and_zero_fill(exam, processing, scan_model.delay_s.value, work)

@@ -410,7 +410,7 @@ def nuisance_space(model: LineModel, ranges_ppm: Ranges, n_points: int) -> NDArr
     return _cached_nuisance_space(sampling, tuple(map(tuple, ranges_ppm)), n_points, n_background)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def _cached_nuisance_space(
     sampling: Sampling, ranges_ppm: Ranges, n_points: int, n_background: int
 ) -> NDArray:

@@ -70,7 +70,8 @@ def fit_spectra(
     theta = np.array(block.start, np.float64, order="C")
     covariance = np.empty((*theta.shape, theta.shape[1]))
     converged = np.zeros(len(theta), np.bool_)
-    data = split_complex(spectra[:, fitted_bins])
+    # With any other layout in memory, numba would compile the fitter a second time.
+    data = np.ascontiguousarray(split_complex(spectra[:, fitted_bins]))
     _fit_block(
         data,
         1 / (n_points * np.square(block.noise_sd, dtype=np.float64)),

@@ -469,7 +469,8 @@ class RegionsPanel(QWidget):
         redundant_remarks = ("", best_remark, NOT_DETERMINED_REASONS[Verdict.UNDETERMINED])
         for estimate in estimates:
             if estimate is not best:
-                sentence = f"{METHOD_TITLES[estimate.method].capitalize()}: {format_region_value(estimate)}"
+                title = METHOD_TITLES[estimate.method].capitalize()
+                sentence = f"{title}: {format_region_value(estimate)}"
                 if region_reason_text(estimate) not in redundant_remarks:
                     sentence += f" ({region_reason_text(estimate)})"
                 sentences.append(sentence)

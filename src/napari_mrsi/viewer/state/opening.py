@@ -44,7 +44,7 @@ def sample_paths(name: str) -> list[Path]:
 
 
 def prior_for(name: str | None, data: Spectra) -> PriorKnowledge | None:
-    """Return the prior knowledge that a preset's or a file's name stands for, as `read_prior_for_scan`.
+    """Return the prior knowledge that a preset's or a file's name stands for.
 
     With no name, the nucleus's preset is used. Return None if the peaks are to be found in the
     data, and also if the nucleus has no preset, which the fit reports later.

@@ -4,6 +4,7 @@ It can be run as ``python -m napari_mrsi.viewer.work.warm_up FITTER SAMPLE``, wh
 "heart" or "brain". This module does not import Qt.
 """
 
+import gc
 import os
 import sys
 from dataclasses import replace
@@ -34,4 +35,5 @@ def warm_up(fitter: str, sample: str, work: Work) -> None:
 if __name__ == "__main__":
     if hasattr(os, "nice"):
         os.nice(5)  # a lower priority than the viewer's
+    gc.disable()  # The process is short, and numba compiles faster without the collector.
     warm_up(sys.argv[1], sys.argv[2], Work(1))
