@@ -171,7 +171,7 @@ def plot_regions():
     """The mean and the unmixed value of three tissues, beside the truth."""
     phantom = brain_slice.make_slice(snr=400, seed=11, tumour_radius=0.15)
     data = challenge.slice_scan(phantom)
-    data = replace(data, geometry=replace(data.geometry, positioned=True))
+    data = replace(data, geometry=replace(data.geometry, has_position=True))
     with tempfile.TemporaryDirectory() as folder:
         fractions = np.moveaxis(phantom.tissues, 0, -1)
         path = Path(folder, "tissues.nii")

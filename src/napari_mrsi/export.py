@@ -119,9 +119,8 @@ def export_result(
         if not isinstance(anatomy, Image):
             anatomy = read_image(Path(anatomy))
         result = _with_anatomy(result, anatomy)
-        anatomy = anatomy.frame(result.view.anatomy_frame).with_translation(
-            result.view.anatomy_moved_mm
-        )
+        anatomy = anatomy.frame(result.view.anatomy_frame)
+        anatomy = anatomy.with_translation(result.view.anatomy_moved_mm)
 
     with replacing_folder(folder, RECORD_FILE) as new_folder:
         (new_folder / REPORT).write_bytes(fit_page(result, anatomy, work, not anonymise))
@@ -246,10 +245,10 @@ def _anonymise(result: FitResult) -> FitResult:
     }
     return redact_messages(
         result,
-        measured=regions,
+        region_result=regions,
         view=view.replace(anatomy=None),
         data=redact_spectra(result.data),
-        course=course,
+        time_course=course,
         basis=basis,
         prior=prior,
         settings=result.settings.checked(settings),

@@ -184,7 +184,7 @@ def _t1s_by_metabolite(
         names = ATP_RESONANCES if match_name(user_name, ["ATP"]) else [user_name]
         for name in names:
             t1_s[match_name(name, metabolites)] = value
-    t1_s.pop(None, None)  # `find` gave None for the names that are not fitted
+    t1_s.pop(None, None)  # `match_name` gave None for the names that are not fitted
     return t1_s
 
 

@@ -52,7 +52,7 @@ def read_regions(
         A file with the names of the labels. By default, a BIDS table beside each image is used.
     read
         The function that reads an image file.
-    titled
+    name_by_title
         Whether a label without a name is named after its file, as in "atlas 3". This is always
         done if there are several files. Otherwise the name is only the label's number.
     """

@@ -36,7 +36,7 @@ class Namelist:
         The block's name, in upper case.
     values
         The unparsed text of each value, under its upper-case key.
-    after
+    trailing_text
         The text between the end of this block and the start of the next block.
     path
         The file, which errors name.

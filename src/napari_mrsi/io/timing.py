@@ -74,7 +74,8 @@ def as_time_course(
     """Return the selected frames of a scan, and their times and flip angles.
 
     ``apply_selection`` applies the user's ``--select`` to a scan. In the returned scan, the
-    dimension of the frames has the tag `FRAME`, so that no preprocessing step averages them.
+    dimension of the frames has the tag `FRAME_DIMENSION`, so that no preprocessing step averages
+    them.
     """
     # The times of all frames in the file, before any selection.
     axis = _find_frames_axis(data)

@@ -31,7 +31,8 @@ class Aligner:
     pattern
         The expected spectrum.
     search
-        The usual range of offsets, in which most voxels lie, and the widest range that is allowed.
+        The first range of offsets, in which most voxels lie, and the restart range, which is the
+        widest that is allowed.
     """
 
     pattern: Pattern
@@ -39,18 +40,18 @@ class Aligner:
 
     @property
     def centre_hz(self) -> float:
-        """The centre of the usual range of offsets."""
+        """The centre of the first range of offsets."""
         return sum(self.search.first_range_hz) / 2
 
     def match(self, fids: NDArray) -> Match:
-        """Return each voxel's best match within the usual range of offsets."""
+        """Return each voxel's best match within the first range of offsets."""
         offsets_hz = self.pattern.offsets(*self.search.first_range_hz)
         return self.respect_prior(fids, self.pattern.match(fids, offsets_hz))
 
     def match_elsewhere(self, fids: NDArray, avoid_hz: Floats, range_factor: float) -> Match:
         """Return each voxel's best match away from the offsets ``avoid_hz`` (voxel, any number).
 
-        The search covers ``range_factor`` times the widest range, but is not extended beyond the
+        The search covers ``range_factor`` times the restart range, but is not extended beyond the
         spectral width.
         """
         low_hz, high_hz = self.search.restart_range_hz
@@ -93,7 +94,7 @@ class Aligner:
         return match._replace(phase=phase)
 
     def is_at_edge(self, offset_hz: Floats) -> NDArray[np.bool_]:
-        """Return whether each offset is at or beyond a limit of the widest range.
+        """Return whether each offset is at or beyond a limit of the restart range.
 
         A range has no edge if it is too narrow to be searched, or if it covers the whole spectrum.
         """

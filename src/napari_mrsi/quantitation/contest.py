@@ -106,7 +106,7 @@ class RivalSearch:
     ) -> tuple[NDArray[np.intp], Match]:
         """Return the indices of the voxels that have a rival worth fitting, and those rivals.
 
-        The voxels marked by ``is_searched`` are searched over ``range_factor`` times the widest
+        The voxels marked by ``is_searched`` are searched over ``range_factor`` times the restart
         range of offsets. A rival that disagrees with the field is proposed only for a voxel whose
         fit is doubtful, and it needs a stronger match.
         """

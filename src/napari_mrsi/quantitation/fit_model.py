@@ -118,9 +118,8 @@ class FitModel(WithMessages):
         """Return the model of a surveyed scan for all its points, including the skipped ones."""
         without_baseline_peaks, with_baseline_peaks = self.models
         model = with_baseline_peaks if scan_model.needs_baseline_peaks else without_baseline_peaks
-        return replace(model, delay_s=scan_model.delay_s.value).with_adaptation(
-            scan_model.adaptation
-        )
+        model = replace(model, delay_s=scan_model.delay_s.value)
+        return model.with_adaptation(scan_model.adaptation)
 
     def fitter_for(self, scan_model: ScanModel) -> Fitter:
         """Return the fitter for the fitted points of a surveyed scan, with its learned priors.

@@ -69,9 +69,8 @@ class ScanFitter:
         assert prior_or_basis is not None
         model = build_fit_model(prior_or_basis, fit.settings.method, data)
         scan_model = fit.scan_model
-        if (
-            scan_model.start_parameters is None
-        ):  # the first release did not store the survey's results
+        if scan_model.start_parameters is None:
+            # The first release did not store the survey's results.
             silent_work = replace(work, progress=None)
             with one_blas_thread(), np.errstate(all="ignore"):
                 scan_model = survey(Exam(data), model, silent_work, find_peaks=False)

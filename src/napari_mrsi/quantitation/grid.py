@@ -40,9 +40,8 @@ def fit_voxels(
     """
     data = exam.scan
     collector = Collector(data, model, voxel_fitter.points)
-    if (
-        scan_model.has_leaked_fat is None
-    ):  # the survey mapped no scalp fat, so all voxels use one fitter
+    if scan_model.has_leaked_fat is None:
+        # The survey mapped no scalp fat, so all voxels use one fitter.
         may_have_fat = np.ones(data.geometry.n_voxels, bool)
     else:
         may_have_fat = scan_model.has_leaked_fat.ravel()

@@ -76,9 +76,11 @@ class ValueReporter:
         apodisations: Sequence[Apodisation],
     ) -> None:
         self.model = model = analyser.model
-        self._apodisation_damping = np.pi * sum(window.lorentzian_hz for window in apodisations)
+        self._apodisation_damping = np.pi * sum(
+            apodisation.lorentzian_hz for apodisation in apodisations
+        )
         self._apodisation_gauss = BETA_PER_HZ2 * sum(
-            window.gaussian_hz**2 for window in apodisations
+            apodisation.gaussian_hz**2 for apodisation in apodisations
         )
 
         # The weights (metabolite, line) that average a quantity over each metabolite's lines.
@@ -138,9 +140,8 @@ class ValueReporter:
         jacobian = jacobian.reshape(_N_QUANTITIES, n_metabolites, -1)
 
         amplitude = lines[:, AMPLITUDE] @ model.membership.T
-        if (
-            estimates.prior_correction is not None
-        ):  # undo the bias that an amplitude's own prior causes
+        # Undo the bias that an amplitude's own prior causes.
+        if estimates.prior_correction is not None:
             amplitude += estimates.prior_correction @ self._jacobian[:n_metabolites].T
         max_amplitude_sd = _MAX_SD_RATIO * residual_sd[:, None] / self._signal_norms
         amplitude_covariance = jc[:, AMPLITUDE] @ jacobian[AMPLITUDE].T

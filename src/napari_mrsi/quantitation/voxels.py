@@ -327,9 +327,8 @@ class VoxelFitter:
         That requires no significant match, no other signal, and a fit with no more energy than its
         free parameters could take from noise.
         """
-        variance = noise_sd**2 * self.residual_analyser.relative_noise_power(
-            np.zeros(1)
-        )  # at the spectrum's centre
+        # The noise power is taken at the spectrum's centre.
+        variance = noise_sd**2 * self.residual_analyser.relative_noise_power(np.zeros(1))
         has_no_match = match.energy < MIN_MATCH_CHI2 * variance
         has_no_fit = fit_energy < (MIN_MATCH_CHI2 + 2 * len(self.fitter.model.start)) * variance
         return has_no_match & has_no_fit & ~self._has_any_signal(fids, np.sqrt(variance))

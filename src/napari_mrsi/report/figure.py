@@ -80,7 +80,7 @@ def map_figure(
     anatomy: Image | Callable[[float], PlacedArray] | None = None,
     *,
     colormap: str | Colormap = "viridis",
-    turn: SliceOrientation | None = None,
+    orientation: SliceOrientation | None = None,
     positions_mm: Sequence[float] | None = None,
     smooth: bool = False,
     opacity: float = 0.75,
@@ -98,7 +98,7 @@ def map_figure(
         The map's colour values, marks and colour range.
     anatomy
         An image, or a function from `anatomy_slices`.
-    turn
+    orientation
         The plane of the slices and their orientation. By default the anatomy is upright.
     positions_mm
         The position of each panel's slice. The default is the one slice with the most values.
@@ -116,7 +116,8 @@ def map_figure(
         These are outlined. If there are more than six regions, none is outlined.
     """
     frame = DisplayFrame.of(geometry)
-    orientation = turn or frame.upright(frame.slice_axis, getattr(anatomy, "geometry", None))
+    if orientation is None:
+        orientation = frame.upright(frame.slice_axis, getattr(anatomy, "geometry", None))
     axis = orientation.axis
     if isinstance(anatomy, Image):
         anatomy = anatomy_slices(anatomy, frame, axis)

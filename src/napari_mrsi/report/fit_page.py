@@ -164,7 +164,7 @@ class _MapPainter:
             drawn,
             self._result.data.geometry,
             self._anatomy,
-            turn=self._orientation,
+            orientation=self._orientation,
             positions_mm=positions_mm,
             panel_in=panel_in,
             **style,

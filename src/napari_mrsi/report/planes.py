@@ -257,7 +257,7 @@ class DisplayFrame:
         ----------
         labels
             Whether the image holds labels, which must not be interpolated.
-        only
+        single_slice
             To get a single slice: the axis across it, and its position in mm.
         """
         # A display position p has the index `matrix @ p + offset` in the image.

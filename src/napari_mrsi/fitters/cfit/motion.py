@@ -13,8 +13,9 @@ stiffness
 drag
     A parameter's extra resistance to a step, relative to its stiffness. It prevents oscillation.
 
-Two tuples are passed around. ``line_mapping`` has the ``index``, ``scale`` and ``offset`` of the
-`LineModel`, and a mask of the fitted lines. ``timing`` is described in `lorentzians.split_lines`.
+Two tuples are passed around. ``line_mapping`` has the ``parameter_index``, ``parameter_scale`` and
+``constant_term`` of the `LineModel`, and a mask of the fitted lines. ``timing`` is described in
+`lorentzians.split_lines`.
 """
 
 import numpy as np

@@ -189,9 +189,8 @@ class ParameterLayout:
             return np.arange(self._n_signals)
         family_names = []
         for signal, molecule in enumerate(self._molecules):
-            is_separate = (molecule == "MM" or self._is_scan_mean) and not self.is_in_profile[
-                signal
-            ]
+            is_in_profile = self.is_in_profile[signal]
+            is_separate = (molecule == "MM" or self._is_scan_mean) and not is_in_profile
             if molecule is None or is_separate:
                 family_names.append(str(signal))
             else:

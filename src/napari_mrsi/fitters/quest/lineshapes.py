@@ -96,9 +96,8 @@ def peak_lineshape(
     # No background is fitted together with these waves, so they need not start late.
     waves = make_waves(times_s, typical_fwhm_hz, _N_PEAK_WAVES, onset_exponent=1.0)
     hz = np.fft.fftfreq(len(times_s), times_s[1] - times_s[0])
-    half_range_hz = max(
-        _PEAK_HALF_RANGE_LINEWIDTHS * typical_fwhm_hz, 4 * hz[1]
-    )  # At least 4 bins.
+    # The half-range is at least 4 bins.
+    half_range_hz = max(_PEAK_HALF_RANGE_LINEWIDTHS * typical_fwhm_hz, 4 * hz[1])
     near_peak_hz = hz[np.abs(hz - peak_hz) < half_range_hz]
     dft_matrix = np.exp(-2j * np.pi * np.outer(times_s - times_s[0], near_peak_hz)) / len(hz) ** 0.5
 

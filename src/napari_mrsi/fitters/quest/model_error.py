@@ -113,8 +113,8 @@ class Misfit:
     def _narrow_spectra(self, fids: NDArray) -> Floats:
         """Return the spectra of FIDs without their broad part: two columns each, at 0° and 90°.
 
-        The fit of the mean corrects the macromolecules by lines that are DETAIL_PPM wide. Errors
-        as broad as those lines are therefore already part of that fit's covariance.
+        The fit of the mean corrects the macromolecules by lines of width `DETAIL_LINEWIDTH_PPM`.
+        Errors as broad as those lines are therefore already part of that fit's covariance.
         """
         model = self._problem.model
         detail_hz = DETAIL_LINEWIDTH_PPM * model.sampling.frequency_mhz

@@ -88,9 +88,8 @@ class Problem:
         self._constraints = layout.constraints(options.fit_dead_time)
 
         templates = band.decimate(model.templates)
-        self._template_scale = np.abs(
-            templates
-        ).max()  # Dividing by it keeps any basis in single precision.
+        # Dividing by this scale keeps any basis within single precision.
+        self._template_scale = np.abs(templates).max()
         templates /= self._template_scale
         if len(details):
             templates = np.vstack([templates, band.decimate(details)])

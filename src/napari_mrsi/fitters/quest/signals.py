@@ -111,9 +111,8 @@ def basis_model(basis: BasisSet, options: QuestOptions) -> BasisModel:
 
 def _typical_fwhm_hz(sampling: Sampling) -> float:
     """Return a typical linewidth in vivo for the nucleus and the field."""
-    if (
-        sampling.nucleus_profile.has_shared_linewidths
-    ):  # This is ¹H, whose linewidths depend on the shim.
+    if sampling.nucleus_profile.has_shared_linewidths:
+        # This is ¹H, whose linewidths depend on the shim.
         return max(_PROTON_FWHM_PPM * sampling.frequency_mhz, _MIN_PROTON_FWHM_HZ)
     return _OTHER_NUCLEI_FWHM_HZ
 
@@ -148,9 +147,8 @@ def _add_parameters(
     if options.own_phases:
         phases = [table.add_parameter(PHASE, 0, -np.inf, np.inf) for _ in range(n_signals)]
     else:
-        phases = [
-            table.add_parameter(PHASE, 0, -np.inf, np.inf)
-        ] * n_signals  # All share one parameter.
+        # All signals share one phase parameter.
+        phases = [table.add_parameter(PHASE, 0, -np.inf, np.inf)] * n_signals
     return [
         (amplitudes[i], frequencies[i], dampings[i], gauss, phases[i]) for i in range(n_signals)
     ]

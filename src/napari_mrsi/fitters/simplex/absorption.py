@@ -12,9 +12,9 @@ first.
 Numba's loops take two tuples, which `search.search_block` builds:
 
 ``spectrum_model``
-    What is needed to calculate a spectrum: the model's ``index``, ``scale`` and ``offset`` (see
-    `LineModel`), the axis, the number of even points, the ``timing`` of `split_lines`, and four
-    work arrays.
+    What is needed to calculate a spectrum: the ``parameter_index``, ``parameter_scale`` and
+    ``constant_term`` of the `LineModel`, the axis, the number of even points, the ``timing`` of
+    `split_lines`, and four work arrays.
 ``penalties``
     What is needed to penalise a vertex: the lower and upper bounds, the weight of each bound's
     penalty, the rows and targets of the soft priors, and two work arrays.

@@ -91,9 +91,8 @@ def read_varian(fid_file: Path, procpar_file: Path, hints: ReadingHints) -> Spec
     tags = ["DIM_COIL"] if n_coils > 1 else []
     if n_repeats > 1:
         dimension_key = f"dim_{5 + len(tags)}"
-        is_2d_spectroscopy = (
-            procpar.number("ni") > 1
-        )  # ni counts the increments of the second axis.
+        # ni counts the increments of the second axis.
+        is_2d_spectroscopy = procpar.number("ni") > 1
         header.values[dimension_key] = "DIM_INDIRECT_0" if is_2d_spectroscopy else "DIM_DYN"
         _note_arrayed_parameters(procpar, header, dimension_key, n_repeats)
         tags.append(header.values[dimension_key])

@@ -125,19 +125,19 @@ def find_better_delays(
     model: LineModel,
     sample: VoxelSample,
     skip: int,
-    span_hz: OffsetRange,
+    range_hz: OffsetRange,
     profile: DelayProfile,
     current_delay_s: float,
 ) -> list[float]:
     """Return the delays, in s, that fit about equally well and clearly better than the current one.
 
     The first is the shortest, which has been refined and is the one to use. The list is empty if
-    no delay is clearly better. ``skip`` and ``span_hz`` are as for `initial_fit`.
+    no delay is clearly better. ``skip`` and ``range_hz`` are as for `initial_fit`.
     """
 
     @cache
     def score_at(delay_s: float) -> Score:
-        return initial_fit(replace(model, delay_s=delay_s), sample, skip, span_hz).score
+        return initial_fit(replace(model, delay_s=delay_s), sample, skip, range_hz).score
 
     candidates = profile.candidate_delays()
     if not candidates:

@@ -290,12 +290,12 @@ def _score_voxels(fitter: Fitter, voxels: AlignedVoxels, is_local: bool) -> Scor
     if not model.is_multiplet_baseline.any():
         return score
 
-    # Stand-ins are baseline peaks that roughly represent the coupled metabolites in a ¹H list of
+    # The peaks of the multiplet baseline roughly represent the coupled metabolites in a ¹H list of
     # peaks. Their signal counts as misfit. In a lesion it also counts in χ², because they would
     # otherwise absorb the lesion's succinate.
-    stand_ins = sum_lines(
+    multiplet_baseline = sum_lines(
         model.lines(estimates.theta)[..., model.is_multiplet_baseline], model.times_s
     )
-    stand_in_energy = energy_of(stand_ins) / voxels.noise_sd**2
-    chi2 = score.chi2 + stand_in_energy if is_local else score.chi2
-    return score._replace(chi2=chi2, misfit=score.misfit + stand_in_energy)
+    multiplet_energy = energy_of(multiplet_baseline) / voxels.noise_sd**2
+    chi2 = score.chi2 + multiplet_energy if is_local else score.chi2
+    return score._replace(chi2=chi2, misfit=score.misfit + multiplet_energy)

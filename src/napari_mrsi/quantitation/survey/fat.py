@@ -138,9 +138,8 @@ def with_scalp_fat(scan_model: ScanModel, data: Spectra, pattern: Pattern, work:
     # This prior makes the fitter model the fat. Its SD is the typical leakage.
     prior = LearnedPrior(SCALP_FAT_PRIOR_NAME, "noise SDs", 0.0, 0.0, 0.0, sd=leakage_in_noise_sds)
     note = _describe_fat(scan_model, has_much_fat, float(leakage.max() / brain_level))
-    return replace(scan_model, learned_priors=(*scan_model.learned_priors, prior)).with_messages(
-        note
-    )
+    learned_priors = (*scan_model.learned_priors, prior)
+    return replace(scan_model, learned_priors=learned_priors).with_messages(note)
 
 
 def _measure_amplitudes(data: Spectra, points: slice, work: Work) -> _AmplitudeMaps:

@@ -90,7 +90,7 @@ class Candidates(NamedTuple):
 
 
 def find_candidates(data: Spectra, aligner: Aligner, points: slice, work: Work) -> Candidates:
-    """Match the pattern to every voxel of the grid, over the widest range of offsets."""
+    """Match the pattern to every voxel of the grid, over the restart range of offsets."""
     pattern = aligner.pattern
     trial_offsets_hz = pattern.offsets(*aligner.search.restart_range_hz)
 

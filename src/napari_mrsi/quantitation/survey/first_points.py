@@ -36,16 +36,16 @@ def choose_baseline_peaks(
     baseline_model: LineModel,
     sample: VoxelSample,
     skip: int,
-    span_hz: tuple[float, float],
+    range_hz: tuple[float, float],
 ) -> tuple[bool, InitialFit]:
     """Return whether the model with baseline peaks fits clearly better, and the chosen model's fit.
 
-    ``skip`` and ``span_hz`` are as for `initial_fit`.
+    ``skip`` and ``range_hz`` are as for `initial_fit`.
     """
-    plain_fit = initial_fit(plain_model, sample, skip, span_hz)
+    plain_fit = initial_fit(plain_model, sample, skip, range_hz)
     if len(baseline_model.start) == len(plain_model.start):  # there are no baseline peaks to add
         return False, plain_fit
-    baseline_fit = initial_fit(baseline_model, sample, skip, span_hz)
+    baseline_fit = initial_fit(baseline_model, sample, skip, range_hz)
     if baseline_fit.score.clearly_beats(plain_fit.score, degrees_of_freedom=len(sample.fids)):
         return True, baseline_fit
     return False, plain_fit

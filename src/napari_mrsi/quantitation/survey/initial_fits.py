@@ -65,16 +65,16 @@ class InitialFit(NamedTuple):
 
 
 def initial_fit(
-    model: LineModel, sample: VoxelSample, skip: int, span_hz: tuple[float, float]
+    model: LineModel, sample: VoxelSample, skip: int, range_hz: tuple[float, float]
 ) -> InitialFit:
     """Align the voxels and fit them, without their first ``skip`` points.
 
-    ``span_hz`` is the range of frequency offsets that is searched for the alignment.
+    ``range_hz`` is the range of frequency offsets that is searched for the alignment.
     """
     shortened_model = model.for_samples(skip, model.sampling.n_points)
     pattern = Pattern(shortened_model)
     fids = sample.fids[:, skip:]
-    match = pattern.match(fids, pattern.offsets(*span_hz))
+    match = pattern.match(fids, pattern.offsets(*range_hz))
     ramps = phase_ramps(match.offset_hz, match.phase, model.times_s)
     aligned = fids * ramps[:, skip:].conj()
 

@@ -128,19 +128,19 @@ class Inspection:
             model.for_samples(self._skip, model.sampling.n_points), self._model.nuisance_ppm
         )
 
-    def _delay_profile(self, sample: VoxelSample, span_hz: OffsetRange) -> DelayProfile:
-        """Return the sample's profile, for offsets within ``span_hz``.
+    def _delay_profile(self, sample: VoxelSample, range_hz: OffsetRange) -> DelayProfile:
+        """Return the sample's profile, for offsets within ``range_hz``.
 
         If the delay cannot be estimated, the profile has only one point, at the current delay.
         """
         sample = sample._replace(fids=sample.fids[:, self._skip :])
         if self._can_estimate_delay:
             pattern = self._pattern_at(0.0)
-            return compute_delay_profile(pattern, sample, pattern.offsets(*span_hz))
+            return compute_delay_profile(pattern, sample, pattern.offsets(*range_hz))
 
         delay_s = self._scan_model.delay_s.value
         pattern = self._pattern_at(delay_s)
-        energies = pattern.energies(sample.fids, pattern.offsets(*span_hz))
+        energies = pattern.energies(sample.fids, pattern.offsets(*range_hz))
         energy = energies.max(axis=1) / sample.noise_sd**2
         total_energy = energy_above_noise(pattern.crop_and_attenuate(sample.fids), sample.noise_sd)
         return DelayProfile(np.array([delay_s]), energy.sum(keepdims=True), total_energy)
@@ -177,8 +177,8 @@ class Inspection:
         match_chi2 = energies / strongest.noise_sd[:, None] ** 2
         centre_hz = float(offsets_hz[match_chi2.sum(axis=0).argmax()])
         low_hz, high_hz = self._scan_model.survey_range_hz
-        span_hz = centre_hz + low_hz, centre_hz + high_hz
-        self._scan_model = replace(self._scan_model, survey_range_hz=span_hz)
+        range_hz = centre_hz + low_hz, centre_hz + high_hz
+        self._scan_model = replace(self._scan_model, survey_range_hz=range_hz)
         text = (
             f"The peaks lie {centre_hz / sampling.frequency_mhz:+.1f} ppm from their expected "
             "shifts, more than a field offset explains; the whole band was searched. Check the "
@@ -223,10 +223,12 @@ class Inspection:
             )
         return profile.score()
 
-    def _fit_score(self, sample: VoxelSample, profile: DelayProfile, span_hz: OffsetRange) -> Score:
+    def _fit_score(
+        self, sample: VoxelSample, profile: DelayProfile, range_hz: OffsetRange
+    ) -> Score:
         """Return the score of a quick fit at the profile's best delay."""
         model = replace(self._plain_model, delay_s=profile.best_delay_s)
-        return initial_fit(model, sample, self._skip, span_hz).score
+        return initial_fit(model, sample, self._skip, range_hz).score
 
     def _check_delay(self, sample: VoxelSample, profile: DelayProfile) -> None:
         """Replace an assumed delay by a clearly better one, or warn if a known one fits badly."""

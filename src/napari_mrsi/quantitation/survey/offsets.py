@@ -1,8 +1,8 @@
 """Choose the ranges of frequency offset in which a scan's voxels are searched.
 
-An `OffsetSearch` has two ranges. The *widest* is the limit of any search. The *usual* range is
-narrower, and covers the offsets that the survey's sample of strong voxels has shown. A voxel is
-searched in the usual range first.
+An `OffsetSearch` has two ranges. The *restart range* is the limit of any search. The *first range*
+is narrower, and covers the offsets that the survey's sample of strong voxels has shown. Each
+voxel's search begins in the first range.
 """
 
 import numpy as np
@@ -18,9 +18,9 @@ _DEAD_ZONE_LINEWIDTHS = 0.3
 
 
 def initial_search(
-    pattern: Pattern, sample: VoxelSample, span_hz: OffsetRange, is_as_written: bool
+    pattern: Pattern, sample: VoxelSample, range_hz: OffsetRange, is_as_written: bool
 ) -> OffsetSearch:
-    """Return a search whose two ranges are equal. They are normally the whole of ``span_hz``.
+    """Return a search whose two ranges are equal. They are normally the whole of ``range_hz``.
 
     A prior that is used as written, such as the user's own table, is treated with more care:
 
@@ -29,31 +29,31 @@ def initial_search(
     - If the spectra are already referenced to its shifts, small offsets are treated as zero.
     """
     if not is_as_written or not len(sample.fids):
-        return OffsetSearch(span_hz, span_hz)
-    offsets_hz = pattern.offsets(*span_hz)
+        return OffsetSearch(range_hz, range_hz)
+    offsets_hz = pattern.offsets(*range_hz)
     match_chi2 = pattern.energies(sample.fids, offsets_hz) / sample.noise_sd[:, None] ** 2
     if _has_lesser_match_at_zero(offsets_hz, match_chi2, pattern.resolution_hz):
-        max_offset_hz = min(2 * pattern.resolution_hz, span_hz[1])
-        span_hz = (-max_offset_hz, max_offset_hz)
+        max_offset_hz = min(2 * pattern.resolution_hz, range_hz[1])
+        range_hz = (-max_offset_hz, max_offset_hz)
         match_chi2 = np.where(np.abs(offsets_hz) <= max_offset_hz, match_chi2, 0)
 
-    dead_zone_hz = _DEAD_ZONE_LINEWIDTHS * pattern.linewidth_hz
-    is_referenced = np.median(np.abs(offsets_hz[match_chi2.argmax(axis=1)])) < dead_zone_hz
-    return OffsetSearch(span_hz, span_hz, dead_zone_hz if is_referenced else 0.0)
+    ignore_below_hz = _DEAD_ZONE_LINEWIDTHS * pattern.linewidth_hz
+    is_referenced = np.median(np.abs(offsets_hz[match_chi2.argmax(axis=1)])) < ignore_below_hz
+    return OffsetSearch(range_hz, range_hz, ignore_below_hz if is_referenced else 0.0)
 
 
 def narrow_search(search: OffsetSearch, sample_offsets_hz: Floats) -> OffsetSearch:
-    """Return the search with its usual range centred on the median offset of the sample.
+    """Return the search with its first range centred on the median offset of the sample.
 
     The half-width is 1.5 times the distance that includes 80% of the sample, plus a tenth of the
-    widest range.
+    restart range.
     """
     low_hz, high_hz = search.restart_range_hz
     centre_hz = np.sort(sample_offsets_hz)[len(sample_offsets_hz) // 2]
     spread_hz = np.quantile(np.abs(sample_offsets_hz - centre_hz), 0.8)
     half_width_hz = 1.5 * spread_hz + (high_hz - low_hz) / 10
-    usual_hz = max(centre_hz - half_width_hz, low_hz), min(centre_hz + half_width_hz, high_hz)
-    return search._replace(first_range_hz=usual_hz)
+    first_range_hz = max(centre_hz - half_width_hz, low_hz), min(centre_hz + half_width_hz, high_hz)
+    return search._replace(first_range_hz=first_range_hz)
 
 
 def _has_lesser_match_at_zero(offsets_hz: Floats, match_chi2: Floats, resolution_hz: float) -> bool:

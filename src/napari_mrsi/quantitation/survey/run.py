@@ -115,9 +115,8 @@ def _map_and_learn(
     )
 
     scan_model = with_scalp_fat(scan_model, data, pattern, work)
-    if (
-        scan_model.scalp_fat is not None
-    ):  # knowing the fat's shapes helps to align the voxels with fat
+    if scan_model.scalp_fat is not None:
+        # Knowing the fat's shapes helps to align the voxels with fat.
         pattern = Pattern(model.fitter_for(scan_model).model, model.nuisance_ppm)
 
     aligner = Aligner(pattern, search)
@@ -141,9 +140,8 @@ def _map_and_learn(
         return aligned, match.offset_hz
 
     aligned_sample, offsets_hz = align(sample.voxels)
-    if (
-        search.restart_range_hz == scan_model.survey_range_hz
-    ):  # else `initial_search` has narrowed it already
+    # If the two ranges differ, `initial_search` has narrowed the search already.
+    if search.restart_range_hz == scan_model.survey_range_hz:
         scan_model = replace(scan_model, offset_search=narrow_search(search, offsets_hz))
     scan_model = learn_from_sample(aligned_sample, model, scan_model)
 

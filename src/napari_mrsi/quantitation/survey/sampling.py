@@ -62,9 +62,8 @@ def choose_sample(
     end = data.sampling.n_points
     pattern = None
     block_samples, block_strengths = [], []
-    voxels = voxels[
-        scattered_indices(len(voxels))
-    ]  # so that every block comes from all over the grid
+    # The order is scattered, so that every block comes from all over the grid.
+    voxels = voxels[scattered_indices(len(voxels))]
     for block in in_blocks(voxels, _BLOCK_VOXELS)[:_MAX_BLOCKS]:
         block_voxels, fids = _read_valid_fids(data, np.sort(block))
         if not len(fids):
@@ -123,9 +122,8 @@ def _rank_by_match(
     the scalp is strong, but the pattern explains little of it.
     """
     cropped = pattern.crop(sample.fids[:, scan_model.first_sample :])
-    matched_energy = pattern.energies(cropped, pattern.offsets(*scan_model.survey_range_hz)).max(
-        axis=1
-    )
+    offsets_hz = pattern.offsets(*scan_model.survey_range_hz)
+    matched_energy = pattern.energies(cropped, offsets_hz).max(axis=1)
     match_chi2 = matched_energy / sample.noise_sd**2
     ranking = np.argsort(-match_chi2 * matched_energy / energy_of(cropped), kind="stable")
     has_signal = (match_chi2 > MIN_MATCH_CHI2) | (strength > SIGNIFICANT_SDS)

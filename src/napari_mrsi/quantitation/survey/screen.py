@@ -265,8 +265,8 @@ def _reference_envelope(
 def _amplitude_matrix(model: LineModel) -> Floats:
     """Return each line's amplitude per unit of each free amplitude, as (amplitude, line).
 
-    The *stand-ins* are left out. They are the baseline peaks of a ¹H list of peaks that roughly
-    represent coupled metabolites.
+    The *multiplet baseline* is left out. It consists of the baseline peaks of a ¹H list of peaks
+    that roughly represent coupled metabolites.
     """
     return np.asarray(
         model.table_derivative[AMPLITUDE][:, model.parameter_kind == AMPLITUDE].T
@@ -290,9 +290,8 @@ def _model_peak_signals(
     peak must differ from both, so that it cannot displace one of the model's peaks.
     """
     is_sharp = ~np.isin(model.metabolite_of_line, molecule_indices(model.names, "MM", "Lip"))
-    is_in_peak = (
-        model.peak_of_line == np.unique(model.peak_of_line[is_sharp])[:, None]
-    )  # (peak, line)
+    # This mask is (peak, line).
+    is_in_peak = model.peak_of_line == np.unique(model.peak_of_line[is_sharp])[:, None]
     line_weights = is_in_peak * _amplitude_matrix(model).sum(axis=0)
 
     as_fitted = _with_unit_amplitudes(lines)
@@ -309,9 +308,8 @@ def _linearise_model(
 ) -> NDArray:
     """Return the regressors (regressor, time) whose real combinations approximate the model."""
     model = pattern.model
-    whole_signal = model.line_fids(lines, n_points)[model.metabolite_of_line != BASELINE].sum(
-        axis=0
-    )
+    is_metabolite_line = model.metabolite_of_line != BASELINE
+    whole_signal = model.line_fids(lines, n_points)[is_metabolite_line].sum(axis=0)
     unit_signals = model.line_fids(_with_unit_amplitudes(lines), n_points)
     signals = _normalise(_amplitude_matrix(model) @ unit_signals)
     lifetimes = np.arange(n_points) / len(pattern.times_s)

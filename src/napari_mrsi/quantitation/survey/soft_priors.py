@@ -99,14 +99,18 @@ def _population_prior(
     model: LineModel, prior_lines: NDArray[np.bool_], is_ratio_metabolite: NDArray[np.bool_]
 ) -> tuple[Floats, _NormalDistribution]:
     """Return s for each soft prior, and the distribution of μ among subjects."""
-    is_linewidth = np.array([tie.quantity != FREQUENCY for tie in model.soft_constraints])
+    is_linewidth = np.array(
+        [constraint.quantity != FREQUENCY for constraint in model.soft_constraints]
+    )
     is_of_ratio = prior_lines @ (is_ratio_metabolite @ model.membership) > 0
     has_own_t2 = (
         is_linewidth & is_of_ratio & (not model.sampling.nucleus_profile.has_shared_linewidths)
     )
     subject_sd = np.where(has_own_t2, _SUBJECT_SD_OWN_T2, _SUBJECT_SD)
 
-    is_wider = has_own_t2 & [tie.prior.preset_centre > 0 for tie in model.soft_constraints]
+    is_wider = has_own_t2 & [
+        constraint.prior.preset_centre > 0 for constraint in model.soft_constraints
+    ]
     is_correlated = np.outer(is_wider, is_wider)
     np.fill_diagonal(is_correlated, False)
     covariance = np.diag(subject_sd**2)
@@ -125,8 +129,8 @@ class _DeviationFitter:
 
     def __init__(self, model: LineModel, mean: Block) -> None:
         self._model = model
-        self._rows = [tie.soft_row for tie in model.soft_constraints]
-        kinds = [tie.quantity for tie in model.soft_constraints]
+        self._rows = [constraint.soft_row for constraint in model.soft_constraints]
+        kinds = [constraint.quantity for constraint in model.soft_constraints]
         # The constrained parameter is the one with the positive coefficient in the prior's row.
         constrained_parameters = model.soft_rows[self._rows].argmax(axis=1)
         self.prior_lines = model.parameter_index[kinds] == constrained_parameters[:, None]
@@ -219,8 +223,10 @@ def _newton_step(
 def _as_learned_priors(model: LineModel, centres: Floats, sds: Floats) -> tuple[LearnedPrior, ...]:
     """Return the soft priors in ppm or Hz, from centres and SDs in the units of z."""
     priors = []
-    for tie, centre, sd in zip(model.soft_constraints, centres.tolist(), sds.tolist(), strict=True):
-        prior = tie.prior
+    for constraint, centre, sd in zip(
+        model.soft_constraints, centres.tolist(), sds.tolist(), strict=True
+    ):
+        prior = constraint.prior
         priors.append(
             prior._replace(
                 centre=prior.preset_centre + centre * prior.preset_sd, sd=sd * prior.preset_sd

@@ -261,7 +261,7 @@ def _entities(path: Path) -> dict[str, str]:
 def _scans_from_table(path: Path) -> list[BatchScan]:
     """Return a scan for each row of a table. Empty rows and comment rows (#) are skipped."""
     rows = read_rows(path)
-    # `loose` gives the form in which headings are compared, so that "Delay ms" means "delay-ms".
+    # Headings are compared after `normalise_name`, so that "Delay ms" means "delay-ms".
     standard_names = {
         normalise_name(name): name for name in ("data", "name", "anatomy")
     } | _HEADING_SYNONYMS

@@ -1,6 +1,6 @@
 """Exports from the viewer: a result folder, a figure of the displayed map, or the selected spectra.
 
-A *run* is one fit of the grid. A *lone fit* is a fit of a single voxel, made without the grid.
+A *run* is one fit of the grid. A *trial fit* is a fit of a single voxel, made without the grid.
 """
 
 from dataclasses import replace
@@ -48,9 +48,8 @@ def export_run(
     # All of this is taken now, since the user may change it while the folder is being written.
     measure_regions = measurer_of(state).make_task(scan, run)
     regions_and_offset = scan.regions_and_offset
-    anatomy = (
-        original_anatomy(scan.anatomy) if scan.anatomy else None
-    )  # the view records the offset
+    # The view records the offset.
+    anatomy = original_anatomy(scan.anatomy) if scan.anatomy else None
     view = _current_view(state)
 
     def write(work: Work) -> FitResult:
@@ -165,7 +164,7 @@ def export_figure(state: State, path: Path) -> None:
 def _voxel_fit_and_caption(scan: OpenScan, displayed_map: Map) -> tuple[VoxelFit | None, str]:
     """Return the selected voxel's fit, and a caption with its value and any status other than ok.
 
-    Both come from the run whose map is drawn. A lone fit is used only if there is no run.
+    Both come from the run whose map is drawn. A trial fit is used only if there is no run.
     """
     voxel = scan.selected_voxel
     fit = scan.fit_at(voxel)
@@ -204,7 +203,7 @@ def _canvas_appearance(state: State, displayed_map: Map) -> dict[str, Any]:
     map_layer = state.find_layer("map", displayed_map.name)
     anatomy_layer = state.find_layer("anatomy")
     options: dict[str, Any] = {
-        "turn": state.rotation,
+        "orientation": state.rotation,
         # The three spatial axes are the last of napari's axes.
         "positions_mm": [state.viewer.dims.point[state.rotation.axis - 3]],
         "smooth": state.display.smooth,

@@ -179,9 +179,8 @@ class HintsDialog(_OpenDialog):
         values = {}
         for key, control in self.form.controls.items():
             field = ReadingHints.model_fields[key]
-            flag = Flag(
-                str(field.title), (key,), field, ""
-            )  # it parses text as the command line does
+            # A `Flag` parses text as the command line does.
+            flag = Flag(str(field.title), (key,), field, "")
             if text := control.value.strip():
                 values[key] = flag.parse_argument(text, flag.name)
             elif key in self._required_keys:

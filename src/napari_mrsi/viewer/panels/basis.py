@@ -72,7 +72,7 @@ class BasisPanel(QWidget):
         names_axis.setStyle(tickLength=0, textFillLimits=[(0, 2)])
         self.plot.getViewBox().invertX()
         self.plot.getViewBox().setMouseEnabled(x=True, y=False)
-        self.plot.themed.connect(self._draw)
+        self.plot.theme_changed.connect(self._draw)
 
         buttons = widgets.row(self.file, self.folder, self.simulate, self.save)
         details = widgets.scrolled(widgets.column(self.fold, self.message_label, None))

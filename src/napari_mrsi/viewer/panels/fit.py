@@ -1,7 +1,7 @@
 """The Fit panel, which shows the settings of the next fit beside the selected voxel's values.
 
 The values come from the displayed *run* (a fit of the grid) or, if the voxel was fitted alone since
-then, from that *lone fit*.
+then, from that *trial fit*.
 """
 
 from contextlib import suppress
@@ -334,7 +334,7 @@ def _table_rows(
 
     maps_by_heading: dict[str, list[Map]] = {}
     for name in dict.fromkeys((*ratio_names, *result.names, *result.derived)):
-        with suppress(MrsiError):  # a lone fit may lack a signal that the run has
+        with suppress(MrsiError):  # a trial fit may lack a signal that the run has
             voxel_map = named_map(result, name)
             heading = _HEADING_BY_UNIT.get(voxel_map.unit, _HEADING_BY_UNIT[""])
             maps_by_heading.setdefault(heading, []).append(voxel_map)

@@ -299,18 +299,18 @@ class RegionsPanel(QWidget):
         name = self._regions.selected_rows[0].region.name
         region_names = self._regions.content.region_names
 
-        def on_fitted(measured: ResultWithRegions) -> None:
+        def on_fitted(outcome: ResultWithRegions) -> None:
             values = [
                 row
-                for row in measured.result.regions
+                for row in outcome.result.regions
                 if row.region == name and row.method == "mean-spectrum"
             ]
-            if not values or measured.means is None or values[0].status == "empty":
+            if not values or outcome.means is None or values[0].status == "empty":
                 reason = region_reason_text(values[0]) if values else ""
                 notify.warn(f"{name} has no mean spectrum: {reason or 'no voxel is usable'}.")
                 return
             self.mean_window = self.mean_window or MeanSpectrumWindow(self, self._state)
-            self.mean_window.show_fit(name, measured.means, region_names.index(name), values)
+            self.mean_window.show_fit(name, outcome.means, region_names.index(name), values)
 
         task = self._measurer.make_task(scan, run, force=True)
         self._state.tasks.start("Fitting the mean spectra", task, on_fitted)

@@ -1,7 +1,7 @@
 """Lets the user drag the grid to shift it, or drag the anatomy to move it with its regions.
 
-The Drag buttons of the Shift panel set ``state.dragging`` to "grid" or "anatomy". Steps are in the
-display frame, which has coordinates in mm along the grid's axes.
+The Drag buttons of the Shift panel set ``state.drag_target`` to "grid" or "anatomy". Steps are in
+the display frame, which has coordinates in mm along the grid's axes.
 """
 
 from collections.abc import Iterator

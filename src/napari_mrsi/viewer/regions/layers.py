@@ -145,15 +145,17 @@ def hash_pixels(array: np.ndarray) -> bytes:
     return hashlib.sha1(np.ascontiguousarray(array).data, usedforsecurity=False).digest()
 
 
-def layer_to_display_frame(layer: "Layer", turn: SliceOrientation) -> tuple[Floats, Floats]:
+def layer_to_display_frame(layer: "Layer", orientation: SliceOrientation) -> tuple[Floats, Floats]:
     """Return the matrix (3, 3) and the origin (3,) that take a layer's coordinates to mm.
 
-    A point's position in the display frame is ``point[-3:] @ matrix + origin``. ``turn`` is the
-    rotation that sets the slice upright on the canvas, which is undone here.
+    A point's position in the display frame is ``point[-3:] @ matrix + origin``. ``orientation`` is
+    the rotation that sets the slice upright on the canvas, which is undone here.
     """
     zero_and_unit_points = np.vstack([np.zeros(3), np.eye(3)])
     points = np.pad(zero_and_unit_points, ((0, 0), (layer.ndim - 3, 0)))
-    origin, *unit_points = (layer.data_to_world(point)[-3:] @ turn.matrix for point in points)
+    origin, *unit_points = (
+        layer.data_to_world(point)[-3:] @ orientation.matrix for point in points
+    )
     return (np.array(unit_points) - origin).round(9), origin.round(9)
 
 

@@ -112,9 +112,8 @@ class RegionMeasurer(QObject):
         scan = state.scan
         if scan is None or scan.run is None or not scan.run.is_finished:
             return
-        if (
-            scan.result_to_restore or not self._regions.is_up_to_date
-        ):  # still being restored or read
+        if scan.result_to_restore or not self._regions.is_up_to_date:
+            # The regions are still being restored or read.
             return
 
         run = scan.run
@@ -137,14 +136,12 @@ class RegionMeasurer(QObject):
             state.tasks.start(_MEASURING_TASK, self.make_task(scan, run), on_done, quiet=True)
 
     def _store_values(
-        self, scan: OpenScan, run: Run, inputs: tuple, measured: ResultWithRegions
+        self, scan: OpenScan, run: Run, inputs: tuple, outcome: ResultWithRegions
     ) -> None:
         """Give the run its new region values. Its settings keep their original ratios."""
-        settings = measured.result.settings.replace(ratios=run.result.settings.ratios)
-        result = replace(measured.result, settings=settings)
-        self._state.on_regions_measured(
-            scan, run, inputs, ResultWithRegions(result, measured.means)
-        )
+        settings = outcome.result.settings.replace(ratios=run.result.settings.ratios)
+        result = replace(outcome.result, settings=settings)
+        self._state.on_regions_measured(scan, run, inputs, ResultWithRegions(result, outcome.means))
 
     def _update_extent(self) -> None:
         """Start working out a voxel's extent, if the spectra or the point spread have changed."""

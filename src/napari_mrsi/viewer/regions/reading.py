@@ -60,14 +60,14 @@ class LayerContent(NamedTuple):
 
 
 def layer_reader(
-    layer: "Layer", frame: DisplayFrame, turn: SliceOrientation
+    layer: "Layer", frame: DisplayFrame, orientation: SliceOrientation
 ) -> Callable[[], LayerContent]:
     """Return a function that reads the layer's regions.
 
     Call `layer_reader` on the main thread, since it looks at the layer. The function that it
     returns does the slow work, and may run on any thread.
     """
-    matrix, origin_mm = layer_to_display_frame(layer, turn)
+    matrix, origin_mm = layer_to_display_frame(layer, orientation)
     info = layer_info(layer)
     if is_shapes_layer(layer):
         _update_shape_names(info, [np.array(corners, float) for corners in layer.data])

@@ -27,7 +27,7 @@ _RESTORING_TASK = "Reading the regions and the anatomy"
 
 
 class ResultRestorer(QObject):
-    """The observer that restores ``scan.arriving``, a result whose regions have no layers yet.
+    """The observer that restores ``scan.result_to_restore``, whose regions have no layers yet.
 
     A new layer always belongs to the current scan, so a result waits until its scan is current.
     """

@@ -37,7 +37,7 @@ def update_settings(scan: OpenScan, changes: dict[str, Any]) -> None:
     """Change fields of the scan's `FitSettings`, and read the prior knowledge if one is named."""
     old_settings = scan.settings
     fitter = changes.get("fitter", old_settings.fitter)
-    # `overridden` drops the old fitter's options if the fitter changes.
+    # `with_overrides` drops the old fitter's options if the fitter changes.
     settings = old_settings.with_overrides({"fitter": fitter}).replace(**changes)
 
     is_other_kind_of_model = (

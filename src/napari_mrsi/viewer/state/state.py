@@ -446,21 +446,20 @@ class State(StateSignals):
             reference_region_name=reference,
             result_to_restore=None,
         )
-        write(
-            scan, exported_regions_and_offset=scan.regions_and_offset
-        )  # these regions are not new work, so they need no export
+        # These regions are not new work, so they need no export.
+        write(scan, exported_regions_and_offset=scan.regions_and_offset)
         self.maps_changed.emit()
 
     def on_regions_measured(
-        self, scan: OpenScan, run: Run, key: tuple, measured: "ResultWithRegions | None" = None
+        self, scan: OpenScan, run: Run, key: tuple, outcome: "ResultWithRegions | None" = None
     ) -> None:
         """Store a run's regional values, and the ``key`` that says which regions they are for.
 
-        If ``measured`` is None, the run keeps the regional values that its result already has.
+        If ``outcome`` is None, the run keeps the regional values that its result already has.
         """
         write(run, regions_key=key)
-        if measured is not None:
-            write(run, result=measured.result, region_means_fit=measured.means)
+        if outcome is not None:
+            write(run, result=outcome.result, region_means_fit=outcome.means)
             if scan is self.scan and run is scan.run:
                 self.show_run(run)
 

@@ -41,8 +41,7 @@ class HeaderView(widgets.Table):
             return
         data = scan.shown_spectra
         if scan.voxel_extent and scan.voxel_extent.data.store is data.store:
-            data = (
-                scan.voxel_extent.data
-            )  # the same FIDs, but with the point spread among their facts
+            # These are the same FIDs, but with the point spread among their facts.
+            data = scan.voxel_extent.data
         delay_s = scan.run.result.scan_model.delay_s if scan.run else None
         self.fill([*fact_rows(data, delay_s), *header_rows(data)])

@@ -319,9 +319,8 @@ def _aligned_traces(
         spectrum = np.nan_to_num(np.interp(ppm, traces.ppm, traces.data[0]))
         return np.where(is_in_peak_range, spectrum, 0.0)
 
-    max_shift_ppm = (
-        scan.shown_spectra.sampling.nucleus_profile.max_drift_ppm / 2
-    )  # less than to the next peak
+    # The limit is less than the distance to the next peak.
+    max_shift_ppm = scan.shown_spectra.sampling.nucleus_profile.max_drift_ppm / 2
     shift_ppm = offset_between(
         peaks_on_main_axis(main_traces), peaks_on_main_axis(voxel_traces), ppm, max_shift_ppm
     )

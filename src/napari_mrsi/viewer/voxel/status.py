@@ -69,9 +69,8 @@ class StatusLine(QElidingLabel):
         if not estimates:
             return []
         value_text = headline(estimates)
-        if scan.describe_time(
-            map_name
-        ):  # in a time course, the region's value is not that of one frame
+        # In a time course, the region's value is not that of one frame.
+        if scan.describe_time(map_name):
             value_text += " over all frames"
         return [scan.run.name, region_name, value_text]
 
