@@ -17,11 +17,14 @@ demo: $(INSTALLED)
 	@sh .ci/system-packages --window
 	$(BIN)/napari-mrsi demo
 
-# The steps before pytest run side by side, so that no core waits.
+# The steps before pytest run side by side, so that no core waits. Each core is busy, so further
+# threads for linear algebra and OpenGL would only compete with each other.
+test: export OPENBLAS_NUM_THREADS = 1
+test: export LP_NUM_THREADS = 0
 test:
 	$(MAKE) -j2 setup
-	$(MAKE) -j2 compile-quest $(CHECKS) $(addprefix compile-,amares cfit frequency simplex varpro)
-	eval $(SCREEN) $(BIN)/pytest -n 2 --dist loadfile $(CHOSEN) $(TESTS)
+	$(MAKE) -j2 compile-quest $(CHECKS) $(addprefix compile-,cfit frequency simplex varpro)
+	eval $(SCREEN) $(BIN)/pytest -n 2 --dist loadgroup $(CHOSEN) $(TESTS)
 
 test-all:
 	$(MAKE) test CHOSEN=
@@ -66,7 +69,8 @@ lint: $(INSTALLED)
 	$(BIN)/mypy src
 	$(BIN)/lint-imports
 
-# Or each of pytest's two workers would compile every fitter.
+# Without this step, each of pytest's two workers would compile every fitter. AMARES is compiled
+# with any of them, because the survey uses it.
 compile-%: $(INSTALLED)
 	$(BIN)/python -m napari_mrsi.viewer.work.warm_up $* heart
 
@@ -76,7 +80,7 @@ packages: | $(BIN)/pip
 	@sh .ci/system-packages --tests
 
 $(INSTALLED): pyproject.toml napari.yaml $(shell find sample_data) | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile $(PINS) --editable ".[qt,cluster,dev,docs]"
+	sh .ci/install $(BIN)/python $(PINS)
 	@touch $@
 
 $(BIN)/pip:

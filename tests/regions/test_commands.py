@@ -62,7 +62,7 @@ def test_the_folder_holds_the_regions_and_repeats_without_their_files(study, tmp
     assert napari_mrsi.load_result(out).region_result.names == ("<b>wall", "=heart", "3")
 
 
-def test_a_cohort_has_one_tidy_table_and_plots_by_group(study, tmp_path):
+def test_a_cohort_has_one_tidy_table_and_plots_by_group(study, tmp_path, unrendered_reports):
     lines = [f"s{n}.nii,Quixote.nii,{group}" for n, group in enumerate(["hcm", "control", "hcm"])]
     (study / "scans.csv").write_text("\n".join(["data,regions,group", *lines]))
     words = "batch", study / "scans.csv", "--out", tmp_path, "--workers", 1

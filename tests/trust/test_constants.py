@@ -98,7 +98,9 @@ def test_the_brains_two_pools_of_pi_have_their_published_ph():
         ("muscle-31p", {"mg_pk": 3.9}, "mM"),
     ],
 )
-def test_magnesium_names_a_calibration_that_is_another_tissues(preset, constants, unit, tmp_path):
+def test_magnesium_names_a_calibration_that_is_another_tissues(
+    preset, constants, unit, tmp_path, unrendered_reports
+):
     data = scan(noisy(fid_of(MUSCLE), 0.3, 2))
     result = napari_mrsi.fit(data, prior=preset, phosphorus=constants)
     stored = napari_mrsi.load_result(napari_mrsi.save_result(result, tmp_path / "out"))

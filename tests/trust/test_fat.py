@@ -62,7 +62,7 @@ def test_fat_from_beyond_the_grid_keeps_the_usual_shapes():
     assert learned_fat(made._replace(fids=made.fids[4:12, 4:12])) is None
 
 
-def test_a_reopened_result_fits_with_the_same_fat(tmp_path):
+def test_a_reopened_result_fits_with_the_same_fat(tmp_path, unrendered_reports):
     made, result = fitted("saturated")
     export_result(result, tmp_path / "out")
     reopened, work = napari_mrsi.load_result(tmp_path / "out"), Work(1)

@@ -23,6 +23,8 @@ def _window():
     with pytest.MonkeyPatch.context() as patch:
         # The developer's own settings are neither read nor written.
         patch.setattr(settings, "_SETTINGS", settings.NapariSettings(config_path=None))
+        # Otherwise napari spends ten seconds compiling its own drawing of shapes.
+        settings.get_settings().experimental.triangulation_backend = "Pure python"
         # One test has fitters warmed up. In the others that would run beside their own fits.
         patch.setattr("napari_mrsi.viewer.work.warming._POLL_MS", 10**9)
         # These only put the drawing in order, and every wait for the window would pay for them.

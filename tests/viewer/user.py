@@ -1,5 +1,7 @@
 """Drives the real window by mouse and keyboard."""
 
+from contextlib import contextmanager
+
 from napari.utils.notifications import notification_manager
 from pyqtgraph.Qt import isQObjectAlive
 from qtpy.QtCore import QEvent, QPoint, QPointF, Qt, QTimer
@@ -24,12 +26,23 @@ class User:
         self.told, self.asked, self.agrees = [], [], True
         monkeypatch.setattr(notification_manager, "dispatch", self.told.append)
         monkeypatch.setattr(widgets, "confirm", self._answer)
-        self.bench.open_bar.show_layer_list(False)
-        QApplication.processEvents()
-        self.bench.window().layout().activate()
-        viewer.window.resize(1366, 768)  # napari's own docks may have stretched it
-        self.bench.lay_out()
-        self.wait()
+        with self._painting_once():
+            self.bench.open_bar.show_layer_list(False)
+            QApplication.processEvents()
+            self.bench.window().layout().activate()
+            viewer.window.resize(1366, 768)  # napari's own docks may have stretched it
+            self.bench.lay_out()
+            self.wait()
+
+    @contextmanager
+    def _painting_once(self):
+        """Paint the window after the block, and not at each step in it. OpenGL is slow here."""
+        window = self.bench.window()
+        window.setUpdatesEnabled(False)
+        try:
+            yield
+        finally:
+            window.setUpdatesEnabled(True)
 
     def _answer(self, parent, question, yes):
         self.asked.append(question)
@@ -69,8 +82,9 @@ class User:
         return self.state.tasks.is_idle and not any(timer.isActive() for timer in timers)
 
     def open(self, *paths):
-        for path in paths:
-            self.viewer.open(path, plugin="napari-mrsi")
+        with self._painting_once():
+            for path in paths:
+                self.viewer.open(path, plugin="napari-mrsi")
         self.wait()
 
     def press(self, button, *, choosing=None, wait=True):
