@@ -323,7 +323,7 @@ def _draw_regions(
         n_rows, n_columns = pixels.shape
         x = x_min + (np.arange(n_columns + 2) - 0.5) / n_columns * (x_max - x_min)
         y = y_min + (np.arange(n_rows + 2) - 0.5) / n_rows * (y_max - y_min)
-        for name in set(labels.names.values()):
+        for name in dict.fromkeys(labels.names.values()):
             numbers = [number for number in labels.names if labels.names[number] == name]
             is_inside = np.isin(pixels, numbers)
             if is_inside.any():

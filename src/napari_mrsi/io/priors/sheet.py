@@ -345,7 +345,8 @@ def with_prior_settings(prior: PriorKnowledge, **changes: Any) -> PriorKnowledge
     for part in _GAUSSIAN_PARTS:
         if part in changes:
             text = changes.pop(part)
-            changes["gaussian_hz"] = _with_part(prior.gaussian_hz, "linewidth_hz", part, text, [])
+            gaussian_hz = changes.get("gaussian_hz", prior.gaussian_hz)
+            changes["gaussian_hz"] = _with_part(gaussian_hz, "linewidth_hz", part, text, [])
     if reference := changes.get("reference"):
         changes["reference"] = (
             match_name(reference, [peak.name for peak in prior.peaks]) or reference
