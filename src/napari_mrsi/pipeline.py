@@ -386,6 +386,7 @@ class Job:
         yield from self.model.messages
         yield from scan_fitter.scan_model.messages
         yield from (Message.note("fitter", text) for text in fitter.notes)
+        yield from (Message.note("fitter-advice", text) for text in fitter._advice)
         yield from self._saturation_messages
 
 

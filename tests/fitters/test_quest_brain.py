@@ -134,7 +134,7 @@ def nulled_file(tmp_path, fid, **changes):
     return str(tmp_path / "nulled.nii.gz")
 
 
-def test_a_nulled_scan_is_cleaned_used_and_kept(tmp_path):
+def test_a_nulled_scan_is_cleaned_used_and_kept(tmp_path, unrendered_reports):
     fid, broad, signals = odd_subject()
     left = (1.5 * signals["PCr"] - 1.2 * signals["NAA"]) * np.exp(-((np.arange(512) / 133) ** 2))
     turned = np.exp(2j * np.pi * 9 * np.arange(512) / 1200 + 2j)
@@ -197,15 +197,17 @@ def test_short_echoes_are_led_to_quest(echo_s, advised):
 def test_the_report_says_what_was_done_and_how_to_do_as_the_paper(tmp_path):
     scan = one_voxel(noisy(odd_subject()[0], 2, 1))
     export_result(quest(scan), tmp_path / "out")
-    paragraph = (tmp_path / "out" / "report.html").read_text().split("<b>Methods.</b>")[1]
-    for words in ("penalised spline", "profile of measured", "--quest-background subtract"):
-        assert words in paragraph.split("</p>")[0]
+    page = (tmp_path / "out" / "report.html").read_text()
+    paragraph = page.split("<b>Methods.</b>")[1].split("</p>")[0]
+    for words in ("penalised spline", "profile of measured", "extension of the published QUEST"):
+        assert words in paragraph
+    assert "--quest-background subtract" in page and "--" not in paragraph
     paper = {"background": "subtract", "basis_lineshape": "lorentzian"}
     result = quest(scan, options=paper | {"normal_priors": False, "macromolecules": False})
     assert not any("beyond the QUEST paper" in note for note in result.notes)
 
 
-def test_covariances_on_disk_give_the_same_result(tmp_path, monkeypatch):
+def test_covariances_on_disk_give_the_same_result(tmp_path, monkeypatch, unrendered_reports):
     made = make_slice(size=8, seed=10)
     export_result(plain := fit_slice(made), tmp_path / "plain")
     monkeypatch.setattr(store, "IN_MEMORY_BYTES", 2**14)

@@ -157,6 +157,11 @@ class Fitter(ABC):
         return ()
 
     @property
+    def _advice(self) -> tuple[str, ...]:
+        """Return notes for the user that do not belong in the Methods paragraph."""
+        return ()
+
+    @property
     def idle_options(self) -> dict[str, str]:
         """Return the name of each option that has no effect in this fit, with the reason."""
         return {}

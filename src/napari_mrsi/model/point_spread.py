@@ -99,7 +99,7 @@ class PointSpread(NamedTuple):
         return np.sqrt(sum((axis_k / max((n - 1) // 2, 1)) ** 2 for axis_k, n in axes if n))
 
     def __str__(self) -> str:
-        """Return a description such as "16 × 16 phase-encoding steps, a Hamming filter"."""
+        """Return a description such as "16 × 16 phase-encoding steps and a Hamming filter"."""
         if not any(self.matrix):
             return "the nominal box"
         steps = " × ".join(str(n) for n in self.matrix if n)
@@ -107,7 +107,7 @@ class PointSpread(NamedTuple):
             steps += " weighted"
         elif self.elliptical:
             steps += " elliptical"
-        return f"{steps} phase-encoding steps, {self._describe_filter()}"
+        return f"{steps} phase-encoding steps and {self._describe_filter()}"
 
     def _describe_filter(self) -> str:
         """Return a description of the filter, by its name if it has one."""
@@ -116,8 +116,8 @@ class PointSpread(NamedTuple):
             return "no filter"
 
         text = "a radial" if self.radial else "a"
-        text += f" {name.title()} filter" if name else f" filter that falls to {self.edge:.0%}"
+        text += f" {name.title()} filter" if name else f" filter that tapers to {self.edge:.0%}"
         if (self.taper, self.reach) != (1, 1):
             taper_start = self.reach * (1 - self.taper)
-            text += f" from {taper_start:.2g} to {self.reach:g} of the largest k"
+            text += f" between {taper_start:.0%} and {self.reach:.0%} of the maximum k"
         return text

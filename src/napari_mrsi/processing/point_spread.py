@@ -112,7 +112,8 @@ def point_spread_message(data: Spectra) -> Message:
     grid that is large enough to be phase-encoded.
     """
     fact = data.acquisition.point_spread
-    text = f"The point spread was modelled as {fact.value}; this was {fact.origin_text}."
+    origin = "from the scan header" if fact.origin is Origin.HEADER else fact.origin_text
+    text = f"The point spread was modelled with {fact.value} ({origin})."
     matrix = fact.value.matrix if fact.value else (0, 0, 0)
     for axis, n_steps, n_voxels in zip("xyz", matrix, data.geometry.shape, strict=True):
         if any(matrix) and n_steps == 0 and n_voxels > 1:

@@ -135,8 +135,8 @@ def remove_water(data: Spectra, work: Work, half_width_ppm: float = 0.5) -> Spec
         return np.moveaxis(rows.reshape(time_last.shape), -1, 1)
 
     details = (
-        f"Residual water was removed by HSVD, from {water_ppm - half_width_ppm:g} to "
-        f"{water_ppm + half_width_ppm:g} ppm."
+        f"Residual water between {water_ppm - half_width_ppm:g} and "
+        f"{water_ppm + half_width_ppm:g} ppm was removed by Hankel singular value decomposition."
     )
     cleaned = transform_fids(data, work, "Removing water", subtract_water)
     step = Step(WaterRemoval.name, (half_width_ppm,))

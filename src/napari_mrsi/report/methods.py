@@ -9,8 +9,11 @@ import numpy as np
 from napari_mrsi.analysis.tissue_maps import FRACTION_MAPS
 from napari_mrsi.fitters import fitter_or_placeholder
 from napari_mrsi.model.acquisition import Origin
+from napari_mrsi.model.atp import atp_resonances
 from napari_mrsi.model.names import display_name
 from napari_mrsi.model.result import FitResult
+from napari_mrsi.model.verdict import MAX_SD_PERCENT
+from napari_mrsi.quantitation.adapt import effective_prior
 from napari_mrsi.report.privacy import Redact
 from napari_mrsi.runtime.version import __version__
 
@@ -19,6 +22,17 @@ _PREPROCESSING_CODES = ("step",)
 _FIT_CODES = ("basis-simulated", "sub-echoes-assumed", "fitter", "fat", "frames")
 _KINETICS_CODES = ("kinetics", "recovery-start")
 _POINT_SPREAD_CODES = ("point-spread",)
+
+_DERIVED_MAP_SENTENCES = {
+    "pH": "The pH was calculated from the chemical shift of Pi.",
+    " blood-corrected": "Blood-corrected ratios were obtained by subtracting a fixed fraction of "
+    "the 2,3-DPG signal from ATP.",
+    " saturation-corrected": "Saturation-corrected ratios were calculated from the repetition "
+    "time, the flip angle and assumed T1 values.",
+    " concentration": "Concentrations were calculated relative to the unsuppressed water signal, "
+    "with assumed water contents and relaxation times.",
+}
+"""The sentence for each kind of derived map, by the ending of the maps' names."""
 
 _AUTOMATIC_PRIOR_NAME = "auto"
 """The name of prior knowledge whose peaks were picked from the spectra."""
@@ -53,6 +67,7 @@ def paragraph(result: FitResult, redact: Redact) -> str:
         *_describe_model(result),
         *_describe_first_points(result),
         *_message_texts(result, _FIT_CODES),
+        *_describe_derived_maps(result),
         *_describe_uncertainty(result),
         *_message_texts(result, _KINETICS_CODES),
         *_message_texts(result, _POINT_SPREAD_CODES),
@@ -92,6 +107,7 @@ def _describe_model(result: FitResult) -> list[str]:
     sentences = [
         f"The spectra were fitted with the {method} method, using {model}.",
         f"The model included {_join_with_and(signals)}.",
+        *_describe_peaks(result),
     ]
     if extra_peaks:
         shifts = _join_with_and([f"{peak.ppm:.2f}" for peak in extra_peaks])
@@ -100,6 +116,37 @@ def _describe_model(result: FitResult) -> list[str]:
         else:
             subject = f"Further peaks at {shifts} ppm were"
         sentences.append(f"{subject} detected in the fit residuals and added to the model.")
+    return sentences
+
+
+def _describe_peaks(result: FitResult) -> list[str]:
+    """Return the sentences on the lineshape and the constraints of a list of peaks."""
+    if result.prior is None:
+        return []
+    lineshape = effective_prior(result.prior, result.settings.method, result.data).lineshape
+    sentences = [f"The peaks had {lineshape.capitalize()} lineshapes."]
+    if result.scan_model.needs_baseline_peaks and any(peak.baseline for peak in result.prior.peaks):
+        sentences.append("Broad background signals were fitted as additional peaks.")
+    if result.scan_model.learned_priors:
+        origin = ""
+        if result.data.geometry.n_voxels > 1:
+            origin = ", whose means and widths were estimated from the voxels with the most signal"
+        sentences.append(
+            f"Relative chemical shifts and linewidths were constrained by Gaussian priors{origin}."
+        )
+    return sentences
+
+
+def _describe_derived_maps(result: FitResult) -> list[str]:
+    """Return the sentences on ATP, pH, corrected ratios and concentrations, if there are any."""
+    sentences = []
+    if atp_resonances(result.metabolites) and "ATP" not in result.metabolites:
+        sentences.append(
+            "ATP was calculated as the inverse-variance weighted mean of its resonances."
+        )
+    for ending, sentence in _DERIVED_MAP_SENTENCES.items():
+        if any(name.endswith(ending) for name in result.derived_maps):
+            sentences.append(sentence)
     return sentences
 
 
@@ -122,7 +169,9 @@ def _describe_uncertainty(result: FitResult) -> list[str]:
     """Return the sentences on the SDs. They are not called CRLBs, which only some fitters give."""
     sentences = [
         "Standard deviations (SDs) were estimated from the covariance matrix of the fitted "
-        "parameters and propagated to sums and ratios to first order."
+        "parameters and propagated to sums and ratios to first order.",
+        f"Amplitudes and ratios with a relative SD above {MAX_SD_PERCENT}% were considered "
+        "unreliable.",
     ]
     if np.any(result.scan_model.adaptation.covariance):
         sentences.append(

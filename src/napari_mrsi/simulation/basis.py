@@ -72,7 +72,7 @@ def assemble_basis(
     sequence_title = SEQUENCE_TITLES[recipe.sequence or "pulse-acquire"]
     echo_text = f" with an echo time of {recipe.echo_time_ms:g} ms" if recipe.echo_time_ms else ""
     methods_text = (
-        f"The basis was simulated with ideal pulses for {sequence_title}{echo_text} "
+        f"The basis set was simulated with ideal pulses for {sequence_title}{echo_text} "
         f"at {sampling.frequency_mhz:.1f} MHz."
     )
     return BasisSet(

@@ -44,7 +44,7 @@ _BACKGROUND_TEXTS = {
     "constant": "modelled as a constant",
 }
 _LINESHAPE_TEXTS = {
-    "smooth": "one lineshape for all signals (a Voigt line times a smooth, fitted correction)",
+    "smooth": "a Voigt lineshape multiplied by a smooth fitted correction common to all signals",
     "voigt": "a Voigt lineshape",
     "lorentzian": "Lorentzian lines",
     "water": "the lineshape of each voxel's water signal (Popa et al.)",
@@ -90,17 +90,23 @@ class Quest(Fitter):
         """Return the sentences that describe this fit in the report's Methods paragraph."""
         low, high = self.model.range_ppm
         method = (
-            f"The spectrum was fitted from {low:.1f} to {high:.1f} ppm, with "
+            f"The fitted range was {low:.1f} to {high:.1f} ppm, with "
             f"{_LINESHAPE_TEXTS[self.options.basis_lineshape]}. The background was "
             f"{_BACKGROUND_TEXTS[self.options.background]}."
         )
-        flags = _flags_for_published_method(self.options)
-        if flags:
-            method += (
-                " These settings went beyond the QUEST paper, whose method corresponds to the "
-                f"options {' '.join(flags)}."
-            )
+        if self._advice:
+            method += " This model is an extension of the published QUEST method."
         return (method, *self.model.notes)
+
+    @property
+    def _advice(self) -> tuple[str, ...]:
+        """Return a note on how to get the paper's method, unless that method was used."""
+        flags = _flags_for_published_method(self.options)
+        if not flags:
+            return ()
+        return (
+            f"These settings go beyond the QUEST paper. For its method, add {' '.join(flags)}.",
+        )
 
     @cached_property
     def _problem(self) -> "Problem":

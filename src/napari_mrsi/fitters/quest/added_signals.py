@@ -97,7 +97,7 @@ def add_normal_priors(signals: SignalList, singlets: list[Singlet], is_enabled: 
     minor_names = ", ".join(signals.names[index] for index in minor_indices)
     signals.notes.append(
         "To stabilise the fit of neighbouring signals, weak priors (Student's t, 3 degrees of "
-        f"freedom; option normal_priors) were placed on the ratios of {minor_names} to creatine. "
+        f"freedom) were placed on the ratios of {minor_names} to creatine. "
         "Each of these signals was reported without the effect of its own prior."
     )
 
@@ -114,7 +114,9 @@ def add_macromolecules_and_lipids(
         adder.add_lipids()
     added_names = signals.names[n_before:]
     if added_names:
-        signals.notes.append(f"These signals were added to the basis: {', '.join(added_names)}.")
+        signals.notes.append(
+            f"The basis set was supplemented with the broad signals {', '.join(added_names)}."
+        )
 
 
 class _BroadSignalAdder:
