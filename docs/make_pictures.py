@@ -7,8 +7,13 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
+from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
+import nibabel
+import numpy as np
 from PIL import Image
 
 from napari_mrsi.viewer.work.fitting import fitting_of
@@ -27,14 +32,14 @@ def rest(state):
         QTest.qWait(700)
 
 
-def open_sample(name, theme):
+def open_sample(name, theme, samples=SAMPLES):
     import napari
 
     from napari_mrsi.viewer.launch import open_window
     from napari_mrsi.viewer.workbench import open_workbench
 
     napari.settings.get_settings().appearance.theme = theme
-    viewer = open_window(SAMPLES / name / "csi.nii.gz", SAMPLES / name / "anatomy.nii.gz", None)
+    viewer = open_window(samples / name / "csi.nii.gz", samples / name / "anatomy.nii.gz", None)
     state = open_workbench(viewer).state
     rest(state)
     return state
@@ -46,20 +51,27 @@ def take(state, name):
     Image.fromarray(picture[..., :3]).save(IMAGES / f"{name}.png", optimize=True)
 
 
-def heart():
+def save_figure(state, name):
+    """Save the viewer's figure for a paper, at half of its resolution."""
     from napari_mrsi.viewer.files.exporting import export_figure
 
+    path = IMAGES / f"{name}.png"
+    rest(state)
+    export_figure(state, path)
+    rest(state)
+    with Image.open(path) as whole:
+        small = whole.convert("RGB").reduce(2)
+    small.save(path, optimize=True)
+
+
+def heart():
     state = open_sample("heart", "dark")
     take(state, "opened")
     state.select_voxel(SEPTUM)
     fitting_of(state).fit_grid()
     take(state, "window")
-    export_figure(state, IMAGES / "figure.png")
-    rest(state)
+    save_figure(state, "figure")
     state.viewer.close()
-    with Image.open(IMAGES / "figure.png") as whole:
-        small = whole.convert("RGB").reduce(2)
-    small.save(IMAGES / "figure.png", optimize=True)
 
 
 def brain():
@@ -68,6 +80,52 @@ def brain():
     state.select_voxel(LESION, add=True)
     fitting_of(state).fit_grid()
     take(state, "brain")
+    state.viewer.close()
+
+
+def regions():
+    """The labels of the tumour guide, loaded in the Regions tab."""
+    from qtpy.QtWidgets import QFileDialog
+
+    from napari_mrsi.viewer.workbench import open_workbench
+
+    state = open_sample("brain", "dark")
+    fitting_of(state).fit_grid()
+    rest(state)
+    geometry = state.scan.original_spectra.geometry
+    x, y = (np.indices([4 * size for size in geometry.shape[:2]]) + 0.5) / 4 - 0.5
+    labels = np.zeros((*x.shape, 1), np.uint8)
+    labels[np.hypot(x - 4, y - 5) < 1.5] = 1
+    labels[np.hypot(x - 11, y - 5) < 1.5] = 2
+    finer = nibabel.affines.from_matvec(np.diag([0.25, 0.25, 1]), [-0.375, -0.375, 0])
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "labels.nii.gz")
+        nibabel.save(nibabel.Nifti1Image(labels, geometry.affine @ finer), path)
+        Path(folder, "labels.tsv").write_text("index\tname\n1\tLesion\n2\tOther side\n")
+        with mock.patch.object(QFileDialog, "getOpenFileName", return_value=(str(path), "")):
+            open_workbench(state.viewer).panel("Regions").load.click()
+        take(state, "regions")
+    state.viewer.close()
+
+
+def quest():
+    """The simulated short-echo slice of the tests."""
+    sys.path.append(str(SAMPLES.parent))
+    from napari_mrsi.io.scans.files import write_spectra
+    from tests import brain_slice, challenge, regional
+
+    phantom = brain_slice.make_slice(snr=60, seed=10)
+    scan = challenge.slice_scan(phantom)
+    scan = replace(scan, geometry=replace(scan.geometry, has_position=True))
+    anatomy = np.tensordot([0.6, 0.9, 0.4], phantom.tissues, 1)
+    with tempfile.TemporaryDirectory() as folder:
+        write_spectra(scan, Path(folder, "csi.nii.gz"))
+        regional.write_fine(Path(folder, "anatomy.nii.gz"), anatomy, (10, 10, 10), brain_slice.FINE)
+        state = open_sample("", "dark", Path(folder))
+        state.change_settings(ratios=["tCho/tNAA"])
+        state.select_voxel((7, 12, 0))
+        fitting_of(state).fit_grid()
+        save_figure(state, "quest")
     state.viewer.close()
 
 
@@ -95,6 +153,7 @@ def figures():
         "--plot",
         IMAGES / "planner.png",
     )
+    run("benchmarks.plots")
     for benchmark, *part in (["gabr", "curves"], ["santarelli"], ["dong"], ["lenkinski"]):
         run(f"benchmarks.{benchmark}", *part)
         for picture in (SAMPLES.parent / "benchmarks" / "output").glob(f"{benchmark}*.png"):
@@ -104,5 +163,5 @@ def figures():
 if __name__ == "__main__":
     os.environ["NAPARI_CONFIG"] = ""  # napari's defaults, and your own settings are left alone
     IMAGES.mkdir(exist_ok=True)
-    for name in sys.argv[1:] or ("heart", "brain", "calf", "figures"):
+    for name in sys.argv[1:] or ("heart", "brain", "regions", "quest", "calf", "figures"):
         globals()[name]()
