@@ -14,6 +14,7 @@ from napari_mrsi.analysis.drawing import Mark, drawing
 from napari_mrsi.analysis.maps import map_names, named_map
 from napari_mrsi.model.map import Map
 from napari_mrsi.model.verdict import RatioTerms
+from napari_mrsi.report.methods import paragraph
 from napari_mrsi.report.summary import summaries
 from tests import regional, series
 from tests.exam import made
@@ -149,3 +150,13 @@ def test_fat_that_is_taken_for_naa_does_not_pass_for_a_weak_voxel(size):
     assert result.amplitude("NAA").value[2, 2] > 100
     row = regional.rows(result)["1", "NAA", "mean"]
     assert row.left_out == 1 and row.value == pytest.approx(33, rel=0.03)
+
+
+def test_the_methods_give_the_constants_that_were_used_and_no_others(samples):
+    scan = samples / "heart" / "csi.nii.gz"
+    changed = {"blood_atp_per_dpg": 0.2, "ph_pka": 6.8, "t1_s": {"PCr": 4.4}}
+    text = paragraph(napari_mrsi.fit(scan, phosphorus=changed), str)
+    for words in ("0.2 times the 2,3-DPG signal", "calculated as 6.8 + log10", "PCr 4.4 s"):
+        assert words in text
+    text = paragraph(napari_mrsi.fit(scan, phosphorus={"blood_atp_per_dpg": 0}), str)
+    assert "blood" not in text

@@ -19,7 +19,7 @@ from napari_mrsi.model.atp import ATP_RESONANCES
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.geometry import Geometry, Image
 from napari_mrsi.model.messages import Message
-from napari_mrsi.model.names import match_name, normalise_name, parse_ratio, parse_sum
+from napari_mrsi.model.names import display_name, match_name, normalise_name, parse_ratio, parse_sum
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.quantitation.fit_model import FitModel
 from napari_mrsi.runtime.errors import MrsiError
@@ -123,7 +123,7 @@ class Saturation:
             )
 
         angle = "a flip angle map" if isinstance(flip, Image) else f"a flip angle of {flip:g}°"
-        t1_list = ", ".join(f"{name} {value:g} s" for name, value in t1_s.items())
+        t1_list = ", ".join(f"{display_name(name)} {t1:g} s" for name, t1 in t1_s.items())
         origins = ["the user" if settings.t1_s else "", source]
         origin = " and ".join(filter(None, origins))
         method = (

@@ -199,3 +199,10 @@ def has_concentration(name: str) -> bool:
     Macromolecules, lipids and automatically added peaks do not.
     """
     return molecule_of(name) not in ("MM", "Lip") and not is_extra_peak(name)
+
+
+def join_words(words: Sequence[str], conjunction: str = "and") -> str:
+    """Return the words as a phrase, such as "NAA, Cr and Cho"."""
+    if len(words) < 2:
+        return "".join(words)
+    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}"

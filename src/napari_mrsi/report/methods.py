@@ -10,7 +10,7 @@ from napari_mrsi.analysis.tissue_maps import FRACTION_MAPS
 from napari_mrsi.fitters import fitter_or_placeholder
 from napari_mrsi.model.acquisition import Origin
 from napari_mrsi.model.atp import atp_resonances
-from napari_mrsi.model.names import display_name
+from napari_mrsi.model.names import display_name, join_words
 from napari_mrsi.model.result import FitResult
 from napari_mrsi.model.verdict import MAX_SD_PERCENT
 from napari_mrsi.quantitation.adapt import effective_prior
@@ -24,11 +24,9 @@ _KINETICS_CODES = ("kinetics", "recovery-start")
 _POINT_SPREAD_CODES = ("point-spread",)
 
 _DERIVED_MAP_SENTENCES = {
-    "pH": "The pH was calculated from the chemical shift of Pi.",
-    " blood-corrected": "Blood-corrected ratios were obtained by subtracting a fixed fraction of "
-    "the 2,3-DPG signal from ATP.",
-    " saturation-corrected": "Saturation-corrected ratios were calculated from the repetition "
-    "time, the flip angle and assumed T1 values.",
+    "pH": "The pH was calculated as {method}.",
+    " blood-corrected": "Ratios were corrected for {method}.",
+    " saturation-corrected": "Ratios were corrected for {method}.",
     " concentration": "Concentrations were calculated relative to the unsuppressed water signal, "
     "with assumed water contents and relaxation times.",
 }
@@ -106,11 +104,11 @@ def _describe_model(result: FitResult) -> list[str]:
     signals = [display_name(name) for name in result.metabolites if name not in extra_names]
     sentences = [
         f"The spectra were fitted with the {method} method, using {model}.",
-        f"The model included {_join_with_and(signals)}.",
+        f"The model included {join_words(signals)}.",
         *_describe_peaks(result),
     ]
     if extra_peaks:
-        shifts = _join_with_and([f"{peak.ppm:.2f}" for peak in extra_peaks])
+        shifts = join_words([f"{peak.ppm:.2f}" for peak in extra_peaks])
         if len(extra_peaks) == 1:
             subject = f"A further peak at {shifts} ppm was"
         else:
@@ -138,15 +136,21 @@ def _describe_peaks(result: FitResult) -> list[str]:
 
 
 def _describe_derived_maps(result: FitResult) -> list[str]:
-    """Return the sentences on ATP, pH, corrected ratios and concentrations, if there are any."""
+    """Return the sentences on ATP, pH, corrections and concentrations."""
     sentences = []
     if atp_resonances(result.metabolites) and "ATP" not in result.metabolites:
         sentences.append(
             "ATP was calculated as the inverse-variance weighted mean of its resonances."
         )
     for ending, sentence in _DERIVED_MAP_SENTENCES.items():
-        if any(name.endswith(ending) for name in result.derived_maps):
-            sentences.append(sentence)
+        maps = [derived for name, derived in result.derived.items() if name.endswith(ending)]
+        if maps:
+            # The method of a corrected ratio reads "PCr/ATP, corrected for ...".
+            method = maps[0].method.split(", corrected for ", 1)[-1]
+            sentences.append(sentence.format(method=method))
+    sentences.append(
+        "Unless stated otherwise, amplitudes and ratios were not corrected for relaxation."
+    )
     return sentences
 
 
@@ -209,13 +213,6 @@ def _describe_regions(result: FitResult) -> list[str]:
             "Regional kinetic parameters were fitted to each region's mean time course."
         )
     return sentences
-
-
-def _join_with_and(words: list[str]) -> str:
-    """Return a list in words, such as "NAA, Cr and Cho"."""
-    if len(words) < 2:
-        return "".join(words)
-    return f"{', '.join(words[:-1])} and {words[-1]}"
 
 
 def citations(result: FitResult) -> list[tuple[str, str]]:

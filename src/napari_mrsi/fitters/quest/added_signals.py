@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from napari_mrsi.fitters.quest import brain_constants
 from napari_mrsi.fitters.quest.model import RatioPrior
 from napari_mrsi.model.basis import BasisSet, BroadLine, lacks_macromolecules
-from napari_mrsi.model.names import molecule_indices, molecule_of
+from napari_mrsi.model.names import join_words, molecule_indices, molecule_of
 from napari_mrsi.model.singlets import Singlet, find_misscaled_singlet
 from napari_mrsi.simulation import macromolecules
 
@@ -94,7 +94,7 @@ def add_normal_priors(signals: SignalList, singlets: list[Singlet], is_enabled: 
         molecule = str(molecule_of(signals.names[index]))
         ratio = brain_constants.MINOR_MM[molecule] / brain_constants.CREATINE_MM
         signals.priors.append(RatioPrior(index, creatine, ratio, ratio / 2, is_minor=True))
-    minor_names = ", ".join(signals.names[index] for index in minor_indices)
+    minor_names = join_words([signals.names[index] for index in minor_indices])
     signals.notes.append(
         "To stabilise the fit of neighbouring signals, weak priors (Student's t, 3 degrees of "
         f"freedom) were placed on the ratios of {minor_names} to creatine. "
@@ -115,7 +115,7 @@ def add_macromolecules_and_lipids(
     added_names = signals.names[n_before:]
     if added_names:
         signals.notes.append(
-            f"The basis set was supplemented with the broad signals {', '.join(added_names)}."
+            f"The broad signals {join_words(added_names)} were added to the basis set."
         )
 
 

@@ -9,6 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from napari_mrsi.model.names import join_words
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.reading import ReadingHints
 
@@ -26,8 +27,8 @@ class MissingFields(MrsiError):
         titles = [str(ReadingHints.model_fields[name].title).lower() for name in fields]
         flags = [f"--{name.replace('_', '-')}" for name in fields]
         error = cls(
-            f"The file gives no usable {_join_words(titles, 'or')}",
-            f"Give {_join_words(flags, 'and')} (in Python, {_join_words(fields, 'and')})",
+            f"The file gives no usable {join_words(titles, 'or')}",
+            f"Give {join_words(flags, 'and')} (in Python, {join_words(fields, 'and')})",
             source,
         )
         error.fields = tuple(fields)
@@ -88,10 +89,3 @@ def cut_short_error(size: int, expected_size: int, source: Path) -> MrsiError:
         f"The file is cut short: it has {size:,} bytes, and its header promises {expected_size:,}"
     )
     return MrsiError(cause, "Copy or export it again", source)
-
-
-def _join_words(words: Sequence[str], conjunction: str) -> str:
-    """Return the words as a phrase such as "a, b and c"."""
-    if len(words) == 1:
-        return words[0]
-    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}"
