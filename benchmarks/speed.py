@@ -1,4 +1,4 @@
-"""Every figure of docs/performance.md, one benchmark after another. It takes some 20 minutes.
+"""Runs the speed benchmarks one after another. It takes some 20 minutes.
 
 make benchmarks
 """

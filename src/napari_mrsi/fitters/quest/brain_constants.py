@@ -1,6 +1,6 @@
 """Normal values for the ¹H spectrum of human brain, which QUEST uses as starts and as priors.
 
-docs/quest.md gives the sources. Names that end in ``_MM`` are concentrations in mmol/l (mM),
+docs/quest-method.md gives the sources. Names that end in ``_MM`` are concentrations in mmol/l (mM),
 whereas signal names that start with "MM" are macromolecules.
 """
 

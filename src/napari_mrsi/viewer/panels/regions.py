@@ -100,7 +100,7 @@ class _RegionTable(widgets.Table):
         for row in row_numbers:
             self.selectionModel().select(self.model().index(row, 0), flags.Select | flags.Rows)
 
-    def share_width(self) -> None:
+    def set_column_widths(self) -> None:
         """Size the columns as usual, but give the first one extra room for the colours."""
         super().set_column_widths()
         for column in range(self.columnCount()):

@@ -29,7 +29,7 @@ class HeaderView(widgets.Table):
         super().showEvent(event)
         self._refresh()
 
-    def share_width(self) -> None:
+    def set_column_widths(self) -> None:
         """Give the columns fixed fractions of the width, since long texts wrap in this table."""
         for index, fraction in enumerate(_COLUMN_WIDTH_FRACTIONS):
             self.setColumnWidth(index, int(fraction * self.viewport().width()))
