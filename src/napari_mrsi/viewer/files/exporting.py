@@ -48,7 +48,7 @@ def export_run(
     # All of this is taken now, since the user may change it while the folder is being written.
     measure_regions = measurer_of(state).make_task(scan, run)
     regions_and_offset = scan.regions_and_offset
-    # The view records the offset.
+    # The anatomy is exported unmoved. The saved view records how far the user has moved it.
     anatomy = original_anatomy(scan.anatomy) if scan.anatomy else None
     view = _current_view(state)
 
@@ -89,8 +89,8 @@ def export_figure(state: State, path: Path) -> None:
     """Save a figure for a paper, in the background.
 
     The figure shows the displayed slice of the map over the anatomy, in the colours of the canvas.
-    It also shows the fitted spectrum and the value of the selected region, if that region has the
-    focus and has values, or otherwise of the selected voxel.
+    It also shows the fitted spectrum and the value of the selected voxel. If one region was
+    selected more recently than any voxel, and has values, it shows those of that region instead.
     """
     from napari_mrsi.report.figure import map_figure, save_figure
     from napari_mrsi.report.fits import draw_fit
@@ -164,7 +164,8 @@ def export_figure(state: State, path: Path) -> None:
 def _voxel_fit_and_caption(scan: OpenScan, displayed_map: Map) -> tuple[VoxelFit | None, str]:
     """Return the selected voxel's fit, and a caption with its value and any status other than ok.
 
-    Both come from the run whose map is drawn. A trial fit is used only if there is no run.
+    The fit comes from the displayed run, and the value from ``displayed_map``. If there is no run
+    but a trial fit, both come from the trial fit, and the value is that of its first default map.
     """
     voxel = scan.selected_voxel
     fit = scan.fit_at(voxel)
@@ -187,7 +188,7 @@ def _voxel_fit_and_caption(scan: OpenScan, displayed_map: Map) -> tuple[VoxelFit
 
 
 def _region_caption(scan: OpenScan, region_values: list[RegionValue]) -> str:
-    """Return a caption with a region's best estimate, and the voxels in its mean spectrum."""
+    """Return a caption with a region's best estimate, and the number of voxels averaged."""
     n_voxels = max(row.voxels for row in region_values)
     caption = f"{region_values[0].region}: {headline(region_values)}"
     caption += f"\nThe mean spectrum of {n_voxels} {'voxel' if n_voxels == 1 else 'voxels'}"
@@ -224,8 +225,8 @@ def export_spectrum(state: State, range_ppm: Range, path: Path) -> None:
     """
     scan = state.current_scan
     traces = scan.traces(scan.selected_voxel, state.display)
-    curves = {"data": traces.data[0]}
-    for voxel in reversed(scan.selected_voxels[:-1]):
+    curves = {"data": traces.data[0]}  # the traces are (voxel, ppm), with only one voxel
+    for voxel in reversed(scan.selected_voxels[:-1]):  # the other voxels, newest first
         voxel_traces = scan.traces(voxel, state.display)
         on_same_axis = np.interp(traces.ppm, voxel_traces.ppm, voxel_traces.data[0])
         curves[readout.voxel_index(voxel)] = on_same_axis

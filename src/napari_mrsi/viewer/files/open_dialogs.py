@@ -225,8 +225,8 @@ def _location(scan: ListedScan, folder: Path) -> str:
 class PickDialog(_OpenDialog):
     """A dialog that opens one index of an extra dimension, or each index, as a scan of its own.
 
-    ``boxes`` has a drop-down list for each dimension. Its entries are "all", "each", and then the
-    dimension's indices.
+    ``boxes`` has a drop-down list for each dimension with more than one index. Its entries are
+    "all", "each", and then the dimension's indices.
     """
 
     _ALL_ENTRY, _EACH_ENTRY, _FIRST_INDEX_ENTRY = range(3)

@@ -108,7 +108,10 @@ class BasisPanel(QWidget):
             write_basis(self.basis, path)
 
     def _refresh(self) -> None:
-        """Show the settings and, if they have changed, get the basis set in the background."""
+        """Show the settings, and get the basis set in the background.
+
+        That is skipped while the panel is hidden, or if the scan, file and recipe are unchanged.
+        """
         scan = self._state.scan
         for control in (self.file, self.folder, self.simulate, self.recipe):
             control.setEnabled(scan is not None)
@@ -129,7 +132,9 @@ class BasisPanel(QWidget):
 
         def load(_: Work) -> BasisSet | str:
             try:
-                # The delay is set to 0, because the FIDs in a basis file start at time zero.
+                # `recipe.facts` has the recipe's sequence, echo time and mixing time. Those that
+                # are set replace the scan's values. The delay is set to 0, because Save writes this
+                # basis set, and the FIDs in a basis file should start at time zero.
                 without_delay = data.with_corrections(recipe.facts | {"start_time_s": 0.0})
                 return basis_for(without_delay, Path(source) if source else None, recipe=recipe)
             except MrsiError as error:

@@ -28,7 +28,7 @@ _HINT = "A circle's diameter is its line's height, and its direction is the phas
 class CirclesPanel(QWidget):
     """The plot of the complex plane, beside the list ``peaks``, which picks one metabolite or all.
 
-    ``marker`` is a dot on the trajectory, at the shift where the user last clicked the spectrum.
+    ``marker`` is a dot on the trajectory, at the ppm where the user last clicked the spectrum.
     """
 
     def __init__(self, state: State) -> None:

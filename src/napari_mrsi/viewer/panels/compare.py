@@ -35,8 +35,9 @@ _MAX_CLICK_DISTANCE_PX = 12
 class ComparePanel(QWidget):
     """The choice of two runs and a map, beside their Bland-Altman plot.
 
-    The last two runs are compared until the user chooses others. A voxel counts only if it passes
-    the filter of the Maps panel in both runs.
+    The user can choose any two finished runs. Whenever the list of those runs changes, the last two
+    are chosen. A voxel counts only if, in both runs, it passes the filter of the Maps panel and its
+    value is not just an upper or a lower limit.
 
     Attributes
     ----------
@@ -109,7 +110,7 @@ class ComparePanel(QWidget):
         self._refresh()
 
     def _refresh(self) -> None:
-        """Update the lists and, if anything that it depends on has changed, the comparison."""
+        """Update the lists. Also redo the comparison, if any of its inputs has changed."""
         self._refresh_choices()
         inputs = (*self._pair, self._map_name, self.in_percent.isChecked(), self._state.map_filter)
         if inputs == self._last_inputs:
@@ -126,7 +127,7 @@ class ComparePanel(QWidget):
         self.save.setEnabled(has_voxels)
         self._draw()
         self.plot.enableAutoRange()
-        # The map is changed later, because other observers may not have had this signal yet.
+        # The difference map is changed later, since other observers may still await this Qt signal.
         self._state.tasks.post(self._update_difference_map)
 
     def _refresh_choices(self) -> None:
@@ -240,7 +241,11 @@ class ComparePanel(QWidget):
         return is_same_grid(scan.shown_spectra.geometry, self._pair[1].result.data.geometry)
 
     def _on_plot_clicked(self, event: Any) -> None:
-        """Select the voxel of the nearest point. A double click resets the zoom instead."""
+        """Select the voxel of the nearest point. A double click resets the zoom instead.
+
+        If the canvas shows another grid, run B is shown first. With Shift, the voxel is added to
+        the selection.
+        """
         if event.double():
             self.plot.enableAutoRange()
             return
@@ -281,7 +286,7 @@ class ComparePanel(QWidget):
         )
 
     def _update_difference_map(self) -> None:
-        """After the comparison has changed, redo the difference map if displayed, or remove it."""
+        """Redo the difference map if it is displayed. Otherwise remove it, as it is out of date."""
         if self._difference_map is None:
             return
         scan, name = self._difference_map

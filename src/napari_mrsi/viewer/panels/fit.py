@@ -87,7 +87,8 @@ class FitPanel(QWidget):
     def __init__(self, state: State) -> None:
         super().__init__()
         self._state = state
-        # The value of the setting `prior` for each entry of the list. An edited prior has "".
+        # The value of the setting `prior` for each entry of the list. An edited prior, or no prior,
+        # has "". The last entry is `_FROM_A_FILE`, which opens a dialog.
         self._prior_choices: list[str] = []
         self._fitter_of_options_form = ""
 
@@ -175,7 +176,11 @@ class FitPanel(QWidget):
             self._refresh_settings()  # this resets the list if the choice was cancelled or refused
 
     def _choose_kinetics(self, index: int) -> None:
-        """Set the kinetic model. For PCr recovery, a default ³¹P prior becomes that for muscle."""
+        """Set the kinetic model.
+
+        For PCr recovery in a ³¹P scan, this also chooses the preset for muscle, unless the user has
+        chosen or edited a prior.
+        """
         scan = self._state.current_scan
         kinetics = list(_KINETICS_LABELS)[index]
         changes: dict[str, Any] = {"dynamic": scan.settings.dynamic.replace(kinetics=kinetics)}
@@ -223,7 +228,7 @@ class FitPanel(QWidget):
         self.more.show_row("nulled_file", fitter.takes_basis)
         self.more.show_values(settings)
         self.groups.show_values(settings)
-        # The pyruvate model takes its T1s, flip angle and repetition time from this group too.
+        # The pyruvate model takes its T1s, flip angle and repetition time from "phosphorus" too.
         may_be_phosphorus = (
             scan is None or scan.original_spectra.sampling.nucleus_profile.is_phosphorus
         )
@@ -304,7 +309,10 @@ class FitPanel(QWidget):
 
 
 def _outdated_warning(scan: OpenScan) -> str:
-    """Return a warning if the selected voxel's values come from earlier settings."""
+    """Return a warning if the selected voxel's values come from earlier settings, and else "".
+
+    For a trial fit, only the choice of fitter is compared.
+    """
     if scan.trial_fit and scan.trial_fit.voxel == scan.selected_voxel:
         fitter_name = scan.trial_fit.result.settings.fitter
         if fitter_name != scan.settings.fitter:
@@ -319,8 +327,9 @@ def _table_rows(
 ) -> list[tuple[str, ...]]:
     """Return the table's rows for one voxel: any rates, then the ratios, then all other values.
 
-    ``user_maps`` names the maps that have layers, so that ratios which the user typed are listed
-    too. ``offset_ppm`` is subtracted from the shifts, so that they match the spectrum's axis.
+    ``user_maps`` names the run's maps that are in the viewer, so that ratios which the user typed
+    are listed too. ``offset_ppm`` is subtracted from the chemical shifts, so that they match the
+    spectrum's axis.
     """
     result = fit.result.for_voxel(fit.voxel)
     user_ratios = [name for name in user_maps if not name.startswith(_SECONDARY_MAP_PREFIXES)]
@@ -353,7 +362,8 @@ def _table_rows(
 def _rows_for_map(voxel_map: Map, result: FitResult, offset_ppm: float) -> list[tuple[str, ...]]:
     """Return the rows for one value. A long name and a long unit each get a row of their own.
 
-    ``voxel_map`` and ``result`` hold only the selected voxel.
+    A unit counts as long if it has a comma. ``voxel_map`` and ``result`` hold only the selected
+    voxel.
     """
     name = voxel_map.name
     voxel = 0, 0, 0

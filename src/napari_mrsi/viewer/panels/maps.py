@@ -1,7 +1,7 @@
 """The Maps panel, which chooses the displayed map, and filters out its poor voxels.
 
-Most maps belong to the displayed run (a fit of the grid). An *overlay* is a map that belongs to no
-run, such as the area under a part of the spectrum. The filter does not apply to overlays.
+Most maps belong to the displayed run (a fit of the grid). An *extra map* belongs to no run. An
+example is the area under a part of the spectrum. The filter does not apply to extra maps.
 """
 
 import numpy as np
@@ -144,7 +144,7 @@ class MapsPanel(QWidget):
 
 
 def _available_maps(scan: OpenScan) -> list[str]:
-    """Return the names of the ratios and sums shown so far, the run's maps, and the overlays."""
+    """Return the names of the ratios and sums shown so far, the run's maps and the extra maps."""
     if scan.run is None:
         return list(scan.extra_maps)
     ratios_and_sums = [

@@ -187,7 +187,10 @@ class PlannerPanel(QWidget):
         self._show_plan(None, "Fitting the pilot…")
 
     def _inputs_for_scan(self, scan: OpenScan, source: str) -> tuple[PlanSettings, dict[str, Any]]:
-        """Return the planner's settings, and the fit's prior and mask, for a real pilot scan."""
+        """Return the planner's settings, and the fit's prior and mask, with a scan as the pilot.
+
+        This also hides the displayed run if its grid is not the one that will be fitted.
+        """
         if not is_same_grid(
             scan.shown_spectra.geometry, (scan.shifted_spectra or scan.original_spectra).geometry
         ):
@@ -262,7 +265,10 @@ class PlannerPanel(QWidget):
         self._set_ticks(is_y_logarithmic=not is_percentage)
 
     def _draw_percentages(self, plan: "Plan", curve_name: str) -> tuple[int, ...]:
-        """Draw the percentage of voxels or of failed fits, and return the averages plotted."""
+        """Draw the percentage of the voxels that reach the wanted error, or of the fits that fail.
+
+        Return the numbers of averages at which the curve has points.
+        """
         plot = self.plot
         if curve_name == _VOXELS_CURVE:
             points = list(plan.shares)
@@ -276,7 +282,10 @@ class PlannerPanel(QWidget):
         return averages
 
     def _draw_errors(self, plan: "Plan", quantity_index: int) -> tuple[int, ...]:
-        """Draw one quantity's error, Cramér-Rao bound and bias, and return the averages plotted."""
+        """Draw one quantity's RMS error, its Cramér-Rao bound and the magnitude of its bias.
+
+        Return the numbers of averages at which the curves have points.
+        """
         plot = self.plot
         colours = plot.colours
         rows = plan.curve(*plan.quantities[quantity_index])

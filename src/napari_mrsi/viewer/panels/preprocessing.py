@@ -28,7 +28,7 @@ _PREVIEW_TASK = "Preprocessing"
 _MAX_AUTOMATIC_PREVIEW_SAMPLES = 2**23
 """A scan with more samples in all is preprocessed only when the user presses Preview."""
 _PAST_WATER_PPM = 5.4
-"""If the spectra have a water peak, the plot reaches up to this shift, to include that peak."""
+"""For a ¹H scan, the plot reaches up to this chemical shift, to include the water peak."""
 
 
 class PreprocessingPanel(QWidget):
@@ -97,7 +97,10 @@ class PreprocessingPanel(QWidget):
             self.plot.set_range((low, high), tuple(sampling.ppm_axis()[[0, -1]]))
 
     def _refresh(self) -> None:
-        """Show the settings and, if they have changed, start a new preview."""
+        """Show the settings and, if the scan, settings or prior have changed, renew the preview.
+
+        A hidden panel waits until it is shown. A large scan waits until the user presses Preview.
+        """
         scan = self._state.scan
         self.form.setEnabled(scan is not None)
         steps = scan.settings.processing if scan else ProcessingSettings()
@@ -155,12 +158,12 @@ class PreprocessingPanel(QWidget):
             text = outcome
         else:
             self.preprocessed = outcome
-            raw = self._last_inputs[0]
+            raw = self._last_inputs[0]  # the spectra before the steps
             new_texts = [
                 message.text for message in outcome.messages if message not in raw.messages
             ]
             text = " ".join(new_texts) or "These spectra will be fitted as they are."
-            fids_per_voxel = prod(raw.store.shape[2:])
+            fids_per_voxel = prod(raw.store.shape[2:])  # the axes after (voxel, time)
             if fids_per_voxel > 1:
                 text += " The grey spectrum is the voxel's first FID."
         self.message_label.setText(text)

@@ -1,9 +1,10 @@
 """The Regions panel, in which the user makes regions of interest and reads their values.
 
-The panel only displays and passes on the user's actions. The regions are napari layers, which
-`viewer.regions.rows` lists and `viewer.regions.measuring` measures. A region has up to three
-*estimates* of each map (unmixed, mean spectrum and mean). The table shows the best one, and the
-text below the table gives the others.
+The panel shows the values, and passes the user's actions on. The regions are in napari layers;
+`viewer.regions.rows` lists them and `viewer.regions.measuring` measures them. A region has up to
+three *estimates* of each map: the unmixed value, the fit of its mean spectrum, and the mean of its
+voxels' values. The table shows the best one. If one region is selected, the text below the table
+gives its other estimates.
 """
 
 from dataclasses import replace
@@ -234,7 +235,8 @@ class RegionsPanel(QWidget):
 
         def read(_: Work) -> tuple[LabelImage, PlacedArray]:
             (labels,) = read_regions(path, name_by_title=True)
-            if not is_on_grid(labels.image, frame):  # they belong to the anatomy, and move with it
+            # Labels that are not on the scan's grid belong to the anatomy, and move with it.
+            if not is_on_grid(labels.image, frame):
                 labels = replace(labels, image=labels.image.with_translation(offset_mm))
             return labels, labels_in_display_frame(labels, frame)
 

@@ -76,7 +76,8 @@ class RunsPanel(QWidget):
         scan = self._state.current_scan
         run = fitting_of(self._state).finished_run()
 
-        # Flags can only name files. Inputs made in the viewer must come from an exported run.json.
+        # A flag cannot hold a prior, a mask or regions that were made in the viewer. These must
+        # come from an exported run.json.
         record_path = None
         has_viewer_regions = scan.regions_fingerprint and not run.result.settings.regions
         if not run.is_repeatable_from_files or has_viewer_regions:

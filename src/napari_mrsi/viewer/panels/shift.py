@@ -88,7 +88,7 @@ class _AxisControls(QWidget):
             box.setAlignment(Qt.AlignmentFlag.AlignCenter)
             box.valueChanged.connect(partial(self._on_value_changed, axis))
 
-            row = 2 - axis  # the last axis, left to right, is at the top
+            row = 2 - axis  # the last axis, which is the left-right one, gets the top row
             for column, widget in enumerate((self.labels[axis], slider, box)):
                 layout.addWidget(widget, row, column)
 
@@ -198,6 +198,7 @@ class ShiftPanel(QWidget):
         self._state.change_settings(grid_shift=tuple(file_shift))
 
     def _move_anatomy(self, offset_mm: list[float]) -> None:
+        """Set the anatomy's offset, which is given toward (superior, anterior, right)."""
         move_anatomy(self._state, _SCANNER_FRAME.to_scanner(offset_mm))
 
     def _refresh(self) -> None:

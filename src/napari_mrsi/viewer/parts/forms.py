@@ -209,7 +209,10 @@ class Form(QWidget):
             self._apply_edit(key, lambda: str(path))
 
     def _apply_edit(self, key: str, get_value: Callable[[], Any]) -> None:
-        """Pass a field's new value to ``on_change``. If either step fails, keep the old value."""
+        """Get a field's new value from ``get_value``, and pass it to ``on_change``.
+
+        If either function raises `MrsiError`, show the error and keep the old value.
+        """
         old_value = self._values[key]
         try:
             self._values[key] = get_value()

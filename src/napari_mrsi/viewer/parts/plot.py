@@ -1,6 +1,6 @@
 """pyqtgraph plots in the colours of napari's theme: a general `Plot`, and the `SpectrumPlot`.
 
-Other modules import pyqtgraph, ``pg``, from here, so that it is loaded after qtpy.
+Other modules can import pyqtgraph, ``pg``, from here, so that it is loaded after qtpy.
 """
 
 import html
@@ -69,12 +69,13 @@ class Plot(pg.PlotWidget):
 class _SpectrumBox(pg.ViewBox):
     """The area of a spectrum's plot, which handles the mouse.
 
-    A drag with the left button marks a range of ppm. Any other drag pans, and the wheel zooms.
+    A drag with the left button marks a range of ppm. A drag with another button, with a key such as
+    Shift, or on an axis pans. The wheel zooms.
 
     Attributes
     ----------
     clicked
-        Sends the ppm of a click.
+        Sends the ppm of a click with the left button.
     dragged
         Sends the ppm at the start of the drag, the ppm now, and whether the drag has ended.
     double_clicked
@@ -185,7 +186,11 @@ class SpectrumPlot(Plot):
         return low, high
 
     def set_range(self, range_ppm: Range, limits: Range | None = None) -> None:
-        """Show a range of ppm. For a new axis, pass its ends as ``limits`` for the zoom."""
+        """Show a range of ppm.
+
+        For a new axis, pass its (low, high) ends as ``limits``. The user then cannot zoom or pan
+        beyond them, and any vertical scale that was kept is forgotten.
+        """
         if limits is not None:
             self._spectrum_limits = None
             self.box.setLimits(xMin=limits[0], xMax=limits[1], minXRange=np.ptp(limits) / _MAX_ZOOM)
@@ -268,7 +273,10 @@ class SpectrumPlot(Plot):
         self.scene().prepareForPaint()
 
     def _value_range(self, keys: Sequence[str], low_ppm: float, high_ppm: float) -> Range:
-        """Return the lowest and highest value of some curves between two shifts, including zero."""
+        """Return the (lowest, highest) value of some curves in a range of ppm.
+
+        The returned interval is widened, if necessary, so that it includes zero.
+        """
         pieces = [np.zeros(1)]
         for key in keys:
             ppm, values = self.curves[key].getData()

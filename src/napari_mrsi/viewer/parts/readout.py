@@ -38,8 +38,8 @@ def voxel_volumes(geometry: Geometry, extent: Extent) -> str:
 def sd_percent(value_map: Map, voxel: Voxel) -> str:
     """Return a voxel's SD as a percentage of its value, which papers call the CRLB in per cent.
 
-    The text is empty if the value is zero or missing, or if a percentage of it has no meaning, as
-    for pH. Such a map has a ``max_sd``.
+    The text is empty if the map has no SD, or if the value is zero or missing. It is also empty if
+    the map has a ``max_sd``, as pH does, since a percentage of such a value has no meaning.
     """
     if value_map.sd is None or value_map.max_sd is not None:
         return ""

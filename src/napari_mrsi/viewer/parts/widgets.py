@@ -113,6 +113,7 @@ def row(*parts: Part, stretch: Sequence[int] = ()) -> QHBoxLayout:
     """Return a layout with the parts side by side.
 
     ``stretch`` has the weights by which the first parts divide any spare room; the others have 0.
+    A gap (None) has a weight of at least 1.
     """
     layout = QHBoxLayout()
     _add_parts(layout, parts, stretch)
@@ -154,7 +155,7 @@ def scrolled(content: QWidget | QLayout) -> QScrollArea:
 
 
 class Fold(QWidget):
-    """A heading that the user clicks to show or hide a widget beneath it. It starts hidden."""
+    """A heading that the user clicks to show or hide a widget, which is hidden at first."""
 
     def __init__(self, title: str, content: QWidget, tooltip: str = "") -> None:
         super().__init__()
@@ -266,8 +267,8 @@ class Table(QTableWidget):
         for column_index in visible_columns:
             widths_px[column_index] = self.horizontalHeader().sectionSizeHint(column_index)
 
-        # Cells of one column come first. A cell that spans several columns then widens the last of
-        # them, but only if they are together too narrow for its text.
+        # Cells that span a single column are measured first. A cell that spans several columns then
+        # widens the last of them, but only if they are together too narrow for its text.
         cells = [
             (self.columnSpan(row_index, column_index), row_index, column_index)
             for row_index in range(self.rowCount())

@@ -71,7 +71,10 @@ class CourseView(QWidget):
             self._legend.setHtml(hint)
 
     def _draw_amplitudes(self, fit: VoxelFit, times_s: Floats) -> None:
-        """Draw each signal's amplitudes as dots, and the kinetic model's fit as a line."""
+        """Draw the amplitudes as dots, and any kinetic model's fit as a line.
+
+        `plotted_courses` picks the signals: those with a kinetic model, and those that vary most.
+        """
         colours = self.curves.colours
         legend_entries = []
         for signal, colour in zip(

@@ -13,7 +13,8 @@ from napari_mrsi.viewer.state.state import State
 class FidView(Plot):
     """A plot of the FID's real and imaginary parts, and of the real part of the fit.
 
-    The FID is drawn as it is stored, without the display's phase correction and line broadening.
+    The FID is drawn without the display's phase correction and line broadening. After a fit, it is
+    the preprocessed FID. The time axis starts at the delay.
     """
 
     def __init__(self, state: State) -> None:

@@ -32,7 +32,10 @@ class Remedy(NamedTuple):
 
 
 def _panel_remedy(button_text: str, panel_title: str) -> Remedy:
-    """Return a remedy that brings a panel to the front."""
+    """Return a remedy that brings a panel to the front.
+
+    The title "Settings" stands for the Fit panel with "More settings" unfolded.
+    """
     return Remedy(button_text, lambda state: state.panel_requested.emit(panel_title))
 
 
@@ -68,7 +71,7 @@ REMEDIES: dict[str, Remedy] = {
 }
 """The remedies, by the code of their message."""
 _NOTES_WITH_REMEDY = ("basis-advised", "prior-assumed")
-"""With all other codes, a remedy is offered only if the message is a warning and not a note."""
+"""The codes whose remedy is offered for a note too. Other remedies are only for warnings."""
 
 
 def messages_of(state: State) -> Iterator[Message]:

@@ -196,7 +196,7 @@ class SpectrumView(QWidget):
 
     def _draw_curves(self, scan: OpenScan, traces: Traces, display: DisplaySettings) -> None:
         """Draw the last selected voxel's ``traces``, with any other selected voxels overlaid."""
-        # The voxels are taken from the newest to the oldest, as are their colours on the canvas.
+        # As on the canvas, the colours are given out from the newest selected voxel to the oldest.
         other_voxels = reversed(scan.selected_voxels[:-1])
         other_spectra = []
         legend: list[tuple[str, str | None]] = [(readout.voxel_index(scan.selected_voxel), None)]
@@ -304,8 +304,8 @@ def _aligned_traces(
 ) -> Traces:
     """Return another voxel's spectrum, shifted in ppm so that it lines up with ``main_traces``.
 
-    The shift is found by cross-correlation. None is applied if the user has chosen the scan's own
-    axis, or if both voxels have fits, since the referenced axis then lines them up already.
+    The offset is found by cross-correlation. The spectrum is not shifted if the user has chosen the
+    scan's own axis. Nor is it if both voxels have fits, since the referenced axis lines them up.
     """
     voxel_traces = scan.traces(voxel, display)
     if not display.referenced or (scan.fit_at(voxel) and scan.fit_at(scan.selected_voxel)):
@@ -319,7 +319,7 @@ def _aligned_traces(
         spectrum = np.nan_to_num(np.interp(ppm, traces.ppm, traces.data[0]))
         return np.where(is_in_peak_range, spectrum, 0.0)
 
-    # The limit is less than the distance to the next peak.
+    # The search is limited, so that a peak is not lined up with a neighbouring peak.
     max_shift_ppm = scan.shown_spectra.sampling.nucleus_profile.max_drift_ppm / 2
     shift_ppm = offset_between(
         peaks_on_main_axis(main_traces), peaks_on_main_axis(voxel_traces), ppm, max_shift_ppm

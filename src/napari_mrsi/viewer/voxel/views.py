@@ -62,7 +62,10 @@ class VoxelViews(QWidget):
         self.spectrum.setEnabled(self._stack.currentIndex() in _VIEWS_WITH_SPECTRA)
 
     def _on_runs_changed(self) -> None:
-        """Go from the spectrum to the time course when a time course is shown, and back after."""
+        """Switch to the Time course view when a run with frames appears, and back when it goes.
+
+        This happens only while the Spectrum or the Time course view is shown.
+        """
         has_time_course = bool(self._state.scan and self._state.scan.n_frames)
         has_changed = has_time_course != self._has_time_course
         if has_changed and self._stack.currentIndex() in _VIEWS_WITH_SPECTRA:

@@ -79,7 +79,7 @@ class PriorEdits(QObject):
 
     @property
     def run_prior(self) -> PriorKnowledge | None:
-        """The prior knowledge of the displayed run, or None if it is the same as `prior`.
+        """The displayed run's prior knowledge, or None if there is none or it equals `prior`.
 
         It differs, for example, if the run found its peaks automatically.
         """
@@ -166,7 +166,10 @@ class PriorEdits(QObject):
         self._record_version()
 
     def _restore(self, version: _PriorVersion) -> None:
-        """Make a version current. An unedited one is read from its source, if that is unchanged."""
+        """Make a version current.
+
+        An unedited version is read from its preset or file again, if that still has the same prior.
+        """
         try:
             source_prior = prior_for(version.source, self.state.current_scan.original_spectra)
             matches_source = _are_equal(source_prior, version.prior)

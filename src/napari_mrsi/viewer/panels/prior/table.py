@@ -172,7 +172,10 @@ class PeakTable(widgets.Table):
 
 
 def _fitted_value_text(fit: VoxelFit | None, metabolite: str, field: str) -> str:
-    """Return one fitted value of a metabolite as text, or "" if the metabolite has no fit."""
+    """Return one fitted value of a metabolite as text, or "" if no fit has that metabolite.
+
+    The voxel's B0 shift is subtracted from a chemical shift.
+    """
     if fit is None or metabolite not in fit.result.metabolites:
         return ""
     result, voxel = fit
