@@ -205,7 +205,7 @@ class ActionBar(QWidget):
             export_run(self._state, folder, overwrite=has_result)
 
     def _refresh(self) -> None:
-        """Enable the buttons that can be used now, and show the newest task's progress."""
+        """Enable the buttons that can be used now, and show the newest task that is not quiet."""
         scan, running = self._state.scan, self._state.tasks.running
         self.fit_grid.setEnabled(scan is not None and GRID_FIT_TASK not in running)
         self.fit_voxel.setEnabled(scan is not None)

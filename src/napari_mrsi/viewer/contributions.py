@@ -35,6 +35,7 @@ def read(path: str | Sequence[str]) -> list[LayerData]:
     """Read spectra, anatomical images or result folders, and return a layer for each.
 
     A file that needs an answer from the user, such as which scan to take, opens a dialog instead.
+    If there is a viewer, its workbench is opened too.
     """
     import napari
 
@@ -53,6 +54,7 @@ def read(path: str | Sequence[str]) -> list[LayerData]:
         else:
             add_or_ask(workbench.state, outcome)
     # Images go last, because an anatomy is attached to the scan that was added before it.
+    # Item 2 of a `LayerData` is the type of the layer.
     return sorted(layers, key=lambda layer: layer[2] == "image") or [_NO_LAYERS]
 
 
@@ -74,7 +76,8 @@ def calf_sample() -> list[LayerData]:
 def write_map(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     """Write a map layer as NIfTI: unfiltered, on the scan's own grid and with its affine.
 
-    napari passes the layer's ``data``, but the values are taken from the state instead.
+    napari passes the layer's ``data``, but the values are taken from the state instead. A map that
+    changes over time is written with all its frames.
     """
     from napari_mrsi.io.images import write_image
 
@@ -87,7 +90,10 @@ def write_map(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
 
 
 def write_spectra(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
-    """Write the spectra of a grid layer's scan as NIfTI-MRS; for other layers, the shown scan's."""
+    """Write a scan's spectra as NIfTI-MRS, as they were opened and without the grid shift.
+
+    A grid layer stands for its own scan. Any other layer of the plugin stands for the shown scan.
+    """
     from napari_mrsi.io.scans.files import write_spectra as write_nifti_mrs
 
     state, (kind, identifier) = _state_and_layer_key(attributes)

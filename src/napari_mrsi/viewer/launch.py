@@ -37,6 +37,7 @@ def run(data: Path | None, anatomy: Path | None = None, result: FitResult | None
     """Open the viewer, and return when the user has closed it.
 
     ``data`` is a scan or a result folder. ``result`` is a fit of that scan, to be shown as a run.
+    ``anatomy`` is the image to show under it.
     """
     if not any(map(find_spec, _QT_BINDINGS)):
         raise MrsiError("The viewer needs Qt", 'Install it with: pip install "napari-mrsi[qt]"')
@@ -101,7 +102,10 @@ def open_window(data: Path | None, anatomy: Path | None, result: FitResult | Non
 
 
 def fill_screen(workbench: "Workbench") -> None:
-    """Enlarge the main window to the screen. On a small screen, hide napari's list of layers."""
+    """Enlarge the main window to the screen, but at most to `_MAX_WINDOW_SIZE_PX`.
+
+    On a narrow screen, also hide napari's list of layers.
+    """
     from qtpy.QtCore import QSize
 
     window = workbench.window()

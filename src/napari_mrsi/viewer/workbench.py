@@ -4,7 +4,7 @@
 │             │ OpenBar: the scan, its anatomy and the plane       │
 │ SidePlanes: ├────────────────────────────────────────────────────┤
 │ two more    │ VoxelViews: the status line, above the spectrum,   │
-│ slices      │ the FID, the header or the warnings                │
+│ slices      │ the FID, header, time course or warnings           │
 │ through     ├────────────────────────────────────────────────────┤
 │ the voxel   │ Tabs: Prepare, Fit, Maps, Regions, Runs            │
 │             ├────────────────────────────────────────────────────┤
@@ -48,8 +48,8 @@ _MAX_CONTROLS_WIDTH_PX = 720
 class Workbench(QWidget):
     """The dock's contents.
 
-    Closing the dock stops any background work. The scans and runs belong to the viewer's `State`,
-    so they are still there when the dock is opened again.
+    Closing the dock cancels the background tasks and switches off the live fit. The scans and runs
+    belong to the viewer's `State`, so they are still there when the dock is opened again.
     """
 
     def __init__(self, napari_viewer: "Viewer") -> None:
@@ -81,7 +81,11 @@ class Workbench(QWidget):
         self._is_replaced = False
 
     def lay_out(self) -> None:
-        """Give the dock the width that it needs, and zoom the grid to the remaining canvas."""
+        """Give the dock the width that it needs, and zoom the grid to the remaining canvas.
+
+        The first call for a main window also installs that window's `CloseGuard`,
+        `OpenGlContextGuard` and `MouseCheck`.
+        """
         dock, window = self.parentWidget(), self.window()
         if not (isinstance(dock, QDockWidget) and isinstance(window, QMainWindow)):
             return
@@ -104,8 +108,9 @@ class Workbench(QWidget):
     def _replace_other_workbenches(self) -> None:
         """Remove any earlier workbench from the main window, and lay this one out.
 
-        napari's menu and its functions for scripts name the dock differently, so napari may open a
-        second workbench.
+        napari recognises an open dock by its name. But `add_plugin_dock_widget`, which scripts
+        call, gives the dock another name than the Plugins menu does. So napari may open a second
+        workbench beside the first.
         """
         for workbench in self.window().findChildren(Workbench):
             if workbench is not self:

@@ -53,7 +53,7 @@ class AnatomyLayer(QObject):
     """Keeps the anatomy's layer up to date.
 
     Reslicing takes about a second, so the last few resliced images are cached. They are also
-    reused when the grid or the anatomy is shifted, since a shift changes only their origin.
+    reused when the grid is shifted or the anatomy is moved, since that changes at most the origin.
     """
 
     def __init__(self, state: State, stack: LayerStack) -> None:
@@ -67,6 +67,7 @@ class AnatomyLayer(QObject):
         state.runs_changed.connect(self._redraw_if_cine)
 
     def _draw(self) -> None:
+        """Draw the anatomy, store it in ``state.resliced_anatomy``, and give its warnings."""
         state, previous = self._state, self._drawn_anatomy
         image, frame = state.anatomy, state.display_frame
         if image is None or frame is None:
@@ -145,6 +146,7 @@ def _thicken_single_slice(placed: PlacedArray, frame: DisplayFrame, axis: int) -
     """
     is_slice_axis = np.arange(3) == axis
     voxel_at_same_depth = frame.voxel_at(np.where(is_slice_axis, placed.origin_mm, frame.middle_mm))
+    # `axis - 3` counts from the end, to skip the time axis of a cine.
     if placed.array.shape[axis - 3] != 1 or voxel_at_same_depth is None:
         return placed
     return placed._replace(

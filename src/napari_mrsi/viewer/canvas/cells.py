@@ -47,7 +47,9 @@ def paint_slice(
 ) -> PlacedArray:
     """Return an RGBA image of the spectra in one slice of the grid, all on one vertical scale.
 
-    The slice is number ``index`` along the axis ``axis`` of the display frame.
+    The slice is number ``index`` along the axis ``axis`` of the display frame. ``peaks_ppm`` is the
+    range of chemical shifts to draw if ``display`` sets none. The image's array has the three axes
+    of the display frame, with a length of 1 along ``axis``, and then the four colour channels.
     """
     frame = DisplayFrame.of(data.geometry)
     plane_axes = list(up_and_left_axes(axis))
@@ -88,6 +90,7 @@ def _column_extremes(voxel_traces: Traces, column_edges_ppm: Floats) -> Floats:
     curves = np.array([spectra] if fits is None else [spectra, fits])
     first_samples = np.clip(np.searchsorted(ppm, column_edges_ppm), 0, len(ppm) - 1)
     # Each column also includes the first sample of the next column, so that a curve has no gaps.
+    # `reduceat` also gives a value for the samples beyond the last edge, which `[..., :-1]` drops.
     next_values = curves[..., first_samples[1:]]
     lowest = np.minimum(np.minimum.reduceat(curves, first_samples, -1)[..., :-1], next_values)
     highest = np.maximum(np.maximum.reduceat(curves, first_samples, -1)[..., :-1], next_values)
@@ -97,6 +100,7 @@ def _column_extremes(voxel_traces: Traces, column_edges_ppm: Floats) -> Floats:
 def _paint_cells(extremes: Floats, height: int) -> NDArray[np.uint8]:
     """Return the cells' pixels, (voxel, row, column, RGBA), from their `_column_extremes`."""
     _, _, n_voxels, width = extremes.shape
+    # For each voxel, the largest absolute value of its data (curve 0).
     peak_heights = np.abs(np.nan_to_num(extremes[:, 0], posinf=0, neginf=0)).max(axis=(0, 2))
     # A few voxels with tall lipid peaks must not flatten all others. So the scale ends at most 20%
     # above the 95th percentile of the voxels' heights, and taller peaks are cut off.

@@ -4,10 +4,11 @@ Making a layer with its colour bar stalls the viewer, and so does removing one. 
 
 - An empty placeholder layer is made before there is any map, and the first map takes it over.
 - A layer whose map is no longer needed is reused for another map.
-- Layers for hidden maps are made later, one at a time. They are not made at all until the user has
-  opened napari's list of layers.
+- Layers for hidden maps are made later, one at a time. If napari's list of layers starts hidden,
+  they are not made until the user has opened it.
 
-A map's layer has the key ``("map", name)`` in the `LayerStack`. The placeholder's name is None.
+A map's layer has the key ``("map", name)`` in the `LayerStack`. The placeholder has the key
+``("map", None)``.
 """
 
 from collections.abc import Sequence
@@ -139,7 +140,7 @@ class MapLayers(QObject):
             selection.active = self._stack.layers["map", name]
 
     def _names_that_need_layers(self, scan: OpenScan) -> list[str]:
-        """Return the shown map's name and, once the layer list has been opened, the other names.
+        """Return the shown map's name and, once the layer list has been visible, the other names.
 
         The total signal keeps no hidden layer, so that the first fitted map can reuse its layer.
         """
@@ -164,7 +165,10 @@ class MapLayers(QObject):
         self._maps_with_colour_bar.discard(name)
 
     def _add_next_hidden_layer(self) -> None:
-        """Make a layer for one map that still lacks it, and start the timer for the next map."""
+        """Make a layer for one map that still lacks it, and start the timer for the next map.
+
+        No layer is made while the shown run is still being fitted.
+        """
         scan, stack = self._state.scan, self._stack
         if _PLACEHOLDER_KEY in stack.layers:
             # The placeholder's colour bar was shown only so that napari would prepare it.
@@ -239,7 +243,10 @@ class MapLayers(QObject):
     def _set_colours(
         self, layer: "Layer", name: str, colormap: str, limits: tuple[float, float]
     ) -> None:
-        """Set a layer's colour map the first time, and its limits unless the user has set any."""
+        """Set a layer's colour map, if the layer is new to this map, and its colour limits.
+
+        Colour limits that the user has changed are kept.
+        """
         old_limits = self._automatic_limits.get(name)
         if old_limits is None:
             if layer.colormap.name != colormap:

@@ -1,7 +1,7 @@
-"""Draws a mark on each voxel of the shown map whose value is drawn but is not ``ok``.
+"""Draws marks on the voxels of the shown map that show a doubtful value or only a limit.
 
 As in the exported figure, a doubtful value gets a cross, a lower limit a triangle that points up,
-and an upper limit a triangle that points down.
+and an upper limit a triangle that points down. `analysis.drawing` decides which voxels get a mark.
 """
 
 import numpy as np
@@ -41,6 +41,7 @@ def mark_lines(marks: np.ndarray, frame: DisplayFrame, axis: int, directions: Fl
     """
     marks_in_frame = frame.place(marks).array
     plane_axes = list(up_and_left_axes(axis))
+    # The first two directions are up and left on the canvas.
     stroke_to_mm = _RADIUS_VOXELS * frame.step_mm[plane_axes].min() * directions[:2, plane_axes]
     lines = [np.zeros((0, 2, 3))]
     for mark, strokes in _STROKES.items():

@@ -1,8 +1,8 @@
 """Checks that napari reports the mouse at the position that is drawn under it.
 
-`mouse_position` corrects a known error of napari's in this. Another version of napari may have an
-error that it does not correct, and a click would then silently select the wrong voxel. So a mouse
-move is simulated once, and the reported position is compared with what is drawn at that pixel.
+The module `mouse_position` corrects one known error in that position. Another version of napari may
+have a different error, and a click would then silently select the wrong voxel. So a mouse move is
+simulated, and the reported position is compared with what is drawn at that pixel.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -42,7 +42,8 @@ _NOT_CHECKED_WARNING = (
 class MouseCheck(QObject):
     """Runs the check once for a main window, and warns the user if the check fails.
 
-    If napari is in its 3D view or shows its layers side by side, the check waits for the next scan.
+    If the window is not visible, or napari is in its 3D view or shows its layers side by side, the
+    check waits until the state next emits ``scan_changed``.
     """
 
     def __init__(self, state: State, window: QMainWindow) -> None:

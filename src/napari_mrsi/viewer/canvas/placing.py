@@ -89,7 +89,7 @@ def cine_index(state: "State") -> int:
     has_time_course = state.scan is not None and state.scan.n_frames > 0
     if has_time_course or dims.ndim < 4:
         return 0
-    return max(round(dims.point[-4]), 0)
+    return max(round(dims.point[-4]), 0)  # the time axis comes just before the three spatial axes
 
 
 def slice_index(viewer: "Viewer", frame: DisplayFrame) -> int | None:
@@ -151,7 +151,7 @@ def voxel_outline(frame: DisplayFrame, axis: int, voxel: Voxel) -> Floats:
 def point_spread_outline(frame: DisplayFrame, axis: int, voxel: Voxel, widths_mm: Floats) -> Floats:
     """Return the vectors of a dashed ellipse at half the height of a voxel's point spread.
 
-    ``widths_mm`` are the point spread's full widths along the file's three axes.
+    ``widths_mm`` are the point spread's full widths at half height, along the file's three axes.
     """
     plane_axes = list(up_and_left_axes(axis))
     radii_mm = widths_mm[list(frame.axes)][plane_axes] / 2
@@ -169,6 +169,7 @@ def excited_outline(frame: DisplayFrame, axis: int, data: Spectra) -> Floats | N
     """
     if (box := data.acquisition.excited_volume.value) is None:
         return None
+    # This affine maps a unit cube around the origin to the box, in the scanner's coordinates.
     affine = np.reshape(box, (4, 4))
     unit_cube = np.array(list(product((-0.5, 0.5), repeat=3)))
     corners = frame.from_scanner(unit_cube @ affine[:3, :3].T + affine[:3, 3])

@@ -1,7 +1,7 @@
 """Selects voxels by clicks and keys on napari's canvas, and writes the texts on the canvas.
 
 The texts are the shown map's title at the top left, a description of the voxel under the mouse at
-the bottom left, and a letter for the patient's direction (such as L or A) at each side.
+the bottom left, and the patient's direction (such as L, or AL if it is oblique) at each side.
 """
 
 from collections.abc import Iterator
@@ -60,7 +60,8 @@ _KEYS = {
 class Pointer(QObject):
     """Handles the mouse and the keys on the canvas, and keeps the canvas's texts up to date.
 
-    A click selects a voxel whichever layer is active, unless a tool of that layer is in use.
+    A click selects a voxel whichever layer is active, unless a tool of that layer is in use. With
+    Shift, the click adds the voxel to the selection or removes it.
     """
 
     def __init__(self, state: State) -> None:
@@ -204,7 +205,7 @@ class Pointer(QObject):
         self._write_hover_text()
 
     def _title_lines(self, scan: OpenScan, name: str, drawn_map: Drawing) -> list[str]:
-        """Return a map's title, its run if there are several, and the lines of its legend."""
+        """Return a map's title, its run's name if there are several runs, and its legend."""
         lines = [f"{drawn_map.map.title} {scan.describe_time(name)}".strip()]
         if scan.run is not None and len(scan.runs) > 1 and name not in scan.extra_maps:
             lines.append(f"run {scan.run.name}")

@@ -4,7 +4,8 @@ From the state to the layers: `Scene` draws the grid, the excited volume and the
 and it creates the objects that draw the anatomy, the maps, the marks and the spectra in the grid.
 
 From the layers to the state: when our file reader adds a layer, the state gets what was read. When
-the user deletes one of the plugin's layers, the state closes that scan, map or anatomy.
+the user deletes the layer of a grid, a map or the anatomy, the state closes that scan, map or
+anatomy. Deleting the layer of the spectra in the grid switches that display option off.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -51,7 +52,8 @@ class Scene(QObject):
         self._state = state
         self._viewer = state.viewer
         self.stack = LayerStack(state)
-        # What the view was last set up for: the scan, whether it had an anatomy, and napari's axes.
+        # What the view was last set up for: the scan, whether it had an anatomy, and the number of
+        # napari's axes.
         self._view_scan: OpenScan | None = None
         self._view_has_anatomy = False
         self._view_ndim = 0
@@ -108,7 +110,11 @@ class Scene(QObject):
         call_soon(self, self._apply_deletions)
 
     def _apply_deletions(self) -> None:
-        """Close the scans, maps and anatomy whose layers the user has deleted."""
+        """Close the scans, maps and anatomy whose layers the user has deleted.
+
+        Deleting a map also cancels the fit of the grid, unless a finished run is shown. Deleting
+        all the plugin's layers cancels every background task.
+        """
         state = self._state
         deleted_keys = self.stack.deleted_keys
         self.stack.deleted_keys = []
@@ -189,7 +195,11 @@ class Scene(QObject):
         self._draw_selection(scan)
 
     def _draw_selection(self, scan: OpenScan) -> None:
-        """Outline the selected voxels, and the last one's point spread if it exceeds the voxel."""
+        """Outline the selected voxels.
+
+        The voxel that was selected last also gets a dashed outline of its point spread, if that is
+        wider than the voxel along any axis.
+        """
         axis, frame = placing.sliced_axis(self._viewer), scan.display_frame
         lines = np.concatenate(
             [placing.voxel_outline(frame, axis, voxel) for voxel in scan.selected_voxels]
@@ -251,7 +261,7 @@ class Scene(QObject):
         self._view_ndim = self._viewer.dims.ndim
 
     def _update_time_slider(self) -> None:
-        """Allow for the axis that a time course adds, and move its slider to the scan's frame."""
+        """Allow for the axis that a time course adds, and move its slider to ``time_index``."""
         dims, scan = self._viewer.dims, self._state.scan
         if scan is not None and self.stack.is_ready:
             if self._view_ndim != dims.ndim:

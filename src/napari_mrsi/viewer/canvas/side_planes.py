@@ -1,4 +1,4 @@
-"""Two small views of the slices through the selected voxel that are perpendicular to the canvas.
+"""Two small views of slices through the selected voxel, perpendicular to the slice on the canvas.
 
 They are drawn with pyqtgraph, and take their colours and contrast from napari's layers. Positions
 are in mm in the scan's display frame (see `placing`) until `SidePlane.to_picture` converts them.
@@ -96,7 +96,11 @@ class SidePlane(pg.GraphicsView):
             label.setText(texts.get(name, ""))
 
     def to_picture(self, positions_mm: Floats) -> Floats:
-        """Convert positions (..., 3) in the display frame to (..., 2) in the picture."""
+        """Convert positions (..., 3) in the display frame to (..., 2) in the picture.
+
+        The picture's coordinates are (right, up). The rotation's matrix takes the slice's axes in
+        the order (left, up), so the order of `up_and_left_axes` is reversed.
+        """
         return (
             positions_mm[..., up_and_left_axes(self.rotation.axis)[::-1]]
             @ self.rotation.to_picture.T
@@ -139,7 +143,8 @@ class SidePlane(pg.GraphicsView):
         for name, vectors in vectors_by_name.items():
             ends = np.zeros((0, 3))
             if vectors is not None:
-                # A vector is (start, step), so its cumulative sum is (start, end).
+                # A vector is (start, step), so its cumulative sum is (start, end). The start's
+                # coordinate along `axis` is the index of the vector's slice.
                 ends = vectors[vectors[:, 0, axis] == slice_index].cumsum(axis=1)
             x, y = self.to_picture(ends.reshape(-1, 3)).T
             self.lines[name].setData(x, y, connect="pairs")
@@ -187,8 +192,8 @@ class SidePlane(pg.GraphicsView):
 class SidePlanes(QWidget):
     """The two views, one above the other.
 
-    They are hidden if the anatomy has only one slice, or if there is no anatomy and the grid has
-    only one slice.
+    They are hidden if no scan is open, if the anatomy has only one slice, or if there is no anatomy
+    and the grid has only one slice.
     """
 
     visibility_changed = Signal()

@@ -142,7 +142,10 @@ class LayerStack:
             self.is_editing = was_editing
 
     def _index_for(self, key: LayerKey) -> int:
-        """Return the index in napari's list for a layer: just below all layers of higher kinds."""
+        """Return the index in napari's list for a layer: just below all layers of higher kinds.
+
+        The anatomy goes to the very bottom.
+        """
         kind, _ = key
         if kind == "anatomy":
             return 0  # below the user's own layers too

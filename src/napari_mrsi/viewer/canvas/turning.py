@@ -47,7 +47,8 @@ def upright_rotation(state: State, axis: int) -> SliceOrientation:
 class UprightRotation(QObject):
     """Keeps ``state.rotation`` and the layers' affines up to date, and refuses napari's 3D view.
 
-    Layers that another plugin has read from a file are not rotated.
+    The 3D view is refused only while a scan is open. Layers that another plugin has read from a
+    file, and layers with fewer than three axes, are not rotated.
     """
 
     def __init__(self, state: State) -> None:
@@ -90,7 +91,8 @@ class UprightRotation(QObject):
     def _rotate(self, layer: "Layer", old_rotation: SliceOrientation | None = None) -> None:
         """Give a layer the present rotation.
 
-        If ``old_rotation``, the layer's rotation so far, is passed, its user transform is kept.
+        ``old_rotation`` is the rotation that the layer has had so far. If it is given, the layer
+        keeps its user transform. Otherwise that transform is discarded.
         """
         is_from_other_reader = OWNER_KEY not in layer.metadata and layer.source.path is not None
         if layer.ndim < 3 or is_from_other_reader:
@@ -114,7 +116,7 @@ class UprightRotation(QObject):
 def rotation_affine(rotation: SliceOrientation, ndim: int) -> np.ndarray:
     """Return the affine matrix that rotates the last three axes of a layer with ``ndim`` axes."""
     affine = np.eye(ndim + 1)
-    affine[-4:-1, -4:-1] = rotation.matrix
+    affine[-4:-1, -4:-1] = rotation.matrix  # the last column is for the translation
     return affine
 
 

@@ -1,7 +1,8 @@
 """Lets the user drag the grid to shift it, or drag the anatomy to move it with its regions.
 
-The Drag buttons of the Shift panel set ``state.drag_target`` to "grid" or "anatomy". Steps are in
-the display frame, which has coordinates in mm along the grid's axes.
+The Drag buttons of the Shift panel set ``state.drag_target`` to "grid" or "anatomy". A *step* is
+how far the mouse has moved since the drag began. It is in the display frame, which has coordinates
+in mm along the grid's axes.
 """
 
 from collections.abc import Iterator
@@ -49,6 +50,7 @@ class DragHandler(QObject):
 
         step_mm = np.zeros(3)
         while event.type == "mouse_move":
+            # napari's last three axes are the spatial ones. The matrix undoes the upright rotation.
             step_mm = (event.position[-3:] - start_position) @ state.rotation.matrix
             if dragged == "grid":
                 step_mm = _limit_grid_step(scan, step_mm)

@@ -43,7 +43,7 @@ _MIN_PIXELS_PER_VOXEL_FOR_CONTOUR = 3
 
 
 class LoadedLabels(NamedTuple):
-    """Labels from a file or a saved result, with the initial state of their layer or shape.
+    """Labels from a file or a saved result, and what their layer or shape was like at first.
 
     A layer holds only a resampled copy of such labels. Until the user edits or stretches that copy,
     the original ``labels`` are measured, so the values are the same as on the command line.
@@ -106,7 +106,7 @@ def region_layers(state: State) -> list["Layer"]:
     """Return the current scan's layers of regions. A layer that is new is assigned to this scan.
 
     A layer that another napari reader opened from a file is left out, because it has lost its
-    position in the scanner.
+    position in the scanner. A layer with fewer than three axes is left out too.
     """
     from napari.layers import Labels, Shapes
 
@@ -189,7 +189,12 @@ def add_outline(state: State, labels: LabelImage, scanner_corners_mm: Floats) ->
 
 
 def is_on_grid(image: Image, frame: DisplayFrame) -> bool:
-    """Return whether an image has the spectra's own voxels. If not, it belongs to the anatomy."""
+    """Return whether an image has the spectra's own voxels. If not, it belongs to the anatomy.
+
+    The shape and the voxels' edges are compared, but not the origin, which a grid shift changes. If
+    the image or the grid has no position in the scanner, the answer is True, but different shapes
+    raise an error.
+    """
     geometry = image.geometry
     grid = frame.geometry
     if not (geometry.has_position and grid.has_position):
@@ -275,7 +280,8 @@ def _add_paint_layer(state: State, slice_axis: int) -> Any:
     pixels_per_voxel = np.clip(pixels_per_voxel, 1, size_limit)
     pixels_per_voxel = np.where(is_slice_axis, 1, pixels_per_voxel).astype(int)
 
-    # An origin is the centre of the first voxel or pixel. The margin begins 1.5 voxels before that.
+    # An origin is the centre of the first voxel or pixel. The margin begins 1.5 voxels before the
+    # centre of the grid's first voxel.
     pixel_mm = frame.step_mm / pixels_per_voxel
     origin_mm = frame.origin_mm - np.where(is_slice_axis, 0, 1.5 * frame.step_mm - pixel_mm / 2)
     blank = np.zeros((n_voxels * pixels_per_voxel).tolist(), np.uint8)

@@ -33,7 +33,10 @@ _POINT_SPREAD_TASK = "Finding the point spread"
 
 
 def with_displayed_ratios(scan: OpenScan, run: Run) -> FitResult:
-    """Return a run's result, with the ratios that the user mapped after the fit in its settings."""
+    """Return a run's result, with the ratios among the viewer's maps added to its settings.
+
+    The regions then also get values of the ratios that the user has mapped after the fit.
+    """
     result = run.result
     ratios = list(result.settings.ratios)
     for name in scan.run_map_names:
@@ -81,9 +84,10 @@ class RegionMeasurer(QObject):
     def make_task(
         self, scan: OpenScan, run: Run, *, force: bool = False
     ) -> Callable[[Work], ResultWithRegions]:
-        """Return a function, safe on any thread, that gives the run with up-to-date region values.
+        """Return a function that gives the run's result with up-to-date region values.
 
-        Values that are up to date already are reused, unless ``force`` is set.
+        The function may be called on any thread. Values that are up to date already are reused,
+        unless ``force`` is set.
         """
         result = with_displayed_ratios(scan, run)
         if self.is_up_to_date(scan, run) and not force:
@@ -100,7 +104,10 @@ class RegionMeasurer(QObject):
         )
 
     def _current_inputs(self, scan: OpenScan, run: Run) -> tuple:
-        """Return what the values depend on: the regions, the reference region and the ratios."""
+        """Return what the values depend on: the regions, the reference region and the ratios.
+
+        The tuple is empty if the scan has no regions.
+        """
         if not scan.regions_fingerprint:
             return ()
         ratios = with_displayed_ratios(scan, run).settings.ratios

@@ -65,7 +65,8 @@ def layer_reader(
     """Return a function that reads the layer's regions.
 
     Call `layer_reader` on the main thread, since it looks at the layer. The function that it
-    returns does the slow work, and may run on any thread.
+    returns does the slow work, and may run on any thread. A Labels layer that is multiscale,
+    rotated or flipped raises `MrsiError`.
     """
     matrix, origin_mm = layer_to_display_frame(layer, orientation)
     info = layer_info(layer)
@@ -232,7 +233,7 @@ def _update_shape_names(info: LayerInfo, shapes: list[Floats]) -> None:
 
 
 def _outline_of_shape(corners_mm: Floats, shape_type: str) -> Outline | None:
-    """Return a shape as a polygon, or None if it is a line or does not lie within one slice."""
+    """Return a shape as a polygon, or None if it is not closed or not within one slice."""
     extent_mm = np.ptp(corners_mm, axis=0)
     is_closed = shape_type in ("polygon", "rectangle", "ellipse")
     is_in_one_slice = np.count_nonzero(extent_mm > _TOLERANCE_MM) == 2
@@ -244,6 +245,6 @@ def _outline_of_shape(corners_mm: Floats, shape_type: str) -> Outline | None:
     if shape_type == "ellipse":  # napari stores only the four corners of its bounding box
         angles = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS, endpoint=False)
         unit_circle = np.column_stack([np.cos(angles), np.sin(angles)])
-        box_sides = corners[[1, 3]] - corners[0]
+        box_sides = corners[[1, 3]] - corners[0]  # corners 1 and 3 are the neighbours of corner 0
         corners = corners.mean(axis=0) + unit_circle @ box_sides / 2
     return Outline(corners, slice_axis, float(corners_mm[0, slice_axis]))

@@ -94,7 +94,7 @@ class ResultRestorer(QObject):
 
 
 def _read_anatomy(result: FitResult) -> Image | str:
-    """Return the result's anatomy, or a warning if its file is missing or has changed.
+    """Return the result's anatomy, or a warning if its file is unknown, missing or changed.
 
     The warning is empty if the result never had an anatomy.
     """

@@ -103,7 +103,8 @@ class RegionTracker(QObject):
     def focused_name(self) -> str | None:
         """The name of the region that read-outs and figures should show in place of a voxel.
 
-        It is None unless exactly one name is selected, and more recently than any voxel.
+        It is None unless all selected regions have the same name, and they were selected more
+        recently than any voxel.
         """
         names = {row.region.name for row in self.selected_rows}
         if len(names) == 1 and self._scan and self._scan.is_region_in_focus:
@@ -128,7 +129,7 @@ class RegionTracker(QObject):
         return Region.joined(regions) if regions else None
 
     def select(self, keys: list[RegionKey]) -> None:
-        """Make these the selected regions."""
+        """Select these regions. If there are any, they take the focus from the selected voxel."""
         self.selected_keys = keys
         self._state.set_region_in_focus(bool(keys))
         self.changed.emit()
@@ -189,7 +190,10 @@ class RegionTracker(QObject):
             self._schedule_reading()
 
     def _update_mask(self) -> None:
-        """Work out the mask again from its regions, after they or the grid have changed."""
+        """Work out the mask again from its regions, after they or the grid have changed.
+
+        If the regions are gone or no longer give a mask, clear the mask and warn the user.
+        """
         if not (self.mask_keys and self._has_read_this_scan):
             return
         try:

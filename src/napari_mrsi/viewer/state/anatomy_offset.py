@@ -31,7 +31,10 @@ def anatomy_offset_mm(image: Image | None) -> Floats:
 
 
 def with_offset(image: Image, offset_mm: Floats) -> Image:
-    """Return the image with this offset in place of any earlier one, and a warning of the move."""
+    """Return the image with this offset in place of any earlier one.
+
+    Unless the offset is zero, the image's ``warnings`` get a text that describes the move.
+    """
     original = original_anatomy(image)
     if not np.any(offset_mm):
         return original

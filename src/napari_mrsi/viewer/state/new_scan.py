@@ -1,6 +1,7 @@
 """Makes the `OpenScan` for spectra or a result that the user has just opened.
 
-Spectra start with the default settings. A result starts as it was when it was exported.
+Spectra start with the default settings, except that the fitter is QUEST if they need a basis set.
+A result starts with the settings, the map and the selection that it had when it was exported.
 """
 
 from pathlib import Path

@@ -61,7 +61,7 @@ def prior_for(name: str | None, data: Spectra) -> PriorKnowledge | None:
 def short_name(source: str | Path | None, n_folders: int = 1) -> str:
     """Return a file's name after its last ``n_folders`` folders, such as ``subject1/csi``.
 
-    The folder is included because every subject's file tends to have the same name.
+    The suffix is dropped. The folder is kept, since all subjects' files tend to have the same name.
     """
     if source is None:
         return "unnamed"
@@ -75,7 +75,10 @@ def short_name(source: str | Path | None, n_folders: int = 1) -> str:
 
 
 def distinct_names(sources: Sequence[str | None]) -> list[str]:
-    """Return a short name for each file, with as many folders as are needed to tell them apart."""
+    """Return a short name for each file, with as many folders as are needed to tell them apart.
+
+    Names may still be equal, since they have at most `_MAX_FOLDERS_IN_NAME` folders.
+    """
     for n_folders in range(1, _MAX_FOLDERS_IN_NAME + 1):
         names = [short_name(source, n_folders) for source in sources]
         if len(set(names)) == len(names):

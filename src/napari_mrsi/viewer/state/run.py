@@ -27,7 +27,8 @@ class Run:
         The result folder that the run was last exported to, or was read from.
     is_repeatable_from_files
         Whether the input files and command-line flags are enough to repeat the run. They are not
-        if the prior knowledge was edited or the mask was drawn in the viewer.
+        if the prior knowledge was edited, if the mask was made in the viewer, or if the scan was
+        read from a result folder.
     is_reopened
         Whether the run was read from a result folder, whose spectra are already preprocessed.
     regions_key
@@ -100,9 +101,9 @@ class TrialFit(NamedTuple):
 def default_map_names(result: FitResult) -> tuple[str, ...]:
     """Return the names of the maps that are added to the viewer with a new run.
 
-    A time course gets its first rate, if it has any, and its first curve. A static fit gets the
-    ratios of its settings (or else its first metabolite), and the ratios of any extra peaks that
-    the survey added.
+    A time course gets its first rate, if it has any, and the map of its first kinetic curve (or
+    else its first metabolite). A static fit gets the ratios of its settings (or else its first
+    metabolite), and the ratios of any extra peaks that the survey added.
     """
     if result.time_course is not None:
         curve_names = list(result.time_course.kinetic_curves) or result.metabolites

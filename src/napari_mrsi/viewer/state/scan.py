@@ -87,10 +87,12 @@ class OpenScan:
     explicit_selection
         The voxels that have been selected. It is empty at first, so read `selected_voxels`.
     settings, mask
-        The settings and the mask of the next fit. The mask is on the original spectra's grid.
+        The settings and the mask of the next fit. The mask (x, y, z) is True for the voxels to fit.
+        It is made on the grid of the next fit, which includes any grid shift.
     prior, is_prior_edited
         The prior knowledge of the next fit, and whether it has been edited, so that it is no longer
-        the preset or file that the settings name.
+        the preset or file that the settings name. The prior of a reopened result counts as edited
+        too, unless its peaks were found automatically.
     runs, run
         All fits of the grid so far, and the one that is shown (None if no run is shown).
     trial_fit
@@ -207,9 +209,9 @@ class OpenScan:
     def fit_request(self) -> tuple[FitSettings, PriorKnowledge | None]:
         """What the next fit will be given, as (settings, edited prior knowledge).
 
-        The settings leave out whatever does not apply to the chosen fitter, and which the forms
-        therefore hide. The prior knowledge is None unless it was edited, so that the result records
-        a preset or a file by its name.
+        The settings leave out the regions, and what the forms hide because it does not apply to the
+        chosen fitter. The prior knowledge is None if the fitter takes a basis set. It is also None
+        if it was not edited, so that the result records a preset or a file by its name.
         """
         settings = self._settings_with_earlier_steps()
         # In the viewer, regions are layers, and they are measured after the fit.
@@ -252,7 +254,10 @@ class OpenScan:
 
     @property
     def is_run_outdated(self) -> bool:
-        """Whether the settings have changed since the shown run was started."""
+        """Whether the settings or the prior have changed since the shown run was started.
+
+        The mask is not compared. For a run that the viewer did not start, only the fitter is.
+        """
         if self.run is None:
             return False
         has_other_fitter = self.run.result.settings.fitter != self.settings.fitter

@@ -34,7 +34,11 @@ def update_selection(scan: OpenScan, voxel: Voxel, *, add: bool) -> None:
 
 
 def update_settings(scan: OpenScan, changes: dict[str, Any]) -> None:
-    """Change fields of the scan's `FitSettings`, and read the prior knowledge if one is named."""
+    """Change fields of the scan's `FitSettings`, and read the prior knowledge if one is named.
+
+    If the fitter changes from prior knowledge to a basis set or back, any ratios are reset, and the
+    user is told.
+    """
     old_settings = scan.settings
     fitter = changes.get("fitter", old_settings.fitter)
     # `with_overrides` drops the old fitter's options if the fitter changes.
@@ -56,7 +60,11 @@ def update_settings(scan: OpenScan, changes: dict[str, Any]) -> None:
 
 
 def update_shown_run(scan: OpenScan, run: Run | None) -> None:
-    """Make a run the shown one (None for no run), and choose the maps to list and to show."""
+    """Make a run the shown one (None for no run), and choose the maps to list and to show.
+
+    Any trial fit is discarded. If a new run brings regions and the scan has none, the run's result
+    becomes ``result_to_restore``, so that its regions get layers.
+    """
     is_another_run = run is not scan.run
     write(scan, run=run, trial_fit=None)
     if run is None:

@@ -12,7 +12,8 @@ class StateSignals(QObject):
     Attributes
     ----------
     scan_changed
-        Another scan is shown, or the scan's grid has been shifted. See `emit_scan_changed`.
+        Another scan is shown, a scan was closed, or the shown grid has moved because of a grid
+        shift or a run with another shift. See `emit_scan_changed`.
     scan_closing
         The `OpenScan` that is sent with the signal is about to be closed.
     anatomy_changed
@@ -22,7 +23,8 @@ class StateSignals(QObject):
     settings_changed
         The settings, the prior knowledge or the mask of the next fit have changed.
     runs_changed
-        A run was added, removed or exported, or another run is shown.
+        A run was added, finished, removed or exported, the shown run has new region values, or
+        another run is shown.
     maps_changed
         The list of maps, the shown map, its values or the map filter have changed.
     fit_changed
@@ -36,12 +38,12 @@ class StateSignals(QObject):
     plane_changed
         napari's canvas slices along another axis, for example coronal in place of axial.
     rotation_changed
-        The picture's rotation within the slice has changed.
+        The picture's rotation within the slice has changed, or napari was sent back from 3D to 2D.
     panel_requested
         The panel whose title is sent with the signal should be brought to the front.
     spectrum_clicked
         The user clicked in the spectrum's plot. The signal sends the chemical shift in ppm, on the
-        scan's own axis (not the referenced axis).
+        scan's own axis: the voxel's B0 shift is not subtracted, even if the plot subtracts it.
     """
 
     scan_changed = Signal()

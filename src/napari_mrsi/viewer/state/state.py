@@ -49,10 +49,10 @@ A layer key is a pair such as ``("map", "PCr")``; see `State.find_layer`.
 class State(StateSignals):
     """What is open in one napari viewer. Get it from `session.state_of`.
 
-    Read the shown scan from `scan`, an `OpenScan`, which is read-only. The methods here change it
-    and then emit signals. Those named ``on_...`` receive the outcome of background work; the others
-    carry out a choice of the user's. Bad input raises `MrsiError`, which `notify` can show as a
-    notification. Fits are started elsewhere, by ``work.fitting.fitting_of(state)``.
+    Read the shown scan from `scan`, an `OpenScan`, which is read-only. The methods here change it,
+    and most of them then emit signals. Those named ``on_...`` receive the outcome of background
+    work; the others carry out a choice of the user's. Bad input raises `MrsiError`, which `notify`
+    can show as a notification. Fits are started elsewhere, by ``work.fitting.fitting_of(state)``.
 
     Attributes
     ----------
@@ -173,7 +173,10 @@ class State(StateSignals):
         self.switch_to_scan(next_scan)
 
     def show_shifted(self, shifted: Spectra | None) -> None:
-        """Show the spectra after a grid shift (None for no shift), in place of any run."""
+        """Show the spectra after a grid shift (None for no shift), in place of any run.
+
+        The trial fit and the extra maps are discarded, since they are on the old grid.
+        """
         write(self.current_scan, shifted_spectra=shifted, run=None, trial_fit=None)
         scan_updates.drop_all_extra_maps(self.current_scan)
         self.emit_scan_changed()
@@ -196,7 +199,10 @@ class State(StateSignals):
         self.set_anatomy(image)
 
     def set_anatomy(self, image: Image | None) -> None:
-        """Show exactly this anatomy, or none. In `anatomies` it replaces an image of its file."""
+        """Show this anatomy as it is, or show none.
+
+        The image is added to `anatomies`, where it replaces any image from the same file.
+        """
         if image is not None:
             from_other_files = [old for old in self.anatomies if old.source != image.source]
             self.anatomies = [*from_other_files, image]
@@ -253,7 +259,11 @@ class State(StateSignals):
     # Runs
 
     def show_run(self, run: Run | None, scan: OpenScan | None = None) -> None:
-        """Show a run, or none, on the grid that it was fitted on. The default scan is `scan`."""
+        """Show a run on the grid that it was fitted on, or show no run.
+
+        ``scan`` is the run's scan, and by default the shown scan. Its trial fit is discarded. If
+        the shown grid changes, its extra maps are discarded too.
+        """
         scan = scan or self.current_scan
         previous_grid = scan.shown_spectra.geometry
         scan_updates.update_shown_run(scan, run)
@@ -264,7 +274,10 @@ class State(StateSignals):
             self.emit_scan_changed()
 
     def add_run(self, result: FitResult) -> None:
-        """Add and show a finished fit of the shown scan, which was made from files and flags."""
+        """Add and show a finished fit of the shown scan, which was made from files and flags.
+
+        The next fit takes its settings and its prior knowledge from this one.
+        """
         run = self.on_first_results(
             self.current_scan, Run("", result, is_repeatable_from_files=True)
         )
@@ -315,7 +328,10 @@ class State(StateSignals):
         return None
 
     def show_map(self, text: str) -> None:
-        """Show a map. ``text`` names an extra map or a map of the run, such as ``PCr/ATP``."""
+        """Show a map. ``text`` names an extra map or a map of the run, such as ``PCr/ATP``.
+
+        A map of the run is added to the scan's ``run_map_names`` if it is not there yet.
+        """
         scan = self.current_scan
         name = self.map_drawing(text).map.name  # in its standard spelling
         if name not in scan.run_map_names and name not in scan.extra_maps:
@@ -379,7 +395,9 @@ class State(StateSignals):
     ) -> None:
         """Store the shown scan's map of the total signal, and show it if no other map is shown.
 
-        The suggested broadening and voxel are used only the first time, not after a grid shift.
+        The first time for a scan, ``broadening_hz`` becomes its matched broadening, and
+        ``strong_voxel`` is selected unless a voxel has been selected already. After a grid shift,
+        both are ignored. ``signal_map`` is None if there is no map to show.
         """
         scan = self.current_scan
         is_first_time = scan.matched_broadening_hz is None
@@ -438,7 +456,10 @@ class State(StateSignals):
         write(self.current_scan, regions_fingerprint=fingerprint)
 
     def on_regions_restored(self, fingerprint: frozenset, reference: str | None) -> None:
-        """Record that the regions of the shown scan's ``result_to_restore`` now have layers."""
+        """Record that the regions of the shown scan's ``result_to_restore`` now have layers.
+
+        ``reference`` is the name of the result's reference region.
+        """
         scan = self.current_scan
         write(
             scan,

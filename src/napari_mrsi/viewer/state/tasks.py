@@ -71,8 +71,8 @@ class Task:
 class Tasks(QObject):
     """The background tasks of one viewer. All their callbacks run on the main thread.
 
-    ``running`` holds the tasks by name. ``changed`` is emitted when a task starts, makes progress
-    or ends.
+    ``running`` holds the tasks by name. ``changed`` is emitted when a task starts or ends, and when
+    a task that is not quiet makes progress.
     """
 
     changed = Signal()
@@ -146,7 +146,8 @@ class Tasks(QObject):
     def cancel(self, name: str | None = None) -> None:
         """Cancel the task of this name, or all tasks.
 
-        A task's thread stops before its next block of work, and its outcome is discarded.
+        A task's ``on_stop`` is called at once. Its thread stops before its next block of work, and
+        its outcome is discarded.
         """
         task_names = list(self.running) if name is None else [name]
         for task_name in task_names:

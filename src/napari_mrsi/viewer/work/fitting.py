@@ -72,7 +72,10 @@ class _FitInputs(NamedTuple):
         return prepare(self.data, self.settings, work, prior=prior, mask=self.mask)
 
     def can_share_job_with(self, other: "_FitInputs") -> bool:
-        """Return whether two sets of inputs differ in nothing that the preprocessing depends on."""
+        """Return whether two sets of inputs are the same, apart from edits of the prior knowledge.
+
+        The fields in `_PRIOR_FIELDS_THAT_NEED_NEW_JOB` must be the same too.
+        """
         return self.mask is other.mask and self._job_key() == other._job_key()
 
     def _job_key(self) -> tuple:
@@ -106,8 +109,8 @@ def _precompute_maps(run: Run, *map_names: str) -> None:
 class _GridFit:
     """One fit of a grid, as a background task.
 
-    `run` and `_on_block_fitted` are called on the task's thread; the other methods are called on
-    the main thread.
+    `run`, `_on_block_fitted` and `_as_run` are called on the task's thread; the other methods are
+    called on the main thread.
     """
 
     def __init__(self, state: State, scan: OpenScan) -> None:
@@ -206,14 +209,20 @@ class Fitting(QObject):
         return self._redraw_timer.isActive()
 
     def fit_grid(self) -> None:
-        """Start a new run. Its maps fill in as blocks finish; a cancelled run leaves nothing."""
+        """Start a new run, and cancel any fit of a grid that is still running.
+
+        The run's maps fill in as blocks of voxels are fitted. A cancelled run is removed.
+        """
         self._state.tasks.cancel(GRID_FIT_TASK)
         self._grid_fit_scan = self._state.current_scan
         fit = _GridFit(self._state, self._grid_fit_scan)
         self._state.tasks.start(GRID_FIT_TASK, fit.run, fit.finish, on_stop=fit.withdraw)
 
     def fit_voxel(self) -> None:
-        """Start a trial fit of the selected voxel. If one is running, queue another after it."""
+        """Start a trial fit of the selected voxel. If one is running, queue another after it.
+
+        If the shown run has another grid shift than the settings, that run is no longer shown.
+        """
         state, scan = self._state, self._state.current_scan
         if _TRIAL_FIT_TASK in state.tasks.running:
             self._is_trial_fit_queued = True
@@ -265,7 +274,11 @@ class Fitting(QObject):
             self._refit_if_live()
 
     def flip_and_refit(self) -> None:
-        """Fit the grid with the frequency axis reversed relative to the shown, mirrored fit."""
+        """Fit the grid again, for a fit whose spectrum turned out to be mirrored.
+
+        The setting ``flip`` becomes the opposite of its value in the trial fit, or else in the
+        shown run, or else in the present settings.
+        """
         scan = self._state.current_scan
         mirrored_fit = scan.trial_fit or scan.run
         settings = mirrored_fit.result.settings if mirrored_fit else scan.settings

@@ -1,4 +1,4 @@
-"""Applies the settings' grid shift to the spectra in the background, so it is seen before a fit."""
+"""Applies the settings' grid shift in the background, so that the user sees it before a fit."""
 
 from functools import partial
 from typing import TYPE_CHECKING

@@ -26,7 +26,10 @@ _STRONG_SIGNAL_PERCENTILE = 99
 
 
 class SignalMapper(QObject):
-    """Maps the total signal whenever a scan is shown that is new, or has no run and no such map."""
+    """Maps the total signal when a scan is shown for the first time.
+
+    It does so again if the scan later shows no run and lacks that map, as after a grid shift.
+    """
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
