@@ -11,5 +11,7 @@ The work has three stages:
 `fitting.ScanFitter` is the entry to the third stage. docs/quantitation.md describes the method.
 
 Array shapes use these letters: M metabolites, L lines and P free parameters. The time samples of a
-FID are called points, and a "sample" is a set of voxels that was chosen from the grid.
+FID are called points, and a "sample" is a set of voxels that was chosen from the grid. A *table of
+lines* is (5, line). Its rows are the amplitude, the frequency in Hz, the Lorentzian damping in 1/s,
+the Gaussian damping in 1/s² and the phase in radians (see `model.lines`).
 """

@@ -48,9 +48,10 @@ def check_nucleus(prior: PriorKnowledge, data: Spectra) -> None:
 def effective_prior(prior: PriorKnowledge, method: Method, data: Spectra) -> PriorKnowledge:
     """Return the prior with the method's settings applied. Without any, it stays as written.
 
-    Switching ``adapt`` on adds soft priors between each peak and the reference peak, and changes
-    Lorentzian lines to Voigt lines. Switching it off removes the soft priors between the peaks'
-    shifts and linewidths, and makes the lines Lorentzian.
+    Switching ``adapt`` on adds soft priors between each metabolite peak and the reference peak, and
+    changes Lorentzian lines to Voigt lines. Switching it off removes the soft priors between the
+    peaks' shifts and linewidths, and makes the lines Lorentzian. A prior for another nucleus raises
+    `MrsiError`.
     """
     check_nucleus(prior, data)
     nucleus = data.sampling.nucleus
@@ -69,7 +70,8 @@ def effective_prior(prior: PriorKnowledge, method: Method, data: Spectra) -> Pri
 def _with_soft_priors(peak: Peak, prior: PriorKnowledge, nucleus: str) -> Peak:
     """Return the peak with soft priors on its shift and linewidth, relative to the reference peak.
 
-    A parameter that is already fixed, tied or given a soft prior is not changed.
+    The reference peak and the baseline peaks are not changed. Nor is a parameter that is already
+    fixed, tied or given a soft prior.
     """
     reference_name = prior.reference_peak.name
     if peak.name == reference_name or peak.baseline:
@@ -126,7 +128,8 @@ def _basis_with_peaks(
     """Return the basis set with one more signal for each peak.
 
     A new signal gets the area and the linewidth of a methyl singlet of the basis, such as
-    creatine's. Its ratio to tCr is then a ratio of peak areas.
+    creatine's. Its ratio to tCr is then a ratio of peak areas. If the basis has no such singlet,
+    the new signal takes only its scale from the basis.
     """
     times_s = basis.sampling.times_s(basis.delay_s)
     basis_singlets = measure_singlets(basis)

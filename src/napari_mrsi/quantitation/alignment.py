@@ -31,8 +31,8 @@ class Aligner:
     pattern
         The expected spectrum.
     search
-        The first range of offsets, in which most voxels lie, and the restart range, which is the
-        widest that is allowed.
+        The first range of offsets, in which most voxels lie, and the wider restart range. Only
+        `match_elsewhere` can search beyond the restart range.
     """
 
     pattern: Pattern

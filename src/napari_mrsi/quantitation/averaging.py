@@ -71,8 +71,8 @@ def _aligned_means(
 ) -> tuple[NDArray, Floats]:
     """Return the regions' mean FIDs (region, time), and their frequency offsets in Hz (region,).
 
-    Each mean is shifted back to the mean offset of its voxels, so that it is on the same ppm axis
-    as the data.
+    Each mean is moved back in frequency to the mean offset of its voxels, so that it is on the same
+    ppm axis as the data.
     """
     times_s = fit.curves.times_s
     offsets_hz = np.nan_to_num(fit.quality["b0_shift_ppm"].ravel()) * data.sampling.frequency_mhz

@@ -10,7 +10,8 @@ The simpler or more likely candidate is kept unless another candidate is *clearl
 
 The noise threshold is the fall that noise alone exceeds in one choice of a thousand, allowing for
 the number of candidates that were tried. The margin is a quarter of the better candidate's
-*misfit*, which is the energy of its residual in excess of the noise.
+*misfit*, which is the energy of its residual in excess of the noise. The misfit counts as at least
+0.1% of the signal's energy.
 """
 
 from typing import NamedTuple

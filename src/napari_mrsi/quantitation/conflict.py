@@ -63,7 +63,7 @@ def _prior_groups(model: LineModel) -> list[Floats]:
     groups = [identity[rows] for rows in (shift_rows, linewidth_rows) if rows]
 
     # A soft prior has a negative coefficient for the parameter that it is relative to. So the
-    # reference linewidth is the parameter with the most negative coefficients.
+    # reference linewidth is the parameter with the largest number of negative coefficients.
     linewidth_priors = model.soft_rows[linewidth_rows]
     reference_parameter = np.count_nonzero(linewidth_priors < 0, axis=0).argmax()
     is_reference_parameter = np.arange(len(model.start)) == reference_parameter

@@ -32,9 +32,10 @@ class BlockFit:
     values
         The numbers that are reported.
     lines
-        (voxel, 5, line) The fitted tables of lines.
+        (voxel, 5, line) The fitted tables of lines. The rows are AMPLITUDE, FREQUENCY, DAMPING,
+        GAUSS and PHASE.
     offset_hz, phase
-        The fitted frequency offset and phase of the spectrum as a whole.
+        The fitted frequency offset and phase (in radians) of the spectrum as a whole.
     chi2, misfit, signal_energy
         The fields of the `Score`, by which two fits of one voxel are compared.
     background, lineshape, time_shift_s
@@ -108,7 +109,8 @@ class RivalSearch:
 
         The voxels marked by ``is_searched`` are searched over ``range_factor`` times the restart
         range of offsets. A rival that disagrees with the field is proposed only for a voxel whose
-        fit is doubtful, and it needs a stronger match.
+        fit is doubtful, and it needs a stronger match. Each offset that is found counts as tried
+        from then on, even if it is not proposed.
         """
         indices = np.flatnonzero(is_searched)
         if not len(indices):

@@ -44,7 +44,8 @@ class FitModel(WithMessages):
         The class of the chosen fitter, and its options.
     models
         The compiled model without its optional baseline peaks, and the model with them. The survey
-        decides which of the two the scan needs.
+        decides which of the two the scan needs. The two are equal for a basis set, and for a prior
+        that is used as written.
     ratios
         The ratios that are mapped by default, such as ``"PCr/ATP"``.
     skip_ms
@@ -115,7 +116,10 @@ class FitModel(WithMessages):
         return self
 
     def model_for(self, scan_model: ScanModel) -> LineModel:
-        """Return the model of a surveyed scan for all its points, including the skipped ones."""
+        """Return the model of a surveyed scan for all its points, including the skipped ones.
+
+        Unlike the model of `fitter_for`, it has neither the learned priors nor the scalp's fat.
+        """
         without_baseline_peaks, with_baseline_peaks = self.models
         model = with_baseline_peaks if scan_model.needs_baseline_peaks else without_baseline_peaks
         model = replace(model, delay_s=scan_model.delay_s.value)

@@ -64,6 +64,9 @@ class ScanFitter:
         """Rebuild the fitter that made an earlier fit, which may have been read from a folder.
 
         ``data`` are that fit's spectra as they were measured, without apodisation or zero-filling.
+        Unlike the original, the new fitter has no ``apodisations``, so it reports the SNR and the
+        linewidths of unapodised spectra. If the fit lacks the survey's results, a new survey is
+        run.
         """
         prior_or_basis = fit.prior or fit.basis
         assert prior_or_basis is not None
@@ -85,8 +88,10 @@ class ScanFitter:
     ) -> Fit:
         """Fit the exam's voxels, and return the fit.
 
-        The maps in ``scan_model`` must be on the exam's grid; `ScanModel.for_voxel` cuts them to a
-        single voxel. ``on_block`` is called with the unfinished fit after each block of voxels.
+        ``scan_model`` is ``self.scan_model``, or a copy of it whose maps are on the exam's grid.
+        For example, `ScanModel.for_voxel` cuts the maps to a single voxel. The starting values and
+        the soft priors still come from ``self.scan_model``. ``on_block`` is called with the
+        unfinished fit after each block of voxels.
         """
         processing = self._settings.method.processing
         data, apodisation = apodise_and_zero_fill(exam, processing, scan_model.delay_s.value, work)
@@ -111,8 +116,9 @@ class ScanFitter:
     def fit_time_course(self, exam: Exam, scan_model: ScanModel, work: Work) -> TimeCourse:
         """Fit a time course, whose ``exam.scan`` is the mean of its frames.
 
-        The mean is fitted first. It is then corrected for the frames' drift and fitted again.
-        Finally each frame is fitted with the lineshapes of the corrected mean.
+        The mean is fitted first. It is then corrected for the frames' drift and fitted again, once
+        or more. Finally each frame is fitted with the lineshapes of the corrected mean.
+        ``scan_model`` is as for `fit`.
         """
         assert exam.frames and exam.timing and scan_model.frame_weights is not None
         frame_fitter = FrameFitter(

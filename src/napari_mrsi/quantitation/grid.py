@@ -1,8 +1,9 @@
 """The loop over a grid: blocks of voxels are fitted on threads, and collected into arrays.
 
 The loop also applies what the survey has mapped over the grid. Voxels of the scalp are left empty,
-fat that may have leaked in from the scalp is added to the SDs, and voxels at the edge of the
-excited volume are marked as doubtful.
+and fat that may have leaked in from the scalp is added to the SDs. A voxel with values is marked as
+doubtful in three cases: it lies at or beyond the edge of the excited volume; the grid shift has
+wrapped signal from the opposite edge into it; or none of our models describes the scan.
 """
 
 from collections.abc import Iterator
@@ -41,7 +42,8 @@ def fit_voxels(
     data = exam.scan
     collector = Collector(data, model, voxel_fitter.points)
     if scan_model.has_leaked_fat is None:
-        # The survey mapped no scalp fat, so all voxels use one fitter.
+        # There is no map of the voxels that need a fit of scalp fat, so all use `voxel_fitter`.
+        # Slight leakage may still be mapped in `fat_leakage`.
         may_have_fat = np.ones(data.geometry.n_voxels, bool)
     else:
         may_have_fat = scan_model.has_leaked_fat.ravel()
@@ -49,7 +51,11 @@ def fit_voxels(
     def fit_block(
         block: NDArray[np.intp],
     ) -> tuple[NDArray[np.uint8], NDArray[np.intp], BlockFit | None]:
-        """Return the result of `VoxelFitter.fit` for the voxels with these flat indices."""
+        """Fit the voxels with these flat indices.
+
+        Return the status of each voxel, the positions in ``block`` of the voxels that were fitted,
+        and the fits of those voxels (None if there are none).
+        """
         fids, water = exam.read_fids(block)
         if scan_model.is_scalp is not None:
             fids[scan_model.is_scalp.flat[block]] = 0  # a FID of zeros gets the status "empty"
@@ -132,7 +138,11 @@ class Collector:
         fitted_indices: NDArray[np.intp],
         block_fit: BlockFit | None,
     ) -> None:
-        """Store the result of `VoxelFitter.fit` for the voxels with the flat indices ``block``."""
+        """Store the results of the voxels with the flat indices ``block``.
+
+        ``status`` has one value for each of them. ``block_fit`` has only the voxels that were
+        fitted, and ``fitted_indices`` are their positions in ``block``.
+        """
         # A voxel that failed without being fitted has NaN or infinity in its data.
         self._values.reason[block[status == Status.FAILED]] = Reason.DATA_NOT_FINITE
         if block_fit is not None:

@@ -44,8 +44,9 @@ MIN_MATCH_CHI2 = chi2_threshold(n_trials=60, degrees_of_freedom=6)
 """The smallest matched energy, over the noise variance, that counts as a signal: about 32. Noise
 alone reaches it, at any offset of a search, in about one voxel of a thousand."""
 MAX_CANDIDATE_OFFSETS = 3
-"""The largest number of offsets that are proposed for a voxel. Several are needed because in a
-tumour with no NAA, choline can be mistaken for creatine, and creatine for choline."""
+"""The largest number of candidate offsets that the survey proposes for a voxel. In a voxel's fit,
+the number of searches for a rival is limited to the same value. Several offsets are needed because
+in a tumour with no NAA, choline can be mistaken for creatine, and creatine for choline."""
 
 _MAX_COMPONENTS = 8
 """The largest number of principal components that describe the pattern."""
@@ -67,8 +68,8 @@ _FAT_PPM = (0.7, 1.6)
 _MAX_FAT_ENERGY_RATIO = 0.3
 """Before matching, fat is attenuated to this fraction of the other signals' energy."""
 _MAX_MOBILE_ENERGY_RATIO = 0.1
-"""The same limit for a mobile peak, whose shift depends on pH (Pi). Such a peak gives no
-information on the offset, and could be mistaken for any other peak."""
+"""The same limit for a mobile peak, whose shift depends on pH (Pi; `model` calls it *moving*). Such
+a peak gives no information on the offset, and could be mistaken for any other peak."""
 
 _NUISANCE_DAMPINGS_PER_S = np.array([2.0, 15.0, 60.0])
 """The decay rates of the lines that represent an unwanted signal in a range of ppm."""
@@ -106,7 +107,8 @@ class Pattern:
     times_s
         The times of the points within the lifetime.
     lines
-        (5, line) The model's table of lines at its starting values, but with unit amplitudes.
+        (5, line) The model's table of lines at its starting values, but with unit amplitudes. Lines
+        that are narrower than two spectral bins have been widened.
     signals
         (line, time) The FID of each of these lines.
     linewidth_hz
@@ -242,9 +244,10 @@ class Pattern:
         return (energy_of(self.crop(fids)) / noise_energy - 1) / relative_sd
 
     def project(self, fids: NDArray, conjugate_signals: NDArray, offsets_hz: Floats) -> NDArray:
-        """Return the inner products (voxel, signal, offset) of FIDs with shifted signals.
+        """Return the inner products (voxel, signal, offset) of FIDs with signals at each offset.
 
-        ``conjugate_signals`` (signal, time) are the complex conjugates of the unshifted signals.
+        ``conjugate_signals`` (signal, time) are the complex conjugates of the signals at zero
+        offset. The FIDs first pass through `crop_and_attenuate`.
         """
         products = self.crop_and_attenuate(fids)[:, None, :] * conjugate_signals
         ramps = phase_ramps(-offsets_hz, np.zeros(len(offsets_hz)), self.times_s)

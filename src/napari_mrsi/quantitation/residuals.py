@@ -1,6 +1,7 @@
 """Estimate the noise, and the model's misfit, from the residual of a fit.
 
-The residual is measured only in the part of the spectrum where the model's lines lie. It gives:
+The residual is measured in the part of the spectrum where the model's lines lie, which is widened
+if it has too few bins. It gives:
 
 - the noise level, to which the SDs are scaled;
 - the *misfit*, which is the residual's energy in excess of the noise. A wrong model leaves a
@@ -81,7 +82,8 @@ class ResidualStatistics(NamedTuple):
     Attributes
     ----------
     sum_of_squares
-        The residual's sum of squares, by which two fits of one voxel are compared.
+        The residual's sum of squares, by which two fits of one voxel are compared. It covers the
+        whole spectrum, unless the fitter fits only some ranges of ppm.
     noise_sd
         The SD of the noise in the real part of one point.
     variance

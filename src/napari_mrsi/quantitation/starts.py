@@ -1,9 +1,10 @@
 """Starting values for the fit of each voxel.
 
-The shifts, linewidths and phases start from the same values in every voxel. They come from a fit of
-the aligned mean spectrum of the scan's strongest voxels (`fit_mean_for_start`). The amplitudes
-start from a linear least-squares fit to the voxel's own FID (`Starter`). A peak whose shift is only
-loosely constrained, such as Pi, is also searched for in each voxel.
+In a first fit, the shifts, linewidths and phases start from the same values in every voxel. They
+come from a fit of the aligned mean spectrum of the scan's strongest voxels (`fit_mean_for_start`).
+The amplitudes start from a linear least-squares fit to the voxel's own FID (`Starter`). A peak
+whose shift is only loosely constrained, such as Pi, is called *mobile* here, and is also searched
+for in each voxel.
 
 ``theta`` is always a vector of the model's free parameters, or one such vector for each voxel.
 """
@@ -38,7 +39,8 @@ _MEAN_LINEWIDTH_FACTORS = (1.0, 2.5)
 class Starter:
     """Computes the starting parameters of aligned voxels.
 
-    All voxels share the shifts, linewidths and phases of ``theta``. Each gets its own amplitudes.
+    All voxels share the shifts, linewidths and phases of ``theta``. Each gets its own amplitudes,
+    and may get its own shift for a mobile peak.
     """
 
     def __init__(self, pattern: Pattern, theta: Floats) -> None:
@@ -47,7 +49,8 @@ class Starter:
         model = pattern.model
         self._is_amplitude = model.parameter_kind == AMPLITUDE
 
-        # The linear fit has one signal, of unit norm, for each free amplitude.
+        # A "signal" of the linear fit is the sum of the lines that share one free amplitude, scaled
+        # to unit norm.
         line_signals = _unit_line_signals(pattern, theta)
         signals = model.table_derivative[AMPLITUDE][:, self._is_amplitude].T @ line_signals
         self._fixed_signal = model.constant_term[AMPLITUDE] @ line_signals
@@ -131,7 +134,7 @@ def _find_mobile_peaks(pattern: Pattern, theta: Floats, signals: NDArray) -> Ite
         if amplitude_parameter < 0:  # the amplitude is fixed
             continue
 
-        # Search within the bounds, and within 3.3 SD of the soft prior.
+        # Search within the bounds, up to 3.3 times the soft prior's SD from the starting shift.
         max_shift_hz = np.sqrt(_SINGLE_TEST_CHI2) / inverse_sds[parameter]
         bounds_hz = np.array([model.lower[parameter], model.upper[parameter]]) - theta[parameter]
         shifts_hz = pattern.offsets(*np.clip(bounds_hz, -max_shift_hz, max_shift_hz))
@@ -169,8 +172,8 @@ def fit_mean_for_start(
 ) -> Floats:
     """Return the parameters from which every voxel starts, by fitting the aligned mean FID.
 
-    The mean is fitted from several starting points, and the best fit is used. If all these fits
-    fail, the result is the model's own starting values.
+    The mean is fitted from several sets of starting values, and the best fit is used. If all these
+    fits fail, the result is the model's own starting values.
     """
     model = fitter.model
     guesses = [start_with_scaled_linewidths(model, factor) for factor in _MEAN_LINEWIDTH_FACTORS]
@@ -180,7 +183,7 @@ def fit_mean_for_start(
         [Starter(pattern, guess).starts(mean_fid[None], np.array([noise_sd])) for guess in guesses]
     )
 
-    # The block has one copy of the mean for each starting point.
+    # The block has one copy of the mean for each set of starting values.
     n_starts = len(starts)
     waters = None if water is None else np.tile(water, (n_starts, 1))
     block = Block(np.tile(mean_fid, (n_starts, 1)), np.full(n_starts, noise_sd), starts, waters)

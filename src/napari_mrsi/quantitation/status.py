@@ -1,10 +1,12 @@
 """The rules that give a fitted voxel its reasons for doubt. docs/uncertainty.md lists them.
 
-Each rule sets one flag of `Reason`, and a voxel with any flag is doubtful. Several rules look only
-at the *key metabolites*: the reference, and the metabolites of the default ratios. A *side* is the
-numerator or the denominator of a default ratio, and may be a sum of metabolites.
+Each rule sets one flag of `Reason`, and a voxel with any flag is doubtful. (voxels.py clears the
+flag of a weak reference if it is the only one and two other signals are precise.) Several rules
+look only at the *key metabolites*: the reference, and the metabolites of the default ratios. A
+*side* is the numerator or the denominator of a default ratio, and may be a sum of metabolites.
 
-The reasons that depend on a voxel's position or neighbours are added in voxels.py and grid.py.
+voxels.py and grid.py add the reasons that depend on the search for a voxel's offset, on the voxel's
+position or neighbours, or on the whole scan.
 """
 
 import numpy as np
@@ -220,8 +222,9 @@ class StatusRules:
 def _max_pair_relative_sds(sides: Floats) -> Floats:
     """Return the relative SD (side, side) below which the ratio of two sides counts as precise.
 
-    A default ratio has the usual limit, and any other pair must be twice as precise. The limit is
-    zero, so that it is never met, if the two sides share a metabolite or if one side is empty.
+    A default ratio has the limit `MAX_SD_PERCENT`, and any other pair must be twice as precise. The
+    limit is zero, so that it is never met, if the two sides share a metabolite or if one side is
+    empty.
     """
     n_shared = sides @ sides.T
     n_terms = np.diag(n_shared)

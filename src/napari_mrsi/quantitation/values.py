@@ -1,12 +1,14 @@
 """Convert a fitter's parameters into the numbers that are reported for each metabolite.
 
 A metabolite may have several lines. Its amplitude is the sum over those lines. Its shift and
-linewidth are means over the lines, weighted by their starting amplitudes.
+linewidth are means over the lines, weighted by their starting amplitudes. Its phase is that of the
+line with the largest starting amplitude.
 
 The SDs follow by linear propagation of errors, J C Jᵀ, where C is the covariance of the parameters
 and J is the Jacobian of the reported numbers. The fitter computes C for white noise of a roughly
 estimated level. Here C is rescaled to the level of the voxel's residual, and to the noise power at
-each metabolite's frequency.
+each metabolite's frequency. The amplitudes' covariance also gets the model's error, if the survey
+has estimated one.
 """
 
 from collections.abc import Sequence

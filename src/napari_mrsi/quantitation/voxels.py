@@ -53,8 +53,10 @@ from napari_mrsi.quantitation.status import MAX_UNWANTED_ENERGY_RATIO
 from napari_mrsi.quantitation.values import ValueReporter
 
 _FAR_SEARCH_FACTOR = 2.5
-"""A voxel whose reference peak is missing is also searched over this many times the range of
-offsets. In ¹H, that is far enough to distinguish a missing NAA from NAA mistaken for creatine."""
+"""A voxel that is doubtful for one of the fitter's `far_rival_reasons`, such as a missing reference
+peak, is also searched over this many times the restart range of offsets. The range is not widened
+if ``max_offset_ppm`` is set, or if the prior is used as written. In ¹H, the wider range can
+distinguish a missing NAA from NAA mistaken for creatine."""
 _RESTART_LINEWIDTH_FACTOR = 1.5
 """A restart begins from the model's starting linewidths times this factor."""
 
@@ -75,9 +77,11 @@ class VoxelFitter:
         Finds each voxel's frequency offset and phase.
     starter
         Gives the starting values of each voxel's first fit.
+    residual_analyser, reporter
+        They measure each fit's residual, and compute the values that are reported.
     without_scalp_fat
         The `VoxelFitter` for voxels that no fat from the scalp reaches. It is this same object if
-        the survey found no such fat.
+        the survey found too little such fat to fit it, or if the fitter cannot model it.
     """
 
     def __init__(
@@ -141,7 +145,8 @@ class VoxelFitter:
         """Fit whole FIDs (voxel, time), given their water FIDs and their field if those are known.
 
         Return the status of every voxel, the indices of the voxels that were fitted, and the fits
-        of those voxels. The last is None if no voxel was fitted.
+        of those voxels. The last is None if no voxel was fitted. A voxel that was fitted may still
+        have the status empty or failed.
         """
         field = field or FieldMap.unknown(len(fids))
         fids = fids[:, self.points].astype(np.complex128)

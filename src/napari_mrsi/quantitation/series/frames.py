@@ -1,8 +1,9 @@
 """Fit all the frames of a block of voxels, with lineshapes that the frames share.
 
-The fit of the frames' mean gives each voxel a set of signals Bₖ(t) at unit amplitude. One of them,
-B_p, may be *mobile*: it changes its shift and linewidth by itself, as Pi does with pH. The other
-signals are called *steady*. The model of frame n is
+The fit of the frames' mean gives each voxel a set of signals Bₖ(t) at unit amplitude. Here a
+*signal* is the sum of the lines that share one free amplitude. One of the signals, B_p, may be
+*mobile*: it changes its shift and linewidth by itself, as Pi does with pH. (The package `model`
+calls such a signal *moving*.) The other signals are called *steady*. The model of frame n is
 
     yₙ(t) = exp(iφₙ + 2πi fₙ t - δₙ t) · [ Σₖ aₙₖ Bₖ(t) + pₙ B_p(t) exp(2πi sₙ t - dₙ t) ].
 
@@ -64,7 +65,8 @@ class MeanSignals(NamedTuple):
     mobile_index
         The index of the mobile signal, or None if there is none.
     min_damping
-        (2, voxel) The lower bounds of δ and of d.
+        (2, voxel) The lower bounds of the common damping δ (first row) and of the mobile signal's
+        own damping d (second row), in 1/s.
     nuisance
         (time, vector) An orthonormal basis of signals to ignore, such as residual water.
     """

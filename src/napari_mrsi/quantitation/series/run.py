@@ -2,15 +2,20 @@
 
 One frame is too noisy for a full fit, so the frames take their lineshapes from the fit of their
 mean. But the frames *drift* in phase, frequency and linewidth, which blurs that mean. One signal,
-Pi, is also *mobile*: its shift follows the pH. The steps are therefore:
+Pi, is also *mobile* (`model` calls it *moving*): its shift follows the pH. The steps are therefore:
 
 1. The mean is fitted as an ordinary scan.
 2. `FrameFitter.drift_corrected_mean` estimates each frame's drift (frames.py), and averages the
    frames again with the drift removed.
-3. That sharper mean is fitted. Some fitters repeat steps 2 and 3.
+3. That sharper mean is fitted. With a mobile signal, some fitters repeat steps 2 and 3.
 4. `FrameFitter.fit` fits the frames with the final lineshapes, and reports the values (values.py).
 
 `ScanFitter.fit_time_course` calls these steps in order.
+
+Here a *signal* is the sum of the lines that share one free amplitude. All signals but the mobile
+one are *steady*. A drift array is (5, voxel, frame). Its first three rows are common to all
+signals: the phase in radians, the frequency in Hz and the damping in 1/s. The last two are the
+mobile signal's own frequency in Hz and damping in 1/s.
 """
 
 from dataclasses import replace
@@ -58,7 +63,8 @@ from napari_mrsi.runtime.threads import Work, in_blocks
 _MOBILE_NAMES = ("Pi", "Pin")
 """The names that the mobile signal may have in a model."""
 _MOBILE_STEP_PPM_PER_ROOT_S = 0.025
-"""The SD of Pi's random walk. In hard exercise, pH falls by 0.3 a minute, which is 0.4 ppm."""
+"""The SD of the random walk of Pi's shift after one second. In hard exercise, pH falls by 0.3 a
+minute, which is 0.4 ppm."""
 _MAX_MOBILE_EXTRA_DAMPING_PER_S = 10.0
 """In a new search, Pi starts with at most this much more damping than the reference peak."""
 _N_MOBILE_OFFSETS = 96
@@ -191,8 +197,10 @@ class FrameFitter:
         """Return the mean of the frames with their drift removed, and the drift (5, voxel, frame).
 
         In the new mean, the mobile signal of all the frames is gathered at one shift. Voxels with
-        no values in ``mean_fit`` keep their FIDs from ``mean``. The mobile signal's rows of the
-        drift include its frequency and damping in ``mean_fit``, so they stay valid after a refit.
+        no values in ``mean_fit`` keep their FIDs from ``mean``. The common rows of the drift are
+        changes from ``mean_fit``. But the mobile signal's frequency and damping in ``mean_fit``
+        have been added to its two rows, so that those rows stay valid when the mean is fitted
+        again.
         """
         n_voxels = mean.geometry.n_voxels
         drift = np.zeros((N_DRIFT_ROWS, n_voxels, len(self._frame_weights)))
@@ -237,8 +245,8 @@ class FrameFitter:
         blur_factors = contributions.mT @ exponentials(-damping, mean_signals.times_s)
         blur_factors /= contributions.sum(axis=1)[..., None]
 
-        # The mean's signals include the blur, so dividing by the factors would remove it. The lower
-        # limit keeps that division from amplifying a signal more than five times.
+        # The mean's signals contain the blur, which a division by the factors would remove. The
+        # lower limit keeps that division from amplifying a signal more than five times.
         is_steady = np.arange(contributions.shape[2]) != self._mobile_index
         steady_amplitudes = mean_signals.amplitudes * is_steady
         blur = mean_signals.signals * (1 - 1 / np.clip(blur_factors, 0.2, None))
@@ -352,7 +360,7 @@ class FrameFitter:
     def _mobile_line_in_mean(self, mean_fit: Fit, voxels: NDArray[np.intp]) -> Floats:
         """Return the mobile signal's frequency and damping in the mean's fit, as (2, voxel, 1).
 
-        Both are zero if there is no mobile signal.
+        They are in Hz and in 1/s. Both are zero if there is no mobile signal.
         """
         if self._mobile_index is None:
             return np.zeros((2, len(voxels), 1))
@@ -394,7 +402,9 @@ class FrameFitter:
         ).reshape(signals.shape)
         background = curves.background.read(voxels) if curves.background else 0
 
-        # A frame's lines may be narrower than the mean's, but they must still decay.
+        # A frame's lines may be narrower than the mean's, but they must still decay. The first row
+        # of `min_damping` lets the common drift remove up to half of the reference's decay rate.
+        # The second lets the mobile signal's own drift remove up to all of its Lorentzian damping.
         reference_line = lines[:, :, self._reference_line]
         reference_decay_rate = reference_line[:, DAMPING] + np.sqrt(reference_line[:, GAUSS])
         min_damping = -np.array([reference_decay_rate / 2, lines[:, DAMPING, self._mobile_line]])

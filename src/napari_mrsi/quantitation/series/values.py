@@ -2,7 +2,9 @@
 
 A frame's shifts, linewidths and phases are those of the mean's fit plus the frame's *drift*. The
 drift has a part that is common to all signals, and a part for the one *mobile* signal, Pi, whose
-shift follows the pH (see frames.py).
+shift follows the pH (see frames.py). Its five rows are the common phase (radians), frequency (Hz)
+and damping (1/s), and then the mobile signal's own frequency and damping. Here a *signal* is the
+sum of the lines that share one free amplitude.
 
 The covariance of a frame's amplitudes has three parts:
 
@@ -82,7 +84,11 @@ class FrameValues:
         self._scale_covariance = np.full((n_voxels, n_metabolites, n_metabolites), np.nan)
 
     def arrays(self) -> tuple[VoxelValues, Floats, Floats]:
-        """Return the ``values``, ``lines`` and ``scale_covariance`` of a `TimeCourse`."""
+        """Return the ``values``, ``lines`` and ``scale_covariance`` of a `TimeCourse`.
+
+        They are the frames' values (x, y, z, frame, ...), their tables of lines (voxel, frame, 5,
+        line), and the relative covariance (x, y, z, M, M) that the mean's lineshapes cause.
+        """
         grid_shape = self._mean_fit.data.geometry.shape
 
         def on_grid(array: NDArray) -> NDArray:
@@ -102,8 +108,8 @@ class FrameValues:
         """Store the values of the voxels with these flat indices.
 
         ``noise_variance`` (voxel, frame) is infinite for a frame that is missing. ``mobile_index``
-        is the mobile signal's index among the free amplitudes, and ``splitting_hz`` is the result
-        of `FrameFit.mobile_splitting_hz`.
+        is the mobile signal's index among the free amplitudes, and ``splitting_hz`` (voxel, frame)
+        is the distance to a second line of that signal, or zero where there is none.
         """
         # The mean's values get a frame axis of length 1, so that they broadcast over the frames.
         grid_index = np.unravel_index(voxels, self._mean_fit.data.geometry.shape)
@@ -200,7 +206,8 @@ class FrameValues:
         """Return the relative covariance (voxel, metabolite, metabolite) due to the lineshapes.
 
         It is the covariance of the mean's amplitudes, minus the part that the frames' noise would
-        give if the lineshapes were known.
+        give if the lineshapes were known. The arrays of ``mean`` have a frame axis of length 1,
+        which ``[:, 0]`` removes.
         """
         weights = self._frame_weights
         noise_part = np.einsum("t,vtij->vij", weights**2, np.nan_to_num(noise_covariance))

@@ -1,9 +1,9 @@
 """Build prior knowledge from the scan itself, for a user who has none (``--prior auto``).
 
 The voxels are aligned with each other and averaged, and the peaks of that mean are picked
-(picking.py). Each peak becomes a singlet that is named after its shift, such as ``ppm2.01``. The
-tallest peak becomes the reference, and very broad peaks become baseline peaks. The result is an
-ordinary `PriorKnowledge`, which the user can save and edit.
+(picking.py). Each peak becomes a singlet that is named after its shift, such as ``ppm2.01``. Very
+broad peaks become baseline peaks, and the tallest other peak becomes the reference. The result is
+an ordinary `PriorKnowledge`, which the user can save and edit.
 """
 
 from dataclasses import replace
@@ -60,8 +60,8 @@ _MAX_REFERENCE_PHASE_RAD = 0.5
 """If the reference is further than this from the mean phase, its phase becomes the common one."""
 _PHASE_TOLERANCE_RAD = 0.3
 _PHASE_TOLERANCE_SDS = 2.5
-"""A peak gets its own phase if it differs from the common one by more than both tolerances
-together."""
+"""A peak gets its own phase if it differs from the common one by more than the sum of these two
+tolerances. The second is in SDs of the peak's phase."""
 
 
 def find_prior(data: Spectra, mask: NDArray[np.bool_] | None = None) -> PriorKnowledge:
@@ -91,8 +91,8 @@ def _was_water_removed(data: Spectra) -> bool:
 def _aligned_mean(data: Spectra, mask: NDArray[np.bool_] | None) -> tuple[NDArray, int]:
     """Return the mean FID of the voxels that can be aligned, and the number of those voxels.
 
-    The voxels are scaled to equal energy, so that voxels of fat do not dominate. If fewer than two
-    can be aligned, the strongest voxel is used alone.
+    At most `_MAX_VOXELS` voxels are read. They are scaled to equal energy, so that voxels of fat do
+    not dominate. If fewer than two can be aligned, the strongest voxel is used alone.
     """
     voxels = np.arange(data.geometry.n_voxels) if mask is None else np.flatnonzero(mask)
     voxels = np.sort(np.random.default_rng(0).permutation(voxels)[:_MAX_VOXELS])

@@ -5,7 +5,8 @@ several voxels together, because the χ² of a single voxel has false minima. Th
 
 1. `compute_delay_profile` matches the model's pattern of expected peaks at each delay from 0 to
    8 ms. This is quick, because the shifts and linewidths are fixed.
-2. `find_better_delays` fits the voxels at the best maxima of that profile, and refines the winner.
+2. `find_better_delays` fits the voxels at the best maxima of that profile. Among the delays
+   that fit about equally well, it refines the shortest.
 """
 
 from collections.abc import Callable
@@ -129,10 +130,11 @@ def find_better_delays(
     profile: DelayProfile,
     current_delay_s: float,
 ) -> list[float]:
-    """Return the delays, in s, that fit about equally well and clearly better than the current one.
+    """Return the best delays in s, which fit about equally well, if they beat the current delay.
 
-    The first is the shortest, which has been refined and is the one to use. The list is empty if
-    no delay is clearly better. ``skip`` and ``range_hz`` are as for `initial_fit`.
+    The first is the shortest, which has been refined and is the one to use. The list is empty
+    unless that delay fits clearly better than the current one. ``skip`` and ``range_hz`` are as for
+    `initial_fit`.
     """
 
     @cache
@@ -151,7 +153,7 @@ def find_better_delays(
         if not top_score.clearly_beats(score_at(delay_s), n_trials)
     )
 
-    step_s = profile.delays_s[1] / 2
+    step_s = profile.delays_s[1] / 2  # half the spacing of the trial delays, which start at zero
     best_s, best_score = _refine_delay(score_at, shortest_s, step_s, current_score)
     if not best_score.clearly_beats(current_score, n_trials):
         return []
@@ -171,8 +173,9 @@ def _refine_delay(
 ) -> tuple[float, Score]:
     """Return the best delay near ``delay_s``, and the score at the nearest delay that was fitted.
 
-    Each round fits three delays ``step_s`` apart, until the middle one is the best. A parabola
-    through their gains over the ``baseline`` score then gives the result.
+    Each round fits three delays ``step_s`` apart, until the middle one is the best or
+    `_MAX_REFINEMENTS` rounds have been made. A parabola through their gains over the ``baseline``
+    score then gives the result.
     """
     for _ in range(_MAX_REFINEMENTS):
         trials_s = delay_s + step_s * np.array([-1.0, 0.0, 1.0])

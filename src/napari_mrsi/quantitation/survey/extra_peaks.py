@@ -3,7 +3,7 @@
 `PeakScreen` proposes a peak, with a few voxels that contain it. Those voxels are then fitted
 without the peak, with the peak, and with each *known molecule* that it might be, such as succinate
 or acetate. The best candidate is added if it fits clearly better than no peak. This is repeated
-until nothing more is found.
+until nothing more is found, or until a limit on the added or the rejected peaks is reached.
 
 The voxels are fitted one by one, and not as their mean, because the mean of unlike tissues has
 peaks that none of its voxels has.
@@ -73,7 +73,11 @@ class SurveyState(NamedTuple):
 
 
 class _ConfirmedPeaks(NamedTuple):
-    """Peaks that have passed the test, with their fall of χ² and the remaining misfit per voxel."""
+    """Peaks that have passed the test.
+
+    ``gain`` is their fall of χ² beyond the noise threshold, and ``misfit`` is the misfit that
+    remains. Both are means over the tested voxels.
+    """
 
     peaks: Peaks
     gain: float
@@ -122,8 +126,9 @@ def _search_for_peaks(
     """Add peaks for as long as each fits clearly better, and return the last accepted model.
 
     A real spectrum always has some misfit. So the added peaks are provisional, and are accepted
-    only when together they explain more than the misfit that remains. Two cases are accepted at
-    once: a known molecule in a lesion, and acetate, which is otherwise mistaken for NAA.
+    only when together they explain more than the misfit that remains. Two cases are accepted
+    without that condition: a known molecule in a lesion, and acetate, which is otherwise mistaken
+    for NAA.
     """
     excluded_ppm = _excluded_ranges(exam, model)
     accepted = state.scan_model

@@ -7,7 +7,7 @@ Leakage must be distinguished from the lipid of a lesion. Leakage comes from the
 beyond the grid, and fades inwards, whereas a lesion is a separate maximum of the fat map. So a
 voxel's leakage is at most the highest level of fat that is kept up along some path from outside the
 brain to that voxel. This is the grey-scale reconstruction of the fat map (Vincent, IEEE Trans Image
-Process 1993;2:176).
+Process 1993;2:176). The estimate is then raised where side lobes or ringing may add to it.
 """
 
 from dataclasses import replace
@@ -92,7 +92,10 @@ class _AmplitudeMaps(NamedTuple):
 def with_scalp_fat(scan_model: ScanModel, data: Spectra, pattern: Pattern, work: Work) -> ScanModel:
     """Return the scan's model with its maps of fat, the fat's shapes, and a note about them.
 
-    The model is returned unchanged unless the fitter can model scalp fat and has lipid signals.
+    The model is returned unchanged unless the fitter can model scalp fat and has lipid signals. If
+    no voxel has substantial leakage, only ``fat_leakage`` is added. Otherwise the model also gets
+    the learned prior that makes the fitter model the fat. A grid that is too small to have an
+    interior gets no ``fat_leakage``, no ``is_scalp`` and no shapes.
     """
     model = pattern.model
     if not (model.traits.fits_scalp_lipids and molecule_indices(model.names, "Lip")):
@@ -135,7 +138,8 @@ def with_scalp_fat(scan_model: ScanModel, data: Spectra, pattern: Pattern, work:
             is_counted = is_reached
         leakage_in_noise_sds = float(np.median(leakage[is_counted] / maps.noise_sd[is_counted]))
 
-    # This prior makes the fitter model the fat. Its SD is the typical leakage.
+    # This prior makes the fitter model the fat. Its SD is the typical leakage, in units of the
+    # noise SD, or zero if the leakage could not be mapped.
     prior = LearnedPrior(SCALP_FAT_PRIOR_NAME, "noise SDs", 0.0, 0.0, 0.0, sd=leakage_in_noise_sds)
     note = _describe_fat(scan_model, has_much_fat, float(leakage.max() / brain_level))
     learned_priors = (*scan_model.learned_priors, prior)

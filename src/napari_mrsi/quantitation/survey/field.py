@@ -10,8 +10,9 @@ for example, choline also matches creatine. The B0 field is smooth, so the neigh
 4. The decided region grows outwards, as in phase unwrapping: a voxel takes the candidate that
    agrees with its decided neighbours. So a tumour gets its offset from its rim.
 
-A voxel's field is then the median offset and the mean phase of its 3×3×3 neighbourhood. Each has a
-*tolerance*, which is how far the voxel may differ from the field and still agree with it.
+A voxel's field is then the median offset and the mean phase of the decided voxels in its 3×3×3
+neighbourhood. Each has a *tolerance*, which is how far the voxel may differ from the field and
+still agree with it.
 """
 
 from typing import NamedTuple
@@ -141,7 +142,8 @@ class FieldFinder:
         """Decide the voxels in which only one candidate agrees with the offset of water.
 
         Temperature shifts the water peak, and water suppression distorts it. So the difference
-        between the metabolites' offset and the water's is calibrated on the decided voxels.
+        between the metabolites' offset and the water's is calibrated on the decided voxels. The
+        offsets that water then suggests are also kept for `finish`.
         """
         differences_hz = self._offsets_hz - water_offsets_hz
         differences_hz = differences_hz[np.isfinite(differences_hz)]
@@ -269,7 +271,8 @@ def _grid_tolerance(steps: Floats) -> float:
 def _local_tolerance(deviations: Floats, steps: Floats) -> Floats:
     """Return each voxel's tolerance: that of the whole grid, or more where the field is steep.
 
-    ``deviations`` (neighbour, voxel) is each neighbour's value minus the neighbourhood's average.
+    ``deviations`` (neighbour, voxel) is each neighbour's value minus the neighbourhood's average,
+    and ``steps`` is that value minus the voxel's own value.
     """
     local = _TOLERANCE_PER_MEDIAN_DEVIATION * _nanmedian(np.abs(deviations))
     return np.maximum(local, _grid_tolerance(steps))

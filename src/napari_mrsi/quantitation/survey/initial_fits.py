@@ -1,8 +1,8 @@
 """Quick least-squares fits of a few strong voxels, by which the survey compares its candidates.
 
 For example, the survey fits the same voxels with two acquisition delays and compares the scores.
-These fits always use AMARES, whichever fitter was chosen, so that every fitter is given the same
-delay and the same first points.
+These fits always use AMARES, whichever fitter was chosen, so that all fitters of a list of peaks
+are given the same delay and the same first points.
 """
 
 from typing import NamedTuple

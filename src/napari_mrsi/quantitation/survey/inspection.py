@@ -4,10 +4,14 @@
 on the data, in this order:
 
 1. Are the peaks far from their expected shifts? If so, the search for offsets is centred on them.
-2. Is the spectrum mirrored? If so, a warning is given, and nothing more is estimated.
+2. Is the spectrum mirrored? If so, a warning is given, and the later tests are left out.
 3. What is the acquisition delay? An assumed delay is replaced by a clearly better one. A delay from
    the header or the user is kept, with a warning if the data disagree.
 4. How many first points are corrupted, and are the prior's baseline peaks needed?
+
+Not every scan gets every test. Test 1 is left out for ¹H, for a prior that is used as written, and
+if ``max_offset_ppm`` is set. Test 3 is left out for an echo, for a model that cannot show the
+delay, and if the fitter ignores nuisance signals. Test 4 needs a list of peaks that may be adapted.
 
 The first three tests use a `DelayProfile`: how well the model's pattern of expected peaks matches
 the voxels at each trial delay.
@@ -251,7 +255,7 @@ class Inspection:
             self._use_estimated_delay(better_delays_s, len(sample.fids), profile)
             return
 
-        step_s = profile.delays_s[1]
+        step_s = profile.delays_s[1]  # the trial delays start at zero, so this is their spacing
         difference_s = np.abs(np.subtract(better_delays_s, delay.value)).min()
         if difference_s > _DELAY_TOLERANCE_STEPS * step_s:
             text = (
@@ -275,7 +279,7 @@ class Inspection:
         if alternatives_s:
             alternatives_ms = " or ".join(f"{value_s * 1e3:.2f}" for value_s in alternatives_s)
             problems.append(f"is ambiguous, since {alternatives_ms} ms fits as well or better")
-        if delay_s > profile.delays_s[-2]:
+        if delay_s > profile.delays_s[-2]:  # it is within one step of the longest trial delay
             problems.append("is at the edge of the search")
         if problems:
             text = (

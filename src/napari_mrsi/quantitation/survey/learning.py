@@ -4,8 +4,9 @@ The *sample* is the survey's set of strong voxels. Their aligned mean has a much
 single voxel, so its fit gives good starting values, and shows how this subject differs from the
 prior knowledge.
 
-The mean can also mislead, if it mixes unlike tissues or is fitted wrongly. So what was learned is
-tested on some of the voxels, and is dropped if they fit clearly better without it.
+The mean can also mislead, if it mixes unlike tissues or is fitted wrongly. So if a significant
+misfit remains, what was learned is tested on some of the voxels. It is dropped if they fit clearly
+better without it, except for the estimate of the model's error.
 """
 
 from dataclasses import replace
@@ -92,7 +93,8 @@ class AlignedVoxels(NamedTuple):
 def learn_from_sample(sample: AlignedVoxels, model: FitModel, scan_model: ScanModel) -> ScanModel:
     """Return the scan's model with its starting values, soft priors and noise colour filled in.
 
-    The sample must be ordered with its strongest voxel first.
+    The sample must be ordered with its strongest voxel first. No soft priors are learned for a
+    prior that is used as written.
     """
     start, learned_scan = _learn_from_mean(sample, model, scan_model)
 
@@ -163,8 +165,9 @@ def _learn_priors(
     is_ratio_metabolite = model.ratio_sides.sum(axis=(0, 1)) > 0
     peak_priors = learn_soft_priors(fitter.model, mean, voxels, is_ratio_metabolite)
     fitter_priors, adaptation = fitter._learn_from_mean(mean, len(voxels.fids))
-    # This needs all lines to share one shape, as in ¹H. In other nuclei, the shifts differ so much
-    # between voxels that the mean's lineshape is not that of a voxel.
+    # The lineshape's error can be estimated only if all lines share one shape, as in ¹H. In other
+    # nuclei, the shifts differ so much between voxels that the mean's lineshape is not that of a
+    # voxel.
     if (
         fitter.model.soft_constraints
         and fitter.model.sampling.nucleus_profile.has_shared_linewidths

@@ -1,14 +1,15 @@
-"""Estimate the error of the amplitudes that arises when the real lineshape is not the model's.
+"""Estimate the error of the amplitudes that arises when the true lineshape is not the model's.
 
-An imperfect shim makes real lines asymmetric. A symmetric model peak then takes in a part of its
-neighbour, and this error is the same in all voxels. To measure it, the scan's mean spectrum is
+An imperfect shim makes measured lines asymmetric. A symmetric model peak then takes in a part of
+its neighbour, and this error is the same in all voxels. To measure it, the scan's mean spectrum is
 fitted twice: with the plain model ŷ(t), and with a smooth change of shape that all peaks share,
 
     ŷ(t) · (1 + Σₖ cₖ gₖ(t)).
 
 The gₖ are slow real and imaginary functions that are zero at the first point, and each real
 coefficient cₖ has the prior N(0, 1). The difference between the amplitudes of the two fits is taken
-as their error, and is later added to the covariance of every voxel.
+as their error, and is later added to the covariance of every voxel, scaled to that voxel's total
+signal.
 """
 
 from dataclasses import replace
@@ -34,13 +35,15 @@ _N_ROUNDS = 3
 def estimate_lineshape_error(model: LineModel, mean: Block) -> Adaptation:
     """Return the covariance of the error that all voxels share, given their mean spectrum.
 
-    The result is empty if the changed lineshape does not fit clearly better. It is also empty if
-    the peaks have separate phases, as citrate's do, because those phases cannot be distinguished
-    from a change of shape.
+    The covariance is (line, line), for amplitudes that are divided by the total amplitude. The
+    result is empty if the fits fail, or if the changed lineshape does not fit clearly better. It is
+    also empty if the peaks have separate phases, as citrate's do, because those phases cannot be
+    distinguished from a change of shape.
     """
     if len(np.unique(model.parameter_index[PHASE, model.counts_as_signal])) > 1:
         return Adaptation()
     fitter = Amares(model, AmaresOptions())
+    # The first cosine is constant, so it changes no shape and is left out.
     cosines = lineshape_basis(Pattern(model), model.sampling.n_points)[1:]
     real_changes = _SHAPE_CHANGE_SD * (cosines - 1)
     shape_changes = np.vstack([real_changes, 1j * real_changes])  # the gₖ, as (k, time)

@@ -1,8 +1,9 @@
 """Choose the ranges of frequency offset in which a scan's voxels are searched.
 
-An `OffsetSearch` has two ranges. The *restart range* is the limit of any search. The *first range*
-is narrower, and covers the offsets that the survey's sample of strong voxels has shown. Each
-voxel's search begins in the first range.
+An `OffsetSearch` has two ranges. The *restart range* is the usual limit of a search; only a
+doubtful voxel may be searched beyond it (voxels.py). The *first range* is narrower, and covers the
+offsets that the survey's sample of strong voxels has shown. Each voxel's search begins in the first
+range.
 """
 
 import numpy as np

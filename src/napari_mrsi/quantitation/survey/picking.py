@@ -149,7 +149,7 @@ def _starting_line(
 
 
 def _are_distinct(picked: PickedPeaks) -> bool:
-    """Return whether every line is a real peak, and no two lines merely model one peak's shape."""
+    """Return whether every line is significant, and no two lines merely model one peak's shape."""
     linewidths_hz, frequencies_hz = picked.linewidths_hz, picked.lines[FREQUENCY]
     first, second = np.triu_indices(len(frequencies_hz), 1)
     narrower_hz, wider_hz = np.sort([linewidths_hz[first], linewidths_hz[second]], axis=0)

@@ -56,8 +56,9 @@ def survey(
     """Survey a scan, and return all that holds for its voxels.
 
     If the result has ``extra_peaks``, the voxels must be fitted with `FitModel.with_peaks`.
-    ``earlier`` is a previous survey of the same scan. Its delay, first points, noise colour and
-    extra peaks are reused instead of being estimated again.
+    ``earlier`` is a previous survey of the same scan. Its noise colour, its extra peaks and all the
+    results of step 2 are reused instead of being estimated again. No new peaks are sought if there
+    is an earlier survey, if ``find_peaks`` is False, or if the spectrum looks mirrored.
     """
     data = exam.scan
     scan_model = earlier or initial_scan_model(data, model)
@@ -140,7 +141,7 @@ def _map_and_learn(
         return aligned, match.offset_hz
 
     aligned_sample, offsets_hz = align(sample.voxels)
-    # If the two ranges differ, `initial_search` has narrowed the search already.
+    # If the restart range is not the survey's range, `initial_search` has narrowed it already.
     if search.restart_range_hz == scan_model.survey_range_hz:
         scan_model = replace(scan_model, offset_search=narrow_search(search, offsets_hz))
     scan_model = learn_from_sample(aligned_sample, model, scan_model)
@@ -153,7 +154,7 @@ def _map_and_learn(
 
 def _choose_undistorted_voxels(candidates: Candidates, scan_model: ScanModel) -> NDArray[np.intp]:
     """Return voxels from all over the grid that have a signal and no known distortion."""
-    is_suitable = np.isfinite(candidates.offsets_hz[0])
+    is_suitable = np.isfinite(candidates.offsets_hz[0])  # the best match is above the noise
     for is_distorted in (scan_model.is_at_edge, scan_model.is_wrapped, scan_model.is_scalp):
         if is_distorted is not None:
             is_suitable &= ~is_distorted.ravel()

@@ -3,7 +3,8 @@
 The sample should be strong, and should look like the model's *pattern* of expected peaks. Voxels
 are first ranked by the energy at the start of their FIDs, which is quick. The strongest are then
 ranked again by how well they match the pattern, so that fat from the scalp does not fill the
-sample.
+sample. The grid is read in scattered blocks, and the reading stops when enough voxels with a signal
+have been found or a limit is reached.
 """
 
 from dataclasses import replace
@@ -31,7 +32,7 @@ from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import in_blocks
 
 _MAX_SAMPLE_VOXELS = 4 * N_TEST_VOXELS
-"""The size of the sample, if enough voxels have a signal."""
+"""The largest size of the sample."""
 _SHORTLIST_VOXELS = 3 * _MAX_SAMPLE_VOXELS // 2
 """This many of the strongest voxels are matched against the pattern."""
 _BLOCK_VOXELS = 256
@@ -55,8 +56,9 @@ def choose_sample(
 ) -> tuple[VoxelSample, int]:
     """Return those of ``voxels`` that show the pattern best, and the index at which the FIDs end.
 
-    The FIDs of the sample run from the first point up to that index. The sample is empty if no
-    voxel has a signal.
+    The FIDs of the sample run from the first point up to that index. The sample is empty if none of
+    the voxels that were read has a signal. If too few points remain for a fit, `MrsiError` is
+    raised.
     """
     skip = scan_model.first_sample
     end = data.sampling.n_points

@@ -7,7 +7,7 @@ is used to propose one peak, which extra_peaks.py then tests by full fits.
    linewidths and common lineshape a little. A ridge regression removes all that from each FID.
 2. A trial peak is correlated with each residual, at all frequencies at once by an FFT. This gives
    the *gain*: the fall of χ² that the peak would bring in that voxel.
-3. A real peak may be in one voxel, in a lesion or in the whole grid. So at each frequency, the
+3. A missing peak may be in one voxel, in a lesion or in the whole grid. So at each frequency, the
    gains are summed over the best 1, 2, 4, ... 64 voxels, and over all voxels.
 4. The proposal is the peak whose summed gain exceeds the noise threshold by the most. The threshold
    allows for the number of shapes, frequencies and groups of voxels that were tried.
@@ -218,7 +218,7 @@ class PeakScreen:
         return np.maximum(self._correlate(residuals, signal).real, 0) ** 2 * is_distinct / variance
 
     def _correlate(self, fids: NDArray, signal: NDArray) -> NDArray:
-        """Return the inner products (FID, bin) of FIDs with a signal shifted to each bin."""
+        """Return the inner products (FID, bin) of FIDs with a signal at each bin's frequency."""
         spectra = fft.fft((fids * signal.conj()).astype(np.complex64), self._n_fft)[:, self._bins]
         # The FFT counts time from the first point, and the signal counts it from the excitation.
         return spectra * np.exp(-2j * np.pi * self._frequencies_hz * self._times_s[0])

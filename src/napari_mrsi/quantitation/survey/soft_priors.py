@@ -35,14 +35,15 @@ _SUBJECT_SD = 1.0
 """s, the SD of μ among subjects."""
 _SUBJECT_SD_OWN_T2 = 4.0
 """s for the linewidths of the default ratios' metabolites, in nuclei where each molecule has its
-own T2. Real ATP lines are up to 35 Hz wider than usual. Weaker lines do not get this freedom,
-because they would only fit noise with it."""
+own T2. Measured ATP lines can be up to 35 Hz wider than usual. Weaker lines do not get this
+freedom, because they would only fit noise with it."""
 _WIDER_LINE_MEAN = 2.0
-"""μ₀ for those of these lines that the preset already makes wider than their reference. They have
-far more room to widen than to narrow. For all other priors, μ₀ is zero."""
+"""μ₀ for those of these lines that the preset already makes wider than the line to which their soft
+prior is relative. They have far more room to widen than to narrow. For all other priors, μ₀ is
+zero."""
 _WIDER_LINE_CORRELATION = 0.75
-"""The correlation of μ between two such lines. They are measured from the same reference line, and
-often belong to the same molecule."""
+"""The correlation of μ between two such lines. Their soft priors are relative to the same line, and
+the two often belong to the same molecule."""
 _MEAN_SPECTRUM_SD = 0.7
 """The SD of the mean spectrum's z about μ. Differences between the voxels blur the mean's lines."""
 _MIN_SNR = 10.0

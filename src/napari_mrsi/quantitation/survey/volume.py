@@ -3,8 +3,9 @@
 The box is displaced by a different distance for each chemical shift. At its edge, some metabolites
 are therefore excited less than others, and ratios are wrong by a factor that no SD shows.
 
-If the header gives the box, its geometry decides. Otherwise the edge is found from the map of the
-signal: it consists of the voxels with little signal, and their weakened neighbours.
+If the header gives the box and a voxel lies inside it, the geometry decides. Otherwise the edge is
+found from the map of the signal: it consists of the voxels with little signal, and their weakened
+neighbours.
 
 The module also has the helpers for maps of the whole grid that field.py and fat.py share.
 """
