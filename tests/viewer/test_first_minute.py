@@ -48,6 +48,8 @@ def test_a_real_heart_opens_on_signal_with_room_for_its_image(user, shared, subj
 
     user.choose(bench.views.choice, "Header")
     assert "EchoTime" in table_rows(bench.views.header)["Delay"][1]
+    header = bench.views.header
+    assert header.columnWidth(2) == header.viewport().width() // 2  # so long texts wrap
     user.choose(bench.views.choice, "FID")
     real = bench.views.fid.curves["real"].getData()[1]
     np.testing.assert_array_equal(real, scan.original_spectra.fid(scan.selected_voxel).real)

@@ -123,7 +123,8 @@ class ScanModel(WithMessages):
     is_wrapped: NDArray | None = None
     """(x, y, z) Whether a grid shift has wrapped signal from the opposite edge into each voxel."""
     has_leaked_fat: NDArray | None = None
-    """(x, y, z) Whether fat from outside the brain reaches each voxel. None if there is no fat."""
+    """(x, y, z) Whether fat from outside the brain reaches each voxel. None if there is too little
+    fat to fit, or if the fitter cannot model it."""
     is_scalp: NDArray | None = None
     """(x, y, z) Whether each voxel holds nothing but such fat."""
     fat_leakage: Floats | None = None

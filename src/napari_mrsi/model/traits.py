@@ -42,7 +42,7 @@ class FitterTraits:
         of ten, and 32 in one voxel of a thousand.
     far_rival_reasons
         If a fit is doubtful for one of these reasons, rivals are also sought beyond the scan's
-        first range of offsets. By default a poor residual is not such a reason: it may be caused
+        restart range of offsets. By default a poor residual is not such a reason: it may be caused
         by lipid, which a wider search would mistake for a metabolite's peak.
     pins_shifts
         Whether the fitter holds each line close to its starting shift. This matters when the
