@@ -16,7 +16,7 @@ from napari_mrsi.model.names import molecule_of, parse_ratio
 
 
 def total_amplitudes(fit: Fit) -> Floats:
-    """Return the sum of the amplitudes in each usable voxel. ¹H lipids are left out."""
+    """Return the sum of the amplitudes as (usable voxel,). ¹H lipids are left out."""
     excludes_lipids = fit.data.sampling.nucleus_profile.has_shared_linewidths
     is_included = [not (excludes_lipids and molecule_of(name) == "Lip") for name in fit.metabolites]
     return np.nansum(fit.values.amplitude[fit.usable] * is_included, axis=-1)
@@ -26,7 +26,7 @@ def common_error(fit: Fit, source: Map) -> Floats:
     """Return var(A), cov(A, B) and var(B) of the common error, for a map that is a quotient A / B.
 
     The three numbers hold for a total amplitude of 1. An amplitude map has no B, so its last two
-    numbers are zero. A derived map must be cut to the usable voxels.
+    numbers are zero. If ``source`` is a derived map, it must hold only the usable voxels.
     """
     if source.kind is MapKind.AMPLITUDE:
         return _common_moments(fit, source.name)

@@ -36,7 +36,7 @@ _TISSUES = ("grey", "white", "csf")
 """The three compartments, spelled as in the names of the settings."""
 
 # For each field strength in tesla: the T1s and then the T2s, in ms, of the water in grey matter,
-# white matter and CSF, and of the metabolites. docs/quest.md gives the source.
+# white matter and CSF, and of the metabolites. docs/concentrations.md gives the source.
 _RELAXATION_MS = {
     1.5: ((1185, 630, 3900, 1238), (83, 80, 2000, 279)),
     3: ((1500, 970, 4470, 1290), (88, 73, 2030, 194)),
@@ -53,8 +53,8 @@ _SINGLET_T2_MS = {
 
 _DEFAULT_ECHO_TIME_S = 0.03
 _MIN_BRAIN_FRACTION = 0.2
-"""A voxel needs this fraction of grey plus white matter. With less, a small error in the
-segmentation causes a large error in the concentration."""
+"""With a segmentation, a voxel needs this fraction of grey plus white matter. With less, a small
+error in the segmentation causes a large error in the concentration."""
 _PLAUSIBLE_MM = 0.3, 300.0
 """A voxel's largest concentration is some 10 mM. It is plausible within a factor of 30 of that."""
 _FIELD_TOLERANCE = 0.15
@@ -85,8 +85,9 @@ class _SequenceTimes(NamedTuple):
 def concentrations(fit: Fit, companions: Companions) -> Iterator[Map | Message]:
     """Yield a concentration map for each metabolite and each sum, and then any messages.
 
-    Nothing is yielded without a water scan. If concentrations cannot be calculated in spite of a
-    water scan, only a warning with the reason is yielded.
+    A metabolite whose amplitude per proton is not known gets no map, and nor does a sum that
+    contains it. Nothing is yielded without a water scan. If concentrations cannot be calculated in
+    spite of a water scan, only a warning with the reason is yielded.
     """
     water = companions.water
     if water is None:
@@ -106,7 +107,8 @@ def concentrations(fit: Fit, companions: Companions) -> Iterator[Map | Message]:
     times = _scan_times(fit, messages)
     water_times = _water_times(water.acquisition, fit.data.acquisition, times, messages)
 
-    # The factor of each metabolite turns its amplitude into S_metabolite / R_metabolite.
+    # The factor of each metabolite turns its amplitude into S_metabolite / R_metabolite. Index 3 of
+    # the relaxation times is the general value for the metabolites.
     metabolite_t1_ms = _with_user_times(fit, settings.own_t1_ms, t1_ms[3])
     default_t2_ms = _default_t2_ms(fit, settings, t2_ms[3])
     metabolite_t2_ms = _with_user_times(fit, settings.own_t2_ms, default_t2_ms)

@@ -23,9 +23,9 @@ from napari_mrsi.model.verdict import RatioTerms
 
 
 def corrected_ratios(fit: Fit, companions: Companions) -> Iterator[Map]:
-    """Yield each ratio of the fit with each correction that applies to it, and with both.
+    """Yield up to three maps for each ratio: corrected for blood, for saturation, and for both.
 
-    With both, the blood's ATP is estimated from the measured 2,3-DPG and subtracted from the
+    For both, the blood's ATP is estimated from the measured 2,3-DPG and subtracted from the
     measured ATP. The difference is then corrected for saturation.
     """
     if not fit.data.sampling.nucleus_profile.is_phosphorus:

@@ -31,7 +31,10 @@ ANALYSES: list[Callable[[Fit, Companions], Iterable[Map | Message]]] = [
 
 
 def with_derived_maps(fit: Fit, companions: Companions) -> Fit:
-    """Return the fit with its derived maps. An analysis can use the maps of earlier analyses."""
+    """Return the fit with the maps and the messages of all `ANALYSES`.
+
+    An analysis can use the maps of earlier analyses.
+    """
     for analysis in ANALYSES:
         outputs = list(analysis(fit, companions))
         maps = {output.name: output for output in outputs if isinstance(output, Map)}
@@ -45,7 +48,7 @@ def course_with_derived_maps(course: TimeCourse, companions: Companions) -> Time
     """Return the time course with the derived maps of its mean and of its frames.
 
     A map that is the same array in every frame, such as a tissue fraction, is kept only for the
-    mean.
+    mean. So are the messages of the analyses.
     """
     n_frames = len(course.timing.times_s)
     maps_by_frame = [

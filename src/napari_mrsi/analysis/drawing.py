@@ -222,8 +222,8 @@ def _widen_for_labels(low: float, high: float) -> tuple[float, float]:
 def colour_limits(values: NDArray, sd: NDArray | None = None) -> tuple[float, float]:
     """Return a colour range that a few outliers cannot stretch, but that includes a small lesion.
 
-    The range runs from the 1st to the 99th percentile. With ``sd``, only the precise values count:
-    those with an SD of at most 20%, or the more precise half if that is more values.
+    The range normally runs from the 1st to the 99th percentile. With ``sd``, only the precise
+    values count: those with an SD of at most 20%, or the more precise half if that is more values.
     """
     finite = values[np.isfinite(values)]
     if not finite.size:

@@ -58,6 +58,7 @@ def first_look(data: Spectra, peaks_ppm: tuple[float, float], work: Work) -> Fir
         signal_ppm, lipid_ppm = _LIPID_FREE_PPM, _LIPID_PPM
     else:
         signal_ppm, lipid_ppm = peaks_ppm, (0, 0)
+    # (bin, 2): whether each bin is in the signal range, and whether it is in the lipid range
     is_in_range = np.transpose(
         [(low < ppm) & (ppm < high) for low, high in (signal_ppm, lipid_ppm)]
     )

@@ -26,8 +26,9 @@ _NORMAL_BRAIN_MOLECULES = {*MAJOR_MM, *MINOR_MM, "MM", "Lip"}
 def inseparable_signals(fit: Fit, companions: Companions) -> Iterator[Message]:
     """Yield a message for each unusual metabolite whose median amplitude is too small to trust.
 
-    The limit is the amplitude at which the model error alone gives an SD of `MAX_SD_PERCENT`. The
-    message is a warning if the signal stands clear of the noise, because it then looks real.
+    The threshold is the amplitude at which the model error alone gives an SD of `MAX_SD_PERCENT`.
+    The message is a warning if the signal stands clear of the noise, because the metabolite then
+    seems to be present. Only a fit with a basis set that includes creatine is checked.
     """
     creatine_indices = molecule_indices(fit.names, "tCr") or molecule_indices(fit.names, "Cr")
     has_model_error = fit.basis is not None and fit.scan_model.adaptation.covariance
@@ -43,7 +44,7 @@ def inseparable_signals(fit: Fit, companions: Companions) -> Iterator[Message]:
             continue
         amplitude_map = map_of(fit, name, MapKind.AMPLITUDE)
         value, sd = amplitude_map.subset(fit.usable).estimate
-        model_variance = max(common_error(fit, amplitude_map)[0], 0)
+        model_variance = max(common_error(fit, amplitude_map)[0], 0)  # the amplitude's variance
         model_sd = np.sqrt(model_variance) * total_amplitudes(fit)
         limit = np.median(model_sd) * 100 / MAX_SD_PERCENT
         if not np.median(value) < limit < np.inf:

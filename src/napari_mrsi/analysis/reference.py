@@ -125,6 +125,7 @@ def _reference_statistics(result: FitResult, source: Map) -> tuple[float, float,
 
     # The table of regions has the proper SD. For a map that is not in that table, the noise of the
     # voxels is taken as fully correlated.
+    # The first three fields of a row are its region, its map and its method.
     key = result.region_result.reference_name, source.name, "mean"
     mean_sd = next((row.sd for row in result.regions if row[:3] == key), fully_correlated_sd)
     return means.value.item(), mean_sd, means.spread.item()

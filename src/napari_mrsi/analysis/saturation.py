@@ -98,7 +98,10 @@ class Saturation:
         tissue: str | None,
         metabolites: tuple[str, ...],
     ) -> "Saturation":
-        """Collect TR, the flip angle and the T1s. Raise `MrsiError` if one of them is missing."""
+        """Collect TR, the flip angle and the T1s.
+
+        Raise `MrsiError` if TR or the flip angle is missing or implausible, or if no T1 is known.
+        """
         data = exam.scan
         facts = data.acquisition
         tr_s = _plausible_value(
@@ -193,8 +196,8 @@ def checked_saturation(
 ) -> tuple[Saturation | None, list[Message]]:
     """Return the saturation correction if it can be made, and a message on anything it lacks.
 
-    If the user explicitly asked for the correction of some ratios, a missing value raises
-    `MrsiError` instead, before anything is fitted.
+    If the user explicitly asked for the correction, and there are ratios to correct, a missing
+    value raises `MrsiError` instead, before anything is fitted.
     """
     if not exam.scan.sampling.nucleus_profile.is_phosphorus:
         return None, []

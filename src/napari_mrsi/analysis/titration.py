@@ -53,7 +53,7 @@ class _Titration(NamedTuple):
     curve
         Returns the value and the slope for a shift.
     name, unit, method, max_sd
-        These fields of the `Map`.
+        They become the fields of the `Map` that have the same names.
     """
 
     spellings: tuple[str, ...]
@@ -117,7 +117,8 @@ def _magnesium_unit(fit: Fit, constants: PhosphorusConstants) -> str:
     """Return the unit of the Mg map.
 
     The default constants are calibrated for brain, and in muscle they give about half of the
-    published values. So the unit names the calibration when it is used for another tissue.
+    published values. So the unit names the calibration when it is used for another tissue, unless
+    the user has changed the constants.
     """
     defaults = PhosphorusConstants()
     has_user_constants = any(
@@ -132,7 +133,8 @@ def _shift_from_pcr(fit: Fit, peak: str, alpha_atp_ppm: float) -> Estimate | Non
 
     In a voxel without detected PCr, the reference is α-ATP, which is taken to lie at
     ``alpha_atp_ppm``. The shift is NaN where the peak itself is not detected: such a peak stays
-    where its prior puts it, which would look like a normal value.
+    where its prior puts it, which would look like a normal value. It is also NaN where neither PCr
+    nor α-ATP is detected.
     """
     # PCr comes last, so that it overwrites the values from α-ATP.
     references = []

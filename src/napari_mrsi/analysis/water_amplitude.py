@@ -17,7 +17,8 @@ from napari_mrsi.processing.noise import power_of, rough_noise_sd
 from napari_mrsi.runtime.threads import Work, in_blocks
 
 _SKIPPED_S = 1e-3
-"""A receiver's filter corrupts the start of the FID. This time, or two samples, is left out."""
+"""A receiver's filter corrupts the start of the FID. The samples within this time are left out, and
+at least two samples."""
 _MAX_SEGMENT_S = 0.03
 """The longest segment of the FID to which the parabola is fitted."""
 _MIN_POINTS = 8
@@ -27,7 +28,12 @@ _MIN_SNR = 5.0
 
 
 def water_amplitude(water: Spectra, delay_s: float, work: Work) -> Estimate:
-    """Return the water's amplitude (x, y, z) with its SD; NaN where water is lost in the noise."""
+    """Return the water's amplitude (x, y, z) with its SD.
+
+    ``delay_s`` is the time of the first sample. It is negative if the sampling starts before the
+    top of an echo; the samples before the top are then left out. The result is NaN where water is
+    lost in the noise, and everywhere if too few samples remain.
+    """
     sampling = water.sampling
     first = max(round(_SKIPPED_S / sampling.dwell_s), 2)
     first = max(first, math.ceil(-delay_s / sampling.dwell_s))  # an echo rises until its top
@@ -51,7 +57,7 @@ def _extrapolate_to_zero(fids: NDArray, segment: slice, times_s: Floats) -> Floa
     """Return the amplitudes at time zero and their SDs, as an array (2, voxel).
 
     ``fids`` is (voxel, time), and ``times_s`` are the times of the samples in ``segment``. In each
-    voxel, the samples are used until the magnitude has halved.
+    voxel, the samples are used until the magnitude has halved, but at least `_MIN_POINTS` of them.
     """
     fids = np.where(np.isfinite(fids).all(axis=1, keepdims=True), fids, 0).astype(np.complex128)
     noise_variance = rough_noise_sd(fids)[:, None] ** 2

@@ -2,7 +2,8 @@
 
 Neither adds information, and both bias the estimate of the noise. A least-squares fit that weights
 each apodised sample by its own noise is the same as a fit with the apodisation divided out. So
-every preprocessing step and every fitter works on the samples as they were measured.
+the preprocessing steps and the fitters work on the samples as they were measured. The exception is
+an apodisation of unknown shape, which cannot be removed and gets a warning.
 
 A scan may arrive apodised by an earlier run of napari-mrsi, which recorded the apodisation, or by
 another program, in which case ``apodisation_estimate.py`` estimates it from the noise.
@@ -63,8 +64,9 @@ def restore_measured_samples(
 ) -> tuple[Spectra, tuple[Apodisation, ...]]:
     """Return (the scan without zero-filling and apodisation, the apodisations that were removed).
 
-    For a water scan, pass the apodisations of its metabolite scan as ``expected_apodisations``.
-    The strong water signal hides the noise from which they would otherwise be estimated.
+    The scan gets a warning if its noise shows an apodisation that is not in its record. For a water
+    scan, pass the apodisations of its metabolite scan as ``expected_apodisations``. The strong
+    water signal hides the noise from which they would otherwise be estimated.
     """
     apodisations, sampling = data.apodisations, data.sampling
     weights = apodisation_weights(apodisations, sampling.n_points, sampling.dwell_s)
@@ -196,8 +198,8 @@ def _find_unrecorded_apodisation(
 ) -> ApodisationEstimate:
     """Return the apodisation that another program has applied to FIDs (n, time), if any.
 
-    A steep apodisation takes real samples far below `_ZERO_LEVEL`, unless rounding has put a floor
-    there. So the FIDs are tried at a greater length first, and then at ``n_measured``.
+    A steep apodisation takes measured samples far below `_ZERO_LEVEL`, unless rounding has put a
+    floor there. So the FIDs are tried at a greater length first, and then at ``n_measured``.
     """
     extended_length = max(_length_above(fids, _ZERO_LEVEL**2), n_measured)
     estimate = estimate_apodisation(fids[:, :extended_length], dwell_s)

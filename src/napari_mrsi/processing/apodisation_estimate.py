@@ -23,7 +23,8 @@ from napari_mrsi.processing.noise import periodogram, power_of
 
 _QUARTILE_LEVEL_SD = 1.3
 _MEAN_LEVEL_SD = 0.5
-"""The SD of a noise level from the quartile, and from the mean, times √(number of samples)."""
+"""The SD of a noise level that is taken from the quartile, and of one that is taken from the mean.
+Each must still be divided by √(number of samples)."""
 _MIN_SEGMENTS = 3
 _MIN_LEVEL_DROP = np.log(2)
 """The noise must at least halve along the FID. Crowded lines alone raise the early quartiles by up
@@ -44,7 +45,7 @@ class ApodisationEstimate(NamedTuple):
     """What the noise shows about the apodisation of some FIDs."""
 
     apodisations: tuple[Apodisation, ...]
-    """One apodisation, which is 1 at the first sample; or none, if no Lorentzian-Gaussian fits."""
+    """One apodisation, which is 1 at the first sample; empty if none was found or none fits."""
     n_points: int
     """The number of samples for which the estimate is valid."""
     noise_fades: bool

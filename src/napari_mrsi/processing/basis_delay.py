@@ -45,7 +45,8 @@ def with_built_in_delay(basis: BasisSet, data: Spectra) -> BasisSet:
     """Return the basis with the delay that its singlets show, and without their common phase.
 
     The common phase matters because the macromolecules and lipids that are added to the basis later
-    have phase zero. ``data`` is the scan that is to be fitted.
+    have phase zero. ``data`` is the scan that is to be fitted. Each change adds a message. If the
+    singlets show no unique delay, the basis is returned as it is, perhaps with a warning.
     """
     sampling = replace(basis.sampling, nucleus=data.sampling.nucleus)
     singlets = _SingletPhases(*singlet_phases(replace(basis, sampling=sampling)))
@@ -127,7 +128,10 @@ def _found_delay_message(delay_s: float, data: Spectra) -> Message:
 
 
 def _unknown_delay_warnings(basis: BasisSet, data: Spectra, *, has_singlets: bool) -> list[Message]:
-    """Return a warning that the basis's delay is unknown, unless it is stated or is unlikely."""
+    """Return a warning that the basis's delay is unknown.
+
+    There is no warning if the basis states its delay, or if nothing suggests that it has one.
+    """
     # Only a basis that napari-mrsi has simulated has a spin amplitude, and its delay is known.
     is_stated = basis.delay_s != 0 or basis.spin_amplitude is not None
     is_suspected = bool(data.delay_s) or (has_singlets and not data.acquisition.is_echo)

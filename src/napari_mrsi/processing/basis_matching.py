@@ -42,7 +42,10 @@ _SIMULATE_INSTEAD = "or leave out --basis to have one simulated"
 
 
 def match_basis(basis: BasisSet, data: Spectra) -> BasisSet:
-    """Return the basis resampled to the scan, with a warning for each mismatch between the two."""
+    """Return the basis resampled to the scan, with a warning for each mismatch between the two.
+
+    First, `with_built_in_delay` finds the basis's own delay and removes its common phase.
+    """
     basis_nucleus, scan_nucleus = basis.sampling.nucleus, data.sampling.nucleus
     if basis_nucleus and basis_nucleus != scan_nucleus:
         raise MrsiError(

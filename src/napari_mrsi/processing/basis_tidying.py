@@ -10,7 +10,7 @@ detects and corrects:
 - a *marker*: the singlet, usually at 0 ppm, that LCModel's users add to every signal as a shift
   reference.
 
-Each change to the signals or to the centre is reported in a note.
+A note reports each correction, except the removal of zero-filling and the choice of the nucleus.
 """
 
 from dataclasses import replace
@@ -94,16 +94,20 @@ def tallest_line_ppm(basis: BasisSet, excluded_ppm: float = np.nan) -> NDArray[n
 
 
 def _offsets_from_line_hz(basis: BasisSet, ppm: NDArray, line_ppm: float) -> NDArray:
-    """Return the offsets of these shifts from a line, wrapped round the bandwidth as tails are."""
+    """Return how far each shift in ``ppm`` is from the line at ``line_ppm``, in Hz with a sign.
+
+    The offsets wrap round at the edges of the spectrum, because the tails of a line do so too.
+    """
     bandwidth_hz = basis.sampling.bandwidth_hz
     offsets_hz = (ppm - line_ppm) * basis.sampling.frequency_mhz
     return (offsets_hz + bandwidth_hz / 2) % bandwidth_hz - bandwidth_hz / 2
 
 
 def _apparent_marker_ppm(basis: BasisSet, marker_ppm: float) -> float:
-    """Return where the marker appears on the uncorrected axis, or NaN if it is nowhere tallest.
+    """Return the shift at which the marker appears before the frequency axis is corrected.
 
-    The axis may still be mirrored, so the marker is looked for on both sides of the centre.
+    The axis may still be mirrored, so the marker is looked for on both sides of the centre. The
+    result is NaN if the marker is not the tallest line of any signal.
     """
     centre_ppm = basis.sampling.centre_ppm
     peaks_ppm = tallest_line_ppm(basis)
@@ -161,7 +165,11 @@ def _infer_nucleus(basis: BasisSet) -> BasisSet:
 
 
 def _correct_frequency_axis(basis: BasisSet, marker_ppm: float = np.nan) -> BasisSet:
-    """Choose the handedness and the centre that put most well-known signals at their shifts."""
+    """Choose the handedness and the centre so that well-known signals lie at their shifts.
+
+    ``marker_ppm`` is where the marker appears on the uncorrected axis, or NaN for no marker. Lines
+    near it are ignored.
+    """
     sampling = basis.sampling
     known_shifts_ppm = sampling.nucleus_profile.landmarks_ppm
     tolerance_ppm = sampling.nucleus_profile.landmark_tolerance_ppm
@@ -203,14 +211,18 @@ def _correct_frequency_axis(basis: BasisSet, marker_ppm: float = np.nan) -> Basi
 def _best_axis(
     expected_ppm: Floats, observed_ppm: Floats, centre_ppm: float, tolerance_ppm: float
 ) -> _AxisCandidate | None:
-    """Return the axis with which most signals agree, and among equals the smallest correction."""
+    """Return the candidate axis with which the most signals agree; None if there is no candidate.
+
+    If several candidates are equally good, the one that moves the centre least is returned.
+    """
     candidates = []
     for sign in (1, -1):
         offsets_ppm = expected_ppm - centre_ppm - sign * (observed_ppm - centre_ppm)
         for offset_ppm in offsets_ppm:
             agrees = np.abs(offsets_ppm - offset_ppm) < tolerance_ppm
             # Signals that lie close together cannot distinguish a mirrored axis from a shifted
-            # one. So a real offset is accepted only if the agreeing signals are well apart.
+            # one. So an offset beyond the tolerance is accepted only if the agreeing signals are
+            # well apart.
             if abs(offset_ppm) < tolerance_ppm or np.ptp(expected_ppm[agrees]) > 2 * tolerance_ppm:
                 candidates.append(_AxisCandidate(sign < 0, offset_ppm, offsets_ppm, agrees))
     return max(
@@ -228,7 +240,7 @@ def _remove_marker(basis: BasisSet, marker_ppm: float) -> BasisSet:
     has_marker &= np.abs(amplitudes) > _MIN_MARKER_AMPLITUDE * np.abs(basis.fids).max(axis=1)
     cleaned = basis.fids - np.outer(amplitudes * has_marker, marker_fid)
 
-    # Subtracting a real marker lowers a signal's energy by about the marker's energy. Subtracting
+    # Subtracting a true marker lowers a signal's energy by about the marker's energy. Subtracting
     # a chance match to the tail of another line does not.
     original_norms = np.linalg.norm(basis.fids, axis=1)
     cleaned_norms = np.linalg.norm(cleaned, axis=1)

@@ -31,9 +31,11 @@ COIL_TAG = "DIM_COIL"
 _MAX_NOISE_VOXELS = 256
 """The most voxels from which the noise covariance is estimated."""
 _MAX_NOISE_POWER_OVER_MEDIAN = 4
-"""A frequency bin with more power than this holds a line, and is not used as noise."""
+"""A frequency bin with more than this multiple of the median power holds a line, and is not used as
+noise."""
 _MIN_RELATIVE_EIGENVALUE = 1e-9
-"""Smaller eigenvalues of the noise covariance, over the largest, are dead or duplicated coils."""
+"""An eigenvalue of the noise covariance below this fraction of the largest comes from a dead or
+duplicated coil."""
 _STRONGEST_BINS_FRACTION = 0.05
 """The sensitivities are estimated from this fraction of the spectrum: its strongest bins."""
 
@@ -103,7 +105,11 @@ def _combine_with_own_weights(data: Spectra, work: Work) -> Spectra:
 
 
 def _coil_count(data: Spectra) -> int:
-    """Return how many coils a scan has, or had before a combination with a water scan's weights."""
+    """Return the number of coils of a scan.
+
+    A scan that was combined with a water scan's weights gives the number that it had before. Any
+    other combined scan gives 1.
+    """
     if COIL_TAG in data.extra_dims:
         return data.store.shape[2 + data.extra_dims.index(COIL_TAG)]
     for step in data.steps_named(CoilCombination.name):
@@ -218,7 +224,7 @@ def _dominant_coil_vectors(fids: Fids) -> Fids:
     bins = np.argsort(-np.linalg.norm(spectra, axis=2), axis=1)[:, :n_bins]
     strongest = np.take_along_axis(spectra, bins[..., None], axis=1)
     _, eigenvectors = np.linalg.eigh(strongest.mT @ strongest.conj())
-    return eigenvectors[..., -1]
+    return eigenvectors[..., -1]  # the last has the largest eigenvalue
 
 
 def _mean_over_transients(fids: Fids, scan: Spectra) -> Fids:

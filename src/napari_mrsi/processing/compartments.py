@@ -23,13 +23,15 @@ from napari_mrsi.processing.overlap import grid_to_image, sparse_region_fraction
 from napari_mrsi.runtime.errors import MrsiError
 
 _MIN_BRAIN_FRACTION = 0.5
-"""A voxel with less brain and CSF is mostly scalp or air, whose water content is unknown."""
+"""A voxel with a smaller fraction of brain plus CSF is mostly scalp or air, whose water content is
+unknown."""
 _MAX_PROBABILITY_SUM = 1.2
 """Tissue probability maps are refused if they add up to more than this in any cell."""
 _MIN_FRACTION = 1e-4
 """A region that fills less of a cell or of a voxel than this is ignored there."""
 _MAX_CUT_FRACTION = 0.1
-"""A region counts as cut short if its image misses part of the slice in more of it than this."""
+"""A region is cut short if more than this fraction of it lies where its image covers only part of
+the slice's thickness."""
 
 
 class Compartments:
@@ -166,7 +168,10 @@ def extend_through_slice(image: Image, grid: Geometry) -> Image:
 
 
 def _position_on_grid(image: Image, grid: Geometry) -> Image:
-    """Return the image with a position. If it or the grid has none, the two coincide."""
+    """Return the image with a position in the scanner, after `extend_through_slice`.
+
+    If the image or the grid has no position, the image is instead given the geometry of the grid.
+    """
     if not (image.geometry.has_position and grid.has_position):
         grid_to_image(image, grid)  # raises an error if their shapes differ
         return replace(image, geometry=replace(grid, has_position=True))
@@ -216,7 +221,7 @@ def _nominal_voxel_fractions(fractions: sparse.csc_array, encoding: Encoding) ->
 def _find_cut_short(
     image: Image, fractions: sparse.csc_array, encoding: Encoding
 ) -> NDArray[np.bool_]:
-    """Return, for each region, whether the image ends within the slice in much of the region."""
+    """Return whether each region is cut short, as `_MAX_CUT_FRACTION` defines it."""
     cells = encoding.cells
     # The slice axes are those without phase encoding. If no axis is encoded, they have one cell.
     is_encoded = np.array(encoding.spread.matrix) > 0

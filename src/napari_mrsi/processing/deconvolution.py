@@ -149,7 +149,7 @@ def _correction_factors(water_fids: Fids, sampling: Sampling, method: LineshapeC
 
 
 def _decay_rate(envelope: Floats, times_s: Floats) -> Floats:
-    """Return the rate in 1/s of the exponential that reaches 1/e when each envelope does.
+    """Return the rates (voxel,) in 1/s of exponentials that reach 1/e when the envelopes do.
 
     With this decay, the correction changes the linewidths only a little.
     """

@@ -45,7 +45,7 @@ class Extent(NamedTuple):
 
 
 class Encoding:
-    """The spatial encoding of one scan: the scanner's point spread, then our shifts and filters.
+    """The spatial encoding of one scan: the scanner's point spread, our grid shifts and filters.
 
     Parameters
     ----------
@@ -55,8 +55,8 @@ class Encoding:
         A point spread to use in place of the scan's.
     edge_signs
         A matrix of even size N measures only one of k = ±N/2. These are the signs of that k along
-        x, y and z. By default half of the term is given to each sign, which makes the voxel values
-        of a real object real.
+        x, y and z. By default half of the term is given to each sign, so that a real-valued object
+        gives voxel values without an imaginary part.
 
     Attributes
     ----------
@@ -65,7 +65,7 @@ class Encoding:
     spread
         The scanner's point spread.
     is_real
-        Whether a real object gives real voxel values.
+        Whether a real-valued object gives voxel values without an imaginary part.
     """
 
     def __init__(
@@ -270,7 +270,8 @@ class Encoding:
 def _filter_matrices(data: Spectra) -> list[Floats | None]:
     """Return the matrix (new voxel, old voxel) of all the scan's spatial filters, for each axis.
 
-    The matrices do the same as ``spatial.filter_spatially``. An unfiltered axis has None.
+    The matrices do what ``spatial.filter_spatially`` does, except that they do not leave out voxels
+    without signal. An unfiltered axis has None.
     """
     matrices: list[Floats | None] = [None, None, None]
     for step in data.steps_named("spatial_filter"):

@@ -2,7 +2,7 @@
 
 The fat that leaks into a brain voxel is a weighted sum of the signals of the scalp. So the
 principal components of the scalp's spectra describe it, whatever the fat's composition, couplings
-and B0 shift. The survey of a scan uses this module (``quantitation/survey/fat.py``).
+and B0 shift. This module is used by ``quantitation/survey/fat.py`` and ``quantitation/pattern.py``.
 """
 
 import numpy as np
@@ -22,7 +22,8 @@ def learn_fat_shapes(scalp_fids: NDArray, brain_offsets_hz: Floats, model: LineM
     """Return the principal shapes of the fat in the scalp's FIDs (voxel, time).
 
     Correcting a brain voxel's frequency offset also shifts the fat in that voxel. So the shapes are
-    spread over as wide a range of frequencies as the brain's offsets, ``brain_offsets_hz``.
+    spread over as wide a range of frequencies as the brain's offsets, ``brain_offsets_hz``. The
+    result also holds the median of those offsets.
     """
     # For a normal distribution, the outer two quantiles are one SD from the median.
     low_hz, median_hz, high_hz = np.quantile(brain_offsets_hz, [0.16, 0.5, 0.84])

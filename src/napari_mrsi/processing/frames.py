@@ -19,7 +19,8 @@ from napari_mrsi.runtime.threads import Work
 _FID_START_S = 0.04
 """The duration of the start of a FID, from which a frame's signal and phase are measured."""
 _MIN_POWER_FOR_PHASING = 16.0
-"""The least signal power for phasing, over the noise variance. It gives a frame's phase to 10°."""
+"""Frames are phased only if their signal power is this multiple of the noise variance. A frame's
+phase then has an SD of about 10°."""
 _MIN_COHERENT_FRACTION = 0.8
 """Frames are phased if their mean would otherwise keep less than this fraction of their signal."""
 
@@ -45,7 +46,8 @@ def mean_of_frames(frames: Spectra, work: Work) -> Spectra:
     """Return the weighted mean of the frames, as a scan with one FID per voxel.
 
     In a voxel whose frames would partly cancel, they are first brought into phase, provided that
-    the signal is strong enough to show their phases.
+    the signal is strong enough to show their phases. The mean gets a warning if the frames
+    alternate like the steps of a cycle.
     """
     weights = frame_weights(frames)
 

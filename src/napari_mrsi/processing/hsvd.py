@@ -36,7 +36,7 @@ _MIN_NOISE_STEPS = 7
 """The recurrence has reached the noise when `_MIN_NOISE_STEPS` consecutive products with H are
 below `_NOISE_MARGIN` times the size that noise gives them."""
 _EXTRA_STEPS = 15
-"""How many more Lanczos steps than sinusoids are taken at most."""
+"""The number of Lanczos steps is at most the number of sinusoids plus this number."""
 _MAX_RELATIVE_RESIDUAL = 1e-3
 """A singular vector has converged if its residual is below this fraction of its singular value."""
 _MIN_RELATIVE_SINGULAR_VALUE = 1e-11

@@ -38,16 +38,19 @@ _FAT_FREE_PPM = (2.95, 3.7)
 _FITTED_PPM = (0.2, 1.8)
 """The range in which the scalp's spectra are fitted to each voxel."""
 _MAX_METABOLITE_OVER_FAT_FREE = 15.0
-"""The most energy that tissue has in the metabolite range, over its fat-free range's energy."""
+"""For tissue, the largest ratio of the energy in the metabolite range to that in the fat-free
+range."""
 _MAX_MINOR_OVER_MAIN_LIPID = 2.0
-"""The most energy that lipids have in the metabolite range, over their energy in `LIPID_PPM`."""
+"""For lipids, the largest ratio of the energy in the metabolite range to that in `LIPID_PPM`."""
 _ONSET_S = 0.008
 _DURATION_S = 0.15
 """The rise time and the length of the apodisation with which energies are measured."""
 _MAX_METABOLITE_WIDTH_PPM = 0.1
-"""A narrower line in a scalp voxel, above the fitted range, is taken for a brain metabolite."""
+"""A narrower line in a scalp voxel is taken for a brain metabolite, if it lies at a higher ppm than
+the fitted range."""
 _MIN_SCALP_LIPID_RATIO = 4.0
-"""The least energy of a scalp voxel in the lipid range, over that in the metabolite range."""
+"""A scalp voxel has over this many times as much energy in the lipid range as in the metabolite
+range."""
 _MIN_SCALP_RELATIVE_ENERGY = 0.02
 """A scalp voxel has at least this fraction of the lipid energy of the strongest scalp voxel."""
 MAX_SCALP_VOXELS = 256
@@ -149,7 +152,11 @@ def _energy_apodisation(sampling: Sampling, max_points: int) -> Floats:
 
 
 def remove_lipids(data: Spectra, work: Work, strength: float = 1.0) -> Spectra:
-    """Return the scan with lipids removed, also from scalp voxels, as some contain brain too."""
+    """Return the scan with the scalp's lipids removed.
+
+    They are removed from the scalp voxels too, because some of those also contain brain. A scan
+    without scalp voxels is returned as it is, with a warning.
+    """
     if not data.sampling.nucleus_profile.has_water_and_fat or data.geometry.n_voxels == 1:
         cause = "Lipid removal needs a ¹H grid that includes the scalp"
         raise MrsiError(cause, "Turn it off", data.source)

@@ -71,9 +71,11 @@ _MAX_MISFIT_ENERGY = 0.15
 _MIN_SIGNAL_ENERGY = 400.0
 """The least energy of the macromolecules, relative to the variance of the noise."""
 _MAX_AMPLITUDE_SCATTER = 3.0
-"""The largest scatter of the group and detail amplitudes, in prior SDs. Real scans have about 1."""
+"""The largest scatter of the group and detail amplitudes, in prior SDs. In measured scans it is
+about 1."""
 _MIN_FAT_CHI2 = 25.0
-"""Fat is included if it lowers the cost by this much (5 SD) more than the remaining misfit."""
+"""Fat is included if it lowers the cost by more than this (5 SD) plus the χ² of the misfit that
+remains."""
 
 
 class NulledProfile(NamedTuple):
@@ -91,7 +93,7 @@ class _NulledFit(NamedTuple):
     cost: float
     """Twice the negative logarithm of the evidence."""
     amplitudes: Floats
-    """(component,) The real amplitudes, in units of their prior SDs."""
+    """(component,) The real-valued amplitudes, in units of their prior SDs."""
     components: NDArray
     """(component, bin) The spectrum of each component, at an amplitude of one prior SD."""
     fat: NDArray
@@ -106,11 +108,15 @@ class _FatWhitening(NamedTuple):
     shapes: NDArray
     """(shape, bin) Orthonormal spectra."""
     weights: Floats
-    """(shape,) The factor, at most 1, that scales the fat plus noise in a shape to the noise SD."""
+    """(shape,) Factors of at most 1. Each reduces the SD of fat plus noise along its shape to the
+    SD of the noise alone."""
 
     @classmethod
     def from_spectra(cls, spectra: NDArray) -> "_FatWhitening":
-        """Return the whitening for fat that is a random sum of these spectra, in noise SDs."""
+        """Return the whitening for fat that is a random sum of ``spectra`` (n, bin).
+
+        The spectra must be in units of the noise SD.
+        """
         _, singular_values, shapes = np.linalg.svd(spectra, full_matrices=False)
         return cls(shapes, (1 + singular_values**2) ** -0.5)
 

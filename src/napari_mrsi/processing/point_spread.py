@@ -192,7 +192,7 @@ def _spread_for_uncorrelated_noise(shape: NDArray) -> Fact[PointSpread | None]:
 def _is_cut_from_larger_grid(
     noise: NDArray, shape: NDArray, neighbour_correlations: Floats, chance_power: float
 ) -> bool:
-    """Return whether opposite edges of the grid correlate under half as much as neighbours do.
+    """Return whether opposite edges of the grid are less than half as correlated as neighbours.
 
     In a whole field of view, opposite edges are neighbours. The test needs a correlated axis of
     more than 4 voxels, along which ``noise`` covers the whole grid.
@@ -245,7 +245,10 @@ def _noise_samples(data: Spectra) -> NDArray:
 
 
 def _central_voxels(shape: Voxel) -> NDArray[np.intp]:
-    """Return the flat indices (x, y, z) of the central block, in which the noise is measured."""
+    """Return the central block of voxels, in which the noise is measured.
+
+    The result is an array (x, y, z) whose elements are the voxels' flat indices in the whole grid.
+    """
     n_dimensions = sum(size > 1 for size in shape)
     max_size = {3: 12, 2: 32}.get(n_dimensions, 256)
     centre = tuple(slice(max(size - max_size, 0) // 2, (size + max_size) // 2) for size in shape)

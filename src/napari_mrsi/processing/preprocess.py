@@ -24,7 +24,9 @@ from napari_mrsi.settings.fit import Method
 def preprocess(exam: Exam, method: Method, work: Work) -> Exam:
     """Return the exam after all steps, with one FID per voxel in its scan.
 
-    For a time course, the scan is the mean of the frames, and the frames are in `Exam.frames`.
+    For a time course, the scan is the mean of the frames, and the frames are in `Exam.frames`. Any
+    zero-filling and apodisation are removed before the steps. With a segmentation, the exam also
+    gets its tissue fractions.
     """
     requested_steps = [step for step in STEPS if step.requested(method) is not None]
     _check_steps(exam, requested_steps, method)

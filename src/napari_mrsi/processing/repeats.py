@@ -184,7 +184,10 @@ def differ_too_much(transients: TransientSpectra) -> bool:
 
 
 def relative_magnitude_range(transients: TransientSpectra) -> float:
-    """Return by what fraction the weakest transient is below the strongest, less 5 noise SDs."""
+    """Return the range of the transients' magnitudes, as a fraction of the largest magnitude.
+
+    The range is first reduced by 5 SDs of the noise, so the result can be negative.
+    """
     peaks = transients.peaks_only()
     if not peaks.spectra.size:
         return 0.0

@@ -3,7 +3,8 @@
 An *extra dimension* is one beyond x, y, z and time. NIfTI-MRS gives it a tag such as ``DIM_DYN``,
 and the user calls it by a short name such as ``dyn``. A *choice* is what the user gives for one
 dimension with ``--select``: an index, a list such as ``0,4:8``, a label such as ``ON``, or the word
-``each``. In this module, ``axis`` is an index into `Spectra.extra_dims`.
+``each``. In this module, ``axis`` is an index into `Spectra.extra_dims`. It is axis ``4 + axis`` of
+the scan (x, y, z, time, ...), and axis ``2 + axis`` of its store (voxel, time, ...).
 """
 
 import re
@@ -213,10 +214,10 @@ def pick_single_indices(data: Spectra, index_by_axis: Mapping[int, int]) -> Spec
 
 
 def check_extra_dimensions(data: Spectra) -> Spectra:
-    """Return the scan without its dimensions of length 1. Refuse any that must not be averaged.
+    """Refuse a scan with a dimension that must not be averaged, and remove those of length 1.
 
     Acquisition parameters that the header lists along a dimension, but that are constant there,
-    become values of the whole scan.
+    become values of the whole scan. A dimension whose average is doubtful adds a warning.
     """
     sizes = data.shape[4:]
     tags = data.extra_dims[: len(sizes)]

@@ -1,8 +1,9 @@
 """The base classes of the preprocessing steps.
 
 `Spectra` carry a history: the name and the parameter values of each step that has been applied to
-them, also in an earlier run. A step that is already in the scan's history is not applied again. A
-water scan is given the steps of the scan's history that it lacks, so that the two stay comparable.
+them, also in an earlier run. A step that is already in the scan's history with the same values is
+not applied again, unless it is ``repeatable``. If an optional step ``acts_on_water``, the water
+scan is given it as often as the scan has had it, so that the two stay comparable.
 """
 
 from abc import ABC, abstractmethod

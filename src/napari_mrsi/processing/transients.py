@@ -6,7 +6,8 @@
 3. The remaining repeats are averaged.
 
 ``repeats.py`` has the tests that tell these cases apart. Here, ``extra_axis`` is the index of the
-transients' dimension in `Spectra.extra_dims`.
+transients' dimension in `Spectra.extra_dims`. That dimension is axis ``4 + extra_axis`` of the
+scan (x, y, z, time, ...), and axis ``2 + extra_axis`` of FIDs (voxel, time, ...).
 """
 
 from collections.abc import Iterable, Iterator
@@ -150,7 +151,10 @@ def _combine_cycles(data: Spectra, extra_axis: int, work: Work, is_water: bool) 
 
 
 def _average_cycle_steps(data: Spectra, extra_axis: int, period: int, work: Work) -> Spectra:
-    """Return the scan with one FID per cycle. A cycle with an all-zero step becomes all zero."""
+    """Return the scan with one FID per cycle, which is the mean of the cycle's steps.
+
+    A cycle with an all-zero step becomes all zero. An incomplete last cycle is left out.
+    """
     n_cycles, n_left_over = divmod(data.shape[4 + extra_axis], period)
 
     def cycle_means(fids: Fids, _: VoxelIndices) -> Fids:
@@ -178,7 +182,8 @@ def _align_and_reject(
 ) -> Spectra:
     """Return the transients aligned and without the corrupted ones, as far as the settings ask.
 
-    Transients that still differ too much after alignment are returned unaligned, with a warning.
+    Transients that still differ too much after alignment are returned unaligned, with a warning. A
+    tracer's transients are only aligned: they are not tested, and none is left out.
     """
     from napari_mrsi.processing.repeats import (
         TransientSpectra,

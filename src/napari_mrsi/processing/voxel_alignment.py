@@ -27,7 +27,8 @@ _MAX_REFERENCE_VOXELS = 256
 """The most voxels from which the reference spectrum is made."""
 _N_SEEDS = 5
 _SEED_FRACTION = 0.3
-"""This many voxels, from this strongest fraction of the sample, are tried as a first reference."""
+"""`_N_SEEDS` voxels are tried as the first reference spectrum. They are taken from the strongest
+voxels, which make up `_SEED_FRACTION` of the sample."""
 
 
 class VoxelAlignment(OptionalStep):
@@ -67,7 +68,7 @@ def voxel_offsets(data: Spectra, work: Work) -> Offsets:
 
 
 def align_voxels(data: Spectra, work: Work) -> Spectra:
-    """Return the scan with each voxel's offsets removed. Too noisy voxels are left unchanged."""
+    """Return the scan with each voxel's offsets removed, except in voxels that are too noisy."""
     times_s = data.sampling.times_s()
     offsets = voxel_offsets(data, work)
 

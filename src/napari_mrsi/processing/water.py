@@ -1,4 +1,4 @@
-"""The preprocessing step that removes residual water, and the frequency offsets that water shows.
+"""The preprocessing step that removes residual water. It also measures B0 shifts from water.
 
 Each FID is modelled as a sum of damped sinusoids (``hsvd.py``), and the sinusoids near the water
 resonance are subtracted. Before that, the position of the water peak is measured, because it shows
@@ -62,8 +62,9 @@ class WaterRemoval(OptionalStep):
 def b0_shifts_from_water(exam: Exam, work: Work) -> Floats | None:
     """Return each voxel's B0 shift in Hz, from the water scan or else from the residual water.
 
-    It is NaN in a voxel without visible water. The result is None if water cannot give the shifts,
-    as after the voxels have been aligned. After a lineshape correction the water scan is not used.
+    The array is (flat voxel,), with NaN in a voxel without visible water. The result is None if
+    water cannot give the shifts, as after the voxels have been aligned. After a lineshape
+    correction the water scan is not used.
     """
     if exam.scan.steps_named(VoxelAlignment.name):
         return None
@@ -103,7 +104,8 @@ def _water_offsets_hz(data: Spectra, work: Work) -> Floats | None:
 def remove_water(data: Spectra, work: Work, half_width_ppm: float = 0.5) -> Spectra:
     """Return the scan without the HSVD sinusoids that lie within ``half_width_ppm`` of water.
 
-    A FID with only noise in that range is left unchanged.
+    Very broad sinusoids are kept, as baseline. A FID with only noise in that range is left
+    unchanged.
     """
     sampling = data.sampling
     water_ppm = sampling.nucleus_profile.water_ppm

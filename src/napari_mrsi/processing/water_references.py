@@ -59,7 +59,7 @@ class PeakHeights(NamedTuple):
 
     @property
     def water_ratio(self) -> Floats:
-        """Water over the singlet. If noise hides the singlets, this is only a lower limit."""
+        """Water's height divided by the singlet's; a lower limit if noise hides the singlets."""
         return self.water / np.maximum(self.singlet, _MIN_PEAK_SNR * self.noise)
 
 
@@ -183,10 +183,11 @@ def check_water_suppression(scan: Spectra) -> Spectra:
 
 
 def check_water_reference(water: Spectra, *, is_the_scan: bool, was_split: bool) -> Spectra:
-    """Refuse a ¹H water scan with suppressed or no water. Else return it, with a warning if weak.
+    """Return a ¹H water scan, with a warning if its water is weak.
 
-    ``is_the_scan`` says that the water scan comes from the same file as the metabolite scan.
-    ``was_split`` says that `split_water` took it from among the transients of a scan.
+    `MrsiError` is raised if its water is suppressed or missing. ``is_the_scan`` says that the water
+    scan comes from the same file as the metabolite scan. ``was_split`` says that `split_water` took
+    it from among the transients of a scan.
     """
     heights = _heights_by_voxel(water)
     if heights is None:

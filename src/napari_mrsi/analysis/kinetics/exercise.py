@@ -86,7 +86,8 @@ def find_exercise(courses: Courses, user_end_s: float | None) -> Exercise:
     if not weights.any() or (user_end_s is not None and user_end_s <= times_s[1]):
         return Exercise(first_frame_s, first_frame_s if user_end_s is None else user_end_s, 0.0)
 
-    # A frame is corrupted if it differs from the running median by half of the range plus 5 SD.
+    # A frame is corrupted if it differs from the running median by half of that median's range plus
+    # 5 SD, or more. The first frame is exempt from this test.
     course, inverse_sd = _common_course(pcr, weights)
     running_median = median_filter(course, 3, mode="mirror")
     is_intact = np.abs(course - running_median) < np.ptp(running_median) / 2 + 5
@@ -133,8 +134,8 @@ def _common_course(amplitudes: Floats, weights: Floats) -> tuple[Floats, Floats]
     """Return the change over time that the voxels have in common, and its inverse SD in each frame.
 
     ``amplitudes`` and their inverse variances ``weights`` are (voxel, frame). The voxels are
-    combined by the first singular vector of their changes. The result is (frame,), in units of its
-    SD in a typical frame. The inverse SD is zero in a missing frame.
+    combined by the first singular vector of their changes. Both results are (frame,). The change is
+    in units of its SD in a typical frame. The inverse SD is zero in a missing frame.
     """
     has_value = weights > 0
     n_frames = np.maximum(has_value.sum(axis=1, keepdims=True), 1)

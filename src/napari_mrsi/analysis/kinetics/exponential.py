@@ -25,8 +25,8 @@ _N_TRIAL_TAUS = 300
 _TAU_INDEX = 2
 """The index of τ among the parameters, which are the plateau, the rise and τ."""
 _MIN_RISE_SDS = 4.0
-"""The rise must be this many SDs. With a free τ, pure noise gives 3 SDs in one of some tens of
-courses."""
+"""The rise must be this many SDs. With a free τ, pure noise gives a rise of 3 SDs about once in a
+few tens of courses."""
 _MAX_MISFIT_FRACTION = 0.05
 """A course is not exponential if its RMS residual beyond the noise is over this fraction of the
 rise."""
@@ -58,7 +58,7 @@ class ExponentialFit(NamedTuple):
     def propagate_sd(
         self, d_plateau: Floats | float = 0, d_rise: Floats | float = 0, d_tau: Floats | float = 0
     ) -> Floats:
-        """Return the SD (course,) of a quantity with these derivatives by the three parameters."""
+        """Return the SD (course,) of a function of the parameters, from its three derivatives."""
         n_courses = len(self.parameters)
         derivatives = [np.broadcast_to(d, n_courses) for d in (d_plateau, d_rise, d_tau)]
         gradient = np.stack(derivatives, axis=-1)

@@ -49,7 +49,8 @@ _INFLOW_RELATIVE_SD = 0.005
 """The relative SD that is added to k for an inflow that is not constant between frames."""
 _MAX_RELATIVE_SD = 0.5
 _MAX_SD_NEAR_ZERO_PER_S = 1e-3
-"""k is determined if its relative SD is under the first limit, or its SD is under the second."""
+"""With enough pyruvate, k is determined if its relative SD is under `_MAX_RELATIVE_SD`, or if its
+SD is under `_MAX_SD_NEAR_ZERO_PER_S`."""
 
 
 class _Pool(NamedTuple):
@@ -160,7 +161,8 @@ def _fit_rate(
     weights = weights * pyruvate.is_used
 
     # Weighted least squares for k and the initial value. The design is (course, frame, 2). The
-    # normal matrix is scaled and regularised, because the second column is zero before a bolus.
+    # normal matrix is scaled and regularised, because the column of the initial value is zero if
+    # the series begins before the bolus. k is parameter 0.
     design = np.stack(
         [pyruvate.signal @ response.T, initial_decay * pyruvate.had_arrived[:, None]], axis=-1
     )

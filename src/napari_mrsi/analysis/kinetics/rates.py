@@ -31,8 +31,8 @@ from napari_mrsi.settings.fit import Method
 _MIN_LINEWIDTH_DRIFT_HZ = 0.01
 """A linewidth counts as drifting if its changes from frame to frame add up to more than this."""
 _ACIDOSIS_PH = 6.8
-"""A lower pH at the end of exercise gives a warning. The threshold is our own choice: the effect of
-acidosis on τ sets in gradually."""
+"""A pH at the end of exercise that is more than its SD below this gives a warning. The threshold is
+our own choice: the effect of acidosis on τ sets in gradually."""
 
 KineticModel = Callable[[Courses], Kinetics]
 
@@ -66,6 +66,7 @@ def with_rates(course: TimeCourse) -> TimeCourse:
     """Return the time course with its maps of rates, if the settings name a kinetic model.
 
     Each rate has its own verdicts. An undetermined rate does not change the status of its voxel.
+    The time course also gets the model's curves, and its mean gets the messages about the model.
     """
     model = _model_of(course)
     if model is None:

@@ -24,7 +24,8 @@ MIN_RECOVERY_FRAMES = 5
 DETECTION_SDS = 3.0
 """A signal or a change counts as detected if it is larger than this many SDs."""
 _MAX_EARLY_S = 1.0
-"""A frame this shortly before an estimated t₀ still counts as part of the recovery."""
+"""If t₀ is estimated, a frame may be at most this much too early and still be used for the
+recovery; see `_recovery_frames`."""
 _UNDETERMINED_PH_SD = 0.5
 """An undetermined pH gets at least this SD."""
 
@@ -114,7 +115,8 @@ def _recovery_frames(times_s: Floats, exercise: Exercise) -> NDArray[np.bool_]:
     """Return whether each frame is used for the fit of the recovery.
 
     A frame from before the true end of exercise would bias the fit, whereas leaving out a good
-    frame only adds noise. So the frames start about one SD after an estimated end.
+    frame only adds noise. So the frames start about one SD after an estimated end. The last
+    `MIN_RECOVERY_FRAMES` frames are always used.
     """
     margin_s = min(exercise.end_sd_s, np.ptp(times_s) / 20)
     tolerance_s = min(np.diff(times_s).min() / 4, _MAX_EARLY_S) if exercise.end_sd_s else 1e-6
@@ -142,7 +144,10 @@ def _ph_values(
     exercise: Exercise,
     constants: PhosphorusConstants,
 ) -> dict[str, Rate]:
-    """Return the pH at rest (if any frame is), at the end of exercise, and at its lowest."""
+    """Return the pH at rest, at the end of exercise, and at its lowest.
+
+    The pH at rest is left out if no frame is at rest.
+    """
     assert courses.pi_shift_ppm is not None
     shift_ppm, shift_sd = courses.pi_shift_ppm
     pi, weights = courses.amplitudes_and_weights(find_index(courses.names, "Pi", "Pin") or 0)

@@ -1,7 +1,8 @@
 """Finding the start of PCr recovery for a whole scan.
 
-The start is the same for all voxels. It is estimated from the strongest voxels of the whole grid,
-so a mask does not change it. `exercise` has the model that is fitted to them.
+The start of recovery is the end of the exercise. The settings call it ``start_s``, and `Exercise`
+calls it ``end_s``. It is the same for all voxels. It is estimated from the strongest voxels of the
+whole grid, so a mask does not change it. `exercise` has the model that is fitted to them.
 """
 
 from collections.abc import Iterator

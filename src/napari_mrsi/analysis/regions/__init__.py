@@ -1,6 +1,6 @@
 """The value of each map in each region. docs/regions.md describes the method.
 
-Each value is estimated in three ways:
+Each value is estimated in up to three ways:
 
     mean            the weighted mean of the voxels' values (`means`)
     mean-spectrum   the fit of the weighted mean of the voxels' spectra

@@ -215,7 +215,7 @@ def mean_spectrum_estimate(
     weights: sparse.csr_array,
     maps_by_name: dict[str, AdditiveMap],
 ) -> RegionalEstimate | None:
-    """Return a map's value in the fit of each region's mean spectrum; None if that lacks the map.
+    """Return a map's values in the fit of the regions' mean spectra; None if it has no such map.
 
     A mean spectrum has no water scan and no flip angle, so its fit has no concentrations and no
     saturation-corrected ratios. Such a map is a multiple of a base map. Its value is then that of
@@ -229,6 +229,7 @@ def mean_spectrum_estimate(
     if base.map.kind is MapKind.DERIVED and base.map.name not in mean_spectra_fit.derived_maps:
         return None
 
+    # The grid of that fit has the shape (region, 1, 1).
     fitted = map_of(mean_spectra_fit, base.map.name, base.map.kind).subset(np.s_[:, 0, 0])
     value, sd = fitted.estimate
     terms = fitted.terms or RatioTerms(value, sd, 1.0)

@@ -7,7 +7,8 @@ one of k = +N/2 and k = -N/2, and it is not known which. Each possibility is tri
 and replaces the default only if it fits clearly better.
 
 With a segmentation, the point spread is chosen before the voxels are fitted, because the tissue
-fractions depend on it.
+fractions depend on it. In this module, ``spread`` means a point spread, and not the SD between a
+region's voxels.
 """
 
 from collections.abc import Sequence
@@ -113,7 +114,10 @@ def with_estimated_spread(data: Spectra, spread: PointSpread) -> Spectra:
 
 
 def _with_each_outermost_sign(compartments: Compartments, data: Spectra) -> list[Compartments]:
-    """Return the compartments under each choice of signs for the outermost k, if that matters."""
+    """Return the compartments under each choice of signs for the outermost k.
+
+    The list is empty if the signs do not matter.
+    """
     spread = compartments.encoding.spread
     even_axes = [axis for axis, n_steps in enumerate(spread.matrix) if n_steps and n_steps % 2 == 0]
     if not (even_axes and spread.edge > _MIN_EDGE_WEIGHT and not spread.elliptical):
@@ -177,7 +181,7 @@ def _matched_signals(
             is_trusted &= ~is_affected
 
     def match_block(voxels: VoxelIndices) -> Floats:
-        """Return the three results for some voxels, as the rows of one array."""
+        """Return (3, voxel): the flat index, the signal and the noise SD of voxels with peaks."""
         fids = exam.scan.store.read(voxels)[:, voxel_fitter.points].astype(np.complex128)
         has_data = holds_signal(fids)
         if not has_data.any():

@@ -1,7 +1,9 @@
 """The table of regional values, regions.csv. `with_regions` is the entry point of this package.
 
-The table has one row for each region, map and method (mean, mean-spectrum or unmixed). A row holds
-the value, its SD and its status, and the comparison with the reference region if there is one.
+The table has one row for each region, map and method (mean, mean-spectrum or unmixed). Rates, and
+maps without additive signals such as tissue fractions, lack the methods that do not apply to them.
+A row holds the value, its SD and its status, and the comparison with the reference region if there
+is one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -91,7 +93,9 @@ def find_reference_region(name_or_number: str | None, labels: Sequence[LabelImag
 def with_regions(result: FitResult, labels: Sequence[LabelImage], work: Work) -> ResultWithRegions:
     """Return the result with the values of these regions, in place of any earlier regions.
 
-    Only the result itself is needed, so a saved and reopened result gives the same numbers.
+    Only the result itself is needed, so a saved and reopened result gives the same numbers. The
+    point spread that was used is stored in the result's acquisition, and the messages about the
+    regions and the point spread are replaced.
     """
     result = replace(result, region_result=None).with_messages(replacing=_MESSAGE_CODE)
     if not labels:
@@ -224,7 +228,7 @@ class _RegionTable:
             ("unmixed", voxel_based.unmixed, voxel_based),
         ):
             if estimate is None and source.signals is None:
-                continue  # the method does not apply to this kind of map
+                continue  # a map without additive signals, such as a tissue fraction
             estimate = estimate or no_estimate
             is_determined = None if max_sd is None else estimate.sd <= max_sd
             judged = self.judge.judge_estimate(method, estimate, voxels, is_determined)
@@ -299,7 +303,12 @@ class _RegionTable:
         noise_variance: Floats,
         voxel_based: VoxelBasedEstimates,
     ) -> list[Floats | float]:
-        """Return each region's ratio to the reference region, its SD, the z-score, and its SD."""
+        """Return each region's ratio to the reference region, its SD, the z-score, and its SD.
+
+        The z-score is the difference from the reference region, divided by the SD between the
+        reference region's voxels (its spread), and not by the SD of its value. All four are NaN if
+        there is no reference region, or if its value is not reliable.
+        """
         reference = self._reference_index
         if (
             reference is None
@@ -335,15 +344,18 @@ class _RegionTable:
         return [ratio, ratio_sd, z, z_sd]
 
     def mixture(self) -> RegionMixture | None:
-        """Return the two regions with the most signal, and their proportions in each voxel.
+        """Return the two regions with the most signal, and the first one's share of each voxel.
 
-        With only one region, the unlabelled tissue is the second of the pair.
+        The share is a fraction of the tissue of these two regions, weighted by the point spread and
+        the gain, but not by their amplitudes. With only one region, the unlabelled tissue is the
+        second of the pair.
         """
         if self._estimator is None:
             return None
         design = self._estimator.design
         responses = design.compartment_columns
         amplitudes = np.abs(design.amplitudes)
+        # The last compartment is the unlabelled tissue, which is not a region.
         region_signals = (amplitudes * responses.sum(axis=0))[:-1]
         strongest = np.argsort(-region_signals, kind="stable")[:2]
         pair = np.sort(strongest if len(strongest) > 1 else [0, 1])

@@ -150,7 +150,7 @@ class Unmixing:
         encoding = design.compartments.encoding
         self._design = design
         self._has_value = has_value
-        self._n_regions = design.n_compartments - 1
+        self._n_regions = design.n_compartments - 1  # the last is the unlabelled tissue
         self._matrix = design.matrix if has_value.all() else design.matrix[has_value]
         self._error_sd = design.error_sd[has_value]
         lowest_response = self._matrix[:, : design.n_compartments].min()
@@ -279,7 +279,8 @@ class Unmixing:
         """
         a, b = residuals / self._error_sd
         from_noise = noise_moments * self._noise_fraction_in_residual / self._error_sd**2
-        # (8, voxel), in units of error_sd². One matrix product then sums all rows.
+        # (8, voxel), in units of error_sd². Rows 0 to 2 are `observed`, 3 to 5 are `from_noise`, 6
+        # is `from_unit_scatter`, and the last gives `dof`. One matrix product then sums all rows.
         per_voxel = np.vstack(
             [
                 np.array([a * a, a * b, b * b]),

@@ -4,7 +4,7 @@ Each estimate gets one of four statuses. The first that applies is used:
 
     empty      there is no value
     doubtful   a rule in this module speaks against the value
-    mixed      the value is a mean whose purity is low
+    mixed      the method is mean or mean-spectrum, and the region's purity is low
     ok         none of the above
 
 The *purity* of a region is the fraction of the signal in its voxels that comes from the region
@@ -37,7 +37,8 @@ _MAX_AMPLIFICATION = 10.0
 _MAX_UNDETERMINED_FRACTION = 0.1
 """The largest fraction of a region's unmixed amplitude that the voxels may leave undetermined."""
 _MAX_CORRELATION = 0.7
-"""Two unmixed amplitudes with a higher correlation cannot be told apart."""
+"""If a region is not resolved, and its unmixed amplitude has a higher correlation with another
+compartment's, the reason names that compartment."""
 _MIN_DENOMINATOR_SDS = 4.0
 """A denominator that is fewer SDs above zero makes the distribution of a ratio skewed."""
 _MIN_VOXEL_SNR = 2.8
@@ -87,7 +88,7 @@ class JudgedEstimate(NamedTuple):
         """Return a copy in which the values that the unmixed limit rules out are undetermined.
 
         A mean that clearly violates the region's own limit shows the neighbouring tissue, and not
-        the region.
+        the region. Its status becomes doubtful.
         """
         sign = np.where(unmixed.value_status == Verdict.LOWER_LIMIT.label, 1, -1)
         is_excluded = sign * (unmixed.trusted_limit - self.value) > LIMIT_SDS * self.sd
@@ -160,7 +161,8 @@ class RegionJudge:
         """Return an estimate with its status and reason in each region.
 
         ``method`` is "mean", "mean-spectrum" or "unmixed". ``is_determined`` is for a map with its
-        own rule, such as pH or a rate. Any other map is judged by its relative SD.
+        own rule, such as pH or a rate. Any other map is judged by its relative SD. Regions that the
+        unmixing cannot resolve are remembered for `messages`.
         """
         value, sd, terms = estimate.value, estimate.sd, estimate.terms
         verdict: NDArray
@@ -204,7 +206,7 @@ class RegionJudge:
             is_weak = voxel_based.voxel_snr < _MIN_VOXEL_SNR
             doubtful_rules.append(_Rule(is_weak, "too weak for fits of single voxels"))
 
-        is_limit = verdict > Verdict.UNDETERMINED
+        is_limit = verdict > Verdict.UNDETERMINED  # a lower or an upper limit
         has_failed_fit = method == "mean-spectrum" and bool(self._mean_spectra_error)
         empty_rules = [
             _Rule(self._volume_in_grid == 0, "lies outside the grid"),
@@ -267,7 +269,8 @@ class RegionJudge:
         n_compartments = self._n_regions + 1
         covariance = unmixing.inverse[:n_compartments, :n_compartments]
         sds = np.sqrt(np.diag(covariance))
-        # (region, compartment), with zero for a region's correlation with itself
+        # (region, compartment), with zero for a region's correlation with itself. The last row,
+        # that of the unlabelled tissue, is dropped.
         correlations = np.abs(covariance / np.outer(sds, sds) - np.eye(n_compartments))[:-1]
         names = np.array([*self._compartments.names, "the unlabelled tissue"], object)
         is_confused = is_unresolved & (correlations.max(axis=1) > _MAX_CORRELATION)
