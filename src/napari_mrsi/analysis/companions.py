@@ -12,7 +12,9 @@ from napari_mrsi.runtime.threads import Work
 
 @dataclass(frozen=True, eq=False)
 class Companions:
-    """The data that accompany a scan. Any may be None; for a region's mean spectrum, all are.
+    """The data that accompany a scan.
+
+    The first three attributes may each be None. For a region's mean spectrum, all three are None.
 
     Attributes
     ----------
@@ -33,7 +35,10 @@ class Companions:
     _water_amplitudes: dict[float, Estimate] = field(default_factory=dict, init=False)
 
     def water_amplitude(self, delay_s: float) -> Estimate:
-        """Return the water's amplitude in each voxel. It is cached, since every frame needs it."""
+        """Return the water's amplitude in each voxel. It is cached, since every frame needs it.
+
+        ``delay_s`` is the time of the water scan's first sample.
+        """
         assert self.water is not None
         if delay_s not in self._water_amplitudes:
             self._water_amplitudes[delay_s] = water_amplitude(self.water, delay_s, self.work)

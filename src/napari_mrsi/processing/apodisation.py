@@ -24,7 +24,7 @@ from napari_mrsi.processing.apodisation_estimate import ApodisationEstimate, est
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.steps import (
     along_time,
-    holds_signal,
+    holds_data,
     record_step,
     scattered_indices,
     transform_fids,
@@ -177,7 +177,7 @@ def _find_measured_length(data: Spectra, weights: Floats) -> tuple[int, Fids]:
     for voxels in in_blocks(scattered_indices(data.geometry.n_voxels), block_size):
         fids = data.store.read(voxels)[:, :max_length]
         fids = np.moveaxis(fids, 1, -1).reshape(-1, max_length)
-        fids = fids[holds_signal(fids)] / weights
+        fids = fids[holds_data(fids)] / weights
         length = max(length, _length_above(fids, _ZERO_LEVEL))
         sample_fids = np.concatenate([sample_fids, fids])[:_N_SAMPLE_FIDS]
         if length == max_length and len(sample_fids) == _N_SAMPLE_FIDS:

@@ -85,7 +85,7 @@ def estimate_apodisation(fids: Fids, dwell_s: float) -> ApodisationEstimate:
 
 
 def _noise_levels(fids: Fids, segments: NDArray) -> tuple[NDArray, Floats]:
-    """Return (the segments from the first one in which noise is visible, their noise levels)."""
+    """Return the segments and their noise levels, without early ones in which lines hide noise."""
     power = periodogram(fids[:, segments]) + 1e-300  # (FID, segment, frequency)
     quartiles = np.quantile(power, 0.25, axis=-1)
     shows_noise = np.median(quartiles / power.mean(axis=-1), axis=0) > _MIN_NOISE_FRACTION

@@ -42,8 +42,9 @@ class _SingletPhases(NamedTuple):
 
 
 def with_built_in_delay(basis: BasisSet, data: Spectra) -> BasisSet:
-    """Return the basis with the delay that its singlets show, and without their common phase.
+    """Return the basis with ``delay_s`` set as its singlets show, and without their common phase.
 
+    The FIDs are not shifted in time here; `basis_matching.resample_basis` does that.
     The common phase matters because the macromolecules and lipids that are added to the basis later
     have phase zero. ``data`` is the scan that is to be fitted. Each change adds a message. If the
     singlets show no unique delay, the basis is returned as it is, perhaps with a warning.
@@ -138,7 +139,7 @@ def _unknown_delay_warnings(basis: BasisSet, data: Spectra, *, has_singlets: boo
     if is_stated or not is_suspected:
         return []
     if has_singlets:
-        cause = "its singlets' phases fit no single delay"
+        cause = "its singlets' phases fit either no delay or several"
     else:
         cause = "it has too few singlets"
     text = (

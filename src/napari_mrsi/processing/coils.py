@@ -18,7 +18,7 @@ from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.noise import power_of
 from napari_mrsi.processing.step_definition import StepDefinition
 from napari_mrsi.processing.steps import (
-    holds_signal,
+    holds_data,
     map_blocks,
     record_step,
     transform_fids,
@@ -134,8 +134,8 @@ def coil_weights(data: Spectra, work: Work, water: Spectra | None = None) -> Coi
 
     def weights_from(fids: Fids, scan: Spectra) -> Fids:
         """Return the weights (voxel, coil) from some FIDs of ``scan``; NaN without signal."""
-        has_signal = holds_signal(fids)
-        mean_fids = _mean_over_transients(fids[has_signal], scan)
+        has_data = holds_data(fids)
+        mean_fids = _mean_over_transients(fids[has_data], scan)
         whitened_sensitivities = _dominant_coil_vectors(mean_fids @ whitening.T)
         sensitivities = whitened_sensitivities @ unwhitening.T
         norms = np.linalg.norm(sensitivities, axis=1, keepdims=True)
@@ -148,7 +148,7 @@ def coil_weights(data: Spectra, work: Work, water: Spectra | None = None) -> Coi
             strongest_coils = np.abs(sensitivities).argmax(axis=1)
             phase = -np.angle(sensitivities[np.arange(len(weights)), strongest_coils])
         result = np.full((len(fids), len(covariance)), np.nan, np.complex128)
-        result[has_signal] = weights * np.exp(-1j * phase)[:, None]
+        result[has_data] = weights * np.exp(-1j * phase)[:, None]
         return result
 
     def block_weights(fids: Fids, voxels: VoxelIndices) -> Fids:
@@ -197,7 +197,7 @@ def noise_covariance(data: Spectra) -> NDArray[np.complex128]:
     last_voxel = data.geometry.n_voxels - 1
     for voxel in np.unique(np.linspace(0, last_voxel, _MAX_NOISE_VOXELS).astype(np.intp)):
         fids = data.store.read(np.array([voxel])).astype(np.complex128)
-        if not holds_signal(fids)[0]:
+        if not holds_data(fids)[0]:
             continue
         tail = _with_coils_last(fids, data)[0, fids.shape[1] // 2 :]  # (time, transient, coil)
         spectra = np.fft.fft(tail * np.hanning(len(tail) + 2)[1:-1, None, None], axis=0)

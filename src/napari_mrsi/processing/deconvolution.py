@@ -22,7 +22,7 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Sampling, Spectra, Step
 from napari_mrsi.processing.noise import noise_variance
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import along_time, holds_signal, record_step, transform_fids
+from napari_mrsi.processing.steps import along_time, holds_data, record_step, transform_fids
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import Method
@@ -101,7 +101,7 @@ def correct_lineshape(
 
     def correct_block(fids: Fids, voxels: VoxelIndices) -> Fids:
         water_fids = water.store.read(voxels).astype(np.complex128)
-        water_fids[~holds_signal(water_fids)] = 0
+        water_fids[~holds_data(water_fids)] = 0
         initial_power = np.abs(water_fids[:, :_START_POINTS]).max(axis=1) ** 2
         has_water = initial_power > _MIN_WATER_SNR**2 * noise_variance(water_fids)
         skipped_per_block.append(int((~has_water).sum()))

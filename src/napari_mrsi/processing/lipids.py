@@ -23,7 +23,7 @@ from napari_mrsi.model.spectra import Sampling, Spectra, Step, to_spectrum
 from napari_mrsi.processing.hsvd import decompose
 from napari_mrsi.processing.noise import noise_variance, power_of
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import holds_signal, map_blocks, record_step, transform_fids
+from napari_mrsi.processing.steps import holds_data, map_blocks, record_step, transform_fids
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.runtime.threads import Work, one_blas_thread
 from napari_mrsi.settings.fit import Method
@@ -90,7 +90,7 @@ def scalp_voxels(data: Spectra, work: Work) -> NDArray[np.intp]:
     range_masks = _range_masks(data.sampling.ppm_axis(), (LIPID_PPM, _METABOLITE_PPM))
 
     def range_energies(fids: Fids, _: VoxelIndices) -> NDArray:
-        fids[~holds_signal(fids)] = 0
+        fids[~holds_data(fids)] = 0
         fids[:, 0] /= 2  # avoids a constant offset in the spectrum
         return np.abs(to_spectrum(fids)) ** 2 @ range_masks.T
 

@@ -9,6 +9,9 @@ correlated. So the estimate has three steps:
 
 Acquisition weighting (more averages at the centre of k-space, which are then summed) would give the
 same noise with a different point spread. The estimate cannot tell, and assumes a filter.
+
+The *nominal box*, ``PointSpread()``, means that a voxel receives signal only from within its own
+borders. The *chance power* is the mean of |correlation|² for two voxels with independent noise.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -29,13 +32,14 @@ from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.processing.encoding import Encoding
 from napari_mrsi.processing.noise import power_of
 from napari_mrsi.processing.spatial import filter_kernels
-from napari_mrsi.processing.steps import holds_signal
+from napari_mrsi.processing.steps import holds_data
 from napari_mrsi.settings.fit import PointSpreadName
 
 _MIN_ENCODED_VOXELS = 8
 """An axis with fewer voxels, whose noise is uncorrelated, is taken as slices or single voxels."""
 _MIN_CORRELATION_IN_SDS = 5.0
-"""A correlation is significant if it exceeds this many times √(chance power / pairs) / 2."""
+"""A correlation is significant if it exceeds this many times √(chance power / n) / 2, for n pairs
+of voxels."""
 _MIN_CORRELATION = 0.08
 """A smaller correlation between neighbours is ignored, since residual water or fat can cause it."""
 _MIN_STANDARD_ERROR = 0.004
@@ -210,8 +214,8 @@ def _noise_samples(data: Spectra) -> NDArray:
     """Return noise (x, y, z, sample) from the middle of the grid, with unit norm in each voxel.
 
     The samples are the spectrum of the ends of the FIDs, without the frequencies at which a line
-    has not yet decayed. They are zero in a voxel without signal, and everywhere if the scan shows
-    no true noise.
+    has not yet decayed. They are zero in a voxel whose FID is all zero or not finite, and
+    everywhere if the scan shows no true noise.
     """
     voxels = _central_voxels(data.geometry.shape)
     n_points = data.sampling.n_points
@@ -219,26 +223,26 @@ def _noise_samples(data: Spectra) -> NDArray:
     start = max(stop - max(_N_NOISE_SAMPLES // voxels.size, 96), n_points // 4)
     blocks = np.array_split(voxels, min(8, len(voxels)))
     tails = np.concatenate([_read_tails(data, block.ravel(), start, stop) for block in blocks])
-    has_signal = holds_signal(tails)
-    if stop - start < _MIN_TAIL_POINTS or not has_signal.any():
+    has_data = holds_data(tails)
+    if stop - start < _MIN_TAIL_POINTS or not has_data.any():
         return np.zeros((*voxels.shape, 1), complex)
-    tails = np.where(has_signal[:, None], tails, 0).astype(np.complex128)
+    tails = np.where(has_data[:, None], tails, 0).astype(np.complex128)
     spectra = fft.fft(tails * np.hanning(stop - start + 2)[1:-1])
 
     # Keep the bins whose mean power over the voxels is ordinary, as is that of both adjacent bins.
-    power = power_of(spectra[has_signal])
+    power = power_of(spectra[has_data])
     mean_power = (power / (np.median(power, axis=1, keepdims=True) + 1e-300)).mean(axis=0)
-    is_noise = mean_power <= np.median(mean_power) * (1.05 + 3 / np.sqrt(has_signal.sum()))
+    is_noise = mean_power <= np.median(mean_power) * (1.05 + 3 / np.sqrt(has_data.sum()))
     is_noise &= np.roll(is_noise, 1) & np.roll(is_noise, -1)
     norms = np.linalg.norm(spectra[:, is_noise], axis=1, keepdims=True)
     noise = spectra[:, is_noise] / (norms + 1e-300)
 
     # Without true noise, these bins hold the tails of lines, which vary smoothly from bin to bin,
     # or else rounding errors, which are in proportion to the samples.
-    bin_correlation = np.median(np.abs(np.vecdot(noise[has_signal, 3:], noise[has_signal, :-3])))
+    bin_correlation = np.median(np.abs(np.vecdot(noise[has_data, 3:], noise[has_data, :-3])))
     if not (bin_correlation < _MAX_BIN_CORRELATION and is_noise.any()):
         return np.zeros_like(noise).reshape(*voxels.shape, -1)
-    tail_energies = power_of(tails[has_signal]).sum(axis=1, keepdims=True)
+    tail_energies = power_of(tails[has_data]).sum(axis=1, keepdims=True)
     exceeds_rounding = power[:, is_noise] > _RELATIVE_ROUNDING_ERROR**2 * tail_energies
     validity = np.median(exceeds_rounding)  # 1 if most bins exceed rounding, 0 if most do not
     return (noise * validity).reshape(*voxels.shape, -1)

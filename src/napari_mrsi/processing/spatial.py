@@ -16,7 +16,7 @@ from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.geometry import Geometry
 from napari_mrsi.model.spectra import Spectra, Step
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import holds_signal, map_blocks, record_step
+from napari_mrsi.processing.steps import holds_data, map_blocks, record_step
 from napari_mrsi.runtime.store import FidStore
 from napari_mrsi.runtime.threads import Work, in_blocks
 from napari_mrsi.settings.fit import Method
@@ -80,8 +80,8 @@ def filter_spatially(
     left unchanged, and does not count in its neighbours' means.
     """
     kernels = filter_kernels(data.geometry, filter_name, width_mm)
-    blocks = map_blocks(data, work, "Checking voxels", lambda fids, _: holds_signal(fids))
-    has_signal = np.concatenate([block_result for _, block_result in blocks])
+    blocks = map_blocks(data, work, "Checking voxels", lambda fids, _: holds_data(fids))
+    has_data = np.concatenate([block_result for _, block_result in blocks])
 
     def convolve(planes: NDArray) -> NDArray:
         """Convolve planes (..., flat voxel). A plane is one sample of every voxel."""
@@ -90,15 +90,15 @@ def filter_spatially(
             volumes = ndimage.convolve1d(volumes, kernel, axis, mode="constant")
         return volumes.reshape(planes.shape)
 
-    weight_sums = np.where(has_signal, convolve(has_signal.astype(float)), 1)
+    weight_sums = np.where(has_data, convolve(has_data.astype(float)), 1)
 
     def filter_block(plane_indices: NDArray[np.intp]) -> NDArray:
         planes = data.store.read_planes(int(plane_indices[0]), int(plane_indices[-1]) + 1)
-        means = convolve(np.where(has_signal, planes, 0)) / weight_sums
-        return np.where(has_signal, means, planes)
+        means = convolve(np.where(has_data, planes, 0)) / weight_sums
+        return np.where(has_data, means, planes)
 
     store = FidStore.zeros(data.store.shape, data.store.dtype)
-    plane_blocks = in_blocks(np.arange(store.n_planes), max(_BLOCK_SAMPLES // len(has_signal), 1))
+    plane_blocks = in_blocks(np.arange(store.n_planes), max(_BLOCK_SAMPLES // len(has_data), 1))
     for plane_indices, planes in work.map("Filtering spatially", filter_block, plane_blocks):
         store.write_planes(int(plane_indices[0]), planes)
 

@@ -37,7 +37,7 @@ _FIRST_EXTRA_DIM = 5
 """NIfTI-MRS numbers the extra dimensions 5, 6 and 7."""
 
 
-def holds_signal(fids: NDArray) -> NDArray[np.bool_]:
+def holds_data(fids: NDArray) -> NDArray[np.bool_]:
     """Return, for each voxel of (voxel, time, *extra), whether it is finite and not all zero."""
     rows = fids.reshape(len(fids), -1)
     return np.isfinite(rows).all(axis=1) & rows.any(axis=1)
@@ -59,7 +59,7 @@ def sample_voxels(data: Spectra) -> Fids:
     blocks: list[Fids] = []
     for voxels in in_blocks(scattered_indices(data.geometry.n_voxels), block_size):
         fids = data.store.read(np.sort(voxels))
-        blocks.append(fids[holds_signal(fids)].astype(np.complex128))
+        blocks.append(fids[holds_data(fids)].astype(np.complex128))
         if sum(map(len, blocks)) >= block_size / 2:
             break
     return np.concatenate(blocks)
@@ -111,14 +111,14 @@ def transform_fids(
     new_shape = old_shape if shape is None else shape
 
     def transform_block(fids: Fids, voxels: VoxelIndices) -> Fids:
-        has_signal = holds_signal(fids)
+        has_data = holds_data(fids)
         result = fids
         if new_shape != old_shape:
             result = np.zeros((len(fids), *new_shape), np.complex128)
             is_nonzero = fids.reshape(len(fids), -1).any(axis=1)
             result[is_nonzero] = np.nan
-        if has_signal.any():
-            result[has_signal] = task(fids[has_signal], voxels[has_signal])
+        if has_data.any():
+            result[has_data] = task(fids[has_data], voxels[has_data])
         return result
 
     store = FidStore.zeros((data.geometry.n_voxels, *new_shape), dtype or data.store.dtype)

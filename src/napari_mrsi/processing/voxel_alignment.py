@@ -19,7 +19,7 @@ from napari_mrsi.processing.registration import (
     tallest_line_phase,
 )
 from napari_mrsi.processing.step_definition import OptionalStep
-from napari_mrsi.processing.steps import holds_signal, map_blocks, record_step, transform_fids
+from napari_mrsi.processing.steps import holds_data, map_blocks, record_step, transform_fids
 from napari_mrsi.runtime.threads import Work
 from napari_mrsi.settings.fit import Method
 
@@ -54,7 +54,7 @@ def voxel_offsets(data: Spectra, work: Work) -> Offsets:
     reference = _reference_fid(data)
 
     def register_block(fids: Fids, _: VoxelIndices) -> Offsets:
-        fids[~holds_signal(fids)] = 0
+        fids[~holds_data(fids)] = 0
         signals = alignment_signal(fids, data.sampling)
         return register(signals, reference[None], noise_variance(fids), data.sampling)
 
@@ -100,7 +100,7 @@ def _reference_fid(data: Spectra) -> Fids:
     times_s = sampling.times_s()
     voxels = np.random.default_rng(0).permutation(data.geometry.n_voxels)[:_MAX_REFERENCE_VOXELS]
     fids = data.store.read(voxels).astype(np.complex128)
-    fids = fids[holds_signal(fids)]
+    fids = fids[holds_data(fids)]
     if not len(fids):
         return np.zeros(sampling.n_points, np.complex128)
     signals = alignment_signal(fids, sampling)

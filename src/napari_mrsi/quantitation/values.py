@@ -7,8 +7,8 @@ line with the largest starting amplitude.
 The SDs follow by linear propagation of errors, J C Jᵀ, where C is the covariance of the parameters
 and J is the Jacobian of the reported numbers. The fitter computes C for white noise of a roughly
 estimated level. Here C is rescaled to the level of the voxel's residual, and to the noise power at
-each metabolite's frequency. The amplitudes' covariance also gets the model's error, if the survey
-has estimated one.
+each metabolite's frequency. The survey may have estimated the errors that an imperfect model causes
+in the amplitudes of all voxels alike. Their covariance is then added.
 """
 
 from collections.abc import Sequence
@@ -142,7 +142,7 @@ class ValueReporter:
         jacobian = jacobian.reshape(_N_QUANTITIES, n_metabolites, -1)
 
         amplitude = lines[:, AMPLITUDE] @ model.membership.T
-        # Undo the bias that an amplitude's own prior causes.
+        # Report each minor metabolite as it would be without the soft prior on its amplitude.
         if estimates.prior_correction is not None:
             amplitude += estimates.prior_correction @ self._jacobian[:n_metabolites].T
         max_amplitude_sd = _MAX_SD_RATIO * residual_sd[:, None] / self._signal_norms

@@ -38,7 +38,7 @@ class Outline(NamedTuple):
     corners_mm
         (corner, 2) The positions along the two display axes in the slice's plane.
     axis, depth_mm
-        The display axis across the slice, and a position along it that lies within the slice.
+        The display axis normal to the slice, and a position along it that lies within the slice.
     """
 
     corners_mm: Floats

@@ -5,7 +5,7 @@ axes, and the anatomy is resliced onto them. The axes are permuted and flipped t
 possible to superior, anterior and right, in that order. This is the *display frame*. Its positions
 are in mm from the scanner's origin, so a grid shift does not change the frame.
 
-A slice across display axis 0, 1 or 2 is axial, coronal or sagittal. Of the two remaining axes, the
+A slice normal to display axis 0, 1 or 2 is axial, coronal or sagittal. Of the other two axes, the
 first points up in the picture and the second points left, as is the convention in radiology. A
 slice can then be rotated and mirrored in its plane, so that the anatomy appears upright.
 """
@@ -31,7 +31,7 @@ _MIN_PARALLEL_COSINE = np.cos(np.radians(10))
 _MIN_ROTATION_RAD = np.radians(0.5)
 """A slice is not rotated by a smaller angle."""
 _UP_AND_LEFT = np.eye(3)[np.array([(2, 1), (2, 0), (1, 0)])]
-"""For a slice across the scanner's x, y or z: the scanner directions that point up and left."""
+"""For a slice normal to the scanner's x, y or z: the scanner directions that point up and left."""
 
 
 class PlacedArray(NamedTuple):
@@ -61,13 +61,13 @@ class PlacedArray(NamedTuple):
 
 
 def up_and_left_axes(axis: int) -> tuple[int, int]:
-    """Return the two display axes that point up and left in a slice across ``axis``."""
+    """Return the two display axes that point up and left in a slice normal to ``axis``."""
     up, left = (index for index in range(3) if index != axis)
     return up, left
 
 
 class SliceOrientation(NamedTuple):
-    """The orientation in a picture of a slice across ``axis``.
+    """The orientation in a picture of a slice normal to ``axis``.
 
     The slice is rotated in its plane by ``angle``, in radians. It may then be mirrored from left to
     right.
@@ -195,7 +195,7 @@ class DisplayFrame:
         return PlacedArray(array, self.origin_mm, self.step_mm)
 
     def upright(self, axis: int, anatomy: Geometry | None = None) -> SliceOrientation:
-        """Return the orientation in which a slice across ``axis`` appears upright.
+        """Return the orientation in which a slice normal to ``axis`` appears upright.
 
         Upright is how a scanner's console shows the nearest of its three standard planes. If the
         slice is parallel to a plane of the anatomy's pixels, it is aligned with those pixels.
@@ -258,7 +258,7 @@ class DisplayFrame:
         labels
             Whether the image holds labels, which must not be interpolated.
         single_slice
-            To get a single slice: the axis across it, and its position in mm.
+            To get a single slice: the axis normal to it, and its position in mm.
         """
         # A display position p has the index `matrix @ p + offset` in the image.
         scanner_to_index = np.linalg.inv(image.geometry.affine)

@@ -28,7 +28,7 @@ from napari_mrsi.processing.compartments import Compartments, tissue_fractions
 from napari_mrsi.processing.encoding import Encoding
 from napari_mrsi.processing.noise import rough_noise_sd
 from napari_mrsi.processing.point_spread import point_spread_message
-from napari_mrsi.processing.steps import holds_signal
+from napari_mrsi.processing.steps import holds_data
 from napari_mrsi.quantitation.fitting import ScanFitter
 from napari_mrsi.quantitation.pattern import MIN_MATCH_CHI2
 from napari_mrsi.runtime.threads import Work, in_blocks
@@ -183,7 +183,7 @@ def _matched_signals(
     def match_block(voxels: VoxelIndices) -> Floats:
         """Return (3, voxel): the flat index, the signal and the noise SD of voxels with peaks."""
         fids = exam.scan.store.read(voxels)[:, voxel_fitter.points].astype(np.complex128)
-        has_data = holds_signal(fids)
+        has_data = holds_data(fids)
         if not has_data.any():
             return np.zeros((3, 0))
         energy = voxel_fitter.aligner.match(fids[has_data]).energy

@@ -10,6 +10,9 @@ Each estimate gets one of four statuses. The first that applies is used:
 The *purity* of a region is the fraction of the signal in its voxels that comes from the region
 itself. Apart from its status, each estimate gets a ``value_status``, which says whether the data
 determine the value or give only a limit. docs/regions.md lists the rules.
+
+The *compartments* are the regions, and one more for all unlabelled tissue. *Cells* are a fine grid
+that subdivides the voxels. The `Design` says how much signal each voxel gets from each compartment.
 """
 
 from collections.abc import Iterator
@@ -35,15 +38,17 @@ _MIN_PURITY = 0.8
 _MAX_AMPLIFICATION = 10.0
 """Unmixing may amplify errors by this factor: 1% in each voxel then becomes 10% in the region."""
 _MAX_UNDETERMINED_FRACTION = 0.1
-"""The largest fraction of a region's unmixed amplitude that the voxels may leave undetermined."""
+"""The largest fraction of a region's unmixed amplitude that the voxels may leave undetermined. The
+fraction is 0 if the voxels fix the amplitude, and 1 if they say nothing about it."""
 _MAX_CORRELATION = 0.7
 """If a region is not resolved, and its unmixed amplitude has a higher correlation with another
 compartment's, the reason names that compartment."""
 _MIN_DENOMINATOR_SDS = 4.0
 """A denominator that is fewer SDs above zero makes the distribution of a ratio skewed."""
 _MIN_VOXEL_SNR = 2.8
-"""The fit of a weaker signal is some 5% too high, because it follows the noise and cannot go below
-zero."""
+"""The least mean amplitude in a region's voxels, in units of its mean SD; it is not the spectrum's
+SNR. For a ratio, the weaker term counts. The fit of a weaker signal is some 5% too high, because it
+follows the noise and cannot go below zero."""
 _MAX_LONE_PEAK_FRACTION = 0.1
 """The largest fraction of a region that may be left out for `Reason.LONE_PEAK` (a single peak that
 may be misassigned). Noise partly decides which voxels those are, so the others are biased."""
@@ -72,8 +77,9 @@ class _Rule(NamedTuple):
 class JudgedEstimate(NamedTuple):
     """One estimate with its verdicts. Each array is (region,).
 
-    All fields except the last are columns of regions.csv. ``trusted_limit`` equals ``limit`` where
-    no rule speaks against the estimate, and is NaN elsewhere.
+    All fields except the last are columns of regions.csv. An estimate that is only a limit is
+    always doubtful. ``trusted_limit`` equals ``limit``, but is NaN if missing voxels, the mean
+    spectrum or the unmixing give a further reason for doubt.
     """
 
     value: Floats

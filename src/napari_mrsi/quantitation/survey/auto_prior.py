@@ -18,7 +18,7 @@ from napari_mrsi.model.lines import AMPLITUDE, BETA_PER_HZ2, DAMPING, FREQUENCY,
 from napari_mrsi.model.prior import PriorKnowledge
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.processing.noise import energy_of, rough_noise_sd
-from napari_mrsi.processing.steps import holds_signal
+from napari_mrsi.processing.steps import holds_data
 from napari_mrsi.processing.voxel_alignment import voxel_offsets
 from napari_mrsi.quantitation.survey.delay import MAX_SEARCHED_DELAY_S
 from napari_mrsi.quantitation.survey.picking import PickedPeaks, pick_peaks
@@ -97,7 +97,7 @@ def _aligned_mean(data: Spectra, mask: NDArray[np.bool_] | None) -> tuple[NDArra
     voxels = np.arange(data.geometry.n_voxels) if mask is None else np.flatnonzero(mask)
     voxels = np.sort(np.random.default_rng(0).permutation(voxels)[:_MAX_VOXELS])
     fids = data.store.read(voxels).astype(np.complex128)
-    fids = fids[holds_signal(fids)]
+    fids = fids[holds_data(fids)]
     if len(fids) < 2:
         return fids.sum(axis=0), len(fids)
 

@@ -41,7 +41,7 @@ _MAX_UPSAMPLING = 12
 
 
 def interpolate_in_plane(placed: PlacedArray, axis: int) -> PlacedArray:
-    """Return a map that is interpolated bilinearly within its slices, which lie across ``axis``.
+    """Return a map that is interpolated bilinearly within its slices, normal to ``axis``.
 
     Hidden voxels (NaN) stay hidden and do not affect their neighbours. To achieve that, the values
     (with 0 for NaN) and a mask of the visible voxels are interpolated alike, and then divided.
@@ -221,6 +221,7 @@ class MapLayers(QObject):
     def _draw_map(self, scan: OpenScan, name: str) -> None:
         """Put a map's values, with all its time frames, into its layer, and set its colours."""
         drawn_map = self._state.map_drawing(name, all_frames=True)
+        # An extra map belongs to no run. Examples are the total signal and the area under a peak.
         extra_map = scan.extra_maps.get(name)
         limits = extra_map.limits if extra_map and extra_map.limits else drawn_map.colour_range
         colormap = extra_map.colormap if extra_map else "viridis"

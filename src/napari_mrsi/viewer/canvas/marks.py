@@ -34,7 +34,7 @@ _STROKES = {Mark.DOUBTFUL: _CROSS, Mark.LOWER_LIMIT: _TRIANGLE, Mark.UPPER_LIMIT
 
 
 def mark_lines(marks: np.ndarray, frame: DisplayFrame, axis: int, directions: Floats) -> Floats:
-    """Return napari's vectors for the marks in all slices across ``axis``.
+    """Return napari's vectors for the marks in all slices normal to ``axis``.
 
     ``marks`` (x, y, z) holds each voxel's `Mark`. ``directions``, from `canvas_directions`, keep
     the marks upright on the canvas even if the grid is drawn at an angle.

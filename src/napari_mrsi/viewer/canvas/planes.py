@@ -24,7 +24,7 @@ _CANVAS_FILL_FRACTION = 0.95
 
 
 def show_plane(state: "State", axis: int) -> None:
-    """Show the slice across ``axis`` through the selected voxel, as radiologists look at it.
+    """Show the slice normal to ``axis`` through the selected voxel, as radiologists look at it.
 
     This sets the order and the labels of napari's axes, and the orientation of its camera.
     """

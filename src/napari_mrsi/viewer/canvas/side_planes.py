@@ -82,7 +82,7 @@ class SidePlane(pg.GraphicsView):
         self.scene().sigMouseClicked.connect(self._on_click)
 
     def show_plane(self, scan: OpenScan, axis: int) -> None:
-        """Draw the slice across ``axis`` that passes through the scan's selected voxel."""
+        """Draw the slice normal to ``axis`` that passes through the scan's selected voxel."""
         self.rotation = upright_rotation(self._state, axis)
         depth_mm = scan.display_frame.centre_mm(scan.selected_voxel)[axis]
         anatomy_layer = self._state.find_layer("anatomy")

@@ -34,7 +34,7 @@ _NOT_ALIGNED_WARNING = "is not aligned with the grid. Open it with the workbench
 
 
 def upright_rotation(state: State, axis: int) -> SliceOrientation:
-    """Return the rotation that sets the anatomy upright in a slice across ``axis``.
+    """Return the rotation that sets the anatomy upright in a slice normal to ``axis``.
 
     Its angle is zero if there is no anatomy, or if the option *Anatomy upright* is off.
     """

@@ -1,8 +1,11 @@
 """Reads the regions out of a napari Labels or Shapes layer.
 
 Each region is needed in two forms. A `Region` holds its pixels or its outline in the *display
-frame* (mm along the grid's axes), and gives the overlap with each voxel for the table and the mask.
-`LabelImage` is a label image in scanner coordinates, from which the region's values are measured.
+frame* (mm along the grid's axes), and gives the overlap with each voxel. The overlap is used in the
+Regions tab and for masks. A `LabelImage` is in scanner coordinates, and is used to measure values.
+
+A layer that was loaded from a file or from a result holds only a resampled copy of its labels.
+Until the user edits that copy, the *original* labels (`LoadedLabels`) are measured.
 """
 
 from collections.abc import Callable, Sequence
