@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import napari_mrsi
 from napari_mrsi.export import export_result
@@ -11,6 +12,8 @@ from napari_mrsi.io.scans.nifti_mrs import write_spectra
 from napari_mrsi.model.covariances import Covariances
 from napari_mrsi.model.spectra import Spectra
 from napari_mrsi.pipeline import prepare
+from napari_mrsi.report.fits import draw_fit
+from napari_mrsi.report.traces import DisplaySettings
 from napari_mrsi.runtime import store
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.simulation.macromolecules import profile
@@ -253,3 +256,13 @@ def test_a_phantom_with_no_macromolecules(monkeypatch):
     result = fit_slice(made, options={"normal_priors": False})
     assert result.counts["ok"] > 0.95 * made.brain.sum()
     assert np.mean(np.abs(slice_score(made, result)[1]) < 1.96) > 0.85
+
+
+def test_a_plot_labels_the_sums_and_no_signal_that_is_hidden_under_others():
+    result = quest(one_voxel(noisy(odd_subject()[0], 2, 1)))
+    axes = Figure((6, 3)).subplots()
+    draw_fit(axes, result, 0, DisplaySettings())
+    ppm_of_label = {label.get_text(): label.get_position()[0] for label in axes.texts}
+    for name, ppm in (("tNAA", 2.01), ("tCr", 3.03), ("tCho", 3.21)):
+        assert ppm_of_label[name] == pytest.approx(ppm, abs=0.03)
+    assert not {"Cr", "PCr", "GPC", "PCh", "MM20", "MM30"} & set(ppm_of_label)

@@ -160,3 +160,9 @@ def test_the_methods_give_the_constants_that_were_used_and_no_others(samples):
         assert words in text
     text = paragraph(napari_mrsi.fit(scan, phosphorus={"blood_atp_per_dpg": 0}), str)
     assert "blood" not in text
+
+
+def test_the_methods_do_not_describe_a_ph_that_no_voxel_has(shared):
+    result = napari_mrsi.fit(shared / "heart-31p/subject-a/csi.dcm")
+    assert np.isnan(result.derived["pH"].estimate.value).all()
+    assert "pH" not in paragraph(result, str)

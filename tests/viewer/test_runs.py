@@ -122,3 +122,15 @@ def test_short_echo_protons_start_with_quest(user, samples, tmp_path):
     ):
         user.open(file)
         assert user.bench.panel("Fit").fitter.currentText() == title
+
+
+def test_runs_with_different_units_are_compared_with_a_remark(user, tmp_path):
+    write_spectra(slice_scan(make_slice(size=8)), tmp_path / "short.nii.gz")
+    user.open(tmp_path / "short.nii.gz")
+    user.press(user.bench.actions_bar.fit_grid)
+    user.choose(user.bench.panel("Fit").fitter, "AMARES")
+    user.press(user.bench.actions_bar.fit_grid)
+    panel = user.bench.panel("Compare")
+    user.choose(panel.map, "NAA/Cr")
+    assert "The units differ (A: ratio of moles; B: ratio of signals)" in panel.summary.text()
+    assert panel.summary.text().count("ratio of") == 2

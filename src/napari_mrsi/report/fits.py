@@ -3,6 +3,7 @@
 In this module a voxel is a flat index. Names that end in ``_in`` are lengths in inches.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from napari_mrsi.report.traces import DisplaySettings, default_range_ppm, traces
 
 _MIN_UNBROADENED_SNR = 30
 """Spectra with a lower SNR are broadened for display."""
+_LABELLED_SUMS = ("tNAA", "tCr", "tCho", "Glx")
 _MAX_PEAK_LABELS = 12
 _MIN_LABELLED_HEIGHT = 0.03
 """A component gets a label if it is taller than this fraction of the tallest component."""
@@ -139,6 +141,7 @@ def draw_fit(axes: Axes, result: FitResult, voxel: int, display: DisplaySettings
 
     letter_size = np.array([letter_width * (high_ppm - low_ppm), letter_height * (top - bottom)])
     components = {name: curve[0, is_in_range] for name, curve in curves.components.items()}
+    components = _with_sums_joined(components, result.sums)
     for text, (x, y) in _peak_labels(components, ppm, np.maximum(data, fit), letter_size):
         axes.text(x, y, text, ha="center", va="bottom", size=7.5, parse_math=False)
     axes.spines[["left", "top", "right"]].set_visible(False)
@@ -146,29 +149,44 @@ def draw_fit(axes: Axes, result: FitResult, voxel: int, display: DisplaySettings
     axes.set_xlabel("ppm", size=8, labelpad=1)
 
 
+def _with_sums_joined(
+    components: dict[str, Floats], sums: Mapping[str, Sequence[str]]
+) -> dict[str, Floats]:
+    """Return the components, with one curve for each usual sum in place of its terms.
+
+    The terms of a sum such as tCr form one peak, and their separate heights are poorly determined.
+    """
+    joined = dict(components)
+    for name in _LABELLED_SUMS:
+        terms = sums.get(name, ())
+        if terms and all(term in joined for term in terms):
+            joined[name] = np.sum([joined.pop(term) for term in terms], axis=0)
+    return joined
+
+
 def _peak_labels(
     components: dict[str, Floats], ppm: Floats, envelope: Floats, letter_size: Floats
 ) -> list[tuple[str, Floats]]:
     """Return the text and the position (x, y) of a label above each of the tallest components.
 
-    Two components that peak at the same shift get one label, such as "Cr+PCr". A label that would
-    overlap the label of a taller component is left out. ``envelope`` is the curve that the labels
-    must stay above, and ``letter_size`` is the width and height of a letter in the plot's units.
+    A component gets no label if the others together are taller at its peak, because the label would
+    misname the peak that the reader sees. A label that would overlap the label of a taller
+    component is left out too. ``envelope`` is the curve that the labels must stay above, and
+    ``letter_size`` is the width and height of a letter in the plot's units.
     """
     letter_width_ppm, letter_height = letter_size
-    heights = {name: np.abs(curve).max() for name, curve in components.items()}
-    names_by_ppm: dict[float, list[str]] = {}
-    for name in sorted(heights, key=lambda name: -heights[name])[:_MAX_PEAK_LABELS]:
-        if heights[name] > _MIN_LABELLED_HEIGHT * max(heights.values()):
-            peak_ppm = ppm[np.abs(components[name]).argmax()]
-            nearby = (x for x in names_by_ppm if abs(peak_ppm - x) < letter_width_ppm / 2)
-            names_by_ppm.setdefault(next(nearby, peak_ppm), []).append(name[:14])
-
+    magnitudes = {name: np.abs(curve) for name, curve in components.items()}
+    heights = {name: magnitude.max() for name, magnitude in magnitudes.items()}
     labels: list[tuple[str, Floats]] = []
-    for peak_ppm, names in names_by_ppm.items():
-        text = "+".join(names[:2])
-        is_near = np.abs(ppm - peak_ppm) <= letter_width_ppm
-        position = np.array([peak_ppm, envelope[is_near].max() + letter_height / 5])
+    for name in sorted(heights, key=lambda name: -heights[name])[:_MAX_PEAK_LABELS]:
+        peak_index = magnitudes[name].argmax()
+        total_height = sum(magnitude[peak_index] for magnitude in magnitudes.values())
+        is_hidden = heights[name] < total_height / 2
+        if is_hidden or not heights[name] > _MIN_LABELLED_HEIGHT * max(heights.values()):
+            continue
+        text = name[:14]
+        is_near = np.abs(ppm - ppm[peak_index]) <= letter_width_ppm
+        position = np.array([ppm[peak_index], envelope[is_near].max() + letter_height / 5])
         is_clear = all(
             (
                 np.abs(position - other_position) > letter_size * (len(text + other_text) / 2, 1)

@@ -143,7 +143,11 @@ def _describe_derived_maps(result: FitResult) -> list[str]:
             "ATP was calculated as the inverse-variance weighted mean of its resonances."
         )
     for ending, sentence in _DERIVED_MAP_SENTENCES.items():
-        maps = [derived for name, derived in result.derived.items() if name.endswith(ending)]
+        maps = [
+            derived
+            for name, derived in result.derived.items()
+            if name.endswith(ending) and np.isfinite(derived.estimate.value).any()
+        ]
         if maps:
             # The method of a corrected ratio reads "PCr/ATP, corrected for ...".
             method = maps[0].method.split(", corrected for ", 1)[-1]

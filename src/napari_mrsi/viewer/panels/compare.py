@@ -55,7 +55,7 @@ class ComparePanel(QWidget):
         self._map_name = ""
         self._last_inputs: tuple[Any, ...] = ()
         self._pair_values: list[np.ndarray] = []
-        self._map_unit = ""
+        self._map_units = ("", "")
         self._plotted_voxels = np.zeros((0, 3), int)
         self._difference_map: tuple[OpenScan, str] | None = None  # its scan and its name
         self.comparison: Agreement | None = None
@@ -168,12 +168,16 @@ class ComparePanel(QWidget):
             # A value that is only an upper or a lower limit gives no meaningful difference.
             is_limit = filtered.marks > Mark.DOUBTFUL
             self._pair_values.append(np.where(is_limit, np.nan, filtered.values))
-        self._map_unit = " and ".join(dict.fromkeys(run_map.unit for run_map in maps))
+        self._map_units = (maps[0].unit, maps[1].unit)
         return agreement(*self._pair_values, percent=self.in_percent.isChecked())
 
     @property
     def _difference_unit(self) -> str:
-        return "%" if self.in_percent.isChecked() else self._map_unit
+        """The unit of B − A. It is empty if the two maps have different units."""
+        if self.in_percent.isChecked():
+            return "%"
+        first_unit, second_unit = self._map_units
+        return first_unit if first_unit == second_unit else ""
 
     def _summary_text(self, comparison: Agreement) -> str:
         n_voxels = len(comparison.voxels)
@@ -183,6 +187,12 @@ class ComparePanel(QWidget):
             low, high = map(format_three_figures, comparison.limits)
             text += f"\nMean of B − A: {format_three_figures(comparison.bias)}{unit}"
             text += f"\n± 1.96 SD: {low} to {high}{unit}"
+        first_unit, second_unit = self._map_units
+        if first_unit != second_unit:
+            text += (
+                f"\nThe units differ (A: {first_unit or 'none'}; B: {second_unit or 'none'}), "
+                "so the values are not expected to agree."
+            )
         if n_voxels > _MAX_POINTS:
             text += f"\n{_MAX_POINTS} of the voxels are drawn."
         return text

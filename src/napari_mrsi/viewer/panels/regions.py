@@ -202,6 +202,7 @@ class RegionsPanel(QWidget):
                 self.remark,
                 widgets.row(*actions, stretch=[1, 1]),
                 self.use_mask,
+                stretch=[0, 1],
             )
         )
         for signal in (
