@@ -177,7 +177,7 @@ def _tabulated_t1s(tissue: str | None, field_t: float) -> tuple[str, dict[str, f
 
 def _t1s_by_metabolite(
     tabulated_t1_s: dict[str, float], user_t1_s: dict[str, float], metabolites: tuple[str, ...]
-) -> dict[str | None, float]:
+) -> dict[str, float]:
     """Return the known T1s of the fitted metabolites. The user's values override the table's."""
     t1_s = {match_name(name, metabolites): value for name, value in tabulated_t1_s.items()}
     # "ATP" stands for all three resonances. It is applied first, so that a T1 for a single
@@ -187,8 +187,8 @@ def _t1s_by_metabolite(
         names = ATP_RESONANCES if match_name(user_name, ["ATP"]) else [user_name]
         for name in names:
             t1_s[match_name(name, metabolites)] = value
-    t1_s.pop(None, None)  # `match_name` gave None for the names that are not fitted
-    return t1_s
+    # `match_name` gave None for the names that are not fitted.
+    return {name: value for name, value in t1_s.items() if name is not None}
 
 
 def checked_saturation(

@@ -29,7 +29,7 @@ _TYPICAL_WATER_RATIO = 300.0
 """Unsuppressed water normally has at least this ratio."""
 _TYPICAL_RATIO_AMONG_TRANSIENTS = 600.0
 """The same for a reference that was found among the transients of a scan. It is higher, because
-such a transient may only be one in which the suppression failed."""
+such a transient might instead be one in which the suppression failed."""
 _WATER_RANGE_PPM = 1.0
 """The water peak is looked for within this distance of its nominal shift."""
 _SINGLETS_PPM = (2.9, 3.35)
@@ -185,9 +185,10 @@ def check_water_suppression(scan: Spectra) -> Spectra:
 def check_water_reference(water: Spectra, *, is_the_scan: bool, was_split: bool) -> Spectra:
     """Return a ¹H water scan, with a warning if its water is weak.
 
-    `MrsiError` is raised if its water is suppressed or missing. ``is_the_scan`` says that the water
-    scan comes from the same file as the metabolite scan. ``was_split`` says that `split_water` took
-    it from among the transients of a scan.
+    `MrsiError` is raised if its water is suppressed or missing. ``is_the_scan`` says that the
+    metabolite scan itself was given as the water scan, and that no unsuppressed transients were
+    found in it. ``was_split`` says that `split_water` took the water scan from among the transients
+    of a scan.
     """
     heights = _heights_by_voxel(water)
     if heights is None:

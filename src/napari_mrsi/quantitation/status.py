@@ -2,8 +2,10 @@
 
 Each rule sets one flag of `Reason`, and a voxel with any flag is doubtful. (voxels.py clears the
 flag of a weak reference if it is the only one and two other signals are precise.) Several rules
-look only at the *key metabolites*: the reference, and the metabolites of the default ratios. A
-*side* is the numerator or the denominator of a default ratio, and may be a sum of metabolites.
+look only at the *key metabolites*: the reference, and the metabolites of the default ratios. The
+*default ratios* are those that the prior lists or, for a basis set, the usual ones
+(`sums.usual_ratios`). A *side* is the numerator or the denominator of a default ratio, and may be a
+sum of metabolites. The manual calls the metabolites of the default ratios the *main signals*.
 
 voxels.py and grid.py add the reasons that depend on the search for a voxel's offset, on the voxel's
 position or neighbours, or on the whole scan.
@@ -29,8 +31,9 @@ from napari_mrsi.quantitation.choice import SIGNIFICANT_CHI2, SIGNIFICANT_SDS
 from napari_mrsi.quantitation.residuals import ResidualStatistics
 
 MAX_UNWANTED_ENERGY_RATIO = 25.0
-"""The largest energy of other signals, such as fat, relative to that of the key metabolites. Beyond
-this, a 20% error in the model of the other signals outweighs the key metabolites."""
+"""The largest energy of all fitted signals together, relative to that of the key metabolites.
+Beyond this, a 20% error in the model of another signal, such as fat, outweighs the key metabolites.
+It also limits the reference's energy relative to that of the other key metabolites."""
 MAX_MISFIT_FRACTION = 0.05
 """The largest misfit (the residual's energy in excess of the noise), as a fraction of the signal's
 energy. The imperfect lineshapes of real spectra leave less than this."""

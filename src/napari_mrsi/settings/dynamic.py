@@ -45,5 +45,5 @@ class DynamicSettings(Declared):
         ge=1,
         title="Pulses per frame",
         description="For pyruvate: the number of excitations in each frame; by default the frame "
-        "time divided by TR for a grid, and 1 for a single voxel.",
+        "time divided by TR for a grid, and the transients in a frame for a single voxel.",
     )

@@ -26,7 +26,8 @@ _MAX_OVERSHOOT = 0.1
 """PCr may recover to above its first level by this fraction of the recovery. If it ends higher, the
 first frames were not at rest."""
 _MIN_EXERCISE_FRAMES = 2.5
-"""Without a resting phase, a shorter fall may only be the approach to the steady state."""
+"""If there is no resting phase, a fall that lasts fewer frames than this is not taken as exercise.
+It might be just the magnetisation approaching its steady state."""
 
 
 class _Phases(NamedTuple):
@@ -71,7 +72,11 @@ class _Phases(NamedTuple):
 
 
 def find_exercise(courses: Courses, user_end_s: float | None) -> Exercise:
-    """Return when the exercise starts and ends. If ``user_end_s`` is given, it is the end."""
+    """Return the start and the end of the exercise, and the SD of the end.
+
+    If no exercise is found, both times are that of the first frame. If ``user_end_s`` is given, it
+    is the end, with an SD of 0.
+    """
     from scipy.ndimage import median_filter
 
     times_s = courses.times_s
@@ -126,7 +131,9 @@ def find_exercise(courses: Courses, user_end_s: float | None) -> Exercise:
         if recovery_chi2 - chi2 < detection_limit**2:
             return Exercise(first_frame_s, first_frame_s, 0.0)
         if phases.end_s < first_frame_s + _MIN_EXERCISE_FRAMES * np.median(np.diff(times_s)):
-            return Exercise(first_frame_s, first_frame_s, float(phases.end_s - first_frame_s))
+            # The fall is ignored, and its length is taken as the SD of the end.
+            fall_length_s = float(phases.end_s - first_frame_s)
+            return Exercise(first_frame_s, first_frame_s, end_sd_s=fall_length_s)
     return Exercise(first_frame_s, float(phases.end_s), end_sd_s)
 
 

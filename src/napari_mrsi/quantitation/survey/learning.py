@@ -7,6 +7,10 @@ prior knowledge.
 The mean can also mislead, if it mixes unlike tissues or is fitted wrongly. So if a significant
 misfit remains, what was learned is tested on some of the voxels. It is dropped if they fit clearly
 better without it, except for the estimate of the model's error.
+
+The *model's error* is how far the true spectrum differs from anything that the model can fit. It is
+kept as a prior that limits the trust in the data, and as a covariance of the amplitudes that all
+voxels share.
 """
 
 from dataclasses import replace
@@ -144,7 +148,8 @@ def _learn_from_mean(
     if not model.adapt:
         return start, scan_model
 
-    # For the priors, the voxels are weighted by their SNR, which shows the weak lines best.
+    # For the priors, each voxel is weighted by its signal over its noise variance. This gives the
+    # mean the best SNR, and so shows the weak lines best.
     starter = Starter(pattern, start)
     snr_mean = sample.weighted_mean(fat_penalty * np.sqrt(sample.energy) / variance)
     priors, adaptation = _learn_priors(
@@ -181,13 +186,13 @@ def _with_only_model_error(scan_model: ScanModel, learned_scan: ScanModel) -> Sc
 
     The model's error is not tested, because a fit that ignores it always has a smaller residual.
     """
-    error_floor = [
+    model_error_priors = [
         prior for prior in learned_scan.learned_priors if prior.name == MODEL_ERROR_PRIOR_NAME
     ]
     shared_error = Adaptation(covariance=learned_scan.adaptation.covariance)
     return replace(
         scan_model,
-        learned_priors=(*scan_model.learned_priors, *error_floor),
+        learned_priors=(*scan_model.learned_priors, *model_error_priors),
         adaptation=shared_error,
     )
 

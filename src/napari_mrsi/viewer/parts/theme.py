@@ -20,7 +20,7 @@ _CURVES_ON_LIGHT = (
 
 
 class Palette(NamedTuple):
-    """The colours for one theme, each as ``#rrggbb``.
+    """The colours for one theme, each as a hex string such as ``#1d2733``.
 
     Attributes
     ----------

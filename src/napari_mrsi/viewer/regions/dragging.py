@@ -50,7 +50,8 @@ class DragHandler(QObject):
 
         step_mm = np.zeros(3)
         while event.type == "mouse_move":
-            # napari's last three axes are the spatial ones. The matrix undoes the upright rotation.
+            # napari's last three axes are the spatial ones. The canvas is rotated so that the
+            # anatomy is upright (see `canvas.turning`), and the matrix undoes this rotation.
             step_mm = (event.position[-3:] - start_position) @ state.rotation.matrix
             if dragged == "grid":
                 step_mm = _limit_grid_step(scan, step_mm)
