@@ -5,7 +5,7 @@ import pytest
 import napari_mrsi
 from napari_mrsi import MrsiError
 from napari_mrsi.analysis.saturation import saturation_factor
-from napari_mrsi.analysis.titration import magnesium_mm, ph
+from napari_mrsi.analysis.titration import magnesium_millimolar, ph
 from napari_mrsi.settings.phosphorus import PhosphorusSettings
 from tests.synthetic import MUSCLE, fid_of, noisy, scan, spread_over_sd
 
@@ -29,11 +29,11 @@ def steady_state(tr, flip_deg, t1):
 def test_the_formulas_give_the_values_that_are_published_for_healthy_tissue():
     # Brain has Pi at 4.82 and β-ATP at -16.15 ppm (Ren 2015), pH 7.0, and 0.182 mM Mg (Iotti 1996).
     assert ph(4.82, CONSTANTS)[0] == pytest.approx(7.0, abs=0.04)
-    assert magnesium_mm(-16.15, CONSTANTS)[0] == pytest.approx(0.182, abs=0.01)
+    assert magnesium_millimolar(-16.15, CONSTANTS)[0] == pytest.approx(0.182, abs=0.01)
     assert ph((3.27 + 5.69) / 2, CONSTANTS)[0] == pytest.approx(6.75)
 
 
-@pytest.mark.parametrize(("curve", "ppm"), [(ph, 4.1), (ph, 5.3), (magnesium_mm, -16.3)])
+@pytest.mark.parametrize(("curve", "ppm"), [(ph, 4.1), (ph, 5.3), (magnesium_millimolar, -16.3)])
 def test_the_slopes_are_the_derivatives(curve, ppm):
     rise = curve(ppm + 1e-6, CONSTANTS)[0] - curve(ppm - 1e-6, CONSTANTS)[0]
     assert curve(ppm, CONSTANTS)[1] == pytest.approx(rise / 2e-6, rel=1e-5)
@@ -60,7 +60,7 @@ def test_magnesium_has_its_spread_and_a_peak_that_is_not_seen_gives_no_ph():
     peaks = {name: peak for name, peak in MUSCLE.items() if name != "Pi"}
     derived = napari_mrsi.fit(scan(noisy(fid_of(peaks), 0.4, 200)), prior="muscle-31p").derived
     assert derived["Mg"].estimate.value.mean() == pytest.approx(
-        magnesium_mm(-16.2, CONSTANTS)[0], 0.02
+        magnesium_millimolar(-16.2, CONSTANTS)[0], 0.02
     )
     assert spread_over_sd(derived["Mg"].estimate) == pytest.approx(1, abs=0.15)
     assert np.isnan(derived["pH"].estimate.value).mean() > 0.95

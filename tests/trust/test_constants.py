@@ -8,7 +8,7 @@ import pytest
 
 import napari_mrsi
 from napari_mrsi.analysis.titration import ph
-from napari_mrsi.fitters.quest.brain_constants import MINOR_MM
+from napari_mrsi.fitters.quest.brain_constants import MINOR_MILLIMOLAR
 from napari_mrsi.io.scans.nifti_mrs import write_spectra
 from napari_mrsi.model.spectra import Sampling, Spectra
 from napari_mrsi.settings.phosphorus import PhosphorusConstants
@@ -153,4 +153,4 @@ def test_a_signals_centre_of_mass_is_the_mean_of_its_published_shifts(nucleus, n
 
 
 def test_every_signal_with_a_normal_value_can_be_simulated():
-    assert set(MINOR_MM) <= set(molecules("1H"))
+    assert set(MINOR_MILLIMOLAR) <= set(molecules("1H"))

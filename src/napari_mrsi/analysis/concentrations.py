@@ -30,7 +30,7 @@ from napari_mrsi.model.verdict import RatioTerms
 from napari_mrsi.runtime.errors import MrsiError
 from napari_mrsi.settings.concentrations import WaterScaling
 
-_PURE_WATER_MM = 55510.0
+_PURE_WATER_MILLIMOLAR = 55510.0
 _WATER_PROTONS = 2
 _TISSUES = ("grey", "white", "csf")
 """The three compartments, spelled as in the names of the settings."""
@@ -55,7 +55,7 @@ _DEFAULT_ECHO_TIME_S = 0.03
 _MIN_BRAIN_FRACTION = 0.2
 """With a segmentation, a voxel needs this fraction of grey plus white matter. With less, a small
 error in the segmentation causes a large error in the concentration."""
-_PLAUSIBLE_MM = 0.3, 300.0
+_PLAUSIBLE_MILLIMOLAR = 0.3, 300.0
 """A voxel's largest concentration is some 10 mM. It is plausible within a factor of 30 of that."""
 _FIELD_TOLERANCE = 0.15
 """Tabulated relaxation times are used without a warning within this fraction of their field."""
@@ -119,8 +119,8 @@ def concentrations(fit: Fit, companions: Companions) -> Iterator[Map | Message]:
         fit.delay_s if water.delay_s is None else water.delay_s
     )
     water_relaxation = water_times.relaxation_factor(water_t1_ms, water_t2_ms)
-    visible_water_mm = _visible_water_mm(settings, tissue, water_relaxation)
-    scale = _WATER_PROTONS * visible_water_mm / water_signal.value
+    visible_water_millimolar = _visible_water_millimolar(settings, tissue, water_relaxation)
+    scale = _WATER_PROTONS * visible_water_millimolar / water_signal.value
 
     water_method = _describe_water_scaling(
         settings, tissue is not None, water_t1_ms, water_t2_ms, water_times
@@ -343,7 +343,9 @@ def _assumed_time_warning(header: str, key: str, assumption: str, flag: str) -> 
     return Message.warning("timing-assumed", text)
 
 
-def _visible_water_mm(settings: WaterScaling, tissue: Floats | None, relaxation: Floats) -> Floats:
+def _visible_water_millimolar(
+    settings: WaterScaling, tissue: Floats | None, relaxation: Floats
+) -> Floats:
     """Return 55,510 mM · Σ f·d·R, divided by the amount of tissue that holds the metabolites.
 
     ``tissue`` is f as (3, x, y, z), or None for the fractions in the settings. ``relaxation`` is R
@@ -364,7 +366,7 @@ def _visible_water_mm(settings: WaterScaling, tissue: Floats | None, relaxation:
     else:
         amount = water_fractions[..., :2].sum(axis=-1)
     amount = np.where(brain_fraction >= min_brain_fraction, amount, np.nan)
-    return _PURE_WATER_MM * (water_fractions @ relaxation) / amount
+    return _PURE_WATER_MILLIMOLAR * (water_fractions @ relaxation) / amount
 
 
 def _water_contents(settings: WaterScaling) -> list[float]:
@@ -382,7 +384,7 @@ def _plausibility_warnings(maps: list[Map], fit: Fit, water_signal: Estimate) ->
         yield Message.warning("water-weak", text)
 
     largest = np.fmax.reduce([concentration.value for concentration in maps], axis=0)
-    low, high = _PLAUSIBLE_MM
+    low, high = _PLAUSIBLE_MILLIMOLAR
     for is_absurd, side in ((largest < low, f"below {low:g}"), (largest > high, f"above {high:g}")):
         if np.count_nonzero(is_absurd) > np.isfinite(largest).sum() / 2:
             text = (

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_mrsi.analysis.common_error import common_error, total_amplitudes
 from napari_mrsi.analysis.companions import Companions
-from napari_mrsi.fitters.quest.brain_constants import MAJOR_MM, MINOR_MM
+from napari_mrsi.fitters.quest.brain_constants import MAJOR_MILLIMOLAR, MINOR_MILLIMOLAR
 from napari_mrsi.model.fit import Fit
 from napari_mrsi.model.fit_maps import map_of
 from napari_mrsi.model.map import MapKind
@@ -19,7 +19,7 @@ from napari_mrsi.model.messages import Message
 from napari_mrsi.model.names import is_extra_peak, molecule_indices, molecule_of
 from napari_mrsi.model.verdict import LIMIT_SDS, MAX_SD_PERCENT
 
-_NORMAL_BRAIN_MOLECULES = {*MAJOR_MM, *MINOR_MM, "MM", "Lip"}
+_NORMAL_BRAIN_MOLECULES = {*MAJOR_MILLIMOLAR, *MINOR_MILLIMOLAR, "MM", "Lip"}
 """The major and minor metabolites, the macromolecules and the lipids."""
 
 

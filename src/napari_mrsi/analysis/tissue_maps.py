@@ -12,9 +12,15 @@ FRACTION_MAPS = tuple(f"{tissue} fraction" for tissue in TISSUES)
 
 
 def tissue_maps(fit: Fit, companions: Companions) -> Iterator[Map]:
-    """Yield the three maps if the scan has a segmentation. The fractions are taken as exact."""
+    """Yield the three maps if the scan has a segmentation. The fractions are taken as exact.
+
+    They add up to 1 in each voxel, and are NaN in a voxel that lies mostly outside the tissues.
+    """
     if companions.tissue is None:
         return
-    method = "the fraction of the voxel that the tissue fills, weighted by the point spread"
+    method = (
+        "the tissue's share of the voxel's grey matter, white matter and CSF, weighted by the "
+        "point spread"
+    )
     for name, fraction in zip(FRACTION_MAPS, companions.tissue, strict=True):
         yield Map(name, value=fraction, sd=0 * fraction, method=method)

@@ -35,7 +35,9 @@ def ph(shift_ppm: Floats, constants: PhosphorusConstants) -> tuple[Floats, Float
     return value, (1 / from_acid + 1 / to_base) / np.log(10)
 
 
-def magnesium_mm(shift_ppm: Floats, constants: PhosphorusConstants) -> tuple[Floats, Floats]:
+def magnesium_millimolar(
+    shift_ppm: Floats, constants: PhosphorusConstants
+) -> tuple[Floats, Floats]:
     """Return free Mg²⁺ in mM for a shift of β-ATP relative to PCr, and the slope in mM per ppm."""
     from_free = shift_ppm - constants.mg_free_ppm
     to_bound = constants.mg_bound_ppm - shift_ppm
@@ -110,7 +112,7 @@ def _magnesium_titration(fit: Fit, constants: PhosphorusConstants) -> _Titration
         "ppm (Iotti et al., NMR Biomed 1996;9:24)"
     )
     unit = _magnesium_unit(fit, constants)
-    return _Titration(("bATP",), magnesium_mm, name="Mg", unit=unit, method=method)
+    return _Titration(("bATP",), magnesium_millimolar, name="Mg", unit=unit, method=method)
 
 
 def _magnesium_unit(fit: Fit, constants: PhosphorusConstants) -> str:

@@ -40,9 +40,12 @@ KineticModel = Callable[[Courses], Kinetics]
 def check_kinetics(method: Method, timing: FrameTiming, names: tuple[str, ...]) -> None:
     """Raise, before the spectra are fitted, any `MrsiError` that the kinetic model would raise.
 
-    To find those errors, the model is run on zero voxels.
+    To find those errors, the model (for recovery, the search for the exercise) is run on zero
+    voxels.
     """
     if method.dynamic.kinetics == "pyruvate":
+        # The T1s are among the ³¹P settings, but the pyruvate model uses them too. The name ""
+        # stands for all other metabolites.
         for name in (*timing.flip_angles_deg, *method.phosphorus.t1_s):
             if name and not match_name(name, names):
                 cause = f"A flip angle or a T1 is given for '{name}', which is not fitted"
@@ -155,7 +158,8 @@ def voxel_courses(course: TimeCourse, voxels: NDArray[np.intp]) -> Courses:
     values = course.values
     amplitude = values.amplitude[index]
 
-    # The fit's covariance includes the error that all frames have in common. Subtract that part.
+    # `scale_covariance` describes the relative errors that all frames share, because they share
+    # their lineshapes. The fit's covariance includes that part, so it is subtracted.
     scale_covariance = course.scale_covariance[index]
     common_part = scale_covariance[:, None] * amplitude[..., None] * amplitude[..., None, :]
     # The error of a drifting linewidth is similar in neighbouring frames. Over the time scale of a
@@ -202,16 +206,16 @@ def _model_of(course: TimeCourse) -> KineticModel | None:
 def _recovery_messages(course: TimeCourse) -> Iterator[Message]:
     """Yield the messages about the timing of the exercise and about acidosis, if they apply."""
     if exercise_s := course.mean.scan_model.exercise_times_s:
-        start_s, end_s, end_sd_s = exercise_s
+        exercise_start_s, recovery_start_s, recovery_start_sd_s = exercise_s
         first_frame_s = course.timing.times_s[0]
         if course.mean.settings.dynamic.start_s is None:
-            if end_s == first_frame_s:
+            if recovery_start_s == first_frame_s:
                 estimate = "to be the time of the first frame"
             else:
-                estimate = f"as {end_s:.1f} ± {end_sd_s:.1f} s"
+                estimate = f"as {recovery_start_s:.1f} ± {recovery_start_sd_s:.1f} s"
             text = f"The start of recovery was estimated from the PCr time course {estimate}."
             yield Message.note("recovery-start", text)
-        if start_s == first_frame_s:
+        if exercise_start_s == first_frame_s:
             text = (
                 "No frame at rest was found, so the depletion is measured from the recovered PCr."
             )

@@ -77,7 +77,7 @@ def add_normal_priors(signals: SignalList, singlets: list[Singlet], is_enabled: 
     the report is added in every case.
     """
     creatine = signals.creatine_indices()
-    minor_indices = molecule_indices(signals.names, *brain_constants.MINOR_MM)
+    minor_indices = molecule_indices(signals.names, *brain_constants.MINOR_MILLIMOLAR)
     has_naa = bool(molecule_indices(signals.names, "NAA", "tNAA"))
     if not (is_enabled and minor_indices and creatine and has_naa):
         signals.notes.append("No metabolite's amplitude had a prior.")
@@ -92,7 +92,7 @@ def add_normal_priors(signals: SignalList, singlets: list[Singlet], is_enabled: 
 
     for index in minor_indices:
         molecule = str(molecule_of(signals.names[index]))
-        ratio = brain_constants.MINOR_MM[molecule] / brain_constants.CREATINE_MM
+        ratio = brain_constants.MINOR_MILLIMOLAR[molecule] / brain_constants.CREATINE_MILLIMOLAR
         signals.priors.append(RatioPrior(index, creatine, ratio, ratio / 2, is_minor=True))
     minor_names = join_words([signals.names[index] for index in minor_indices])
     signals.notes.append(

@@ -1,20 +1,19 @@
 """Normal values for the ¹H spectrum of human brain, which QUEST uses as starts and as priors.
 
-docs/quest-method.md gives the sources. Names that end in ``_MM`` are concentrations in mmol/l (mM),
-whereas signal names that start with "MM" are macromolecules.
+docs/quest-method.md gives the sources. Signal names that start with "MM" are macromolecules.
 """
 
 from typing import NamedTuple
 
-CREATINE_MM = 8.0
+CREATINE_MILLIMOLAR = 8.0
 """The normal concentration of total creatine."""
-MAJOR_MM = {
+MAJOR_MILLIMOLAR = {
     "NAA": 10.0, "NAAG": 1.5, "Cr": 4.0, "PCr": 4.0, "GPC": 1.0, "PCh": 0.6, "Cho": 0.3,
     "Ins": 6.0, "Glu": 9.0, "Gln": 4.0, "tNAA": 11.5, "tCr": 8.0, "tCho": 1.6, "Glx": 13.0,
     "Cit": 8.0,
 }  # fmt: skip
 """The concentrations of the major metabolites. They are starting values only, and no priors."""
-MINOR_MM = {
+MINOR_MILLIMOLAR = {
     "Ala": 0.8, "Asc": 1.0, "Asp": 1.2, "GABA": 1.6, "Glc": 1.0, "Gly": 0.7, "GSH": 2.0,
     "Lac": 0.4, "PE": 1.3, "Ser": 0.4, "sIns": 0.45, "Tau": 1.2,
 }  # fmt: skip

@@ -27,7 +27,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_mrsi.fitters.quest import jacobian, spreads
-from napari_mrsi.fitters.quest.brain_constants import LIPID_DAMPING_PER_S, MINOR_MM
+from napari_mrsi.fitters.quest.brain_constants import LIPID_DAMPING_PER_S, MINOR_MILLIMOLAR
 from napari_mrsi.fitters.quest.evidence import Constraints
 from napari_mrsi.fitters.quest.model import BasisModel, RatioPrior
 from napari_mrsi.fitters.quest.spreads import FamilySpreads, Spread
@@ -70,7 +70,7 @@ _SHARED_POSITIONS = {
 }
 """For each row of the model's table of lines, its position among the shared parameters of p."""
 _FAMILY_OF_MOLECULE = {
-    **dict.fromkeys(MINOR_MM.keys() - {"Lac"}, "minor"),
+    **dict.fromkeys(MINOR_MILLIMOLAR.keys() - {"Lac"}, "minor"),
     **{"NAAG": "NAA", "PCr": "Cr", "PCh": "GPC", "Cho": "GPC", "Gln": "Glu"},
 }
 """The family of each molecule in the fit of a voxel. Any other molecule is a family by itself."""

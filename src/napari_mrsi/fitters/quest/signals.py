@@ -211,8 +211,10 @@ def _starting_amplitudes(
     """
     heights = spectra.max(axis=1)
     molecules = [molecule_of(name) for name in basis.names]
-    normal_mm = brain_constants.MAJOR_MM | brain_constants.MINOR_MM
-    concentrations = np.array([normal_mm.get(molecule or "", np.nan) for molecule in molecules])
+    normal_millimolar = brain_constants.MAJOR_MILLIMOLAR | brain_constants.MINOR_MILLIMOLAR
+    concentrations = np.array(
+        [normal_millimolar.get(molecule or "", np.nan) for molecule in molecules]
+    )
     if not basis_singlets or find_misscaled_singlet(basis_singlets):
         relative_heights = np.where(concentrations < _MAX_MINOR_CONCENTRATION, 0.2, 1)
         return list(heights.max() / heights * relative_heights)

@@ -19,7 +19,7 @@ class PanelEntry(NamedTuple):
     module, widget
         The panel's module in this package, and the name of its class.
     heading, tooltip
-        The texts of the tab, or of the button that unfolds the panel.
+        The texts of the tab, or of the button that shows the panel.
     """
 
     title: str
@@ -29,7 +29,8 @@ class PanelEntry(NamedTuple):
     tooltip: str
 
 
-# Each inner tuple is a tab. A tab shows its first panel, and has a button to unfold each other one.
+# Each inner tuple is a tab. A tab shows its first panel. Each further panel has a button that shows
+# it in place of the first.
 TABS = (
     (
         PanelEntry(

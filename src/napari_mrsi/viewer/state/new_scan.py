@@ -62,7 +62,8 @@ def _restore_result(scan: OpenScan, result: FitResult, folder: Path | None) -> N
         settings=scan.settings_to_repeat(run),
         reopened_settings=result.settings,
         prior=result.prior,
-        # A refit picks the same automatic prior again, so that prior does not count as edited.
+        # A reopened prior counts as edited, so that a refit uses it as it was saved. The exception
+        # is "auto", whose peaks a refit finds in the data again.
         is_prior_edited=result.prior is not None and result.settings.prior != AUTOMATIC_PRIOR,
         result_to_restore=result,
     )

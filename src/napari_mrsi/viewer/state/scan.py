@@ -112,7 +112,7 @@ class OpenScan:
     result_to_restore
         A result whose regions and anatomy have yet to be restored as layers.
     voxel_extent
-        The true size of a voxel, once it has been computed in the background.
+        The size of a voxel including its point spread, once it has been computed in the background.
     regions_fingerprint
         Identifies the regions in the scan's layers, and changes whenever a region is edited. It is
         empty if there are no regions.

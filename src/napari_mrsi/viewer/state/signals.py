@@ -32,7 +32,7 @@ class StateSignals(QObject):
     time_index_changed
         Another frame of a time course is shown. ``fit_changed`` is emitted next.
     voxel_extent_changed
-        The true size of a voxel has been computed.
+        The size of a voxel, including its point spread, has been computed.
     display_changed
         The display settings have changed.
     plane_changed

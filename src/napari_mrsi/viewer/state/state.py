@@ -70,6 +70,7 @@ class State(StateSignals):
         has typed a value.
     has_shown_layer_list
         False while napari's list of layers is hidden and the user has not yet asked for it.
+        While it is False, only the shown map gets a layer, which saves time.
     drag_target
         What a drag on the canvas moves. With None, a drag pans the view as usual.
     tasks
@@ -182,9 +183,10 @@ class State(StateSignals):
         self.emit_scan_changed()
 
     def choose_anatomy(self, image: Image | None) -> None:
-        """Show the anatomy that the user chose, allowing for any move of the previous anatomy.
+        """Show the anatomy that the user chose.
 
-        If the same file is chosen again, it keeps its offset. If another file has a different
+        An anatomy's *offset* is how far the user has moved it. If the image is from the file that
+        is shown now, it keeps that offset. If the scan has regions and the new image has another
         offset, the user is warned, because the regions stay where they are.
         """
         previous = self.anatomy
@@ -274,9 +276,10 @@ class State(StateSignals):
             self.emit_scan_changed()
 
     def add_run(self, result: FitResult) -> None:
-        """Add and show a finished fit of the shown scan, which was made from files and flags.
+        """Add and show a fit of the shown scan that was made before the viewer opened.
 
-        The next fit takes its settings and its prior knowledge from this one.
+        The input files and the flags must be enough to repeat that fit. The next fit takes its
+        settings and its prior knowledge from it.
         """
         run = self.on_first_results(
             self.current_scan, Run("", result, is_repeatable_from_files=True)
@@ -414,7 +417,7 @@ class State(StateSignals):
             self.maps_changed.emit()
 
     def on_voxel_extent_found(self, scan: OpenScan, extent: VoxelExtent) -> None:
-        """Store the true size of the scan's voxels."""
+        """Store the size of the scan's voxels, including their point spread."""
         write(scan, voxel_extent=extent)
         self.voxel_extent_changed.emit()
 
@@ -452,7 +455,10 @@ class State(StateSignals):
         self.emit_run_changed()
 
     def on_regions_read(self, fingerprint: frozenset) -> None:
-        """Store the fingerprint of the shown scan's regions, after one of their layers changed."""
+        """Store the fingerprint of the shown scan's regions, after one of their layers changed.
+
+        A *fingerprint* changes whenever a region is edited, and is empty if there are no regions.
+        """
         write(self.current_scan, regions_fingerprint=fingerprint)
 
     def on_regions_restored(self, fingerprint: frozenset, reference: str | None) -> None:
