@@ -26,7 +26,8 @@ def common_error(fit: Fit, source: Map) -> Floats:
     """Return var(A), cov(A, B) and var(B) of the common error, for a map that is a quotient A / B.
 
     The three numbers hold for a total amplitude of 1. An amplitude map has no B, so its last two
-    numbers are zero. If ``source`` is a derived map, it must hold only the usable voxels.
+    numbers are zero. If ``source`` is a derived map, it must hold only the usable voxels. All three
+    are zero if the survey found no common error, or if a derived map is not a concentration.
     """
     if source.kind is MapKind.AMPLITUDE:
         return _common_moments(fit, source.name)

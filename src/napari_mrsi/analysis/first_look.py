@@ -19,7 +19,8 @@ from napari_mrsi.runtime.threads import Work, in_blocks
 TOTAL_SIGNAL = "Total signal"
 """The name of the map."""
 MIN_DRAWN_SIGNAL_FRACTION = 0.2
-"""Signal under this fraction of a strong voxel's is not drawn, so that the anatomy shows."""
+"""Signal under this fraction of a strong voxel's is not drawn, so that the anatomy shows. Such
+voxels are also left out when the line broadening is chosen."""
 
 _TYPICAL_LINEWIDTH_HZ = 10.0
 """The map's apodisation window is matched to lines of about this width."""
@@ -31,7 +32,8 @@ because a receiver's filter makes the noise uneven over the spectrum."""
 _MIN_STRONG_FRACTION = 0.6
 """A voxel is strong if it has this fraction of the 99th percentile of the voxels' signals."""
 _TARGET_SNR = 60.0
-"""A typical spectrum is not broadened further once its tallest peak has this SNR."""
+"""A typical spectrum is not broadened further once its tallest peak has this SNR: the peak's
+magnitude over the noise SD of the spectrum's real part."""
 _NEAR_BEST_SNR = 0.97
 """Nor is it broadened further once it has this fraction of the best SNR that is possible."""
 _TRIAL_BROADENINGS_HZ = np.array([0, 1, 2, 3, 4, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50.0])

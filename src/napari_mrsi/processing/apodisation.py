@@ -38,7 +38,8 @@ _ZERO_LEVEL = 1e-6
 """Samples below this fraction of a FID's largest sample count as zero. Filled-in zeros stay below
 it even after processing in single precision."""
 _MIN_POINTS = 64
-"""The shortest length to which FIDs are cut when trailing zeros are removed."""
+"""The shortest length to which FIDs are cut when trailing zeros are removed. Shorter FIDs are
+also not tested by `_residual_noise_fades`."""
 _N_SAMPLE_FIDS = 32
 """The number of FIDs from which an apodisation is estimated."""
 _MIN_INVERTIBLE_WEIGHT = 1e-250
@@ -104,7 +105,8 @@ def result_apodisations(
     """Return the apodisations of the result: those that the scan came with, and the requested one.
 
     The requested apodisation is 1 at the excitation, ``delay_s`` before the first sample. So other
-    programs that fit the exported spectra also find the amplitudes unchanged.
+    programs that fit the exported spectra also find the amplitudes unchanged. It is not added again
+    if the scan's history already has an apodisation of the same widths.
     """
     widths_hz = settings.apodise_hz, settings.apodise_gaussian_hz
     if any(widths_hz) and not exam.scan.has_step(Step("apodise", widths_hz)):

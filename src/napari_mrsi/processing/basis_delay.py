@@ -26,7 +26,8 @@ _MIN_DELAY_S, _MAX_DELAY_S = -1e-3, 8e-3
 _NEGLIGIBLE_PHASE_RAD = 0.03
 """A phase, or an RMS scatter of phases, below this needs no correction."""
 _MAX_PHASE_SCATTER_RAD = 0.15
-"""A delay is rejected if the singlets' phases still scatter by more than this RMS value."""
+"""A delay is rejected if the singlets' phases still scatter by more than this RMS value. Their
+common phase, too, is removed only if they scatter by less."""
 
 
 class _SingletPhases(NamedTuple):
@@ -88,7 +89,8 @@ def _estimate_delay_s(
 
     Phases repeat every 2π, so several delays may fit. Singlets at only two frequencies always fit
     some delay, whatever their phases. In these cases a delay is accepted only if it is the one that
-    the basis file states (``file_delay_s``) or that of the scan.
+    the basis file states (``file_delay_s``) or that of the scan. If these two are distinct and both
+    fit, the result is None. The file's delay is also kept if it fits apart from inverted singlets.
     """
     step_s = _NEGLIGIBLE_PHASE_RAD / (2 * np.pi * np.ptp(singlets.frequencies_hz))
     delays_s = np.arange(_MIN_DELAY_S, _MAX_DELAY_S + abs(scan_delay_s), step_s)

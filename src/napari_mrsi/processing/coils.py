@@ -1,9 +1,9 @@
 """The preprocessing step that combines receive coils for the best SNR (Roemer et al., 1990).
 
-With the coils' noise covariance Ψ and a voxel's coil sensitivities s, the weights are
-Ψ⁻¹s / (sᴴΨ⁻¹s). The sensitivities come from the first singular vector of the noise-whitened spectra
-(Rodgers and Robson, 2010), of the water scan if there is one. They are scaled to unit length, so a
-combined amplitude is the root of the sum of squares over the coils.
+With the coils' noise covariance Ψ and a voxel's coil sensitivities s, the weights are the row
+sᴴΨ⁻¹ / (sᴴΨ⁻¹s). The sensitivities come from the first singular vector of the noise-whitened
+spectra (Rodgers and Robson, 2010), of the water scan if there is one. s is scaled to unit length,
+so a combined amplitude is the root of the sum of squares over the coils.
 """
 
 from dataclasses import dataclass, replace
@@ -45,7 +45,7 @@ class CoilWeights:
     """The complex weights with which the coils of each voxel are added."""
 
     weights: Fids
-    """(voxel, coil). They are NaN in a voxel without signal."""
+    """(voxel, coil), applied without conjugation. NaN in a voxel that is all zero or not finite."""
     from_water: bool
     """Whether the sensitivities were estimated from a water scan."""
 
@@ -232,7 +232,8 @@ def _mean_over_transients(fids: Fids, scan: Spectra) -> Fids:
 
     Transients are aligned and rejected only after the coils have been combined. So this mean makes
     its own rough corrections: it leaves out a few transients of unusually high energy, and it
-    removes phase differences that would make the transients cancel.
+    removes phase differences that would make the transients cancel. Add-subtract scans, and scans
+    with fewer than three transients, get the plain mean.
     """
     series = _with_coils_last(fids, scan)
     is_add_subtract = scan.acquisition.add_subtract_steps > 1 or "DIM_ISIS" in scan.extra_dims

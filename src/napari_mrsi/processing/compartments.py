@@ -24,7 +24,7 @@ from napari_mrsi.runtime.errors import MrsiError
 
 _MIN_BRAIN_FRACTION = 0.5
 """A voxel with a smaller fraction of brain plus CSF is mostly scalp or air, whose water content is
-unknown."""
+unknown. Its tissue fractions are NaN."""
 _MAX_PROBABILITY_SUM = 1.2
 """Tissue probability maps are refused if they add up to more than this in any cell."""
 _MIN_FRACTION = 1e-4
@@ -223,7 +223,8 @@ def _find_cut_short(
 ) -> NDArray[np.bool_]:
     """Return whether each region is cut short, as `_MAX_CUT_FRACTION` defines it."""
     cells = encoding.cells
-    # The slice axes are those without phase encoding. If no axis is encoded, they have one cell.
+    # The slice axes are those without phase encoding. If no axis is encoded, the slice axes are
+    # those that have only one cell.
     is_encoded = np.array(encoding.spread.matrix) > 0
     is_slice_axis = ~is_encoded if is_encoded.any() else np.equal(cells.shape, 1)
 

@@ -19,10 +19,10 @@ from napari_mrsi.runtime.threads import Work
 _FID_START_S = 0.04
 """The duration of the start of a FID, from which a frame's signal and phase are measured."""
 _MIN_POWER_FOR_PHASING = 16.0
-"""Frames are phased only if their signal power is this multiple of the noise variance. A frame's
-phase then has an SD of about 10°."""
+"""Frames are phased only if the mean energy of the signal at the start of their FIDs is over this
+multiple of the complex noise's variance. A frame's phase then has an SD of at most about 10°."""
 _MIN_COHERENT_FRACTION = 0.8
-"""Frames are phased if their mean would otherwise keep less than this fraction of their signal."""
+"""Frames are phased only if their mean would keep less than this fraction of their amplitude."""
 
 
 def frame_weights(frames: Spectra) -> Floats:
@@ -71,7 +71,8 @@ def _frame_amplitudes(fids: Fids) -> Fids:
     """Return the complex amplitude (voxel, frame) of the signal that a voxel's frames share.
 
     ``fids`` is (voxel, frame, time). The shared signal is the first singular vector, which is found
-    by three steps of the power method from the strongest frame.
+    by three steps of the power method from the strongest frame. It has unit norm, so an amplitude's
+    squared magnitude is the energy of that signal in the frame.
     """
     strongest_frames = energy_of(fids).argmax(axis=1)
     shared = np.take_along_axis(fids, strongest_frames[:, None, None], axis=1)

@@ -34,7 +34,7 @@ _MAX_POINTS_WITH_KNOWN_NOISE = 1024
 _NOISE_MARGIN = 2.2
 _MIN_NOISE_STEPS = 7
 """The recurrence has reached the noise when `_MIN_NOISE_STEPS` consecutive products with H are
-below `_NOISE_MARGIN` times the size that noise gives them."""
+below √2 · `_NOISE_MARGIN` times the RMS norm that noise alone gives them."""
 _EXTRA_STEPS = 15
 """The number of Lanczos steps is at most the number of sinusoids plus this number."""
 _MAX_RELATIVE_RESIDUAL = 1e-3
@@ -86,8 +86,8 @@ def decompose(
 ) -> Sinusoids:
     """Return ``order`` damped sinusoids for each FID of (..., time). The FIDs must be finite.
 
-    The order is limited to a third of the FID's length. If each FID's ``noise_sd`` is given, the
-    search stops when only noise remains, which is much faster.
+    The order is limited to a third of the FID's length. If each FID's ``noise_sd`` (of a sample's
+    real part) is given, the search stops when only noise remains, which is much faster.
 
     The result is the same on every run, and however the FIDs are grouped into calls. The time per
     FID is shortest with about 16 FIDs in a call.

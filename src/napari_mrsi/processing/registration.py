@@ -20,8 +20,8 @@ from napari_mrsi.model.spectra import Sampling, to_spectrum
 from napari_mrsi.processing.noise import noise_variance
 
 _MIN_MATCH_IN_SDS = 5.0
-"""The smallest |C| for which a FID is aligned, in noise SDs. Aligning FIDs with a weaker match
-would turn their noise into apparent signal."""
+"""The smallest |C| for which a FID is aligned, in SDs of the complex noise of C. Aligning FIDs
+with a weaker match would turn their noise into apparent signal."""
 _ONSET_S = 0.012
 """The rise time of `soft_onset`."""
 _RANGE_EDGE_PPM = 0.2
@@ -78,7 +78,8 @@ def alignment_signal(fids: Fids, sampling: Sampling) -> Fids:
 def register(fids: Fids, references: Fids, variance: Floats, sampling: Sampling) -> Offsets:
     """Return the offsets of FIDs (n, time) from references (n, time) or (1, time).
 
-    ``variance`` (n,) is the variance of each FID's complex noise.
+    ``variance`` (n,) is the variance of each FID's complex noise. Only offsets within the nucleus's
+    ``max_drift_ppm`` are searched.
     """
     t = sampling.times_s()
     # Weight the reference down where it has decayed, because there it would only add noise.

@@ -95,7 +95,10 @@ class TransientSpectra:
 
 
 def cycle_length(transients: TransientSpectra) -> int:
-    """Return the number of transients after which the series repeats; 1 if they are all alike."""
+    """Return the number of transients after which the series repeats; 1 if no cycle is found.
+
+    A cycle can be found only if the series holds it at least twice.
+    """
     spectra = transients.peaks_only().spectra
     length = 1
     for period in _CYCLE_LENGTHS:
@@ -152,11 +155,11 @@ def _has_period(values: NDArray, period: int, shorter_period: int, min_differenc
 def find_outliers(transients: TransientSpectra) -> NDArray[np.bool_]:
     """Return, for each aligned transient, whether it is far from the median spectrum.
 
-    Its squared distance must exceed the typical one by all of these margins:
+    Its squared distance must exceed the typical (median) one by the largest of these margins:
 
-    - twice the typical squared distance (a transient at over twice that makes the mean worse);
+    - twice the typical squared distance (from about that margin, a transient worsens the mean);
     - 12 median absolute deviations of the squared distances;
-    - the square of `_MIN_OUTLIER_DIFFERENCE` times the energy of the signal.
+    - the energy of the signal, multiplied by ``_MIN_OUTLIER_DIFFERENCE**2``.
     """
     is_outlier = np.zeros(len(transients.spectra), bool)
     spectra = transients.spectra[transients.is_acquired]

@@ -66,7 +66,7 @@ class MeasuredVoxels(NamedTuple):
     fids, water
         (voxel, time) The FIDs, and those of the water scan if there is one.
     noise_sd
-        (voxel,) A first estimate of the noise, from the end of each FID.
+        (voxel,) A first estimate of the noise SD of a sample's real part, from the end of each FID.
     """
 
     fids: NDArray
@@ -108,9 +108,9 @@ class RivalSearch:
         """Return the indices of the voxels that have a rival worth fitting, and those rivals.
 
         The voxels marked by ``is_searched`` are searched over ``range_factor`` times the restart
-        range of offsets. A rival that disagrees with the field is proposed only for a voxel whose
-        fit is doubtful, and it needs a stronger match. Each offset that is found counts as tried
-        from then on, even if it is not proposed.
+        range, which is the wider of the `Aligner`'s two ranges of offsets. A rival that disagrees
+        with the field is proposed only for a voxel whose fit is doubtful, and it needs a stronger
+        match. Each offset that is found counts as tried from then on, even if it is not proposed.
         """
         indices = np.flatnonzero(is_searched)
         if not len(indices):

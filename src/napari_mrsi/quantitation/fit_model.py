@@ -110,7 +110,10 @@ class FitModel(WithMessages):
         return np.array(rows, bool).reshape(-1, 2, len(self.metabolites))
 
     def with_peaks(self, peaks: tuple[ExtraPeak, ...]) -> "FitModel":
-        """Return the model of the user's prior or basis set, with these peaks added."""
+        """Return the model of the user's prior or basis set, with these peaks added.
+
+        They replace any extra peaks that this model has. With no peaks, this model is returned.
+        """
         if peaks and self._compile_with_peaks:
             return self._compile_with_peaks(peaks)
         return self

@@ -36,7 +36,8 @@ from napari_mrsi.runtime.threads import Work, in_blocks
 _MIN_EDGE_WEIGHT = 0.3
 """The sign of the outermost k matters only if the filter's weight there is over this."""
 _MAX_CHI2_RATIO = 0.8
-"""Another encoding is clearly better if its χ² is under this fraction of the default's χ²."""
+"""Another encoding is clearly better if its χ² is under this fraction of the default's χ². With
+few voxels, `design_with_best_encoding` lowers the fraction."""
 _MIN_ENCODING_STEPS = 3
 """An axis with fewer voxels is never tried as phase-encoded."""
 
@@ -80,8 +81,9 @@ def design_with_best_encoding(
 ) -> Design:
     """Return the design that fits ``signal`` best, among the encodings that are possible.
 
-    ``compartments`` are the ``labels`` under the default encoding. With ``keep_spread``, the point
-    spread is fixed, and only the sign of the outermost k is chosen.
+    ``compartments`` are the ``labels`` under the default encoding, which is kept unless another is
+    clearly better. With ``keep_spread``, the point spread is fixed, and only the sign of the
+    outermost k is chosen.
     """
 
     def fit_design(candidate: Compartments) -> Design:

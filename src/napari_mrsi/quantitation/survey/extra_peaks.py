@@ -46,10 +46,12 @@ _N_PRETEST_VOXELS = 4
 """The number of voxels in the quick test that comes before the full test of a proposal."""
 _MIN_PROTON_ENERGY_FRACTION = 3e-3
 """The fraction of the signal's energy that a ¹H peak must explain, if it is in most voxels and is
-not a known molecule. A basis set with wrong timings leaves up to this much beside a multiplet."""
+not a known molecule. A basis set with wrong timings leaves up to this much beside a multiplet.
+A misfit above this fraction also skips the quick test, and adds an abscess's molecules to the
+candidates. Other nuclei use `MIN_MODEL_ERROR` for both rules."""
 _WATER_WINGS_PPM = 3.95, 4.3
-"""This range is not searched. The residual water there differs from voxel to voxel, and looks like
-the peaks of a lesion."""
+"""This range is not searched in ¹H. The residual water there differs from voxel to voxel, and looks
+like the peaks of a lesion."""
 _FAR_SEARCH_FACTOR = 4
 """In the test of a peak, voxels are realigned within this many times the nucleus's usual limit on
 the offset."""
@@ -238,7 +240,10 @@ def _test_proposal(
 
 
 def _test_fitter(model: FitModel, scan_model: ScanModel, new_peaks: Peaks) -> Fitter:
-    """Return the fitter with these peaks added, and without what was learned from the mean."""
+    """Return the fitter with these peaks added, and without what was learned from the mean.
+
+    The scan's earlier extra peaks, and the learned priors on the scalp's fat, are kept.
+    """
     fat_priors = tuple(
         prior for prior in scan_model.learned_priors if prior.name == SCALP_FAT_PRIOR_NAME
     )
@@ -281,6 +286,7 @@ def _score_voxels(fitter: Fitter, voxels: AlignedVoxels, is_local: bool) -> Scor
     """Fit the voxels, and return their score after allowing for a lineshape that all peaks share.
 
     Without that allowance, an extra peak would be rewarded for modelling an asymmetric line.
+    ``is_local`` says that the proposed peak is in only a few voxels, as in a lesion.
     """
     model = fitter.model
     voxels = voxels.last_points(model.sampling.n_points)

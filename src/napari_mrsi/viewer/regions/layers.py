@@ -191,9 +191,9 @@ def add_outline(state: State, labels: LabelImage, scanner_corners_mm: Floats) ->
 def is_on_grid(image: Image, frame: DisplayFrame) -> bool:
     """Return whether an image has the spectra's own voxels. If not, it belongs to the anatomy.
 
-    The shape and the voxels' edges are compared, but not the origin, which a grid shift changes. If
-    the image or the grid has no position in the scanner, the answer is True, but different shapes
-    raise an error.
+    The shape and the voxels' sizes and directions are compared, but not the origin, which a grid
+    shift changes. If the image or the grid has no position in the scanner, the answer is True, but
+    different shapes raise an error.
     """
     geometry = image.geometry
     grid = frame.geometry
