@@ -36,7 +36,8 @@ from napari_mrsi.processing.steps import holds_data
 from napari_mrsi.settings.fit import PointSpreadName
 
 _MIN_ENCODED_VOXELS = 8
-"""An axis with fewer voxels, whose noise is uncorrelated, is taken as slices or single voxels."""
+"""An axis with fewer voxels, whose noise is uncorrelated, is taken as slices or single voxels.
+An assumed nominal box gets a warning only if some axis has at least this many voxels."""
 _MIN_CORRELATION_IN_SDS = 5.0
 """A correlation is significant if it exceeds this many times √(chance power / n) / 2, for n pairs
 of voxels."""
@@ -91,8 +92,9 @@ def with_point_spread(data: Spectra, requested: PointSpreadName = "auto") -> Spe
     """Return the scan with the ``point_spread`` and ``noise_spread`` of its acquisition filled in.
 
     The point spread is the ``requested`` one, or else the header's, or else estimated from the
-    noise. The noise spread is the encoding that explains the noise correlation. It follows the
-    user's choice only if neither the header nor the noise gives it.
+    noise. The noise spread is the encoding that explains the noise correlation. It follows
+    ``requested`` only if neither the header nor the noise gives it. For a single voxel,
+    ``requested`` is ignored.
     """
     acquisition = data.acquisition
     noise_spread = acquisition.noise_spread
@@ -285,7 +287,7 @@ def _pair_correlations(noise: NDArray, lag: Lag) -> NDArray:
 def _correlation_magnitude(pairs: NDArray, chance_power: float) -> float:
     """Return the typical magnitude of pair correlations, even if their phases differ.
 
-    It is 0 if it is not significant, and NaN if there are too few pairs to tell.
+    The result is 0 if the correlation is not significant, and NaN if there are too few pairs.
     """
     pairs = pairs[pairs != 0]
     if len(pairs) < 100 * chance_power:
@@ -306,7 +308,7 @@ def _signed_correlation(
 
     Voxels may differ in phase. The correlation between neighbours is taken to be positive, so its
     phase is their phase difference. These differences are removed one voxel at a time, along a
-    path from the first voxel of each pair to the second.
+    path from the first voxel of each pair to the second. The result is NaN if no pair has noise.
     """
     pairs = _pair_correlations(noise, lag)
     is_valid = pairs != 0
@@ -337,8 +339,9 @@ def _best_model(
 ) -> PointSpread:
     """Return the encoding that best predicts the measured correlations at these lags.
 
-    The search widens in stages, and stops as soon as a model matches well. A common model is
-    preferred unless it is worse by a standard error or more.
+    The search widens in stages, and stops as soon as a model matches well. The best of the
+    common models is preferred, unless its RMS error exceeds a rarer model's by ``standard_error``
+    or more.
     """
     shape = np.array(data.geometry.shape)
     rms_error = _error_function(data, is_correlated, lags, correlations)

@@ -36,7 +36,8 @@ from napari_mrsi.settings.processing import ProcessingSettings
 _MAX_REJECTED_FRACTION = 0.4
 """If a larger fraction of the transients looks corrupted, none is left out."""
 _MAX_WATER_MAGNITUDE_RANGE = 0.2
-"""A water scan gets a warning if its transients differ in magnitude by more than this fraction."""
+"""A water scan gets a warning if its transients differ in magnitude, beyond the noise, by more than
+this fraction of the largest magnitude."""
 _SELECT_ADVICE = "Look at them, and choose those to keep with --select, such as dyn=2:18."
 
 
@@ -87,7 +88,10 @@ class TransientAveraging(StepDefinition):
 
 
 def _max_repeats_averaged(steps: Iterable[Step]) -> int:
-    """Return the most transients that one of these steps averaged as repeats, not as a cycle."""
+    """Return the most transients that one of these steps averaged as repeats, not as a cycle.
+
+    The result is 1 if no step averaged repeats.
+    """
     averagings = (step.values for step in steps if step.name == TransientAveraging.name)
     return max((values[0] for values in averagings if len(values) == 1), default=1)
 
@@ -182,8 +186,9 @@ def _align_and_reject(
 ) -> Spectra:
     """Return the transients aligned and without the corrupted ones, as far as the settings ask.
 
-    Transients that still differ too much after alignment are returned unaligned, with a warning. A
-    tracer's transients are only aligned: they are not tested, and none is left out.
+    Transients that still differ too much after alignment are returned unaligned, with a warning.
+    The transients of a tracer (a labelled substrate, as for ²H and ¹³C) are only aligned: they are
+    not tested, and none is left out.
     """
     from napari_mrsi.processing.repeats import (
         TransientSpectra,
@@ -238,7 +243,7 @@ def _align_and_reject(
 
 
 def _find_corrupted(aligned: Spectra, extra_axis: int, is_water: bool) -> NDArray[np.bool_]:
-    """Return, for each transient, whether it is an outlier with or without apodisation."""
+    """Return, for each transient, whether it is an outlier when apodised, or when not, or both."""
     from napari_mrsi.processing.repeats import TransientSpectra, find_outliers
 
     range_ppm = None if is_water else aligned.sampling.nucleus_profile.metabolite_range_ppm

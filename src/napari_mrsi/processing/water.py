@@ -29,11 +29,14 @@ from napari_mrsi.settings.idle import IdleRule
 _HSVD_ORDER = 25
 """The most sinusoids with which a FID is modelled."""
 _BODY_WATER_PPM = 4.67
-"""The shift of water at 37 °C, on the scale that has NAA at 2.01 ppm."""
+"""The shift of water at 37 °C, on the scale that has NAA at 2.01 ppm. B0 shifts are measured from
+it. The range that is removed is centred on the nucleus's ``water_ppm`` instead."""
 _MIN_WATER_IN_SDS = 6.0
-"""Water counts as present in a voxel if it exceeds the noise by this many SDs."""
+"""Water counts as present in a voxel if it exceeds the noise by this many SDs. For a B0 shift,
+the peak's height is compared with the SD of the complex noise. For the removal, the summed power in
+the range is compared with the mean and the SD that this sum has for pure noise."""
 _MIN_BASELINE_WIDTH_HZ = 120
-"""A sinusoid is kept as baseline if it is broader than this and than the range that is removed."""
+"""A sinusoid is kept as baseline if its linewidth exceeds both this and the removed range."""
 
 
 class WaterRemoval(OptionalStep):
@@ -75,7 +78,7 @@ def b0_shifts_from_water(exam: Exam, work: Work) -> Floats | None:
 
 
 def _water_offsets_hz(data: Spectra, work: Work) -> Floats | None:
-    """Return the offset of each voxel's water peak from its nominal shift, or NaN if it has none.
+    """Return the offset of each voxel's water peak from `_BODY_WATER_PPM`; NaN without a peak.
 
     The peak's position is the centroid of the power spectrum above half of its maximum. The result
     is None unless the scan is ¹H with one FID per voxel, and has water within its bandwidth.
@@ -119,7 +122,7 @@ def remove_water(data: Spectra, work: Work, half_width_ppm: float = 0.5) -> Spec
     max_linewidth_hz = max(2 * half_width_ppm * sampling.frequency_mhz, _MIN_BASELINE_WIDTH_HZ)
     ppm = sampling.to_ppm(fft.fftfreq(sampling.n_points, sampling.dwell_s))
     is_in_range = np.abs(ppm - water_ppm) <= half_width_ppm
-    # In units of the noise variance, the power of n bins of pure noise has mean n and SD √n.
+    # In units of the complex noise variance, the power of n bins of noise has mean n and SD √n.
     n_bins = is_in_range.sum()
     max_noise_power = n_bins + _MIN_WATER_IN_SDS * n_bins**0.5
 

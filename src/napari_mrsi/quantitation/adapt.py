@@ -46,12 +46,12 @@ def check_nucleus(prior: PriorKnowledge, data: Spectra) -> None:
 
 
 def effective_prior(prior: PriorKnowledge, method: Method, data: Spectra) -> PriorKnowledge:
-    """Return the prior with the method's settings applied. Without any, it stays as written.
+    """Return the prior with the method's overrides applied. If none is set, it is unchanged.
 
     Switching ``adapt`` on adds soft priors between each metabolite peak and the reference peak, and
     changes Lorentzian lines to Voigt lines. Switching it off removes the soft priors between the
     peaks' shifts and linewidths, and makes the lines Lorentzian. A prior for another nucleus raises
-    `MrsiError`.
+    `MrsiError`. A ``lineshape`` in the settings takes precedence over both changes of lineshape.
     """
     check_nucleus(prior, data)
     nucleus = data.sampling.nucleus
@@ -129,7 +129,8 @@ def _basis_with_peaks(
 
     A new signal gets the area and the linewidth of a methyl singlet of the basis, such as
     creatine's. Its ratio to tCr is then a ratio of peak areas. If the basis has no such singlet,
-    the new signal takes only its scale from the basis.
+    the new signal gets no linewidth from the basis. Its scale is then the amplitude of one spin,
+    or else the largest magnitude in the basis.
     """
     times_s = basis.sampling.times_s(basis.delay_s)
     basis_singlets = measure_singlets(basis)

@@ -41,8 +41,8 @@ from napari_mrsi.quantitation.residuals import (
 from napari_mrsi.quantitation.status import StatusRules
 
 _MAX_SD_RATIO = 3e3
-"""The largest SD of an amplitude, relative to the SD that the signal would have if nothing
-overlapped it. A larger SD comes from a singular matrix, and is reported as infinite."""
+"""The largest SD of an amplitude, relative to the SD that the amplitude would have if no other
+signal overlapped it. A larger SD comes from a singular matrix, and is reported as infinite."""
 _N_QUANTITIES = 4
 """Errors are propagated for the first four rows of a table of lines: AMPLITUDE, FREQUENCY, DAMPING
 and GAUSS."""
@@ -126,7 +126,8 @@ class ValueReporter:
         """Return the values of a block of voxels, with reasons for doubt but with no status yet.
 
         ``lines`` (voxel, 5, line) and ``offset_hz`` (voxel,) are in the frequencies of the measured
-        data, before alignment. ``assumed_noise_sd`` is the noise SD that the fitter was given.
+        data, before alignment. ``assumed_noise_sd`` (voxel,) is the noise SD that the fitter was
+        given, which is that of the real part of one point.
         """
         model = self.model
         n_metabolites = len(model.names)
@@ -142,7 +143,8 @@ class ValueReporter:
         jacobian = jacobian.reshape(_N_QUANTITIES, n_metabolites, -1)
 
         amplitude = lines[:, AMPLITUDE] @ model.membership.T
-        # Report each minor metabolite as it would be without the soft prior on its amplitude.
+        # A basis set's minor metabolites (see `fitters.quest.minor`) are reported as they would be
+        # without the soft priors on their amplitudes.
         if estimates.prior_correction is not None:
             amplitude += estimates.prior_correction @ self._jacobian[:n_metabolites].T
         max_amplitude_sd = _MAX_SD_RATIO * residual_sd[:, None] / self._signal_norms

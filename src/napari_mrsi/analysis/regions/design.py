@@ -7,7 +7,8 @@ on *cells*, which subdivide the voxels. The object in the scanner is modelled as
 
 and the signal of a voxel is this object convolved with the point spread. The gain stands for the
 sensitivity of the coil: with a surface coil, the heart is several times weaker than the chest wall.
-The logarithm of the gain is a polynomial in the position r.
+The logarithm of the gain is a polynomial in the position r. Outside the excited volume, the gain
+is zero.
 
 The gain and the voxels' phases are fitted once, to one strong signal. `unmixing` then uses the
 resulting matrix for every map.
@@ -33,7 +34,8 @@ _MODEL_ERROR = 0.05
 """The assumed error of the model, as a fraction of a voxel's signal. It keeps the strongest voxels
 from deciding the fit alone."""
 _GUESS_RELATIVE_SD = 0.4
-"""How much a region's amplitude is expected to differ from that of the voxels in which it lies."""
+"""The expected difference between a region's amplitude and that of the voxels in which it lies, as
+an SD relative to the latter."""
 _GAIN_SIGNIFICANCE = 1e-3
 """The significance level of the F test that decides whether there is a gain."""
 _MIN_VOXELS_PER_COEFFICIENT = 3
@@ -44,8 +46,9 @@ _LOG_GAIN_TOLERANCE = 0.02
 _MAX_PHASE_ITERATIONS = 8
 _MAX_PHASE_ITERATIONS_IF_LARGE = 2
 _LARGE_MATRIX_SIZE = 2e6
-"""A matrix with this many elements is large. Its regions are so small that each amplitude absorbs
-the local gain, so the gain is fitted only to first order."""
+"""A matrix with at least this many elements is large. Its regions are so small that each amplitude
+absorbs the local gain, so the gain is fitted only to first order. Its phases also get fewer
+iterations, and fewer point spreads are tried for it."""
 
 
 class Design:
@@ -234,7 +237,7 @@ class Design:
     def _gain_derivatives(self, terms: Floats) -> NDArray:
         """Return the derivatives (voxel, term) of the signal with respect to the gain's terms.
 
-        The mean gain of each compartment is held constant, because its amplitude covers that.
+        The mean gain of each compartment is held constant, because the amplitude accounts for it.
         """
         cell_fractions = self.compartments.compartment_fractions
         encoding = self.compartments.encoding

@@ -45,11 +45,12 @@ class VoxelBasedEstimates(NamedTuple):
     Attributes
     ----------
     spread
-        The SD between the region's voxels.
+        The SD between the region's voxels; NaN if fewer than two of them have a value.
     weights
         (region, voxel) The overlap, without the voxels in which the map has no value.
     voxel_snr
-        The mean of A or of B in the region's voxels, divided by its mean SD; whichever is smaller.
+        The mean of a signal in the region's voxels, divided by its mean SD. It is calculated for A
+        and for B, and the smaller ratio is kept. It is infinite if the map cannot be unmixed.
     value_of_sums
         The map's value for the summed signals of the voxels, which the mean spectrum should match.
     unmixed, unmixing
@@ -69,8 +70,8 @@ class VoxelBasedEstimates(NamedTuple):
 
         Fits of noisy spectra are biased, and averaging their results does not reduce the bias. The
         fit of the mean spectrum is free of it, so the difference between the two measures it. The
-        bias is of second order in the noise, so it is limited to 1 / SNR²: a larger difference has
-        another cause.
+        bias is of second order in the noise, so it is limited to the fraction 1 / ``voxel_snr``² of
+        the value, and to the value itself: a larger difference has another cause.
         """
         relative_difference = np.abs(mean_spectrum.value / self.value_of_sums - 1)
         max_bias = np.minimum(np.power(self.voxel_snr, -2.0), 1)
@@ -119,7 +120,7 @@ class RegionEstimator:
 
         voxels = np.flatnonzero(fit.usable)
         signal, signal_sd = _design_signal(fit)
-        # Tissue fractions depend on the point spread, so it must not change if the fit has them.
+        # Tissue fractions depend on the point spread, so the spread is fixed if the fit has them.
         has_fractions = FRACTION_MAPS[0] in fit.derived_maps
         self.design = design_with_best_encoding(
             compartments, labels, data, voxels, signal, signal_sd, work, keep_spread=has_fractions
@@ -266,7 +267,7 @@ def _design_signal(fit: Fit) -> tuple[Floats, Floats]:
     """Return the signal (usable voxel,) to which the design is fitted, and its SD from noise.
 
     The signal is a weighted sum of the amplitudes that occur in the fit's ratios, or of all
-    amplitudes if there are no ratios.
+    amplitudes if there are no ratios. If these give no signal, both arrays are all ones.
     """
     sides = {side for ratio in fit.settings.ratios for side in parse_ratio(ratio, fit.names)}
     maps = [map_of(fit, name, MapKind.AMPLITUDE) for name in sorted(sides) or fit.metabolites]

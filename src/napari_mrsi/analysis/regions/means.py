@@ -28,7 +28,8 @@ class WeightedMeans(NamedTuple):
     Attributes
     ----------
     value, spread
-        (region,) The mean, and the SD between the region's voxels.
+        (region,) The mean, and the SD between the region's voxels. The mean is NaN if no voxel has
+        a value, and the SD is NaN if fewer than two have one.
     weights
         (region, voxel) The overlap w, without the voxels in which the map has no value.
     scaling

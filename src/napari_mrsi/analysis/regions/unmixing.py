@@ -33,9 +33,11 @@ from napari_mrsi.runtime.threads import Work, in_blocks
 _SCATTER_P_VALUES = 1e-2, 1e-4
 """Excess residuals begin to count as scatter at the first p-value, and fully at the second."""
 _NOISE_VARIANCE_MARGIN = 1.2
-"""The SDs of a fit may be a tenth too small, so this much more variance is no sign of scatter."""
+"""The noise variance is multiplied by this in the test for scatter, because the SDs of a fit may be
+a tenth too small."""
 _NEGATIVE_LOBE_LEVEL = -0.03
-"""The point spread has negative lobes if an element of the design matrix is below this."""
+"""The point spread has negative lobes if a voxel's signal from a compartment of amplitude 1 is
+below this."""
 _CENSORING_ITERATIONS = 12
 
 Correlate = Callable[[Floats], Floats]
@@ -130,8 +132,8 @@ class _ResidualSums(NamedTuple):
 class Unmixing:
     """The least-squares solution of a design, for the voxels in which a map has values.
 
-    ``has_value`` selects those among the design's voxels. Maps with the same selection use the same
-    `Unmixing`.
+    ``has_value`` marks these voxels among the design's voxels. Maps with the same selection use the
+    same `Unmixing`.
 
     Attributes
     ----------

@@ -19,11 +19,12 @@ _CONSTANT_BONUS = 2.5
 """A walk must have a log-likelihood this much higher than a constant's to be chosen. A quantity
 that is truly constant is then taken for a walk in 1 case of 50."""
 _INITIAL_VARIANCE = 1e8
-"""The variance before the first frame, in the same units. It is so large that it has no effect."""
+"""The variance before the first frame, in the units of `_TRIAL_VARIANCES`. It is so large that it
+has no effect."""
 _JUMP_WEIGHT = 0.02
-"""The weight of a peak's rare jumps, relative to its ordinary steps."""
+"""The height of the distribution of a peak's rare jumps, relative to that of its ordinary steps."""
 _JUMP_LENGTH_STEPS = 3
-"""The typical length of such a jump, in ordinary steps."""
+"""The typical length of such a jump, in SDs of an ordinary step."""
 _MIN_LOG_LIKELIHOOD = -200
 """The lowest log-likelihood relative to a frame's best, so that no probability becomes zero."""
 
@@ -35,7 +36,8 @@ def smooth_random_walk(
 
     ``information`` is the inverse variance of each value. For each series, the variance of the
     walk's steps is chosen by maximum likelihood, and may be zero. That variance is multiplied by
-    ``variance_factor`` before the smoothing, so a factor above 1 smooths less.
+    ``variance_factor`` before the smoothing, so a factor above 1 smooths less. There is one factor
+    for each series, or one for all of them.
     """
     total_information = information.sum(axis=-1) + 1e-30
     initial_variance = _INITIAL_VARIANCE / total_information

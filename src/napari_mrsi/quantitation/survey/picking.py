@@ -37,7 +37,8 @@ MAX_PEAKS = 24
 """The largest number of peaks that are picked."""
 _ZERO_FILL_FACTOR = 4
 _N_LINEWIDTHS = 12
-"""The number of matched filters. Their widths run from one bin to a twelfth of the spectrum."""
+"""The number of matched filters. Their linewidths run from the spectral resolution (before
+zero-filling) to a twelfth of the bandwidth."""
 _LINESHAPE_ERROR = 0.2
 """However high the SNR is, an imperfect lineshape can leave a residual of this fraction of the
 fitted signal at the same frequency. A new peak must be larger than that."""
@@ -81,7 +82,8 @@ def pick_peaks(
 ) -> PickedPeaks:
     """Return the lines of a FID outside ``excluded_ppm``, each with its own phase.
 
-    ``delay_s`` is the time of the FID's first point. The result may have no lines.
+    ``noise_sd`` is the noise SD of the real part of one point. ``delay_s`` is the time from the
+    excitation to the FID's first point. The result may have no lines.
     """
     n_points = len(fid)
     n_bins = _ZERO_FILL_FACTOR * n_points
@@ -112,8 +114,8 @@ def pick_peaks(
         )
         required_gains = np.maximum(lineshape_chi2, noise_threshold)
 
-        # Half the required gain is enough for a trial. The earlier lines have absorbed some of
-        # their neighbours' signal, and the refit gives that back.
+        # A gain is a fall of χ². Half the required gain is enough for a trial, because the earlier
+        # lines have absorbed some of their neighbours' signal, and the refit gives that back.
         gains = power_of(residual_amplitudes) * chi2_per_power
         is_worth_trying = is_allowed & (gains > required_gains / 2)
         gains *= is_worth_trying

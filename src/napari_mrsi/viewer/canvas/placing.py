@@ -30,9 +30,10 @@ if TYPE_CHECKING:
     from napari_mrsi.viewer.state.state import State
 
 OPENED_KEY = "napari-mrsi: opened"
-"""The metadata key under which a layer from our file reader carries (what was read, its folder).
+"""The metadata key under which a layer from our file reader carries (what was read, folder).
 
-`scene.Scene` removes the entry when it hands the contents to the state.
+The folder is that of a saved result, and otherwise None. `scene.Scene` removes the entry when it
+hands the contents to the state.
 """
 _N_ELLIPSE_CORNERS = 48
 

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from napari_mrsi.viewer.state.state import State
 
 _KINDS = ("anatomy", "map", "marks", "cells", "excited", "grid", "selection")
-"""The kinds of layer, in the order in which they are stacked, from the bottom up."""
+"""The kinds of layer, in the order in which they are stacked, from the bottom up. "cells" is the
+picture of the spectra in the grid, and "excited" is the outline of the excited volume."""
 LayerKey = tuple[str, Any]
 
 

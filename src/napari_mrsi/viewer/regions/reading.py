@@ -46,7 +46,8 @@ class LayerContent(NamedTuple):
     regions
         Each region, by its label or its shape number (from 1).
     labels
-        The same regions as label images, for measuring.
+        The same regions as label images, for measuring: one image for a whole Labels layer, or one
+        for each shape. An image without any labelled pixel is left out.
     outlines
         The corners (n, 3) of each shape in scanner coordinates, by the title of its label image.
     """

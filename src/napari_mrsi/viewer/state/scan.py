@@ -39,7 +39,7 @@ from napari_mrsi.viewer.state.anatomy_offset import anatomy_offset_mm
 from napari_mrsi.viewer.state.run import Run, TrialFit, VoxelFit
 
 MAX_SELECTED_VOXELS = 8
-"""The number of voxels that can be selected, and have their spectra plotted, at the same time."""
+"""The most voxels that can be selected, and have their spectra plotted, at the same time."""
 # Every mouse move needs the display frame. It can be cached, because a geometry never changes.
 _cached_display_frame = lru_cache(maxsize=16)(DisplayFrame.of)
 
@@ -299,7 +299,8 @@ class OpenScan:
     def axis_offset_ppm(self, display: DisplaySettings) -> float:
         """Return what the plot subtracts from the selected voxel's chemical shifts, in ppm.
 
-        That is the voxel's fitted B0 shift if the plot's axis is referenced, and else zero.
+        That is the voxel's fitted B0 shift if ``display.referenced`` is set. It is zero otherwise,
+        and for a voxel without a fit.
         """
         fit = self.fit_at(self.selected_voxel)
         if fit is None:

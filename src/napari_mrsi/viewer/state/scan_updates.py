@@ -34,10 +34,10 @@ def update_selection(scan: OpenScan, voxel: Voxel, *, add: bool) -> None:
 
 
 def update_settings(scan: OpenScan, changes: dict[str, Any]) -> None:
-    """Change fields of the scan's `FitSettings`, and read the prior knowledge if one is named.
+    """Change fields of the scan's `FitSettings`, and reread the prior if ``prior`` is among them.
 
-    If the fitter changes from prior knowledge to a basis set or back, any ratios are reset, and the
-    user is told.
+    If the fitter changes from prior knowledge to a basis set or back, the old ratios are dropped,
+    and the user is told. Ratios that are among the ``changes`` are kept.
     """
     old_settings = scan.settings
     fitter = changes.get("fitter", old_settings.fitter)

@@ -40,9 +40,9 @@ _EXACT_FIT_TASK = "Checking the preview"
 _REDRAW_EVERY_S = 1.0
 """How often the map of a running fit is redrawn."""
 _EXACT_FIT_DELAY_MS = 400
-"""The pause after a preview, after which the exact fit is started."""
+"""How long after a preview the exact fit starts, unless another trial fit is started first."""
 _MAX_REDRAW_WAIT_MS = 150
-"""How long the plots wait for a quick trial fit before they are redrawn without it."""
+"""How long the plots wait for a trial fit with a cached job before they are redrawn without it."""
 _PRIOR_FIELDS_THAT_NEED_NEW_JOB = {"remove_water", "skip_ms", "max_offset_ppm", "adapt"}
 """The fields of prior knowledge that affect the preprocessing, or the survey that a job keeps."""
 
