@@ -37,7 +37,8 @@ class Companions:
     def water_amplitude(self, delay_s: float) -> Estimate:
         """Return the water's amplitude in each voxel. It is cached, since every frame needs it.
 
-        ``delay_s`` is the time of the water scan's first sample.
+        ``water`` must not be None. ``delay_s`` is the time of the water scan's first sample. The
+        amplitude is NaN where water is lost in the noise.
         """
         assert self.water is not None
         if delay_s not in self._water_amplitudes:

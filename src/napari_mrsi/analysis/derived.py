@@ -48,7 +48,7 @@ def course_with_derived_maps(course: TimeCourse, companions: Companions) -> Time
     """Return the time course with the derived maps of its mean and of its frames.
 
     A map that is the same array in every frame, such as a tissue fraction, is kept only for the
-    mean. So are the messages of the analyses.
+    mean. The analyses' messages about single frames are dropped; those about the mean are kept.
     """
     n_frames = len(course.timing.times_s)
     maps_by_frame = [

@@ -28,7 +28,8 @@ def inseparable_signals(fit: Fit, companions: Companions) -> Iterator[Message]:
 
     The threshold is the amplitude at which the model error alone gives an SD of `MAX_SD_PERCENT`.
     The message is a warning if the signal stands clear of the noise, because the metabolite then
-    seems to be present. Only a fit with a basis set that includes creatine is checked.
+    seems to be present; otherwise it is a note. A fit is checked only if its basis set includes
+    creatine and its SDs include the model's error.
     """
     creatine_indices = molecule_indices(fit.names, "tCr") or molecule_indices(fit.names, "Cr")
     has_model_error = fit.basis is not None and fit.scan_model.adaptation.covariance
@@ -44,7 +45,7 @@ def inseparable_signals(fit: Fit, companions: Companions) -> Iterator[Message]:
             continue
         amplitude_map = map_of(fit, name, MapKind.AMPLITUDE)
         value, sd = amplitude_map.subset(fit.usable).estimate
-        model_variance = max(common_error(fit, amplitude_map)[0], 0)  # the amplitude's variance
+        model_variance = max(common_error(fit, amplitude_map)[0], 0)  # per total amplitude²
         model_sd = np.sqrt(model_variance) * total_amplitudes(fit)
         limit = np.median(model_sd) * 100 / MAX_SD_PERCENT
         if not np.median(value) < limit < np.inf:

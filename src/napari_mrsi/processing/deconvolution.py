@@ -29,12 +29,14 @@ from napari_mrsi.settings.fit import Method
 from napari_mrsi.settings.processing import LineshapeCorrection
 
 _CROSSOVER_LEVEL = 0.1
-"""QUECC changes to ECC when water has decayed to this fraction of its initial magnitude."""
+"""QUECC changes to ECC when water has decayed to this fraction of its initial magnitude, or earlier
+if it falls to 3 SDs of its complex noise."""
 _MIN_WATER_LEVEL = 0.01
-"""Below this fraction of water's initial magnitude, QUALITY's gain is faded out. It would otherwise
-grow without bound."""
+"""Below this fraction of water's initial magnitude, or below 3 SDs of its complex noise, QUALITY's
+gain is faded out. The gain would otherwise grow without bound."""
 _MIN_WATER_SNR = 10.0
-"""A voxel is corrected only if its water FID starts this many times above the noise."""
+"""A voxel is corrected only if water's initial magnitude is over this many times the SD of the
+complex noise, which is √2 times the SD of the real part."""
 _START_POINTS = 8
 """Water's initial magnitude is the largest of this many first samples, because the receiver's
 filter may attenuate the very first ones."""

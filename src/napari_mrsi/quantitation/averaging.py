@@ -31,8 +31,9 @@ def fit_mean_spectra(
 ) -> Fit:
     """Return the fit of each region's weighted mean spectrum, on a grid of shape (region, 1, 1).
 
-    ``fit`` is the fit of the voxels, and ``data`` are their spectra as they were measured.
-    ``weights`` is (region, voxel). Only voxels with a usable spectrum enter a mean.
+    ``fit`` is the fit of the voxels, and ``data`` are the spectra that it fitted, without any
+    zero-filling or apodisation. ``weights`` is (region, voxel), and need not be normalised. Only
+    voxels with a usable spectrum enter a mean; a region with none gets a FID of zeros.
     """
     usable_weights = sparse.csc_array(weights * fit.usable.ravel(), dtype=float)
     fids, offsets_hz = _aligned_means(fitter, fit, data, usable_weights, work)

@@ -38,7 +38,8 @@ _MIN_POINTS_PER_LAG = 16
 _MIN_RELATIVE_NOISE_POWER = 0.05
 """The lowest noise power at any frequency, relative to the mean over the spectrum."""
 _MAX_NOISE_VARIANCE_RATIO = 1.5
-"""The residual counts as noise up to this many times the variance at the end of the FID."""
+"""The noise variance is the residual's variance, but at most this many times the variance at the
+end of the FID."""
 _APODISED_VARIANCE_RATIO = 4.0
 """If the first points of the residual have more than this many times the noise variance, the FID is
 taken to have been apodised."""
@@ -56,7 +57,8 @@ def noise_autocorrelation(residuals: NDArray) -> NDArray:
     """Return the noise's autocorrelation at lags of 1, 2, ... points, pooled over the voxels.
 
     ``residuals`` is (voxel, time), and its first quarter is not used. The result is zero from the
-    first lag that is not significant.
+    first lag that is not significant, and at all lags if the residuals are too short. It is
+    normalised so that lag 0 would be 1.
     """
     tails = residuals[:, residuals.shape[1] // 4 :]
     if tails.shape[1] < _MIN_POINTS_PER_LAG * _N_LAGS or not len(tails):
@@ -87,16 +89,18 @@ class ResidualStatistics(NamedTuple):
     noise_sd
         The SD of the noise in the real part of one point.
     variance
-        The variance to which the SDs of the fit are scaled. It is the noise variance, or more where
-        the model is inadequate.
+        The variance to which the SDs of the fit are scaled. It is ``noise_sd`` squared, or more
+        where the model is inadequate or the FID was apodised.
     misfit
         The residual's energy in excess of the noise, or zero if that excess is not significant.
     signal_energy
-        The energy of the fitted metabolite signal.
+        The energy (sum of squared magnitudes) of the fitted metabolite signal, in the measured part
+        of the spectrum and corrected for the noise's colour.
     r_factor
         The norm of the residual, divided by the norm of the data minus the baseline.
     snr
-        The height of the fitted magnitude spectrum, divided by the SD of the spectrum's noise.
+        The height of the fitted magnitude spectrum, divided by the SD of the real part of the
+        spectrum's noise.
     """
 
     sum_of_squares: Floats
@@ -200,9 +204,9 @@ class ResidualAnalyser:
     ) -> ResidualStatistics:
         """Return the statistics of aligned residuals (voxel, time). This overwrites ``fits``.
 
-        ``fits`` are the fitted metabolite signals, and ``rough_noise_sd`` is the estimate from the
-        end of each FID. ``n_parameters`` is each voxel's effective number of parameters, if the
-        fitter reports it.
+        ``fits`` are the fitted metabolite signals, and ``rough_noise_sd`` is the SD of the real
+        part, from the end of each FID. ``n_parameters`` is each voxel's effective number of
+        parameters, if the fitter reports it.
         """
         bins, weights = self._whole_bins
         full_spectrum = fft.fft(residuals)

@@ -24,6 +24,8 @@ class Courses(NamedTuple):
     ----------
     names
         The names of the metabolites.
+    times_s
+        (frame,) The time of each frame, counted from the first frame in the file.
     amplitude
         (course, frame, metabolite) NaN in a missing frame.
     covariance

@@ -16,7 +16,8 @@ from napari_mrsi.analysis.kinetics.courses import variance_inflation
 from napari_mrsi.model.arrays import Floats
 
 OUTLIER_SDS = 4.5
-"""A frame is an outlier if its residual is larger than this many SDs."""
+"""A frame is an outlier if its residual is larger than this many SDs. The limit is raised if the
+frames scatter by more than their SDs. recovery.py uses it for the frames at rest too."""
 _MAX_OUTLIERS = 3
 """At most this many frames, and at most a tenth of all frames, are left out as outliers."""
 _SD_PER_MAD = 1.48
@@ -25,8 +26,8 @@ _N_TRIAL_TAUS = 300
 _TAU_INDEX = 2
 """The index of τ among the parameters, which are the plateau, the rise and τ."""
 _MIN_RISE_SDS = 4.0
-"""The rise must be this many SDs. With a free τ, pure noise gives a rise of 3 SDs about once in a
-few tens of courses."""
+"""For τ to be determined, the rise, of either sign, must be over this many SDs. With a free τ, pure
+noise gives a rise of 3 SDs about once in a few tens of courses."""
 _MAX_MISFIT_FRACTION = 0.05
 """A course is not exponential if its RMS residual beyond the noise is over this fraction of the
 rise."""
@@ -40,7 +41,8 @@ class ExponentialFit(NamedTuple):
     Attributes
     ----------
     parameters, covariance
-        (course, 3) The plateau, the rise and τ; and (course, 3, 3) their covariance.
+        (course, 3) The plateau, the rise and τ; and (course, 3, 3) their covariance. An
+        undetermined τ has an SD of at least 100%.
     is_determined
         (course,) Whether the course clearly is an exponential, with a τ that is well determined.
     curve
@@ -68,7 +70,8 @@ class ExponentialFit(NamedTuple):
 def fit_exponential(times_s: Floats, values: Floats, weights: Floats) -> ExponentialFit:
     """Fit each time course, and leave out a few outlying frames, the worst first.
 
-    ``values`` and their inverse variances ``weights`` are (course, frame).
+    ``values`` and their inverse variances ``weights`` are (course, frame). ``times_s`` (frame,)
+    counts from the time at which the curve equals plateau - rise.
     """
     fit = _fit_all_frames(times_s, values, weights)
     courses = np.arange(len(values))

@@ -42,9 +42,11 @@ _PRODUCTS = {
 _MIN_FLIP_SINE = np.sin(np.radians(0.5))
 """A frame with a flip angle of 0.5° or less does not measure pyruvate."""
 _ARRIVAL_FRACTION = 0.05
-"""The bolus has arrived when pyruvate is over this fraction of its maximum."""
+"""The bolus has arrived when pyruvate's magnetisation, less 2 SD, is over this fraction of its
+maximum over the frames."""
 _MIN_AREA_SDS = 10.0
-"""The area under pyruvate's curve must be this many SDs. Its noise then lowers k by under 1%."""
+"""For k or an area ratio to be determined, pyruvate's summed signal must be over this many times
+its SD. Pyruvate's noise then lowers k by under 1%."""
 _INFLOW_RELATIVE_SD = 0.005
 """The relative SD that is added to k for an inflow that is not constant between frames."""
 _MAX_RELATIVE_SD = 0.5
@@ -100,7 +102,8 @@ def fit_pyruvate(
 ) -> Kinetics:
     """Return the rate constant k of each product that is fitted, and its area ratio to pyruvate.
 
-    Frames before ``start_s``, the time of the injection, are left out.
+    Frames before ``start_s``, the time of the injection, are left out. ``user_t1_s`` overrides the
+    default T1s, by metabolite. Raise `MrsiError` if pyruvate, lactate or a flip angle is missing.
     """
     names = courses.names
     pyruvate_index = require_index(names, "pyruvate", *_PYRUVATE_SPELLINGS)
@@ -237,7 +240,10 @@ def _joint_errors(courses: Courses, pyruvate: _Input, product_index: int) -> tup
 
 
 def _had_arrived(signal: Floats, variance: Floats, flip_sines: Floats) -> NDArray[np.bool_]:
-    """Return whether the first pulse already shows pyruvate, so that there may be product too."""
+    """Return whether the first measured frame shows pyruvate, so that there may be product too.
+
+    ``flip_sines`` (frame,) is sin θ, and is zero in the frames before the injection.
+    """
     is_measured = flip_sines > _MIN_FLIP_SINE
     if not is_measured.any():
         raise MrsiError("Pyruvate's flip angle is zero in every frame", "Check the flip angles")

@@ -24,8 +24,9 @@ MIN_RECOVERY_FRAMES = 5
 DETECTION_SDS = 3.0
 """A signal or a change counts as detected if it is larger than this many SDs."""
 _MAX_EARLY_S = 1.0
-"""If t₀ is estimated, a frame may be at most this much too early and still be used for the
-recovery; see `_recovery_frames`."""
+"""If t₀ is estimated, the fit of the recovery starts about one SD after it. A frame up to this much
+before that start is still used, or up to a quarter of the shortest frame interval if that is less.
+"""
 _UNDETERMINED_PH_SD = 0.5
 """An undetermined pH gets at least this SD."""
 
@@ -42,7 +43,11 @@ class Exercise(NamedTuple):
 
 
 def fit_recovery(courses: Courses, exercise: Exercise, constants: PhosphorusConstants) -> Kinetics:
-    """Return τ, the depletion and the initial rate of each course, and its pH if Pi is fitted."""
+    """Return τ, the depletion and the initial rate of each course, and its pH if Pi is fitted.
+
+    The depletion and the initial rate are in per cent of the resting PCr, or of PCr_∞ if no frame
+    is at rest.
+    """
     times_s = courses.times_s
     pcr_index = require_index(courses.names, "recovery", "PCr")
     pcr, weights = courses.amplitudes_and_weights(pcr_index)
@@ -188,7 +193,7 @@ def _ph_values(
     )
 
     # Where single voxels do not show Pi, its fitted shift has a similar error in all of them. The
-    # search for a region's minimum would pick out such frames.
+    # search for a region's minimum would pick out such frames, so they are left out.
     is_candidate = has_pi & courses.has_pi_in_voxels
     upper_bounds = np.where(is_candidate & np.isfinite(shift_ppm), shift_ppm + shift_sd, np.inf)
     at_lowest = np.arange(len(shift_ppm)), upper_bounds.argmin(axis=1)

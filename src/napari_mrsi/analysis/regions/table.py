@@ -49,7 +49,8 @@ from napari_mrsi.runtime.threads import Work
 
 _MESSAGE_CODE = "regions"
 _MIN_PAIR_FRACTION = 0.7
-"""A voxel appears in the report's plot of two regions if they give this fraction of its signal."""
+"""A voxel appears in the report's plot of two regions if they together give more than this fraction
+of its signal."""
 _MAX_NAMES_IN_ERROR = 12
 _MAX_REGIONS_WITH_EMPTY_ROWS = 12
 """With more regions than this, as in an atlas, the regions outside the grid get no rows."""
@@ -61,7 +62,8 @@ _RowsByRegion = list[tuple[Any, ...]]
 class ResultWithRegions(NamedTuple):
     """A result with its regional values, and the fit of the regions' mean spectra.
 
-    The grid of that second fit has the shape (region, 1, 1).
+    ``means`` has a grid of the shape (region, 1, 1). It is None if there is no region or no usable
+    voxel, or if the mean spectra could not be fitted.
     """
 
     result: FitResult
@@ -347,8 +349,9 @@ class _RegionTable:
         """Return the two regions with the most signal, and the first one's share of each voxel.
 
         The share is a fraction of the tissue of these two regions, weighted by the point spread and
-        the gain, but not by their amplitudes. With only one region, the unlabelled tissue is the
-        second of the pair.
+        the coil's sensitivity, but not by their amplitudes. The pair is in the order of the
+        regions, not of their signal. With only one region, the unlabelled tissue is the second of
+        the pair. Return None if no voxel is usable.
         """
         if self._estimator is None:
             return None

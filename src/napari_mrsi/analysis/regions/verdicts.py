@@ -36,27 +36,31 @@ from napari_mrsi.processing.compartments import Compartments
 _MIN_PURITY = 0.8
 """A mean with a lower purity has the status `mixed`."""
 _MAX_AMPLIFICATION = 10.0
-"""Unmixing may amplify errors by this factor: 1% in each voxel then becomes 10% in the region."""
+"""A region is *unresolved* if unmixing amplifies errors by more than this factor. At this factor,
+an error of 1% in each voxel becomes 10% in the region."""
 _MAX_UNDETERMINED_FRACTION = 0.1
 """The largest fraction of a region's unmixed amplitude that the voxels may leave undetermined. The
-fraction is 0 if the voxels fix the amplitude, and 1 if they say nothing about it."""
+fraction is 0 if the voxels fix the amplitude, and 1 if they say nothing about it. Above the limit,
+the region is unresolved and its unmixed value has an infinite SD."""
 _MAX_CORRELATION = 0.7
-"""If a region is not resolved, and its unmixed amplitude has a higher correlation with another
+"""If a region is unresolved, and its unmixed amplitude has a higher correlation with another
 compartment's, the reason names that compartment."""
 _MIN_DENOMINATOR_SDS = 4.0
-"""A denominator that is fewer SDs above zero makes the distribution of a ratio skewed."""
+"""An unmixed ratio is doubtful if its denominator is fewer SDs above zero, because the ratio's
+distribution is then skewed."""
 _MIN_VOXEL_SNR = 2.8
 """The least mean amplitude in a region's voxels, in units of its mean SD; it is not the spectrum's
 SNR. For a ratio, the weaker term counts. The fit of a weaker signal is some 5% too high, because it
-follows the noise and cannot go below zero."""
+follows the noise and cannot go below zero. The mean and the unmixed value are then doubtful."""
 _MAX_LONE_PEAK_FRACTION = 0.1
 """The largest fraction of a region that may be left out for `Reason.LONE_PEAK` (a single peak that
-may be misassigned). Noise partly decides which voxels those are, so the others are biased."""
+may be misassigned). Noise partly decides which are left out, so the rest are a biased sample."""
 _MIN_RESIDUAL_DOF = 2.0
-"""With fewer independent residuals, the model of the unmixing cannot be checked."""
+"""With fewer independent residuals, the model of the unmixing cannot be checked, and unmixed
+values are doubtful. If the fit has a mask, the values of all three methods are doubtful."""
 _MIN_THICKNESS_FRACTION = 1 / 3
-"""A region must fill this fraction of the slice's thickness. A region that is drawn on one slice of
-a 3D image fills less."""
+"""An unmixed value is doubtful if its region nowhere fills this fraction of the slice's thickness.
+A region that is drawn on one slice of a 3D image fills less."""
 _MAX_LISTED_NAMES = 5
 
 NOT_DETERMINED_REASONS = {

@@ -46,7 +46,8 @@ fraction of the first line's amplitude."""
 _JUMP_BINS_PER_SIDE = 20
 """The search for frequency jumps tries this many offsets on each side of zero."""
 _MIN_STEP_BINS = 0.5
-"""The smallest SD of the step from frame to frame in a search, in units of its trial offsets."""
+"""The SD of the step from frame to frame, in units of the spacing of a search's trial offsets. The
+search for frequency jumps uses this SD, and the search for the mobile signal at least this SD."""
 
 
 class MeanSignals(NamedTuple):
@@ -136,7 +137,7 @@ class FrameFit:
     fids
         (voxel, frame, time) The frames.
     noise_variance
-        (voxel, frame) It is infinite for a frame that is missing.
+        (voxel, frame) The variance of the real part of one point; infinite for a missing frame.
     mean
         The signals from the fit of the frames' mean.
     frame_times_s
@@ -151,7 +152,7 @@ class FrameFit:
     amplitudes
         (voxel, frame, signal) The amplitudes a and p.
     unit_covariance
-        (voxel, frame, signal, signal) The covariance of the amplitudes for noise of variance 1.
+        (voxel, frame, signal, signal) The amplitudes' covariance for a ``noise_variance`` of 1.
     """
 
     def __init__(
@@ -226,7 +227,10 @@ class FrameFit:
         return self.amplitudes[..., mobile, None] * self._mobile_signal
 
     def energies(self) -> tuple[Floats, Floats]:
-        """Return the energy of the fit and the energy of the residual, both (voxel, frame)."""
+        """Return the energies (voxel, frame) of the fit and of the residual.
+
+        The fixed signal and the nuisance signals count in neither.
+        """
         fit = self._steady_fit(self.amplitudes) + self._mobile_fit()
         return energy_of(fit), energy_of(self._aligned - fit)
 

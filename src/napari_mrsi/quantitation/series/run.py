@@ -2,7 +2,8 @@
 
 One frame is too noisy for a full fit, so the frames take their lineshapes from the fit of their
 mean. But the frames *drift* in phase, frequency and linewidth, which blurs that mean. One signal,
-Pi, is also *mobile* (`model` calls it *moving*): its shift follows the pH. The steps are therefore:
+Pi, is also *mobile*: its shift follows the pH. (The package `model` calls such a signal *moving*.)
+The steps are therefore:
 
 1. The mean is fitted as an ordinary scan.
 2. `FrameFitter.drift_corrected_mean` estimates each frame's drift (frames.py), and averages the
@@ -70,7 +71,7 @@ _MAX_MOBILE_EXTRA_DAMPING_PER_S = 10.0
 _N_MOBILE_OFFSETS = 96
 """The number of trial shifts in the search for Pi."""
 _MAX_JUMP_PPM = 1.0
-"""The largest change of a ³¹P frame's frequency that is searched for."""
+"""The largest offset of a ³¹P frame from the fit of the mean that is searched for."""
 _N_REFINEMENTS = 3
 """The number of Gauss-Newton steps that follow the searches."""
 _MIN_FITTED_POINTS = 64
@@ -78,7 +79,8 @@ _MIN_FITTED_POINTS = 64
 _BLOCK_POINTS = 2**19
 """The number of FID points in a block, over all its voxels and frames."""
 _MAX_NOISE_RATIO = 1.5
-"""A frame is given its voxel's median noise SD, unless it differs by more than this factor."""
+"""A frame is given the median noise SD of its voxel's frames. It keeps its own SD if that is higher
+or lower than the median by more than this factor."""
 
 
 def without_mobile_priors(scan_model: ScanModel, model: LineModel) -> ScanModel:
@@ -113,7 +115,7 @@ class _FittedFrames(NamedTuple):
     fids
         (voxel, frame, time) The whole FIDs.
     noise_variance
-        (voxel, frame) It is infinite for a frame that is missing.
+        (voxel, frame) The variance of the real part of one point; infinite for a missing frame.
     mean_signals
         The signals from the fit of the mean, over the whole FID.
     fit
@@ -160,8 +162,8 @@ class FrameFitter:
         ]
         self._reference_line = (model.metabolite_of_line == model.reference_index).argmax()
 
-        # The frames are fitted over twice the lifetime of the scan's typical signal. The second
-        # half is for voxels with narrower lines.
+        # The frames are fitted over twice the lifetime of the scan's typical signal, the time in
+        # which 98% of its energy passes. The second half is for voxels with narrower lines.
         fitter = voxel_fitter.fitter
         energy = np.cumsum(power_of(fitter.model.fids(voxel_fitter.starter.theta)))
         lifetime_points = int(np.sum(energy < LIFETIME_ENERGY_FRACTION * energy[-1]))
@@ -360,7 +362,8 @@ class FrameFitter:
     def _mobile_line_in_mean(self, mean_fit: Fit, voxels: NDArray[np.intp]) -> Floats:
         """Return the mobile signal's frequency and damping in the mean's fit, as (2, voxel, 1).
 
-        They are in Hz and in 1/s. Both are zero if there is no mobile signal.
+        The frequency is in Hz from the line's ``origin_ppm``, and the damping is in 1/s. Both are
+        zero if there is no mobile signal.
         """
         if self._mobile_index is None:
             return np.zeros((2, len(voxels), 1))

@@ -47,7 +47,8 @@ _MAX_METABOLITE_LINEWIDTH_PPM = 0.3
 _MAX_METABOLITE_LINEWIDTH_HZ = 180.0
 """The same in nuclei where T2 sets the linewidths."""
 _MIN_BASELINE_LINEWIDTH_RATIO = 4.0
-"""A baseline peak must also be this many times wider than the narrowest peak."""
+"""A baseline peak is wider than the widest metabolite line, and also more than this many times as
+wide as the narrowest peak."""
 
 _MIN_PEAKS_FOR_DELAY = 4
 """With fewer peaks than this, their phases are not tested for a delay."""
@@ -55,13 +56,14 @@ _N_TRIAL_DELAYS = 400
 _PHASE_SD_FLOOR_RAD = 0.15
 """In the weighted mean of the phases, this is added in quadrature to the SD of each phase."""
 _MIN_PHASE_COHERENCE = 0.8
-"""A delay is accepted if the mean of the peaks' unit phasors has at least this magnitude."""
+"""A delay is accepted if the weighted mean of the peaks' unit phasors, corrected for that delay,
+has at least this magnitude."""
 _MAX_REFERENCE_PHASE_RAD = 0.5
 """If the reference is further than this from the mean phase, its phase becomes the common one."""
 _PHASE_TOLERANCE_RAD = 0.3
 _PHASE_TOLERANCE_SDS = 2.5
 """A peak gets its own phase if it differs from the common one by more than the sum of these two
-tolerances. The second is in SDs of the peak's phase."""
+tolerances. `_PHASE_TOLERANCE_SDS` is in SDs of the peak's phase."""
 
 
 def find_prior(data: Spectra, mask: NDArray[np.bool_] | None = None) -> PriorKnowledge:
@@ -237,5 +239,5 @@ def _parameter(**fields: float) -> dict[str, Any]:
 
 
 def _soft_prior(reference_name: str, sd: float) -> dict[str, Any]:
-    """Return the fields that give a parameter a soft prior relative to the reference peak."""
+    """Return the fields that give a parameter a soft tie to the reference peak."""
     return {"tie": reference_name, "sd": float(f"{sd:.2g}")}

@@ -11,8 +11,8 @@ for example, choline also matches creatine. The B0 field is smooth, so the neigh
    agrees with its decided neighbours. So a tumour gets its offset from its rim.
 
 A voxel's field is then the median offset and the mean phase of the decided voxels in its 3×3×3
-neighbourhood. Each has a *tolerance*, which is how far the voxel may differ from the field and
-still agree with it.
+neighbourhood. The offset and the phase each have a *tolerance*, which is how far the voxel may
+differ from the field and still agree with it.
 """
 
 from typing import NamedTuple
@@ -55,9 +55,10 @@ class Candidates(NamedTuple):
     best_offset_hz, energy
         (voxel,) The offset and the explained energy of the best match, even if it is only noise.
     purity
-        (voxel,) The fraction of the voxel's energy that the best match explains.
+        (voxel,) The fraction of the voxel's energy that the best match explains. That energy is
+        taken within the pattern's lifetime, and without nuisance signals such as water.
     noise_sd
-        (voxel,) The noise SD, estimated from the end of each FID.
+        (voxel,) The noise SD of the real part of one point, estimated from the end of each FID.
     """
 
     offsets_hz: Floats
@@ -91,7 +92,7 @@ class Candidates(NamedTuple):
 
 
 def find_candidates(data: Spectra, aligner: Aligner, points: slice, work: Work) -> Candidates:
-    """Match the pattern to every voxel of the grid, over the restart range of offsets."""
+    """Match the pattern to every voxel of the grid, over `OffsetSearch.restart_range_hz`."""
     pattern = aligner.pattern
     trial_offsets_hz = pattern.offsets(*aligner.search.restart_range_hz)
 
@@ -134,7 +135,10 @@ class FieldFinder:
         return self._candidates.is_ambiguous & np.isnan(self._offsets_hz)
 
     def decide_by_fits(self, voxels: NDArray[np.intp], fitted_offsets_hz: Floats) -> None:
-        """Choose, for these voxels, the candidates within a linewidth of their fitted offsets."""
+        """Choose, for each of these voxels, the candidate nearest to its fitted offset.
+
+        A voxel with no candidate within a linewidth of that offset is left undecided.
+        """
         expected = _offset_field(fitted_offsets_hz, np.full(len(voxels), self._linewidth_hz))
         self._offsets_hz[voxels] = self._candidates.nearest_offsets(expected, voxels)
 

@@ -3,9 +3,9 @@
 The box is displaced by a different distance for each chemical shift. At its edge, some metabolites
 are therefore excited less than others, and ratios are wrong by a factor that no SD shows.
 
-If the header gives the box and a voxel lies inside it, the geometry decides. Otherwise the edge is
-found from the map of the signal: it consists of the voxels with little signal, and their weakened
-neighbours.
+If the header gives the box and at least one voxel lies inside it, the geometry decides for all
+voxels. Otherwise the edge is found from the map of the signal: the edge consists of the voxels with
+little signal, and their weakened neighbours.
 
 The module also has the helpers for maps of the whole grid that field.py and fat.py share.
 """
@@ -24,15 +24,17 @@ from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.runtime.threads import Work, in_blocks
 
 MIN_VOXELS_ACROSS = 5
-"""Along an axis with fewer voxels than this, an edge cannot be distinguished from the interior."""
+"""Along an axis with fewer voxels than this, an edge cannot be distinguished from the interior.
+`_is_inside_box` also takes from this number the least width of a wide box, which is one voxel less,
+and fat.py uses it to choose the axes along which it estimates leakage."""
 _MARGIN_VOXELS = 0.1
 """A voxel must be inside the box by this margin. So one that touches a face is at the edge."""
 _MAX_HOT_VOXELS = 12
 """Up to about this many voxels may be far stronger than the rest without setting the typical
 level."""
 _MAX_OUTSIDE_FRACTION = 0.3
-"""A voxel with no more than this fraction of the interior's signal is outside. Signal that only
-leaks out of the box stays below this."""
+"""A voxel with no more than this fraction of the interior's signal is outside, unless stronger
+voxels enclose it in its slice. Signal that only leaks out of the box stays below this."""
 _MIN_INTERIOR_FRACTION = 0.8
 """A voxel next to the outside is at the edge if it has less than this fraction of the interior's
 signal. Differences between tissues can lower the signal this far."""
@@ -119,7 +121,8 @@ def typical_level(level: Floats, purity: Floats) -> float:
     """Return the typical value of a map inside the tissue, or zero if there is no signal.
 
     It is a median in which each voxel is weighted by its level and by its squared ``purity``.
-    Voxels of noise or fat have a low purity, so they count little.
+    Purity is here the fraction of a voxel's energy that comes from the metabolites. Voxels of noise
+    or fat have a low purity, so they count little.
     """
     rank_from_top = _MAX_HOT_VOXELS if level.size > 2 * _MAX_HOT_VOXELS else 1
     max_weight = np.sort(level, axis=None)[-rank_from_top]

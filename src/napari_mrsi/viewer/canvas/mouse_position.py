@@ -39,7 +39,7 @@ def _position_as_drawn(
     """Return napari's world position for a pixel, mirrored back along any axis where it is wrong.
 
     To test an axis, napari is also asked for the next pixel. The position must change in the
-    direction that the camera's orientation implies.
+    direction that the camera's orientation implies. In a 3D view, napari's position is not changed.
     """
     position = np.array(canvas_to_world(canvas_position, *args, **kwargs), float)
     if len(viewer.dims.displayed) != 2 or viewer.dims.ndisplay != 2:

@@ -5,7 +5,8 @@ and it creates the objects that draw the anatomy, the maps, the marks and the sp
 
 From the layers to the state: when our file reader adds a layer, the state gets what was read. When
 the user deletes the layer of a grid, a map or the anatomy, the state closes that scan, map or
-anatomy. Deleting the layer of the spectra in the grid switches that display option off.
+anatomy. Deleting the layer of the spectra in the grid switches that display option off. The layer
+and the option are both named ``cells``, which here means the voxels' rectangles on the canvas.
 """
 
 from typing import TYPE_CHECKING, Any

@@ -43,7 +43,8 @@ class RegionKey(NamedTuple):
 
 
 _DELETED_REGION = RegionKey(None, 0)
-"""Stands in for the mask's regions after their deletion, until the mask itself is cleared."""
+"""Stands in for the mask's regions once all of them are deleted, so that `_update_mask` still
+clears the mask and warns the user."""
 
 
 class RegionRow(NamedTuple):

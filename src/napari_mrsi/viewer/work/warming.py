@@ -39,7 +39,7 @@ class _Compilation(NamedTuple):
 
 
 _COMPILED: set[_Target] = set()
-"""The targets whose compiling process has ended."""
+"""The targets whose compiling process has ended, even if it failed."""
 
 
 class FitterPreloader(QObject):
@@ -60,7 +60,10 @@ class FitterPreloader(QObject):
         return self._compilation is not None
 
     def _needed_target(self) -> _Target:
-        """Return the chosen fitter, with the sample that is most like the shown scan."""
+        """Return the chosen fitter, with the sample that is most like the shown scan.
+
+        While no scan is open, the target is AMARES.
+        """
         if (scan := self._state.scan) is None:
             return _Target("amares", "heart")
         sample = (

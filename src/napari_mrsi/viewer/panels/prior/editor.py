@@ -111,7 +111,7 @@ class PriorEditor(QWidget):
         self._show_hint()
 
     def _show_hint(self, error: str = "") -> None:
-        """Show the error in the cell that is being typed in, or else a hint on what to do next."""
+        """Show below the table the error of the cell being edited, or else what to do next."""
         self.hint.setText(error or self._hint_text())
         style = f"color: {palette_of(self._edits.state.viewer).warning};" if error else ""
         if style != self.hint.styleSheet():
@@ -175,6 +175,6 @@ class PriorEditor(QWidget):
             self._edits.save(path)
 
     def _use_run_prior(self) -> None:
-        """Take over the prior knowledge with which the displayed run was fitted."""
+        """Replace the edited prior by the one with which the displayed run was fitted."""
         if (prior := self._edits.run_prior) is not None:
             self._edits.apply(prior)
