@@ -21,7 +21,8 @@ class Agreement(NamedTuple):
         (x, y, z) The mean of the two maps, and the second map minus the first. Both are NaN in a
         voxel that could not be compared.
     bias, sd
-        The mean and the standard deviation of the differences.
+        The mean and the standard deviation of the differences. ``bias`` is NaN if no voxel was
+        compared, and ``sd`` is NaN with fewer than two.
     """
 
     mean: Floats
@@ -43,7 +44,8 @@ class Agreement(NamedTuple):
 def agreement(first: Floats, second: Floats, *, percent: bool = False) -> Agreement:
     """Compare two maps in the voxels where both are finite.
 
-    With ``percent``, each difference is in per cent of the voxel's mean.
+    With ``percent``, each difference is in per cent of the absolute value of the voxel's mean. A
+    voxel whose mean is zero is then not compared.
     """
     with np.errstate(all="ignore"):
         mean = (first + second) / 2

@@ -25,8 +25,10 @@ from napari_mrsi.model.verdict import RatioTerms
 def corrected_ratios(fit: Fit, companions: Companions) -> Iterator[Map]:
     """Yield up to three maps for each ratio: corrected for blood, for saturation, and for both.
 
-    For both, the blood's ATP is estimated from the measured 2,3-DPG and subtracted from the
-    measured ATP. The difference is then corrected for saturation.
+    The blood correction needs ATP in the ratio, and 2,3-DPG in the fit. The saturation correction
+    needs the T1 of every metabolite in the ratio. In the map with both corrections, the blood's ATP
+    is estimated from the measured 2,3-DPG and subtracted from the measured ATP. The difference is
+    then corrected for saturation.
     """
     if not fit.data.sampling.nucleus_profile.is_phosphorus:
         return

@@ -123,7 +123,8 @@ def drawing(source: Map, fit: Fit | None = None, map_filter: MapFilter | None = 
         return Drawing(source, values, marks, colour_range)
 
     # A limit gets a colour only where it is informative. A lower limit of 1 among values of 4 would
-    # look like a cold spot, and for a weak signal every voxel has an upper limit.
+    # look like a cold spot, and for a weak signal every voxel has an upper limit. Without a colour,
+    # a lower limit still gets its mark, but an upper limit does not.
     lower_quartile, median, _ = _quartiles(range_values)
     is_lower_limit = has_limit & (source.status == Verdict.LOWER_LIMIT)
     is_coloured_upper = has_limit & ~is_lower_limit & (source.limit < lower_quartile)
@@ -205,7 +206,8 @@ def _range_with_limits(
 def _widen_for_labels(low: float, high: float) -> tuple[float, float]:
     """Return the range, widened if necessary so that it contains two round numbers.
 
-    napari's colour bar may label only round numbers.
+    A round number is a multiple of the largest power of ten that fits into the range's width.
+    napari's colour bar may have no labels other than these.
     """
     step = 10 ** np.floor(np.log10(high - low))
     first_label = np.ceil(low / step) * step
@@ -224,6 +226,8 @@ def colour_limits(values: NDArray, sd: NDArray | None = None) -> tuple[float, fl
 
     The range normally runs from the 1st to the 99th percentile. With ``sd``, only the precise
     values count: those with an SD of at most 20%, or the more precise half if that is more values.
+    With no finite value the range is (0, 1). For a constant map it runs from 0 to twice the value,
+    or to 1 if the value is 0.
     """
     finite = values[np.isfinite(values)]
     if not finite.size:
@@ -236,7 +240,7 @@ def colour_limits(values: NDArray, sd: NDArray | None = None) -> tuple[float, fl
 
     low, high = np.percentile(finite, [1, 99], method="nearest")
     # On a small grid those percentiles may be outliers, so their distance from the quartiles is
-    # limited to 5 interquartile ranges or 3 medians, whichever is more.
+    # limited to 5 interquartile ranges or 3 times |median|, whichever is more.
     lower_quartile, median, upper_quartile = np.percentile(finite, [25, 50, 75])
     max_distance = max(5 * (upper_quartile - lower_quartile), 3 * abs(median))
     low = max(low, lower_quartile - max_distance)

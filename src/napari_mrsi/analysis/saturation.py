@@ -144,7 +144,11 @@ class Saturation:
         return replace(self, t1_s=np.append(self.t1_s, unknown_t1_s))
 
     def factors(self, grid: Geometry) -> Floats:
-        """Return the factors (metabolite,), or (x, y, z, metabolite) with a flip angle map."""
+        """Return the factors (metabolite,), or (x, y, z, metabolite) with a flip angle map.
+
+        A factor is NaN if the T1 is not known, or if the map gives the voxel no angle between 0°
+        and 180°.
+        """
         if not isinstance(self.flip, Image):
             return saturation_factor(self.tr_s, self.flip, self.t1_s)
         from napari_mrsi.processing.overlap import voxel_means
@@ -197,7 +201,8 @@ def checked_saturation(
     """Return the saturation correction if it can be made, and a message on anything it lacks.
 
     If the user explicitly asked for the correction, and there are ratios to correct, a missing
-    value raises `MrsiError` instead, before anything is fitted.
+    value raises `MrsiError` instead, before anything is fitted. Otherwise, if only some T1s are
+    missing, the correction is returned with the message, for use on the ratios that have their T1s.
     """
     if not exam.scan.sampling.nucleus_profile.is_phosphorus:
         return None, []

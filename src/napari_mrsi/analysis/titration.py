@@ -6,7 +6,8 @@ With δ the shift of a peak relative to PCr, in ppm:
     pMg = pK - log10((δ - δ_free)^0.42 / (δ_bound - δ)^0.84)      for β-ATP
 
 The first is the Henderson-Hasselbalch equation. The second is from Iotti et al., NMR Biomed
-1996;9:24. An SD is the SD of δ times the slope of the curve.
+1996;9:24, and pMg is -log10 of free Mg²⁺ in mol/L. A value is NaN if δ lies outside the two
+limiting shifts of its equation. An SD is the SD of δ times the slope of the curve.
 """
 
 from collections.abc import Callable, Iterator
@@ -119,8 +120,8 @@ def _magnesium_unit(fit: Fit, constants: PhosphorusConstants) -> str:
     """Return the unit of the Mg map.
 
     The default constants are calibrated for brain, and in muscle they give about half of the
-    published values. So the unit names the calibration when it is used for another tissue, unless
-    the user has changed the constants.
+    published values. So the unit names the calibration, unless the prior's tissue is brain or the
+    user has changed the constants.
     """
     defaults = PhosphorusConstants()
     has_user_constants = any(

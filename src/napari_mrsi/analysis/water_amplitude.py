@@ -24,11 +24,12 @@ _MAX_SEGMENT_S = 0.03
 _MIN_POINTS = 8
 """The fewest samples to which the parabola is fitted."""
 _MIN_SNR = 5.0
-"""A voxel gets no amplitude if its first samples are under this multiple of the noise's SD."""
+"""A voxel gets an amplitude only if the RMS magnitude of the first `_MIN_POINTS` fitted samples is
+over this many times the SD of the noise's real part."""
 
 
 def water_amplitude(water: Spectra, delay_s: float, work: Work) -> Estimate:
-    """Return the water's amplitude (x, y, z) with its SD.
+    """Return the water's amplitude (x, y, z), with an SD from the scatter about the parabola.
 
     ``delay_s`` is the time of the first sample. It is negative if the sampling starts before the
     top of an echo; the samples before the top are then left out. The result is NaN where water is

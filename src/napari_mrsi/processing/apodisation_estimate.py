@@ -24,7 +24,7 @@ from napari_mrsi.processing.noise import periodogram, power_of
 _QUARTILE_LEVEL_SD = 1.3
 _MEAN_LEVEL_SD = 0.5
 """The SD of a noise level that is taken from the quartile, and of one that is taken from the mean.
-Each must still be divided by √(number of samples)."""
+Each must still be divided by √(samples in a segment × number of FIDs)."""
 _MIN_SEGMENTS = 3
 _MIN_LEVEL_DROP = np.log(2)
 """The noise must at least halve along the FID. Crowded lines alone raise the early quartiles by up
@@ -38,7 +38,9 @@ _MIN_FINE_QUARTILE = 0.3
 """The quartile of a finely resolved spectrum must be at least this fraction of the segments'
 quartile. Otherwise the segments measured unresolved lines that fill the bandwidth, not noise."""
 _SHAPE_TOLERANCE = 0.1
-"""How far the noise level may differ from the fitted apodisation, in addition to random error."""
+"""How far the noise level may differ from the fitted apodisation (RMS), in addition to random
+error. A level is a natural logarithm, so 0.1 is about 10% of the noise SD. This is also the least
+SD of a level when the terms of the fit are chosen; in step 3, half of it is."""
 
 
 class ApodisationEstimate(NamedTuple):
@@ -47,7 +49,8 @@ class ApodisationEstimate(NamedTuple):
     apodisations: tuple[Apodisation, ...]
     """One apodisation, which is 1 at the first sample; empty if none was found or none fits."""
     n_points: int
-    """The number of samples for which the estimate is valid."""
+    """The estimate is valid for this many samples from the start. These are all the samples, unless
+    the apodisation fits only without the end of the FID."""
     noise_fades: bool
     """Whether the noise fades along the FID, even if no apodisation fits the fading."""
 

@@ -46,10 +46,12 @@ _MULTIPLET_NAMES = "NAA", "Ins", "Glu", "Tau"
 """The residual metabolites: singlets at these shifts, and these signals of the basis set."""
 _TYPICAL_WIDTH_PPM = 0.04
 _LOG_WIDTH_PRIOR_SD = 0.3
-"""The Lorentzian linewidth that is added to all signals, and the prior SD of its logarithm."""
+"""A fitted Lorentzian linewidth is added to all signals. These are its expected value, and the
+prior SD of its natural logarithm. Fat has its own added linewidth, for which that SD is 1."""
 
 # The prior SDs of the amplitudes. The first three are relative to the built-in amplitudes of the
-# profile, of a group and of a detail line. The last two are relative to the amplitude of MM09.
+# profile, of a group and of a detail line. The last two are relative to the built-in amplitude of
+# MM09, the macromolecule line at 0.9 ppm.
 _PROFILE_PRIOR_SD = 30.0
 _GROUP_PRIOR_SD = 0.5
 _DETAIL_PRIOR_SD = 0.1
@@ -60,7 +62,7 @@ _MULTIPLET_PRIOR_SD = 0.05
 _UNITS_PER_PPM = 30.0
 _UNITS_PER_FAT_AMPLITUDE = 5.0
 _RADIANS_PER_UNIT = 0.3
-_MAX_UNITS = 15.0
+_MAX_UNITS = 15.0  # the bound on each variable, to either side of zero
 
 _MODEL_ERROR_FRACTION = 0.02
 """The error of the model, as a fraction of the spectrum's RMS. It is added to the noise SD, so that
@@ -69,10 +71,10 @@ _MAX_METABOLITE_ENERGY = 2.0
 _MAX_MISFIT_ENERGY = 0.15
 """The most energy of the metabolites, and of the misfit, relative to that of the macromolecules."""
 _MIN_SIGNAL_ENERGY = 400.0
-"""The least energy of the macromolecules, relative to the variance of the noise."""
+"""The least energy of the macromolecules, relative to the variance of the noise's real part."""
 _MAX_AMPLITUDE_SCATTER = 3.0
-"""The largest scatter of the group and detail amplitudes, in prior SDs. In measured scans it is
-about 1."""
+"""The largest SD among the fitted group and detail amplitudes, each in units of its prior SD. In
+measured scans it is about 1."""
 _MIN_FAT_CHI2 = 25.0
 """Fat is included if it lowers the cost by more than this (5 SD) plus the χ² of the misfit that
 remains."""
@@ -82,9 +84,10 @@ class NulledProfile(NamedTuple):
     """The macromolecules of a metabolite-nulled scan."""
 
     lines: tuple[BroadLine, ...]
-    """The lines, scaled so that the first has its amplitude in the built-in profile."""
+    """The lines, scaled so that the first (MM09) keeps its amplitude in the built-in profile."""
     fat: float
-    """The RMS amplitude of the fat that was found and left out, relative to the macromolecules."""
+    """The RMS amplitude of the fat that was found and left out, relative to the macromolecules.
+    It is 0 if fat did not clearly improve the fit."""
 
 
 class _NulledFit(NamedTuple):
@@ -161,7 +164,7 @@ def _best_fit(model: "_NulledModel") -> _NulledFit:
     """Return the fit with fat if that is clearly better, and otherwise the fit without fat."""
     plain_start, fat_tolerant_start = model.starting_values()
     without_fat = model.solve(plain_start, includes_fat=False)
-    # Fat misleads the first start, and an unusual profile misleads the second, so both are tried.
+    # Fat misleads the plain start, and an unusual profile the fat-tolerant one, so both are tried.
     fits = [model.solve(start, includes_fat=True) for start in (plain_start, fat_tolerant_start)]
     with_fat = min(fits, key=lambda fit: (not model.is_plausible(fit), fit.cost))
 
@@ -334,7 +337,7 @@ class _NulledModel:
     def _lineshape(self, shift_ppm: float, log_width: float) -> NDArray:
         """Return the factor (time,) that shifts and broadens a FID.
 
-        ``log_width`` is the logarithm of the added linewidth over `_TYPICAL_WIDTH_PPM`.
+        ``log_width`` is the natural logarithm of the added linewidth over `_TYPICAL_WIDTH_PPM`.
         """
         rate_ppm = 2j * shift_ppm - _TYPICAL_WIDTH_PPM * np.exp(log_width)
         return np.exp(rate_ppm * np.pi * self._sampling.frequency_mhz * self._times_s)

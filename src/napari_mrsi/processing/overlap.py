@@ -2,7 +2,9 @@
 
 The image and the grid may differ in resolution and orientation. Here a *voxel* belongs to the grid,
 and a *pixel* to the image. Each voxel is sampled on a regular lattice of points, at about half the
-spacing of the pixels, and each point takes the value of the pixel in which it lies.
+spacing of the pixels, and each point takes the value of the pixel in which it lies. The lattice
+has at least ``min_points_per_axis`` points along each axis, unless it must be thinned to keep to
+the limits below. If the pixels are the voxels, it is a single point.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,9 +18,10 @@ from napari_mrsi.model.geometry import Geometry, Image
 from napari_mrsi.runtime.errors import MrsiError
 
 _MAX_TOTAL_POINTS = 2**24
-"""The approximate limit on the number of lattice points in the whole grid."""
+"""The approximate limit on the number of lattice points in the whole grid.
+`sparse_region_fractions` uses half of it."""
 _MAX_BLOCK_POINTS = 2**18
-"""The approximate limit on the number of lattice points that are sampled at a time."""
+"""The approximate limit on the number of lattice points sampled at a time, and so in one voxel."""
 _MAX_POINTS_PER_AXIS = 256
 """The most lattice points along one axis of a voxel."""
 

@@ -33,7 +33,8 @@ def preprocess(exam: Exam, method: Method, work: Work) -> Exam:
     exam = _restore_measured_exam(exam, work)
 
     # The point spread is estimated from the noise, which is best done before voxels are mixed or
-    # phased, or coils and transients combined. Otherwise it is estimated only when it is needed.
+    # phased, or coils and transients combined. It is also set now for a segmentation, or if the
+    # user has chosen it. Otherwise it is estimated only when it is needed.
     changes_noise = any(step.mixes_voxels or step.phases_voxels for step in requested_steps)
     if changes_noise or exam.scan.extra_dims or exam.segmentation or method.point_spread != "auto":
         exam = replace(exam, scan=with_point_spread(exam.scan, method.point_spread))
@@ -69,7 +70,8 @@ def _check_steps(exam: Exam, requested_steps: list[StepDefinition], method: Meth
 def _restore_measured_exam(exam: Exam, work: Work) -> Exam:
     """Return the exam with any earlier apodisation and zero-filling removed from both scans.
 
-    The exam keeps a note of both, so that the result can be shown as the scan was supplied.
+    These are the scan and its water scan. The exam records the scan's apodisation and its original
+    number of points, so that the result can be shown as the scan was supplied.
     """
     scan, apodisations = restore_measured_samples(exam.scan, work)
     water = exam.water

@@ -65,7 +65,10 @@ def short_dimension_name(text: str) -> str:
 
 
 def select(data: Spectra, choices: Choices) -> Spectra:
-    """Return the scan at the chosen indices. A dimension with one chosen index is removed."""
+    """Return the scan at the chosen indices. A dimension with one chosen index is removed.
+
+    If ``each`` asks for several scans, this raises `MrsiError`; see `expand_choices`.
+    """
     indices_by_name = {}
     for name, index_lists in _resolve_choices(data, choices).items():
         if len(index_lists) > 1:
@@ -127,8 +130,8 @@ def as_ranges(indices: Iterable[int]) -> str:
 def parse_indices(text: str, size: int) -> list[int] | None:
     """Return the sorted indices that a text such as ``0,4:8,10:20:2`` stands for.
 
-    Ranges work like Python's slices, on a dimension of length ``size``. The result is None if the
-    text is not such a list, or if one of its items selects nothing.
+    Ranges work like Python's slices, on a dimension of length ``size``, but no number may be
+    negative. The result is None if the text is not such a list, or if an item selects nothing.
     """
     indices: set[int] = set()
     for item in re.sub(r"\s*([,:])\s*", r"\1", text.strip()).split(","):
@@ -148,7 +151,10 @@ def parse_indices(text: str, size: int) -> list[int] | None:
 def varying_header_values(
     data: Spectra, axis: int, keys: Sequence[str] = _SPECTRUM_KEYS
 ) -> dict[str, list[object]]:
-    """Return the header keys among ``keys`` that vary along a dimension, with their values."""
+    """Return the header keys among ``keys`` that vary along a dimension.
+
+    Each key comes with its distinct values, and not with one value per index.
+    """
     distinct_values: dict[str, list[object]] = {}
     for index in range(data.shape[4 + axis]):
         for key, value in header_values_at(data, axis, index).items():
@@ -216,8 +222,9 @@ def pick_single_indices(data: Spectra, index_by_axis: Mapping[int, int]) -> Spec
 def check_extra_dimensions(data: Spectra) -> Spectra:
     """Refuse a scan with a dimension that must not be averaged, and remove those of length 1.
 
-    Acquisition parameters that the header lists along a dimension, but that are constant there,
-    become values of the whole scan. A dimension whose average is doubtful adds a warning.
+    Only coils, transients and the steps of a cycle may be averaged, and only if they agree in
+    `_SPECTRUM_KEYS`. A difference in `_WEIGHTING_KEYS` adds a warning, as do a tracer's transients.
+    Those keys become values of the whole scan if they are constant along the dimension.
     """
     sizes = data.shape[4:]
     tags = data.extra_dims[: len(sizes)]

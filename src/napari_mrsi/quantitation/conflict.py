@@ -15,7 +15,9 @@ D = I/λ - A C Aᵀ:
     log of the Bayes factor      (zᵀ D⁻¹ z - log det(λ k² D)) / 2
 
 The covariance gains p (Δθ Δθᵀ + ΔC). Here p is the posterior probability of the unusual tissue,
-rescaled so that it is zero unless the data have raised that probability.
+rescaled so that it is zero unless the data have raised that probability. A tissue may be unusual in
+up to four ways (`_prior_groups`). Each way has its own group of priors and its own p, and their
+gains are added.
 """
 
 from dataclasses import replace
@@ -28,7 +30,7 @@ from napari_mrsi.model.atp import atp_resonances
 from napari_mrsi.model.lines import FREQUENCY, LineModel
 
 _UNUSUAL_FRACTION = 0.1
-"""The probability that a voxel is of an unusual tissue, before its data are seen."""
+"""The probability that a voxel is unusual in one given way, before its data are seen."""
 _LOOSENING_FACTOR = 4.0
 """k: the SDs of the soft priors are this many times larger in an unusual tissue."""
 _MAX_LOG_BAYES_FACTOR = 30

@@ -49,7 +49,10 @@ def fits_and_residuals(
 def score_fit(
     fitter: Fitter, estimates: Estimates, fits: NDArray, residuals: NDArray, noise_sd: Floats
 ) -> Score:
-    """Return a fit's score. If the fitter fits only some ranges of ppm, only those count."""
+    """Return a fit's score. If the fitter fits only some ranges of ppm, only those count.
+
+    ``noise_sd`` (voxel,) is the noise SD of the real part of one sample.
+    """
     model = fitter.model
     if fitter.ranges_ppm:
         ppm = model.sampling.to_ppm(fft.fftfreq(residuals.shape[1], model.sampling.dwell_s))

@@ -34,7 +34,8 @@ from napari_mrsi.quantitation.voxels import VoxelFitter
 _MAX_SCALE_RELATIVE_SD = 0.5
 """The largest relative SD that the mean's lineshapes can give to an amplitude."""
 _MIN_MISFIT_SDS = 5.0
-"""A frame's residual must exceed the noise by this many SDs to count, as for a single voxel."""
+"""A frame's residual energy counts as misfit if it exceeds the voxel's usual one by this many SDs
+of the energy of noise."""
 _MAX_USUAL_RESIDUAL_RATIO = 1.5
 """A voxel's typical residual counts as noise up to this many times the estimated noise energy."""
 
@@ -87,7 +88,8 @@ class FrameValues:
         """Return the ``values``, ``lines`` and ``scale_covariance`` of a `TimeCourse`.
 
         They are the frames' values (x, y, z, frame, ...), their tables of lines (voxel, frame, 5,
-        line), and the relative covariance (x, y, z, M, M) that the mean's lineshapes cause.
+        line), and the relative covariance (x, y, z, M, M) that the mean's lineshapes cause in the
+        amplitudes of the M metabolites.
         """
         grid_shape = self._mean_fit.data.geometry.shape
 
@@ -107,9 +109,10 @@ class FrameValues:
     ) -> None:
         """Store the values of the voxels with these flat indices.
 
-        ``noise_variance`` (voxel, frame) is infinite for a frame that is missing. ``mobile_index``
-        is the mobile signal's index among the free amplitudes, and ``splitting_hz`` (voxel, frame)
-        is the distance to a second line of that signal, or zero where there is none.
+        ``noise_variance`` (voxel, frame) is that of the real part of one sample, and is infinite
+        for a frame that is missing. ``mobile_index`` is the mobile signal's index among the free
+        amplitudes, or None if no signal is mobile. ``splitting_hz`` (voxel, frame) is the distance
+        to a second line of that signal, or zero where there is none.
         """
         # The mean's values get a frame axis of length 1, so that they broadcast over the frames.
         grid_index = np.unravel_index(voxels, self._mean_fit.data.geometry.shape)
@@ -291,7 +294,9 @@ def _assess_residuals(
 ) -> tuple[NDArray[np.bool_], Floats]:
     """Return whether each frame fits poorly, and the factor by which its variances must grow.
 
-    All the arrays are (voxel, frame). The voxel's median frame shows what noise alone leaves.
+    All the arrays are (voxel, frame). The voxel's median frame shows what noise alone leaves. A
+    frame whose residual clearly exceeds that gets larger variances. It counts as poor only if the
+    excess is also over `MAX_MISFIT_FRACTION` of its signal's energy.
     """
     noise_energy = 2 * n_points * noise_variance
     ratio = np.where(np.isfinite(noise_variance), residual_energy / noise_energy, np.nan)

@@ -35,13 +35,13 @@ _PLACEHOLDER_TITLE = "Map (none yet)"
 _HIDDEN_LAYER_DELAY_MS = 300
 """The pause after a redraw or a new selection, after which the next hidden layer is made."""
 _MAX_SMOOTH_PIXELS = 2e6
-"""The number of pixels, over all slices, up to which a map is enlarged by interpolation."""
+"""Interpolation enlarges a map to at most this many pixels, over all its slices and frames."""
 _MAX_UPSAMPLING = 12
 """The greatest number of interpolated pixels along one side of a voxel."""
 
 
 def interpolate_in_plane(placed: PlacedArray, axis: int) -> PlacedArray:
-    """Return a map that is interpolated bilinearly within its slices, normal to ``axis``.
+    """Return a map that is interpolated bilinearly within each slice, and not along ``axis``.
 
     Hidden voxels (NaN) stay hidden and do not affect their neighbours. To achieve that, the values
     (with 0 for NaN) and a mask of the visible voxels are interpolated alike, and then divided.

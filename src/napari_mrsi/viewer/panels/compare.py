@@ -27,7 +27,7 @@ from napari_mrsi.viewer.state.scan import OpenScan, is_same_grid
 from napari_mrsi.viewer.state.state import State
 
 _MAX_POINTS = 3000
-"""At most this many voxels are plotted. The statistics use all voxels."""
+"""At most this many voxels are plotted. The statistics use all the voxels that are compared."""
 _MAX_CLICK_DISTANCE_PX = 12
 """A click selects the nearest point if it is no further away than this."""
 
@@ -36,8 +36,8 @@ class ComparePanel(QWidget):
     """The choice of two runs and a map, beside their Bland-Altman plot.
 
     The user can choose any two finished runs. Whenever the list of those runs changes, the last two
-    are chosen. A voxel counts only if, in both runs, it passes the filter of the Maps panel and its
-    value is not just an upper or a lower limit.
+    are chosen. A voxel counts only if, in both runs, it passes the filter of the Maps panel and is
+    drawn as a value, not as an upper or a lower limit.
 
     Attributes
     ----------
@@ -127,7 +127,8 @@ class ComparePanel(QWidget):
         self.save.setEnabled(has_voxels)
         self._draw()
         self.plot.enableAutoRange()
-        # The difference map is changed later, since other observers may still await this Qt signal.
+        # The difference map is changed later, because other observers may not yet have received
+        # the Qt signal that caused this refresh.
         self._state.tasks.post(self._update_difference_map)
 
     def _refresh_choices(self) -> None:

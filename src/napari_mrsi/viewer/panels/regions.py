@@ -3,8 +3,8 @@
 The panel shows the values, and passes the user's actions on. The regions are in napari layers;
 `viewer.regions.rows` lists them and `viewer.regions.measuring` measures them. A region has up to
 three *estimates* of each map: the unmixed value, the fit of its mean spectrum, and the mean of its
-voxels' values. The table shows the best one. If one region is selected, the text below the table
-gives its other estimates.
+voxels' values. The table shows the headline, which `model.regions.best_row` picks. If one region is
+selected, the text below the table gives its other estimates.
 """
 
 from dataclasses import replace

@@ -24,7 +24,7 @@ def original_anatomy(image: Image) -> Image:
 
 
 def anatomy_offset_mm(image: Image | None) -> Floats:
-    """Return the image's offset along the scanner's three axes. It is zero for no image."""
+    """Return the image's offset along the scanner's axes (R, A, S). It is zero for no image."""
     if image is None:
         return np.zeros(3)
     return (image.geometry.affine - original_anatomy(image).geometry.affine)[:3, 3]

@@ -40,7 +40,10 @@ def _panel_remedy(button_text: str, panel_title: str) -> Remedy:
 
 
 def _settings_remedy(button_text: str, **changes: object) -> Remedy:
-    """Return a remedy that changes settings. In a group given as a dict, other values are kept."""
+    """Return a remedy that changes settings.
+
+    A dict, as in ``processing={...}``, changes only the settings that it names in that group.
+    """
 
     def change_settings(state: State) -> None:
         new_settings = state.current_scan.settings.with_overrides(changes)

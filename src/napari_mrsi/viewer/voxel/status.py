@@ -79,6 +79,7 @@ class StatusLine(QElidingLabel):
         trial_fit = scan.trial_fit
         if trial_fit is not None and trial_fit.voxel == scan.selected_voxel:
             run = None
+            # "alone" has the numbers of a grid's fit. A "preview" reused an earlier prior's survey.
             kind_of_trial = "alone" if trial_fit.is_exact else "preview"
             fit_name = f"{fit.result.settings.fitter}, {kind_of_trial}"
         else:

@@ -22,7 +22,8 @@ from napari_mrsi.viewer.state.state import State
 
 _TASK = "Mapping the signal"
 _STRONG_SIGNAL_PERCENTILE = 99
-"""The colour scale ends at this percentile of the voxels that have any signal."""
+"""A strong signal is this percentile of the voxels that have any signal. The colour scale ends
+there, and a voxel is faint if it has at most `MIN_DRAWN_SIGNAL_FRACTION` of that signal."""
 
 
 class SignalMapper(QObject):

@@ -17,7 +17,10 @@ from napari_mrsi.viewer.state.opening import sample_paths
 
 
 def warm_up(fitter: str, sample: str, work: Work) -> None:
-    """Fit the middle 2×2 voxels of a sample. A fitter that takes a basis set gets the brain."""
+    """Fit the middle 2×2 voxels of a sample scan.
+
+    A fitter that takes a basis set is always run on the brain, whatever ``sample`` is.
+    """
     from napari_mrsi.io.scans.files import read_spectra
     from napari_mrsi.pipeline import prepare
 

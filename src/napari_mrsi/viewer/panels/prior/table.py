@@ -172,7 +172,7 @@ class PeakTable(widgets.Table):
 
 
 def _fitted_value_text(fit: VoxelFit | None, metabolite: str, field: str) -> str:
-    """Return one fitted value of a metabolite as text, or "" if no fit has that metabolite.
+    """Return one fitted value of a metabolite as text, or "" if the fit is None or lacks it.
 
     The voxel's B0 shift is subtracted from a chemical shift.
     """
