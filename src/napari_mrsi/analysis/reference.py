@@ -5,7 +5,7 @@ With the mean of the reference region, and its spread (the SD between its voxels
     relative value = value / mean
     z-score        = (value - mean) / spread
 
-The SDs of both maps include the SD of the mean.
+The SDs of both maps include the SD of the mean, but not the uncertainty of the spread.
 """
 
 from dataclasses import replace
@@ -58,7 +58,7 @@ def z_map(result: FitResult, source: Map) -> Map:
     """Return the z-scores of the map ``source`` against the reference region.
 
     A voxel whose signal is too weak for more than an upper limit still gets a z-score, provided
-    that the reference region has the signal.
+    that the reference region's mean is determined. No voxel gets one if the spread is zero or NaN.
     """
     mean, mean_sd, spread = _reference_statistics(result, source)
     spread = spread or np.nan  # the spread is zero if the reference region lacks the signal
@@ -105,7 +105,10 @@ def _without_limits(compared: Map) -> Map:
 
 
 def _reference_statistics(result: FitResult, source: Map) -> tuple[float, float, float]:
-    """Return the map's mean in the reference region, the SD of that mean, and the spread."""
+    """Return the map's mean in the reference region, the SD of that mean, and the spread.
+
+    All three are NaN if the region covers no voxel. The spread needs two voxels with a value.
+    """
     if result.region_result is None or result.region_result.reference_fraction is None:
         raise MrsiError("There is no reference region", "Name one with --reference-region")
     is_inside = result.region_result.reference_fraction > 0

@@ -46,8 +46,8 @@ _ONSET_S = 0.008
 _DURATION_S = 0.15
 """The rise time and the length of the apodisation with which energies are measured."""
 _MAX_METABOLITE_WIDTH_PPM = 0.1
-"""A narrower line in a scalp voxel is taken for a brain metabolite, if it lies at a higher ppm than
-the fitted range."""
+"""A line in a scalp voxel is taken for a brain metabolite if its FWHM is less than this, and it
+lies at a higher ppm than the fitted range."""
 _MIN_SCALP_LIPID_RATIO = 4.0
 """A scalp voxel has over this many times as much energy in the lipid range as in the metabolite
 range."""
@@ -57,7 +57,8 @@ MAX_SCALP_VOXELS = 256
 """The most scalp voxels whose spectra are used."""
 _HALF_REMOVAL_FRACTION = 0.02
 """At strength 1, half of a component of L is removed if its singular value is this fraction of the
-largest. Stronger components are removed more completely."""
+largest, or twice the largest value that noise would give if that is more. Stronger components are
+removed more completely."""
 
 
 class LipidRemoval(OptionalStep):
@@ -104,7 +105,8 @@ def scalp_voxels(data: Spectra, work: Work) -> NDArray[np.intp]:
 def band_energies(fids: Fids, sampling: Sampling, noise_sd: Floats) -> Floats:
     """Return three energies of each FID (n, time) as (3, n), with the noise's energy subtracted.
 
-    The rows are the energy of lipids, of metabolites, and of the fat-free range alone.
+    The rows are the energy of lipids, of metabolites, and of the fat-free range alone. They are
+    measured after an apodisation, and are never negative. ``noise_sd`` is that of the real part.
     """
     apodisation = _energy_apodisation(sampling, fids.shape[1])
     ranges_ppm = (LIPID_PPM, _METABOLITE_PPM, _FAT_FREE_PPM)

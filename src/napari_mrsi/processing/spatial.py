@@ -58,7 +58,8 @@ def filter_kernels(
 ) -> list[Floats]:
     """Return the filter's convolution kernels along x, y and z.
 
-    ``width_mm`` is the FWHM of a Gaussian filter. Its kernels end at 3 SD, and have a peak of 1.
+    ``width_mm`` is the FWHM of a Gaussian filter. Its kernels end at 3 SD, or at the length of the
+    grid if that is less, and have a peak of 1. The other filters' kernels have a sum of 1.
     """
     if filter_name != "gaussian":
         neighbour = _NEIGHBOUR_WEIGHTS.get(filter_name, 0.0)

@@ -30,12 +30,15 @@ _MISFIT_MARGIN_FRACTION = 0.25
 neither candidate models can favour the wrong candidate by this much."""
 MIN_MODEL_ERROR = 1e-3
 """The smallest misfit that is assumed for any model of a real spectrum, as a fraction of the
-signal's energy."""
+signal's energy. The search for extra peaks also uses it: as the ridge of its regression and,
+except in ¹H, as the smallest relative energy of a new peak."""
 MIN_RIVAL_FRACTION = 0.6
-"""A candidate is worth fitting if its quick match reaches this fraction of the best match."""
+"""A candidate is worth fitting if its quick match reaches this fraction of the best match. In
+survey/screen.py, a trial peak is dropped if one of the model's peaks explains this much of it."""
 MINOR_FRACTION = 0.1
 """A match with less than this fraction of a stronger match's χ² may be only the tail of the
-stronger match."""
+stronger match. In survey/screen.py, a new peak is local if the median voxel has less than this
+fraction of the mean gain of the voxels that are chosen to test the peak."""
 LIFETIME_ENERGY_FRACTION = 0.98
 """A signal's lifetime ends when this fraction of its energy has passed. The later points of the FID
 are mostly noise."""
@@ -62,7 +65,8 @@ SIGNIFICANT_SDS = SIGNIFICANT_CHI2**0.5
 class Score(NamedTuple):
     """How well one candidate fits a set of voxels.
 
-    Each array has one value per voxel, in units of that voxel's noise variance.
+    Each array has one value per voxel, in units of that voxel's noise variance. This is the
+    variance of the real part, so noise alone adds 2 to χ² for each complex point.
 
     Attributes
     ----------
@@ -84,9 +88,9 @@ class Score(NamedTuple):
     ) -> "Score":
         """Return the score of fitted FIDs and their residuals, both (voxel, time).
 
-        The misfit is measured during the signal's lifetime, against the noise level in the second
-        half of the residual. Every voxel is given the mean misfit of all the voxels, because the
-        estimate from a single voxel is poor.
+        The misfit is measured during the signal's lifetime (at most the first half of the FID),
+        against the noise level in the second half of the residual. Every voxel is given the mean
+        misfit of all the voxels, because the estimate from a single voxel is poor.
         """
         variance = noise_sd**2
         half = residuals.shape[1] // 2

@@ -25,7 +25,8 @@ from napari_mrsi.quantitation.pattern import Pattern, phase_ramps
 
 _SINGLE_TEST_CHI2 = chi2_threshold()
 """The threshold of a single test, about 11. A peak must lower χ² by this much to start from another
-shift, or to count as present in the mean spectrum."""
+shift, or to count as present in the mean spectrum. Its square root is also how far a mobile peak is
+searched for, in SDs of the peak's soft prior."""
 _RIDGE = 1e-3
 """The regularisation of the linear fit. Without it, overlapping lines could start with large
 amplitudes of opposite signs."""

@@ -248,7 +248,8 @@ class VoxelFitter:
     def _may_improve(self, voxels: MeasuredVoxels) -> NDArray[np.bool_]:
         """Return whether another fit could help each voxel.
 
-        A voxel that is mostly fat stays doubtful, whatever its starting values are.
+        It always could, unless the fitter downweights lipids and the voxel's fat has at least
+        `MAX_UNWANTED_ENERGY_RATIO` times the metabolites' energy. Such a voxel stays doubtful.
         """
         model = self.fitter.model
         if not model.traits.downweights_lipids:

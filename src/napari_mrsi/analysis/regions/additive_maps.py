@@ -41,7 +41,8 @@ class AdditiveMap(NamedTuple):
         (3, voxel) The moments of the noise.
     common_moments
         (3,) The moments of the error that all voxels have in common (see `analysis.common_error`),
-        for a voxel whose total amplitude is 1.
+        for a voxel whose summed amplitudes (`total_amplitudes`) are 1. They scale with the square
+        of that sum.
     """
 
     map: Map

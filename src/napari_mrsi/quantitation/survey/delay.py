@@ -31,7 +31,7 @@ _STEPS_PER_CYCLE = 8
 """The number of trial delays over which the phase between the outermost lines changes by 2π."""
 _MIN_STEPS = 16
 _MAX_STEPS = 600
-"""The limits on the number of steps between the trial delays."""
+"""The fewest and the most steps into which the whole range of searched delays is divided."""
 _MAX_OFFSETS_PER_VOXEL = 10
 """The number of frequency offsets of each voxel at which the delays are tried."""
 _MAX_CANDIDATE_DELAYS = 5
@@ -42,7 +42,7 @@ _MAX_REFINEMENTS = 3
 class DelayProfile(NamedTuple):
     """How well the pattern matches a sample of voxels, as a function of the delay.
 
-    Both energies are in units of the noise variance, and are summed over the voxels.
+    Both energies are in units of the variance of the noise's real part, and are summed over voxels.
 
     Attributes
     ----------
@@ -86,7 +86,10 @@ class DelayProfile(NamedTuple):
 
 
 def energy_above_noise(fids: NDArray, noise_sd: Floats) -> float:
-    """Return the total energy of FIDs (voxel, time) above that of noise, in noise variances."""
+    """Return the total energy of FIDs (voxel, time) above that of noise. It may be negative.
+
+    ``noise_sd`` (voxel,) is the SD of the real part. Each FID's energy is divided by its square.
+    """
     return float(np.sum(energy_of(fids) / noise_sd**2 - 2 * fids.shape[1]))
 
 
@@ -133,8 +136,8 @@ def find_better_delays(
     """Return the best delays in s, which fit about equally well, if they beat the current delay.
 
     The first is the shortest, which has been refined and is the one to use. The list is empty
-    unless that delay fits clearly better than the current one. ``skip`` and ``range_hz`` are as for
-    `initial_fit`.
+    unless that delay fits clearly better than the current one; the others need not. ``skip`` and
+    ``range_hz`` are as for `initial_fit`.
     """
 
     @cache

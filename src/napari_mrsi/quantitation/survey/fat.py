@@ -49,10 +49,13 @@ _MACROMOLECULE_ENERGY_RATIO = 0.06
 metabolites. This much is not counted as fat."""
 _SUBSTANTIAL_RATIO = 0.3
 """One signal is substantial if its amplitude is above this fraction of another signal's. Fat is
-reported where it is substantial compared with the brain's signal."""
+reported where it is substantial compared with the brain's signal. The same fraction decides which
+voxels count as brain, as having tissue, and as having only fat."""
 _SLIGHT_RATIO = 0.12
 """One signal is slight if its amplitude is below this fraction of another signal's. Fat is fitted
-where it is more than slight compared with the brain's signal."""
+where nearby leakage is more than slight compared with the brain's signal, provided that some voxel
+has substantial leakage. The fat's shapes are learned in scalp voxels where the brain's typical
+signal is slight compared with the fat."""
 _SIDE_LOBE_FRACTION = 0.004
 """The fraction of the strongest fat that reaches every voxel of the grid, even with a Hamming
 filter in k-space."""
@@ -70,7 +73,7 @@ class _AmplitudeMaps(NamedTuple):
     tissue
         The signal of narrow lines in a range that is free of fat, such as creatine and choline.
     noise_sd
-        The SD of the noise.
+        The noise SD of the real part of one point.
     """
 
     fat: Floats

@@ -27,14 +27,14 @@ _MAX_ITERATIONS = 8
 
 
 class VoxelSample(NamedTuple):
-    """Some voxels of a scan, before alignment. The survey's sample has the strongest voxel first.
+    """Some voxels of a scan, before alignment. In the survey's sample, the best match is first.
 
     Attributes
     ----------
     fids
         (voxel, time)
     noise_sd
-        (voxel,) The noise SD, estimated from the end of each FID.
+        (voxel,) The noise SD of the real part of one point, estimated from the end of each FID.
     voxels
         (voxel,) The flat index of each voxel in the grid.
     """

@@ -11,7 +11,8 @@ on the data, in this order:
 
 Not every scan gets every test. Test 1 is left out for ¹H, for a prior that is used as written, and
 if ``max_offset_ppm`` is set. Test 3 is left out for an echo, for a model that cannot show the
-delay, and if the fitter ignores nuisance signals. Test 4 needs a list of peaks that may be adapted.
+delay, and if the fitter has *nuisance ranges*, where it expects strong signals that are not in the
+model. Test 4 needs a list of peaks that may be adapted.
 
 The first three tests use a `DelayProfile`: how well the model's pattern of expected peaks matches
 the voxels at each trial delay.
@@ -44,10 +45,11 @@ from napari_mrsi.quantitation.survey.first_points import (
 from napari_mrsi.quantitation.survey.initial_fits import N_TEST_VOXELS, VoxelSample, initial_fit
 
 _WELL_MATCHED_FRACTION = 0.8
-"""If the pattern explains this fraction of the signal, no better match can exist elsewhere in the
-spectrum."""
+"""The range of offsets is not moved if the match within it explains more than this fraction of the
+signal's energy, or of the energy of the best match in the whole spectrum."""
 _MIN_VOXELS_FOR_DELAY = 4
-"""The smallest number of voxels that gives a reliable delay. Fewer voxels have false minima."""
+"""A delay that is estimated from fewer voxels may be a false minimum. It is used, with a warning.
+This is also the number of voxels with which the whole spectrum is searched in test 1."""
 _DELAY_TOLERANCE_STEPS = 1.5
 """A known delay agrees with the data if it is within this many trial steps of a good delay."""
 
@@ -126,7 +128,10 @@ class Inspection:
         self._scan_model = self._scan_model.with_messages(message)
 
     def _pattern_at(self, delay_s: float) -> Pattern:
-        """Return the pattern for this delay, without the skipped and the suspect points."""
+        """Return the pattern for this delay, without first points that are skipped or suspect.
+
+        A *suspect* point is one that test 4 may find to be corrupted.
+        """
         model = replace(self._plain_model, delay_s=delay_s)
         return Pattern(
             model.for_samples(self._skip, model.sampling.n_points), self._model.nuisance_ppm

@@ -15,7 +15,8 @@ from napari_mrsi.quantitation.pattern import MIN_MATCH_CHI2, Pattern
 from napari_mrsi.quantitation.survey.initial_fits import VoxelSample
 
 _DEAD_ZONE_LINEWIDTHS = 0.3
-"""An offset smaller than this needs no alignment, because the fit corrects it by itself."""
+"""An offset of less than this many linewidths needs no alignment, because the fit corrects it. The
+spectra count as already referenced if the median magnitude of the sample's offsets is below it."""
 
 
 def initial_search(
@@ -47,7 +48,7 @@ def narrow_search(search: OffsetSearch, sample_offsets_hz: Floats) -> OffsetSear
     """Return the search with its first range centred on the median offset of the sample.
 
     The half-width is 1.5 times the distance that includes 80% of the sample, plus a tenth of the
-    restart range.
+    restart range's full width. The first range never extends beyond the restart range.
     """
     low_hz, high_hz = search.restart_range_hz
     centre_hz = np.sort(sample_offsets_hz)[len(sample_offsets_hz) // 2]

@@ -55,6 +55,7 @@ def survey(
 ) -> ScanModel:
     """Survey a scan, and return all that holds for its voxels.
 
+    The sample is chosen within the exam's mask, if it has one. The maps cover the whole grid.
     If the result has ``extra_peaks``, the voxels must be fitted with `FitModel.with_peaks`.
     ``earlier`` is a previous survey of the same scan. Its noise colour, its extra peaks and all the
     results of step 2 are reused instead of being estimated again. No new peaks are sought if there
@@ -153,7 +154,7 @@ def _map_and_learn(
 
 
 def _choose_undistorted_voxels(candidates: Candidates, scan_model: ScanModel) -> NDArray[np.intp]:
-    """Return voxels from all over the grid that have a signal and no known distortion."""
+    """Return the voxels to search for extra peaks: some with a signal and no known distortion."""
     is_suitable = np.isfinite(candidates.offsets_hz[0])  # the best match is above the noise
     for is_distorted in (scan_model.is_at_edge, scan_model.is_wrapped, scan_model.is_scalp):
         if is_distorted is not None:

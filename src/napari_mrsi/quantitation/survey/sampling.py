@@ -42,7 +42,7 @@ _MIN_FITTED_POINTS = 16
 """The smallest number of points of a FID that can be fitted."""
 _MAX_FAT_ENERGY_RATIO = 2.0
 """A voxel is ranked lower if its fat has more than this many times the metabolites' energy."""
-_RINGING_TEST_VOXELS = 32
+_RINGING_TEST_VOXELS = 32  # the most voxels in which the end of the FID is tested for ringing
 _MIN_POINTS_FOR_RINGING_TEST = 64
 """The end of a FID that is shorter than this is not tested for ringing."""
 

@@ -119,7 +119,7 @@ class PeakScreen:
 
         ``rejected`` are earlier proposals that the fits did not confirm. Once there is one, the
         part of the residual that all voxels share is taken as an error of the model, and is
-        subtracted, so that it cannot hide a small lesion.
+        subtracted, so that it cannot hide a small lesion. This needs at least two voxels.
         """
         if not len(self._bins):
             return None
@@ -203,7 +203,8 @@ class PeakScreen:
         The gain is the squared correlation with the residual, divided by the variance that this
         correlation has if the peak is absent. That variance has two parts: the noise, and the small
         part of the model's own peaks that the ridge regression leaves. ``peak_variance`` (voxel,)
-        is the typical energy of one of the model's peaks.
+        is the typical energy of one of the model's peaks, and ``noise_variance`` is that of the
+        real part. The gain is zero where the trial peak resembles one of the model's peaks.
         """
         signal = shape.fid(self._sampling, self._times_s, self._echo_time_s) * self._envelope
         overlaps = self._correlate(self._singular_vectors.view(complex), signal).real ** 2

@@ -32,15 +32,15 @@ from napari_mrsi.model.lines import AMPLITUDE, FREQUENCY, LearnedPrior, LineMode
 from napari_mrsi.quantitation.choice import SIGNIFICANT_SDS
 
 _SUBJECT_SD = 1.0
-"""s, the SD of μ among subjects."""
+"""s, the SD of μ among subjects. Like μ₀ and every other measure of z, it is in preset SDs."""
 _SUBJECT_SD_OWN_T2 = 4.0
 """s for the linewidths of the default ratios' metabolites, in nuclei where each molecule has its
 own T2. Measured ATP lines can be up to 35 Hz wider than usual. Weaker lines do not get this
 freedom, because they would only fit noise with it."""
 _WIDER_LINE_MEAN = 2.0
-"""μ₀ for those of these lines that the preset already makes wider than the line to which their soft
-prior is relative. They have far more room to widen than to narrow. For all other priors, μ₀ is
-zero."""
+"""μ₀ for a linewidth that gets `_SUBJECT_SD_OWN_T2`, if the preset already makes it wider than the
+line to which its soft prior is relative. Such a line has far more room to widen than to narrow. For
+all other priors, μ₀ is zero."""
 _WIDER_LINE_CORRELATION = 0.75
 """The correlation of μ between two such lines. Their soft priors are relative to the same line, and
 the two often belong to the same molecule."""
@@ -87,7 +87,7 @@ def learn_soft_priors(
     sd = np.sqrt(tau**2 + np.abs(np.diag(mu.covariance)))
 
     # A line that is far outside the range of subjects has been fitted to something else, such as
-    # fat. All the priors of such a line go back to those of subjects in general.
+    # fat. All the priors of such a line go back to N(μ₀, 1 + s²), as if nothing were learned.
     is_outlier = np.abs(mu.mean - population.mean) > SIGNIFICANT_SDS * subject_sd
     is_outlier_line = is_outlier @ prior_lines
     is_rejected = prior_lines @ is_outlier_line
@@ -203,7 +203,7 @@ def _learn_from_voxels(
         sum_of_squares = (new_deviations**2).sum(axis=0) * sd**2 + _PRESET_WEIGHT_VOXELS
         n_determined = np.abs(np.diag(curvature)) + _PRESET_WEIGHT_VOXELS
         # τ may not fall below the preset's SD. These are the strongest voxels, which are more alike
-        # than the rest of the grid.
+        # than the rest of the grid. τ is also at most about 5.
         tau = np.clip(np.sqrt(sum_of_squares / n_determined), 1, SIGNIFICANT_SDS)
     return mu, tau
 

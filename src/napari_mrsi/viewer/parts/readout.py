@@ -48,7 +48,7 @@ def sd_percent(value_map: Map, voxel: Voxel) -> str:
 
 
 def why_missing(map_name: str) -> str:
-    """Return the reason to show if a fitted voxel has no value in this map."""
+    """Return the likely reason why a fitted voxel has no value, judged by the map's name alone."""
     if map_name.endswith((" concentration", " fraction")):
         return "no water or tissue"
     return {"pH": "no clear Pi", "Mg": "no clear β-ATP"}.get(map_name, "undetermined")

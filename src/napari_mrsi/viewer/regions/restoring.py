@@ -71,7 +71,7 @@ class ResultRestorer(QObject):
         anatomy: Image | str,
         pixels_by_title: dict[str, PlacedArray],
     ) -> None:
-        """Show the anatomy, or the warning that stands in for it, and add the regions' layers."""
+        """Add the regions' layers and the anatomy. If ``anatomy`` is a text, it is a warning."""
         state = self._state
         view = result.view
         if scan is not state.scan:

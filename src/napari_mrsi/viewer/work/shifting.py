@@ -74,7 +74,7 @@ class GridShifter(QObject):
                 notify.warn(warning)
 
     def _on_stopped(self, scan: OpenScan) -> None:
-        """Revert the setting if the task failed or was cancelled, unless a newer shift follows."""
+        """Revert the setting after a failure or a cancel, unless new settings caused the cancel."""
         if self._pending is not None:
             self._pending = None
             self._revert_setting(scan)
