@@ -31,7 +31,7 @@ neither candidate models can favour the wrong candidate by this much."""
 MIN_MODEL_ERROR = 1e-3
 """The smallest misfit that is assumed for any model of a real spectrum, as a fraction of the
 signal's energy. The search for extra peaks also uses it: as the ridge of its regression and,
-except in ¹H, as the smallest relative energy of a new peak."""
+except in ¹H, as the least that an unnamed peak in most voxels must explain."""
 MIN_RIVAL_FRACTION = 0.6
 """A candidate is worth fitting if its quick match reaches this fraction of the best match. In
 survey/screen.py, a trial peak is dropped if one of the model's peaks explains this much of it."""
