@@ -37,7 +37,8 @@ _PREDICTION_ORDER = 48
 _MIN_TISSUE_LINEWIDTH_HZ = 3
 """Tissue adds at least about this much to the width of every line."""
 _MAX_END_AMPLITUDE = 0.05
-"""A basis is too short if its FIDs, broadened as in tissue, end above this relative amplitude."""
+"""A basis that is shorter than the scan gets a warning if its FIDs, broadened as in tissue, end
+above this fraction of their largest sample."""
 _SIMULATE_INSTEAD = "or leave out --basis to have one simulated"
 
 
@@ -79,7 +80,8 @@ def resample_basis(basis: BasisSet, sampling: Sampling, delay_s: float = 0.0) ->
 
     Another field is imitated by scaling the time axis. That keeps the shifts in ppm, so couplings
     and linewidths in Hz grow with the field. Lines outside the new bandwidth are filtered out, as
-    in a receiver. A basis that is too short is continued with zeros.
+    in a receiver. A basis that is too short is continued with zeros. ``delay_s`` is the time of
+    the first new sample after the excitation.
     """
     source = basis.sampling
     field_ratio = sampling.frequency_mhz / source.frequency_mhz
@@ -180,8 +182,8 @@ def _truncation_warnings(basis: BasisSet, last_index: float) -> list[Message]:
 def _interpolate(fids: NDArray, indices: NDArray, step: float, centre_cycles: float) -> NDArray:
     """Return FIDs (n, time) at fractional sample indices, by windowed-sinc interpolation.
 
-    ``step`` is the spacing of the indices. Above 1 the sinc is also an anti-aliasing filter, which
-    passes 1/step of the bandwidth around the frequency ``centre_cycles``, in cycles per sample.
+    ``step`` is the spacing of the indices. Above 1.01 the sinc is also an anti-aliasing filter. It
+    passes 1/step of the bandwidth around the frequency ``centre_cycles``, in cycles per old sample.
     """
     if step > 1.01:
         sinc_width = step

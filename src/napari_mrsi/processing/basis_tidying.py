@@ -38,11 +38,13 @@ _MIN_MARKER_BINS = 12
 _MARKER_RANGE_PPM = 0.7
 """A line within this distance of the marker's shift is taken for the marker."""
 _MAX_MARKER_MISFIT = 0.3
-"""The largest relative residual with which a signal counts as containing the marker."""
+"""The largest relative residual with which a signal counts as containing the marker. It is a
+ratio of norms: the residual over the signal's spectrum, both taken near the marker only."""
 _MIN_MARKER_AMPLITUDE = 1e-3
 """The smallest amplitude of a marker, relative to the largest sample of its signal."""
 _ZERO_LEVEL = 2e-5
-"""Samples below this fraction of the largest sample count as zero-filling."""
+"""The second half of the FIDs is zero-filling if it stays below this fraction of the largest
+sample of the whole basis."""
 _MIN_POINTS = 32
 """FIDs of this length or less are not shortened any further."""
 
@@ -138,8 +140,8 @@ def _restore_first_points(basis: BasisSet) -> BasisSet:
     predicted = predict_backwards(basis.fids[:, 1:], 1)[:, 0]
     is_halved = np.abs(2 * first - predicted) < 0.3 * np.abs(first - predicted)
     if is_halved.mean() > 0.6:
-        # The program evidently halves first points. So also double those whose prediction is
-        # poor, unless they already match the prediction to 10%.
+        # The program that wrote the basis evidently halves first points. So each remaining first
+        # point is doubled too, unless it already matches its prediction to within 10%.
         is_halved |= np.abs(first - predicted) > 0.1 * np.abs(predicted)
     if not is_halved.any():
         return basis
@@ -168,7 +170,8 @@ def _correct_frequency_axis(basis: BasisSet, marker_ppm: float = np.nan) -> Basi
     """Choose the handedness and the centre so that well-known signals lie at their shifts.
 
     ``marker_ppm`` is where the marker appears on the uncorrected axis, or NaN for no marker. Lines
-    near it are ignored.
+    near it are ignored. Unless more than half of the well-known signals agree on one axis, the axis
+    is left as it is, with a warning.
     """
     sampling = basis.sampling
     known_shifts_ppm = sampling.nucleus_profile.landmarks_ppm

@@ -52,7 +52,7 @@ class Encoding:
     data
         The scan. Its history has the grid shifts and spatial filters.
     spread
-        A point spread to use in place of the scan's.
+        A point spread to use in place of the scan's. The correlation of the noise does not use it.
     edge_signs
         A matrix of even size N measures only one of k = ±N/2. These are the signs of that k along
         x, y and z. By default half of the term is given to each sign, so that a real-valued object
@@ -114,7 +114,7 @@ class Encoding:
         """Return the voxel values (x, y, z) that the scan would measure for an object.
 
         ``block`` is the object's signal density on a box of cells, whose first cell has the index
-        ``corner``. The object is zero outside this box.
+        ``corner``. The object is zero outside this box. The values are real if `is_real` is true.
         """
         if not self._is_encoded.any():  # the cells are the voxels
             padded = np.zeros(self._padded_shape)

@@ -19,7 +19,8 @@ from napari_mrsi.model.scan_model import FieldMap, OffsetSearch
 from napari_mrsi.quantitation.pattern import Match, Pattern, interpolate_maximum, is_local_maximum
 
 _EDGE_MARGIN_LINEWIDTHS = 0.1
-"""An offset that is closer than this to a limit of the search counts as being at its edge."""
+"""An offset is at the edge if it is within this many of the pattern's linewidths of a limit of the
+restart range."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +97,7 @@ class Aligner:
     def is_at_edge(self, offset_hz: Floats) -> NDArray[np.bool_]:
         """Return whether each offset is at or beyond a limit of the restart range.
 
-        A range has no edge if it is too narrow to be searched, or if it covers the whole spectrum.
+        A range has no edge if it spans two linewidths or less, or if it covers the whole spectrum.
         """
         low_hz, high_hz = self.search.restart_range_hz
         linewidth_hz = self.pattern.linewidth_hz
@@ -108,8 +109,9 @@ class Aligner:
     def respect_prior(self, fids: NDArray, match: Match) -> Match:
         """Return the match without the corrections that would override the user's prior knowledge.
 
-        If the spectra are already referenced, small offsets are set to zero, so that the bounds on
-        the shifts hold as written. If the prior fixes every phase, the phase is set to zero.
+        If the spectra are already referenced, offsets below ``search.ignore_below_hz`` are set to
+        zero, so that the bounds on the shifts hold as written. If the prior fixes every phase, the
+        phase is set to zero.
         """
         if self.search.ignore_below_hz:
             is_small = np.abs(match.offset_hz) < self.search.ignore_below_hz

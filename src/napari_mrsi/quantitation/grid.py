@@ -1,9 +1,10 @@
 """The loop over a grid: blocks of voxels are fitted on threads, and collected into arrays.
 
 The loop also applies what the survey has mapped over the grid. Voxels of the scalp are left empty,
-and fat that may have leaked in from the scalp is added to the SDs. A voxel with values is marked as
-doubtful in three cases: it lies at or beyond the edge of the excited volume; the grid shift has
-wrapped signal from the opposite edge into it; or none of our models describes the scan.
+and fat that may have leaked in from the scalp is added to the SDs. Whatever its fit shows, a voxel
+with values is marked as doubtful in three cases: it lies at or beyond the edge of the excited
+volume; the grid shift has wrapped signal from the opposite edge into it; or the scan has a message
+in `UNSUITED_SCAN_CODES`, which says that none of our models describes it.
 """
 
 from collections.abc import Iterator

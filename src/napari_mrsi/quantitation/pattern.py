@@ -41,19 +41,22 @@ from napari_mrsi.processing.noise import energy_of
 from napari_mrsi.quantitation.choice import LIFETIME_ENERGY_FRACTION, chi2_threshold
 
 MIN_MATCH_CHI2 = chi2_threshold(n_trials=60, degrees_of_freedom=6)
-"""The smallest matched energy, over the noise variance, that counts as a signal: about 32. Noise
-alone reaches it, at any offset of a search, in about one voxel of a thousand."""
+"""The smallest matched energy, over the noise variance, that counts as a signal: about 32. The
+variance is that of the real part of one point. Noise alone reaches this level, somewhere in a
+search, in about one voxel of a thousand."""
 MAX_CANDIDATE_OFFSETS = 3
-"""The largest number of candidate offsets that the survey proposes for a voxel. In a voxel's fit,
-the number of searches for a rival is limited to the same value. Several offsets are needed because
-in a tumour with no NAA, choline can be mistaken for creatine, and creatine for choline."""
+"""The largest number of candidate offsets that the survey proposes for a voxel. Several offsets
+are needed because in a tumour with no NAA, choline can be mistaken for creatine, and creatine for
+choline. A voxel's fit searches the restart range for a rival at most this value minus one times. It
+also uses this value as the number of trials when it tests whether one rival clearly beats another.
+"""
 
 _MAX_COMPONENTS = 8
 """The largest number of principal components that describe the pattern."""
 _MIN_POINTS = 32
 """The smallest number of points that are matched, however fast the pattern decays."""
 _SEARCH_STEP_LINEWIDTHS = 0.4
-"""The largest step between two trial offsets."""
+"""The largest step between two trial offsets, in units of `Pattern.linewidth_hz`."""
 _AMPLITUDE_RELATIVE_SD = 0.6
 """The SD of a metabolite's random amplitude, relative to its starting amplitude."""
 _MIN_RELATIVE_NORM = 0.35
@@ -66,7 +69,8 @@ _HALF_WEIGHT_POWER = 0.02
 
 _FAT_PPM = (0.7, 1.6)
 _MAX_FAT_ENERGY_RATIO = 0.3
-"""Before matching, fat is attenuated to this fraction of the other signals' energy."""
+"""Before matching, the signal in `_FAT_PPM` is attenuated to at most this fraction of the other
+signals' energy. This is done only for a model with the trait ``downweights_lipids``."""
 _MAX_MOBILE_ENERGY_RATIO = 0.1
 """The same limit for a mobile peak, whose shift depends on pH (Pi; `model` calls it *moving*). Such
 a peak gives no information on the offset, and could be mistaken for any other peak."""
@@ -83,8 +87,8 @@ class Match(NamedTuple):
     offset_hz, phase
         The frequency offset and the phase (in radians) of the voxel relative to the pattern.
     energy
-        The matched energy. For pure noise, this energy divided by the noise variance is distributed
-        roughly as χ² with 6 degrees of freedom.
+        The matched energy. For pure noise, this energy divided by the noise variance (of the real
+        part) is distributed roughly as χ² with 6 degrees of freedom.
     """
 
     offset_hz: Floats
@@ -235,7 +239,8 @@ class Pattern:
     def excess_energy_sds(self, fids: NDArray, noise_sd: Floats) -> Floats:
         """Return by how many SDs the energy at the start of each FID exceeds that of noise.
 
-        This detects any signal, whether or not it resembles the pattern.
+        This detects any signal, whether or not it resembles the pattern. The energy is summed over
+        the pattern's lifetime. ``noise_sd`` (voxel,) is the SD of the real part of one point.
         """
         n_points = len(self.times_s)
         # The first term is the scatter of the noise's energy; the second is the error of noise_sd.
@@ -276,7 +281,7 @@ class Pattern:
         """Return each voxel's best match within the range of the trial offsets.
 
         With ``avoid_hz`` (voxel, any number), matches within `resolution_hz` of those offsets are
-        excluded.
+        excluded. If that excludes every trial offset, the match is at the first trial offset.
         """
         energies = self.energies(fids, offsets_hz)
         allowed_energies = energies

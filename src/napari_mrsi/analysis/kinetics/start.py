@@ -2,7 +2,7 @@
 
 The start of recovery is the end of the exercise. The settings call it ``start_s``, and `Exercise`
 calls it ``end_s``. It is the same for all voxels. It is estimated from the strongest voxels of the
-whole grid, so a mask does not change it. `exercise` has the model that is fitted to them.
+whole grid, so a mask does not change it. ``exercise.py`` has the model for these voxels.
 """
 
 from collections.abc import Iterator
@@ -43,7 +43,8 @@ def find_recovery_start(
 ) -> tuple[Exercise, list[Message]]:
     """Return the timing of the exercise, and a warning if the user's start disagrees with the data.
 
-    ``course`` must have a fit of every voxel in the ``mask`` that holds a signal.
+    ``course`` must have a fit of every voxel in the ``mask`` that holds a signal. If the user has
+    set the start of recovery, it is used as given, even with the warning.
     """
     user_start_s = course.mean.settings.dynamic.start_s
     is_fitted = course.mean.values.status <= Status.DOUBTFUL

@@ -19,7 +19,8 @@ from napari_mrsi.runtime.errors import MrsiError
 def fit_uptake(courses: Courses, start_s: float | None) -> Kinetics:
     """Return τ, the plateau and the initial rate of every metabolite, with glucose first.
 
-    ``start_s`` is t₀. By default it is the time of the first frame.
+    ``start_s`` is t₀. By default it is the time of the first frame. The values of a signal that
+    does not rise (ΔS ≤ 0) are marked as undetermined.
     """
     start_s = courses.times_s[0] if start_s is None else start_s
     elapsed_s = np.maximum(courses.times_s - start_s, 0)

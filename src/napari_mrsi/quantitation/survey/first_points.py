@@ -19,14 +19,14 @@ from napari_mrsi.quantitation.survey.initial_fits import InitialFit, VoxelSample
 _SETTLING_TIME_S = 1.5e-3
 """The receiver's filter and eddy currents settle within this time."""
 _MIN_SUSPECT_POINTS = 6
-"""At least this many points are suspect, unless that is more than an eighth of the FID."""
+"""At least this many points are suspect, but never more than an eighth of the FID."""
 _LINESHAPE_ERROR = 0.05
-"""No real line has exactly the model's shape, so an error of this fraction of the signal is
-allowed."""
+"""No real line has exactly the model's shape, so an error of this fraction is allowed. It is
+relative to the RMS of the fitted signal over the points that are compared."""
 
 
 def count_suspect_points(sampling: Sampling) -> int:
-    """Return how many first points may be corrupted. The survey's quick fits leave them out."""
+    """Return how many first points may be corrupted. The survey's initial fits omit them."""
     n_points = max(round(_SETTLING_TIME_S / sampling.dwell_s), _MIN_SUSPECT_POINTS)
     return min(n_points, sampling.n_points // 8)
 

@@ -110,7 +110,7 @@ class BasisPanel(QWidget):
     def _refresh(self) -> None:
         """Show the settings, and get the basis set in the background.
 
-        That is skipped while the panel is hidden, or if the scan, file and recipe are unchanged.
+        The basis set is fetched only if the panel is visible and the scan, file or recipe changed.
         """
         scan = self._state.scan
         for control in (self.file, self.folder, self.simulate, self.recipe):

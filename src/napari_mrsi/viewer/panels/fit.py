@@ -79,7 +79,7 @@ class FitPanel(QWidget):
         The drop-down lists at the top.
     common, more, groups, options
         The forms for the common settings, the rarer ones, the groups of settings, and the fitter's
-        own options. All but the first are folded away.
+        own options. All but ``common`` are folded away.
     values, caption
         The table, and a warning above it if its values are from other settings.
     """

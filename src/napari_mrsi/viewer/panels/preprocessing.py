@@ -137,7 +137,7 @@ class PreprocessingPanel(QWidget):
             try:
                 job = prepare(data, settings, work, prior=prior)
                 delay_s = job.exam.scan.delay_s or 0.0
-                # A fit takes the spectra without apodisation and zero filling. They are added here.
+                # `prepare` leaves out apodisation and zero-filling, so the preview applies them.
                 return apodise_and_zero_fill(job.exam, settings.processing, delay_s, work)[0]
             except MrsiError as error:
                 return str(error)
@@ -193,7 +193,7 @@ class PreprocessingPanel(QWidget):
         phase_difference = np.angle(np.where(is_among_peaks, products, 0).sum())
         phased_raw = raw * np.exp(-1j * phase_difference)
 
-        # It is also clipped, or its water peak would make the other peaks too small to see.
+        # The raw spectrum is also clipped, or its water peak would dwarf the other peaks.
         displayed_part = PARTS[self._state.display.part]  # such as the real part or the magnitude
         limit = 1.5 * np.abs(processed).max()
         background = Traces(raw_ppm, np.clip(displayed_part(phased_raw), -limit, limit)[None])

@@ -79,7 +79,7 @@ class _SpectrumBox(pg.ViewBox):
     dragged
         Sends the ppm at the start of the drag, the ppm now, and whether the drag has ended.
     double_clicked
-        Asks the owner to show the usual range again.
+        Sent at a double click. The owner then resets the zoom.
     """
 
     clicked = Signal(float)

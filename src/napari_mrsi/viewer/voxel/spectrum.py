@@ -284,7 +284,7 @@ class SpectrumView(QWidget):
             state.tasks.start("Mapping the range", compute, partial(self._show_area_map, data))
 
     def _show_area_map(self, data: Spectra, area_map: Map) -> None:
-        """Show a map of the area in place of the last such map, if its spectra are still shown."""
+        """Show a map of the area in place of the last such map, if ``data`` is still shown."""
         state = self._state
         if state.scan is not None and state.scan.shown_spectra is data:
             previous_name = self._area_map_name
@@ -351,7 +351,8 @@ def _heading_text(scan: OpenScan) -> str:
 def _fitted_peaks_ppm(scan: OpenScan, axis_offset_ppm: float) -> dict[str, float]:
     """Return each fitted signal's position on the plot's axis, the largest amplitude first.
 
-    Without a fit, no peak is labelled, because the scan's frequency axis may be shifted.
+    Without a fit, no peak is labelled, because the scan's frequency axis may be shifted. A signal
+    whose amplitude is not positive is left out.
     """
     fit = scan.fit_at(scan.selected_voxel)
     if fit is None:

@@ -31,10 +31,10 @@ _COLUMN_GROUPS = (*COLUMN_GROUPS.values(), OTHER_GROUP)
 class PriorPanel(QWidget):
     """The editor of prior knowledge in its tab.
 
-    With *live fitting*, the selected voxel is refitted after each change. The panel turns it on
-    while the panel or the larger window is visible, if Live is checked and there is a prior that
-    the fitter uses. ``group`` is the list that chooses the columns, and ``large`` is the larger
-    window, once it has been opened.
+    With *live fitting*, the selected voxel is refitted after each change. The panel turns live
+    fitting on while the panel or the larger window is visible, if Live is checked and there is a
+    prior that the fitter uses. ``group`` is the list that chooses the columns. ``large`` is the
+    larger window, or None until it is first opened.
     """
 
     def __init__(self, state: State) -> None:
