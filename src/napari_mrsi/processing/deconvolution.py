@@ -20,7 +20,7 @@ from napari_mrsi.model.arrays import Fids, Floats, VoxelIndices
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Sampling, Spectra, Step
-from napari_mrsi.processing.noise import noise_variance
+from napari_mrsi.processing.noise import complex_noise_variance
 from napari_mrsi.processing.step_definition import OptionalStep
 from napari_mrsi.processing.steps import along_time, holds_data, record_step, transform_fids
 from napari_mrsi.runtime.errors import MrsiError
@@ -105,7 +105,7 @@ def correct_lineshape(
         water_fids = water.store.read(voxels).astype(np.complex128)
         water_fids[~holds_data(water_fids)] = 0
         initial_power = np.abs(water_fids[:, :_START_POINTS]).max(axis=1) ** 2
-        has_water = initial_power > _MIN_WATER_SNR**2 * noise_variance(water_fids)
+        has_water = initial_power > _MIN_WATER_SNR**2 * complex_noise_variance(water_fids)
         skipped_per_block.append(int((~has_water).sum()))
         if has_water.any():
             n_points = fids.shape[1]
@@ -137,7 +137,7 @@ def _correction_factors(water_fids: Fids, sampling: Sampling, method: LineshapeC
     peak_index = np.abs(water_fids[:, :_START_POINTS]).argmax(axis=1, keepdims=True)
     envelope = np.abs(water_fids) / np.take_along_axis(np.abs(water_fids), peak_index, axis=1)
     envelope[np.arange(len(t)) < peak_index] = 1
-    noise_sd = np.sqrt(noise_variance(envelope / phase_factors))
+    noise_sd = np.sqrt(complex_noise_variance(envelope / phase_factors))
     floor = np.maximum(_MIN_WATER_LEVEL, 3 * noise_sd)[:, None]
     target_decay = np.exp(-_decay_rate(envelope, t)[:, None] * t)
     if method == "quality":

@@ -11,14 +11,14 @@ import numpy as np
 from napari_mrsi.model.arrays import Fids, Floats, VoxelIndices
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.noise import energy_of, noise_variance, power_of
+from napari_mrsi.processing.noise import complex_noise_variance, energy_of, power_of
 from napari_mrsi.processing.repeats import TransientSpectra, cycle_length
 from napari_mrsi.processing.steps import sample_along_dimension, transform_fids, without_dimension
 from napari_mrsi.runtime.threads import Work
 
 _FID_START_S = 0.04
 """The duration of the start of a FID, from which a frame's signal and phase are measured."""
-_MIN_POWER_FOR_PHASING = 16.0
+_MIN_ENERGY_FOR_PHASING = 16.0
 """Frames are phased only if the mean energy of the signal at the start of their FIDs is over this
 multiple of the complex noise's variance. A frame's phase then has an SD of at most about 10°."""
 _MIN_COHERENT_FRACTION = 0.8
@@ -35,7 +35,9 @@ def frame_weights(frames: Spectra) -> Floats:
     if frames.sampling.nucleus_profile.is_tracer:
         fids = sample_along_dimension(frames, 0)  # (frame, voxel, time)
         if fids.size:
-            variances = noise_variance(fids.reshape(-1, fids.shape[2])).reshape(fids.shape[:2])
+            variances = complex_noise_variance(fids.reshape(-1, fids.shape[2])).reshape(
+                fids.shape[:2]
+            )
             start_powers = power_of(_fid_starts(fids, frames)).mean(axis=2)
             signal_powers = (start_powers - variances).mean(axis=1)
             weights = np.sqrt(np.maximum(signal_powers, 0) + 1e-4 * variances.mean())
@@ -56,8 +58,8 @@ def mean_of_frames(frames: Spectra, work: Work) -> Spectra:
         amplitudes = _frame_amplitudes(_fid_starts(series, frames))
         coherent_sum, magnitude_sum = np.abs(amplitudes @ weights), np.abs(amplitudes) @ weights
         would_cancel = coherent_sum < _MIN_COHERENT_FRACTION * magnitude_sum
-        variance = noise_variance(series[:, len(weights) // 2])
-        is_strong = power_of(amplitudes) @ weights > _MIN_POWER_FOR_PHASING * variance
+        variance = complex_noise_variance(series[:, len(weights) // 2])
+        is_strong = power_of(amplitudes) @ weights > _MIN_ENERGY_FOR_PHASING * variance
         needs_phasing = would_cancel & is_strong
         phase_factors = np.exp(-1j * np.angle(amplitudes) * needs_phasing[:, None])
         return ((weights * phase_factors)[:, None] @ series)[:, 0]

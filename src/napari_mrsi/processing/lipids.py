@@ -21,7 +21,7 @@ from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.spectra import Sampling, Spectra, Step, to_spectrum
 from napari_mrsi.processing.hsvd import decompose
-from napari_mrsi.processing.noise import noise_variance, power_of
+from napari_mrsi.processing.noise import complex_noise_variance, power_of
 from napari_mrsi.processing.step_definition import OptionalStep
 from napari_mrsi.processing.steps import holds_data, map_blocks, record_step, transform_fids
 from napari_mrsi.runtime.errors import MrsiError
@@ -173,7 +173,7 @@ def remove_lipids(data: Spectra, work: Work, strength: float = 1.0) -> Spectra:
     ppm = data.sampling.ppm_axis()
     is_fitted = (ppm >= _FITTED_PPM[0]) & (ppm <= _FITTED_PPM[1])
     with one_blas_thread():
-        variance = noise_variance(scalp_fids).mean()
+        variance = complex_noise_variance(scalp_fids).mean()
         scalp_fids = _lipid_part(scalp_fids, data.sampling)
         voxel_vectors, singular_values, component_spectra = np.linalg.svd(
             to_spectrum(scalp_fids)[:, is_fitted], full_matrices=False

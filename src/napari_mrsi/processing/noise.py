@@ -24,7 +24,7 @@ def rough_noise_sd(fids: NDArray) -> Floats:
     return np.maximum(np.sqrt(variance), min_sd)
 
 
-def noise_variance(fids: NDArray) -> Floats:
+def complex_noise_variance(fids: NDArray) -> Floats:
     """Return the variance of the complex noise, the mean of |noise|², in each FID of (n, time)."""
     return 2 * rough_noise_sd(fids) ** 2
 

@@ -17,7 +17,7 @@ from scipy import fft, ndimage
 
 from napari_mrsi.model.arrays import Fids, Floats
 from napari_mrsi.model.spectra import Sampling, to_spectrum
-from napari_mrsi.processing.noise import noise_variance
+from napari_mrsi.processing.noise import complex_noise_variance
 
 _MIN_MATCH_IN_SDS = 5.0
 """The smallest |C| for which a FID is aligned, in SDs of the complex noise of C. Aligning FIDs
@@ -117,7 +117,7 @@ def register_to_one_another(fids: Fids, sampling: Sampling, *, whole_band: bool)
     """
     n_fids = len(fids)
     times_s = sampling.times_s()
-    variance = noise_variance(fids)
+    variance = complex_noise_variance(fids)
     signals = fids if whole_band else alignment_signal(fids, sampling)
     offsets = Offsets(np.zeros(n_fids), np.zeros(n_fids), np.zeros(n_fids, bool))
 

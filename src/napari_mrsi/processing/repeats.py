@@ -19,7 +19,7 @@ from scipy import fft, special
 
 from napari_mrsi.model.arrays import Fids, Floats
 from napari_mrsi.model.spectra import Spectra
-from napari_mrsi.processing.noise import noise_variance, power_of
+from napari_mrsi.processing.noise import complex_noise_variance, power_of
 from napari_mrsi.processing.registration import soft_onset
 from napari_mrsi.processing.steps import sample_along_dimension
 
@@ -73,7 +73,9 @@ class TransientSpectra:
         ppm = fft.ifftshift(sampling.ppm_axis())
         spectra = fft.fft(fids * apodisation)[..., (low_ppm <= ppm) & (ppm <= high_ppm)]
 
-        fid_variances = noise_variance(fids.reshape(-1, fids.shape[2])).reshape(fids.shape[:2])
+        fid_variances = complex_noise_variance(fids.reshape(-1, fids.shape[2])).reshape(
+            fids.shape[:2]
+        )
         if fids.size:
             voxel_variances = np.median(fid_variances[fids.any(axis=(1, 2))], axis=0)
         else:

@@ -169,7 +169,7 @@ def _average_cycle_steps(data: Spectra, extra_axis: int, period: int, work: Work
 
     voxel_shape = list(data.store.shape[1:])
     voxel_shape[1 + extra_axis] = n_cycles
-    data = transform_fids(data, work, "Summing cycles", cycle_means, tuple(voxel_shape))
+    data = transform_fids(data, work, "Averaging cycles", cycle_means, tuple(voxel_shape))
 
     details = (
         f"The transients formed cycles of {period}, and the steps of each cycle were averaged "

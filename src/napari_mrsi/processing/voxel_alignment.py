@@ -11,7 +11,7 @@ import numpy as np
 from napari_mrsi.model.arrays import Fids, VoxelIndices
 from napari_mrsi.model.exam import Exam
 from napari_mrsi.model.spectra import Spectra, Step
-from napari_mrsi.processing.noise import noise_variance
+from napari_mrsi.processing.noise import complex_noise_variance
 from napari_mrsi.processing.registration import (
     Offsets,
     alignment_signal,
@@ -56,7 +56,7 @@ def voxel_offsets(data: Spectra, work: Work) -> Offsets:
     def register_block(fids: Fids, _: VoxelIndices) -> Offsets:
         fids[~holds_data(fids)] = 0
         signals = alignment_signal(fids, data.sampling)
-        return register(signals, reference[None], noise_variance(fids), data.sampling)
+        return register(signals, reference[None], complex_noise_variance(fids), data.sampling)
 
     blocks = [offsets for _, offsets in map_blocks(data, work, "Comparing voxels", register_block)]
     hz, phase, is_matched = map(np.concatenate, zip(*blocks, strict=True))
@@ -104,7 +104,7 @@ def _reference_fid(data: Spectra) -> Fids:
     if not len(fids):
         return np.zeros(sampling.n_points, np.complex128)
     signals = alignment_signal(fids, sampling)
-    variance = noise_variance(fids)
+    variance = complex_noise_variance(fids)
     norms = np.linalg.norm(signals, axis=1) + 1e-300
 
     def aligned_sum(reference: Fids) -> Fids:

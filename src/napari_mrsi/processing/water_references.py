@@ -18,7 +18,7 @@ from napari_mrsi.model.arrays import Fids, Floats
 from napari_mrsi.model.messages import Message
 from napari_mrsi.model.plausibility import UNSUPPRESSED_CODE
 from napari_mrsi.model.spectra import Sampling, Spectra
-from napari_mrsi.processing.noise import noise_variance, power_of
+from napari_mrsi.processing.noise import complex_noise_variance, power_of
 from napari_mrsi.processing.selection import TRANSIENT_TAG, as_ranges, take_indices
 from napari_mrsi.processing.steps import sample_along_dimension, sample_voxels
 from napari_mrsi.runtime.errors import MrsiError
@@ -84,7 +84,7 @@ def _measure_heights(fids: Fids, sampling: Sampling) -> PeakHeights:
     baseline_bins = max(round(_BASELINE_WIDTH_PPM / (ppm[1] - ppm[0])), 3)
     above_baseline = magnitudes - ndimage.grey_opening(magnitudes, (1, baseline_bins))
 
-    variances = noise_variance(fids.reshape(-1, fids.shape[2])).reshape(fids.shape[:2])
+    variances = complex_noise_variance(fids.reshape(-1, fids.shape[2])).reshape(fids.shape[:2])
     return PeakHeights(
         water=magnitudes[:, distances_ppm < _WATER_RANGE_PPM].max(axis=1, initial=0.0),
         singlet=above_baseline[:, is_singlet].max(axis=1, initial=0.0),

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from napari_mrsi.model.arrays import Floats
 from napari_mrsi.model.spectra import Sampling
-from napari_mrsi.processing.noise import noise_variance
+from napari_mrsi.processing.noise import complex_noise_variance
 
 _ONSET_EXPONENT = 1.5
 """With an exponent above 1, the waves start later. They then cannot rescale a line while the
@@ -61,7 +61,9 @@ def water_lineshape(water: NDArray, sampling: Sampling) -> NDArray[np.complex128
     # first eight. A voxel without usable water gets a placeholder that avoids divisions by zero.
     start_index = np.abs(water[:, :8]).argmax(axis=1, keepdims=True)
     start_value = np.take_along_axis(water, start_index, axis=1)
-    is_usable = np.abs(start_value) ** 2 > _MIN_WATER_SNR**2 * noise_variance(water)[:, None]
+    is_usable = (
+        np.abs(start_value) ** 2 > _MIN_WATER_SNR**2 * complex_noise_variance(water)[:, None]
+    )
     normalised = water / np.where(is_usable, start_value, 1)
     lineshape = np.where(is_usable, normalised, np.exp(-times_s / times_s[-1]))
 

@@ -163,9 +163,9 @@ def _as_prior(picked: PickedPeaks, data: Spectra, n_voxels: int) -> PriorKnowled
             peak["phase_deg"] = _parameter(value=np.degrees(phases[index]))
         if index != reference and n_voxels >= _MIN_VOXELS_FOR_SOFT_PRIORS:
             reference_name = names[reference]
-            peak["shift_ppm"] |= _soft_prior(reference_name, _SHIFT_SD_FRACTION * margin_ppm)
+            peak["shift_ppm"] |= _soft_tie(reference_name, _SHIFT_SD_FRACTION * margin_ppm)
             linewidth_sd_hz = _LINEWIDTH_SD_FRACTION * linewidth_hz
-            peak["linewidth_hz"] |= _soft_prior(reference_name, linewidth_sd_hz)
+            peak["linewidth_hz"] |= _soft_tie(reference_name, linewidth_sd_hz)
         peaks.append(peak)
 
     metabolites = [peak["name"] for peak in peaks if not peak["baseline"]]
@@ -238,6 +238,6 @@ def _parameter(**fields: float) -> dict[str, Any]:
     return {name: round(float(value), 4) for name, value in fields.items()}
 
 
-def _soft_prior(reference_name: str, sd: float) -> dict[str, Any]:
+def _soft_tie(reference_name: str, sd: float) -> dict[str, Any]:
     """Return the fields that give a parameter a soft tie to the reference peak."""
     return {"tie": reference_name, "sd": float(f"{sd:.2g}")}

@@ -131,7 +131,7 @@ class PeakScreen:
             strengths = np.sqrt(voxels.energy / voxels.energy.sum())
             residuals = residuals - np.outer(strengths, strengths @ residuals)
         noise_variance = voxels.noise_sd**2
-        peak_variance = energy_of(fids) / self._n_model_peaks
+        peak_energy = energy_of(fids) / self._n_model_peaks
 
         shapes = self._trial_shapes()
         is_untried = self._is_untried(rejected)
@@ -143,7 +143,7 @@ class PeakScreen:
 
         best_excess, proposal = 0.0, None
         for shape in shapes:
-            gains = self._gains(residuals, noise_variance, peak_variance, shape) * is_untried
+            gains = self._gains(residuals, noise_variance, peak_energy, shape) * is_untried
             cumulative_gains = np.cumsum(np.sort(gains, axis=0)[::-1], axis=0)
             excess = cumulative_gains[np.subtract(group_sizes, 1)] - thresholds[:, None]
             if not excess.max() > best_excess:
@@ -163,7 +163,7 @@ class PeakScreen:
 
             voxel_gains = gains[:, bin_index]
             if rejected:  # whether the peak is local must be judged before the subtraction
-                full_gains = self._gains(full_residuals, noise_variance, peak_variance, shape)
+                full_gains = self._gains(full_residuals, noise_variance, peak_energy, shape)
                 voxel_gains = full_gains[:, bin_index]
             is_local = np.median(voxel_gains) < MINOR_FRACTION * np.mean(voxel_gains[test_voxels])
 
@@ -196,13 +196,13 @@ class PeakScreen:
         return shapes
 
     def _gains(
-        self, residuals: NDArray, noise_variance: Floats, peak_variance: Floats, shape: ExtraPeak
+        self, residuals: NDArray, noise_variance: Floats, peak_energy: Floats, shape: ExtraPeak
     ) -> Floats:
         """Return the fall of χ² (voxel, bin) that a positive peak of this shape would bring.
 
         The gain is the squared correlation with the residual, divided by the variance that this
         correlation has if the peak is absent. That variance has two parts: the noise, and the small
-        part of the model's own peaks that the ridge regression leaves. ``peak_variance`` (voxel,)
+        part of the model's own peaks that the ridge regression leaves. ``peak_energy`` (voxel,)
         is the typical energy of one of the model's peaks, and ``noise_variance`` is that of the
         real part. The gain is zero where the trial peak resembles one of the model's peaks.
         """
@@ -211,7 +211,7 @@ class PeakScreen:
         removed = self._removed_fraction
         noise_part = energy_of(signal) - (removed * (2 - removed)) @ overlaps
         model_part = MIN_MODEL_ERROR * (removed * (1 - removed)) @ overlaps
-        variance = np.outer(noise_variance, noise_part) + np.outer(peak_variance, model_part)
+        variance = np.outer(noise_variance, noise_part) + np.outer(peak_energy, model_part)
 
         # A trial peak that resembles one of the model's peaks, in any phase, would only replace it.
         similarity = power_of(self._correlate(self._model_peaks, signal)).max(axis=0, initial=0)

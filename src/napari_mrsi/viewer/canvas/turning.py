@@ -70,8 +70,8 @@ class UprightRotation(QObject):
         if new.mirrored == old.mirrored and np.array_equal(new.matrix, old.matrix):
             return
         for layer in state.viewer.layers:
-            is_plugin_layer = OWNER_KEY in layer.metadata
-            self._rotate(layer, old_rotation=None if is_plugin_layer else old)
+            is_own_layer = OWNER_KEY in layer.metadata
+            self._rotate(layer, old_rotation=None if is_own_layer else old)
         state.viewer.scene.camera.orientation2d = ("up", "right" if new.mirrored else "left")
         state.rotation_changed.emit()
 
