@@ -117,7 +117,7 @@ def test_a_new_name_carries_ties_reference_and_ratios():
 def test_tying_freeing_and_removing_move_no_line(quantity):
     rows = [ROW["gATP"], ROW["aATP"], ROW["bATP"]]
     tied = edits.with_ties(HEART, rows, quantity, 50.0)
-    assert all(getattr(tied.peaks[row], quantity).follows for row in rows[1:])
+    assert all(getattr(tied.peaks[row], quantity).is_tied for row in rows[1:])
     freed = edits.without_ties(tied, rows[1:], quantity, 50.0)
     assert all(getattr(freed.peaks[row], quantity).tie is None for row in rows[1:])
     for each in (tied, freed):

@@ -60,7 +60,7 @@ def test_the_other_presets_with_other_widths(preset, wider_hz):
 def test_every_fitter_gets_the_subjects_own_ties(fitter):
     result = fitted(wider(HEART, 20), 24, fitter=fitter)
     tie = learned(result)["gATP width from PCr"]
-    assert (tie.preset, tie.preset_sd, tie.unit) == (pytest.approx(7), 5, "Hz")
+    assert (tie.preset_centre, tie.preset_sd, tie.unit) == (pytest.approx(7), 5, "Hz")
     assert tie.centre == pytest.approx(27, abs=4)
 
 
@@ -91,7 +91,7 @@ def test_a_basis_learns_its_signals_widths_and_its_minor_levels(tmp_path):
     assert found["Ins own width"].centre - found["NAA own width"].centre == pytest.approx(
         1.5, abs=0.6
     )
-    assert found["Tau/tCr"].preset == 0.15
+    assert found["Tau/tCr"].preset_centre == 0.15
     assert found["Tau/tCr"].centre == pytest.approx(0.6, abs=0.1)
     out = napari_mrsi.save_result(result, tmp_path / "out")
     assert learned(napari_mrsi.load_result(out)) == found

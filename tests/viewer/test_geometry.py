@@ -85,7 +85,7 @@ def test_marker_and_voxel_coincide_in_three_planes(user, tmp_path, sizes, anatom
             for item in (view.map, view.lines["voxel"]):
                 assert bright_centre(side_picture(view, item), 60) == pytest.approx(marker, abs=2)
             cell = np.array(user.state.display_frame.cell(voxel))
-            cell[[axis for axis in range(3) if axis != view.turn.axis]] = 1
+            cell[[axis for axis in range(3) if axis != view.rotation.axis]] = 1
             other = user.state.display_frame.voxel(cell)
             click_side(user, view, side_pixel(view, user.state.display_frame.centre_mm(other)))
             assert user.state.scan.selected_voxel == other != voxel

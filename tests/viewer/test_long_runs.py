@@ -56,12 +56,12 @@ def test_maps_fill_in_and_a_stopped_fit_leaves_earlier_results(user, samples, mo
     start_a_run(user, gate)
     layer, bar = user.viewer.layers[scan.shown_map_name], user.bench.actions_bar
     so_far = np.isfinite(layer.data).sum()
-    assert not scan.run.finished and not bar.export.isEnabled() and bar.progress.isVisible()
+    assert not scan.run.is_finished and not bar.export.isEnabled() and bar.progress.isVisible()
     gate.open.set()
     user.wait()
     (first,), whole = scan.runs, layer.data
     assert 0 < so_far <= 24 < np.isfinite(whole).sum()
-    assert first.finished and not bar.progress.isVisible()
+    assert first.is_finished and not bar.progress.isVisible()
 
     ways = {
         "cancel": lambda: user.press(bar.cancel, wait=False),

@@ -110,7 +110,7 @@ def test_each_kind_of_edit_is_checked_and_refits_the_voxel(user, panel, samples)
     click_cell(user, editor.table, "gATP", modifier=CONTROL)
     user.press(editor.choices["Tie shifts"])
     tied = scan.prior.peaks[1].shift_ppm
-    assert (tied.tie, tied.offset, tied.follows) == ("aATP", 5.04, True)
+    assert (tied.tie, tied.offset, tied.is_tied) == ("aATP", 5.04, True)
     user.bench.panel("Fit")
     user.wait()
     assert not fitting_of(user.state).is_live

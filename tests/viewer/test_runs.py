@@ -92,7 +92,7 @@ def test_scans_keep_their_own_things_and_closing_asks(user, samples):
     assert user.bench.panel("Fit").prior.currentText() == "brain-1h"
 
     user.choose(user.bench.open_bar.scans, heart.name)
-    assert heart.voxel == (4, 5, 1) and "fit" in user.bench.spectrum.plot.curves
+    assert heart.selected_voxel == (4, 5, 1) and "fit" in user.bench.spectrum.plot.curves
     assert (
         user.viewer.layers["PCr/ATP"].visible
         and state.find_layer("anatomy").name == "heart/anatomy"
