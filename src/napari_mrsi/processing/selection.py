@@ -45,7 +45,8 @@ Choices = Mapping[str, int | str]
 def dimensions(data: Spectra) -> dict[str, list[str]]:
     """Return each extra dimension's name, such as ``dyn``, with a label for each of its indices.
 
-    The labels are the edit conditions if the header lists them, and otherwise "0", "1" and so on.
+    The labels are the edit conditions if the header lists a different one for each index, and
+    otherwise "0", "1" and so on.
     """
     labels_by_name: dict[str, list[str]] = {}
     for axis, (tag, size) in enumerate(zip(data.extra_dims, data.shape[4:], strict=True)):
@@ -223,8 +224,9 @@ def check_extra_dimensions(data: Spectra) -> Spectra:
     """Refuse a scan with a dimension that must not be averaged, and remove those of length 1.
 
     Only coils, transients and the steps of a cycle may be averaged, and only if they agree in
-    `_SPECTRUM_KEYS`. A difference in `_WEIGHTING_KEYS` adds a warning, as do a tracer's transients.
-    Those keys become values of the whole scan if they are constant along the dimension.
+    `_SPECTRUM_KEYS`. A difference in `_WEIGHTING_KEYS` adds a warning. So do the transients of a
+    tracer, which may be a time course. A key of either list becomes a value of the whole scan if it
+    is constant along the dimension.
     """
     sizes = data.shape[4:]
     tags = data.extra_dims[: len(sizes)]
@@ -270,8 +272,8 @@ def _check_averaging(
 def _resolve_choices(data: Spectra, choices: Choices) -> dict[str, list[list[int]]]:
     """Return, for each chosen dimension, one list of indices per scan that the choice asks for.
 
-    Only the choice ``each`` gives several lists. A choice that was already applied to this scan in
-    an earlier run is left out.
+    Only the choice ``each`` gives several lists. A choice that `Spectra.selected` records as
+    already applied is left out.
     """
     labels_by_name = dimensions(data)
     condition = data.acquisition.edit_condition.value or ""

@@ -67,11 +67,12 @@ _MOBILE_STEP_PPM_PER_ROOT_S = 0.025
 """The SD of the random walk of Pi's shift after one second. In hard exercise, pH falls by 0.3 a
 minute, which is 0.4 ppm."""
 _MAX_MOBILE_EXTRA_DAMPING_PER_S = 10.0
-"""In a new search, Pi starts with at most this much more damping than the reference peak."""
+"""Without an earlier drift to start from, Pi starts with at most this much more damping than the
+reference peak."""
 _N_MOBILE_OFFSETS = 96
 """The number of trial shifts in the search for Pi."""
 _MAX_JUMP_PPM = 1.0
-"""The largest offset of a ³¹P frame from the fit of the mean that is searched for."""
+"""For ³¹P, each frame's frequency is searched for within this distance of the mean's."""
 _N_REFINEMENTS = 3
 """The number of Gauss-Newton steps that follow the searches."""
 _MIN_FITTED_POINTS = 64
@@ -302,7 +303,11 @@ class FrameFitter:
     def _fit_block(
         self, mean_fit: Fit, voxels: NDArray[np.intp], previous_drift: Floats | None
     ) -> _FittedFrames:
-        """Fit the frames of these voxels. Without a drift to start from, search for jumps first."""
+        """Fit the frames of these voxels.
+
+        Without a drift to start from, first search for sudden changes of phase and, for ³¹P, of
+        frequency.
+        """
         fids = self._frames.store.read(voxels).mT.astype(np.complex128)
         noise_variance = _estimate_noise_variance(fids)
         mean_signals = self._mean_signals(mean_fit, voxels)

@@ -9,8 +9,8 @@ misfit remains, what was learned is tested on some of the voxels. It is dropped 
 better without it, except for the estimate of the model's error.
 
 The *model's error* is how far the true spectrum differs from anything that the model can fit. It is
-kept as a prior that limits the trust in the data, and as a covariance of the amplitudes that all
-voxels share.
+kept as a covariance of the amplitudes that all voxels share. For ¹H, the fitter `quest` also keeps
+a minimum error of each point, which is stored as a `LearnedPrior`.
 """
 
 from dataclasses import replace
@@ -97,8 +97,8 @@ class AlignedVoxels(NamedTuple):
 def learn_from_sample(sample: AlignedVoxels, model: FitModel, scan_model: ScanModel) -> ScanModel:
     """Return the scan's model with its starting values, soft priors and noise colour filled in.
 
-    The sample must be ordered with its strongest voxel first. No soft priors are learned for a
-    prior that is used as written.
+    The sample must be ordered with its strongest voxel first. No soft priors are learned if
+    ``model.adapt`` is false, which means that the prior knowledge is used as written.
     """
     start, learned_scan = _learn_from_mean(sample, model, scan_model)
 
@@ -172,7 +172,7 @@ def _learn_priors(
     fitter_priors, adaptation = fitter._learn_from_mean(mean, len(voxels.fids))
     # The lineshape's error can be estimated only if all lines share one shape, as in ¹H. In other
     # nuclei, the shifts differ so much between voxels that the mean's lineshape is not that of a
-    # voxel.
+    # voxel. Only a list of peaks has `soft_constraints`; `quest` has estimated its own error above.
     if (
         fitter.model.soft_constraints
         and fitter.model.sampling.nucleus_profile.has_shared_linewidths

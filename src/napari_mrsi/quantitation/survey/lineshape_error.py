@@ -26,8 +26,8 @@ from napari_mrsi.quantitation.evaluation import soft_prior_chi2
 from napari_mrsi.quantitation.pattern import Pattern, lineshape_basis
 
 _SHAPE_CHANGE_SD = 0.15
-"""The scale of each gₖ, which is its expected size before the data are seen. The fitter `quest`
-allows the same."""
+"""The scale of each gₖ, which is its expected size before the data are seen. It equals the largest
+SD that the fitter `quest` allows for its own lineshape."""
 _N_ROUNDS = 3
 """The number of times that the coefficients cₖ and the model's parameters are fitted in turn."""
 

@@ -168,7 +168,7 @@ class OpenScan:
 
     @property
     def next_fit_spectra(self) -> Spectra:
-        """The original spectra, on the shifted grid if the settings have a grid shift."""
+        """The original spectra, on the shifted grid once the settings' grid shift is applied."""
         return self.shifted_spectra or self.original_spectra
 
     @property

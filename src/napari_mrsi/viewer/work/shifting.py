@@ -52,6 +52,7 @@ class GridShifter(QObject):
             notify.show_error(error)
             self._revert_setting(scan)
             return
+        # `new_grid` has the requested shift, and `next_fit_spectra` has the last applied one.
         if not is_same_grid(new_grid, scan.next_fit_spectra.geometry):
             self._pending = scan, scan.settings.grid_shift
             state.tasks.start(
