@@ -23,8 +23,13 @@ def test_a_session_on_a_real_heart_gives_the_command_lines_numbers(user, shared,
     converted = tmp_path / "csi.nii.gz"
 
     def command_line(name, *flags, data=converted):
+        """Return the ratio as it should be drawn: a lower limit takes the place of its value."""
         assert main(["fit", str(data), "--out", str(tmp_path / name), *map(str, flags)]) == 0
-        return nib.load(tmp_path / name / "maps/ratio/PCr_over_ATP.nii.gz").get_fdata()
+        value, lower_limit = (
+            nib.load(tmp_path / name / "maps" / group / "PCr_over_ATP.nii.gz").get_fdata()
+            for group in ("ratio", "ratio_lower_limit")
+        )
+        return np.where(np.isnan(lower_limit), value, lower_limit)
 
     def assert_on_screen(expected):
         frame, layer = state.scan.display_frame, user.viewer.layers[RATIO]
@@ -46,7 +51,8 @@ def test_a_session_on_a_real_heart_gives_the_command_lines_numbers(user, shared,
     best = tuple(map(int, np.unravel_index(np.nanargmin(ratio.sd_percent), (8, 8, 1))))
     user.click(best)
     user.wait()
-    assert fit.values.text(0, 1) == format_with_sd(ratio.value[best], ratio.sd[best])
+    assert fit.values.text(1, 0) == RATIO  # the first row is the heading of the ratios
+    assert fit.values.text(1, 1) == format_with_sd(ratio.value[best], ratio.sd[best])
 
     # Edit the prior, which refits the voxel, and fit again.
     prior = bench.panel("Prior")
@@ -66,7 +72,10 @@ def test_a_session_on_a_real_heart_gives_the_command_lines_numbers(user, shared,
     regions = bench.panel("Regions")
     draw_box(user, np.subtract(best, (0.45, 0.45, 0)), np.add(best, (0.45, 0.45, 0)))
     user.press(regions.done)
-    assert float(regions.table.text(0, 3).split()[0]) == pytest.approx(edited[best], abs=0.06)
+    estimates = {row.method: row for row in scan.run.result.regions if row.map == RATIO}
+    assert estimates["mean"].value == pytest.approx(edited[best], rel=1e-4)
+    (headline,) = (row for row in estimates.values() if row.headline)
+    assert regions.table.text(0, 3) == format_with_sd(headline.value, headline.sd)
 
     # Shift the grid, and fit it with two fitters.
     user.type(bench.panel("Shift").grid.boxes[2], "0.5")
