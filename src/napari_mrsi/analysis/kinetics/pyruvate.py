@@ -26,7 +26,7 @@ from napari_mrsi.analysis.kinetics.courses import (
     variance_inflation,
 )
 from napari_mrsi.model.arrays import Floats
-from napari_mrsi.model.names import match_name
+from napari_mrsi.model.names import join_words, match_name
 from napari_mrsi.model.time_course import FrameTiming
 from napari_mrsi.runtime.errors import MrsiError
 
@@ -148,7 +148,7 @@ def fit_pyruvate(
     description = (
         "Conversion rates were fitted with a unidirectional model that used the measured pyruvate "
         f"signal as its input, assuming {pulses} per frame and T1 values of "
-        f"{', '.join(t1_texts[:-1])} and {t1_texts[-1]}."
+        f"{join_words(t1_texts)}."
     )
     return Kinetics(rates | area_ratios, curves, description)
 
